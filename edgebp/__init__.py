@@ -1,0 +1,1 @@
+"""Real-time power-grid state estimation with no control centre."""

@@ -1,0 +1,5 @@
+import sys
+
+from edgebp.cli import main
+
+sys.exit(main())

@@ -1,0 +1,16 @@
+"""Every error that edgebp raises on purpose. The message is meant for the user as it stands."""
+
+
+class EdgebpError(Exception):
+    """The work could not be done, though the input was sound. Commands exit with status 1."""
+
+
+class InputError(EdgebpError, ValueError):
+    """A file, option or reading is faulty. Commands exit with status 2.
+
+    The message has a line for each fault, which names its place and its cause.
+    """
+
+
+class ProtocolError(EdgebpError):
+    """A peer sent something unusable. That is the peer's fault: count it, drop it and go on."""

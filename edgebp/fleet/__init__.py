@@ -1,0 +1,1 @@
+"""Many agents at once: scenarios, and the orchestrator that plays them."""

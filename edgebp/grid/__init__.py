@@ -1,0 +1,1 @@
+"""Buses, branches, readings, the measurement model, and the files that they come from."""

@@ -1,0 +1,78 @@
+"""A meter's reading, and the checks that every reading passes, wherever it came from."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import KW_ONLY, dataclass, replace
+from typing import NamedTuple
+
+from edgebp.errors import InputError
+from edgebp.grid.model import Grid
+
+KINDS = ("flow", "injection", "angle", "breaker")
+BRANCH_KINDS = ("flow", "breaker")
+
+MAX_VALUE = 1e12
+MIN_STD, MAX_STD = 1e-30, 1e30  # those of the reference angle and of a pseudo-measurement
+MAX_METER_NAME = 200
+
+
+class Quantity(NamedTuple):
+    """What a meter reads. `branch` is a position in `Grid.branches`, or -1 at a bus."""
+
+    kind: str
+    bus: int
+    branch: int = -1
+
+
+@dataclass(frozen=True, slots=True)
+class Reading:
+    """One value from one meter, in MW or degrees. A breaker reads 1 closed and 0 open."""
+
+    kind: str
+    bus: int
+    value: float
+    std: float | None = None  # only a breaker goes without
+    _: KW_ONLY
+    to_bus: int | None = None
+    circuit: int | None = None
+    meter: str = ""  # tells apart the meters of one quantity
+    time: float | None = None  # seconds; it orders one meter's readings
+    row: int | None = None  # in the file that it came from, counting data rows from 1
+
+
+def checked(reading: Reading, grid: Grid) -> Reading:
+    """The reading with its circuit filled in, or an InputError that says what is wrong with it."""
+    kind, value, std = reading.kind, reading.value, reading.std
+    quantity = locate(reading, grid)
+    if not abs(value) <= MAX_VALUE:
+        raise InputError(f"value is {value:g}: it must be a number within ±{MAX_VALUE:g}")
+    if kind == "breaker":
+        if value not in (0, 1):
+            raise InputError(f"a breaker's value is 1 (closed) or 0 (open), not {value:g}")
+    elif std is None:
+        raise InputError("std is missing")
+    elif not MIN_STD <= std <= MAX_STD:
+        raise InputError(f"std is {std:g}: it must be positive, from {MIN_STD:g} to {MAX_STD:g}")
+    if reading.time is not None and not math.isfinite(reading.time):
+        raise InputError(f"time is {reading.time}: it must be finite")
+    if len(reading.meter) > MAX_METER_NAME:
+        raise InputError(f"a meter's name has at most {MAX_METER_NAME} characters")
+    if kind in BRANCH_KINDS and reading.circuit is None:
+        return replace(reading, circuit=grid.circuits[quantity.branch])
+    return reading
+
+
+def locate(reading: Reading, grid: Grid) -> Quantity:
+    """Where on the grid the reading's meter sits."""
+    kind, bus = reading.kind, reading.bus
+    if kind not in KINDS:
+        raise InputError(f"unknown kind {kind!r:.40} (the kinds are {', '.join(KINDS)})")
+    if kind in BRANCH_KINDS:
+        if reading.to_bus is None:
+            raise InputError(f"a {kind} needs to_bus")
+        return Quantity(kind, bus, grid.find_branch(bus, reading.to_bus, reading.circuit))
+    grid.bus(bus)
+    if reading.to_bus is not None or reading.circuit is not None:
+        raise InputError(f"an {kind} belongs to one bus: leave to_bus and circuit empty")
+    return Quantity(kind, bus)

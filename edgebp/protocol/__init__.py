@@ -1,0 +1,1 @@
+"""One agent as a state machine, and what it says on the wire: no sockets, no clock."""

@@ -1,0 +1,1 @@
+"""asyncio and MQTT around the state machine; configuration; the broker."""
