@@ -1,0 +1,103 @@
+"""The one place where a user's text file is opened and decoded."""
+
+from __future__ import annotations
+
+import codecs
+import os
+import re
+from pathlib import Path
+
+from edgebp.errors import InputError
+
+_CHUNK_BYTES = 1 << 20
+_SAMPLE = 4096  # enough of a file's start to tell its encoding, and text from binary
+
+# UTF-32's little-endian mark begins with UTF-16's, so it comes first.
+_MARKS = {
+    codecs.BOM_UTF32_LE: "utf-32-le",
+    codecs.BOM_UTF32_BE: "utf-32-be",
+    codecs.BOM_UTF16_LE: "utf-16-le",
+    codecs.BOM_UTF16_BE: "utf-16-be",
+}
+_BINARY_FORMATS = {
+    rb"PK\x03\x04": "an .xlsx workbook or another zip archive: save it as CSV, or unpack it",
+    rb"\xd0\xcf\x11\xe0": "an .xls workbook: save it as CSV",
+    rb"MATLAB \d\.\d MAT-file": "a binary .mat file: save it as text (a case, with savecase as .m)",
+    rb"\x1f\x8b": "compressed with gzip: unpack it",
+    rb"%PDF-": "a PDF document, not plain text",
+}
+_CONTROL = re.compile(r"[\x00-\x08\x0e-\x19]")
+
+# What `surrogateescape` leaves for each byte that is not UTF-8, as Windows-1252 reads that byte.
+_LEGACY = {
+    0xDC00 + byte: bytes([byte]).decode("cp1252", "ignore") or chr(byte) for byte in range(128, 256)
+}
+
+
+def read_text(path: Path, *, limit_bytes: int) -> str:
+    """The text of a file or pipe, with "\\n" ending its lines, or a one-line InputError."""
+    data = _read_bytes(path, limit_bytes)
+    for signature, description in _BINARY_FORMATS.items():
+        if re.match(signature, data):
+            raise InputError(f"{path}: this is {description}")
+    try:
+        text = _decode(data)
+    except UnicodeDecodeError as error:
+        raise InputError(
+            f"{path}: this is damaged {error.encoding.upper()} or not text: save it as UTF-8"
+        ) from None
+    # Joined files keep a byte-order mark each; DOS tools and loggers pad the end.
+    text = text.replace("\ufeff", "").rstrip("\x00\x1a")
+    if (data and not text and not data.strip(b"\0")) or "\0" in text or _is_binary(text):
+        raise InputError(f"{path}: this is a binary file, not text")
+    return text.replace("\r\r\n", "\n").replace("\r\n", "\n").replace("\r", "\n")
+
+
+def _read_bytes(path: Path, limit: int) -> bytearray:
+    if os.path.isdir(path):  # noqa: PTH112 (Path.is_dir raises where this answers no)
+        raise InputError(f"{path}: this is a folder, not a file")
+    data = bytearray()
+    try:
+        with path.open("rb") as file:
+            # A pipe states no size, so the count of what arrives bounds it instead.
+            size = os.fstat(file.fileno()).st_size
+            while size <= limit and (chunk := file.read(_CHUNK_BYTES)):
+                data += chunk
+                size = len(data)
+    except FileNotFoundError:
+        raise InputError(f"{path}: no such file") from None
+    except (OSError, ValueError) as error:
+        cause = getattr(error, "strerror", None) or str(error)
+        raise InputError(f"{path}: cannot be read: {cause.lower()}") from None
+    if size > limit:
+        shown = f"{limit >> 20} MB" if limit >= 1 << 20 else f"{limit} bytes"
+        raise InputError(f"{path}: too large: the limit is {shown}")
+    return data
+
+
+def _decode(data: bytearray) -> str:
+    if encoding := _wide_encoding(bytes(data[:_SAMPLE])):
+        return data.decode(encoding)
+    try:
+        return data.decode("utf-8")
+    except UnicodeDecodeError:
+        # Numbers and keywords are ASCII in every code page, so a wrong guess can only misspell a
+        # name or a comment. Going byte by byte also saves a UTF-8 file edited in a legacy editor.
+        return data.decode("utf-8", "surrogateescape").translate(_LEGACY)
+
+
+def _wide_encoding(start: bytes) -> str | None:
+    """UTF-16 or UTF-32, known by its mark or by where mostly ASCII text has its zero bytes."""
+    for mark, encoding in _MARKS.items():
+        if start.startswith(mark):
+            return encoding
+    columns = (start[offset::4] for offset in range(4))
+    zeros = "".join("0" if 2 * column.count(0) > len(column) else "x" for column in columns)
+    layouts = {"x000": "utf-32-le", "000x": "utf-32-be", "x0x0": "utf-16-le", "0x0x": "utf-16-be"}
+    return layouts.get(zeros)
+
+
+def _is_binary(text: str) -> bool:
+    """Text may hold a stray control character, but random bytes hold one in twelve."""
+    sample = text[:_SAMPLE]
+    return len(_CONTROL.findall(sample)) > max(2, len(sample) // 50)
