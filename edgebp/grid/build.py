@@ -1,0 +1,235 @@
+"""From numeric tables in MATPOWER's columns to a Grid.
+
+Every importer ends here, so that a grid is checked and warned about in one place.
+"""
+
+from __future__ import annotations
+
+import logging
+import math
+from collections import defaultdict
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import dataclass, field
+from typing import NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from edgebp.errors import InputError
+from edgebp.grid.model import Branch, Bus, Grid
+
+log = logging.getLogger("edgebp")
+
+# Below this, a branch's row cancels against its neighbours' in float64 and estimates lose accuracy.
+MIN_REACTANCE_PU = 1e-6
+MAX_BUS_NUMBER = 2**53 - 1  # tables are float64, in which larger numbers run together
+MAX_FAULTS = 20
+MAX_EXAMPLES = 5
+
+PQ, PV, REFERENCE, ISOLATED = BUS_TYPES = (1, 2, 3, 4)
+
+# The columns in use, by MATPOWER's headings, counted from 1 as its manual counts them.
+COLUMNS = {
+    "bus": {"bus_i": 1, "type": 2, "Pd": 3, "Qd": 4, "Gs": 5, "Bs": 6, "Vm": 8, "Va": 9},
+    "gen": {"bus": 1, "Pg": 2, "Qg": 3, "Vg": 6, "status": 8},
+    "branch": {"fbus": 1, "tbus": 2, "r": 3, "x": 4, "b": 5, "ratio": 9, "angle": 10, "status": 11},
+}
+
+Row = dict[str, float]
+
+
+@dataclass(frozen=True)
+class Table:
+    values: NDArray[np.float64]
+    lines: Sequence[int] = ()  # where each row stands in its file, if that is known
+
+
+@dataclass(frozen=True)
+class Case:
+    source: str  # what messages call the file
+    base_mva: float
+    bus: Table
+    gen: Table
+    branch: Table
+    left_out: Mapping[str, int] = field(default_factory=dict)  # such as {"DC lines": 2}
+
+
+class Fault(NamedTuple):
+    table: str
+    row: int
+    cause: str
+
+
+def build_grid(name: str, case: Case) -> Grid:
+    """Raises one InputError for all the faults in `case`, and logs a warning per kind of doubt."""
+    raise_faults(case.source, list(_check_shape(case)))
+    buses, gens, branches = (_rows(case, table) for table in COLUMNS)
+    numbers = {row["bus_i"] for row in buses}
+    faults = [
+        *_check_buses(buses, case.bus.lines),
+        *_check_gens(gens, numbers),
+        *_check_branches(branches, numbers),
+    ]
+    raise_faults(case.source, [_locate(case, fault) for fault in faults])
+
+    running = defaultdict(list)
+    for row in gens:
+        if row["status"] > 0:
+            running[row["bus"]].append(row)
+    isolated = {row["bus_i"] for row in buses if row["type"] == ISOLATED}
+    grid = Grid(
+        name,
+        case.base_mva,
+        tuple(_bus(row, running[row["bus_i"]]) for row in buses),
+        tuple(_branch(row, isolated) for row in branches),
+    )
+    for what, examples in _doubts(grid, branches, isolated):
+        if examples:
+            log.warning("%s: %s: %s", case.source, what, _some(examples))
+    if left_out := [f"{what} ({count})" for what, count in case.left_out.items() if count]:
+        log.warning("%s: the model leaves out %s", case.source, ", ".join(left_out))
+    return grid
+
+
+def raise_faults(source: str, faults: Sequence[str]) -> None:
+    """Raise the faults, if there are any, as one error of a length that can be read."""
+    if faults:
+        lines = list(faults[:MAX_FAULTS])
+        if len(faults) > MAX_FAULTS:
+            lines.append(f"{source}: and {len(faults) - MAX_FAULTS} more")
+        raise InputError("\n".join(lines))
+
+
+def _rows(case: Case, table: str) -> list[Row]:
+    values, columns = getattr(case, table).values, COLUMNS[table]
+    if not values.size:
+        return []
+    used = values[:, [column - 1 for column in columns.values()]]
+    return [dict(zip(columns, row, strict=True)) for row in used.tolist()]
+
+
+def _bus(row: Row, gens: list[Row]) -> Bus:
+    regulated = bool(gens) and row["type"] in (PV, REFERENCE)
+    return Bus(
+        number=int(row["bus_i"]),
+        reference=row["type"] == REFERENCE,
+        angle_deg=row["Va"],
+        load_mw=row["Pd"],
+        generation_mw=math.fsum(gen["Pg"] for gen in gens),
+        shunt_mw=row["Gs"],
+        has_generator=bool(gens),
+        regulated=regulated,
+        # Where set points at one bus differ, MATPOWER's power flow takes the last.
+        voltage_pu=gens[-1]["Vg"] if regulated else row["Vm"],
+        load_mvar=row["Qd"],
+        generation_mvar=math.fsum(gen["Qg"] for gen in gens),
+        shunt_mvar=row["Bs"],
+    )
+
+
+def _branch(row: Row, isolated: set[float]) -> Branch:
+    reactance = max(abs(row["x"]), MIN_REACTANCE_PU)
+    return Branch(
+        from_bus=int(row["fbus"]),
+        to_bus=int(row["tbus"]),
+        reactance_pu=-reactance if row["x"] < 0 else reactance,
+        tap=row["ratio"] or 1.0,
+        shift_deg=row["angle"],
+        in_service=row["status"] == 1 and isolated.isdisjoint((row["fbus"], row["tbus"])),
+        resistance_pu=row["r"],
+        charging_pu=row["b"],
+    )
+
+
+def _check_shape(case: Case) -> Iterator[str]:
+    if not 0 < case.base_mva < math.inf:
+        yield f"{case.source}: baseMVA must be a positive number, not {_show(case.base_mva)}"
+    if not case.bus.values.size:
+        yield f"{case.source}: the bus table is empty"
+    for table, columns in COLUMNS.items():
+        values, needed = getattr(case, table).values, max(columns.values())
+        if values.size and values.shape[1] < needed:
+            cause = f"{values.shape[1]} columns, but the table needs at least {needed}"
+            yield _locate(case, Fault(table, 0, cause))
+
+
+def _check_buses(buses: list[Row], lines: Sequence[int]) -> Iterator[Fault]:
+    first: dict[float, int] = {}
+    for index, row in enumerate(buses):
+        causes = _not_finite(row)
+        number, kind = row["bus_i"], row["type"]
+        if math.isfinite(number) and not (number.is_integer() and 0 <= number <= MAX_BUS_NUMBER):
+            causes.append(f"bus number {_show(number)} is not a whole number from 0 to 2^53 - 1")
+        if (earlier := first.setdefault(number, index)) != index:
+            place = f"on line {lines[earlier]}" if lines else f"in row {earlier + 1}"
+            causes.append(f"bus {_show(number)} is already defined {place}")
+        if math.isfinite(kind) and kind not in BUS_TYPES:
+            causes.append(f"type {_show(kind)} is not 1 (PQ), 2 (PV), 3 (reference), 4 (isolated)")
+        yield from (Fault("bus", index, cause) for cause in causes)
+
+
+def _check_gens(gens: list[Row], numbers: set[float]) -> Iterator[Fault]:
+    for index, row in enumerate(gens):
+        # Nothing is taken from a generator out of service, so its figures may be missing.
+        used = {"bus": row["bus"]} if row["status"] <= 0 else row
+        causes = _not_finite(used) + _unknown({row["bus"]}, numbers)
+        yield from (Fault("gen", index, cause) for cause in causes)
+
+
+def _check_branches(branches: list[Row], numbers: set[float]) -> Iterator[Fault]:
+    for index, row in enumerate(branches):
+        causes = _not_finite(row) + _unknown({row["fbus"], row["tbus"]}, numbers)
+        if row["fbus"] == row["tbus"]:
+            causes.append(f"it joins bus {_show(row['fbus'])} to itself")
+        if row["ratio"] < 0:
+            causes.append(f"ratio {_show(row['ratio'])} is negative")
+        if math.isfinite(row["status"]) and row["status"] not in (0, 1):
+            causes.append(f"status {_show(row['status'])} is not 1 (in service) or 0 (out)")
+        yield from (Fault("branch", index, cause) for cause in causes)
+
+
+def _not_finite(row: Row) -> list[str]:
+    return [f"{name} is {_show(value)}" for name, value in row.items() if not math.isfinite(value)]
+
+
+def _unknown(buses: set[float], numbers: set[float]) -> list[str]:
+    missing = sorted(filter(math.isfinite, buses - numbers))
+    return [f"bus {_show(bus)} is not in the bus table" for bus in missing]
+
+
+def _locate(case: Case, fault: Fault) -> str:
+    lines = getattr(case, fault.table).lines
+    place = f"{case.source}:{lines[fault.row]}" if lines else case.source
+    return f"{place}: {fault.table} row {fault.row + 1}: {fault.cause}"
+
+
+def _doubts(
+    grid: Grid, branches: list[Row], isolated: set[float]
+) -> Iterator[tuple[str, list[str]]]:
+    """Each kind of warning, with the places that it applies to."""
+    yield (
+        f"reactance raised to {MIN_REACTANCE_PU:g} p.u. on branches",
+        [
+            f"{branch.from_bus}-{branch.to_bus}"
+            for branch, row in zip(grid.branches, branches, strict=True)
+            if branch.reactance_pu != row["x"]
+        ],
+    )
+    floating, crowded = [], []
+    for island in grid.islands(lambda index: grid.branches[index].in_service):
+        references = [str(bus) for bus in island if grid.bus(bus).reference]
+        if len(references) > 1:
+            crowded.append(f"bus {references[0]} (not {_some(references[1:])})")
+        elif not references and island[0] not in isolated:
+            floating.append(f"bus {island[0]}'s ({len(island)} in all)")
+    yield "an island has several reference buses, and only the first is held", crowded
+    yield "without a reference bus, angles float in these islands", floating
+
+
+def _some(examples: list[str]) -> str:
+    more = len(examples) - MAX_EXAMPLES
+    return ", ".join(examples[:MAX_EXAMPLES]) + (f" and {more} more" if more > 0 else "")
+
+
+def _show(value: float) -> str:
+    return f"{value:.16g}".replace("nan", "NaN").replace("inf", "Inf")
