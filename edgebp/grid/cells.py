@@ -1,0 +1,82 @@
+"""Numbers as people and spreadsheets write them."""
+
+from __future__ import annotations
+
+import re
+from collections.abc import Callable, Iterable
+from functools import cached_property
+
+from edgebp.errors import InputError
+
+_OTHER_MARK = {".": ",", ",": "."}
+# The minus sign, the dashes that editors put in its place, and the Swiss thousands mark.
+_TO_ASCII = str.maketrans("\u2212\u2010\u2011\u2012\u2013\u2014\uff0d\u2019", "-------'")
+
+_TWO_WAYS = re.compile(r"[+-]?[1-9]\d{0,2}([.,])\d{3}")
+_PLAIN = re.compile(r"[+-]?(?:\d+(?:[.,]\d*)?|[.,]\d+)(?:[eE][+-]?\d+)?")
+_GROUPED = re.compile(r"[+-]?[1-9]\d{0,2}([.,' ])\d{3}(?:\1\d{3})*(?:(?!\1)[.,]\d*)?")
+
+
+class Numbers:
+    """Reads one file's numbers.
+
+    Most numbers show their own notation. Those like 1,234 and 1.234 do not, so the file's other
+    numbers decide, then its delimiter; where neither can, the number is refused. `cells` gives
+    the file's numbers, and is called only if such a doubt arises.
+    """
+
+    def __init__(self, delimiter: str, cells: Callable[[], Iterable[str]]) -> None:
+        self._delimiter = delimiter
+        self._cells = cells
+
+    def read(self, cell: str) -> float | None:
+        """The cell's number, or None if it holds none."""
+        if cell[-4:-3] != "." and "_" not in cell:
+            try:
+                return float(cell)
+            except ValueError:
+                pass
+        text = _tidy(cell)
+        if match := _TWO_WAYS.fullmatch(text):
+            mark = match[1]
+            if mark not in self._meanings:
+                raise InputError(
+                    f"{cell!r} is ambiguous, as {mark!r} may mark thousands or decimals: "
+                    f"write {text.replace(mark, '')} or {text}0"
+                )
+            text = text.replace(mark, self._meanings[mark])
+        elif not _PLAIN.fullmatch(text):
+            if not (match := _GROUPED.fullmatch(text)):
+                return None
+            text = text.replace(match[1], "")
+        return float(text.replace(",", "."))
+
+    @cached_property
+    def _meanings(self) -> dict[str, str]:
+        """What to put for each mark whose role is known: "." for decimals, "" for thousands."""
+        decimal: set[str] = set()
+        thousands: set[str] = set()
+        for text in map(_tidy, self._cells()):
+            marks = {mark for mark in ".," if mark in text}
+            if marks <= decimal or _TWO_WAYS.fullmatch(text):
+                continue
+            if _PLAIN.fullmatch(text):
+                decimal |= marks
+            elif match := _GROUPED.fullmatch(text):
+                thousands |= marks & {match[1]}
+                decimal |= marks - {match[1]}
+        if decimal == {"."} and self._delimiter == ",":
+            thousands.add(",")  # only a spreadsheet's number format quotes a comma in such a file
+        if not decimal:
+            # Spreadsheets turn to semicolons because the comma is their decimal mark.
+            usual = "," if self._delimiter == ";" else "."
+            decimal = {_OTHER_MARK[mark] for mark in thousands} or {usual}
+        if len(decimal) > 1 or decimal & thousands:
+            return {}
+        return dict.fromkeys(decimal, ".") | dict.fromkeys(thousands, "")
+
+
+def _tidy(cell: str) -> str:
+    """The cell in ASCII, without a trailing comment or the apostrophe that marks it as text."""
+    text = cell if cell.isascii() else " ".join(cell.translate(_TO_ASCII).split())
+    return text.partition("#")[0].strip().removeprefix("'")

@@ -1,0 +1,167 @@
+"""Reads a CSV file of readings, and checks them against the grid and against each other."""
+
+from __future__ import annotations
+
+import os
+from dataclasses import replace
+from typing import NamedTuple
+
+from edgebp.errors import InputError
+from edgebp.grid.breakers import Topology
+from edgebp.grid.model import Grid
+from edgebp.grid.reading import MAX_METER_NAME, Quantity, Reading, checked, locate
+from edgebp.grid.table import Columns, Row, Table
+from edgebp.grid.times import Times
+
+VALUE_UNITS = ("MW", "degrees", "degree", "deg", "°")
+COLUMNS = Columns(
+    required=("kind", "bus", "value", "std"),
+    optional=("to_bus", "circuit", "meter", "time"),
+    aliases={
+        "bus": ("from_bus",),
+        "std": ("std_dev", "stdev", "sigma"),
+        "circuit": ("ckt", "circuit_id"),
+        "meter": ("meter_id", "meter_name"),
+        "time": ("timestamp", "datetime", "date"),
+    },
+    units={
+        "value": VALUE_UNITS,
+        "std": VALUE_UNITS,
+        "time": ("seconds", "ISO 8601", "ISO8601", "s", "sec", "Unix", "epoch", "UTC", "GMT"),
+    },
+    labels=("meter",),
+)
+_BREAKER_STATES = {"closed": 1.0, "true": 1.0, "open": 0.0, "false": 0.0}
+
+
+class _Entry(NamedTuple):
+    line: int
+    quantity: Quantity
+    reading: Reading
+
+
+def read_readings(path: str | os.PathLike[str], grid: Grid) -> list[Reading]:
+    """The file's readings, each checked, or one InputError with a line for every faulty row.
+
+    Timed readings come in time order, so that a meter's newer reading can replace its older one.
+    Untimed ones come in file order with a meter each, so that none replaces another.
+    """
+    table = Table(path, COLUMNS)
+    times = table.times("time") if any(table.filled("time")) else None
+
+    def entry(row: Row) -> _Entry:
+        reading = checked(_reading(row, times), grid)
+        return _Entry(row.line, locate(reading, grid), reading)
+
+    entries = table.parse(entry)
+    if times is None:
+        _check_breakers_agree(entries, table)
+    _check_flows_are_on_closed_branches(entries, table, grid)
+    table.raise_faults()
+    if times is None:
+        return _with_distinct_meters(entries)
+    return [entry.reading for entry in sorted(entries, key=_time)]
+
+
+def _reading(row: Row, times: Times | None) -> Reading:
+    kind = row.text("kind").lower()
+    return Reading(
+        kind,
+        row.integer("bus"),
+        _breaker_state(row) if kind == "breaker" else row.number("value"),
+        row.optional_number("std"),
+        to_bus=row.optional_integer("to_bus"),
+        circuit=row.optional_integer("circuit"),
+        meter=row.optional_text("meter"),
+        time=None if times is None else _seconds(row, times),
+        row=row.ordinal,
+    )
+
+
+def _breaker_state(row: Row) -> float:
+    cell = row.text("value")
+    if not cell.isalpha():
+        return row.number("value")
+    if cell.lower() not in _BREAKER_STATES:
+        raise InputError(
+            f"a breaker's value is 1, closed, true, 0, open or false, not {cell!r:.40}"
+        )
+    return _BREAKER_STATES[cell.lower()]
+
+
+def _seconds(row: Row, times: Times) -> float:
+    if not (cell := row.optional_text("time")):
+        raise InputError("time is missing: give it in every row or in none")
+    try:
+        return times.read(cell)
+    except InputError as error:
+        raise InputError(f"time {error}") from None
+
+
+def _time(entry: _Entry) -> float:
+    """Untimed readings are all of one instant."""
+    return entry.reading.time or 0.0
+
+
+def _check_breakers_agree(entries: list[_Entry], table: Table) -> None:
+    firsts: dict[Quantity, _Entry] = {}
+    for entry in entries:
+        line, quantity, reading = entry
+        if quantity.kind != "breaker":
+            continue
+        first = firsts.setdefault(quantity, entry)
+        if first.reading.value != reading.value:
+            here, there = ("closed", "open") if reading.value else ("open", "closed")
+            table.fault(
+                line,
+                f"the breaker at bus {reading.bus} toward {reading.to_bus} is {here} here but "
+                f"{there} on line {first.line}: keep one row, or add a time column",
+            )
+
+
+def _check_flows_are_on_closed_branches(entries: list[_Entry], table: Table, grid: Grid) -> None:
+    topology = Topology(grid)
+    opened_on: dict[int, dict[int, int]] = {}  # for each branch, the line that opened each end
+    # A breaker counts from its own instant, wherever its row stands among that instant's rows.
+    for line, (kind, bus, branch), reading in sorted(
+        entries, key=lambda entry: (_time(entry), entry.quantity.kind != "breaker")
+    ):
+        if kind == "breaker":
+            topology.report(branch, bus, closed=bool(reading.value))
+            ends = opened_on.setdefault(branch, {})
+            if reading.value:
+                ends.pop(bus, None)
+            else:
+                ends.setdefault(bus, line)
+        elif kind == "flow" and not topology.closed(branch):
+            lines = opened_on.get(branch, {}).values()
+            cause = f"line {min(lines)} opens it" if lines else "out of service in the grid file"
+            table.fault(
+                line,
+                f"a flow meter on an open branch: circuit {reading.circuit} "
+                f"between buses {bus} and {reading.to_bus} ({cause})",
+            )
+
+
+def _with_distinct_meters(entries: list[_Entry]) -> list[Reading]:
+    """Rename each meter that repeats an earlier row's, avoiding every name in the file."""
+    taken = {entry.reading.meter for entry in entries}
+    seen: set[tuple[Quantity, str]] = set()
+    readings = []
+    for _, quantity, reading in entries:
+        if (quantity, reading.meter) in seen:
+            reading = replace(reading, meter=_fresh_name(reading, taken))
+        seen.add((quantity, reading.meter))
+        readings.append(reading)
+    return readings
+
+
+def _fresh_name(reading: Reading, taken: set[str]) -> str:
+    """Names made here end in their own row, so they can clash only with the file's."""
+    attempt = 0
+    while True:
+        suffix = f"#{reading.row}.{attempt}" if attempt else f"#{reading.row}"
+        name = reading.meter[: MAX_METER_NAME - len(suffix)] + suffix
+        if name not in taken:
+            return name
+        attempt += 1
