@@ -1,0 +1,107 @@
+"""The `edgebp` command.
+
+Each subcommand is a module here with `configure(parser)` and `run(args) -> int`. Only the chosen
+one is imported, so an agent does not carry the libraries of the others.
+"""
+
+import argparse
+import importlib
+import io
+import logging
+import os
+import sys
+from collections.abc import Sequence
+from typing import NoReturn
+
+from edgebp.errors import EdgebpError, InputError
+from edgebp.runtime.children import ONE_BLAS_THREAD, follow_parent
+
+COMMANDS = {
+    "emulate": "run a whole grid's agents on this computer",
+    "estimate": "estimate a grid's state from a file of readings, with no network",
+    "agent": "run one substation's agent",
+    "broker": "run an MQTT broker",
+    "tap": "print the messages that agents exchange",
+}
+
+
+def main(argv: Sequence[str] | None = None) -> int:
+    """Run a command, and return its exit status: 0 done, 2 bad input, 1 any other failure."""
+    try:
+        follow_parent()
+        for name, value in ONE_BLAS_THREAD.items():  # BLAS reads these once, as numpy loads.
+            os.environ.setdefault(name, value)
+        _set_up_output()
+        status = _dispatch(sys.argv[1:] if argv is None else argv)
+        print(end="", flush=True)  # Meet a closed pipe here, rather than as Python exits.
+    except EdgebpError as error:
+        for line in str(error).splitlines():
+            print(f"edgebp: {line}", file=sys.stderr)
+        return 2 if isinstance(error, InputError) else 1
+    except KeyboardInterrupt:
+        return 130
+    except BrokenPipeError:
+        # The reader has all it wants, as in `edgebp tap | head`. Python will flush once more.
+        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+        return 0
+    return status
+
+
+def _dispatch(argv: Sequence[str]) -> int:
+    parser = _Parser(
+        prog="edgebp", description="Real-time power-grid state estimation with no control centre."
+    )
+    parser.add_argument("--version", action="store_true", help="show the version and exit")
+    commands = parser.add_subparsers(title="commands", metavar="COMMAND", dest="command")
+    chosen = next((word for word in argv if not word.startswith("-")), None)
+    for name, summary in COMMANDS.items():
+        subparser = commands.add_parser(name, help=summary, description=summary)
+        if name == chosen:
+            module = importlib.import_module(f"{__name__}.{name}")
+            module.configure(subparser)
+    try:
+        args = parser.parse_args(argv)
+    except SystemExit:  # --help has been printed.
+        return 0
+    if args.version:
+        print(f"edgebp {_version()}")
+        return 0
+    if not args.command:
+        parser.error(f"choose a command: {', '.join(COMMANDS)}")
+    status: int = module.run(args)
+    return status
+
+
+def _version() -> str:
+    from importlib import metadata  # Slow to import, and seldom needed.
+
+    try:
+        return metadata.version("edgebp")
+    except metadata.PackageNotFoundError:
+        return "(not installed)"
+
+
+class _Parser(argparse.ArgumentParser):
+    def error(self, message: str) -> NoReturn:
+        raise InputError(f"{message} (see `{self.prog} --help`)")
+
+
+class _Log(logging.Handler):
+    """Progress and warnings, on whatever is standard error now: a live display replaces it."""
+
+    def emit(self, record: logging.LogRecord) -> None:
+        level = f"{record.levelname.lower()}: " if record.levelno > logging.INFO else ""
+        try:
+            sys.stderr.write(f"edgebp: {level}{self.format(record)}\n")  # One write: it is shared.
+        except Exception:
+            self.handleError(record)
+
+
+def _set_up_output() -> None:
+    for stream in (sys.stdout, sys.stderr):
+        if isinstance(stream, io.TextIOWrapper):
+            stream.reconfigure(errors="backslashreplace")  # Not every locale has a degree sign.
+    log = logging.getLogger("edgebp")
+    log.setLevel(logging.INFO)
+    if not any(isinstance(handler, _Log) for handler in log.handlers):
+        log.addHandler(_Log())

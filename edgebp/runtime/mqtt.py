@@ -1,0 +1,176 @@
+"""Where a broker is, and a client set up for small, frequent messages."""
+
+import asyncio
+import contextlib
+import ipaddress
+import logging
+import os
+import re
+import socket
+from collections.abc import AsyncIterator
+from dataclasses import dataclass
+from typing import Any, Self
+
+import aiomqtt
+
+from edgebp.errors import EdgebpError, InputError
+
+DEFAULT_PORT = 1883
+MAX_PAYLOAD_BYTES = 16 * 2**20
+
+_URL = re.compile(
+    r"""(?:mqtt://)?
+        (?: \[(?P<ipv6>[^\]]+)\] | (?P<name>[\w-]{1,63}(?:\.[\w-]{1,63})*\.?) )
+        (?: :(?P<port>[0-9]{1,5}) )? /?""",
+    re.VERBOSE | re.IGNORECASE,
+)
+
+# Whatever the library would log that matters also reaches the caller as an exception.
+_SILENT = logging.Logger("mqtt", logging.CRITICAL + 1)
+
+
+@dataclass(frozen=True)
+class Address:
+    """A broker's host and port. As a string, its URL."""
+
+    host: str
+    port: int = DEFAULT_PORT
+
+    @classmethod
+    def parse(cls, url: str) -> Self:
+        """Read `mqtt://HOST[:PORT]` or `HOST[:PORT]`, with an IPv6 host in brackets."""
+        # No message quotes the URL: a password can sit anywhere in a malformed one.
+        if "@" in url:
+            raise InputError("a broker address cannot hold a user name or password")
+        match = _URL.fullmatch(url.strip())
+        if not match or (match["ipv6"] and not _is_ipv6(match["ipv6"])):
+            raise InputError("a broker address is mqtt://HOST[:PORT], with IPv6 in brackets")
+        port = int(match["port"] or DEFAULT_PORT)
+        if not 0 < port < 2**16:
+            raise InputError("a broker's port is a number from 1 to 65535")
+        return cls(match["ipv6"] or match["name"], port)
+
+    def __str__(self) -> str:
+        host = f"[{self.host}]" if ":" in self.host else self.host
+        return f"mqtt://{host}:{self.port}"
+
+
+def client(
+    address: Address,
+    *,
+    identifier: str | None = None,
+    will: aiomqtt.Will | None = None,
+    keepalive_s: int = 5,
+    timeout_s: float = 3,
+) -> aiomqtt.Client:
+    """A client for one connection, not yet entered. Make a new one for each attempt.
+
+    `timeout_s` bounds each step: the TCP connect, the handshake and every later call.
+    """
+    return _Client(
+        address.host,
+        address.port,
+        identifier=identifier or f"edgebp-{os.urandom(8).hex()}",
+        will=will,
+        protocol=aiomqtt.ProtocolVersion.V311,
+        keepalive=keepalive_s,
+        timeout=timeout_s,
+        logger=_SILENT,
+        # Nagle's algorithm and delayed ACKs together stall an exchange for 40 ms or more.
+        socket_options=[(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)],
+    )
+
+
+@contextlib.asynccontextmanager
+async def connect(
+    address: Address,
+    *,
+    identifier: str | None = None,
+    will: aiomqtt.Will | None = None,
+    keepalive_s: int = 5,
+    timeout_s: float = 3,
+) -> AsyncIterator[aiomqtt.Client]:
+    """A connected client, for a command that should fail in one line if the broker does."""
+    failure = "cannot connect to"
+    try:
+        async with client(
+            address, identifier=identifier, will=will, keepalive_s=keepalive_s, timeout_s=timeout_s
+        ) as connected:
+            failure = "lost the connection to"
+            yield connected
+    except (aiomqtt.MqttError, ExceptionGroup) as error:
+        # Tasks that share the client fail together, and a task group wraps their errors.
+        if ExceptionGroup("", [error]).split(aiomqtt.MqttError)[1]:
+            raise
+        raise EdgebpError(f"{failure} the broker at {address}: {_cause(error)}") from error
+
+
+def _cause(error: Exception) -> str:
+    while isinstance(error, ExceptionGroup):
+        error = error.exceptions[0]
+    text = re.sub(r"\[(Errno |WinError |code:)-?\d+\] ", "", str(error)).rstrip(".")
+    if text == "Disconnected during message iteration":
+        return "it hung up or stopped answering"
+    return text[:1].lower() + text[1:]
+
+
+def _is_ipv6(text: str) -> bool:
+    try:
+        ipaddress.IPv6Address(text)
+    except ValueError:
+        return False
+    return True
+
+
+class _Client(aiomqtt.Client):
+    """aiomqtt's client, made to fail cleanly: an agent may reconnect for years.
+
+    As it comes, a handshake or a goodbye that times out leaves its socket open, and a lost
+    connection can make asyncio print a traceback. There are no public hooks for either.
+    """
+
+    _abandoned = False
+
+    async def __aenter__(self) -> Self:
+        self._abandoned = False
+        self._client.connect_timeout = self.timeout
+        try:
+            return await super().__aenter__()
+        except BaseException:
+            self._abandoned = True
+            self._hang_up_if_abandoned()
+            raise
+
+    async def __aexit__(self, *error: Any) -> None:
+        try:
+            # A goodbye that goes unheard must not hide the reason for leaving.
+            with contextlib.suppress(aiomqtt.MqttError):
+                await super().__aexit__(*error)
+        finally:
+            self._abandoned = True
+            self._hang_up_if_abandoned()
+
+    def _client_connect(self) -> None:
+        # This runs in a thread, which goes on to connect even if its task was cancelled.
+        super()._client_connect()
+        self._loop.call_soon_threadsafe(self._hang_up_if_abandoned)
+
+    def _hang_up_if_abandoned(self) -> None:
+        if self._abandoned:
+            self._client._sock_close()
+            if self._disconnected.done() and not self._disconnected.cancelled():
+                self._disconnected.exception()  # Seen, so asyncio does not log it.
+
+    def _on_socket_register_write(self, client: Any, userdata: Any, sock: Any) -> None:
+        def write() -> None:
+            try:
+                client.loop_write()
+            except Exception as error:
+                with contextlib.suppress(asyncio.InvalidStateError):
+                    self._disconnected.set_exception(error)
+
+        def watch() -> None:
+            if sock.fileno() >= 0:  # The broker may have hung up since this was scheduled.
+                self._loop.add_writer(sock.fileno(), write)
+
+        self._loop.call_soon_threadsafe(watch)
