@@ -52,25 +52,28 @@ class Case:
     gen: Table
     branch: Table
     left_out: Mapping[str, int] = field(default_factory=dict)  # such as {"DC lines": 2}
+    faults: Mapping[int, str] = field(default_factory=dict)  # the importer's own, by line
 
 
 class Fault(NamedTuple):
-    table: str
-    row: int
+    line: int  # 0 where none is known
     cause: str
 
 
 def build_grid(name: str, case: Case) -> Grid:
     """Raises one InputError for all the faults in `case`, and logs a warning per kind of doubt."""
-    raise_faults(case.source, list(_check_shape(case)))
+    _raise_faults(case, list(_check_shape(case)))
     buses, gens, branches = (_rows(case, table) for table in COLUMNS)
     numbers = {row["bus_i"] for row in buses}
     faults = [
-        *_check_buses(buses, case.bus.lines),
-        *_check_gens(gens, numbers),
-        *_check_branches(branches, numbers),
+        *_check_base(case),
+        *_check_buses(case.bus, buses),
+        *_check_gens(case.gen, gens, numbers),
+        *_check_branches(case.branch, branches, numbers),
     ]
-    raise_faults(case.source, [_locate(case, fault) for fault in faults])
+    # A row that the importer could not read has had its say: its columns would only add noise.
+    unread = [Fault(line, cause) for line, cause in case.faults.items()]
+    _raise_faults(case, unread + [fault for fault in faults if fault.line not in case.faults])
 
     running = defaultdict(list)
     for row in gens:
@@ -91,12 +94,15 @@ def build_grid(name: str, case: Case) -> Grid:
     return grid
 
 
-def raise_faults(source: str, faults: Sequence[str]) -> None:
+def _raise_faults(case: Case, faults: list[Fault]) -> None:
     """Raise the faults, if there are any, as one error of a length that can be read."""
     if faults:
-        lines = list(faults[:MAX_FAULTS])
+        lines = [
+            f"{case.source}:{line}: {cause}" if line else f"{case.source}: {cause}"
+            for line, cause in sorted(faults, key=lambda fault: fault.line)[:MAX_FAULTS]
+        ]
         if len(faults) > MAX_FAULTS:
-            lines.append(f"{source}: and {len(faults) - MAX_FAULTS} more")
+            lines.append(f"{case.source}: and {len(faults) - MAX_FAULTS} more")
         raise InputError("\n".join(lines))
 
 
@@ -115,14 +121,14 @@ def _bus(row: Row, gens: list[Row]) -> Bus:
         reference=row["type"] == REFERENCE,
         angle_deg=row["Va"],
         load_mw=row["Pd"],
-        generation_mw=math.fsum(gen["Pg"] for gen in gens),
+        generation_mw=sum((gen["Pg"] for gen in gens), 0.0),
         shunt_mw=row["Gs"],
         has_generator=bool(gens),
         regulated=regulated,
         # Where set points at one bus differ, MATPOWER's power flow takes the last.
         voltage_pu=gens[-1]["Vg"] if regulated else row["Vm"],
         load_mvar=row["Qd"],
-        generation_mvar=math.fsum(gen["Qg"] for gen in gens),
+        generation_mvar=sum((gen["Qg"] for gen in gens), 0.0),
         shunt_mvar=row["Bs"],
     )
 
@@ -141,19 +147,22 @@ def _branch(row: Row, isolated: set[float]) -> Branch:
     )
 
 
-def _check_shape(case: Case) -> Iterator[str]:
-    if not 0 < case.base_mva < math.inf:
-        yield f"{case.source}: baseMVA must be a positive number, not {_show(case.base_mva)}"
+def _check_shape(case: Case) -> Iterator[Fault]:
+    """The faults that leave no sense in checking rows."""
     if not case.bus.values.size:
-        yield f"{case.source}: the bus table is empty"
-    for table, columns in COLUMNS.items():
-        values, needed = getattr(case, table).values, max(columns.values())
-        if values.size and values.shape[1] < needed:
-            cause = f"{values.shape[1]} columns, but the table needs at least {needed}"
-            yield _locate(case, Fault(table, 0, cause))
+        yield Fault(0, "the bus table is empty")
+    for name, columns in COLUMNS.items():
+        table, needed = getattr(case, name), max(columns.values())
+        if table.values.size and (found := table.values.shape[1]) < needed:
+            yield from _in_row(name, table, 0, [f"{found} columns, where {needed} are needed"])
 
 
-def _check_buses(buses: list[Row], lines: Sequence[int]) -> Iterator[Fault]:
+def _check_base(case: Case) -> Iterator[Fault]:
+    if not 0 < case.base_mva < math.inf:
+        yield Fault(0, f"baseMVA must be a positive number, not {_show(case.base_mva)}")
+
+
+def _check_buses(table: Table, buses: list[Row]) -> Iterator[Fault]:
     first: dict[float, int] = {}
     for index, row in enumerate(buses):
         causes = _not_finite(row)
@@ -161,22 +170,22 @@ def _check_buses(buses: list[Row], lines: Sequence[int]) -> Iterator[Fault]:
         if math.isfinite(number) and not (number.is_integer() and 0 <= number <= MAX_BUS_NUMBER):
             causes.append(f"bus number {_show(number)} is not a whole number from 0 to 2^53 - 1")
         if (earlier := first.setdefault(number, index)) != index:
-            place = f"on line {lines[earlier]}" if lines else f"in row {earlier + 1}"
+            place = f"on line {table.lines[earlier]}" if table.lines else f"in row {earlier + 1}"
             causes.append(f"bus {_show(number)} is already defined {place}")
         if math.isfinite(kind) and kind not in BUS_TYPES:
             causes.append(f"type {_show(kind)} is not 1 (PQ), 2 (PV), 3 (reference), 4 (isolated)")
-        yield from (Fault("bus", index, cause) for cause in causes)
+        yield from _in_row("bus", table, index, causes)
 
 
-def _check_gens(gens: list[Row], numbers: set[float]) -> Iterator[Fault]:
+def _check_gens(table: Table, gens: list[Row], numbers: set[float]) -> Iterator[Fault]:
     for index, row in enumerate(gens):
         # Nothing is taken from a generator out of service, so its figures may be missing.
         used = {"bus": row["bus"]} if row["status"] <= 0 else row
         causes = _not_finite(used) + _unknown({row["bus"]}, numbers)
-        yield from (Fault("gen", index, cause) for cause in causes)
+        yield from _in_row("gen", table, index, causes)
 
 
-def _check_branches(branches: list[Row], numbers: set[float]) -> Iterator[Fault]:
+def _check_branches(table: Table, branches: list[Row], numbers: set[float]) -> Iterator[Fault]:
     for index, row in enumerate(branches):
         causes = _not_finite(row) + _unknown({row["fbus"], row["tbus"]}, numbers)
         if row["fbus"] == row["tbus"]:
@@ -185,7 +194,7 @@ def _check_branches(branches: list[Row], numbers: set[float]) -> Iterator[Fault]
             causes.append(f"ratio {_show(row['ratio'])} is negative")
         if math.isfinite(row["status"]) and row["status"] not in (0, 1):
             causes.append(f"status {_show(row['status'])} is not 1 (in service) or 0 (out)")
-        yield from (Fault("branch", index, cause) for cause in causes)
+        yield from _in_row("branch", table, index, causes)
 
 
 def _not_finite(row: Row) -> list[str]:
@@ -197,10 +206,9 @@ def _unknown(buses: set[float], numbers: set[float]) -> list[str]:
     return [f"bus {_show(bus)} is not in the bus table" for bus in missing]
 
 
-def _locate(case: Case, fault: Fault) -> str:
-    lines = getattr(case, fault.table).lines
-    place = f"{case.source}:{lines[fault.row]}" if lines else case.source
-    return f"{place}: {fault.table} row {fault.row + 1}: {fault.cause}"
+def _in_row(name: str, table: Table, index: int, causes: list[str]) -> list[Fault]:
+    line = table.lines[index] if table.lines else 0
+    return [Fault(line, f"{name} row {index + 1}: {cause}") for cause in causes]
 
 
 def _doubts(
@@ -208,9 +216,9 @@ def _doubts(
 ) -> Iterator[tuple[str, list[str]]]:
     """Each kind of warning, with the places that it applies to."""
     yield (
-        f"reactance raised to {MIN_REACTANCE_PU:g} p.u. on branches",
+        f"reactance raised to {MIN_REACTANCE_PU:g} p.u.",
         [
-            f"{branch.from_bus}-{branch.to_bus}"
+            f"branch {branch.from_bus}-{branch.to_bus}"
             for branch, row in zip(grid.branches, branches, strict=True)
             if branch.reactance_pu != row["x"]
         ],
@@ -221,9 +229,9 @@ def _doubts(
         if len(references) > 1:
             crowded.append(f"bus {references[0]} (not {_some(references[1:])})")
         elif not references and island[0] not in isolated:
-            floating.append(f"bus {island[0]}'s ({len(island)} in all)")
+            floating.append(f"around bus {island[0]}")
     yield "an island has several reference buses, and only the first is held", crowded
-    yield "without a reference bus, angles float in these islands", floating
+    yield "an island has no reference bus, so its angles float", floating
 
 
 def _some(examples: list[str]) -> str:
