@@ -10,7 +10,8 @@ from edgebp.errors import InputError
 
 _OTHER_MARK = {".": ",", ",": "."}
 # The minus sign, the dashes that editors put in its place, and the Swiss thousands mark.
-_TO_ASCII = str.maketrans("\u2212\u2010\u2011\u2012\u2013\u2014\uff0d\u2019", "-------'")
+_TO_ASCII = str.maketrans("\u2212\u2010\u2011\u2012\u2013\u2014\u2019", "------'")
+_TO_ASCII |= {code + 0xFEE0: code for code in range(0x21, 0x7F)}  # East Asian full-width forms
 
 _TWO_WAYS = re.compile(r"[+-]?[1-9]\d{0,2}([.,])\d{3}")
 _PLAIN = re.compile(r"[+-]?(?:\d+(?:[.,]\d*)?|[.,]\d+)(?:[eE][+-]?\d+)?")
@@ -77,6 +78,9 @@ class Numbers:
 
 
 def _tidy(cell: str) -> str:
-    """The cell in ASCII, without a trailing comment or the apostrophe that marks it as text."""
+    """The cell in ASCII with its sign in front, less a comment or a spreadsheet's text mark."""
     text = cell if cell.isascii() else " ".join(cell.translate(_TO_ASCII).split())
-    return text.partition("#")[0].strip().removeprefix("'")
+    text = text.partition("#")[0].strip().removeprefix("'")
+    if text.endswith("-") or (text.startswith("(") and text.endswith(")")):  # as accountants do
+        return "-" + text[:-1].removeprefix("(")
+    return text

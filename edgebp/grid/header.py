@@ -18,7 +18,7 @@ _MAX_HEADER_LENGTH = 100_000
 # These tell `value_kw`, which is the value in some unit, from `value_raw`, which is another column.
 UNITS = re.compile(
     r"[kmg]?(w|wh|va|var|v)|(kilo|mega|giga)?watts?|pu|%|pct|percent|deg|degrees?|°|m?rad|radians?"
-    r"|[mμun]?s|(milli|micro|nano)?sec(ond)?s?|min(ute)?s?|h|hours?|days?|utc|gmt|local"
+    r"|[mμun]?s|(milli|micro|nano)?sec(ond)?s?|min(ute)?s?|h|hours?|days?|utc|gmt|local|ces?t"
 )
 _FILLERS = {"in", "or", "and"}
 
@@ -48,7 +48,7 @@ class Header:
 
 def find_header(path: Path, lines: Sequence[str], columns: Columns) -> Header:
     """The first line that names every required column, whichever delimiter that takes."""
-    best: tuple[int, list[str], Sequence[str]] | None = None
+    best: tuple[int, list[str], list[str]] | None = None
     for line, text in _candidates(lines):
         for delimiter in _delimiters(lines[0]):
             cells = next(csv.reader([text], delimiter=delimiter, skipinitialspace=True))

@@ -36,8 +36,8 @@ MAX_FAULTS_SHOWN = 100
 
 _ABSENT = {"na", "n/a", "n.a.", "#n/a", "<na>", "nan", "nat", "null", "none", "nil", r"\n"}
 _ABSENT |= {"-", "--", "\u2013", "\u2014"}
-_INVISIBLE = re.compile("[\u00ad\u200b-\u200f\u202a-\u202e\u2060]")
-_COMMENT = re.compile(r'\s*"?#(?!N/A\b)')
+_INVISIBLE = re.compile("[\u00ad\u200b\u200e\u200f\u202a-\u202e\u2060]")
+_COMMENT = re.compile(r'\s*"?#(?!N/A\b|[A-Z/0]+[!?])')  # #N/A and #REF! are cells
 
 
 @dataclass(slots=True)

@@ -19,6 +19,8 @@ _MONTHS = (
     *("january", "february", "march", "april", "may", "june", "july"),
     *("august", "september", "october", "november", "december"),
 )
+# fromisoformat alone is too lenient: it takes 14.30 for 0.3 seconds past 14:00.
+_ISO = re.compile(r"[\dW-]{8,10}[T ]\d\d:?\d\d(?![.,])")
 _DATE_AND_TIME = re.compile(
     r"""(?:(?:mon|tue|wed|thu|fri|sat|sun)[a-z]*,?\ )?
     (?P<date>(?:\d+|[a-z]+) [-/.\ ]+ (?:\d+|[a-z]+) [-/.,\ ]+ \d+)
@@ -59,8 +61,9 @@ class Times:
         return seconds
 
     def _moment(self, cell: str) -> datetime:
-        with suppress(ValueError):
-            return datetime.fromisoformat(cell)
+        if _ISO.match(cell):
+            with suppress(ValueError):
+                return datetime.fromisoformat(cell)
         if (match := _split(cell)) and (dates := _dates(match["date"])):
             days = {day for order, day in dates.items() if order in self._orders}
             days = days or set(dates.values())
@@ -69,7 +72,7 @@ class Times:
                 raise InputError(f"{cell!r} is ambiguous: write its date as {choices}")
             with suppress(ValueError):
                 return datetime.fromisoformat(f"{days.pop()}T{_time_of_day(match)}")
-        raise InputError(f"{cell!r:.50} is not a time: write seconds, or a date like {_EXAMPLE}")
+        raise InputError(f"{cell!r:.50} is neither seconds nor a date and time like {_EXAMPLE}")
 
     @cached_property
     def _orders(self) -> set[str]:
