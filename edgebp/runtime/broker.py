@@ -71,6 +71,8 @@ def serve(
     address = _available(host, port)
     run = _run_mosquitto if engine == "mosquitto" else _run_embedded
     previous = signal.signal(signal.SIGTERM, lambda *_: sys.exit())
+    # A shell script starts its background jobs with SIGINT ignored.
+    signal.signal(signal.SIGINT, signal.default_int_handler)
     try:
         with contextlib.suppress(SystemExit):
             run(address, lambda: on_ready(address, engine))
@@ -112,7 +114,7 @@ class LocalBroker:
         engine = resolve_engine(engine)
         retries = 0 if port else 4
         while True:
-            broker = cls(_available(LOOPBACK, port or free_port()), engine)
+            broker = cls(Address(LOOPBACK, port or free_port()), engine)
             try:
                 await broker._launch()
             except EdgebpError:
@@ -146,6 +148,7 @@ class LocalBroker:
         await self._child.stop()
 
     async def _launch(self) -> None:
+        _available(LOOPBACK, self.address.port)  # One line from here, not another from the child.
         options = ("--port", str(self.address.port), "--engine", self.engine)
         self._child = await Child.start("broker", *options)
         try:
@@ -212,7 +215,7 @@ def _run_mosquitto(address: Address, ready: Callable[[], object]) -> None:
     if sys.platform == "linux" and os.geteuid() == 0:
         # Mosquitto would give up root itself, which cancels the death signal. So do that first.
         options |= {"user": _NOBODY, "group": _NOBODY, "extra_groups": []}
-    settings = f"listener {address.port} {address.host}\nlog_timestamp false\n{MOSQUITTO_SETTINGS}"
+    settings = f"listener {address.port} {address.host}\n{MOSQUITTO_SETTINGS}"
     with _config_file(settings) as (path, descriptors):
         command = [str(_find_mosquitto()), "-c", path]
         try:
@@ -224,7 +227,8 @@ def _run_mosquitto(address: Address, ready: Callable[[], object]) -> None:
         with process:
             try:
                 cause = ""
-                for line in map(str.strip, process.stderr or ()):
+                for entry in process.stderr or ():
+                    line = entry.strip().lstrip("0123456789: ")  # Without its timestamp.
                     if line.startswith("mosquitto version") and line.endswith("running"):
                         ready()
                     elif line.startswith("Error"):
