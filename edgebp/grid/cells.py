@@ -12,6 +12,7 @@ _OTHER_MARK = {".": ",", ",": "."}
 # The minus sign, the dashes that editors put in its place, and the Swiss thousands mark.
 _TO_ASCII = str.maketrans("\u2212\u2010\u2011\u2012\u2013\u2014\u2019", "------'")
 _TO_ASCII |= {code + 0xFEE0: code for code in range(0x21, 0x7F)}  # East Asian full-width forms
+_TO_SHAPE = str.maketrans("23456789", "11111111")
 
 _TWO_WAYS = re.compile(r"[+-]?[1-9]\d{0,2}([.,])\d{3}")
 _PLAIN = re.compile(r"[+-]?(?:\d+(?:[.,]\d*)?|[.,]\d+)(?:[eE][+-]?\d+)?")
@@ -57,7 +58,8 @@ class Numbers:
         """What to put for each mark whose role is known: "." for decimals, "" for thousands."""
         decimal: set[str] = set()
         thousands: set[str] = set()
-        for text in map(_tidy, self._cells()):
+        # Only a number's shape matters here, and a long file has few shapes.
+        for text in map(_tidy, {cell.translate(_TO_SHAPE) for cell in self._cells()}):
             marks = {mark for mark in ".," if mark in text}
             if marks <= decimal or _TWO_WAYS.fullmatch(text):
                 continue

@@ -34,6 +34,12 @@ COLUMNS = Columns(
 _BREAKER_STATES = {"closed": 1.0, "true": 1.0, "open": 0.0, "false": 0.0}
 
 
+class _Site(NamedTuple):
+    quantity: Quantity
+    to_bus: int | None
+    circuit: int | None
+
+
 class _Entry(NamedTuple):
     line: int
     quantity: Quantity
@@ -48,10 +54,12 @@ def read_readings(path: str | os.PathLike[str], grid: Grid) -> list[Reading]:
     """
     table = Table(path, COLUMNS)
     times = table.times("time") if any(table.filled("time")) else None
+    sites: dict[tuple[str | None, ...], _Site] = {}  # a long file names few sites, many times
 
     def entry(row: Row) -> _Entry:
-        reading = checked(_reading(row, times), grid)
-        return _Entry(row.line, locate(reading, grid), reading)
+        cells = tuple(map(row.cells.get, ("kind", "bus", "to_bus", "circuit")))
+        site = sites.get(cells) or sites.setdefault(cells, _site(row, grid))
+        return _Entry(row.line, site.quantity, checked(_reading(row, site, times), grid))
 
     entries = table.parse(entry)
     if times is None:
@@ -63,15 +71,22 @@ def read_readings(path: str | os.PathLike[str], grid: Grid) -> list[Reading]:
     return [entry.reading for entry in sorted(entries, key=_time)]
 
 
-def _reading(row: Row, times: Times | None) -> Reading:
-    kind = row.text("kind").lower()
+def _site(row: Row, grid: Grid) -> _Site:
+    kind, bus = row.text("kind").lower(), row.integer("bus")
+    to_bus, circuit = row.optional_integer("to_bus"), row.optional_integer("circuit")
+    quantity = locate(Reading(kind, bus, 0.0, to_bus=to_bus, circuit=circuit), grid)
+    return _Site(quantity, to_bus, None if to_bus is None else grid.circuits[quantity.branch])
+
+
+def _reading(row: Row, site: _Site, times: Times | None) -> Reading:
+    kind, bus, _ = site.quantity
     return Reading(
         kind,
-        row.integer("bus"),
+        bus,
         _breaker_state(row) if kind == "breaker" else row.number("value"),
         row.optional_number("std"),
-        to_bus=row.optional_integer("to_bus"),
-        circuit=row.optional_integer("circuit"),
+        to_bus=site.to_bus,
+        circuit=site.circuit,
         meter=row.optional_text("meter"),
         time=None if times is None else _seconds(row, times),
         row=row.ordinal,

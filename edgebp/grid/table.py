@@ -98,7 +98,7 @@ class Table:
         self._faults: dict[int, str] = {}
         self.header = find_header(self.path, self._lines, columns)
         numeric = [name for name in columns.names if name not in columns.labels]
-        self.numbers = Numbers(self.header.delimiter, lambda: self.filled(*numeric))
+        self.numbers = Numbers(self.header.delimiter, lambda: self._with_marks(numeric))
 
     def parse(self, convert: Callable[[Row], T]) -> list[T]:
         """Convert every row. One that raises InputError is left out, and noted as a fault."""
@@ -110,11 +110,10 @@ class Table:
                 self.fault(row.line, str(error))
         return results
 
-    def filled(self, *names: str) -> Iterator[str]:
-        """The cells of these columns that hold something."""
-        if present := [name for name in names if name in self.header.positions]:
-            for row in self._rows():
-                yield from filter(None, map(row.optional_text, present))
+    def filled(self, name: str) -> Iterator[str]:
+        """The column's cells that hold something."""
+        if name in self.header.positions:
+            yield from filter(None, (row.optional_text(name) for row in self._rows()))
 
     def times(self, name: str) -> Times:
         """A reader for the cells of a column of times."""
@@ -131,6 +130,13 @@ class Table:
             report.append(f"{self.path}: and {more:,} more faulty row{'s' * (more > 1)}")
         if report:
             raise InputError("\n".join(report))
+
+    def _with_marks(self, names: list[str]) -> Iterator[str]:
+        """The cells of these columns that may show how the file marks decimals."""
+        for row in self._rows():
+            for name, cell in row.cells.items():
+                if ("." in cell or "," in cell) and name in names:
+                    yield cell
 
     def _rows(self) -> Iterator[Row]:
         """The data rows, split afresh on each call so that a long file is not held twice."""
