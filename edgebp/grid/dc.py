@@ -1,0 +1,42 @@
+"""MATPOWER's DC model, in MW and degrees: every quantity is linear in the bus angles."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable, Mapping
+from typing import NamedTuple
+
+from edgebp.grid.model import Grid
+from edgebp.grid.reading import Quantity
+
+
+class Row(NamedTuple):
+    """A quantity equals `offset` plus the sum of each bus's coefficient times its angle."""
+
+    coefficients: dict[int, float]
+    offset: float
+
+    def at(self, angles_deg: Mapping[int, float]) -> float:
+        return self.offset + sum(c * angles_deg[bus] for bus, c in self.coefficients.items())
+
+
+def row(grid: Grid, quantity: Quantity, closed: Callable[[int], bool]) -> Row:
+    kind, bus, branch = quantity
+    if kind == "angle":
+        return Row({bus: 1.0}, 0.0)
+    if kind == "flow":
+        return _leaving(grid, bus, [branch] if closed(branch) else [], 0.0)
+    branches = [index for index in grid.incident[bus] if closed(index)]
+    return _leaving(grid, bus, branches, grid.bus(bus).shunt_mw)
+
+
+def _leaving(grid: Grid, bus: int, branches: list[int], offset: float) -> Row:
+    coefficients: dict[int, float] = {}
+    for index in branches:
+        branch = grid.branches[index]
+        mw_per_deg = math.radians(grid.base_mva) / (branch.reactance_pu * branch.tap)
+        other = branch.far_end(bus)
+        coefficients[bus] = coefficients.get(bus, 0.0) + mw_per_deg
+        coefficients[other] = coefficients.get(other, 0.0) - mw_per_deg
+        offset += mw_per_deg * (-branch.shift_deg if bus == branch.from_bus else branch.shift_deg)
+    return Row(coefficients, offset)

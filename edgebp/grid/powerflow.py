@@ -1,0 +1,84 @@
+"""The DC power flow, which gives pseudo-measurements their values and scenarios their truth."""
+
+from __future__ import annotations
+
+import heapq
+from collections.abc import Mapping
+
+import numpy as np
+
+from edgebp.errors import InputError
+from edgebp.grid import dc
+from edgebp.grid.breakers import Topology
+from edgebp.grid.model import Grid
+from edgebp.grid.reading import Quantity
+
+
+class PowerFlow:
+    """Each island's first reference bus, or else its first bus, keeps the file's angle and
+    injects the balance. The other buses inject `injections_mw`, or else what the file says."""
+
+    def __init__(self, grid: Grid, injections_mw: Mapping[int, float] | None = None) -> None:
+        self.grid = grid
+        self._closed = Topology(grid).closed
+        held = {}
+        for island in grid.islands(self._closed):
+            reference = grid.first_reference(island)
+            slack = island[0] if reference is None else reference
+            held[slack] = grid.bus(slack).angle_deg
+
+        matrix, target = {}, {}
+        for bus in grid.buses:
+            if bus.number not in held:
+                terms, offset = dc.row(grid, Quantity("injection", bus.number), self._closed)
+                known = sum(terms.pop(other) * held[other] for other in terms.keys() & held.keys())
+                injection = (injections_mw or {}).get(bus.number, bus.generation_mw - bus.load_mw)
+                matrix[bus.number], target[bus.number] = terms, injection - offset - known
+        try:
+            self.angles_deg = held | _solve_symmetric(matrix, target)
+        except np.linalg.LinAlgError:
+            raise InputError(
+                f"{grid.name} has no DC power flow: negative reactances cancel positive ones"
+            ) from None
+
+    def __getitem__(self, quantity: Quantity) -> float:
+        return dc.row(self.grid, quantity, self._closed).at(self.angles_deg)
+
+
+def _solve_symmetric(
+    matrix: dict[int, dict[int, float]], target: dict[int, float]
+) -> dict[int, float]:
+    """Sparse elimination, shortest row first, since an agent has no SciPy. Consumes its inputs.
+
+    Rows that grow long, and those with a weak diagonal (negative reactances make them), are left
+    to one dense solve with pivoting.
+    """
+    eliminated = []
+    queue = [(len(terms), bus) for bus, terms in matrix.items()]
+    heapq.heapify(queue)
+    while queue:
+        length, bus = heapq.heappop(queue)
+        terms = matrix.get(bus)
+        if terms is None or length != len(terms) or length > 16:
+            continue
+        if abs(terms[bus]) <= 0.01 * max(map(abs, terms.values())):
+            continue
+        pivot = matrix.pop(bus).pop(bus)
+        for other in terms:
+            changed = matrix[other]
+            factor = changed.pop(bus) / pivot
+            target[other] -= factor * target[bus]
+            for column, entry in terms.items():
+                changed[column] = changed.get(column, 0.0) - factor * entry
+            heapq.heappush(queue, (len(changed), other))
+        eliminated.append((bus, pivot, terms))
+
+    index = {bus: position for position, bus in enumerate(matrix)}
+    dense = np.zeros((len(index), len(index)))
+    for bus, terms in matrix.items():
+        dense[index[bus], [index[column] for column in terms]] = list(terms.values())
+    rest = np.linalg.solve(dense, np.array([target[bus] for bus in index]))
+    solution = dict(zip(index, rest.tolist(), strict=True))
+    for bus, pivot, terms in reversed(eliminated):
+        solution[bus] = (target[bus] - sum(c * solution[k] for k, c in terms.items())) / pivot
+    return solution

@@ -1,0 +1,179 @@
+"""The share of the estimate that one set of buses computes: a bus, a substation or a whole grid."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import dataclass, field
+
+import numpy as np
+
+from edgebp.grid.breakers import Topology
+from edgebp.grid.meters import Meter, MeterKey, measurements
+from edgebp.grid.prior import OBSERVABLE_STD, Prior
+from edgebp.grid.reading import Quantity, Reading
+from edgebp.inference.clusters import CLUSTER_ANGLES, cluster
+from edgebp.inference.estimate import Estimate
+from edgebp.inference.gaussian import Floats, Gaussian, Indices
+from edgebp.inference.propagation import Edge, Node, link
+from edgebp.inference.sheet import Sheet
+
+# One Gaussian for each layer. The first layer is the estimate. Where some pseudo-variances are
+# finite, a second one repeats it with all of them at 1e60, to tell what the readings determine.
+Layers = tuple[Gaussian, ...]
+
+
+@dataclass(eq=False)
+class _Cluster:
+    buses: list[int]
+    nodes: list[Node]  # one for each layer
+    sheet: Sheet = field(init=False)
+    rows: Indices = field(init=False)  # those of the sheet that are reported,
+    places: Indices = field(init=False)  # and where in the area's angles and flows each belongs
+
+
+class Area:
+    """`separators` gives, for each neighbouring area, the angles that its link carries."""
+
+    def __init__(
+        self,
+        prior: Prior,
+        topology: Topology,
+        buses: Sequence[int],
+        separators: Mapping[int, Sequence[int]],
+        *,
+        cluster_angles: int = CLUSTER_ANGLES,
+    ) -> None:
+        grid = prior.grid
+        self.prior, self.topology = prior, topology
+        self.buses = sorted(buses, key=grid.position.__getitem__)
+        self.branches = sorted(
+            index for bus in buses for index in grid.incident[bus]
+            if grid.branches[index].from_bus == bus
+        )  # fmt: skip
+        self.meters: dict[MeterKey, Meter] = {}
+        self._meters_at: dict[int, dict[Meter, None]] = {bus: {} for bus in buses}
+        reported = [Quantity("angle", bus) for bus in self.buses]
+        reported += [Quantity("flow", grid.branches[i].from_bus, i) for i in self.branches]
+        self._place = {quantity: place for place, quantity in enumerate(reported)}
+        self._links: dict[int, list[tuple[Edge, Edge]]] = {}
+        self._clusters = self._plant(separators, cluster_angles)
+        self._cluster_of = {bus: each for each in self._clusters for bus in each.buses}
+        self._to_rebuild = set(self._clusters)
+
+    def _plant(self, separators: Mapping[int, Sequence[int]], size: int) -> list[_Cluster]:
+        neighbours = list(separators)
+        scopes = [[bus, *self.prior.grid.neighbours[bus]] for bus in self.buses]
+        forest = cluster([*scopes, *separators.values()], size)
+        layers = range(2 if self.prior.finite else 1)
+        clusters = {
+            each: _Cluster(
+                [self.buses[member] for member in sorted(each.members) if member < len(scopes)],
+                [Node(each.angles) for _ in layers],
+            )
+            for each in forest
+        }
+        for each, near in clusters.items():
+            for child in each.children:
+                for node, below in zip(near.nodes, clusters[child].nodes, strict=True):
+                    link(node, below, sorted(each.angles & child.angles))
+            for other in (neighbours[m - len(scopes)] for m in each.members if m >= len(scopes)):
+                self._links[other] = [link(node, None, separators[other]) for node in near.nodes]
+        return list(clusters.values())
+
+    # What changes the estimate.
+
+    def put(self, quantity: Quantity, reading: Reading, now: float) -> Meter:
+        """Take a checked reading, in place of the same meter's last."""
+        assert reading.std is not None
+        meter = self.meters.get((quantity, reading.meter))
+        if meter is None:
+            meter = Meter(quantity, reading, now, reading.std**2)
+            self.meters[meter.key] = meter
+            self._meters_at[quantity.bus][meter] = None
+            self.rebuild(quantity.bus)
+        else:
+            meter.reading, meter.taken_at, meter.variance = reading, now, reading.std**2
+            self.refresh(meter)
+        return meter
+
+    def remove(self, meter: Meter) -> None:
+        del self.meters[meter.key], self._meters_at[meter.quantity.bus][meter]
+        self.rebuild(meter.quantity.bus)
+
+    def refresh(self, meter: Meter) -> None:
+        """The meter's value or variance has changed."""
+        each = self._cluster_of[meter.quantity.bus]
+        if each not in self._to_rebuild and meter in each.sheet.meters:
+            each.sheet.refresh(meter)
+            self._offer(each)
+
+    def rebuild(self, bus: int) -> None:
+        """What is measured at the bus has changed, should it be one of this area's."""
+        if bus in self._cluster_of:
+            self._to_rebuild.add(self._cluster_of[bus])
+
+    def switched(self, branch: int) -> None:
+        """The branch has opened or closed, which may also change which references are held."""
+        grid = self.prior.grid
+        for bus in (grid.branches[branch].from_bus, grid.branches[branch].to_bus):
+            self.rebuild(bus)
+        for bus in self.buses:
+            if grid.bus(bus).reference:
+                self.rebuild(bus)
+
+    def receive(self, neighbour: int, message: Layers) -> None:
+        for (_, entering), gaussian in zip(self._links[neighbour], message, strict=True):
+            entering.receive(gaussian)
+
+    # What follows from it.
+
+    def message(self, neighbour: int) -> Layers:
+        """Needs a message from each of the other neighbours."""
+        self._rebuild()
+        return tuple(leaving.message() for leaving, _ in self._links[neighbour])
+
+    def estimate(self) -> Estimate:
+        """Needs a message from every neighbour."""
+        self._rebuild()
+        # An open branch has no row: its flow is exactly 0.
+        values, variances, strict = np.zeros((3, len(self._place)))
+        for each in self._clusters:
+            if each.buses:
+                belief = each.nodes[0].belief()
+                values[each.places] = (belief.fitted + each.sheet.offsets)[each.rows]
+                variances[each.places] = belief.variances[each.rows]
+                strict[each.places] = each.nodes[-1].belief().variances[each.rows]
+        stds: Floats = np.sqrt(variances)
+        observable = strict < OBSERVABLE_STD**2
+        count = len(self.buses)
+        return Estimate(
+            self.prior.grid, self.buses, self.branches,
+            values[:count], stds[:count], observable[:count],
+            values[count:], stds[count:], observable[count:],
+        )  # fmt: skip
+
+    def sheets(self) -> Iterator[tuple[Sheet, list[Node]]]:
+        """Each cluster's own measurements, with its node in each layer."""
+        self._rebuild()
+        return ((each.sheet, each.nodes) for each in self._clusters)
+
+    def _rebuild(self) -> None:
+        while self._to_rebuild:
+            each = self._to_rebuild.pop()
+            listed = [
+                measurement
+                for bus in each.buses
+                for measurement in measurements(
+                    self.prior, self.topology, bus, self._meters_at[bus]
+                )
+            ]
+            each.sheet = Sheet(self.prior.grid, self.topology.closed, each.nodes[0].angles, listed)
+            reported = [quantity for quantity in each.sheet.row_of if quantity in self._place]
+            each.rows = np.array([each.sheet.row_of[q] for q in reported], dtype=np.intp)
+            each.places = np.array([self._place[q] for q in reported], dtype=np.intp)
+            self._offer(each)
+
+    def _offer(self, each: _Cluster) -> None:
+        each.nodes[0].set(each.sheet.own)
+        for node in each.nodes[1:]:
+            node.set(each.sheet.strict)

@@ -1,0 +1,76 @@
+"""The junction tree inside one area.
+
+Links between agents must follow the grid's branches, but inside a process any tree will do. So an
+area of many buses orders its work as a sparse solver would, by minimum degree, and merges the
+small steps into clusters large enough for numpy to be worth calling.
+"""
+
+from __future__ import annotations
+
+import heapq
+from collections import defaultdict
+from collections.abc import Collection, Sequence
+from dataclasses import dataclass, field
+
+CLUSTER_ANGLES = 40
+
+
+@dataclass(eq=False)
+class Cluster:
+    members: list[int]  # positions in the list of scopes
+    angles: set[int]
+    children: list[Cluster] = field(default_factory=list)
+
+
+def cluster(scopes: Sequence[Collection[int]], size: int = CLUSTER_ANGLES) -> list[Cluster]:
+    """Group the scopes (sets of angles) into a forest in which the clusters that involve any one
+    angle are connected. Parents come before their children."""
+    everything = set[int]().union(*scopes)
+    if len(everything) <= size:
+        return [Cluster(list(range(len(scopes))), everything)]
+
+    # Each subtree built so far, with the angles that it still shares with others.
+    shared = {Cluster([i], set(scope)): set(scope) for i, scope in enumerate(scopes)}
+    holders: defaultdict[int, dict[Cluster, None]] = defaultdict(dict)  # a set that keeps order
+    for subtree, angles in shared.items():
+        for angle in angles:
+            holders[angle][subtree] = None
+
+    def front(angle: int) -> set[int]:
+        return set[int]().union(*[shared[subtree] for subtree in holders[angle]])
+
+    degree = {angle: len(front(angle)) for angle in holders}
+    queue = sorted((count, angle) for angle, count in degree.items())
+    while queue:
+        count, angle = heapq.heappop(queue)
+        if degree.get(angle) != count:
+            continue
+        angles = front(angle)
+        parent = Cluster([], set(angles))
+        for child in sorted(holders[angle], key=lambda subtree: len(subtree.angles)):
+            for other in shared.pop(child):
+                del holders[other][child]
+            _adopt(parent, child, size)
+        shared[parent] = {other for other in angles if holders[other]}
+        for other in angles - shared[parent]:
+            del degree[other]
+        for other in shared[parent]:
+            holders[other][parent] = None
+            degree[other] = len(front(other))
+            heapq.heappush(queue, (degree[other], other))
+
+    clusters = list(shared)
+    for parent in clusters:
+        clusters.extend(parent.children)
+    return clusters
+
+
+def _adopt(parent: Cluster, child: Cluster, size: int) -> None:
+    """Merge the child into its parent if that costs little, or else hang it below."""
+    merged = len(parent.angles | child.angles)
+    if merged <= max(size, len(parent.angles), 1.1 * len(child.angles)):
+        parent.members += child.members
+        parent.angles |= child.angles
+        parent.children += child.children
+    else:
+        parent.children.append(child)
