@@ -14,3 +14,7 @@ class InputError(EdgebpError, ValueError):
 
 class ProtocolError(EdgebpError):
     """A peer sent something unusable. That is the peer's fault: count it, drop it and go on."""
+
+    def __init__(self, reason: str, detail: str) -> None:
+        super().__init__(detail)
+        self.reason = reason  # one of a few words, under which it is counted

@@ -2,6 +2,7 @@
 
 from edgebp.grid.model import Branch, Bus, Grid
 from edgebp.grid.reading import Reading
+from tests import oracle
 
 # The powers of ten between which a set's variances are drawn.
 VARIANCE_RANGES = [(0, 0), (-12, -12), (-4, 2), (-12, 4), (-12, 60)]
@@ -59,6 +60,23 @@ def random_readings(rng, grid):
         if rng.random() < share * (angles if place["kind"] == "angle" else 1)
         for meter in ["", "spare"][: 1 + (rng.random() < 0.1)]
     ]
+
+
+def measured(grid, places, std=1.0, rng=None):
+    """Readings of the grid file's power flow, with noise if there is a generator to draw it."""
+    network = oracle.Network(grid, {i for i, b in enumerate(grid.branches) if b.in_service})
+    flow, readings = network.power_flow(), []
+    for number, place in enumerate(places, 1):
+        branch = oracle.branch_of(grid, Reading(**place, value=0)) if "to_bus" in place else None
+        value = float(oracle.evaluate(network.row(place["kind"], place["bus"], branch), flow))
+        noise = rng.gauss(0, std) if rng else 0
+        readings.append(Reading(**place, value=value + noise, std=std, row=number))
+    return readings
+
+
+def scada(grid, std=1.0, rng=None):
+    """Every injection, and every flow at both ends."""
+    return measured(grid, [p for p in meter_places(grid) if p["kind"] != "angle"], std, rng)
 
 
 def random_breaker(rng, grid):

@@ -38,6 +38,9 @@ class Reading:
     circuit: int | None = None
     meter: str = ""  # tells apart the meters of one quantity
     time: float | None = None  # seconds; it orders one meter's readings
+    age_s: float = 0.0  # how old it is already when it is handed over
+    lifetime_s: float | None = None  # inf for a reading that does not age
+    end_std: float | None = None  # what its std has grown to when its lifetime ends
     row: int | None = None  # in the file that it came from, counting data rows from 1
 
 
@@ -52,15 +55,26 @@ def checked(reading: Reading, grid: Grid) -> Reading:
             raise InputError(f"a breaker's value is 1 (closed) or 0 (open), not {value:g}")
     elif std is None:
         raise InputError("std is missing")
-    elif not MIN_STD <= std <= MAX_STD:
-        raise InputError(f"std is {std:g}: it must be positive, from {MIN_STD:g} to {MAX_STD:g}")
+    else:
+        check_std("std", std)
     if reading.time is not None and not math.isfinite(reading.time):
         raise InputError(f"time is {reading.time}: it must be finite")
+    if not 0 <= reading.age_s <= MAX_VALUE:
+        raise InputError(f"age_s is {reading.age_s:g}: it must be from 0 to {MAX_VALUE:g}")
+    if reading.lifetime_s is not None and not reading.lifetime_s > 0:
+        raise InputError(f"lifetime_s is {reading.lifetime_s:g}: it must be positive, or inf")
+    if reading.end_std is not None:
+        check_std("end_std", reading.end_std)
     if len(reading.meter) > MAX_METER_NAME:
         raise InputError(f"a meter's name has at most {MAX_METER_NAME} characters")
     if kind in BRANCH_KINDS and reading.circuit is None:
         return replace(reading, circuit=grid.circuits[quantity.branch])
     return reading
+
+
+def check_std(name: str, std: float) -> None:
+    if not MIN_STD <= std <= MAX_STD:
+        raise InputError(f"{name} is {std:g}: it must be positive, from {MIN_STD:g} to {MAX_STD:g}")
 
 
 def locate(reading: Reading, grid: Grid) -> Quantity:

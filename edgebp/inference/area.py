@@ -7,6 +7,7 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
+from edgebp.grid.ageing import variance_at
 from edgebp.grid.breakers import Topology
 from edgebp.grid.meters import Meter, MeterKey, measurements
 from edgebp.grid.prior import OBSERVABLE_STD, Prior
@@ -45,13 +46,14 @@ class Area:
     ) -> None:
         grid = prior.grid
         self.prior, self.topology = prior, topology
+        self.layers = 2 if prior.finite else 1
         self.buses = sorted(buses, key=grid.position.__getitem__)
         self.branches = sorted(
             index for bus in buses for index in grid.incident[bus]
             if grid.branches[index].from_bus == bus
         )  # fmt: skip
         self.meters: dict[MeterKey, Meter] = {}
-        self._meters_at: dict[int, dict[Meter, None]] = {bus: {} for bus in buses}
+        self.meters_at: dict[int, dict[Meter, None]] = {bus: {} for bus in buses}
         reported = [Quantity("angle", bus) for bus in self.buses]
         reported += [Quantity("flow", grid.branches[i].from_bus, i) for i in self.branches]
         self._place = {quantity: place for place, quantity in enumerate(reported)}
@@ -64,11 +66,10 @@ class Area:
         neighbours = list(separators)
         scopes = [[bus, *self.prior.grid.neighbours[bus]] for bus in self.buses]
         forest = cluster([*scopes, *separators.values()], size)
-        layers = range(2 if self.prior.finite else 1)
         clusters = {
             each: _Cluster(
                 [self.buses[member] for member in sorted(each.members) if member < len(scopes)],
-                [Node(each.angles) for _ in layers],
+                [Node(each.angles) for _ in range(self.layers)],
             )
             for each in forest
         }
@@ -82,25 +83,32 @@ class Area:
 
     # What changes the estimate.
 
-    def put(self, quantity: Quantity, reading: Reading, now: float) -> Meter:
+    def put(self, quantity: Quantity, reading: Reading, taken_at: float) -> Meter:
         """Take a checked reading, in place of the same meter's last."""
         assert reading.std is not None
         meter = self.meters.get((quantity, reading.meter))
         if meter is None:
-            meter = Meter(quantity, reading, now, reading.std**2)
+            meter = Meter(quantity, reading, taken_at, reading.std**2)
             self.meters[meter.key] = meter
-            self._meters_at[quantity.bus][meter] = None
+            self.meters_at[quantity.bus][meter] = None
             self.rebuild(quantity.bus)
         else:
-            meter.reading, meter.taken_at, meter.variance = reading, now, reading.std**2
-            self.refresh(meter)
+            meter.reading, meter.taken_at, meter.variance = reading, taken_at, reading.std**2
+            self._refresh(meter)
         return meter
 
-    def remove(self, meter: Meter) -> None:
-        del self.meters[meter.key], self._meters_at[meter.quantity.bus][meter]
-        self.rebuild(meter.quantity.bus)
+    def age(self, meter: Meter, now: float) -> bool:
+        """Bring the meter's variance up to date. Returns False if it has expired and is gone."""
+        variance = variance_at(meter.reading, now - meter.taken_at)
+        if variance is None:
+            del self.meters[meter.key], self.meters_at[meter.quantity.bus][meter]
+            self.rebuild(meter.quantity.bus)
+        elif variance != meter.variance:
+            meter.variance = variance
+            self._refresh(meter)
+        return variance is not None
 
-    def refresh(self, meter: Meter) -> None:
+    def _refresh(self, meter: Meter) -> None:
         """The meter's value or variance has changed."""
         each = self._cluster_of[meter.quantity.bus]
         if each not in self._to_rebuild and meter in each.sheet.meters:
@@ -163,9 +171,7 @@ class Area:
             listed = [
                 measurement
                 for bus in each.buses
-                for measurement in measurements(
-                    self.prior, self.topology, bus, self._meters_at[bus]
-                )
+                for measurement in measurements(self.prior, self.topology, bus, self.meters_at[bus])
             ]
             each.sheet = Sheet(self.prior.grid, self.topology.closed, each.nodes[0].angles, listed)
             reported = [quantity for quantity in each.sheet.row_of if quantity in self._place]

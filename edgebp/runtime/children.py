@@ -158,6 +158,10 @@ def follow_parent() -> None:
         _lifeline = _Lifeline()
 
 
+def supervised() -> bool:
+    return _lifeline is not None
+
+
 def announce_ready(*, wait_for_release: bool = False) -> None:
     """Let the parent's `Child.ready` return, and optionally block until its `Child.release`."""
     follow_parent()

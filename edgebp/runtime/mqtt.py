@@ -7,7 +7,7 @@ import logging
 import os
 import re
 import socket
-from collections.abc import AsyncIterator
+from collections.abc import AsyncIterator, Callable
 from dataclasses import dataclass
 from typing import Any, Self
 
@@ -17,6 +17,8 @@ from edgebp.errors import EdgebpError, InputError
 
 DEFAULT_PORT = 1883
 MAX_PAYLOAD_BYTES = 16 * 2**20
+
+Receiver = Callable[[str, bytes, bool], object]  # topic, payload, and whether it was retained
 
 _URL = re.compile(
     r"""(?:mqtt://)?
@@ -62,11 +64,20 @@ def client(
     will: aiomqtt.Will | None = None,
     keepalive_s: int = 5,
     timeout_s: float = 3,
+    on_message: Receiver | None = None,
 ) -> aiomqtt.Client:
     """A client for one connection, not yet entered. Make a new one for each attempt.
 
     `timeout_s` bounds each step: the TCP connect, the handshake and every later call.
+    `on_message` gets each message as it is read from the socket, in place of `client.messages`.
+    Nothing then queues in this process: a receiver that is slow holds back the broker instead.
     """
+
+    class Direct(asyncio.Queue[aiomqtt.Message]):
+        def put_nowait(self, message: aiomqtt.Message) -> None:
+            assert on_message
+            on_message(message.topic.value, message.payload, message.retain)
+
     return _Client(
         address.host,
         address.port,
@@ -76,26 +87,18 @@ def client(
         keepalive=keepalive_s,
         timeout=timeout_s,
         logger=_SILENT,
+        queue_type=Direct if on_message else None,
         # Nagle's algorithm and delayed ACKs together stall an exchange for 40 ms or more.
         socket_options=[(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)],
     )
 
 
 @contextlib.asynccontextmanager
-async def connect(
-    address: Address,
-    *,
-    identifier: str | None = None,
-    will: aiomqtt.Will | None = None,
-    keepalive_s: int = 5,
-    timeout_s: float = 3,
-) -> AsyncIterator[aiomqtt.Client]:
+async def connect(address: Address, **options: Any) -> AsyncIterator[aiomqtt.Client]:
     """A connected client, for a command that should fail in one line if the broker does."""
     failure = "cannot connect to"
     try:
-        async with client(
-            address, identifier=identifier, will=will, keepalive_s=keepalive_s, timeout_s=timeout_s
-        ) as connected:
+        async with client(address, **options) as connected:
             failure = "lost the connection to"
             yield connected
     except (aiomqtt.MqttError, ExceptionGroup) as error:
@@ -103,6 +106,11 @@ async def connect(
         if ExceptionGroup("", [error]).split(aiomqtt.MqttError)[1]:
             raise
         raise EdgebpError(f"{failure} the broker at {address}: {_cause(error)}") from error
+
+
+async def until_lost(connected: aiomqtt.Client) -> None:
+    """Raises aiomqtt.MqttError when a client that has `on_message` loses its connection."""
+    await anext(connected.messages)
 
 
 def _cause(error: Exception) -> str:

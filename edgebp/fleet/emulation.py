@@ -1,0 +1,179 @@
+"""The orchestrator. It feeds readings and listens; it computes no estimate of its own."""
+
+from __future__ import annotations
+
+import logging
+import math
+from collections import Counter, defaultdict
+from collections.abc import Callable, Iterable, Sequence
+from dataclasses import dataclass, replace
+from typing import Protocol
+
+from edgebp.errors import EdgebpError
+from edgebp.fleet.ledger import Ledger
+from edgebp.fleet.script import Script
+from edgebp.fleet.stage import Stage
+from edgebp.fleet.view import Document, FleetView
+from edgebp.grid.powerflow import PowerFlow
+from edgebp.grid.reading import Reading
+from edgebp.protocol import documents
+from edgebp.protocol.plan import Plan
+from edgebp.protocol.topics import Publication, Topic
+
+log = logging.getLogger("edgebp")
+
+SETTLE_BEATS = 120  # heartbeats for which agents may disagree before the run counts as failed
+RESEND_BEATS = 6
+READINGS_A_PAYLOAD = 1000
+
+
+@dataclass(frozen=True)
+class Snapshot:
+    time_s: float  # in the scenario
+    result: Document  # as --json prints it
+    truth: PowerFlow | None
+    statuses: dict[str, Document]  # of the agents that are alive
+    settled: bool  # whether every agent's estimate is known to hold all that has been fed
+
+
+class Observer(Protocol):
+    def __call__(self, snapshot: Snapshot, /) -> object: ...
+
+
+class Emulation:
+    """Observers get a snapshot every `sample_s` of the scenario's time, and one at the end."""
+
+    def __init__(
+        self,
+        plan: Plan,
+        script: Script,
+        stage: Stage,
+        *,
+        speed: float = 1.0,
+        sample_s: float = 0.25,
+        observers: Sequence[Observer] = (),
+    ) -> None:
+        self.plan, self.script, self.stage = plan, script, stage
+        self.view, self._ledger = FleetView(plan), Ledger(plan)
+        self._speed, self._sample_s, self._observers = speed, sample_s, observers
+        self._age_step_s = script.age_step_s / speed
+        self._origin: float | None = None
+        self._samples = 0
+        self._sessions: dict[str, object] = {}  # each agent's connection, when it was last fed
+        self._unechoed: Counter[int] = Counter()  # hashes of the payloads that were sent
+        self._others_feed = False
+        stage.listener = self._hear
+
+    async def run(self) -> Document:
+        """Play the script on an open stage. Returns the estimate that the agents end at."""
+        await self._settle(self._all_present)
+        # Starting on an ageing step keeps the scenario's instants on the agents' own.
+        self._origin = self.stage.now()
+        if self._age_step_s <= 0.25 or self._speed != 1:
+            self._origin = math.ceil(self._origin / self._age_step_s) * self._age_step_s
+        for event in self.script.events:
+            if event.time_s > self.script.duration_s:
+                break
+            await self._play_until(event.time_s)
+            if event.fault:
+                log.info("%.1f s: %s %s", event.time_s, *event.fault)
+                await self.stage.inflict(event.fault)
+            await self.feed(event.readings)
+        await self._play_until(self.script.duration_s)
+        await self._settle(self.settled)
+        return self._observe(self.script.duration_s).result
+
+    async def feed(self, readings: Iterable[Reading]) -> None:
+        by_area: defaultdict[int, list[Reading]] = defaultdict(list)
+        for reading in readings:
+            if self._speed != 1 and reading.lifetime_s:
+                reading = replace(reading, lifetime_s=reading.lifetime_s / self._speed)
+            self._ledger.record(reading, self.stage.now())
+            by_area[self.plan.area_of[reading.bus]].append(reading)
+        for area, batch in by_area.items():
+            await self._send(area, batch)
+
+    def settled(self) -> bool:
+        """Whether each running agent's estimate holds exactly what has been fed."""
+        plan, now = self.plan, self.stage.now()
+        estimates, online = self.view.estimates(now), self.view.online(now)
+        present = online.keys() & self.stage.running()
+        aged_at = math.floor(now / self._age_step_s) * self._age_step_s
+        for part in plan.parts:
+            absent = [area for area in sorted(part) if plan.name[area] not in present]
+            found = [estimates.get(plan.name[a], {}) for a in part if plan.name[a] in present]
+            digests = {estimate.get("digest") for estimate in found}
+            if not self._others_feed:
+                digests.add(self._ledger.digest(part, absent, aged_at))
+            missing = [plan.name[area] for area in absent]
+            if len(digests) > 1 or any(estimate.get("missing") != missing for estimate in found):
+                return False
+        return bool(present)
+
+    def _all_present(self) -> bool:
+        online = self.view.online(self.stage.now())
+        return online.keys() >= self.stage.running() and self.settled()
+
+    async def _settle(self, done: Callable[[], bool]) -> None:
+        beat_s = self.plan.rules.heartbeat_s
+        began = resent = self.stage.now()
+        while not done():
+            now = self.stage.now()
+            if now - resent > RESEND_BEATS * beat_s:
+                if self._others_feed and self._origin is not None:
+                    return  # they need never pause for long enough
+                self._sessions.clear()  # MQTT at QoS 0 may have dropped a reading
+                resent = now
+            if now - began > SETTLE_BEATS * beat_s:
+                raise EdgebpError(f"the agents did not agree within {now - began:.0f} s")
+            await self._wait(now + beat_s / 50)
+
+    async def _play_until(self, time_s: float) -> None:
+        assert self._origin is not None
+        # A sample stands just before its instant's events, and shows all that came earlier.
+        while (sample_s := self._samples * self._sample_s) <= time_s:
+            if sample_s >= self.script.duration_s:
+                break
+            await self._wait(self._origin + sample_s / self._speed)
+            self._samples += 1
+            if self._observers:
+                self._observe(sample_s)
+        await self._wait(self._origin + time_s / self._speed)
+
+    async def _wait(self, until: float) -> None:
+        await self.stage.wait(until)
+        if not self.stage.running() and not self.script.targets:
+            raise EdgebpError("every agent has died")
+        # Like a gateway, give an agent that has (re)connected what it may have missed.
+        for name, status in self.view.online(self.stage.now()).items():
+            session = status["boot"], status.get("connections")
+            if self._sessions.get(name) != session:
+                self._sessions[name] = session
+                area = self.plan.area_named[name]
+                await self._send(area, self._ledger.readings(area, self.stage.now()))
+
+    async def _send(self, area: int, readings: Sequence[Reading]) -> None:
+        topic = self.plan.topic("reading", self.plan.name[area])
+        for start in range(0, len(readings), READINGS_A_PAYLOAD):
+            payload = documents.dump_readings(readings[start : start + READINGS_A_PAYLOAD])
+            self._unechoed[hash(payload)] += 1
+            await self.stage.publish(Publication(topic, payload))
+
+    def _hear(self, topic: str, payload: bytes) -> None:
+        where = Topic.parse(topic)
+        if where is None or where.channel != "reading":
+            self.view.receive(topic, payload, self.stage.now())
+        elif self._unechoed[key := hash(payload)] > 1:
+            self._unechoed[key] -= 1
+        elif not self._unechoed.pop(key, 0):
+            self._others_feed = True  # so the digest to expect is no longer known
+
+    def _observe(self, time_s: float) -> Snapshot:
+        now, truth = self.stage.now(), self.script.truth
+        snapshot = Snapshot(
+            time_s, self.view.result(now), truth and truth(time_s), self.view.online(now),
+            self.settled(),
+        )  # fmt: skip
+        for observer in self._observers:
+            observer(snapshot)
+        return snapshot

@@ -1,0 +1,185 @@
+"""Scenario files, as docs/scenarios.md describes them."""
+
+from __future__ import annotations
+
+import heapq
+import math
+import random
+from collections.abc import Iterator
+from dataclasses import replace
+from itertools import groupby
+from pathlib import Path
+from typing import Any
+
+from edgebp.errors import InputError
+from edgebp.fleet.script import BROKER, Event, Fault, Script
+from edgebp.fleet.world import LoadChange, SimulatedMeter, World
+from edgebp.grid.ageing import Ageing
+from edgebp.grid.history import read_history
+from edgebp.grid.model import Grid
+from edgebp.grid.prior import Pseudo
+from edgebp.grid.reading import MAX_STD, MIN_STD, Quantity, Reading, checked, locate
+from edgebp.protocol.agent import AGE_STEP_S
+from edgebp.runtime.settings import Section
+
+VERSION = 1
+FOLDER = Path(__file__).with_name("scenarios")
+BUILT_IN = tuple(sorted(path.stem for path in FOLDER.glob("*.toml")))
+MAX_RATE_HZ = 1000.0
+
+_KEYS = (
+    "grid",
+    "duration_s",
+    "seed",
+    "age_step_s",
+    "history",
+    "loads",
+    "drift",
+    "meters",
+    "faults",
+)
+_LOAD = ("scale", "load_mw", "generation_mw")
+_SCHEDULES = ("times_s", "every_s", "rate_hz")
+_METERS = (
+    *("kind", "at", "name", "std", "noise", "bias", "lifetime_s", "end_std"),
+    *(*_SCHEDULES, "from_s", "until_s", "stagger_s"),
+)
+
+
+class Scenario:
+    """A built-in scenario, by its name, or a file."""
+
+    def __init__(self, source: str) -> None:
+        path = FOLDER / f"{source}.toml" if source in BUILT_IN else Path(source)
+        if not path.exists():
+            raise InputError(f"{source}: no such file or built-in scenario ({', '.join(BUILT_IN)})")
+        self._file = Section.read(path, _KEYS, version=VERSION)
+        if source in BUILT_IN:
+            self._file.path = Path(source)  # for messages: it names no other file
+        self.grid = self._file.grid()  # the one that it is written for, if any
+
+    def script(self, grid: Grid, seed: int | None = None) -> Script:
+        file = self._file
+        seed = file.integer("seed", 0) if seed is None else seed
+        drift = file.section("drift", ("share", "period_s"))
+        world = World(
+            grid,
+            [_load_change(each, grid) for each in file.sections("loads", ("at_s", *_LOAD))],
+            drift.number("share", 0.0, 0, 1),
+            drift.number("period_s", 60.0, 1),
+            seed,
+        )
+        meters = [m for group in file.sections("meters", _METERS) for m in _meters(group, grid)]
+        faults = [_fault(each) for each in file.sections("faults", ("at_s", "action", "target"))]
+        readings = _readings(world, meters, seed)
+        return Script(
+            heapq.merge(sorted(faults, key=_time), readings, key=_time),
+            file.number("duration_s", math.inf, 0, math.inf),
+            world.at,
+            _history(file.section("history", ("file", *_LOAD)), grid),
+            file.number("age_step_s", AGE_STEP_S, 0.01, 3600),
+            frozenset(event.fault.target for event in faults if event.fault),
+        )
+
+
+def _time(event: Event) -> float:
+    return event.time_s
+
+
+def _readings(world: World, meters: list[SimulatedMeter], seed: int) -> Iterator[Event]:
+    # A generator for each meter, so that adding one to a file leaves the draws of those before it.
+    streams = [
+        meter.readings(world, random.Random(f"{seed} {number}"))
+        for number, meter in enumerate(meters)
+    ]
+    merged = heapq.merge(*streams, key=lambda timed: timed[0])
+    for time_s, group in groupby(merged, lambda timed: timed[0]):
+        yield Event(time_s, [reading for _, reading in group])
+
+
+def _history(section: Section, grid: Grid) -> dict[Quantity, Pseudo]:
+    history = {}
+    if any(key in section for key in _LOAD):
+        flow = World(grid, [_load_change(section, grid)]).at(0.0)
+        everything = [
+            locate(reading, grid)
+            for kind in ("angle", "injection", "flow")
+            for reading in _everywhere(kind, grid)
+        ]
+        history = {quantity: Pseudo(flow[quantity]) for quantity in everything}
+    if path := section.file("file"):
+        with section.blaming("file"):
+            history |= read_history(path, grid)
+    return history
+
+
+def _load_change(section: Section, grid: Grid) -> LoadChange:
+    def by_bus(key: str) -> dict[int, float]:
+        table, megawatts = section.section(key, None), {}
+        for bus in table.table:
+            if not bus.isdecimal() or int(bus[:18]) not in grid.position:
+                raise table.fault(bus, f"{grid.name} has no such bus")
+            megawatts[int(bus)] = table.number(bus, 0.0, -1e9, 1e9)
+        return megawatts
+
+    at_s, scale = section.number("at_s", 0.0), section.number("scale", 1.0, 0, 1000)
+    return LoadChange(at_s, scale, by_bus("load_mw"), by_bus("generation_mw"))
+
+
+def _meters(group: Section, grid: Grid) -> Iterator[SimulatedMeter]:
+    group.require("kind", "std")
+    kind = group.text("kind", among=("flow", "injection", "angle"))
+    if sum(key in group for key in _SCHEDULES) != 1:
+        raise group.fault("times_s", "give exactly one of times_s, every_s and rate_hz")
+    times_s = sorted(map(float, group.items("times_s", "numbers", int, float)))
+    if not all(0 <= time_s < math.inf for time_s in times_s):
+        raise group.fault("times_s", "times are seconds from the start, 0 or more")
+    from_s = group.number("from_s", 0.0)
+    ageing, std = Ageing(group.fading()), group.number("std", 1.0, MIN_STD, MAX_STD)
+    name = group.text("name")
+    for number, place in enumerate(_places(group, kind, grid)):
+        with group.blaming("at"):
+            reading = ageing.apply(checked(replace(place, std=std, meter=name), grid))
+        yield SimulatedMeter(
+            reading,
+            locate(reading, grid),
+            noise=group.flag("noise", True),
+            bias=group.number("bias", 0.0, -1e9, 1e9),
+            times_s=times_s,
+            every_s=group.number("every_s", None, 1 / MAX_RATE_HZ),
+            rate_hz=group.number("rate_hz", None, 1e-9, MAX_RATE_HZ),
+            from_s=from_s,
+            until_s=group.number("until_s", math.inf, from_s, math.inf),
+            delay_s=number * group.number("stagger_s", 0.0),
+        )
+
+
+def _places(group: Section, kind: str, grid: Grid) -> list[Reading]:
+    if group.table.get("at", "all") == "all":
+        return _everywhere(kind, grid)
+    if kind != "flow":
+        return [Reading(kind, bus, 0.0) for bus in group.items("at", "bus numbers", int)]
+    form = "[bus, to_bus] or [bus, to_bus, circuit]"
+    ends: list[list[Any]] = group.items("at", form, list)
+    for end in ends:
+        if len(end) not in (2, 3) or any(type(number) is not int for number in end):
+            raise group.fault("at", f"a flow is at {form}, not {end!r:.60}")
+    return [Reading(kind, e[0], 0.0, to_bus=e[1], circuit=e[2] if e[2:] else None) for e in ends]
+
+
+def _everywhere(kind: str, grid: Grid) -> list[Reading]:
+    if kind != "flow":
+        return [Reading(kind, bus, 0.0) for bus in grid.position]
+    return [
+        Reading(kind, branch.from_bus, 0.0, to_bus=branch.to_bus, circuit=circuit)
+        for branch, circuit in zip(grid.branches, grid.circuits, strict=True)
+        if branch.in_service
+    ]
+
+
+def _fault(section: Section) -> Event:
+    section.require("at_s", "action", "target")
+    target = section.text("target")
+    actions = ("kill", "start") if target == BROKER else ("kill", "start", "freeze", "thaw")
+    fault = Fault(section.text("action", among=actions), target)
+    return Event(section.number("at_s", 0.0), fault=fault)

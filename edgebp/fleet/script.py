@@ -1,0 +1,60 @@
+"""What an emulation plays: readings and faults, in time order."""
+
+from __future__ import annotations
+
+import math
+from collections import Counter
+from collections.abc import Callable, Iterable, Mapping, Sequence
+from dataclasses import dataclass, field, replace
+from itertools import groupby
+from typing import NamedTuple
+
+from edgebp.errors import InputError
+from edgebp.grid.ageing import Ageing
+from edgebp.grid.powerflow import PowerFlow
+from edgebp.grid.prior import Pseudo
+from edgebp.grid.reading import Quantity, Reading
+from edgebp.protocol.agent import AGE_STEP_S
+from edgebp.protocol.intake import MOST_METERS_AT_A_BUS
+
+BROKER = "broker"
+
+
+class Fault(NamedTuple):
+    action: str  # kill, start, freeze or thaw
+    target: str  # an agent's name, or BROKER
+
+
+class Event(NamedTuple):
+    time_s: float
+    readings: Sequence[Reading] = ()  # checked, with their lifetimes filled in
+    fault: Fault | None = None
+
+
+@dataclass(frozen=True)
+class Script:
+    events: Iterable[Event] = ()
+    duration_s: float = math.inf
+    truth: Callable[[float], PowerFlow] | None = None
+    history: Mapping[Quantity, Pseudo] = field(default_factory=dict)
+    age_step_s: float = AGE_STEP_S
+    targets: frozenset[str] = frozenset()  # of its faults
+
+
+def replay(readings: Sequence[Reading], ageing: Ageing) -> Script:
+    """A file's readings, in time order, at the file's own pace."""
+    meters = {
+        (r.bus, r.kind, r.to_bus, r.circuit, r.meter) for r in readings if r.kind != "breaker"
+    }
+    for bus, count in Counter(meter[0] for meter in meters).most_common(1):
+        if count > MOST_METERS_AT_A_BUS:
+            raise InputError(
+                f"bus {bus} has {count} meters, and an agent takes {MOST_METERS_AT_A_BUS} "
+                "(in a file without `time`, every row is a meter)"
+            )
+    start = (readings[0].time or 0.0) if readings else 0.0
+    events = [
+        Event(time_s - start, [replace(ageing.apply(reading), time=None) for reading in group])
+        for time_s, group in groupby(readings, lambda reading: reading.time or 0.0)
+    ]
+    return Script(events, events[-1].time_s if events else 0.0)

@@ -1,0 +1,86 @@
+"""A fleet as a listener sees it: the agents' own statuses and estimates, and nothing else."""
+
+from __future__ import annotations
+
+import contextlib
+from dataclasses import dataclass
+from typing import Any
+
+from edgebp.errors import ProtocolError
+from edgebp.protocol import documents, wire
+from edgebp.protocol.plan import Plan
+from edgebp.protocol.topics import Topic
+from edgebp.protocol.watch import SILENT_BEATS
+
+Document = dict[str, Any]
+
+
+@dataclass(frozen=True)
+class _Received:
+    document: Document
+    at: float
+
+
+class FleetView:
+    def __init__(self, plan: Plan) -> None:
+        self.plan = plan
+        self._timeout_s = SILENT_BEATS * plan.rules.heartbeat_s
+        self._statuses: dict[str, _Received] = {}
+        self._estimates: dict[str, _Received] = {}
+
+    def receive(self, topic: str, payload: bytes, now: float) -> None:
+        """Take a live publication. A retained one may be of any age, so it has no place here."""
+        where = Topic.parse(topic)
+        if where is None or where.agent not in self.plan.area_named:
+            return
+        with contextlib.suppress(ProtocolError):  # the agents count and report those
+            if where.channel == "status":
+                status = documents.load_object(payload, state=str, boot=int)
+                last = self._statuses.get(where.agent)
+                if status["state"] == "online" or (
+                    last and last.document["boot"] == status["boot"]
+                ):
+                    self._statuses[where.agent] = _Received(status, now)
+            elif where.channel == "estimate":
+                estimate = documents.load_object(
+                    payload, wire.MAX_BYTES, boot=int, current=bool, buses=list, branches=list
+                )
+                self._estimates[where.agent] = _Received(estimate, now)
+
+    def online(self, now: float) -> dict[str, Document]:
+        """The status of each agent that is alive."""
+        return {
+            name: heard.document
+            for name, heard in self._statuses.items()
+            if heard.document["state"] == "online" and now - heard.at <= self._timeout_s
+        }
+
+    def estimates(self, now: float) -> dict[str, Document]:
+        """Those that are current, and whose agents are alive."""
+        online = self.online(now)
+        return {
+            name: heard.document
+            for name, heard in self._estimates.items()
+            if name in online
+            and heard.document["boot"] == online[name]["boot"]
+            and heard.document["current"]
+            and now - heard.at <= self._timeout_s
+        }
+
+    def result(self, now: float) -> Document:
+        """The estimates joined into one for the grid. What no agent gives now is null."""
+        grid, estimates = self.plan.grid, self.estimates(now).values()
+        buses = {
+            number: {"bus": number, "angle_deg": None, "std_deg": None, "observable": False}
+            for number in grid.position
+        }
+        branches = {
+            key: dict(zip(("bus", "to_bus", "circuit"), key, strict=True))
+            | {"flow_mw": None, "std_mw": None, "observable": False}
+            for branch, circuit in zip(grid.branches, grid.circuits, strict=True)
+            for key in [(branch.from_bus, branch.to_bus, circuit)]
+        }
+        for estimate in estimates:
+            buses |= {entry["bus"]: entry for entry in estimate["buses"]}
+            branches |= {(e["bus"], e["to_bus"], e["circuit"]): e for e in estimate["branches"]}
+        return {"buses": list(buses.values()), "branches": list(branches.values()), "bad_data": []}

@@ -1,0 +1,102 @@
+"""A running emulation on the screen: a live table on a terminal, and plain lines elsewhere."""
+
+from __future__ import annotations
+
+import contextlib
+import time
+from collections.abc import Iterator
+from typing import Any, TextIO
+
+from edgebp.fleet.emulation import Observer, Snapshot
+from edgebp.monitor import text
+
+SUMMARY_S = 10.0
+MOST_LINES_AT_ONCE = 20
+
+
+@contextlib.contextmanager
+def progress(stream: TextIO, agents: int) -> Iterator[Observer]:
+    if not stream.isatty():
+        yield _Lines(stream, agents)
+        return
+
+    from rich import box
+    from rich.console import Console, Group
+    from rich.live import Live
+    from rich.table import Table
+    from rich.text import Text
+
+    drawn = 0.0
+
+    def draw(snapshot: Snapshot) -> None:
+        nonlocal drawn
+        if time.monotonic() - drawn < 0.1:
+            return
+        drawn = time.monotonic()
+        heading, *rows = text.bus_rows(snapshot.result, snapshot.truth)
+        room = max(live.console.height - 6, 1)
+        table = Table(box=box.SIMPLE_HEAD, show_edge=False)
+        for title in heading:
+            table.add_column(title, justify="right", min_width=len(title))
+        for row, entry in zip(rows[:room], snapshot.result["buses"], strict=False):
+            table.add_row(*row, style="green" if entry["observable"] else "dim")
+        more = f"and {len(rows) - room} more buses" if len(rows) > room else ""
+        live.update(Group(Text(_summary(snapshot, agents)), table, Text(more)), refresh=True)
+
+    with Live(console=Console(file=stream), auto_refresh=False, transient=True) as live:
+        yield draw
+
+
+def _summary(snapshot: Snapshot, agents: int) -> str:
+    buses = snapshot.result["buses"]
+    observable = sum(entry["observable"] for entry in buses)
+    line = f"{snapshot.time_s:7.2f} s  {len(snapshot.statuses)} of {agents} agents online, "
+    line += f"{observable} of {len(buses)} buses observable"
+    known = [entry for entry in buses if entry["angle_deg"] is not None]
+    if len(known) < len(buses):
+        line += f", {len(buses) - len(known)} with no current estimate"
+    if snapshot.truth and known:
+        true = snapshot.truth.angles_deg
+        worst = max(abs(entry["angle_deg"] - true[entry["bus"]]) for entry in known)
+        line += f", largest error {worst:.2g} deg"
+    return line
+
+
+class _Lines:
+    """A line for each bus that turns observable or ceases to be, and a summary now and then."""
+
+    def __init__(self, stream: TextIO, agents: int) -> None:
+        self._stream, self._agents = stream, agents
+        self._observable: set[int] = set()
+        self._online = 0
+        self._next_summary_s = 0.0
+
+    def __call__(self, snapshot: Snapshot) -> None:
+        turned = [
+            entry
+            for entry in snapshot.result["buses"]
+            if entry["angle_deg"] is not None
+            and entry["observable"] != (entry["bus"] in self._observable)
+        ]
+        self._observable ^= {entry["bus"] for entry in turned}
+        many = len(turned) > MOST_LINES_AT_ONCE
+        lines = [] if many else [_turned(snapshot, entry) for entry in turned]
+        if (
+            many
+            or len(snapshot.statuses) != self._online
+            or snapshot.time_s >= self._next_summary_s
+        ):
+            self._online, self._next_summary_s = len(snapshot.statuses), snapshot.time_s + SUMMARY_S
+            lines.append(_summary(snapshot, self._agents))
+        if lines:
+            print(*lines, sep="\n", file=self._stream, flush=True)
+
+
+def _turned(snapshot: Snapshot, entry: dict[str, Any]) -> str:
+    line = f"{snapshot.time_s:7.2f} s  bus {entry['bus']} is "
+    if not entry["observable"]:
+        return line + "no longer observable"
+    line += f"observable: {entry['angle_deg']:z.6f} deg, std {entry['std_deg']:.2g}"
+    if snapshot.truth:
+        line += f" (true {snapshot.truth.angles_deg[entry['bus']]:z.6f})"
+    return line

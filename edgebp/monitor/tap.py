@@ -1,0 +1,107 @@
+"""Any payload under edgebp/, decoded for people and for scripts."""
+
+from __future__ import annotations
+
+import json
+from typing import Any
+
+from edgebp.errors import ProtocolError
+from edgebp.protocol import documents, wire
+from edgebp.protocol.messages import BeliefMessage, Message
+from edgebp.protocol.topics import Topic
+
+
+def decode(topic: Topic, payload: bytes) -> dict[str, Any]:
+    """`payload` in the result is what was sent, as JSON; or else `error` says why it is not."""
+    record: dict[str, Any] = {"topic": str(topic), "bytes": len(payload)}
+    try:
+        if topic.channel == "bp":
+            record["payload"] = _message(wire.decode(payload))
+        else:
+            record["payload"] = documents.load(payload, wire.MAX_BYTES) if payload else None
+            json.dumps(record["payload"], allow_nan=False)
+    except (ProtocolError, ValueError, RecursionError) as error:
+        record.pop("payload", None)
+        record["error"] = str(error)
+    return record
+
+
+def describe(topic: Topic, record: dict[str, Any]) -> str:
+    """One line, safe for a terminal."""
+    who = f"{topic.agent} -> {topic.to}" if topic.to else topic.agent
+    try:
+        what = record.get("error") or _SUMMARIES[topic.channel](record["payload"])
+    except (LookupError, TypeError, ValueError, AttributeError):
+        what = json.dumps(record["payload"])[:200]
+    line = f"{topic.grid} {topic.channel:8} {who:16} {record['bytes']:5} B  {what}"
+    return "".join(c if c.isprintable() else "?" for c in line)
+
+
+def _message(message: Message) -> dict[str, Any]:
+    fields = message.envelope._asdict() | {"fingerprint": f"{message.envelope.fingerprint:08x}"}
+    assert isinstance(message, BeliefMessage)
+    provenance = message.provenance
+    layers = [{"mean": mean.tolist()} for mean in message.means]
+    for layer, (rows, precision) in zip(layers, message.shapes or (), strict=False):
+        layer |= {"rows": rows.tolist(), "precision": precision.tolist()}
+    return fields | {
+        "kind": "belief",
+        "form": message.form,
+        "digest": f"{provenance.digest:016x}",
+        "oldest_reading_s": message.oldest_s,
+        "missing": sorted(provenance.missing),
+        "stale": sorted(provenance.stale),
+        "breakers": [state._asdict() for state in message.breakers],
+        "layers": layers,
+    }
+
+
+def _some(items: list[str], most: int = 4) -> str:
+    return ", ".join(items[:most]) + (f" and {len(items) - most} more" if items[most:] else "")
+
+
+def _bp(message: dict[str, Any]) -> str:
+    line = (
+        f"{message['kind']} #{message['sequence']} on link {message['source']}-{message['target']}"
+    )
+    layer = message["layers"][0]
+    line += ", in full" if "rows" in layer else ", new means"
+    return f"{line}: [{_some([f'{y:.4g}' for y in layer['mean']])}] digest {message['digest'][:8]}"
+
+
+def _estimate(estimate: dict[str, Any]) -> str:
+    buses = [
+        f"bus {e['bus']} {e['angle_deg']:z.4f} deg "
+        + (f"(std {e['std_deg']:.2g})" if e["observable"] else "(unobservable)")
+        for e in estimate["buses"]
+    ]
+    missing = f"; missing {_some(estimate['missing'])}" if estimate.get("missing") else ""
+    return _some(buses) + missing + ("" if estimate["current"] else " NOT CURRENT")
+
+
+def _status(status: dict[str, Any]) -> str:
+    hosts = [f"hosts {_some(status['hosts'])}"] if status.get("hosts") else []
+    counts = [f"{status[key]} {key}" for key in ("readings", "sent", "received") if key in status]
+    return ", ".join([status["state"], *counts, *hosts, *status.get("problems", ())])
+
+
+def _readings(document: Any) -> str:
+    readings = document if isinstance(document, list) else [document]
+    places = ["-".join(str(r[key]) for key in ("bus", "to_bus") if r.get(key)) for r in readings]
+    return _some(
+        [f"{r['kind']} {at} = {r['value']}" for r, at in zip(readings, places, strict=True)]
+    )
+
+
+def _breakers(document: dict[str, Any]) -> str:
+    state = {True: "closed", False: "open"}
+    return _some([f"{b['bus']}-{b['to_bus']} {state[b['closed']]}" for b in document["breakers"]])
+
+
+_SUMMARIES = {
+    "bp": _bp,
+    "estimate": _estimate,
+    "status": _status,
+    "reading": _readings,
+    "breaker": _breakers,
+}

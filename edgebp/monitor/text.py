@@ -1,0 +1,57 @@
+"""An estimate as plain text."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from typing import Any
+
+from edgebp.grid.powerflow import PowerFlow
+
+
+def number(value: float | None, form: str) -> str:
+    return "-" if value is None else format(value, form)
+
+
+def bus_rows(result: dict[str, Any], truth: PowerFlow | None = None) -> list[list[str]]:
+    """The heading, then a row for each bus."""
+    rows = [["bus", "angle (deg)", "std (deg)", "observable"]]
+    if truth:
+        rows[0] += ["true (deg)", "error"]
+    for entry in result["buses"]:
+        angle, std = entry["angle_deg"], entry["std_deg"]
+        rows.append([str(entry["bus"]), number(angle, "z.6f"), number(std, ".2g"), _yes(entry)])
+        if truth:
+            true = truth.angles_deg[entry["bus"]]
+            rows[-1] += [
+                f"{true:z.6f}",
+                number(None if angle is None else abs(angle - true), ".1e"),
+            ]
+    return rows
+
+
+def branch_rows(result: dict[str, Any]) -> list[list[str]]:
+    return [["bus", "to bus", "circuit", "flow (MW)", "std (MW)", "observable"]] + [
+        [
+            *(str(entry[key]) for key in ("bus", "to_bus", "circuit")),
+            number(entry["flow_mw"], "z.4f"),
+            number(entry["std_mw"], ".2g"),
+            _yes(entry),
+        ]
+        for entry in result["branches"]
+    ]
+
+
+def aligned(rows: Sequence[Sequence[str]]) -> str:
+    widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
+    return "\n".join("  ".join(map(str.rjust, row, widths)) for row in rows)
+
+
+def describe(result: dict[str, Any], truth: PowerFlow | None = None) -> str:
+    tables = [aligned(bus_rows(result, truth))]
+    if not truth:
+        tables.append(aligned(branch_rows(result)))
+    return "\n\n".join(tables)
+
+
+def _yes(entry: dict[str, Any]) -> str:
+    return "yes" if entry["observable"] else "no"

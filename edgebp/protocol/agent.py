@@ -1,0 +1,294 @@
+"""One agent, as a state machine. It has no socket and no clock: tell it what has happened and
+when, then ask it what to publish.
+
+    agent.connected(now)
+    agent.receive(topic, payload, now)    # for all that arrives on agent.subscriptions
+    agent.feed(reading, now)              # for its own meters
+    agent.poll(now, unix_time)            # after any of those, and at agent.deadline
+
+`now` is in seconds on a monotonic clock. The wall clock is only ever used to stamp documents.
+"""
+
+from __future__ import annotations
+
+import math
+from itertools import count
+from typing import Any
+
+import numpy as np
+
+from edgebp.errors import InputError, ProtocolError
+from edgebp.grid.ageing import Ageing
+from edgebp.grid.reading import Reading
+from edgebp.protocol import documents, report, wire
+from edgebp.protocol.faults import Faults, log
+from edgebp.protocol.intake import Intake
+from edgebp.protocol.messages import Envelope, Message
+from edgebp.protocol.pacing import Pacer
+from edgebp.protocol.plan import Plan
+from edgebp.protocol.post import Heard, Post
+from edgebp.protocol.roster import Roster, other_grid
+from edgebp.protocol.switching import Switchboard
+from edgebp.protocol.topics import Publication, Topic
+
+AGE_STEP_S = 1.0
+REPEAT_BEATS = 2  # all state is sent again this often, which is all the recovery that loss needs
+ESTIMATE_INTERVAL_S = 0.05
+ESTIMATE_INTERVAL_PER_BUS_S = 0.0005
+
+
+class Agent:
+    def __init__(
+        self,
+        plan: Plan,
+        name: str,
+        *,
+        boot: int,
+        now: float,
+        ageing: Ageing | None = None,
+        age_step_s: float = AGE_STEP_S,
+    ) -> None:
+        self.plan, self.name, self.area = plan, name, plan.area_named[name]
+        self.faults = Faults(name)
+        self.roster = Roster(plan, self.area, self.faults, boot=boot, now=now)
+        self.switchboard = Switchboard(plan.grid)
+        self.own = Post(plan, self.area, self.switchboard, standing_in=False)
+        self.posts = {self.area: self.own}
+        self.intake = Intake(plan, self.own, self.switchboard, ageing or Ageing())
+        self.subscriptions = self._subscriptions()
+        self.about: dict[str, Any] = {}  # more for the status, from whoever runs the agent
+        self.online = self._speaking = False
+        self._sequence = count()
+        self._sent = self._received = 0
+        self._age_step_s, self._next_ageing, self._next_beat = age_step_s, now, now
+        self._status, self._breakers = Pacer(0.0), Pacer(0.0)
+        size = len(plan.buses[self.area])
+        self._estimate = Pacer(max(ESTIMATE_INTERVAL_S, ESTIMATE_INTERVAL_PER_BUS_S * size), 2)
+        self._reported = -1
+
+    # What happens to it.
+
+    def connected(self, now: float) -> None:
+        self.online = True
+        self.roster.connections += 1
+        self.roster.echoed_at = self._next_beat = now
+        self.roster.watch.reconnected()
+        self._repeat()
+
+    def disconnected(self) -> None:
+        self.online = self._speaking = False
+
+    def feed(self, reading: Reading, now: float) -> None:
+        """Take a reading of one of its own meters. Raises InputError if it is faulty."""
+        self.intake.take(reading, now)
+
+    def receive(self, topic: str, payload: bytes, now: float, *, retained: bool = False) -> None:
+        """Never raises: what cannot be used is counted and dropped."""
+        where = Topic.parse(topic)
+        # A retained payload may be of any age, which matters to everything but a breaker's state.
+        if where is None or not payload or (retained and where.channel != "breaker"):
+            return
+        try:
+            if where.channel == "bp":
+                self._take_message(wire.decode(payload), where.agent, now)
+            elif where.channel == "reading":
+                self._take_readings(documents.load(payload), now)
+            elif where.channel == "breaker":
+                self._take_breakers(documents.load_object(payload, fingerprint=str, breakers=list))
+            elif where.channel == "status" and self.roster.hear(where.agent, payload, now):
+                self._repeat()
+        except ProtocolError as error:
+            self.faults.drop(error.reason, f"dropped a payload on {topic}: {error}", now)
+            if error.reason in ("grid", "version") and where.agent in self.plan.area_named:
+                self.faults.note(f"peer {where.agent}", f"{where.agent} is left out: {error}", now)
+
+    def _take_message(self, message: Message, publisher: str, now: float) -> None:
+        fingerprint, source, target, _, _ = message.envelope
+        if fingerprint != self.plan.fingerprint:
+            raise other_grid()
+        if source not in self.plan.tree.get(target, ()) or publisher not in self.plan.area_named:
+            raise ProtocolError("link", f"{publisher} has no link from {source} to {target}")
+        self._received += 1
+        if target not in self.posts or source in self.posts:
+            return  # sent before the hosting changed
+        if publisher == self.plan.name[source] or not self.roster.watch.alive(source):
+            self.posts[target].receive(message, publisher, now)
+
+    def _take_readings(self, document: Any, now: float) -> None:
+        for entry in document if isinstance(document, list) else [document]:
+            try:
+                self.feed(documents.reading_from_json(entry), now)
+            except InputError as error:
+                self.faults.drop("reading", f"refused a reading: {error}", now)
+
+    def _take_breakers(self, document: dict[str, Any]) -> None:
+        if document["fingerprint"] == f"{self.plan.fingerprint:08x}":
+            self.switchboard.hear_json(document["breakers"])
+
+    # What it does.
+
+    @property
+    def deadline(self) -> float:
+        """When `poll` is next due, if nothing happens first."""
+        deadline = min(self._next_ageing, self._next_beat)
+        if self._speaking:
+            links = (link.pacer.due for post in self.posts.values() for _, link in post.speaking())
+            deadline = min(deadline, self._estimate.due, *links)
+        return deadline
+
+    def poll(self, now: float, unix_time: float) -> list[Publication]:
+        """Bring `subscriptions` into force first, then publish these in order."""
+        self._keep_time(now)
+        self._speaking = self.online and not self.roster.standing_by(now)
+        if not self._speaking:
+            return []
+        if self.roster.watch.changed:
+            self._review_hosting(now)
+        out: list[Publication] = []
+        if self._status.pending:
+            out.append(self._heartbeat(now, unix_time))
+        try:
+            self._send_messages(now, out)
+            self._send_estimate(now, unix_time, out)
+        except (np.linalg.LinAlgError, ValueError) as error:
+            # Each message was checked, but extreme ones can still overflow when combined.
+            self.faults.drop("numbers", f"cannot compute with the messages held: {error}", now)
+            for post in self.posts.values():
+                post.forget(now)
+        self._send_breakers(out)
+        return out
+
+    def will(self) -> Publication:
+        return self._document("status", {"state": "offline", "boot": self.roster.boot})
+
+    def farewell(self, now: float, unix_time: float) -> list[Publication]:
+        """What to publish on leaving in good order."""
+        if self.roster.standing_by(now):
+            return []
+        withdrawn = self._stamp(unix_time) | report.nothing()
+        return [self._document("estimate", withdrawn), self.will()]
+
+    def _keep_time(self, now: float) -> None:
+        if now >= self._next_ageing:
+            self.intake.age(now)
+            # On multiples of the step, so that agents that share a clock age together.
+            self._next_ageing = (math.floor(now / self._age_step_s + 1e-6) + 1) * self._age_step_s
+        if now >= self._next_beat:
+            self._next_beat = now + self.plan.rules.heartbeat_s
+            self.roster.beat += 1
+            self._status.pending = True
+            self._mark_overdue(now)
+            if self.roster.beat % REPEAT_BEATS == 0:
+                self._repeat()
+
+    def _repeat(self) -> None:
+        self._estimate.pending = self._breakers.pending = True
+        for post in self.posts.values():
+            post.repeat()
+
+    def _mark_overdue(self, now: float) -> None:
+        def is_overdue(heard: Heard) -> bool:
+            silent = self.roster.watch.silent(self.plan.area_named[heard.publisher])
+            return silent or now - heard.at > self.roster.timeout_s
+
+        for post in self.posts.values():
+            post.mark_overdue(is_overdue)
+
+    def _review_hosting(self, now: float) -> None:
+        watch = self.roster.watch
+        watch.review()
+        self._mark_overdue(now)
+        hosted = self.posts.keys() - {self.area}
+        if hosted != watch.hosted:
+            for area in hosted - watch.hosted:
+                del self.posts[area]
+            for area in sorted(watch.hosted - hosted):
+                self.posts[area] = Post(self.plan, area, self.switchboard, standing_in=True)
+            names = ", ".join(self.plan.name[area] for area in sorted(watch.hosted))
+            log.info("%s: standing in for %.300s", self.name, names or "nobody any more")
+            self._status.pending = True
+            self._repeat()
+        self.subscriptions = self._subscriptions()
+
+    def _subscriptions(self) -> frozenset[str]:
+        topic, name = self.plan.topic, self.plan.name
+        return frozenset(
+            [topic("reading", self.name)]
+            + [topic("status", name[area]) for area in (self.area, *self.roster.watch.peers)]
+            + [topic("bp", "+", name[area]) for area in self.posts]
+            + [topic("breaker", name[area]) for area in self.posts]
+        )
+
+    def _send_messages(self, now: float, out: list[Publication]) -> None:
+        if self.switchboard.changed:
+            self.switchboard.changed, self._breakers.pending = False, True
+            for post in self.posts.values():
+                post.follow_breakers()
+        # Between two posts of this agent a message is a function call, and may free others.
+        posts = list(self.posts.values())
+        while posts:
+            post = posts.pop()
+            for target, link in post.speaking():
+                local = self.posts.get(target)
+                if link.pacer.pending if local else link.pacer.due <= now:
+                    message = post.message(self._envelope(post.id, target), now)
+                    if local:
+                        local.receive(message, self.name, now)
+                        posts.append(local)
+                    else:
+                        link.pacer.sent(now)
+                        out.append(self._publication(message))
+
+    def _envelope(self, source: int, target: int) -> Envelope:
+        return Envelope(
+            self.plan.fingerprint, source, target, self.roster.boot, next(self._sequence)
+        )
+
+    def _publication(self, message: Message) -> Publication:
+        self._sent += 1
+        topic = self.plan.topic("bp", self.name, self.plan.name[message.envelope.target])
+        return Publication(topic, wire.encode(message))
+
+    def _send_estimate(self, now: float, unix_time: float, out: list[Publication]) -> None:
+        revision = sum(post.revision for post in self.posts.values())
+        self._estimate.pending |= revision != self._reported
+        self._reported = revision
+        if self._estimate.due <= now:
+            self._estimate.pending = False
+            if self.own.complete:
+                self._estimate.sent(now)
+                posts = [post for post in self.posts.values() if post.complete]
+                document = self._stamp(unix_time) | report.report(self.plan, posts, now)
+                out.append(self._document("estimate", document))
+
+    def _send_breakers(self, out: list[Publication]) -> None:
+        if self._breakers.pending:
+            self._breakers.pending = False
+            states = self.switchboard.to_json(self.plan.buses[self.area])
+            if states:
+                document = {"fingerprint": f"{self.plan.fingerprint:08x}", "breakers": states}
+                out.append(self._document("breaker", document))
+
+    def _heartbeat(self, now: float, unix_time: float) -> Publication:
+        self._status.pending = False
+        counters = {
+            "time": round(unix_time, 3),
+            "heartbeat_s": self.plan.rules.heartbeat_s,
+            "readings": len(self.own.area.meters),
+            "sent": self._sent,
+            "received": self._received,
+            "dropped": self.faults.dropped,
+            "problems": self.faults.problems(now),
+        }
+        return self._document("status", self.roster.status(now) | self.about | counters)
+
+    def _stamp(self, unix_time: float) -> dict[str, Any]:
+        return {
+            "agent": self.name,
+            "boot": self.roster.boot,
+            "time": round(unix_time, 6),
+            "valid_for_s": self.roster.timeout_s,
+        }
+
+    def _document(self, channel: str, document: dict[str, Any]) -> Publication:
+        return Publication(self.plan.topic(channel, self.name), documents.dump(document), True)

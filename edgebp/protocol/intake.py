@@ -1,0 +1,84 @@
+"""An agent's own readings, from arrival to expiry."""
+
+from __future__ import annotations
+
+import math
+
+from edgebp.errors import InputError
+from edgebp.grid.ageing import Ageing
+from edgebp.grid.meters import Meter
+from edgebp.grid.reading import Quantity, Reading, checked, locate
+from edgebp.protocol import digest
+from edgebp.protocol.plan import Plan
+from edgebp.protocol.post import Post
+from edgebp.protocol.switching import Switchboard
+
+MOST_METERS_AT_A_BUS = 256
+# A reading stamped earlier than its meter's last is taken for a late copy for this long. After
+# that the likelier cause is that the sender's clock was set back.
+REORDERING_S = 5.0
+
+
+class Intake:
+    def __init__(self, plan: Plan, post: Post, switchboard: Switchboard, ageing: Ageing) -> None:
+        self._plan, self._post, self._switchboard, self._ageing = plan, post, switchboard, ageing
+        self._hashes: dict[Meter, int] = {}
+        self._stamps: dict[
+            object, tuple[Reading, float]
+        ] = {}  # the last timed one, and its arrival
+        self.revision = 0  # counts the readings taken
+
+    def take(self, reading: Reading, now: float) -> None:
+        """Raises InputError if the reading is faulty, or is not this agent's."""
+        plan, area = self._plan, self._post.area
+        reading = checked(reading, plan.grid)
+        quantity = locate(reading, plan.grid)
+        owner = plan.area_of[quantity.bus]
+        if owner != self._post.id:
+            raise InputError(f"a reading at bus {quantity.bus} must go to {plan.name[owner]}")
+        key = quantity if reading.kind == "breaker" else (quantity, reading.meter)
+        full = len(area.meters_at[quantity.bus]) >= MOST_METERS_AT_A_BUS
+        if full and reading.kind != "breaker" and key not in area.meters:
+            raise InputError(f"bus {quantity.bus} has its {MOST_METERS_AT_A_BUS} meters already")
+        if self._late(key, reading, now):
+            return
+        self.revision += 1
+        if reading.kind == "breaker":
+            self._switchboard.read(quantity.branch, quantity.bus, bool(reading.value))
+        else:
+            self._put(quantity, self._ageing.apply(reading), now)
+
+    def _late(self, key: object, reading: Reading, now: float) -> bool:
+        last, arrived = self._stamps.get(key, (None, -math.inf))
+        if reading.time is None:
+            self._stamps.pop(key, None)
+            return False
+        if last and now - arrived < REORDERING_S:
+            assert last.time is not None
+            if reading.time < last.time or reading == last:
+                return True
+        self._stamps[key] = reading, now
+        return False
+
+    def _put(self, quantity: Quantity, reading: Reading, now: float) -> None:
+        post = self._post
+        meter = post.area.put(quantity, reading, now - reading.age_s)
+        share = digest.of_reading(quantity, reading)
+        post.changed(digest_by=share - self._hashes.get(meter, 0))
+        post.oldest = min(post.oldest, meter.taken_at)
+        self._hashes[meter] = share
+        if reading.age_s and not post.area.age(meter, now):
+            self._expire(meter)
+
+    def age(self, now: float) -> None:
+        post = self._post
+        for meter in list(post.area.meters.values()):
+            if meter.reading.lifetime_s != math.inf:
+                post.changed()
+                if not post.area.age(meter, now):
+                    self._expire(meter)
+        post.oldest = min((m.taken_at for m in post.area.meters.values()), default=math.inf)
+
+    def _expire(self, meter: Meter) -> None:
+        self._post.changed(digest_by=-self._hashes.pop(meter))
+        self._stamps.pop(meter.key, None)

@@ -1,0 +1,25 @@
+"""When to send: at once after a change, but never faster than a steady rate."""
+
+from __future__ import annotations
+
+import math
+
+
+class Pacer:
+    """A flag that something is to be sent, with a token bucket. Nothing queues behind it: what
+    goes out is the state at that moment."""
+
+    __slots__ = ("_drained_at", "burst", "interval_s", "pending")
+
+    def __init__(self, interval_s: float, burst: int = 1) -> None:
+        self.interval_s, self.burst = interval_s, burst
+        self.pending = True
+        self._drained_at = -math.inf
+
+    @property
+    def due(self) -> float:
+        return self._drained_at - (self.burst - 1) * self.interval_s if self.pending else math.inf
+
+    def sent(self, now: float) -> None:
+        self.pending = False
+        self._drained_at = max(self._drained_at, now) + self.interval_s

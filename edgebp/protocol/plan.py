@@ -1,0 +1,114 @@
+"""What all the agents of a fleet must have in common. Each works it out from its own files."""
+
+from __future__ import annotations
+
+import hashlib
+import re
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from edgebp.errors import InputError
+from edgebp.grid.model import Grid
+from edgebp.grid.prior import Prior
+from edgebp.inference.partition import partition
+from edgebp.inference.tree import breadth_first, spanning_tree
+from edgebp.protocol.topics import Topic, level
+
+_NAME = re.compile(r"[A-Za-z0-9][A-Za-z0-9_.-]{0,63}")
+
+
+@dataclass(frozen=True)
+class Rules:
+    """How the fleet behaves."""
+
+    heartbeat_s: float = 0.5
+
+
+class Plan:
+    """The areas, one to an agent, and the tree between them.
+
+    An area is known by its lowest bus number. `areas` names the agents that host several buses;
+    every other bus has an agent of its own, named like `bus4`.
+    """
+
+    def __init__(
+        self,
+        prior: Prior,
+        areas: Mapping[str, Sequence[int]] | None = None,
+        rules: Rules | None = None,
+    ) -> None:
+        self.prior, self.grid, self.rules = prior, prior.grid, rules or Rules()
+        named = sorted(_all_areas(self.grid, areas or {}).items(), key=lambda item: item[1])
+        self.buses = {buses[0]: buses for _, buses in named}
+        self.name = {buses[0]: name for name, buses in named}
+        self.area_named = {name: area for area, name in self.name.items()}
+        self.area_of = {bus: area for area, buses in self.buses.items() for bus in buses}
+        scopes = {
+            area: {other for bus in buses for other in (bus, *self.grid.neighbours[bus])}
+            for area, buses in self.buses.items()
+        }
+        self.adjacent = {
+            area: sorted({self.area_of[bus] for bus in scope} - {area})
+            for area, scope in scopes.items()
+        }
+        self.tree = spanning_tree(self.adjacent, scopes)
+        self._level = level(self.grid.name)
+
+    def topic(self, channel: str, agent: str, to: str = "") -> str:
+        return str(Topic(self._level, channel, agent, to))
+
+    @cached_property
+    def parts(self) -> list[list[int]]:
+        """The areas of each tree. A grid in parts that no branch joins has a tree for each."""
+        parts: list[list[int]] = []
+        seen: set[int] = set()
+        for area in self.tree:
+            if area not in seen:
+                parts.append(list(breadth_first(self.tree, area)))
+                seen.update(parts[-1])
+        return parts
+
+    @cached_property
+    def fingerprint(self) -> int:
+        """32 bits that differ between agents whose messages would not mean the same."""
+        grid, prior = self.grid, self.prior
+        numbers: list[float] = [grid.base_mva, self.rules.heartbeat_s]
+        for bus in grid.buses:
+            numbers += bus.number, self.area_of[bus.number], bus.reference, bus.angle_deg
+            numbers += bus.load_mw, bus.generation_mw, bus.shunt_mw
+            numbers.append(prior.injects_nothing(bus.number))
+        for branch in grid.branches:
+            numbers += branch.from_bus, branch.to_bus, branch.in_service
+            numbers += branch.reactance_pu, branch.tap, branch.shift_deg
+        for quantity, pseudo in sorted(prior.history.items()):
+            numbers += quantity.kind == "angle", quantity.bus, quantity.branch, *pseudo
+        for area, links in self.tree.items():
+            numbers += area, *links
+        summed = hashlib.sha256((np.array(numbers) + 0.0).astype("<f8").tobytes())
+        return int.from_bytes(summed.digest()[:4], "big")
+
+
+def divide(grid: Grid, agents: int) -> dict[str, list[int]]:
+    """The `areas` of a plan with that many agents."""
+    several = [buses for buses in partition(grid, agents) if len(buses) > 1]
+    return {f"area{number}": buses for number, buses in enumerate(several, 1)}
+
+
+def _all_areas(grid: Grid, given: Mapping[str, Sequence[int]]) -> dict[str, tuple[int, ...]]:
+    owner: dict[int, str] = {}
+    for name, buses in given.items():
+        if not _NAME.fullmatch(name):
+            raise InputError(f"{name!r} cannot name an agent: use letters, digits, '_', '.', '-'")
+        if not buses:
+            raise InputError(f"{name} has no buses")
+        for bus in buses:
+            if owner.setdefault(grid.bus(bus).number, name) != name:
+                raise InputError(f"bus {bus} is in both {owner[bus]} and {name}")
+    areas = {name: tuple(sorted(set(buses))) for name, buses in given.items()}
+    for bus in grid.position.keys() - owner.keys():
+        if areas.setdefault(f"bus{bus}", (bus,)) != (bus,):
+            raise InputError(f"the name bus{bus} belongs to the agent of bus {bus}")
+    return areas

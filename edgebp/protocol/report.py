@@ -1,0 +1,35 @@
+"""The estimate that an agent publishes: what it believes, and how far that can be relied on."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Sequence
+from typing import Any
+
+from edgebp.protocol.messages import Provenance
+from edgebp.protocol.plan import Plan
+from edgebp.protocol.post import Post
+
+
+def report(plan: Plan, posts: Sequence[Post], now: float) -> dict[str, Any]:
+    """`posts` are complete, and the first is the agent's own."""
+    sources = [post.provenance() for post in posts]
+    own, oldest = sources[0]
+    every = Provenance.total(provenance for provenance, _ in sources)
+    document: dict[str, Any] = nothing() | {
+        "current": not every.stale and all(p == own and not p.balance for p, _ in sources),
+        "digest": f"{own.digest:016x}",
+        "missing": [plan.name[area] for area in sorted(every.missing)],
+        "stale": [plan.name[area] for area in sorted(every.stale)],
+        "oldest_reading_s": round(now - oldest, 3) if oldest < math.inf else None,
+    }
+    for post in posts:
+        for table, entries in post.area.estimate().to_json().items():
+            if isinstance(entries, list):
+                document[table] += entries
+    return document
+
+
+def nothing() -> dict[str, Any]:
+    """What replaces the retained estimate of an agent that has none to give."""
+    return {"current": False, "buses": [], "branches": [], "bad_data": []}

@@ -1,0 +1,83 @@
+"""Heartbeats in and out: who is there, who is not of this fleet, and who has this agent's name."""
+
+from __future__ import annotations
+
+import math
+from typing import Any
+
+from edgebp.errors import ProtocolError
+from edgebp.protocol import documents, wire
+from edgebp.protocol.faults import Faults
+from edgebp.protocol.plan import Plan
+from edgebp.protocol.watch import SILENT_BEATS, Watch
+
+
+class Roster:
+    def __init__(self, plan: Plan, area: int, faults: Faults, *, boot: int, now: float) -> None:
+        self.watch = Watch(plan.tree, area)
+        self.boot = boot
+        self.beat = 0
+        self.connections = 0
+        self.echoed_at = now  # when the broker last returned one of this agent's heartbeats
+        self.timeout_s = SILENT_BEATS * plan.rules.heartbeat_s
+        self._plan, self._area, self._faults, self._started = plan, area, faults, now
+        self._yields_until = -math.inf
+
+    def standing_by(self, now: float) -> bool:
+        """Of two agents with one name, the younger keeps quiet for as long as the elder lives."""
+        return now < self._yields_until
+
+    def status(self, now: float) -> dict[str, Any]:
+        """The fields of a heartbeat that other agents read."""
+        return {
+            "state": "online",
+            "version": wire.VERSION,
+            "fingerprint": f"{self._plan.fingerprint:08x}",
+            "boot": self.boot,
+            "beat": self.beat,
+            "connections": self.connections,
+            "uptime_s": round(float(now - self._started), 3),
+            "hosts": [self._plan.name[area] for area in sorted(self.watch.hosted)],
+        }
+
+    def hear(self, name: str, payload: bytes, now: float) -> bool:
+        """Take a live status. Returns whether its agent may have missed messages."""
+        status = documents.load_object(payload, state=str)
+        area = self._plan.area_named.get(name)
+        if area is None:
+            return False
+        if status["state"] != "online":
+            self.watch.gone(area, status.get("boot"))
+            return False
+        documents.require(status, version=int)
+        if status["version"] != wire.VERSION:
+            raise ProtocolError("version", f"it speaks wire version {status['version']}")
+        documents.require(status, fingerprint=str, boot=int, beat=int, uptime_s=float)
+        if area == self._area and status["boot"] != self.boot:
+            return self._meet_namesake(name, status, now)
+        if status["fingerprint"] != f"{self._plan.fingerprint:08x}":
+            raise other_grid()
+        if area != self._area:
+            stance = status.get("connections"), status.get("hosts")
+            return self.watch.heard(area, status["boot"], stance)
+        if status["beat"] <= self.beat:
+            self.echoed_at = now
+            self.watch.echo(status["beat"])
+        return False
+
+    def _meet_namesake(self, name: str, status: dict[str, Any], now: float) -> bool:
+        younger = now - self._started < status["uptime_s"]
+        if younger:
+            self._yields_until = now + self.timeout_s
+            self.echoed_at = now  # it sends no heartbeats to be returned
+        self._faults.note(
+            "namesake",
+            f"a second agent is running as {name} (process {status.get('pid')}); "
+            + ("this one, the younger, stands by" if younger else "that one will stand by"),
+            now,
+        )
+        return not younger
+
+
+def other_grid() -> ProtocolError:
+    return ProtocolError("grid", "its grid file, history, areas or rules differ from this agent's")

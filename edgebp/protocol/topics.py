@@ -1,0 +1,37 @@
+"""Topic names: `edgebp/<grid>/<channel>/<agent>`, and `edgebp/<grid>/bp/<from>/<to>`."""
+
+from __future__ import annotations
+
+from typing import NamedTuple
+from urllib.parse import quote
+
+
+class Publication(NamedTuple):
+    topic: str
+    payload: bytes
+    retain: bool = False
+
+
+class Topic(NamedTuple):
+    grid: str
+    channel: str
+    agent: str  # the publisher, except on `reading`
+    to: str = ""
+
+    def __str__(self) -> str:
+        return "/".join(("edgebp", *(self if self.to else self[:3])))
+
+    @classmethod
+    def parse(cls, text: str) -> Topic | None:
+        root, *levels = text.split("/")
+        if root != "edgebp" or len(levels) != (4 if levels[1:2] == ["bp"] else 3):
+            return None
+        return cls(*levels)
+
+
+def level(name: str) -> str:
+    """A user's name for something as one topic level, in which nothing has a meaning to MQTT."""
+    return "".join(
+        quote(c, safe="", errors="replace") if c in "/+#%" or not c.isprintable() else c
+        for c in name
+    )

@@ -1,0 +1,146 @@
+"""Messages as msgpack, as docs/protocol.md specifies them.
+
+Whatever the bytes, `decode` returns a message that is safe to compute with, or raises
+ProtocolError.
+"""
+
+from __future__ import annotations
+
+from functools import lru_cache
+from typing import Any
+
+import msgpack
+import numpy as np
+
+from edgebp.errors import ProtocolError
+from edgebp.inference.gaussian import Floats, Indices, is_positive_definite
+from edgebp.protocol.messages import BeliefMessage, BreakerState, Envelope, Message, Provenance
+
+VERSION = 1
+MAX_SEPARATOR = 1024
+MAX_BYTES = 16 * 1024 * 1024
+MAX_LIST = 1 << 17
+_BELIEF = 0
+
+
+def encode(message: Message) -> bytes:
+    payload: bytes = msgpack.packb([VERSION, _BELIEF, *message.envelope, *_pack_belief(message)])
+    return payload
+
+
+def decode(payload: bytes) -> Message:
+    if len(payload) > MAX_BYTES:
+        raise ProtocolError("oversized", f"{len(payload)} bytes")
+    try:
+        fields = msgpack.unpackb(payload, use_list=False, max_array_len=MAX_LIST, max_map_len=64)
+        version, kind = _naturals(fields[:2], 2)
+        if version != VERSION:
+            raise ProtocolError("version", f"wire version {version}, where {VERSION} is spoken")
+        envelope = Envelope(*_naturals(fields[2:7], 5))
+        return _UNPACK[kind](envelope, *fields[7:])
+    except (ValueError, TypeError, LookupError, msgpack.UnpackException) as error:
+        raise ProtocolError("malformed", f"not a message ({error!s:.80})") from None
+
+
+def _pack_belief(message: BeliefMessage) -> list[Any]:
+    provenance = message.provenance
+    notes = {
+        "balance": provenance.balance,
+        "rejected": provenance.rejected,
+        "missing": sorted(provenance.missing),
+        "stale": sorted(provenance.stale),
+        "breakers": message.breakers,
+    }
+    return [
+        message.form,
+        provenance.digest,
+        None if message.oldest_s is None else round(1000 * max(message.oldest_s, 0.0)),
+        [_bytes(mean) for mean in message.means],
+        message.shapes and [_pack_shape(*shape) for shape in message.shapes],
+        {key: value for key, value in notes.items() if value},
+    ]
+
+
+def _unpack_belief(
+    envelope: Envelope, form: Any, digest: Any, oldest_ms: Any, means: Any, shapes: Any, notes: Any
+) -> BeliefMessage:
+    if type(notes) is not dict or not 1 <= len(means) <= 2:
+        raise ValueError("no layers, or no notes")
+    counts = form, digest, notes.get("balance", 0), notes.get("rejected", 0)
+    form, digest, balance, rejected = _naturals(counts, 4)
+    missing, stale = (frozenset(_naturals(notes.get(key, ()))) for key in ("missing", "stale"))
+    means = tuple(_floats(mean, 1e50) for mean in means)
+    if shapes is not None:
+        shapes = tuple(
+            _unpack_shape(len(m), *shape) for m, shape in zip(means, shapes, strict=True)
+        )
+    return BeliefMessage(
+        envelope,
+        form,
+        means,
+        shapes,
+        Provenance(digest, balance, rejected, missing, stale),
+        None if oldest_ms is None else _naturals((oldest_ms,))[0] / 1000,
+        tuple(_unpack_breaker(*state) for state in notes.get("breakers", ())),
+    )
+
+
+def _pack_shape(rows: Floats, precision: Floats) -> list[Any]:
+    present = rows != 0
+    triangle = precision[_lower_triangle(len(precision))]
+    return [rows.shape[1], np.packbits(present).tobytes(), _bytes(rows[present]), _bytes(triangle)]
+
+
+def _unpack_shape(
+    height: int, width: Any, mask: Any, entries: Any, triangle: Any
+) -> tuple[Floats, Floats]:
+    if not height <= _naturals((width,))[0] <= MAX_SEPARATOR:
+        raise ProtocolError("shape", f"{height} rows over {width} angles")
+    entries, triangle = _floats(entries, 4.0), _floats(triangle, 1e150)
+    present = np.unpackbits(np.frombuffer(mask, np.uint8), count=height * width).view(bool)
+    expected = [(height * width + 7) // 8, np.count_nonzero(present), height * (height + 1) // 2]
+    if [len(mask), len(entries), len(triangle)] != expected:
+        raise ProtocolError("shape", f"the arrays do not fit {height} rows over {width} angles")
+    rows, precision = np.zeros((height, width)), np.empty((height, height))
+    rows.reshape(-1)[present] = entries
+    precision[_lower_triangle(height)] = precision.T[_lower_triangle(height)] = triangle
+    if (np.abs(rows).max(axis=1, initial=0.0) < 0.25).any():
+        raise ProtocolError("numbers", "a row is not scaled to about 1")
+    if (precision.diagonal() < 1e-150).any() or not is_positive_definite(precision):
+        raise ProtocolError("precision", "the precision is not positive definite")
+    return rows, precision
+
+
+def _unpack_breaker(branch: Any, bus: Any, version: Any, closed: Any) -> BreakerState:
+    if type(closed) is not bool or version >= 1 << 53:
+        raise ValueError("not a breaker's state")
+    branch, bus, version = _naturals((branch, bus, version))
+    return BreakerState(branch, bus, version, closed)
+
+
+@lru_cache(maxsize=32)
+def _lower_triangle(size: int) -> tuple[Indices, Indices]:
+    return np.tril_indices(size)
+
+
+def _bytes(numbers: Floats) -> bytes:
+    return numbers.astype("<f8", copy=False).tobytes()
+
+
+def _floats(data: Any, limit: float) -> Floats:
+    numbers = np.frombuffer(data, "<f8")
+    if not np.abs(numbers).max(initial=0.0) <= limit:
+        raise ProtocolError("numbers", "a number is NaN, infinite or out of range")
+    return numbers
+
+
+def _naturals(values: Any, count: int | None = None) -> tuple[int, ...]:
+    if type(values) is not tuple or count not in (None, len(values)):
+        raise ValueError("a list is missing or cut short")
+    for value in values:
+        if type(value) is not int or value < 0:
+            raise ValueError("a whole number is expected")
+    return values
+
+
+_UNPACK = {_BELIEF: _unpack_belief}

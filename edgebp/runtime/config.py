@@ -1,0 +1,87 @@
+"""An agent's configuration file, as docs/agents.md describes it."""
+
+from __future__ import annotations
+
+import os
+from collections.abc import Mapping
+from dataclasses import dataclass, field, replace
+from pathlib import Path
+from typing import Any
+
+from edgebp.grid.ageing import Ageing
+from edgebp.grid.history import read_history
+from edgebp.grid.load import load_grid
+from edgebp.grid.prior import Prior
+from edgebp.protocol.agent import AGE_STEP_S
+from edgebp.protocol.plan import Plan, Rules
+from edgebp.runtime.mqtt import Address
+from edgebp.runtime.settings import Section
+
+VERSION = 1
+
+_KEYS = ("name", "grid", "grid_name", "broker", "history", "areas", "ageing", "heartbeat_s")
+_FADING = ("lifetime_s", "end_std")
+_AGEING_KINDS = ("flow", "injection", "angle")
+
+
+@dataclass(frozen=True)
+class Config:
+    name: str
+    plan: Plan
+    brokers: tuple[Address, ...]  # in order of preference
+    ageing: Ageing = field(default_factory=Ageing)
+    age_step_s: float = AGE_STEP_S
+
+
+def load_config(path: str | os.PathLike[str]) -> Config:
+    file = Section.read(Path(path), _KEYS, version=VERSION)
+    file.require("name", "grid")
+    plan, name = _plan(file), file.text("name")
+    if name not in plan.area_named:
+        some = ", ".join(list(plan.area_named)[:3])
+        raise file.fault("name", f"{plan.grid.name} has no agent {name!r} (it has {some}, ...)")
+    ageing = file.section("ageing", ("step_s", "lifetime_s", "meters", *_AGEING_KINDS))
+    meters = ageing.section("meters", None)
+    return Config(
+        name,
+        plan,
+        _brokers(file),
+        Ageing(
+            ageing.fading(),
+            {kind: ageing.section(kind, _FADING).fading() for kind in _AGEING_KINDS},
+            {meter: meters.section(meter, _FADING).fading() for meter in meters.table},
+        ),
+        ageing.number("step_s", AGE_STEP_S, 0.01, 3600),
+    )
+
+
+def _plan(file: Section) -> Plan:
+    source, history_file = file.grid(), file.file("history")
+    with file.blaming("grid"):
+        grid = load_grid(source)
+    grid = replace(grid, name=file.text("grid_name") or grid.name)
+    with file.blaming("history"):
+        history = read_history(history_file, grid) if history_file else {}
+    rules = Rules(heartbeat_s=file.number("heartbeat_s", Rules.heartbeat_s, 0.05, 60))
+    listed = file.section("areas", None)
+    areas = {name: listed.items(name, "bus numbers", int) for name in listed.table}
+    with file.blaming("areas"):
+        return Plan(Prior(grid, history), areas, rules)
+
+
+def _brokers(file: Section) -> tuple[Address, ...]:
+    if isinstance(file.table.get("broker"), list):
+        urls = file.items("broker", "addresses", str)
+    else:
+        urls = [file.text("broker", "mqtt://127.0.0.1")]
+    if not urls:
+        raise file.fault("broker", "the list is empty")
+    with file.blaming("broker"):
+        return tuple(map(Address.parse, urls))
+
+
+def write_config(path: Path, settings: Mapping[str, Any]) -> None:
+    """Write a file that `load_config` reads back as these settings."""
+    import tomli_w  # an agent only reads
+
+    path.write_text(tomli_w.dumps({"version": VERSION, **settings}), encoding="utf-8")

@@ -1,0 +1,123 @@
+"""The edgebp command, run as a user runs it."""
+
+import asyncio
+import contextlib
+import csv
+import json
+import os
+import re
+import subprocess
+import sys
+import time
+
+import psutil
+import pytest
+
+from edgebp.runtime.mqtt import Address, connect
+
+EDGEBP = [sys.executable, "-m", "edgebp"]
+PATIENCE_S = 90
+
+
+def edgebp(*args, status=0, **environment):
+    done = subprocess.run(
+        [*EDGEBP, *map(str, args)],
+        capture_output=True,
+        text=True,
+        timeout=3 * PATIENCE_S,
+        env=os.environ | environment,
+    )
+    assert done.returncode == status, done.stderr
+    assert "Traceback" not in done.stderr
+    return done
+
+
+def edgebp_json(*args, **options):
+    return json.loads(edgebp(*args, "--json", **options).stdout)
+
+
+@contextlib.contextmanager
+def background(*command, **options):
+    """A process that is ended, if it has not ended, when the block is left."""
+    pipes = {"stdout": subprocess.PIPE, "stderr": subprocess.PIPE, "text": True}
+    with subprocess.Popen(list(map(str, command)), **pipes | options) as process:
+        try:
+            yield process
+        finally:
+            process.terminate()
+            try:
+                process.wait(20)
+            finally:
+                process.kill()
+
+
+def line_matching(stream, pattern):
+    for line in stream:
+        if match := re.search(pattern, line):
+            return match
+    pytest.fail(f"the output ended with no line like {pattern!r}")
+
+
+@contextlib.contextmanager
+def emulation(*args, **options):
+    """A running `edgebp emulate` whose agents are all online, and its broker's address."""
+    with background(*EDGEBP, "emulate", *args, **options) as process:
+        address = Address.parse(line_matching(process.stderr, r"mqtt://\S+")[0])
+        line_matching(process.stderr if "--json" in args else process.stdout, "agents online")
+        yield process, address
+
+
+def wait_until(condition):
+    deadline = time.monotonic() + PATIENCE_S
+    while not (found := condition()):
+        assert time.monotonic() < deadline, "it never came about"
+        time.sleep(0.02)
+    return found
+
+
+async def until(condition):
+    async with asyncio.timeout(PATIENCE_S):
+        while not (found := condition()):
+            await asyncio.sleep(0.01)
+    return found
+
+
+def alive(process):
+    try:
+        return process.is_running() and process.status() != psutil.STATUS_ZOMBIE
+    except psutil.NoSuchProcess:
+        return False
+
+
+@contextlib.asynccontextmanager
+async def listening(address):
+    """A client, and the latest live JSON document on each topic, by channel and agent."""
+    latest = {"status": {}, "estimate": {}, "breaker": {}}
+
+    def hear(topic, payload, retained):
+        _, _, channel, agent = topic.split("/")
+        if payload and not retained:
+            latest[channel][agent] = json.loads(payload)
+
+    async with connect(address, on_message=hear, keepalive_s=600) as client:
+        await client.subscribe([(f"edgebp/+/{channel}/+", 0) for channel in latest])
+        yield client, latest
+
+
+def assert_matches_case(result, folder):
+    """To the tolerances that the reference cases state."""
+    with (folder / "expected.csv").open() as file:
+        expected = list(csv.DictReader(file))
+    assert [entry["bus"] for entry in result["buses"]] == [int(row["bus"]) for row in expected]
+    for entry, row in zip(result["buses"], expected, strict=True):
+        assert entry["angle_deg"] == pytest.approx(float(row["angle_deg"]), rel=0, abs=1e-6)
+        assert entry["std_deg"] == pytest.approx(float(row["std_deg"]), rel=1e-6, abs=0)
+        assert entry["observable"] == (float(row["std_deg"]) < 1e6)
+    with (folder / "expected_flows.csv").open() as file:
+        closed = {(r["bus"], r["to_bus"], r["circuit"]): r for r in csv.DictReader(file)}
+    for entry in result["branches"]:
+        key = tuple(str(entry[name]) for name in ("bus", "to_bus", "circuit"))
+        row = closed.pop(key, {"flow_mw": 0, "std_mw": 0})
+        assert entry["flow_mw"] == pytest.approx(float(row["flow_mw"]), rel=0, abs=1e-4)
+        assert entry["std_mw"] == pytest.approx(float(row["std_mw"]), rel=1e-6, abs=0)
+    assert not closed

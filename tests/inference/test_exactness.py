@@ -1,0 +1,82 @@
+import random
+
+import numpy as np
+import pytest
+
+from edgebp.grid.ageing import NO_AGEING
+from edgebp.grid.breakers import Topology
+from edgebp.grid.load import load_grid
+from edgebp.grid.model import Branch, Bus, Grid
+from edgebp.grid.prior import Prior
+from edgebp.grid.reading import Reading, locate
+from edgebp.inference import gaussian
+from edgebp.inference.area import Area
+from edgebp.inference.estimator import Estimator
+from tests import oracle
+from tests.random_cases import random_grid, random_readings, scada
+
+
+def whole(grid, readings, **options):
+    area = Area(Prior(grid), Topology(grid), list(grid.position), {}, **options)
+    for reading in readings:
+        area.put(locate(reading, grid), NO_AGEING.apply(reading), 0.0)
+    return area
+
+
+@pytest.mark.parametrize("seed", range(150))
+def test_any_readings_on_any_grid_give_the_exact_estimate(seed):
+    rng = random.Random(seed)
+    grid = random_grid(rng, 24)
+    readings = random_readings(rng, grid)
+    exact = oracle.solve(grid, readings)
+    for cluster_angles in (1, 8, 40):
+        area = whole(grid, readings, cluster_angles=cluster_angles)
+        oracle.assert_agrees(area.estimate().to_json(), exact)
+
+
+@pytest.mark.parametrize("seed", range(30))
+def test_cached_steps_follow_new_values_and_variances(seed):
+    rng = random.Random(seed)
+    grid = random_grid(rng)
+    readings = random_readings(rng, grid) or scada(grid)
+    area = whole(grid, readings, cluster_angles=4)
+    for factor in (1, 1.5, 0.3, 1e-4, 1e9, 1):
+        area.estimate()
+        for index in rng.choices(range(len(readings)), k=3):
+            old = readings[index]
+            new = readings[index] = Reading(
+                old.kind, old.bus, rng.uniform(-30, 30), min(max(old.std * factor, 1e-6), 1e30),
+                to_bus=old.to_bus, circuit=old.circuit, meter=old.meter,
+            )  # fmt: skip
+            area.put(locate(new, grid), new, 0.0)
+        oracle.assert_agrees(area.estimate().to_json(), oracle.solve(grid, readings))
+
+
+def test_a_new_value_is_neither_eliminated_nor_weighed_again(monkeypatch):
+    grid = load_grid("ieee118")
+    area = whole(grid, scada(grid))
+    before = area.estimate()
+    monkeypatch.delattr(gaussian, "eliminate")
+    monkeypatch.delattr(gaussian.Product, "_weigh")
+    reading = Reading("injection", 59, 500.0, 1.0)
+    area.put(locate(reading, grid), reading, 0.0)
+    assert np.abs(area.estimate().angles_deg - before.angles_deg).max() > 1
+
+
+def test_a_flow_is_observable_between_two_buses_that_are_not():
+    estimator = Estimator(load_grid("ieee14"))
+    estimator.feed(Reading("flow", 9, 12.5, 0.01, to_bus=14))
+    result = estimator.estimate().to_json()
+    assert [entry["bus"] for entry in result["buses"] if entry["observable"]] == [1]
+    (flow,) = [entry for entry in result["branches"] if entry["observable"]]
+    assert (flow["flow_mw"], flow["std_mw"]) == pytest.approx((12.5, 0.01), rel=1e-9)
+
+
+def test_a_long_feeder_needs_no_deep_recursion():
+    buses = tuple(Bus(number, reference=number == 0) for number in range(1500))
+    grid = Grid("feeder", 100, buses, tuple(Branch(n, n + 1, 0.01) for n in range(1499)))
+    flows = [Reading("flow", n, 1.0, 0.1, to_bus=n + 1) for n in range(1499)]
+    estimate = whole(grid, flows, cluster_angles=1).estimate()
+    step_deg = np.degrees(0.01 / 100)
+    assert estimate.angles_deg[-1] == pytest.approx(-1499 * step_deg, abs=1e-9)
+    assert estimate.angle_stds_deg[-1] == pytest.approx(0.1 * step_deg * 1499**0.5)

@@ -1,0 +1,36 @@
+"""A fleet on the simulated network, with a listener."""
+
+from edgebp.fleet.view import FleetView
+from edgebp.grid.ageing import NO_AGEING
+from edgebp.grid.prior import Prior
+from edgebp.protocol.plan import Plan, divide
+from edgebp.protocol.simulation import Network
+
+
+class Fleet(Network):
+    def __init__(
+        self, grid, agents=None, *, seed=0, rules=None, start=True, ageing=NO_AGEING, **prior
+    ):
+        areas = divide(grid, agents) if agents else {}
+        super().__init__(Plan(Prior(grid, **prior), areas, rules), seed=seed, ageing=ageing)
+        self.view = FleetView(self.plan)
+        self.listeners.append(lambda heard: self.view.receive(*heard[:2], self.now))
+        for name in self.plan.area_named if start else ():
+            self.start(name)
+
+    def owner(self, reading):
+        return self.plan.name[self.plan.area_of[reading.bus]]
+
+    def give(self, *readings):
+        for reading in readings:
+            self.feed(self.owner(reading), reading)
+
+    def after(self, seconds):
+        self.run(self.now + seconds)
+        return self.view.result(self.now)
+
+    def status(self, name):
+        return self.view.online(self.now)[name]
+
+    def estimate(self, name):
+        return self.view.estimates(self.now)[name]
