@@ -1,5 +1,7 @@
 """Seeded grids and readings that are as awkward as real ones, or more."""
 
+import csv
+
 from edgebp.grid.model import Branch, Bus, Grid
 from edgebp.grid.reading import Reading
 from tests import oracle
@@ -82,3 +84,10 @@ def scada(grid, std=1.0, rng=None):
 def random_breaker(rng, grid):
     place = rng.choice([place for place in meter_places(grid) if place["kind"] == "flow"])
     return Reading(**place | {"kind": "breaker"}, value=rng.choice([0, 1]))
+
+
+def write_readings(folder, readings):
+    columns = "kind", "bus", "to_bus", "circuit", "value", "std"
+    with (folder / "readings.csv").open("w", newline="") as file:
+        csv.writer(file).writerows([columns, *([getattr(r, c) for c in columns] for r in readings)])
+    return folder / "readings.csv"

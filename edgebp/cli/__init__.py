@@ -22,6 +22,7 @@ COMMANDS = {
     "agent": "run one substation's agent",
     "broker": "run an MQTT broker",
     "tap": "print the messages that agents exchange",
+    "paper": "draw the three experiments of the paper that edgebp builds on",
     "plan": "print the areas, tree and fingerprint that an agent's file leads to",
 }
 

@@ -10,6 +10,9 @@ import signal
 from collections.abc import Callable, Coroutine
 from typing import Any, TypeVar
 
+from edgebp.grid.ageing import LIFETIME_S
+from edgebp.inference.estimator import METHODS
+
 T = TypeVar("T")
 
 
@@ -22,6 +25,20 @@ def number(low: float, high: float = math.inf) -> Callable[[str], float]:
         raise argparse.ArgumentTypeError(f"must be a number, {limits}, not {text!r}")
 
     return convert
+
+
+def add_model_options(parser: argparse.ArgumentParser) -> None:
+    add = parser.add_argument_group("the estimate").add_argument
+    add("--method", choices=METHODS, default="tree", help="loopy is the paper's; tree is exact")
+    add("--no-damping", dest="damping", action="store_false", help="loopy as the paper prints it")
+    add("--history", metavar="FILE", help="historical values, as CSV")
+    add(
+        "--lifetime",
+        metavar="SECONDS",
+        type=number(1e-9),
+        default=LIFETIME_S,
+        help="over which a file's timed readings fade; inf for never (default: %(default)g)",
+    )
 
 
 def run_until_signalled(work: Coroutine[Any, Any, T]) -> T:

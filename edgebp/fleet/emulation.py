@@ -12,7 +12,7 @@ from typing import Protocol
 from edgebp.errors import EdgebpError
 from edgebp.fleet.ledger import Ledger
 from edgebp.fleet.script import Script
-from edgebp.fleet.stage import Stage
+from edgebp.fleet.stage import SimulatedStage, Stage
 from edgebp.fleet.view import Document, FleetView
 from edgebp.grid.powerflow import PowerFlow
 from edgebp.grid.reading import Reading
@@ -22,7 +22,8 @@ from edgebp.protocol.topics import Publication, Topic
 
 log = logging.getLogger("edgebp")
 
-SETTLE_BEATS = 120  # heartbeats for which agents may disagree before the run counts as failed
+# Heartbeats for which agents may disagree before the run counts as failed.
+SETTLE_BEATS = {"tree": 120, "loopy": 600}
 RESEND_BEATS = 6
 READINGS_A_PAYLOAD = 1000
 
@@ -40,8 +41,14 @@ class Observer(Protocol):
     def __call__(self, snapshot: Snapshot, /) -> object: ...
 
 
+async def simulate(plan: Plan, script: Script, observers: Sequence[Observer]) -> Document:
+    stage = SimulatedStage(plan, script.age_step_s)
+    await stage.open()
+    return await Emulation(plan, script, stage, observers=observers).run()
+
+
 class Emulation:
-    """Observers get a snapshot every `sample_s` of the scenario's time, and one at the end."""
+    """Observers get a snapshot at each of the script's samples, and one at the end."""
 
     def __init__(
         self,
@@ -50,15 +57,15 @@ class Emulation:
         stage: Stage,
         *,
         speed: float = 1.0,
-        sample_s: float = 0.25,
         observers: Sequence[Observer] = (),
     ) -> None:
         self.plan, self.script, self.stage = plan, script, stage
         self.view, self._ledger = FleetView(plan), Ledger(plan)
-        self._speed, self._sample_s, self._observers = speed, sample_s, observers
+        self._speed, self._observers = speed, observers
         self._age_step_s = script.age_step_s / speed
         self._origin: float | None = None
         self._samples = 0
+        self.time_s = 0.0  # of the latest sample
         self._sessions: dict[str, object] = {}  # each agent's connection, when it was last fed
         self._unechoed: Counter[int] = Counter()  # hashes of the payloads that were sent
         self._others_feed = False
@@ -69,7 +76,8 @@ class Emulation:
         await self._settle(self._all_present)
         # Starting on an ageing step keeps the scenario's instants on the agents' own.
         self._origin = self.stage.now()
-        if self._age_step_s <= 0.25 or self._speed != 1:
+        soon = self._age_step_s <= 1 or isinstance(self.stage, SimulatedStage)
+        if soon and self.script.duration_s:
             self._origin = math.ceil(self._origin / self._age_step_s) * self._age_step_s
         for event in self.script.events:
             if event.time_s > self.script.duration_s:
@@ -124,26 +132,25 @@ class Emulation:
                     return  # they need never pause for long enough
                 self._sessions.clear()  # MQTT at QoS 0 may have dropped a reading
                 resent = now
-            if now - began > SETTLE_BEATS * beat_s:
+            if now - began > SETTLE_BEATS[self.plan.rules.method] * beat_s:
                 raise EdgebpError(f"the agents did not agree within {now - began:.0f} s")
             await self._wait(now + beat_s / 50)
 
     async def _play_until(self, time_s: float) -> None:
         assert self._origin is not None
-        # A sample stands just before its instant's events, and shows all that came earlier.
-        while (sample_s := self._samples * self._sample_s) <= time_s:
-            if sample_s >= self.script.duration_s:
-                break
+        # A sample comes after the events of its own instant.
+        while (sample_s := self._samples * self.script.sample_s) < time_s:
             await self._wait(self._origin + sample_s / self._speed)
             self._samples += 1
-            if self._observers:
-                self._observe(sample_s)
+            self._observe(sample_s)
         await self._wait(self._origin + time_s / self._speed)
 
     async def _wait(self, until: float) -> None:
         await self.stage.wait(until)
         if not self.stage.running() and not self.script.targets:
             raise EdgebpError("every agent has died")
+        if errors := self.view.errors(self.stage.now()):
+            raise EdgebpError(min(errors))
         # Like a gateway, give an agent that has (re)connected what it may have missed.
         for name, status in self.view.online(self.stage.now()).items():
             session = status["boot"], status.get("connections")
@@ -169,6 +176,7 @@ class Emulation:
             self._others_feed = True  # so the digest to expect is no longer known
 
     def _observe(self, time_s: float) -> Snapshot:
+        self.time_s = time_s
         now, truth = self.stage.now(), self.script.truth
         snapshot = Snapshot(
             time_s, self.view.result(now), truth and truth(time_s), self.view.online(now),

@@ -12,7 +12,7 @@ from pathlib import Path
 from typing import Any
 
 from edgebp.errors import InputError
-from edgebp.fleet.script import BROKER, Event, Fault, Script
+from edgebp.fleet.script import BROKER, SAMPLE_S, Event, Fault, Script
 from edgebp.fleet.world import LoadChange, SimulatedMeter, World
 from edgebp.grid.ageing import Ageing
 from edgebp.grid.history import read_history
@@ -32,6 +32,7 @@ _KEYS = (
     "duration_s",
     "seed",
     "age_step_s",
+    "sample_s",
     "history",
     "loads",
     "drift",
@@ -78,6 +79,7 @@ class Scenario:
             world.at,
             _history(file.section("history", ("file", *_LOAD)), grid),
             file.number("age_step_s", AGE_STEP_S, 0.01, 3600),
+            file.number("sample_s", SAMPLE_S, 0.001, 86400),
             frozenset(event.fault.target for event in faults if event.fault),
         )
 

@@ -18,6 +18,7 @@ from edgebp.protocol.agent import AGE_STEP_S
 from edgebp.protocol.intake import MOST_METERS_AT_A_BUS
 
 BROKER = "broker"
+SAMPLE_S = 0.25
 
 
 class Fault(NamedTuple):
@@ -38,11 +39,12 @@ class Script:
     truth: Callable[[float], PowerFlow] | None = None
     history: Mapping[Quantity, Pseudo] = field(default_factory=dict)
     age_step_s: float = AGE_STEP_S
+    sample_s: float = SAMPLE_S
     targets: frozenset[str] = frozenset()  # of its faults
 
 
 def replay(readings: Sequence[Reading], ageing: Ageing) -> Script:
-    """A file's readings, in time order, at the file's own pace."""
+    """A file's readings, in time order, at the file's own pace. Untimed ones do not age."""
     meters = {
         (r.bus, r.kind, r.to_bus, r.circuit, r.meter) for r in readings if r.kind != "breaker"
     }
@@ -53,6 +55,8 @@ def replay(readings: Sequence[Reading], ageing: Ageing) -> Script:
                 "(in a file without `time`, every row is a meter)"
             )
     start = (readings[0].time or 0.0) if readings else 0.0
+    if readings and readings[0].time is None:
+        readings = [replace(reading, lifetime_s=math.inf) for reading in readings]
     events = [
         Event(time_s - start, [replace(ageing.apply(reading), time=None) for reading in group])
         for time_s, group in groupby(readings, lambda reading: reading.time or 0.0)

@@ -8,7 +8,7 @@ from typing import Protocol
 
 from edgebp.fleet.script import BROKER, Fault
 from edgebp.protocol.plan import Plan
-from edgebp.protocol.simulation import Network
+from edgebp.protocol.simulation import Conditions, Network
 from edgebp.protocol.topics import Publication
 
 Listener = Callable[[str, bytes], object]  # takes a live publication's topic and payload
@@ -37,9 +37,12 @@ class Stage(Protocol):
 
 
 class SimulatedStage:
+    """Messages take no time here, so at every instant the agents have settled."""
+
     def __init__(self, plan: Plan, age_step_s: float) -> None:
         self.listener: Listener = lambda topic, payload: None
-        self.network = Network(plan, age_step_s=age_step_s)
+        self.network = Network(plan, age_step_s=age_step_s, paced=False)
+        self.network.conditions = Conditions(delay_s=(0.0, 0.0))
         self.network.listeners.append(lambda heard: self.listener(heard.topic, heard.payload))
 
     async def open(self) -> None:
@@ -56,7 +59,7 @@ class SimulatedStage:
         return {name for name, device in self.network.devices.items() if device.backlog is None}
 
     async def wait(self, until: float) -> None:
-        self.network.run(until)
+        self.network.run(until + 1e-9)  # so as to include a step that rounds to just after
         await asyncio.sleep(0)  # lets a signal in
 
     async def publish(self, publication: Publication) -> None:

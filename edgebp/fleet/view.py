@@ -67,6 +67,14 @@ class FleetView:
             and now - heard.at <= self._timeout_s
         }
 
+    def errors(self, now: float) -> list[str]:
+        """Why live agents have given up on an estimate."""
+        return [
+            f"{name}: {self._estimates[name].document['error']}"
+            for name in self.online(now).keys() & self._estimates.keys()
+            if "error" in self._estimates[name].document
+        ]
+
     def result(self, now: float) -> Document:
         """The estimates joined into one for the grid. What no agent gives now is null."""
         grid, estimates = self.plan.grid, self.estimates(now).values()

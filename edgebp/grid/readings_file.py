@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 import os
 from dataclasses import replace
 from typing import NamedTuple
@@ -16,7 +17,7 @@ from edgebp.grid.times import Times
 VALUE_UNITS = ("MW", "degrees", "degree", "deg", "°")
 COLUMNS = Columns(
     required=("kind", "bus", "value", "std"),
-    optional=("to_bus", "circuit", "meter", "time"),
+    optional=("to_bus", "circuit", "meter", "time", "lifetime_s", "end_std"),
     aliases={
         "bus": ("from_bus",),
         "std": ("std_dev", "stdev", "sigma"),
@@ -27,6 +28,7 @@ COLUMNS = Columns(
     units={
         "value": VALUE_UNITS,
         "std": VALUE_UNITS,
+        "end_std": VALUE_UNITS,
         "time": ("seconds", "ISO 8601", "ISO8601", "s", "sec", "Unix", "epoch", "UTC", "GMT"),
     },
     labels=("meter",),
@@ -89,8 +91,15 @@ def _reading(row: Row, site: _Site, times: Times | None) -> Reading:
         circuit=site.circuit,
         meter=row.optional_text("meter"),
         time=None if times is None else _seconds(row, times),
+        lifetime_s=_lifetime(row),
+        end_std=row.optional_number("end_std"),
         row=row.ordinal,
     )
+
+
+def _lifetime(row: Row) -> float | None:
+    forever = row.optional_text("lifetime_s").lower() in ("inf", "infinity")
+    return math.inf if forever else row.optional_number("lifetime_s")
 
 
 def _breaker_state(row: Row) -> float:

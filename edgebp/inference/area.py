@@ -9,7 +9,7 @@ import numpy as np
 
 from edgebp.grid.ageing import variance_at
 from edgebp.grid.breakers import Topology
-from edgebp.grid.meters import Meter, MeterKey, measurements
+from edgebp.grid.meters import Measurement, Meter, MeterKey, measurements
 from edgebp.grid.prior import OBSERVABLE_STD, Prior
 from edgebp.grid.reading import Quantity, Reading
 from edgebp.inference.clusters import CLUSTER_ANGLES, cluster
@@ -160,6 +160,10 @@ class Area:
             values[count:], stds[count:], observable[count:],
         )  # fmt: skip
 
+    def measurements(self, buses: Sequence[int]) -> Iterator[Measurement]:
+        for bus in buses:
+            yield from measurements(self.prior, self.topology, bus, self.meters_at[bus])
+
     def sheets(self) -> Iterator[tuple[Sheet, list[Node]]]:
         """Each cluster's own measurements, with its node in each layer."""
         self._rebuild()
@@ -168,11 +172,7 @@ class Area:
     def _rebuild(self) -> None:
         while self._to_rebuild:
             each = self._to_rebuild.pop()
-            listed = [
-                measurement
-                for bus in each.buses
-                for measurement in measurements(self.prior, self.topology, bus, self.meters_at[bus])
-            ]
+            listed = list(self.measurements(each.buses))
             each.sheet = Sheet(self.prior.grid, self.topology.closed, each.nodes[0].angles, listed)
             reported = [quantity for quantity in each.sheet.row_of if quantity in self._place]
             each.rows = np.array([each.sheet.row_of[q] for q in reported], dtype=np.intp)

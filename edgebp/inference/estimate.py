@@ -27,13 +27,14 @@ class Estimate:
     flows_mw: Floats
     flow_stds_mw: Floats
     flows_observable: NDArray[np.bool_]
+    loopy_stds_deg: Floats | None = None  # what the loopy method takes them to be
 
     def to_json(self) -> dict[str, Any]:
         """The object that `--json` prints."""
         grid = self.grid
         angles = (self.angles_deg, self.angle_stds_deg, self.angles_observable)
         flows = (self.flows_mw, self.flow_stds_mw, self.flows_observable)
-        return {
+        document: dict[str, Any] = {
             "buses": [
                 {"bus": bus, "angle_deg": angle, "std_deg": std, "observable": observable}
                 for bus, angle, std, observable in zip(
@@ -55,3 +56,7 @@ class Estimate:
             ],
             "bad_data": [],
         }
+        if self.loopy_stds_deg is not None:
+            for entry, std in zip(document["buses"], self.loopy_stds_deg.tolist(), strict=True):
+                entry["loopy_std_deg"] = std
+        return document

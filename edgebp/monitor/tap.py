@@ -7,7 +7,7 @@ from typing import Any
 
 from edgebp.errors import ProtocolError
 from edgebp.protocol import documents, wire
-from edgebp.protocol.messages import BeliefMessage, Message
+from edgebp.protocol.messages import LoopyMessage, Message
 from edgebp.protocol.topics import Topic
 
 
@@ -39,7 +39,9 @@ def describe(topic: Topic, record: dict[str, Any]) -> str:
 
 def _message(message: Message) -> dict[str, Any]:
     fields = message.envelope._asdict() | {"fingerprint": f"{message.envelope.fingerprint:08x}"}
-    assert isinstance(message, BeliefMessage)
+    if isinstance(message, LoopyMessage):
+        numbers = {"precisions": message.precisions.tolist(), "means": message.means.tolist()}
+        return fields | {"kind": "loopy", "step": message.step} | numbers
     provenance = message.provenance
     layers = [{"mean": mean.tolist()} for mean in message.means]
     for layer, (rows, precision) in zip(layers, message.shapes or (), strict=False):
@@ -64,6 +66,8 @@ def _bp(message: dict[str, Any]) -> str:
     line = (
         f"{message['kind']} #{message['sequence']} on link {message['source']}-{message['target']}"
     )
+    if message["kind"] == "loopy":
+        return f"{line}, step {message['step']}: [{_some([f'{x:.4g}' for x in message['means']])}]"
     layer = message["layers"][0]
     line += ", in full" if "rows" in layer else ", new means"
     return f"{line}: [{_some([f'{y:.4g}' for y in layer['mean']])}] digest {message['digest'][:8]}"

@@ -47,12 +47,14 @@ class Agent:
         now: float,
         ageing: Ageing | None = None,
         age_step_s: float = AGE_STEP_S,
+        paced: bool = True,  # False lifts the limits on rates, for simulated time
     ) -> None:
+        self._paced = paced
         self.plan, self.name, self.area = plan, name, plan.area_named[name]
         self.faults = Faults(name)
         self.roster = Roster(plan, self.area, self.faults, boot=boot, now=now)
         self.switchboard = Switchboard(plan.grid)
-        self.own = Post(plan, self.area, self.switchboard, standing_in=False)
+        self.own = Post(plan, self.area, self.switchboard, standing_in=False, paced=paced)
         self.posts = {self.area: self.own}
         self.intake = Intake(plan, self.own, self.switchboard, ageing or Ageing())
         self.subscriptions = self._subscriptions()
@@ -63,8 +65,9 @@ class Agent:
         self._age_step_s, self._next_ageing, self._next_beat = age_step_s, now, now
         self._status, self._breakers = Pacer(0.0), Pacer(0.0)
         size = len(plan.buses[self.area])
-        self._estimate = Pacer(max(ESTIMATE_INTERVAL_S, ESTIMATE_INTERVAL_PER_BUS_S * size), 2)
-        self._reported = -1
+        interval_s = max(ESTIMATE_INTERVAL_S, ESTIMATE_INTERVAL_PER_BUS_S * size)
+        self._estimate = Pacer(interval_s * paced, 2)
+        self._reported: object = None
 
     # What happens to it.
 
@@ -106,7 +109,10 @@ class Agent:
         fingerprint, source, target, _, _ = message.envelope
         if fingerprint != self.plan.fingerprint:
             raise other_grid()
-        if source not in self.plan.tree.get(target, ()) or publisher not in self.plan.area_named:
+        if (
+            source not in self.plan.adjacent.get(target, ())
+            or publisher not in self.plan.area_named
+        ):
             raise ProtocolError("link", f"{publisher} has no link from {source} to {target}")
         self._received += 1
         if target not in self.posts or source in self.posts:
@@ -132,8 +138,8 @@ class Agent:
         """When `poll` is next due, if nothing happens first."""
         deadline = min(self._next_ageing, self._next_beat)
         if self._speaking:
-            links = (link.pacer.due for post in self.posts.values() for _, link in post.speaking())
-            deadline = min(deadline, self._estimate.due, *links)
+            posts = (post.due for post in self.posts.values())
+            deadline = min(deadline, self._estimate.due, *posts)
         return deadline
 
     def poll(self, now: float, unix_time: float) -> list[Publication]:
@@ -203,7 +209,9 @@ class Agent:
             for area in hosted - watch.hosted:
                 del self.posts[area]
             for area in sorted(watch.hosted - hosted):
-                self.posts[area] = Post(self.plan, area, self.switchboard, standing_in=True)
+                self.posts[area] = Post(
+                    self.plan, area, self.switchboard, standing_in=True, paced=self._paced
+                )
             names = ", ".join(self.plan.name[area] for area in sorted(watch.hosted))
             log.info("%s: standing in for %.300s", self.name, names or "nobody any more")
             self._status.pending = True
@@ -227,30 +235,30 @@ class Agent:
         # Between two posts of this agent a message is a function call, and may free others.
         posts = list(self.posts.values())
         while posts:
-            post = posts.pop()
-            for target, link in post.speaking():
-                local = self.posts.get(target)
-                if link.pacer.pending if local else link.pacer.due <= now:
-                    message = post.message(self._envelope(post.id, target), now)
-                    if local:
-                        local.receive(message, self.name, now)
-                        posts.append(local)
-                    else:
-                        link.pacer.sent(now)
-                        out.append(self._publication(message))
+            for belief in posts.pop().beliefs(self._envelope, now, self.posts):
+                if receiver := self._dispatch(belief, now, out):
+                    posts.append(receiver)
+        for post in self.posts.values():
+            for message in post.sequels(self._envelope):
+                self._dispatch(message, now, out)
+
+    def _dispatch(self, message: Message, now: float, out: list[Publication]) -> Post | None:
+        target = message.envelope.target
+        if target in self.posts:
+            self.posts[target].receive(message, self.name, now)
+        else:
+            self._sent += 1
+            topic = self.plan.topic("bp", self.name, self.plan.name[target])
+            out.append(Publication(topic, wire.encode(message)))
+        return self.posts.get(target)
 
     def _envelope(self, source: int, target: int) -> Envelope:
         return Envelope(
             self.plan.fingerprint, source, target, self.roster.boot, next(self._sequence)
         )
 
-    def _publication(self, message: Message) -> Publication:
-        self._sent += 1
-        topic = self.plan.topic("bp", self.name, self.plan.name[message.envelope.target])
-        return Publication(topic, wire.encode(message))
-
     def _send_estimate(self, now: float, unix_time: float, out: list[Publication]) -> None:
-        revision = sum(post.revision for post in self.posts.values())
+        revision = [report.revision(post) for post in self.posts.values()]
         self._estimate.pending |= revision != self._reported
         self._reported = revision
         if self._estimate.due <= now:

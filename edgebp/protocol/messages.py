@@ -55,4 +55,11 @@ class BeliefMessage(NamedTuple):
     breakers: tuple[BreakerState, ...] = ()
 
 
-Message = BeliefMessage
+class LoopyMessage(NamedTuple):
+    envelope: Envelope
+    step: int
+    precisions: Floats  # one for each angle on the border
+    means: Floats
+
+
+Message = BeliefMessage | LoopyMessage

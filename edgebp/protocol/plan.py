@@ -25,6 +25,8 @@ class Rules:
     """How the fleet behaves."""
 
     heartbeat_s: float = 0.5
+    method: str = "tree"
+    damping: bool = True  # of the loopy method
 
 
 class Plan:
@@ -74,8 +76,8 @@ class Plan:
     @cached_property
     def fingerprint(self) -> int:
         """32 bits that differ between agents whose messages would not mean the same."""
-        grid, prior = self.grid, self.prior
-        numbers: list[float] = [grid.base_mva, self.rules.heartbeat_s]
+        grid, prior, rules = self.grid, self.prior, self.rules
+        numbers: list[float] = [grid.base_mva, rules.heartbeat_s, rules.method == "loopy"]
         for bus in grid.buses:
             numbers += bus.number, self.area_of[bus.number], bus.reference, bus.angle_deg
             numbers += bus.load_mw, bus.generation_mw, bus.shunt_mw

@@ -3,8 +3,8 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Callable, Iterator
-from dataclasses import dataclass, field
+from collections.abc import Callable, Container, Iterator
+from dataclasses import dataclass
 
 import numpy as np
 
@@ -12,13 +12,23 @@ from edgebp.errors import ProtocolError
 from edgebp.inference.area import Area, Layers
 from edgebp.inference.gaussian import Floats, Gaussian
 from edgebp.protocol import digest
-from edgebp.protocol.messages import BeliefMessage, BreakerState, Envelope, Provenance
+from edgebp.protocol.messages import (
+    BeliefMessage,
+    BreakerState,
+    Envelope,
+    LoopyMessage,
+    Message,
+    Provenance,
+)
 from edgebp.protocol.pacing import Pacer
 from edgebp.protocol.plan import Plan
+from edgebp.protocol.rounds import Rounds
 from edgebp.protocol.switching import Switchboard
 
 LINK_INTERVAL_S = 0.01
 LINK_BURST = 8
+
+Seal = Callable[[int, int], Envelope]  # makes the envelope for a link's next message
 
 
 @dataclass(slots=True)
@@ -37,7 +47,7 @@ class Heard:
 @dataclass(slots=True)
 class Link:
     separator: frozenset[int]
-    pacer: Pacer = field(default_factory=lambda: Pacer(LINK_INTERVAL_S, LINK_BURST))
+    pacer: Pacer
     heard: Heard | None = None
     overdue: bool = False
     sent: Layers = ()
@@ -49,16 +59,23 @@ class Link:
 class Post:
     """A link is silent until all the others have been heard, so no message is ever partial."""
 
-    def __init__(self, plan: Plan, area: int, switchboard: Switchboard, *, standing_in: bool):
+    def __init__(
+        self, plan: Plan, area: int, switchboard: Switchboard, *, standing_in: bool, paced: bool
+    ) -> None:
         self.id = area
         self.area = Area(plan.prior, switchboard.topology, plan.buses[area], plan.tree[area])
-        self.links = {other: Link(frozenset(angles)) for other, angles in plan.tree[area].items()}
+        self.links = {
+            other: Link(frozenset(angles), Pacer(LINK_INTERVAL_S * paced, LINK_BURST))
+            for other, angles in plan.tree[area].items()
+        }
         self.own = Provenance(missing=frozenset([area] if standing_in else ()))
         self.oldest = math.inf
         self.revision = 0  # counts the changes to its estimate
         self._plan, self._switchboard = plan, switchboard
         self._switched = set(switchboard.topology.switched)
         self._topology_digest = 0
+        self.rounds = Rounds(plan, area, self.area) if plan.rules.method == "loopy" else None
+        self._aimed_at = -1  # the revision that the rounds work toward
         self.follow_breakers()
 
     def changed(self, *, digest_by: int = 0, but: int | None = None) -> None:
@@ -86,6 +103,8 @@ class Post:
         """Send everything again in full, for whoever may have missed it."""
         for link in self.links.values():
             link.in_full = link.pacer.pending = True
+        if self.rounds:
+            self.rounds.repeat()
 
     def mark_overdue(self, is_overdue: Callable[[Heard], bool]) -> None:
         for other, link in self.links.items():
@@ -99,7 +118,16 @@ class Post:
             link.heard = None
             link.pacer.sent(now)
 
-    def receive(self, message: BeliefMessage, publisher: str, now: float) -> None:
+    def receive(self, message: Message, publisher: str, now: float) -> None:
+        source = message.envelope.source
+        if isinstance(message, BeliefMessage) and source in self.links:
+            self._receive_belief(message, publisher, now)
+        elif isinstance(message, LoopyMessage) and self.rounds:
+            self.rounds.receive(message)
+        else:
+            raise ProtocolError("link", f"area {source} has no such link to area {self.id}")
+
+    def _receive_belief(self, message: BeliefMessage, publisher: str, now: float) -> None:
         source = message.envelope.source
         link = self.links[source]
         held = link.heard
@@ -144,7 +172,30 @@ class Post:
     def complete(self) -> bool:
         return all(link.heard for link in self.links.values())
 
-    def speaking(self) -> Iterator[tuple[int, Link]]:
+    @property
+    def due(self) -> float:
+        """When it next has something to say."""
+        if self.rounds and self.rounds.due:
+            return -math.inf
+        return min((link.pacer.due for _, link in self._speaking()), default=math.inf)
+
+    def beliefs(self, seal: Seal, now: float, local: Container[int]) -> Iterator[BeliefMessage]:
+        """Those that are due. Links to the `local` areas cost nothing, and are not paced."""
+        for target, link in self._speaking():
+            if link.pacer.pending if target in local else link.pacer.due <= now:
+                yield self._belief(seal(self.id, target), now)
+                if target not in local:
+                    link.pacer.sent(now)
+
+    def sequels(self, seal: Seal) -> Iterator[Message]:
+        """The messages that build on the area's estimate."""
+        if self.rounds:
+            if self.complete and self._aimed_at != self.revision:
+                self._aimed_at = self.revision
+                self.rounds.aim_at(self.area.estimate())
+            yield from self.rounds.messages(lambda target: seal(self.id, target))
+
+    def _speaking(self) -> Iterator[tuple[int, Link]]:
         """The links for which a message can be computed."""
         unheard = [other for other, link in self.links.items() if not link.heard]
         return (item for item in self.links.items() if unheard in ([], [item[0]]))
@@ -160,7 +211,7 @@ class Post:
                     shares.append(Provenance(stale=frozenset([other])))
         return Provenance.total(shares), oldest
 
-    def message(self, envelope: Envelope, now: float) -> BeliefMessage:
+    def _belief(self, envelope: Envelope, now: float) -> BeliefMessage:
         link = self.links[envelope.target]
         layers = self.area.message(envelope.target)
         if not link.sent or any(

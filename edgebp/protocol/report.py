@@ -24,10 +24,23 @@ def report(plan: Plan, posts: Sequence[Post], now: float) -> dict[str, Any]:
         "oldest_reading_s": round(now - oldest, 3) if oldest < math.inf else None,
     }
     for post in posts:
-        for table, entries in post.area.estimate().to_json().items():
-            if isinstance(entries, list):
-                document[table] += entries
+        referee = post.rounds and post.rounds.referee
+        estimate = referee.estimate() if referee else post.area.estimate()
+        for table, entries in estimate.to_json().items():
+            document[table] += entries
+    for rounds in (post.rounds for post in posts if post.rounds):
+        assert rounds.referee
+        document["loopy"] = {"state": rounds.verdict, "rounds": rounds.loopy.rounds}
+        if rounds.verdict in ("diverged", "stalled"):
+            document["error"] = rounds.referee.complaint(rounds.verdict)
+        if rounds.verdict != "converged":
+            return document | nothing()
     return document
+
+
+def revision(post: Post) -> object:
+    """Changes whenever the post's part of the report does."""
+    return post.revision, post.rounds and post.rounds.verdict
 
 
 def nothing() -> dict[str, Any]:

@@ -6,6 +6,7 @@ ProtocolError.
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from functools import lru_cache
 from typing import Any
 
@@ -14,17 +15,24 @@ import numpy as np
 
 from edgebp.errors import ProtocolError
 from edgebp.inference.gaussian import Floats, Indices, is_positive_definite
-from edgebp.protocol.messages import BeliefMessage, BreakerState, Envelope, Message, Provenance
+from edgebp.protocol.messages import (
+    BeliefMessage,
+    BreakerState,
+    Envelope,
+    LoopyMessage,
+    Message,
+    Provenance,
+)
 
 VERSION = 1
 MAX_SEPARATOR = 1024
 MAX_BYTES = 16 * 1024 * 1024
 MAX_LIST = 1 << 17
-_BELIEF = 0
 
 
 def encode(message: Message) -> bytes:
-    payload: bytes = msgpack.packb([VERSION, _BELIEF, *message.envelope, *_pack_belief(message)])
+    kind, pack = _PACK[type(message)]
+    payload: bytes = msgpack.packb([VERSION, kind, *message.envelope, *pack(message)])
     return payload
 
 
@@ -118,6 +126,17 @@ def _unpack_breaker(branch: Any, bus: Any, version: Any, closed: Any) -> Breaker
     return BreakerState(branch, bus, version, closed)
 
 
+def _pack_loopy(message: LoopyMessage) -> list[Any]:
+    return [message.step, _bytes(message.precisions), _bytes(message.means)]
+
+
+def _unpack_loopy(envelope: Envelope, step: Any, precisions: Any, means: Any) -> LoopyMessage:
+    precisions, means = _floats(precisions, 1e150), _floats(means, 1e50)
+    if len(precisions) != len(means) or (precisions < 0).any() or step >= 1 << 53:
+        raise ProtocolError("shape", "its precisions do not suit its means")
+    return LoopyMessage(envelope, _naturals((step,))[0], precisions, means)
+
+
 @lru_cache(maxsize=32)
 def _lower_triangle(size: int) -> tuple[Indices, Indices]:
     return np.tril_indices(size)
@@ -143,4 +162,8 @@ def _naturals(values: Any, count: int | None = None) -> tuple[int, ...]:
     return values
 
 
-_UNPACK = {_BELIEF: _unpack_belief}
+_PACK: dict[type, tuple[int, Callable[[Any], list[Any]]]] = {
+    BeliefMessage: (0, _pack_belief),
+    LoopyMessage: (1, _pack_loopy),
+}
+_UNPACK: dict[int, Callable[..., Message]] = {0: _unpack_belief, 1: _unpack_loopy}

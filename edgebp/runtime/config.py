@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import os
 from collections.abc import Mapping
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, field, fields, replace
 from pathlib import Path
 from typing import Any
 
@@ -12,6 +12,7 @@ from edgebp.grid.ageing import Ageing
 from edgebp.grid.history import read_history
 from edgebp.grid.load import load_grid
 from edgebp.grid.prior import Prior
+from edgebp.inference.estimator import METHODS
 from edgebp.protocol.agent import AGE_STEP_S
 from edgebp.protocol.plan import Plan, Rules
 from edgebp.runtime.mqtt import Address
@@ -19,7 +20,8 @@ from edgebp.runtime.settings import Section
 
 VERSION = 1
 
-_KEYS = ("name", "grid", "grid_name", "broker", "history", "areas", "ageing", "heartbeat_s")
+_KEYS = ("name", "grid", "grid_name", "broker", "history", "areas", "ageing")
+_RULES = tuple(rule.name for rule in fields(Rules))
 _FADING = ("lifetime_s", "end_std")
 _AGEING_KINDS = ("flow", "injection", "angle")
 
@@ -34,7 +36,7 @@ class Config:
 
 
 def load_config(path: str | os.PathLike[str]) -> Config:
-    file = Section.read(Path(path), _KEYS, version=VERSION)
+    file = Section.read(Path(path), _KEYS + _RULES, version=VERSION)
     file.require("name", "grid")
     plan, name = _plan(file), file.text("name")
     if name not in plan.area_named:
@@ -62,7 +64,11 @@ def _plan(file: Section) -> Plan:
     grid = replace(grid, name=file.text("grid_name") or grid.name)
     with file.blaming("history"):
         history = read_history(history_file, grid) if history_file else {}
-    rules = Rules(heartbeat_s=file.number("heartbeat_s", Rules.heartbeat_s, 0.05, 60))
+    rules = Rules(
+        heartbeat_s=file.number("heartbeat_s", Rules.heartbeat_s, 0.05, 60),
+        method=file.text("method", Rules.method, among=METHODS),
+        damping=file.flag("damping", Rules.damping),
+    )
     listed = file.section("areas", None)
     areas = {name: listed.items(name, "bus numbers", int) for name in listed.table}
     with file.blaming("areas"):

@@ -1,4 +1,5 @@
 import random
+from dataclasses import replace
 
 import numpy as np
 import pytest
@@ -70,6 +71,22 @@ def test_a_flow_is_observable_between_two_buses_that_are_not():
     assert [entry["bus"] for entry in result["buses"] if entry["observable"]] == [1]
     (flow,) = [entry for entry in result["branches"] if entry["observable"]]
     assert (flow["flow_mw"], flow["std_mw"]) == pytest.approx((12.5, 0.01), rel=1e-9)
+
+
+def test_95_percent_intervals_hold_the_truth_95_times_in_100():
+    grid, rng = load_grid("ieee14"), random.Random(0)
+    exact, truth = scada(grid)[::2], oracle.solve(grid, [])
+    stds = [10 ** rng.uniform(-1, 1) for _ in exact]
+    estimator, held = Estimator(grid), []
+    for _ in range(2000):
+        for reading, std in zip(exact, stds, strict=True):
+            estimator.feed(replace(reading, value=rng.gauss(reading.value, std), std=std))
+        estimate = estimator.estimate()
+        errors = np.r_[estimate.angles_deg - truth.angles, estimate.flows_mw - truth.flows]
+        held.append(abs(errors) < 1.96 * np.r_[estimate.angle_stds_deg, estimate.flow_stds_mw])
+    assert estimate.angles_observable.all()
+    # Four standard errors of a share of 0.95 in 2,000 draws. Bus 1 is the reference.
+    assert np.mean(held, axis=0)[1:] == pytest.approx(0.95, abs=0.02)
 
 
 def test_a_long_feeder_needs_no_deep_recursion():

@@ -1,0 +1,55 @@
+"""`edgebp paper`: the three experiments, as figures."""
+
+import argparse
+import asyncio
+import logging
+from pathlib import Path
+
+from edgebp.errors import InputError
+from edgebp.fleet.emulation import simulate
+from edgebp.fleet.scenario import Scenario
+from edgebp.grid.load import load_grid
+from edgebp.grid.prior import Prior
+from edgebp.monitor import settling, text
+from edgebp.monitor.plot import plotting
+from edgebp.protocol.plan import Plan
+
+log = logging.getLogger("edgebp")
+
+TITLES = {
+    1: "Test case 1: one accurate flow a second",
+    3: "Test case 3: SCADA, then PMUs from 250 s",
+}
+
+
+def configure(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument("--out", metavar="DIR", type=Path, default=Path(), help="default: here")
+
+
+def run(args: argparse.Namespace) -> int:
+    try:
+        args.out.mkdir(parents=True, exist_ok=True)
+    except OSError as error:
+        raise InputError(f"{args.out}: cannot make the folder: {error.strerror}") from None
+    grid = load_grid("ieee14")
+    for case in (1, 2, 3):
+        script, path = Scenario(f"paper-{case}").script(grid), args.out / f"paper-{case}.png"
+        prior = Prior(grid, script.history)
+        if case == 2:
+            runs = [settling.measure(prior, event.readings[0]) for event in script.events]
+            settling.draw(path, prior, runs, (2, 3, 14))
+            print(text.aligned(_settling_table(runs)))
+        else:
+            with plotting(path, grid, (3, 8, 14), TITLES[case]) as plot:
+                asyncio.run(simulate(Plan(prior), script, [plot]))
+        log.info("wrote %s", path)
+    return 0
+
+
+def _settling_table(runs: list[settling.Settling]) -> list[list[str]]:
+    rows = [["std (MW)", "loopy, bus 2", "loopy, bus 14", "tree, every bus"]]
+    for each in runs:
+        counts = each.rounds_to_settle(1), each.rounds_to_settle(13)
+        loopy = [f"{count} rounds, {count * each.round_ms:.2f} ms" for count in counts]
+        rows.append([f"{each.reading.std:g}", *loopy, f"{each.tree_ms:.2f} ms"])
+    return rows

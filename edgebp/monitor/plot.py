@@ -1,0 +1,108 @@
+"""Angles over time as a figure. matplotlib is an extra, and loads only when one is drawn."""
+
+from __future__ import annotations
+
+import contextlib
+import math
+import os
+from collections.abc import Iterator, Sequence
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from edgebp.errors import EdgebpError, InputError
+from edgebp.fleet.emulation import Observer, Snapshot
+from edgebp.grid.model import Grid
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+FORMATS = (".png", ".svg", ".pdf")
+MOST_BUSES = 12
+MOST_SAMPLES = 20_000  # after which every second one is dropped
+
+
+def new_figure(rows: int, columns: int = 1, width: float = 8.0) -> tuple[Figure, Any]:
+    try:
+        from matplotlib.figure import Figure
+    except ImportError:
+        raise EdgebpError('drawing needs matplotlib: pip install ".[plot]" in a clone') from None
+    figure = Figure(figsize=(width, 1.1 + 1.6 * rows), layout="constrained")
+    axes = figure.subplots(rows, columns, sharex="col", squeeze=False)
+    for each in axes.flat:
+        each.grid(alpha=0.3)
+    return figure, axes
+
+
+def save(figure: Figure, path: Path) -> None:
+    try:
+        figure.savefig(path, dpi=110)
+    except OSError as error:
+        raise EdgebpError(f"{path}: cannot write it: {error.strerror}") from None
+
+
+@contextlib.contextmanager
+def plotting(
+    path: Path, grid: Grid, buses: Sequence[int] | None, title: str = ""
+) -> Iterator[Observer]:
+    """Faults show before the run, and what has been seen is drawn however the run ends."""
+    numbers = list(grid.position)
+    # On IEEE 14 these are the paper's buses: 3, 8 and 14.
+    buses = buses or list(dict.fromkeys(numbers[k * len(numbers) // 14] for k in (2, 7, 13)))
+    positions = [grid.position[grid.bus(bus).number] for bus in buses]
+    if len(buses) > MOST_BUSES:
+        raise InputError(f"a plot takes up to {MOST_BUSES} buses, not {len(buses)}")
+    if path.suffix.lower() not in FORMATS:
+        raise InputError(f"{path}: a plot's name ends in {', '.join(FORMATS)}")
+    if path.is_dir() or not os.access(path.parent, os.W_OK):
+        raise InputError(f"{path}: cannot write it")
+    figure, axes = new_figure(len(buses))
+    samples: list[list[list[float]]] = []
+    seen, stride = 0, 1
+
+    def take(snapshot: Snapshot) -> None:
+        nonlocal seen, stride
+        if seen % stride == 0:
+            samples.append([_sample(snapshot, position) for position in positions])
+        if len(samples) > MOST_SAMPLES:
+            samples[:], stride = samples[::2], 2 * stride
+        seen += 1
+
+    try:
+        yield take
+    finally:
+        if samples:
+            series = np.array(samples, dtype=float).transpose(1, 2, 0)
+            for each, bus, columns in zip(axes[:, 0], buses, series, strict=True):
+                _draw(each, bus, *columns)
+            axes[-1, 0].set_xlabel("time (s)")
+            figure.legend(
+                *axes[0, 0].get_legend_handles_labels(),
+                loc="outside lower center",
+                ncols=4,
+                frameon=False,
+            )
+            figure.suptitle(title or grid.name, parse_math=False)
+            save(figure, path)
+
+
+def _sample(snapshot: Snapshot, position: int) -> list[float]:
+    entry = snapshot.result["buses"][position]
+    true = snapshot.truth.angles_deg[entry["bus"]] if snapshot.truth else math.nan
+    return [snapshot.time_s, entry["angle_deg"], entry["std_deg"], entry["observable"], true]
+
+
+def _draw(axes: Any, bus: int, time: Any, angle: Any, std: Any, observable: Any, true: Any) -> None:
+    # Each sample holds until the next.
+    time = np.repeat(time, 2)[1:]
+    angle, std, observable, true = (np.repeat(a, 2)[:-1] for a in (angle, std, observable, true))
+    known = np.where(observable, angle, np.nan)
+    if np.isfinite(true).any():
+        axes.plot(time, true, color="tab:red", linewidth=1, label="truth")
+    axes.plot(time, angle, color="tab:gray", linestyle="--", linewidth=1.2, label="unobservable")
+    axes.plot(time, known, color="tab:blue", linewidth=1.8, label="observable")
+    band = known - 1.96 * std, known + 1.96 * std
+    axes.fill_between(time, *band, color="tab:blue", alpha=0.2, linewidth=0, label="95% interval")
+    axes.set_ylabel(f"bus {bus} (deg)")
+    axes.margins(x=0, y=0.12)
