@@ -8,7 +8,7 @@ from __future__ import annotations
 import logging
 import math
 from collections import defaultdict
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import NamedTuple
 
@@ -17,13 +17,10 @@ from numpy.typing import NDArray
 
 from edgebp.errors import InputError
 from edgebp.grid.model import Branch, Bus, Grid
+from edgebp.grid.validation import MAX_BUS_NUMBER, MAX_FAULTS, MIN_REACTANCE_PU
 
 log = logging.getLogger("edgebp")
 
-# Below this, a branch's row cancels against its neighbours' in float64 and estimates lose accuracy.
-MIN_REACTANCE_PU = 1e-6
-MAX_BUS_NUMBER = 2**53 - 1  # tables are float64, in which larger numbers run together
-MAX_FAULTS = 20
 MAX_EXAMPLES = 5
 
 PQ, PV, REFERENCE, ISOLATED = BUS_TYPES = (1, 2, 3, 4)
@@ -42,6 +39,15 @@ Row = dict[str, float]
 class Table:
     values: NDArray[np.float64]
     lines: Sequence[int] = ()  # where each row stands in its file, if that is known
+
+    @classmethod
+    def of(cls, name: str, rows: Iterable[Row]) -> Table:
+        """From rows that go by the headings in COLUMNS. What a row leaves out is 0."""
+        columns, rows = COLUMNS[name], list(rows)
+        values = np.zeros((len(rows), max(columns.values())))
+        for heading, column in columns.items():
+            values[:, column - 1] = [row.get(heading, 0.0) for row in rows]
+        return cls(values)
 
 
 @dataclass(frozen=True)

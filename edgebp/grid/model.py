@@ -8,6 +8,7 @@ from dataclasses import dataclass
 from functools import cached_property
 
 from edgebp.errors import InputError
+from edgebp.grid.validation import validate
 
 
 @dataclass(frozen=True, slots=True)
@@ -43,12 +44,21 @@ class Branch:
 
 @dataclass(frozen=True)
 class Grid:
-    """A bus is known by its number, and a branch by its position in `branches`."""
+    """A bus is known by its number, and a branch by its position in `branches`.
+
+    Making one raises InputError, with a line for each faulty bus or branch.
+    """
 
     name: str
     base_mva: float
     buses: tuple[Bus, ...]
     branches: tuple[Branch, ...]
+
+    def __post_init__(self) -> None:
+        # A caller's list could change later, behind the check and the cached properties.
+        object.__setattr__(self, "buses", tuple(self.buses))
+        object.__setattr__(self, "branches", tuple(self.branches))
+        validate(self)
 
     def __repr__(self) -> str:
         return f"<Grid {self.name}: {len(self.buses)} buses, {len(self.branches)} branches>"
