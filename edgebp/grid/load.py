@@ -7,6 +7,7 @@ from pathlib import Path
 
 from edgebp.errors import InputError
 from edgebp.grid.build import build_grid
+from edgebp.grid.exchange import read_cgmes, read_raw
 from edgebp.grid.matpower import parse_case
 from edgebp.grid.model import Grid
 from edgebp.grid.text import read_text
@@ -16,8 +17,9 @@ MAX_FILE_BYTES = 128 * 2**20  # MATPOWER's largest case, of 82,000 buses, takes 
 
 
 def load_grid(source: str | os.PathLike[str]) -> Grid:
-    """Load a built-in grid, or a MATPOWER case file. The file is read as data and never run.
+    """Load a built-in grid, a MATPOWER case, PSS/E RAW (.raw) or CGMES (folder, .zip or .xml).
 
+    A file is read as data and never run. RAW and CGMES need the `powerio` extra.
     A built-in name wins over a file of the same name, which the string "./ieee14" still reaches.
     Raises InputError with a line for each fault; doubts are logged as warnings to "edgebp".
     """
@@ -28,5 +30,10 @@ def load_grid(source: str | os.PathLike[str]) -> Grid:
     elif not os.path.lexists(given):
         shown = given if given.strip() and given.isprintable() else repr(given)
         raise InputError(f"{shown}: no such file or built-in grid ({', '.join(BUILT_IN)})")
-    text = read_text(path, limit_bytes=MAX_FILE_BYTES)
-    return build_grid(path.stem, parse_case(text, source=given))
+    if os.path.isdir(path):  # noqa: PTH112 (Path.is_dir raises where this answers no)
+        return build_grid(path.resolve().name, read_cgmes(path, source=given))
+    suffix = path.suffix.lower()
+    if suffix in (".zip", ".xml"):
+        return build_grid(path.stem, read_cgmes(path, source=given))
+    read = read_raw if suffix == ".raw" else parse_case
+    return build_grid(path.stem, read(read_text(path, limit_bytes=MAX_FILE_BYTES), source=given))
