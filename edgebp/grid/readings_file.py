@@ -9,6 +9,7 @@ from typing import NamedTuple
 
 from edgebp.errors import InputError
 from edgebp.grid.breakers import Topology
+from edgebp.grid.header import words
 from edgebp.grid.model import Grid
 from edgebp.grid.reading import MAX_METER_NAME, Quantity, Reading, checked, locate
 from edgebp.grid.table import Columns, Row, Table
@@ -34,6 +35,7 @@ COLUMNS = Columns(
     labels=("meter",),
 )
 _BREAKER_STATES = {"closed": 1.0, "true": 1.0, "open": 0.0, "false": 0.0}
+_DAY_NUMBERS = 36526, 54789  # a spreadsheet's, for the years 2000 to 2049
 
 
 class _Site(NamedTuple):
@@ -66,6 +68,8 @@ def read_readings(path: str | os.PathLike[str], grid: Grid) -> list[Reading]:
     entries = table.parse(entry)
     if times is None:
         _check_breakers_agree(entries, table)
+    else:
+        _check_times_are_not_days(entries, table)
     _check_flows_are_on_closed_branches(entries, table, grid)
     table.raise_faults()
     if times is None:
@@ -125,6 +129,20 @@ def _seconds(row: Row, times: Times) -> float:
 def _time(entry: _Entry) -> float:
     """Untimed readings are all of one instant."""
     return entry.reading.time or 0.0
+
+
+def _check_times_are_not_days(entries: list[_Entry], table: Table) -> None:
+    """Read as seconds, a spreadsheet's unformatted dates would keep old readings from ageing."""
+    title = table.header.titles[table.header.positions["time"]]
+    if {"s", "sec", "seconds"}.intersection(words(title)):
+        return
+    low, high = _DAY_NUMBERS
+    if all(low <= _time(e) < high for e in entries) and any(_time(e) % 1 for e in entries):
+        table.fault(
+            table.header.line,
+            f"times such as {_time(entries[0]):.12g} may be a spreadsheet's day numbers: "
+            "format them as dates, or title the column time_s if they are seconds",
+        )
 
 
 def _check_breakers_agree(entries: list[_Entry], table: Table) -> None:

@@ -147,3 +147,12 @@ def test_reference_cases_keep_every_digit(name):
     assert [(r.kind, r.bus, r.value, r.std) for r in readings] == [
         (row["kind"], int(row["bus"]), float(row["value"]), float(row["std"])) for row in rows
     ]
+
+
+def test_day_numbers_are_not_taken_for_seconds():
+    rows = "45376.6041,angle,2,,-5,1", "45376.6042,angle,3,,-6,1"
+    (fault,) = faults(TIMED, *rows)
+    assert fault.startswith("r.csv:1: times such as 45376.6041 may be a spreadsheet's day numbers")
+    assert read(TIMED.replace("time", "time_s"), *rows)[0].time == 45376.6041
+    assert read(TIMED, "0,angle,2,,-5,1", *rows)[1].time == 45376.6041
+    assert read(TIMED, "45376,angle,2,,-5,1")[0].time == 45376
