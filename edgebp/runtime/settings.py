@@ -5,6 +5,7 @@ from __future__ import annotations
 import contextlib
 import difflib
 import math
+import re
 import tomllib
 from collections.abc import Collection, Iterator
 from pathlib import Path
@@ -19,6 +20,22 @@ from edgebp.grid.text import read_text
 MAX_BYTES = 16 * 2**20
 
 D = TypeVar("D")
+
+_BACKSLASH = "in double quotes a backslash starts an escape, so write the path with / or in '...'"
+# What TOML's own messages leave unexplained, by how it shows in the faulty line.
+_HINTS = {
+    r'=\s*"[^"]*\\': _BACKSLASH,
+    "[\u2018\u2019\u201c\u201d]": "replace the curly quotes with straight ones",
+    r"[^\S \t]": "replace the non-breaking or other special space with a plain one",
+    r"=\s*-?\d+,\d+\s*(#|$)": "write a decimal point, not a comma",
+    "^```": "remove the line of backticks",
+}
+
+
+def _hint(text: str, error: str) -> str:
+    place = re.search(r"at line (\d+)", error)
+    line = text.split("\n")[int(place[1]) - 1 if place else -1]
+    return next((f": {hint}" for sign, hint in _HINTS.items() if re.search(sign, line)), "")
 
 
 class Section:
@@ -37,10 +54,11 @@ class Section:
     @classmethod
     def read(cls, path: Path, keys: Collection[str], *, version: int) -> Section:
         """A file without `version` is of version 1."""
+        text = read_text(path, limit_bytes=MAX_BYTES)
         try:
-            table = tomllib.loads(read_text(path, limit_bytes=MAX_BYTES))
-        except (tomllib.TOMLDecodeError, RecursionError) as error:
-            raise InputError(f"{path}: not valid TOML: {error}") from None
+            table = tomllib.loads(text)
+        except (ValueError, RecursionError) as error:
+            raise InputError(f"{path}: not valid TOML: {error}{_hint(text, str(error))}") from None
         found = cls(path, "", table, None).integer("version", 1)
         if not 1 <= found <= version:
             raise InputError(f"{path}: version: this edgebp reads version {version}, not {found}")
@@ -100,7 +118,12 @@ class Section:
 
     def file(self, key: str) -> Path | None:
         """Relative to the folder of the file that names it."""
-        return self.path.parent / self.text(key) if key in self.table else None
+        if key not in self.table:
+            return None
+        # "data\north.m" is valid TOML, with a new line in it.
+        if re.search(r"[\b\t\n\f\r]", name := self.text(key)):
+            raise self.fault(key, f"{name!r:.60} holds a control character: {_BACKSLASH}")
+        return self.path.parent / name
 
     def grid(self) -> str:
         return self.text("grid") if self.text("grid") in BUILT_IN else str(self.file("grid") or "")
