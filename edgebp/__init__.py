@@ -1,1 +1,58 @@
-"""Real-time power-grid state estimation with no control centre."""
+"""Real-time power-grid state estimation with no control centre.
+
+These names are the whole public API; docs/api.md describes them. Each loads on first use, so an
+agent never pays for what it does not need, and the command can set up BLAS before numpy starts.
+"""
+
+from importlib import import_module
+from typing import TYPE_CHECKING, Any
+
+if TYPE_CHECKING:
+    from edgebp.errors import EdgebpError, InputError
+    from edgebp.grid.load import load_grid
+    from edgebp.grid.model import Branch, Bus, Grid
+    from edgebp.grid.pandapower import from_pandapower
+    from edgebp.grid.reading import Reading
+    from edgebp.grid.readings_file import read_readings
+    from edgebp.inference.audit import Audit, Residual
+    from edgebp.inference.estimate import Estimate
+    from edgebp.inference.estimator import Estimator
+    from edgebp.runtime.service import AgentService
+
+__all__ = [
+    "AgentService",
+    "Audit",
+    "Branch",
+    "Bus",
+    "EdgebpError",
+    "Estimate",
+    "Estimator",
+    "Grid",
+    "InputError",
+    "Reading",
+    "Residual",
+    "from_pandapower",
+    "load_grid",
+    "read_readings",
+]
+
+_MODULES = {
+    "errors": ("EdgebpError", "InputError"),
+    "grid.load": ("load_grid",),
+    "grid.model": ("Branch", "Bus", "Grid"),
+    "grid.pandapower": ("from_pandapower",),
+    "grid.reading": ("Reading",),
+    "grid.readings_file": ("read_readings",),
+    "inference.audit": ("Audit", "Residual"),
+    "inference.estimate": ("Estimate",),
+    "inference.estimator": ("Estimator",),
+    "runtime.service": ("AgentService",),
+}
+
+if not TYPE_CHECKING:  # a type checker should still catch a misspelt name
+
+    def __getattr__(name: str) -> Any:
+        for module, names in _MODULES.items():
+            if name in names:
+                return getattr(import_module(f"edgebp.{module}"), name)
+        raise AttributeError(f"module 'edgebp' has no attribute {name!r}")

@@ -99,7 +99,7 @@ async def listening(address):
         if payload and not retained:
             latest[channel][agent] = json.loads(payload)
 
-    async with connect(address, on_message=hear, keepalive_s=600) as client:
+    async with connect(Address.parse(str(address)), on_message=hear, keepalive_s=600) as client:
         await client.subscribe([(f"edgebp/+/{channel}/+", 0) for channel in latest])
         yield client, latest
 

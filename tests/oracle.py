@@ -18,6 +18,7 @@ class Exact:
     flows: np.ndarray
     flow_stds: np.ndarray
     normalized_residuals: list  # by reading; None for a breaker, or a meter on an open branch
+    prediction_stds: list  # by reading: that of its quantity, were the reading left out
     chi_square: float
 
 
@@ -124,10 +125,13 @@ def solve(grid, readings, history=(), zero_injection=False):
         h = arb_mat([row[0]])
         return (h * covariance * h.transpose())[0, 0]
 
-    normalized, chi_square = [None] * len(readings), 0.0
+    normalized, predictions, chi_square = [None] * len(readings), [None] * len(readings), 0.0
     for i, row, (_, value, own) in zip(used, rows, terms, strict=False):
         residual = value - evaluate(row, x)
-        normalized[i] = abs(float(residual)) / max(float(own - variance(row)), 1e-300) ** 0.5
+        fitted = variance(row)
+        spread = max(float(own - fitted), 1e-250)
+        normalized[i] = abs(float(residual)) / spread**0.5
+        predictions[i] = (float(fitted * own) / spread) ** 0.5
         chi_square += float(residual * residual / own)
     flows = [network.row("flow", b.from_bus, i) for i, b in enumerate(grid.branches)]
     return Exact(
@@ -136,6 +140,7 @@ def solve(grid, readings, history=(), zero_injection=False):
         np.array([float(evaluate(row, x)) for row in flows]),
         np.sqrt([float(variance(row)) for row in flows]),
         normalized,
+        predictions,
         chi_square,
     )
 

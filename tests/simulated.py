@@ -29,6 +29,18 @@ class Fleet(Network):
         self.run(self.now + seconds)
         return self.view.result(self.now)
 
+    def audited(self):
+        """The result as soon as every agent has audited what was last given."""
+        self.run(self.now + 0.2)
+        for _ in range(100):
+            estimates = self.view.estimates(self.now)
+            if len(estimates) == len(self.devices) and all(
+                e["audited"] for e in estimates.values()
+            ):
+                return self.view.result(self.now)
+            self.run(self.now + 0.1)
+        raise AssertionError("the audit never settled")
+
     def status(self, name):
         return self.view.online(self.now)[name]
 

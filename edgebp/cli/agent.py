@@ -3,12 +3,9 @@
 import argparse
 import contextlib
 import logging
-from dataclasses import replace
 
 from edgebp.cli.options import run_until_signalled
 from edgebp.runtime.children import announce_ready, supervised
-from edgebp.runtime.config import load_config
-from edgebp.runtime.mqtt import Address
 from edgebp.runtime.service import AgentService
 
 log = logging.getLogger("edgebp")
@@ -22,12 +19,8 @@ def configure(parser: argparse.ArgumentParser) -> None:
 def run(args: argparse.Namespace) -> int:
     if supervised():  # the parent has warned about the grid once, and reports on the fleet
         log.setLevel(logging.ERROR)
-    config = load_config(args.config)
-    if args.broker:
-        config = replace(config, brokers=(Address.parse(args.broker),))
-    log.info("%s of %s is starting, for %s", config.name, config.plan.grid.name, config.brokers[0])
+    service = AgentService(args.config, broker=args.broker)
     log.setLevel(logging.WARNING if supervised() else logging.INFO)
-    service = AgentService(config)
     announce_ready(wait_for_release=True)
     with contextlib.suppress(KeyboardInterrupt):  # the way that an agent is meant to end
         run_until_signalled(service.run())

@@ -9,7 +9,7 @@ import sys
 from dataclasses import asdict, replace
 from pathlib import Path
 
-from edgebp.cli.options import add_model_options, number, run_until_signalled
+from edgebp.cli.options import add_model_options, check_not_an_input, number, run_until_signalled
 from edgebp.errors import InputError
 from edgebp.fleet import scenario, sizing
 from edgebp.fleet.emulation import Emulation, Observer
@@ -79,7 +79,7 @@ def run(args: argparse.Namespace) -> int:
     with contextlib.ExitStack() as outputs:
         observers: list[Observer] = []
         for path in filter(None, (args.record, args.plot)):
-            _check_not_an_input(Path(path), args)
+            check_not_an_input(path, args.grid, args.scenario, args.readings, args.history)
         if args.plot:
             observers.append(outputs.enter_context(plotting(Path(args.plot), grid, args.buses)))
         if args.record:
@@ -109,11 +109,13 @@ def _script(args: argparse.Namespace) -> tuple[str, Grid, Script]:
 def _plan(args: argparse.Namespace, grid: Grid, script: Script) -> Plan:
     agents = sizing.default_agents(grid) if args.agents is None else args.agents
     areas = divide(grid, agents)
-    rules = Rules(method=args.method, damping=args.damping)
+    rules = Rules(
+        bad_data=args.bad_data, threshold=args.threshold, method=args.method, damping=args.damping
+    )
     if not args.simulate:
         sizing.check_memory(grid, agents)
         rules = replace(rules, heartbeat_s=sizing.heartbeat_s(grid, agents))
-    plan = Plan(Prior(grid, script.history), areas, rules)
+    plan = Plan(Prior(grid, script.history, args.zero_injection), areas, rules)
     for target in sorted(script.targets - {BROKER, *plan.area_named}):
         raise InputError(f"{args.scenario}: faults: this fleet has no agent {target!r}")
     return plan
@@ -125,14 +127,9 @@ def _stage(args: argparse.Namespace, source: str, plan: Plan, age_step_s: float)
             raise InputError("--simulate uses no broker: leave out one or the other")
         return SimulatedStage(plan, age_step_s)
     settings = asdict(plan.rules) | {"ageing": {"step_s": age_step_s}}
+    settings["zero_injection"] = args.zero_injection
     settings["grid"] = source if source in BUILT_IN else str(Path(source).absolute())
     return ProcessStage(plan, settings, Address.parse(args.broker) if args.broker else None)
-
-
-def _check_not_an_input(output: Path, args: argparse.Namespace) -> None:
-    for given in filter(None, (args.grid, args.scenario, args.readings, args.history)):
-        if output.exists() and Path(given).exists() and output.samefile(given):
-            raise InputError(f"{output}: this is an input, and would be overwritten")
 
 
 async def _play(emulation: Emulation) -> Document:

@@ -1,33 +1,67 @@
 """`edgebp estimate`: the agents' engine in one process."""
 
 import argparse
+import csv
 import json
+import logging
+from collections.abc import Sequence
+from pathlib import Path
 
-from edgebp.cli.options import add_model_options
+from edgebp.cli.options import add_model_options, check_not_an_input
 from edgebp.grid.load import load_grid
+from edgebp.grid.reading import Reading
 from edgebp.grid.readings_file import read_readings
 from edgebp.inference.estimator import Estimator
-from edgebp.monitor import text
+from edgebp.monitor import table, text
+
+log = logging.getLogger("edgebp")
 
 
 def configure(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("grid", metavar="GRID", help="a built-in name, such as ieee14, or a file")
     parser.add_argument("readings", metavar="READINGS", help="a CSV file")
     parser.add_argument("--json", action="store_true", help="print one JSON object")
+    parser.add_argument("-o", "--output", metavar="FILE", help="write angles and flows as CSV")
     add_model_options(parser)
 
 
 def run(args: argparse.Namespace) -> int:
+    if args.output:
+        check_not_an_input(args.output, args.grid, args.readings, args.history)
     grid = load_grid(args.grid)
+    readings = read_readings(args.readings, grid)
+    _warn_of_expiry(readings, args.lifetime)
     estimator = Estimator(
         grid,
         history=args.history,
         lifetime_s=args.lifetime,
+        zero_injection=args.zero_injection,
+        bad_data=args.bad_data,
+        threshold=args.threshold,
         method=args.method,
         damping=args.damping,
     )
-    for reading in read_readings(args.readings, grid):
+    for reading in readings:
         estimator.feed(reading)
-    result = estimator.estimate().to_json()
-    print(json.dumps(result) if args.json else text.describe(result))
+    result = estimator.estimate().to_json() | estimator.audit().to_json()
+    if args.output:
+        with table.writing(Path(args.output)) as file:
+            csv.writer(file).writerows([table.COLUMNS, *table.rows(result)])
+    if args.json:
+        print(json.dumps(result))
+    else:
+        print("\n\n".join(text.verdict(result)) if args.output else text.describe(result))
     return 0
+
+
+def _warn_of_expiry(readings: Sequence[Reading], lifetime_s: float) -> None:
+    latest = {
+        (r.kind, r.bus, r.to_bus, r.circuit, r.meter): r for r in readings if r.kind != "breaker"
+    }
+    end = (readings[-1].time or 0.0) if readings else 0.0
+    expired = sum(end - (r.time or 0.0) >= (r.lifetime_s or lifetime_s) for r in latest.values())
+    if expired:
+        log.warning(
+            "%d of %d meters had expired by the file's last row (--lifetime inf keeps them)",
+            *(expired, len(latest)),
+        )

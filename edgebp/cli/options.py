@@ -8,9 +8,12 @@ import contextlib
 import math
 import signal
 from collections.abc import Callable, Coroutine
+from pathlib import Path
 from typing import Any, TypeVar
 
+from edgebp.errors import InputError
 from edgebp.grid.ageing import LIFETIME_S
+from edgebp.inference.audit import MODES, THRESHOLD
 from edgebp.inference.estimator import METHODS
 
 T = TypeVar("T")
@@ -31,6 +34,15 @@ def add_model_options(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument_group("the estimate").add_argument
     add("--method", choices=METHODS, default="tree", help="loopy is the paper's; tree is exact")
     add("--no-damping", dest="damping", action="store_false", help="loopy as the paper prints it")
+    add("--zero-injection", action="store_true", help="hold buses with nothing attached at 0 MW")
+    add("--bad-data", choices=MODES, default="flag", help="report bad readings, or also drop them")
+    add(
+        "--threshold",
+        metavar="SIGMAS",
+        type=number(1e-3, 1e12),
+        default=THRESHOLD,
+        help="the normalized residual over which a reading is bad (default: %(default)g)",
+    )
     add("--history", metavar="FILE", help="historical values, as CSV")
     add(
         "--lifetime",
@@ -39,6 +51,13 @@ def add_model_options(parser: argparse.ArgumentParser) -> None:
         default=LIFETIME_S,
         help="over which a file's timed readings fade; inf for never (default: %(default)g)",
     )
+
+
+def check_not_an_input(output: str, *inputs: str | None) -> None:
+    for given in filter(None, inputs):
+        with contextlib.suppress(OSError):
+            if Path(output).samefile(given):
+                raise InputError(f"{output}: this is an input, and would be overwritten")
 
 
 def run_until_signalled(work: Coroutine[Any, Any, T]) -> T:

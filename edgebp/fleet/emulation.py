@@ -34,7 +34,6 @@ class Snapshot:
     result: Document  # as --json prints it
     truth: PowerFlow | None
     statuses: dict[str, Document]  # of the agents that are alive
-    settled: bool  # whether every agent's estimate is known to hold all that has been fed
 
 
 class Observer(Protocol):
@@ -102,7 +101,7 @@ class Emulation:
             await self._send(area, batch)
 
     def settled(self) -> bool:
-        """Whether each running agent's estimate holds exactly what has been fed."""
+        """Whether each running agent's estimate holds exactly what has been fed, and is audited."""
         plan, now = self.plan, self.stage.now()
         estimates, online = self.view.estimates(now), self.view.online(now)
         present = online.keys() & self.stage.running()
@@ -114,7 +113,9 @@ class Emulation:
             if not self._others_feed:
                 digests.add(self._ledger.digest(part, absent, aged_at))
             missing = [plan.name[area] for area in absent]
-            if len(digests) > 1 or any(estimate.get("missing") != missing for estimate in found):
+            if len(digests) > 1 or not all(
+                e.get("audited") and e["missing"] == missing for e in found
+            ):
                 return False
         return bool(present)
 
@@ -179,9 +180,11 @@ class Emulation:
         self.time_s = time_s
         now, truth = self.stage.now(), self.script.truth
         snapshot = Snapshot(
-            time_s, self.view.result(now), truth and truth(time_s), self.view.online(now),
-            self.settled(),
-        )  # fmt: skip
+            time_s,
+            self.view.result(now),
+            truth and truth(time_s),
+            self.view.online(now),
+        )
         for observer in self._observers:
             observer(snapshot)
         return snapshot

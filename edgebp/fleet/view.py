@@ -4,15 +4,19 @@ from __future__ import annotations
 
 import contextlib
 from dataclasses import dataclass
+from itertools import islice
 from typing import Any
 
 from edgebp.errors import ProtocolError
+from edgebp.inference.audit import chi_square_json
 from edgebp.protocol import documents, wire
 from edgebp.protocol.plan import Plan
 from edgebp.protocol.topics import Topic
 from edgebp.protocol.watch import SILENT_BEATS
 
 Document = dict[str, Any]
+
+TABLES = ("buses", "branches", "bad_data", "readings")
 
 
 @dataclass(frozen=True)
@@ -43,7 +47,7 @@ class FleetView:
                     self._statuses[where.agent] = _Received(status, now)
             elif where.channel == "estimate":
                 estimate = documents.load_object(
-                    payload, wire.MAX_BYTES, boot=int, current=bool, buses=list, branches=list
+                    payload, wire.MAX_BYTES, boot=int, current=bool, **dict.fromkeys(TABLES, list)
                 )
                 self._estimates[where.agent] = _Received(estimate, now)
 
@@ -91,4 +95,25 @@ class FleetView:
         for estimate in estimates:
             buses |= {entry["bus"]: entry for entry in estimate["buses"]}
             branches |= {(e["bus"], e["to_bus"], e["circuit"]): e for e in estimate["branches"]}
-        return {"buses": list(buses.values()), "branches": list(branches.values()), "bad_data": []}
+        bad_data = [entry for estimate in estimates for entry in estimate["bad_data"]]
+        readings = [entry for estimate in estimates for entry in estimate["readings"]]
+        return {
+            "buses": list(buses.values()),
+            "branches": list(branches.values()),
+            "bad_data": sorted(bad_data, key=lambda entry: -entry["normalized_residual"]),
+            "chi_square": self._chi_square(now),
+            "readings": sorted(readings, key=lambda entry: (entry["row"] or 0, entry["bus"])),
+        }
+
+    def _chi_square(self, now: float) -> Document | None:
+        """Each agent gives that of its whole tree."""
+        estimates = self.estimates(now)
+        tests: list[Document] = []
+        for part in self.plan.parts:
+            given = (estimates.get(self.plan.name[area], {}).get("chi_square") for area in part)
+            tests += islice(filter(None, given), 1)
+        if not tests:
+            return None
+        return chi_square_json(
+            *(sum(t[key] for t in tests) for key in ("value", "degrees_of_freedom"))
+        )

@@ -22,6 +22,7 @@ class Meter:
     taken_at: float  # on its holder's clock
     variance: float
     rejected: bool = False
+    judged_value: float = 0.0  # what it read when it was last rejected or taken back
 
     @property
     def key(self) -> MeterKey:

@@ -108,6 +108,11 @@ class Area:
             self._refresh(meter)
         return variance is not None
 
+    def set_rejected(self, meter: Meter, rejected: bool) -> None:
+        if meter.rejected != rejected:
+            meter.rejected, meter.judged_value = rejected, meter.reading.value
+            self.rebuild(meter.quantity.bus)
+
     def _refresh(self, meter: Meter) -> None:
         """The meter's value or variance has changed."""
         each = self._cluster_of[meter.quantity.bus]

@@ -30,7 +30,7 @@ class Estimate:
     loopy_stds_deg: Floats | None = None  # what the loopy method takes them to be
 
     def to_json(self) -> dict[str, Any]:
-        """The object that `--json` prints."""
+        """The `buses` and `branches` of the object that `--json` prints."""
         grid = self.grid
         angles = (self.angles_deg, self.angle_stds_deg, self.angles_observable)
         flows = (self.flows_mw, self.flow_stds_mw, self.flows_observable)
@@ -54,7 +54,6 @@ class Estimate:
                     self.branches, *(array.tolist() for array in flows), strict=True
                 )
             ],
-            "bad_data": [],
         }
         if self.loopy_stds_deg is not None:
             for entry, std in zip(document["buses"], self.loopy_stds_deg.tolist(), strict=True):

@@ -7,7 +7,7 @@ from typing import Any
 
 from edgebp.errors import ProtocolError
 from edgebp.protocol import documents, wire
-from edgebp.protocol.messages import LoopyMessage, Message
+from edgebp.protocol.messages import AuditMessage, LoopyMessage, Message
 from edgebp.protocol.topics import Topic
 
 
@@ -42,6 +42,8 @@ def _message(message: Message) -> dict[str, Any]:
     if isinstance(message, LoopyMessage):
         numbers = {"precisions": message.precisions.tolist(), "means": message.means.tolist()}
         return fields | {"kind": "loopy", "step": message.step} | numbers
+    if isinstance(message, AuditMessage):
+        return fields | {"kind": "audit"} | message.tally.findings._asdict()
     provenance = message.provenance
     layers = [{"mean": mean.tolist()} for mean in message.means]
     for layer, (rows, precision) in zip(layers, message.shapes or (), strict=False):
@@ -68,6 +70,8 @@ def _bp(message: dict[str, Any]) -> str:
     )
     if message["kind"] == "loopy":
         return f"{line}, step {message['step']}: [{_some([f'{x:.4g}' for x in message['means']])}]"
+    if message["kind"] == "audit":
+        return f"{line}: chi-square {message['chi_square']:.4g}, worst {message['worst']:.3g}"
     layer = message["layers"][0]
     line += ", in full" if "rows" in layer else ", new means"
     return f"{line}: [{_some([f'{y:.4g}' for y in layer['mean']])}] digest {message['digest'][:8]}"

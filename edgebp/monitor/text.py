@@ -50,7 +50,41 @@ def describe(result: dict[str, Any], truth: PowerFlow | None = None) -> str:
     tables = [aligned(bus_rows(result, truth))]
     if not truth:
         tables.append(aligned(branch_rows(result)))
-    return "\n\n".join(tables)
+    return "\n\n".join([*tables, *verdict(result)])
+
+
+def verdict(result: dict[str, Any]) -> list[str]:
+    """Paragraphs on the readings: the test of the whole, the untestable ones and the bad ones."""
+    test, readings, bad = result["chi_square"], result["readings"], result["bad_data"]
+    if not (test and readings):
+        return []
+    lines = [
+        f"chi-square {test['value']:.4g} with {test['degrees_of_freedom']} degrees of freedom: "
+        f"{'passed' if test['passed'] else 'FAILED'} (p = {test['p']:.2g})"
+    ]
+    if critical := [place(entry) for entry in readings if not entry["testable"]]:
+        some = ", ".join(critical[:5]) + (", ..." if critical[5:] else "")
+        lines.append(f"{len(critical)} of {len(readings)} readings cannot be tested: {some}")
+    if not bad:
+        return ["\n".join([*lines, "no bad data"])]
+    rows = [["bad reading", "row", "value", "normalized residual", "rejected"]] + [
+        [
+            place(entry),
+            number(entry["row"], "d"),
+            f"{entry['value']:.6g}",
+            f"{entry['normalized_residual']:.1f}",
+            "yes" if entry["rejected"] else "no",
+        ]
+        for entry in bad
+    ]
+    return ["\n".join(lines), aligned(rows)]
+
+
+def place(reading: dict[str, Any]) -> str:
+    where = f"{reading['kind']} {reading['bus']}"
+    if reading["to_bus"] is not None:
+        where += f"-{reading['to_bus']}" + (f"/{reading['circuit']}" * (reading["circuit"] > 1))
+    return f"{where} {reading['meter']!r}" if reading["meter"] else where
 
 
 def _yes(entry: dict[str, Any]) -> str:

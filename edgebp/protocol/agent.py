@@ -239,8 +239,11 @@ class Agent:
                 if receiver := self._dispatch(belief, now, out):
                     posts.append(receiver)
         for post in self.posts.values():
-            for message in post.sequels(self._envelope):
+            for message in post.sequels(self._envelope, now):
                 self._dispatch(message, now, out)
+        if self.plan.rules.bad_data == "reject" and self.own.auditor.news:
+            for meter, rejected in self.own.auditor.verdicts(self.own.provenance()[0], now):
+                self.intake.set_rejected(meter, rejected)
 
     def _dispatch(self, message: Message, now: float, out: list[Publication]) -> Post | None:
         target = message.envelope.target

@@ -72,13 +72,27 @@ class Intake:
 
     def age(self, now: float) -> None:
         post = self._post
-        for meter in list(post.area.meters.values()):
-            if meter.reading.lifetime_s != math.inf:
-                post.changed()
-                if not post.area.age(meter, now):
-                    self._expire(meter)
+        ageing = [m for m in post.area.meters.values() if m.reading.lifetime_s != math.inf]
+        for meter in ageing:
+            if not post.area.age(meter, now):
+                self._expire(meter)
+        if ageing:
+            post.own = post.own._replace(aged=digest.of_text(f"aged {post.id}", now) >> 32)
+            post.changed()
         post.oldest = min((m.taken_at for m in post.area.meters.values()), default=math.inf)
 
+    def set_rejected(self, meter: Meter, rejected: bool) -> None:
+        post = self._post
+        if meter in self._hashes and meter.rejected != rejected:
+            post.area.set_rejected(meter, rejected)
+            share = digest.of_text(
+                "rejected {} {} {} {}".format(*meter.quantity, meter.reading.meter)
+            )
+            total = post.own.rejected + (share if rejected else -share)
+            post.own = post.own._replace(rejected=total % digest.MODULUS)
+            post.changed()
+
     def _expire(self, meter: Meter) -> None:
+        self.set_rejected(meter, False)
         self._post.changed(digest_by=-self._hashes.pop(meter))
         self._stamps.pop(meter.key, None)

@@ -5,6 +5,7 @@ from __future__ import annotations
 from collections.abc import Iterable
 from typing import NamedTuple
 
+from edgebp.inference.audit import Findings
 from edgebp.inference.gaussian import Floats
 from edgebp.protocol.digest import MODULUS
 
@@ -16,6 +17,10 @@ class Envelope(NamedTuple):
     boot: int  # drawn anew each time the publishing agent starts
     sequence: int
 
+    def follows(self, held: Envelope) -> bool:
+        """Sequence numbers can be compared only within one run of one agent."""
+        return self.boot != held.boot or self.sequence > held.sequence
+
 
 class Provenance(NamedTuple):
     """What lies behind a message or an estimate. It adds up along the tree."""
@@ -23,18 +28,47 @@ class Provenance(NamedTuple):
     digest: int = 0
     balance: int = 0
     rejected: int = 0  # the sum of the hashes of the meters left out as bad
+    aged: int = 0  # changes whenever a variance ages
     missing: frozenset[int] = frozenset()  # areas that another agent stands in for
     stale: frozenset[int] = frozenset()  # areas whose last message is overdue
 
     @classmethod
     def total(cls, shares: Iterable[Provenance]) -> Provenance:
-        digests, balances, rejected, missing, stale = zip(*shares, strict=True)
+        digests, balances, rejected, aged, missing, stale = zip(*shares, strict=True)
         return cls(
             sum(digests) % MODULUS,
             sum(balances) % MODULUS,
             sum(rejected) % MODULUS,
+            sum(aged) % (1 << 32),
             frozenset().union(*missing),
             frozenset().union(*stale),
+        )
+
+    @property
+    def sound(self) -> bool:
+        """Of a whole tree: whether every message is on time, and all agree on the breakers."""
+        return not self.stale and not self.balance
+
+    @property
+    def state(self) -> int:
+        """Of a whole tree: equal for two areas just when they believe the same."""
+        return (self.digest + self.rejected + self.aged) % MODULUS
+
+
+class Tally(NamedTuple):
+    """Findings, and what they were found in. A tag is None where the areas behind it differ."""
+
+    state: int | None
+    rejected: int | None
+    findings: Findings
+
+    @classmethod
+    def total(cls, shares: Iterable[Tally]) -> Tally:
+        states, rejected, findings = zip(*shares, strict=True)
+        return cls(
+            states[0] if len(set(states)) == 1 else None,
+            rejected[0] if len(set(rejected)) == 1 else None,
+            Findings.total(findings),
         )
 
 
@@ -62,4 +96,9 @@ class LoopyMessage(NamedTuple):
     means: Floats
 
 
-Message = BeliefMessage | LoopyMessage
+class AuditMessage(NamedTuple):
+    envelope: Envelope
+    tally: Tally
+
+
+Message = BeliefMessage | LoopyMessage | AuditMessage

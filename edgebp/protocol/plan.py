@@ -13,6 +13,7 @@ import numpy as np
 from edgebp.errors import InputError
 from edgebp.grid.model import Grid
 from edgebp.grid.prior import Prior
+from edgebp.inference.audit import THRESHOLD
 from edgebp.inference.partition import partition
 from edgebp.inference.tree import breadth_first, spanning_tree
 from edgebp.protocol.topics import Topic, level
@@ -25,6 +26,8 @@ class Rules:
     """How the fleet behaves."""
 
     heartbeat_s: float = 0.5
+    bad_data: str = "flag"
+    threshold: float = THRESHOLD
     method: str = "tree"
     damping: bool = True  # of the loopy method
 
@@ -78,6 +81,7 @@ class Plan:
         """32 bits that differ between agents whose messages would not mean the same."""
         grid, prior, rules = self.grid, self.prior, self.rules
         numbers: list[float] = [grid.base_mva, rules.heartbeat_s, rules.method == "loopy"]
+        numbers += rules.bad_data == "reject", rules.threshold
         for bus in grid.buses:
             numbers += bus.number, self.area_of[bus.number], bus.reference, bus.angle_deg
             numbers += bus.load_mw, bus.generation_mw, bus.shunt_mw

@@ -5,6 +5,7 @@ from __future__ import annotations
 import math
 from collections.abc import Callable, Container, Iterator
 from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
 
@@ -12,7 +13,9 @@ from edgebp.errors import ProtocolError
 from edgebp.inference.area import Area, Layers
 from edgebp.inference.gaussian import Floats, Gaussian
 from edgebp.protocol import digest
+from edgebp.protocol.auditor import Auditor
 from edgebp.protocol.messages import (
+    AuditMessage,
     BeliefMessage,
     BreakerState,
     Envelope,
@@ -75,7 +78,8 @@ class Post:
         self._switched = set(switchboard.topology.switched)
         self._topology_digest = 0
         self.rounds = Rounds(plan, area, self.area) if plan.rules.method == "loopy" else None
-        self._aimed_at = -1  # the revision that the rounds work toward
+        self.auditor = Auditor(self.area, self.links, plan.rules)
+        self._followed = -1  # the revision that the auditor and the rounds know of
         self.follow_breakers()
 
     def changed(self, *, digest_by: int = 0, but: int | None = None) -> None:
@@ -103,6 +107,7 @@ class Post:
         """Send everything again in full, for whoever may have missed it."""
         for link in self.links.values():
             link.in_full = link.pacer.pending = True
+        self.auditor.repeat()
         if self.rounds:
             self.rounds.repeat()
 
@@ -122,6 +127,8 @@ class Post:
         source = message.envelope.source
         if isinstance(message, BeliefMessage) and source in self.links:
             self._receive_belief(message, publisher, now)
+        elif isinstance(message, AuditMessage) and source in self.links:
+            self.auditor.receive(message)
         elif isinstance(message, LoopyMessage) and self.rounds:
             self.rounds.receive(message)
         else:
@@ -131,12 +138,11 @@ class Post:
         source = message.envelope.source
         link = self.links[source]
         held = link.heard
-        continues = held is not None and held.envelope.boot == message.envelope.boot
-        if held and continues and message.envelope.sequence <= held.envelope.sequence:
+        if held and not message.envelope.follows(held.envelope):
             return
         shapes = message.shapes
         if shapes is None:
-            if not (held and continues and held.form == message.form):
+            if not held or (held.envelope.boot, held.form) != (message.envelope.boot, message.form):
                 return  # the message that it builds on was lost; the next repeat mends that
             shapes = tuple(gaussian[:2] for gaussian in held.layers)
         self._check(message, shapes, len(link.separator))
@@ -175,9 +181,9 @@ class Post:
     @property
     def due(self) -> float:
         """When it next has something to say."""
-        if self.rounds and self.rounds.due:
+        if self._followed != self.revision or (self.rounds and self.rounds.due):
             return -math.inf
-        return min((link.pacer.due for _, link in self._speaking()), default=math.inf)
+        return min([self.auditor.due, *(link.pacer.due for _, link in self._speaking())])
 
     def beliefs(self, seal: Seal, now: float, local: Container[int]) -> Iterator[BeliefMessage]:
         """Those that are due. Links to the `local` areas cost nothing, and are not paced."""
@@ -187,13 +193,17 @@ class Post:
                 if target not in local:
                     link.pacer.sent(now)
 
-    def sequels(self, seal: Seal) -> Iterator[Message]:
+    def sequels(self, seal: Seal, now: float) -> Iterator[Message]:
         """The messages that build on the area's estimate."""
-        if self.rounds:
-            if self.complete and self._aimed_at != self.revision:
-                self._aimed_at = self.revision
+        if self._followed != self.revision:
+            self._followed = self.revision
+            self.auditor.belief_changed(now)
+            if self.rounds and self.complete:
                 self.rounds.aim_at(self.area.estimate())
-            yield from self.rounds.messages(lambda target: seal(self.id, target))
+        self.auditor.examine(now, (lambda: self.provenance()[0]) if self.complete else None)
+        yield from self.auditor.messages(partial(seal, self.id), now)
+        if self.rounds:
+            yield from self.rounds.messages(partial(seal, self.id))
 
     def _speaking(self) -> Iterator[tuple[int, Link]]:
         """The links for which a message can be computed."""

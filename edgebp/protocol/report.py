@@ -17,12 +17,13 @@ def report(plan: Plan, posts: Sequence[Post], now: float) -> dict[str, Any]:
     own, oldest = sources[0]
     every = Provenance.total(provenance for provenance, _ in sources)
     document: dict[str, Any] = nothing() | {
-        "current": not every.stale and all(p == own and not p.balance for p, _ in sources),
+        "current": all(provenance.sound and provenance == own for provenance, _ in sources),
         "digest": f"{own.digest:016x}",
         "missing": [plan.name[area] for area in sorted(every.missing)],
         "stale": [plan.name[area] for area in sorted(every.stale)],
         "oldest_reading_s": round(now - oldest, 3) if oldest < math.inf else None,
     }
+    document |= posts[0].auditor.report(own, now)
     for post in posts:
         referee = post.rounds and post.rounds.referee
         estimate = referee.estimate() if referee else post.area.estimate()
@@ -40,9 +41,9 @@ def report(plan: Plan, posts: Sequence[Post], now: float) -> dict[str, Any]:
 
 def revision(post: Post) -> object:
     """Changes whenever the post's part of the report does."""
-    return post.revision, post.rounds and post.rounds.verdict
+    return post.revision, post.auditor.revision, post.rounds and post.rounds.verdict
 
 
 def nothing() -> dict[str, Any]:
     """What replaces the retained estimate of an agent that has none to give."""
-    return {"current": False, "buses": [], "branches": [], "bad_data": []}
+    return {"current": False, "buses": [], "branches": [], "bad_data": [], "readings": []}

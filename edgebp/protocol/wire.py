@@ -14,14 +14,17 @@ import msgpack
 import numpy as np
 
 from edgebp.errors import ProtocolError
+from edgebp.inference.audit import Findings
 from edgebp.inference.gaussian import Floats, Indices, is_positive_definite
 from edgebp.protocol.messages import (
+    AuditMessage,
     BeliefMessage,
     BreakerState,
     Envelope,
     LoopyMessage,
     Message,
     Provenance,
+    Tally,
 )
 
 VERSION = 1
@@ -55,6 +58,7 @@ def _pack_belief(message: BeliefMessage) -> list[Any]:
     notes = {
         "balance": provenance.balance,
         "rejected": provenance.rejected,
+        "aged": provenance.aged,
         "missing": sorted(provenance.missing),
         "stale": sorted(provenance.stale),
         "breakers": message.breakers,
@@ -74,8 +78,8 @@ def _unpack_belief(
 ) -> BeliefMessage:
     if type(notes) is not dict or not 1 <= len(means) <= 2:
         raise ValueError("no layers, or no notes")
-    counts = form, digest, notes.get("balance", 0), notes.get("rejected", 0)
-    form, digest, balance, rejected = _naturals(counts, 4)
+    counts = form, digest, *(notes.get(key, 0) for key in ("balance", "rejected", "aged"))
+    form, digest, balance, rejected, aged = _naturals(counts)
     missing, stale = (frozenset(_naturals(notes.get(key, ()))) for key in ("missing", "stale"))
     means = tuple(_floats(mean, 1e50) for mean in means)
     if shapes is not None:
@@ -87,7 +91,7 @@ def _unpack_belief(
         form,
         means,
         shapes,
-        Provenance(digest, balance, rejected, missing, stale),
+        Provenance(digest, balance, rejected, aged, missing, stale),
         None if oldest_ms is None else _naturals((oldest_ms,))[0] / 1000,
         tuple(_unpack_breaker(*state) for state in notes.get("breakers", ())),
     )
@@ -137,6 +141,22 @@ def _unpack_loopy(envelope: Envelope, step: Any, precisions: Any, means: Any) ->
     return LoopyMessage(envelope, _naturals((step,))[0], precisions, means)
 
 
+def _pack_audit(message: AuditMessage) -> list[Any]:
+    state, rejected, findings = message.tally
+    return [state, rejected, _bytes(np.array(findings[:4])), findings.returning]
+
+
+def _unpack_audit(
+    envelope: Envelope, state: Any, rejected: Any, numbers: Any, returning: Any
+) -> AuditMessage:
+    _naturals(tuple(tag for tag in (state, rejected) if tag is not None))
+    chi_square, freedom, worst, runner_up = _floats(numbers, 1e200).tolist()
+    if not (chi_square >= 0 and -1 < freedom < 1e7 and worst >= runner_up >= 0):
+        raise ProtocolError("numbers", "its findings are out of range")
+    findings = Findings(chi_square, freedom, worst, runner_up, returning is True)
+    return AuditMessage(envelope, Tally(state, rejected, findings))
+
+
 @lru_cache(maxsize=32)
 def _lower_triangle(size: int) -> tuple[Indices, Indices]:
     return np.tril_indices(size)
@@ -165,5 +185,6 @@ def _naturals(values: Any, count: int | None = None) -> tuple[int, ...]:
 _PACK: dict[type, tuple[int, Callable[[Any], list[Any]]]] = {
     BeliefMessage: (0, _pack_belief),
     LoopyMessage: (1, _pack_loopy),
+    AuditMessage: (2, _pack_audit),
 }
-_UNPACK: dict[int, Callable[..., Message]] = {0: _unpack_belief, 1: _unpack_loopy}
+_UNPACK: dict[int, Callable[..., Message]] = {0: _unpack_belief, 1: _unpack_loopy, 2: _unpack_audit}

@@ -12,6 +12,7 @@ from edgebp.grid.ageing import Ageing
 from edgebp.grid.history import read_history
 from edgebp.grid.load import load_grid
 from edgebp.grid.prior import Prior
+from edgebp.inference.audit import MODES
 from edgebp.inference.estimator import METHODS
 from edgebp.protocol.agent import AGE_STEP_S
 from edgebp.protocol.plan import Plan, Rules
@@ -20,7 +21,7 @@ from edgebp.runtime.settings import Section
 
 VERSION = 1
 
-_KEYS = ("name", "grid", "grid_name", "broker", "history", "areas", "ageing")
+_KEYS = ("name", "grid", "grid_name", "broker", "history", "zero_injection", "areas", "ageing")
 _RULES = tuple(rule.name for rule in fields(Rules))
 _FADING = ("lifetime_s", "end_std")
 _AGEING_KINDS = ("flow", "injection", "angle")
@@ -66,13 +67,16 @@ def _plan(file: Section) -> Plan:
         history = read_history(history_file, grid) if history_file else {}
     rules = Rules(
         heartbeat_s=file.number("heartbeat_s", Rules.heartbeat_s, 0.05, 60),
+        bad_data=file.text("bad_data", Rules.bad_data, among=MODES),
+        threshold=file.number("threshold", Rules.threshold, 1e-3),
         method=file.text("method", Rules.method, among=METHODS),
         damping=file.flag("damping", Rules.damping),
     )
     listed = file.section("areas", None)
     areas = {name: listed.items(name, "bus numbers", int) for name in listed.table}
+    prior = Prior(grid, history, file.flag("zero_injection", False))
     with file.blaming("areas"):
-        return Plan(Prior(grid, history), areas, rules)
+        return Plan(prior, areas, rules)
 
 
 def _brokers(file: Section) -> tuple[Address, ...]:

@@ -4,12 +4,15 @@ from __future__ import annotations
 
 import asyncio
 import contextlib
+import json
 import logging
 import os
 import random
 import time
-from collections.abc import Callable, Iterable
+from collections.abc import AsyncIterator, Callable, Iterable
+from dataclasses import replace
 from itertools import cycle
+from typing import Any
 
 import aiomqtt
 
@@ -18,7 +21,7 @@ from edgebp.grid.reading import Reading
 from edgebp.protocol.agent import Agent
 from edgebp.protocol.topics import Publication
 from edgebp.runtime import mqtt
-from edgebp.runtime.config import Config
+from edgebp.runtime.config import Config, load_config
 
 log = logging.getLogger("edgebp")
 
@@ -29,7 +32,11 @@ PATIENCE_S = 3.0  # the least that a broker may take over a step before it count
 class AgentService:
     """One agent. `run` keeps it connected until `stop` is called or its task is cancelled."""
 
-    def __init__(self, config: Config) -> None:
+    def __init__(self, config: Config | str | os.PathLike[str], *, broker: str | None = None):
+        """`config` is the agent's TOML file, and `broker` an address in place of the file's."""
+        config = config if isinstance(config, Config) else load_config(config)
+        if broker:
+            config = replace(config, brokers=(mqtt.Address.parse(broker),))
         self._config = config
         self._agent = Agent(
             config.plan,
@@ -43,18 +50,34 @@ class AgentService:
         self._patience_s = max(PATIENCE_S, 2 * self._agent.roster.timeout_s)
         self._woken = asyncio.Event()
         self._stopping = False
+        self._estimate_topic = config.plan.topic("estimate", config.name)
+        self._estimate, self._estimated = b"", asyncio.Event()
 
     def feed(self, reading: Reading) -> None:
         """Take a reading of one of the agent's own meters. Raises InputError if it is faulty."""
         self._agent.feed(reading, time.monotonic())
         self._woken.set()
 
+    async def estimates(self) -> AsyncIterator[dict[str, Any]]:
+        """Each estimate that it publishes from now on. A slow reader skips to the newest."""
+        seen = self._estimate
+        while not self._stopping:
+            if self._estimate is seen:
+                await self._estimated.wait()
+            else:
+                seen = self._estimate
+                yield json.loads(seen)
+
     def stop(self) -> None:
         self._stopping = True
         self._woken.set()
+        self._estimated.set()
 
     async def run(self) -> None:
-        retry_s = FIRST_RETRY_S
+        config, retry_s = self._config, FIRST_RETRY_S
+        log.info(
+            "%s of %s is starting, for %s", config.name, config.plan.grid.name, config.brokers[0]
+        )
         for address in cycle(self._config.brokers):
             began = time.monotonic()
             try:
@@ -113,6 +136,10 @@ class AgentService:
             if subscribed is not agent.subscriptions:
                 subscribed = await _subscribe(client, subscribed, agent.subscriptions)
             await _publish(client, publications)
+            for topic, payload, _ in publications:
+                if topic == self._estimate_topic:
+                    self._estimated.set()
+                    self._estimate, self._estimated = payload, asyncio.Event()
             await self._sleep(agent.deadline)
 
     def _receive(self, topic: str, payload: bytes, retained: bool) -> None:

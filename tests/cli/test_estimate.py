@@ -1,7 +1,14 @@
+import csv
+import random
+from dataclasses import replace
+
 import pytest
 
+from edgebp import Reading, load_grid
+from tests import oracle
 from tests.commands import assert_matches_case, edgebp, edgebp_json
 from tests.needs import ROOT, reference_case
+from tests.random_cases import scada, write_readings
 
 CASES = ["ieee14", "ieee14-stiff", "awkward", "ieee118", "ieee118-stiff", "ieee300", "pegase1354"]
 READINGS = ROOT / "examples" / "readings.csv"
@@ -35,3 +42,27 @@ def test_bad_input_gives_one_line(tmp_path, command, row, complaint):
         path.write_text(f"kind,bus,to_bus,value,std\n{row}\n")
     (line,) = edgebp(*command, path, status=2).stderr.splitlines()
     assert complaint in line
+
+
+def test_the_csv_holds_what_the_json_holds(tmp_path):
+    result = edgebp_json("estimate", "ieee14", READINGS, "-o", tmp_path / "out.csv")
+    with (tmp_path / "out.csv").open() as file:
+        values = [float(row["value"]) for row in csv.DictReader(file)]
+    angles = [entry["angle_deg"] for entry in result["buses"]]
+    assert values == angles + [entry["flow_mw"] for entry in result["branches"]]
+    assert "overwritten" in edgebp("estimate", "ieee14", READINGS, "-o", READINGS, status=2).stderr
+
+
+@pytest.mark.parametrize("command", [("estimate", "ieee14"), ("emulate", "--readings")])
+def test_a_file_with_an_open_breaker_and_a_bad_meter(tmp_path, command):
+    grid = load_grid("ieee14")
+    branches = [replace(b, in_service=(b.from_bus, b.to_bus) != (4, 5)) for b in grid.branches]
+    readings = scada(replace(grid, branches=tuple(branches)), rng=random.Random(0))
+    readings = [r for r in readings if {r.bus, r.to_bus} != {4, 5}]
+    readings.append(Reading("breaker", 5, 0, to_bus=4))
+    bad = replace(readings[2], value=readings[2].value + 30)
+    path = write_readings(tmp_path, [*readings[:2], bad, *readings[3:]])
+    result = edgebp_json(*command, path, "--bad-data", "reject", "--zero-injection")
+    assert [(entry["row"], entry["rejected"]) for entry in result["bad_data"]] == [(3, True)]
+    del readings[2]
+    oracle.assert_agrees(result, oracle.solve(grid, readings, zero_injection=True))

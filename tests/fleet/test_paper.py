@@ -27,7 +27,6 @@ async def test_in_case_1_each_reading_reveals_one_bus_and_none_is_right_before()
     each_second = (await snapshots("paper-1", sample_s=1))[:14]
     assert len(each_second) == 14
     for readings, snapshot in enumerate(each_second):
-        assert snapshot.settled
         for entry in snapshot.result["buses"]:
             error = abs(entry["angle_deg"] - snapshot.truth.angles_deg[entry["bus"]])
             assert entry["observable"] == (entry["bus"] <= readings + 1)

@@ -1,0 +1,183 @@
+"""Bad data: how far each reading lies from what all the others predict.
+
+A reading's normalized residual is |value - prediction| / √(its variance + the prediction's), where
+the prediction leaves the reading out. That equals the textbook |residual| / √(its variance ×
+redundancy), which needs no second estimate. A reading whose prediction is unobservable is
+*critical*: the estimate fits it whatever it reads, so it cannot be tested.
+"""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass, field
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from edgebp.grid.meters import Meter
+from edgebp.grid.prior import OBSERVABLE_STD
+from edgebp.grid.reading import Reading
+from edgebp.inference.area import Area
+
+MODES = ("flag", "reject")
+THRESHOLD = 4.0
+TIE = 1e-6  # residuals that differ by less than this share cannot be told apart
+SIGNIFICANCE = 0.01
+LEAST_REDUNDANCY = 1e-22  # below this it is rounding noise
+
+
+@dataclass(frozen=True, slots=True)
+class Residual:
+    reading: Reading
+    std: float  # as it has aged
+    difference: float  # between the reading and the estimate, as an absolute value
+    normalized: float | None  # None if the reading is critical
+    rejected: bool
+
+    def to_json(self) -> dict[str, Any]:
+        reading = self.reading
+        return {
+            "kind": reading.kind,
+            "bus": reading.bus,
+            "to_bus": reading.to_bus,
+            "circuit": reading.circuit,
+            "meter": reading.meter or None,
+            "row": reading.row,
+            "value": reading.value,
+            "std": self.std,
+            "residual": self.difference,
+            "normalized_residual": self.normalized,
+            "testable": self.normalized is not None,
+            "rejected": self.rejected,
+        }
+
+
+class Findings(NamedTuple):
+    """What one area's audit tells the others. It adds up along the tree."""
+
+    chi_square: float = 0.0
+    freedom: float = 0.0
+    worst: float = 0.0  # the two largest normalized residuals among the readings in use
+    runner_up: float = 0.0
+    returning: bool = False  # whether a rejected meter agrees again
+
+    @classmethod
+    def total(cls, shares: Iterable[Findings]) -> Findings:
+        chi_squares, freedoms, worst, runners_up, returning = zip(*shares, strict=True)
+        second, first = sorted(worst + runners_up)[-2:]
+        return cls(sum(chi_squares), sum(freedoms), first, second, any(returning))
+
+    def single_out(self, threshold: float) -> bool:
+        """Whether one reading is to be rejected next."""
+        return self.worst > threshold and not (self.tie(threshold) or self.returning)
+
+    def tie(self, threshold: float) -> bool:
+        return self.worst > threshold and self.runner_up >= self.worst * (1 - TIE)
+
+
+@dataclass(frozen=True)
+class Audit:
+    residuals: Sequence[Residual]  # one for each meter in use or rejected
+    threshold: float
+    _findings: Findings = field(repr=False)
+
+    @property
+    def bad_data(self) -> list[Residual]:
+        """The readings over the threshold, worst first. Rejected ones are among them."""
+        over = [each for each in self.residuals if (each.normalized or 0.0) > self.threshold]
+        return sorted(over, key=lambda each: -(each.normalized or 0.0))
+
+    @property
+    def chi_square(self) -> float:
+        """The weighted sum of squared residuals, over the readings in use."""
+        return self._findings.chi_square
+
+    @property
+    def degrees_of_freedom(self) -> int:
+        return round(self._findings.freedom)
+
+    @property
+    def p_value(self) -> float:
+        """The chance that sound meters would give as large a chi-square."""
+        return chi_square_tail(self.chi_square, self.degrees_of_freedom)
+
+    def to_json(self) -> dict[str, Any]:
+        return {
+            "bad_data": [each.to_json() for each in self.bad_data],
+            "chi_square": chi_square_json(self.chi_square, self.degrees_of_freedom),
+            "readings": [each.to_json() for each in self.residuals],
+        }
+
+
+class Examination:
+    """An area's readings set against its belief. Needs a message from every neighbour."""
+
+    def __init__(self, area: Area, threshold: float) -> None:
+        self.residuals: list[Residual] = []
+        self.meters: list[Meter] = []
+        chi_square = freedom = 0.0
+        for sheet, nodes in area.sheets():
+            if not sheet.meters:
+                continue
+            meters, rows = list(sheet.meters), list(sheet.meters.values())
+            own = np.array([meter.variance for meter in meters])
+            used = sheet.own.precision[rows] > 0
+            belief, strict = nodes[0].belief(), nodes[-1].belief()
+            differences, redundancy = (array[rows] for array in belief.residuals())
+            firm = redundancy if strict is belief else strict.residuals().redundancy[rows]
+            # Without the reading, its prediction's variance is the fitted one over its redundancy.
+            testable = strict.variances[rows] < OBSERVABLE_STD**2 * firm
+            testable &= firm > LEAST_REDUNDANCY
+            spread = np.where(used, own * redundancy, own + belief.variances[rows])
+            normalized = np.abs(differences) / np.sqrt(np.where(testable, spread, 1.0))
+            chi_square += float((differences**2 / own)[used].sum())
+            freedom += float(redundancy[used].sum())
+            self.meters += meters
+            self.residuals += [
+                Residual(m.reading, m.variance**0.5, abs(d), n if t else None, m.rejected)
+                for m, d, n, t in zip(
+                    meters, differences.tolist(), normalized.tolist(), testable, strict=True
+                )
+            ]
+        scores = [
+            (each.normalized or 0.0, m) for each, m in zip(self.residuals, self.meters, strict=True)
+        ]
+        self.returning = [meter for score, meter in scores if meter.rejected and score <= threshold]
+        in_use = [(score, meter) for score, meter in scores if not meter.rejected]
+        self.worst = max(in_use, key=lambda scored: scored[0])[1] if in_use else None
+        second, first = sorted([0.0, 0.0, *(score for score, _ in in_use)])[-2:]
+        self.findings = Findings(chi_square, freedom, first, second, bool(self.returning))
+
+
+def reject_bad_data(area: Area, threshold: float) -> None:
+    """For an area with no links. It starts afresh, so the past has no say in the outcome.
+
+    Each step lowers chi-square plus threshold² for each rejected meter, so the steps end.
+    """
+    for meter in area.meters.values():
+        area.set_rejected(meter, False)
+    for _ in range(4 * len(area.meters)):  # a bound, should rounding sit right on the threshold
+        examined = Examination(area, threshold)
+        if examined.returning:
+            area.set_rejected(examined.returning[0], False)
+        elif examined.worst and examined.findings.single_out(threshold):
+            area.set_rejected(examined.worst, True)
+        else:
+            return
+
+
+def chi_square_tail(value: float, freedom: int) -> float:
+    """The finite series of the upper incomplete gamma function at whole and half orders."""
+    if freedom < 1 or value <= 0:
+        return 1.0
+    x, odd = value / 2, freedom % 2
+    orders = np.arange(freedom // 2) + odd / 2
+    log_gammas = math.lgamma(odd / 2 + 1) + np.r_[0.0, np.log(orders[1:]).cumsum()][: len(orders)]
+    tail = np.exp(orders * math.log(x) - x - log_gammas).sum() + odd * math.erfc(math.sqrt(x))
+    return min(float(tail), 1.0)
+
+
+def chi_square_json(value: float, freedom: int) -> dict[str, Any]:
+    p = chi_square_tail(value, freedom)
+    return {"value": value, "degrees_of_freedom": freedom, "p": p, "passed": p >= SIGNIFICANCE}

@@ -1,0 +1,139 @@
+"""The second pass along the tree, by which agents find the fleet's worst reading.
+
+Each area examines its own readings a moment after its belief changes, and the findings add up over
+the links as beliefs do. They are tagged with the state that they were found in. When every tag is
+the same the audit is *settled*, and only the owner of the single worst reading acts.
+
+Fast meters may never leave the fleet a settled moment. A reading is then rejected once it has led
+all others by more than noise, for a whole second.
+"""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable, Iterable, Iterator
+from typing import Any
+
+from edgebp.grid.meters import Meter
+from edgebp.inference.area import Area
+from edgebp.inference.audit import Audit, Examination, Findings
+from edgebp.protocol.messages import AuditMessage, Envelope, Provenance, Tally
+from edgebp.protocol.pacing import Pacer
+from edgebp.protocol.plan import Rules
+
+DELAY_S = 0.03  # after a change, for it to reach everyone first
+INTERVAL_S = 0.25
+LINK_INTERVAL_S, LINK_BURST = 0.1, 4
+CLEAR_LEAD, CLEAR_LEAD_S = 2.0, 1.0
+
+
+class Auditor:
+    def __init__(self, area: Area, neighbours: Iterable[int], rules: Rules) -> None:
+        self._area, self._rules = area, rules
+        self._pacers = {other: Pacer(LINK_INTERVAL_S, LINK_BURST) for other in neighbours}
+        self._heard: dict[int, AuditMessage] = {}
+        self._examined: Examination | None = None
+        self._own: Tally | None = None
+        self._examined_at = -math.inf
+        self._examine_at = math.inf
+        self._leader: tuple[Meter | None, float] = None, 0.0  # and since when
+        self.news = False  # whether `verdicts` has anything new to go on
+        self.revision = 0
+
+    def belief_changed(self, now: float) -> None:
+        soonest = max(now + DELAY_S, self._examined_at + INTERVAL_S)
+        self._examine_at = min(self._examine_at, soonest)
+
+    def repeat(self) -> None:
+        for pacer in self._pacers.values():
+            pacer.pending = True
+
+    def receive(self, message: AuditMessage) -> None:
+        source = message.envelope.source
+        held = self._heard.get(source)
+        if held and not message.envelope.follows(held.envelope):
+            return
+        self._heard[source] = message
+        if not held or held.tally != message.tally:
+            self._changed(but=source)
+
+    @property
+    def due(self) -> float:
+        return min([self._examine_at, *(pacer.due for _, pacer in self._speaking())])
+
+    def examine(self, now: float, provenance: Callable[[], Provenance] | None) -> None:
+        """If it is time. There is no provenance while the belief is incomplete."""
+        if now >= self._examine_at:
+            self._examine_at = math.inf
+            if provenance:
+                self._examined_at, basis = now, provenance()
+                self._examined = Examination(self._area, self._rules.threshold)
+                self._own = Tally(basis.state, basis.rejected, self._examined.findings)
+                self._changed()
+
+    def messages(self, envelope: Callable[[int], Envelope], now: float) -> Iterator[AuditMessage]:
+        for other, pacer in self._speaking():
+            if pacer.due <= now:
+                pacer.sent(now)
+                yield AuditMessage(envelope(other), self._total(but=other))
+
+    def verdicts(self, provenance: Provenance, now: float) -> list[tuple[Meter, bool]]:
+        """The meters to reject (True) or to take back (False)."""
+        self.news = False
+        examined, total = self._examined, self._whole(provenance)
+        if examined is None or total is None or total.rejected != provenance.rejected:
+            self._leader = None, now
+            return []
+        if examined.returning:
+            return [(meter, False) for meter in examined.returning]
+        findings, worst = total.findings, examined.worst
+        threshold, settled = self._rules.threshold, total.state == provenance.state
+        if settled and findings.tie(threshold):
+            # A tie, which a meter that was rejected for an older value may be able to break.
+            return [
+                (meter, False)
+                for meter in examined.meters
+                if meter.rejected
+                and abs(meter.reading.value - meter.judged_value) > threshold * meter.variance**0.5
+            ]
+        leads = examined.findings.worst == findings.worst
+        if not (worst and leads and findings.single_out(threshold)):
+            self._leader = None, now
+            return []
+        if self._leader[0] is not worst or findings.worst - findings.runner_up < CLEAR_LEAD:
+            self._leader = worst, now
+        return [(worst, True)] if settled or now - self._leader[1] >= CLEAR_LEAD_S else []
+
+    def report(self, provenance: Provenance, now: float) -> dict[str, Any]:
+        """`audited` says that the rest is of this very estimate, and that nobody has yet to act."""
+        examined, total = self._examined, self._whole(provenance)
+        if examined is None:
+            return {"audited": False, "bad_data": [], "chi_square": None, "readings": []}
+        findings = total.findings if total else Findings()
+        document = Audit(examined.residuals, self._rules.threshold, findings).to_json()
+        for entry, meter in zip(document["readings"], examined.meters, strict=True):
+            entry["age_s"] = round(now - meter.taken_at, 3)
+        if total is None:
+            return {"audited": False} | document | {"chi_square": None}
+        to_act = findings.returning or findings.single_out(self._rules.threshold)
+        waiting = self._rules.bad_data == "reject" and to_act
+        return {"audited": total.state == provenance.state and not waiting} | document
+
+    def _whole(self, provenance: Provenance) -> Tally | None:
+        if self._own is None or len(self._heard) < len(self._pacers) or not provenance.sound:
+            return None
+        return self._total()
+
+    def _total(self, but: int | None = None) -> Tally:
+        assert self._own
+        return Tally.total([self._own, *(m.tally for k, m in self._heard.items() if k != but)])
+
+    def _changed(self, but: int | None = None) -> None:
+        self.news = True
+        self.revision += 1
+        for other, pacer in self._pacers.items():
+            pacer.pending |= other != but
+
+    def _speaking(self) -> Iterator[tuple[int, Pacer]]:
+        unheard = [other for other in self._pacers if other not in self._heard]
+        return (item for item in self._pacers.items() if self._own and unheard in ([], [item[0]]))

@@ -1,0 +1,114 @@
+"""The examples in the docs run as they stand, but for a free port in place of MQTT's usual one."""
+
+import asyncio
+import json
+import re
+import shlex
+import shutil
+import subprocess
+import sys
+import tomllib
+
+import pytest
+
+from edgebp.runtime.broker import free_port
+from tests.commands import EDGEBP, PATIENCE_S, background, edgebp, line_matching, listening, until
+from tests.needs import ROOT, program
+
+PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+# Pages whose commands run until they are stopped, or need devices, have tests of their own.
+FINISHING = re.compile(r"edgebp (estimate |plan |provision |emulate .*--(simulate|duration))")
+
+
+def blocks(page, language):
+    return re.findall(rf"^```{language}\n(.*?)^```", page.read_text(encoding="utf-8"), re.M | re.S)
+
+
+def examples(language):
+    return [pytest.param(p, id=p.name) for p in PAGES if blocks(p, language)]
+
+
+@pytest.fixture
+def clone(tmp_path, monkeypatch):
+    for folder in ("examples", "nodes"):
+        shutil.copytree(ROOT / folder, tmp_path / folder)
+    monkeypatch.chdir(tmp_path)
+    return tmp_path
+
+
+def commands(page):
+    lines = "".join(blocks(page, "sh")).replace("\\\n", "").splitlines()
+    return [shlex.split(line, comments=True) for line in lines if FINISHING.match(line)]
+
+
+@pytest.mark.parametrize("page", [pytest.param(p, id=p.name) for p in PAGES if commands(p)])
+def test_commands_finish(page, clone):
+    for command in commands(page):
+        done = edgebp(*command[1:])
+        assert done.stdout or done.stderr
+
+
+@pytest.mark.parametrize("page", examples("python"))
+async def test_python_runs(page, clone, any_broker):
+    config = clone / "nodes/bus4.toml"
+    config.write_text(config.read_text().replace("mqtt://127.0.0.1:1883", str(any_broker.address)))
+    script = "\n".join(blocks(page, "python"))
+    done = await asyncio.to_thread(
+        subprocess.run, [sys.executable, "-c", script], capture_output=True, timeout=PATIENCE_S
+    )
+    assert done.returncode == 0, done.stderr.decode()
+    if "AgentService" in script:
+        assert b"{'bus': 4, 'angle_deg': -10.5" in done.stdout
+
+
+@pytest.mark.parametrize("page", examples("toml"))
+def test_scenarios_and_configurations_load(page, clone):
+    for text in blocks(page, "toml"):
+        keys, path = tomllib.loads(text), clone / "example.toml"
+        if keys.keys() & {"meters", "faults"}:
+            path.write_text(text)
+            assert json.loads(edgebp("emulate", "--simulate", "--json", "--scenario", path).stdout)
+        else:
+            path.write_text(text if "name" in keys else f'name = "bus4"\ngrid = "ieee14"\n{text}')
+            assert json.loads(edgebp("plan", path).stdout)["links"]
+
+
+@pytest.mark.parametrize("page", examples("csv"))
+def test_csv_files_load(page, clone):
+    for text in blocks(page, "csv"):
+        (clone / "example.csv").write_text(text)
+        history = ("examples/readings.csv", "--history") * (page.name == "ageing.md")
+        assert "angle (deg)" in edgebp("estimate", "ieee14", *history, "example.csv").stdout
+
+
+async def test_getting_started_sends_a_reading():
+    port = str(free_port())
+    lines = "".join(blocks(ROOT / "docs/getting-started.md", "sh")).replace("\\\n", "")
+
+    def words(start):
+        (line,) = re.findall(f"^{start}.*", lines.replace("1883", port), re.M)
+        return shlex.split(line.rstrip("&"), comments=True)[1:]
+
+    publish = program("mosquitto_pub"), "-p", port, *words("mosquitto_pub")
+    with background(*EDGEBP, *words("edgebp broker"), "--port", port) as broker:
+        address = line_matching(broker.stdout, r"mqtt://\S+")[0]
+        with background(*EDGEBP, *words("edgebp emulate --scenario none")) as fleet:
+            line_matching(fleet.stdout, "14 of 14 agents online")
+            async with listening(address) as (_, latest):
+                subprocess.run(publish, check=True)
+                await until(lambda: latest["estimate"].get("bus2", {}).get("oldest_reading_s"))
+                assert latest["estimate"]["bus2"]["buses"][0]["observable"]
+            tap = edgebp(*words("edgebp tap --channel"), "--broker", address)
+            assert len(tap.stdout.splitlines()) == 5
+
+
+@pytest.mark.parametrize("page", [pytest.param(p, id=p.name) for p in PAGES])
+def test_links_lead_somewhere(page):
+    for target in re.findall(r"\]\((?!http)([^)]+)\)", page.read_text(encoding="utf-8")):
+        name, _, anchor = target.partition("#")
+        path = page.parent / name if name else page
+        assert path.exists(), target
+        if anchor:
+            headings = re.findall(r"^#+ (.*)", path.read_text(encoding="utf-8"), re.M)
+            slugs = [re.sub(r"[^\w -]", "", h.lower()).replace(" ", "-") for h in headings]
+            assert anchor in slugs, target
