@@ -8,6 +8,15 @@ from edgebp.runtime.broker import LocalBroker
 from tests.needs import program
 
 
+def pytest_addoption(parser):
+    parser.addoption("--schedules", type=int, default=1000, help="how many fault schedules to run")
+
+
+def pytest_generate_tests(metafunc):
+    if "schedule" in metafunc.fixturenames:
+        metafunc.parametrize("schedule", range(metafunc.config.getoption("--schedules")))
+
+
 @contextlib.asynccontextmanager
 async def running(engine):
     if engine == "mosquitto":

@@ -145,14 +145,15 @@ def solve(grid, readings, history=(), zero_injection=False):
     )
 
 
-def assert_agrees(result, exact):
-    """`result` is the object that --json prints."""
+def assert_agrees(result, exact, buses=None):
+    """`result` is the object that --json prints. `buses` limits the check to a part of the grid."""
 
-    def column(table, key):
-        return np.array([entry[key] for entry in result[table]], dtype=float)
+    def close(table, key, expected, **tolerance):
+        found = np.array([entry[key] for entry in result[table]], dtype=float)
+        wanted = [buses is None or entry["bus"] in buses for entry in result[table]]
+        np.testing.assert_allclose(found[wanted], expected[wanted], **tolerance)
 
-    close = np.testing.assert_allclose
-    close(column("buses", "angle_deg"), exact.angles, rtol=0, atol=1e-6)
-    close(column("buses", "std_deg"), exact.angle_stds, rtol=1e-6)
-    close(column("branches", "flow_mw"), exact.flows, rtol=0, atol=1e-4)
-    close(column("branches", "std_mw"), exact.flow_stds, rtol=1e-6)
+    close("buses", "angle_deg", exact.angles, rtol=0, atol=1e-6)
+    close("buses", "std_deg", exact.angle_stds, rtol=1e-6)
+    close("branches", "flow_mw", exact.flows, rtol=0, atol=1e-4)
+    close("branches", "std_mw", exact.flow_stds, rtol=1e-6)

@@ -118,6 +118,8 @@ def _plan(args: argparse.Namespace, grid: Grid, script: Script) -> Plan:
     plan = Plan(Prior(grid, script.history, args.zero_injection), areas, rules)
     for target in sorted(script.targets - {BROKER, *plan.area_named}):
         raise InputError(f"{args.scenario}: faults: this fleet has no agent {target!r}")
+    if args.broker and BROKER in script.targets:
+        raise InputError(f"{args.scenario}: faults: it kills the broker, so leave out --broker")
     return plan
 
 

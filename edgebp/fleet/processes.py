@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import asyncio
-import contextlib
 import logging
 import os
 import shlex
@@ -13,8 +12,6 @@ import time
 from collections.abc import Iterable, Mapping
 from pathlib import Path
 from typing import Any
-
-import aiomqtt
 
 from edgebp.errors import EdgebpError
 from edgebp.fleet.script import BROKER, Fault
@@ -41,7 +38,7 @@ class ProcessStage:
         self.children: dict[str, Child] = {}
         self._plan, self._settings = plan, settings
         self._broker: LocalBroker | None = None
-        self._client: aiomqtt.Client | None = None
+        self._client: mqtt.Client | None = None
         self._frozen: set[str] = set()
         self._tasks: set[asyncio.Task[None]] = set()
 
@@ -100,8 +97,7 @@ class ProcessStage:
     async def publish(self, publication: Publication) -> None:
         """While the broker is away this loses the publication, as a gateway would."""
         if self._client:
-            with contextlib.suppress(aiomqtt.MqttError):
-                await self._client.publish(publication.topic, publication.payload)
+            self._client.send([publication])
 
     async def inflict(self, fault: Fault) -> None:
         action, name = fault
@@ -121,7 +117,7 @@ class ProcessStage:
     async def _start(self, names: Iterable[str]) -> None:
         """All are held at a gate until the last has loaded, so that none is taken for dead."""
         plan, names = self._plan, list(names)
-        settings = {**self._settings, "broker": str(self.address)}
+        settings = {**self._settings, "broker": str(self.address), "state": False}
         settings["areas"] = {plan.name[a]: list(b) for a, b in plan.buses.items() if len(b) > 1}
         slots = asyncio.Semaphore(2 * (os.cpu_count() or 1))
         loaded, reported = 0, self.now()

@@ -39,17 +39,28 @@ class FleetView:
             return
         with contextlib.suppress(ProtocolError):  # the agents count and report those
             if where.channel == "status":
-                status = documents.load_object(payload, state=str, boot=int)
-                last = self._statuses.get(where.agent)
-                if status["state"] == "online" or (
-                    last and last.document["boot"] == status["boot"]
-                ):
-                    self._statuses[where.agent] = _Received(status, now)
+                self._take_status(where.agent, payload, now)
             elif where.channel == "estimate":
-                estimate = documents.load_object(
-                    payload, wire.MAX_BYTES, boot=int, current=bool, **dict.fromkeys(TABLES, list)
-                )
-                self._estimates[where.agent] = _Received(estimate, now)
+                self._take_estimate(where.agent, payload, now)
+
+    def _take_status(self, name: str, payload: bytes, now: float) -> None:
+        status = documents.load_object(payload, state=str, boot=int, connections=int)
+        last = self._statuses[name].document if name in self._statuses else {}
+        same_run = last.get("boot") == status["boot"]
+        if status["state"] == "online":
+            documents.require(status, beat=int)
+            if not same_run or status["beat"] >= last["beat"] + (last["state"] != "online"):
+                self._statuses[name] = _Received(status, now)
+        elif same_run and last["connections"] == status["connections"]:
+            self._statuses[name] = _Received(status | {"beat": last["beat"]}, now)
+
+    def _take_estimate(self, name: str, payload: bytes, now: float) -> None:
+        estimate = documents.load_object(payload, wire.MAX_BYTES, boot=int, beat=int, current=bool)
+        documents.require(estimate, **dict.fromkeys(TABLES, list))
+        last = self._estimates[name].document if name in self._estimates else {}
+        # A bridge replays retained documents as if they were live.
+        if last.get("boot") != estimate["boot"] or estimate["beat"] >= last["beat"]:
+            self._estimates[name] = _Received(estimate, now)
 
     def online(self, now: float) -> dict[str, Document]:
         """The status of each agent that is alive."""

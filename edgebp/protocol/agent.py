@@ -30,9 +30,12 @@ from edgebp.protocol.post import Heard, Post
 from edgebp.protocol.roster import Roster, other_grid
 from edgebp.protocol.switching import Switchboard
 from edgebp.protocol.topics import Publication, Topic
+from edgebp.protocol.watch import SILENT_BEATS
 
 AGE_STEP_S = 1.0
 REPEAT_BEATS = 2  # all state is sent again this often, which is all the recovery that loss needs
+# An agent this far behind works on so many bytes a beat, and drops the rest until it has caught up.
+SHED_BEATS, SHED_OVER_BYTES, PAYLOAD_COST_BYTES = 3, 256 * 1024, 500
 ESTIMATE_INTERVAL_S = 0.05
 ESTIMATE_INTERVAL_PER_BUS_S = 0.0005
 
@@ -61,7 +64,7 @@ class Agent:
         self.about: dict[str, Any] = {}  # more for the status, from whoever runs the agent
         self.online = self._speaking = False
         self._sequence = count()
-        self._sent = self._received = 0
+        self._sent = self._received = self._bytes_this_beat = 0
         self._age_step_s, self._next_ageing, self._next_beat = age_step_s, now, now
         self._status, self._breakers = Pacer(0.0), Pacer(0.0)
         size = len(plan.buses[self.area])
@@ -73,9 +76,8 @@ class Agent:
 
     def connected(self, now: float) -> None:
         self.online = True
-        self.roster.connections += 1
-        self.roster.echoed_at = self._next_beat = now
-        self.roster.watch.reconnected()
+        self.roster.connected()
+        self._next_beat = now
         self._repeat()
 
     def disconnected(self) -> None:
@@ -87,15 +89,19 @@ class Agent:
 
     def receive(self, topic: str, payload: bytes, now: float, *, retained: bool = False) -> None:
         """Never raises: what cannot be used is counted and dropped."""
-        where = Topic.parse(topic)
+        where, self.roster.last_contact = Topic.parse(topic), self.roster.beat
         # A retained payload may be of any age, which matters to everything but a breaker's state.
         if where is None or not payload or (retained and where.channel != "breaker"):
             return
+        self._bytes_this_beat += len(payload) + PAYLOAD_COST_BYTES
+        flooded = self.roster.lag >= SHED_BEATS and self._bytes_this_beat > SHED_OVER_BYTES
         try:
+            if flooded and where.channel != "status":
+                raise ProtocolError("flood", "more is arriving than this agent can keep up with")
             if where.channel == "bp":
                 self._take_message(wire.decode(payload), where.agent, now)
             elif where.channel == "reading":
-                self._take_readings(documents.load(payload), now)
+                self._take_readings(payload, now)
             elif where.channel == "breaker":
                 self._take_breakers(documents.load_object(payload, fingerprint=str, breakers=list))
             elif where.channel == "status" and self.roster.hear(where.agent, payload, now):
@@ -115,13 +121,15 @@ class Agent:
         ):
             raise ProtocolError("link", f"{publisher} has no link from {source} to {target}")
         self._received += 1
+        if self._far_behind:
+            return
         if target not in self.posts or source in self.posts:
             return  # sent before the hosting changed
         if publisher == self.plan.name[source] or not self.roster.watch.alive(source):
             self.posts[target].receive(message, publisher, now)
 
-    def _take_readings(self, document: Any, now: float) -> None:
-        for entry in document if isinstance(document, list) else [document]:
+    def _take_readings(self, payload: bytes, now: float) -> None:
+        for entry in documents.reading_entries(payload):
             try:
                 self.feed(documents.reading_from_json(entry), now)
             except InputError as error:
@@ -165,7 +173,10 @@ class Agent:
         return out
 
     def will(self) -> Publication:
-        return self._document("status", {"state": "offline", "boot": self.roster.boot})
+        """For the present connection, or else for the next."""
+        connections = self.roster.connections + (not self.online)
+        status = {"state": "offline", "boot": self.roster.boot, "connections": connections}
+        return self._document("status", status)
 
     def farewell(self, now: float, unix_time: float) -> list[Publication]:
         """What to publish on leaving in good order."""
@@ -182,8 +193,10 @@ class Agent:
         if now >= self._next_beat:
             self._next_beat = now + self.plan.rules.heartbeat_s
             self.roster.beat += 1
-            self._status.pending = True
+            self._status.pending, self._bytes_this_beat = True, 0
             self._mark_overdue(now)
+            if self.online and self._far_behind:
+                self.faults.note("echo", "its heartbeats come back late, or not at all", now)
             if self.roster.beat % REPEAT_BEATS == 0:
                 self._repeat()
 
@@ -195,10 +208,15 @@ class Agent:
     def _mark_overdue(self, now: float) -> None:
         def is_overdue(heard: Heard) -> bool:
             silent = self.roster.watch.silent(self.plan.area_named[heard.publisher])
-            return silent or now - heard.at > self.roster.timeout_s
+            return silent or now - heard.at > self.roster.timeout_s or self._far_behind
 
         for post in self.posts.values():
             post.mark_overdue(is_overdue)
+
+    @property
+    def _far_behind(self) -> bool:
+        """Messages may then arrive regularly, and yet be old."""
+        return self.roster.lag > SILENT_BEATS
 
     def _review_hosting(self, now: float) -> None:
         watch = self.roster.watch
@@ -297,6 +315,7 @@ class Agent:
         return {
             "agent": self.name,
             "boot": self.roster.boot,
+            "beat": self.roster.beat,
             "time": round(unix_time, 6),
             "valid_for_s": self.roster.timeout_s,
         }

@@ -13,6 +13,7 @@ from edgebp.errors import InputError, ProtocolError
 from edgebp.grid.reading import Reading
 
 MAX_BYTES = 1024 * 1024
+MOST_READINGS = 2000  # in one payload, so that it is dealt with well within a heartbeat
 
 _WHOLE = ("bus", "to_bus", "circuit", "row")
 _FIELDS = {field.name: field.default for field in fields(Reading)}
@@ -48,6 +49,15 @@ def require(document: dict[str, Any], **types: type) -> None:
 
 def dump_readings(readings: Iterable[Reading]) -> bytes:
     return dump([reading_to_json(reading) for reading in readings])
+
+
+def reading_entries(payload: bytes) -> list[Any]:
+    """Each is for `reading_from_json`."""
+    document = load(payload)
+    entries = document if isinstance(document, list) else [document]
+    if len(entries) > MOST_READINGS:
+        raise ProtocolError("oversized", f"{len(entries)} readings: {MOST_READINGS} is the most")
+    return entries
 
 
 def reading_to_json(reading: Reading) -> dict[str, Any]:

@@ -23,10 +23,9 @@ class Intake:
     def __init__(self, plan: Plan, post: Post, switchboard: Switchboard, ageing: Ageing) -> None:
         self._plan, self._post, self._switchboard, self._ageing = plan, post, switchboard, ageing
         self._hashes: dict[Meter, int] = {}
-        self._stamps: dict[
-            object, tuple[Reading, float]
-        ] = {}  # the last timed one, and its arrival
-        self.revision = 0  # counts the readings taken
+        # Each meter's last timed reading, and when that arrived.
+        self._stamps: dict[object, tuple[Reading, float]] = {}
+        self.revision = 0  # counts the meters' readings taken
 
     def take(self, reading: Reading, now: float) -> None:
         """Raises InputError if the reading is faulty, or is not this agent's."""
@@ -42,10 +41,10 @@ class Intake:
             raise InputError(f"bus {quantity.bus} has its {MOST_METERS_AT_A_BUS} meters already")
         if self._late(key, reading, now):
             return
-        self.revision += 1
         if reading.kind == "breaker":
             self._switchboard.read(quantity.branch, quantity.bus, bool(reading.value))
         else:
+            self.revision += 1
             self._put(quantity, self._ageing.apply(reading), now)
 
     def _late(self, key: object, reading: Reading, now: float) -> bool:

@@ -9,7 +9,7 @@ from edgebp.errors import ProtocolError
 from edgebp.protocol import documents, wire
 from edgebp.protocol.faults import Faults
 from edgebp.protocol.plan import Plan
-from edgebp.protocol.watch import SILENT_BEATS, Watch
+from edgebp.protocol.watch import SILENT_BEATS, Heartbeat, Watch
 
 
 class Roster:
@@ -18,10 +18,27 @@ class Roster:
         self.boot = boot
         self.beat = 0
         self.connections = 0
-        self.echoed_at = now  # when the broker last returned one of this agent's heartbeats
+        self.last_contact = 0  # the beat in which anything last came from the broker
+        self._answered = 0  # the last beat that it returned
+        self._namesake = -1, 0  # the boot and beat last heard under this agent's name
         self.timeout_s = SILENT_BEATS * plan.rules.heartbeat_s
         self._plan, self._area, self._faults, self._started = plan, area, faults, now
         self._yields_until = -math.inf
+
+    def connected(self) -> None:
+        self.connections += 1
+        self._answered = self.last_contact = self.beat
+        self.watch.reconnected()
+
+    @property
+    def lag(self) -> int:
+        """The heartbeats that have yet to come back: how far behind all that it reads is."""
+        return self.beat - self._answered
+
+    @property
+    def deserted(self) -> bool:
+        """Whether the broker has sent nothing at all for longer than a live one can."""
+        return self.beat - self.last_contact > SILENT_BEATS + 1
 
     def standing_by(self, now: float) -> bool:
         """Of two agents with one name, the younger keeps quiet for as long as the elder lives."""
@@ -47,7 +64,7 @@ class Roster:
         if area is None:
             return False
         if status["state"] != "online":
-            self.watch.gone(area, status.get("boot"))
+            self.watch.gone(area, status.get("boot"), status.get("connections"))
             return False
         documents.require(status, version=int)
         if status["version"] != wire.VERSION:
@@ -58,18 +75,22 @@ class Roster:
         if status["fingerprint"] != f"{self._plan.fingerprint:08x}":
             raise other_grid()
         if area != self._area:
-            stance = status.get("connections"), status.get("hosts")
-            return self.watch.heard(area, status["boot"], stance)
+            keys = "boot", "beat", "connections", "hosts"
+            return self.watch.heard(area, Heartbeat(*(status.get(key, 0) for key in keys)))
         if status["beat"] <= self.beat:
-            self.echoed_at = now
+            self._answered = max(self._answered, status["beat"])
             self.watch.echo(status["beat"])
         return False
 
     def _meet_namesake(self, name: str, status: dict[str, Any], now: float) -> bool:
+        # A bridge replays retained statuses as if they were live, but a replay never advances.
+        (boot, beat), self._namesake = self._namesake, (status["boot"], status["beat"])
+        if boot != status["boot"] or beat >= status["beat"]:
+            return False
         younger = now - self._started < status["uptime_s"]
         if younger:
             self._yields_until = now + self.timeout_s
-            self.echoed_at = now  # it sends no heartbeats to be returned
+            self._answered = self.beat  # it sends no heartbeats to be returned
         self._faults.note(
             "namesake",
             f"a second agent is running as {name} (process {status.get('pid')}); "

@@ -12,6 +12,7 @@ from itertools import count
 from typing import Any
 
 from edgebp.grid.reading import Reading
+from edgebp.protocol import memory
 from edgebp.protocol.agent import Agent
 from edgebp.protocol.plan import Plan
 from edgebp.protocol.topics import Publication, Topic
@@ -50,6 +51,7 @@ class Network:
         self._order = count()
         self._subscribers: defaultdict[str, dict[Device, None]] = defaultdict(dict)
         self._retained: dict[str, Publication] = {}
+        self.saved: dict[str, tuple[dict[str, Any], float]] = {}  # state files, and their times
 
     def run(self, until: float) -> None:
         while self._events and self._events[0][0] <= until:
@@ -62,6 +64,9 @@ class Network:
         boot = self._random.getrandbits(32)
         device = Device(Agent(self.plan, name, boot=boot, now=self.now, **self._options))
         self.devices[name] = device
+        if name in self.saved:
+            remembered, saved_at = self.saved[name]
+            memory.recall(device.agent, remembered, self.now - saved_at, self.now)
         if self._broker_up:
             device.agent.connected(self.now)
         self._wake(device, self.now)
@@ -70,8 +75,9 @@ class Network:
     def kill(self, name: str, *, will: bool = True) -> None:
         """A device that loses power leaves no will for some time."""
         if device := self.devices.pop(name, None):
+            self.saved[name] = memory.remember(device.agent, self.now), self.now
             self._subscribe(device, frozenset())
-            if will:
+            if will and device.agent.online:
                 self.publish(device.agent.will(), name)
 
     def feed(self, name: str, reading: Reading) -> None:
@@ -95,6 +101,12 @@ class Network:
         for device in self.devices.values():
             device.agent.disconnected()
             self._subscribe(device, frozenset())
+
+    def mend_bridge(self) -> None:
+        """A bridge that reconnects passes on all that is retained, as if it were live."""
+        self.cut_off = ()
+        for publication in list(self._retained.values()):
+            self.publish(publication)
 
     def start_broker(self) -> None:
         self.kill_broker()

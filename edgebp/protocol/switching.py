@@ -24,6 +24,7 @@ class Switchboard:
         self.topology = Topology(grid)
         self.states: dict[tuple[int, int], BreakerState] = {}
         self.changed = False  # set here, cleared by whoever acts on it
+        self.revision = 0
         self._read: set[tuple[int, int]] = set()  # own breakers read since this agent started
 
     def read(self, branch: int, bus: int, closed: bool) -> None:
@@ -66,6 +67,7 @@ class Switchboard:
         self.states[state[:2]] = state
         self.topology.report(state.branch, state.bus, state.closed)
         self.changed = True
+        self.revision += 1
 
     def to_json(self, buses: Collection[int]) -> list[dict[str, Any]]:
         return [

@@ -13,17 +13,24 @@ from __future__ import annotations
 
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
+from typing import NamedTuple
 
 SUSPECT_BEATS = 3
 SILENT_BEATS = 5
 LOOK_AHEAD = 32  # agents watched beyond a quiet one, so that a chain of them is found at once
 
 
+class Heartbeat(NamedTuple):
+    boot: int
+    beat: int
+    connections: object
+    hosts: object
+
+
 @dataclass(slots=True)
 class Peer:
     missed: int = 0
-    boot: int | None = None  # None until it has been heard
-    stance: object = None  # whatever else, should it change, means that it needs messages again
+    last: Heartbeat | None = None
 
 
 class Watch:
@@ -42,20 +49,24 @@ class Watch:
                 self.changed |= peer.missed in (SUSPECT_BEATS, SILENT_BEATS)
         self._echoed = max(self._echoed, beat)
 
-    def heard(self, area: int, boot: int, stance: object) -> bool:
+    def heard(self, area: int, heartbeat: Heartbeat) -> bool:
         """Take a live heartbeat. Returns whether the peer may have missed messages."""
         peer = self.peers.get(area)
         if peer is None:
             return False
-        news = peer.missed >= SUSPECT_BEATS or (peer.boot, peer.stance) != (boot, stance)
-        peer.missed, peer.boot, peer.stance = 0, boot, stance
+        last = peer.last
+        if last and last.boot == heartbeat.boot and heartbeat.beat < last.beat + self.silent(area):
+            return False  # a late copy, or one that a bridge has replayed
+        same = last and last._replace(beat=heartbeat.beat) == heartbeat
+        news = peer.missed >= SUSPECT_BEATS or not same
+        peer.missed, peer.last = 0, heartbeat
         self.changed |= news
         return news
 
-    def gone(self, area: int, boot: object) -> None:
-        """Take a last will. That of an earlier run says nothing about this one."""
+    def gone(self, area: int, boot: object, connections: object) -> None:
+        """Take a last will. That of an earlier run or connection says nothing about this one."""
         peer = self.peers.get(area)
-        if peer is not None and peer.boot == boot:
+        if peer and peer.last and (peer.last.boot, peer.last.connections) == (boot, connections):
             peer.missed = SILENT_BEATS
             self.changed = True
 
@@ -70,7 +81,7 @@ class Watch:
 
     def alive(self, area: int) -> bool:
         peer = self.peers.get(area)
-        return peer is not None and peer.boot is not None and peer.missed < SILENT_BEATS
+        return peer is not None and peer.last is not None and peer.missed < SILENT_BEATS
 
     def review(self) -> None:
         """Bring `peers` and `hosted` up to date."""
@@ -100,7 +111,7 @@ class Watch:
             beyond = [other for other in self._tree[area] if other not in seen]
             if peer.missed >= SUSPECT_BEATS:
                 spare += 4  # so that the search speeds up through a large group
-            elif peer.boot is None and position >= neighbours and spare > 0:
+            elif peer.last is None and position >= neighbours and spare > 0:
                 spare -= len(beyond)
             else:
                 continue

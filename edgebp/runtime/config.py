@@ -21,7 +21,8 @@ from edgebp.runtime.settings import Section
 
 VERSION = 1
 
-_KEYS = ("name", "grid", "grid_name", "broker", "history", "zero_injection", "areas", "ageing")
+_KEYS: tuple[str, ...] = ("name", "broker", "state", "ageing")
+_KEYS += ("grid", "grid_name", "history", "zero_injection", "areas")
 _RULES = tuple(rule.name for rule in fields(Rules))
 _FADING = ("lifetime_s", "end_std")
 _AGEING_KINDS = ("flow", "injection", "angle")
@@ -34,6 +35,7 @@ class Config:
     brokers: tuple[Address, ...]  # in order of preference
     ageing: Ageing = field(default_factory=Ageing)
     age_step_s: float = AGE_STEP_S
+    state: Path | None = None
 
 
 def load_config(path: str | os.PathLike[str]) -> Config:
@@ -55,7 +57,15 @@ def load_config(path: str | os.PathLike[str]) -> Config:
             {meter: meters.section(meter, _FADING).fading() for meter in meters.table},
         ),
         ageing.number("step_s", AGE_STEP_S, 0.01, 3600),
+        _state(file),
     )
+
+
+def _state(file: Section) -> Path | None:
+    if file.table.get("state") is False:
+        return None
+    folder = os.environ.get("STATE_DIRECTORY", "").split(":")[0]  # as systemd sets it
+    return file.file("state") or Path(folder or file.path.parent, f"{file.text('name')}.state")
 
 
 def _plan(file: Section) -> Plan:

@@ -7,13 +7,14 @@ import logging
 import os
 import re
 import socket
-from collections.abc import AsyncIterator, Callable
+from collections.abc import AsyncIterator, Callable, Collection
 from dataclasses import dataclass
 from typing import Any, Self
 
 import aiomqtt
 
 from edgebp.errors import EdgebpError, InputError
+from edgebp.protocol.topics import Publication
 
 DEFAULT_PORT = 1883
 MAX_PAYLOAD_BYTES = 16 * 2**20
@@ -65,7 +66,7 @@ def client(
     keepalive_s: int = 5,
     timeout_s: float = 3,
     on_message: Receiver | None = None,
-) -> aiomqtt.Client:
+) -> "Client":
     """A client for one connection, not yet entered. Make a new one for each attempt.
 
     `timeout_s` bounds each step: the TCP connect, the handshake and every later call.
@@ -78,7 +79,7 @@ def client(
             assert on_message
             on_message(message.topic.value, message.payload, message.retain)
 
-    return _Client(
+    return Client(
         address.host,
         address.port,
         identifier=identifier or f"edgebp-{os.urandom(8).hex()}",
@@ -94,7 +95,7 @@ def client(
 
 
 @contextlib.asynccontextmanager
-async def connect(address: Address, **options: Any) -> AsyncIterator[aiomqtt.Client]:
+async def connect(address: Address, **options: Any) -> AsyncIterator["Client"]:
     """A connected client, for a command that should fail in one line if the broker does."""
     failure = "cannot connect to"
     try:
@@ -130,14 +131,38 @@ def _is_ipv6(text: str) -> bool:
     return True
 
 
-class _Client(aiomqtt.Client):
+class Client(aiomqtt.Client):
     """aiomqtt's client, made to fail cleanly: an agent may reconnect for years.
 
     As it comes, a handshake or a goodbye that times out leaves its socket open, and a lost
-    connection can make asyncio print a traceback. There are no public hooks for either.
+    connection can make asyncio print a traceback. There are no public hooks for either,
+    nor for sending without waiting.
     """
 
-    _abandoned = False
+    _abandoned = _sending = False
+
+    def send(self, publications: Collection[Publication]) -> None:
+        """Publish at QoS 0, straight onto the socket. `until_lost` tells if that has failed."""
+        if not publications:
+            return
+        paho, confirm = self._client, self._client.on_publish
+        # A confirmation costs more than the publication, and nobody is waiting for one.
+        self._sending, paho.on_publish = True, None
+        try:
+            for topic, payload, retain in publications:
+                paho.publish(topic, payload, retain=retain)
+            paho.loop_write()
+        finally:
+            self._sending, paho.on_publish = False, confirm
+        if paho.want_write() and paho.socket():
+            self._on_socket_register_write(paho, None, paho.socket())
+
+    def resubscribe(self, old: frozenset[str], new: frozenset[str]) -> None:
+        """The broker acts on this before anything that is sent later."""
+        if new - old:
+            self._client.subscribe([(topic, 0) for topic in sorted(new - old)])
+        for topic in sorted(old - new):
+            self._client.unsubscribe(topic)
 
     async def __aenter__(self) -> Self:
         self._abandoned = False
@@ -181,4 +206,5 @@ class _Client(aiomqtt.Client):
             if sock.fileno() >= 0:  # The broker may have hung up since this was scheduled.
                 self._loop.add_writer(sock.fileno(), write)
 
-        self._loop.call_soon_threadsafe(watch)
+        if not self._sending:
+            self._loop.call_soon_threadsafe(watch)

@@ -93,9 +93,12 @@ async def test_each_bus_is_a_small_process_and_one_that_dies_is_reported():
             assert all(map(alive, agents.values()))
 
 
-async def test_the_nodes_folder_runs_and_tap_decodes_its_traffic(any_broker):
+async def test_the_nodes_folder_runs_and_tap_decodes_its_traffic(any_broker, tmp_path):
     url = str(any_broker.address)
-    path = {"PATH": f"{Path(EDGEBP[0]).parent}:{os.environ['PATH']}"}
+    path = {
+        "PATH": f"{Path(EDGEBP[0]).parent}:{os.environ['PATH']}",
+        "STATE_DIRECTORY": str(tmp_path),
+    }
     with background(ROOT / "nodes/start-all.sh", "--broker", url, env=os.environ | path) as script:
         async with listening(any_broker.address) as (_, latest):
             await until(lambda: len(latest["estimate"]) == 14)

@@ -1,0 +1,41 @@
+"""What an agent carries over a restart: its readings, and every breaker's state that it knows."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+from typing import Any
+
+from edgebp.errors import InputError, ProtocolError
+from edgebp.protocol import documents
+from edgebp.protocol.agent import Agent
+
+
+def remember(agent: Agent, now: float) -> dict[str, Any]:
+    readings = (
+        replace(meter.reading, age_s=now - meter.taken_at, time=None)
+        for meter in agent.own.area.meters.values()
+    )
+    return {
+        "readings": [documents.reading_to_json(reading) for reading in readings],
+        "breakers": agent.switchboard.to_json(agent.plan.grid.position),
+    }
+
+
+def recall(agent: Agent, memory: dict[str, Any], downtime_s: float | None, now: float) -> list[str]:
+    """Readings come back older by the downtime, or not at all if that is unknown.
+
+    Returns why each entry that no longer fits the grid or the agent was left out.
+    """
+    complaints = []
+    for entry in memory["breakers"]:
+        try:
+            agent.switchboard.hear_json([entry])
+        except ProtocolError as error:
+            complaints.append(str(error))
+    for entry in memory["readings"] if downtime_s is not None else ():
+        try:
+            reading = documents.reading_from_json(entry)
+            agent.feed(replace(reading, age_s=reading.age_s + (downtime_s or 0.0)), now)
+        except InputError as error:
+            complaints.append(str(error))
+    return complaints

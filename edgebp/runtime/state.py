@@ -1,0 +1,138 @@
+"""An agent's state file. Whatever happens to it, the agent goes on estimating."""
+
+from __future__ import annotations
+
+import asyncio
+import contextlib
+import hashlib
+import logging
+import os
+import time
+from itertools import count
+from pathlib import Path
+from typing import Any
+
+from edgebp.errors import ProtocolError
+from edgebp.protocol import documents, memory
+from edgebp.protocol.agent import Agent
+from edgebp.protocol.pacing import Pacer
+from edgebp.runtime.clock import Moment
+
+log = logging.getLogger("edgebp")
+
+VERSION = 1
+MAX_BYTES = 64 * 2**20
+# Seldom, for an SD card's sake. A breaker matters more than a reading, which would fade anyway.
+CHECK_S, READINGS_INTERVAL_S, BREAKERS_INTERVAL_S, BURST = 1.0, 30.0, 10.0, 4
+
+
+class StateFile:
+    def __init__(self, path: Path, agent: Agent) -> None:
+        self._path, self._agent = path, agent
+        self._owner = {"grid": agent.plan.grid.name, "agent": agent.name}
+        self._pacers = Pacer(READINGS_INTERVAL_S, BURST), Pacer(BREAKERS_INTERVAL_S, BURST)
+        self._saved = self._revisions()
+        self._writing: asyncio.Future[None] | None = None
+
+    def restore(self) -> None:
+        try:
+            with self._path.open("rb") as file:
+                saved = self._parse(file.read(MAX_BYTES + 1))
+        except FileNotFoundError:
+            return
+        except (OSError, ProtocolError) as error:
+            self._set_aside(getattr(error, "strerror", None) or str(error))
+            return
+        downtime_s = Moment.now().since(Moment(*saved["moment"]))
+        if downtime_s is None and saved["readings"]:
+            log.warning("%s: the time since it was saved is unknown: readings expire", self._path)
+        complaints = memory.recall(self._agent, saved, downtime_s, time.monotonic())
+        if complaints:
+            log.warning("%s: left out %d entries: %s", self._path, len(complaints), complaints[0])
+        self._saved = self._revisions()
+
+    async def keep(self) -> None:
+        """Save what changes until cancelled, and once more then."""
+        try:
+            while True:
+                await asyncio.sleep(CHECK_S)
+                if self.due(time.monotonic()):
+                    await self._save()
+        finally:
+            if self._revisions() != self._saved:
+                await self._save()
+
+    def due(self, now: float) -> bool:
+        """Whether to save now. If so, that counts against the rate."""
+        for pacer, revision, saved in zip(
+            self._pacers, self._revisions(), self._saved, strict=True
+        ):
+            pacer.pending = revision != saved
+            if pacer.due <= now:
+                pacer.sent(now)
+                return True
+        return False
+
+    def _revisions(self) -> tuple[int, int]:
+        return self._agent.intake.revision, self._agent.switchboard.revision
+
+    async def _save(self) -> None:
+        if self._writing:  # a thread cannot be cancelled
+            await asyncio.wait([self._writing])
+        agent, revisions = self._agent, self._revisions()
+        if agent.roster.standing_by(time.monotonic()):  # the file is its namesake's
+            return
+        state = self._owner | {"moment": Moment.now()} | memory.remember(agent, time.monotonic())
+        document = {"version": VERSION, "sha256": _checksum(state), "state": state}
+        self._writing = asyncio.get_running_loop().run_in_executor(
+            None, write_atomically, self._path, documents.dump(document)
+        )
+        try:
+            await asyncio.shield(self._writing)
+        except OSError as error:
+            problem = f"cannot save {self._path}: {error.strerror}"
+            agent.faults.note("state", problem, time.monotonic())
+        else:
+            self._saved = revisions
+            agent.faults.clear("state")
+
+    def _parse(self, payload: bytes) -> dict[str, Any]:
+        document = documents.load_object(payload, MAX_BYTES, version=int)
+        if document["version"] != VERSION:
+            raise ProtocolError("version", f"it is of version {document['version']}")
+        documents.require(document, sha256=str, state=dict)
+        state: dict[str, Any] = document["state"]
+        with contextlib.suppress(ValueError):  # NaN has no checksum
+            if _checksum(state) == document["sha256"]:
+                if self._owner.items() <= state.items():
+                    return state
+                raise ProtocolError("grid", f"it is that of {state['agent']} of {state['grid']}")
+        raise ProtocolError("malformed", "its checksum is wrong")
+
+    def _set_aside(self, cause: str) -> None:
+        names = (self._path.with_name(f"{self._path.name}.damaged-{n}") for n in count(1))
+        try:
+            kept = f"kept as {self._path.rename(next(n for n in names if not n.exists())).name}"
+        except OSError as error:
+            kept = f"cannot move it: {error.strerror}"
+        problem = f"starting afresh, as {self._path} is unusable ({cause}); {kept}"
+        self._agent.faults.note("old state", problem, time.monotonic())
+
+
+def _checksum(state: dict[str, Any]) -> str:
+    return hashlib.sha256(documents.dump(state)).hexdigest()
+
+
+def write_atomically(path: Path, data: bytes) -> None:
+    """After a power cut the file is whole: the old one, or the new."""
+    partial = path.with_name(f"{path.name}.partial")
+    try:
+        with partial.open("wb") as file:
+            file.write(data)
+            file.flush()
+            os.fsync(file.fileno())
+        partial.replace(path)
+    except OSError:
+        with contextlib.suppress(OSError):
+            partial.unlink()
+        raise

@@ -1,0 +1,104 @@
+import asyncio
+import json
+import time
+from pathlib import Path
+
+import pytest
+
+from edgebp import Reading, load_grid
+from edgebp.grid.prior import Prior
+from edgebp.protocol.agent import Agent
+from edgebp.protocol.plan import Plan
+from edgebp.runtime.clock import Moment
+from edgebp.runtime.state import StateFile
+from tests.needs import need
+
+PLAN = Plan(Prior(load_grid("ieee14")))
+VERSION_1 = Path(__file__).with_name("version-1.state")  # saved at Moment("one", 100, 2e9, True)
+
+
+def fresh(name="bus4"):
+    return Agent(PLAN, name, boot=1, now=time.monotonic())
+
+
+async def save(path):
+    agent = fresh()
+    keeping = asyncio.create_task(StateFile(path, agent).keep())
+    await asyncio.sleep(0)
+    agent.feed(Reading("injection", 4, -47.8, 1.0, meter="é"), time.monotonic())
+    agent.feed(Reading("breaker", 4, 0, to_bus=5), time.monotonic())
+    keeping.cancel()
+    await asyncio.wait([keeping])
+    return agent
+
+
+def restored(path, name="bus4"):
+    agent = fresh(name)
+    StateFile(path, agent).restore()
+    return agent
+
+
+@pytest.mark.parametrize(
+    ("later", "downtime_s"),
+    [
+        (Moment("one", 130.0, 5.0, False), 30),  # the wall clock does not matter within one boot
+        (Moment("two", 9.0, 2e9 + 45, True), 45),
+        (Moment("two", 9.0, 2e9 + 45, False), None),
+        (Moment("two", 9.0, 2e9 - 45, True), None),
+        (Moment("one", 200.0, 2e9, True), None),  # known, but past their lifetime
+    ],
+)
+def test_a_version_1_file_gives_breakers_and_readings_aged_by_the_downtime(
+    monkeypatch, tmp_path, later, downtime_s
+):
+    (tmp_path / "bus4.state").write_bytes(VERSION_1.read_bytes())
+    monkeypatch.setattr(Moment, "now", lambda: later)
+    agent = restored(tmp_path / "bus4.state")
+    assert not agent.switchboard.topology.closed(PLAN.grid.find_branch(4, 5))
+    variances = [meter.variance for meter in agent.own.area.meters.values()]
+    expected = [1 + 99 * downtime_s / 60] if downtime_s else []
+    assert variances == pytest.approx(expected, rel=1e-3)
+
+
+async def test_what_is_saved_on_leaving_comes_back(tmp_path):
+    await save(tmp_path / "bus4.state")
+    (meter,) = restored(tmp_path / "bus4.state").own.area.meters.values()
+    assert (meter.reading.value, meter.reading.meter) == (-47.8, "é")
+    assert [path.name for path in tmp_path.iterdir()] == ["bus4.state"]
+
+
+@pytest.mark.parametrize(
+    ("damage", "name", "cause"),
+    [
+        (lambda data: data[:50], "bus4", "not JSON"),
+        (lambda data: bytes(len(data)), "bus4", "not JSON"),
+        (lambda data: data.replace(b"-47.8", b"-97.8"), "bus4", "checksum"),
+        (lambda data: json.dumps(json.loads(data) | {"version": 2}).encode(), "bus4", "version 2"),
+        (lambda data: data, "bus5", "that of bus4"),
+    ],
+)
+def test_an_unusable_file_is_set_aside_with_a_warning(tmp_path, caplog, damage, name, cause):
+    damaged = damage(VERSION_1.read_bytes())
+    for _ in range(2):
+        (tmp_path / "a.state").write_bytes(damaged)
+        assert not restored(tmp_path / "a.state", name).switchboard.states
+    assert cause in caplog.text
+    kept = {path.name: path.read_bytes() for path in tmp_path.iterdir()}
+    assert kept == {"a.state.damaged-1": damaged, "a.state.damaged-2": damaged}
+
+
+async def test_a_full_disk_keeps_the_old_file_and_shows_in_the_status(tmp_path):
+    need(Path("/dev/full").exists(), "/dev/full")
+    (tmp_path / "a.state").write_text("old")
+    (tmp_path / "a.state.partial").symlink_to("/dev/full")
+    agent = await save(tmp_path / "a.state")
+    assert "No space left" in agent.faults.problems(time.monotonic())[0]
+    assert (tmp_path / "a.state").read_text() == "old"
+
+
+def test_an_hour_of_changes_is_saved_twice_a_minute(tmp_path):
+    agent = fresh()
+    state = StateFile(tmp_path / "a.state", agent)
+    assert not state.due(0)
+    agent.feed(Reading("injection", 4, 1.0, 1.0), 0)
+    assert sum(map(state.due, range(3600))) == 120 + 3
