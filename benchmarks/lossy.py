@@ -21,7 +21,7 @@ from pathlib import Path
 from edgebp import load_grid
 from edgebp.protocol import documents
 from edgebp.protocol.topics import Publication
-from edgebp.runtime.mqtt import Address
+from edgebp.transport.mqtt import Address
 from tests import oracle
 from tests.commands import EDGEBP, background, line_matching, wait_until
 from tests.random_cases import scada

@@ -13,7 +13,7 @@ import time
 import psutil
 import pytest
 
-from edgebp.runtime.mqtt import Address, connect
+from edgebp.transport.mqtt import Address, connect
 
 EDGEBP = [sys.executable, "-m", "edgebp"]
 PATIENCE_S = 90

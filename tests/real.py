@@ -16,10 +16,10 @@ from edgebp.grid.prior import Prior
 from edgebp.protocol import documents
 from edgebp.protocol.plan import Plan, Rules
 from edgebp.protocol.topics import Publication
-from edgebp.runtime import mqtt
 from edgebp.runtime.broker import free_port
 from edgebp.runtime.children import Child
 from edgebp.runtime.config import write_config
+from edgebp.transport import mqtt
 from tests import oracle
 from tests.commands import background, line_matching, until
 from tests.needs import ROOT, program

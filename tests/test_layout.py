@@ -2,7 +2,18 @@ import ast
 
 from tests.needs import ROOT
 
-LAYERS = ["errors", "grid", "inference", "protocol", "runtime", "fleet", "monitor", "cli"]
+LAYERS = [
+    "errors",
+    "grid",
+    "inference",
+    "protocol",
+    "transport",
+    "sources",
+    "runtime",
+    "fleet",
+    "monitor",
+    "cli",
+]
 
 
 def imports(layer):

@@ -6,7 +6,7 @@ import logging
 
 from edgebp.runtime.broker import ENGINES, LOOPBACK, serve
 from edgebp.runtime.children import announce_ready
-from edgebp.runtime.mqtt import DEFAULT_PORT, Address
+from edgebp.transport.mqtt import DEFAULT_PORT, Address
 
 log = logging.getLogger(__name__)
 

@@ -28,7 +28,7 @@ from edgebp.monitor.plot import plotting
 from edgebp.monitor.progress import progress
 from edgebp.monitor.record import recording
 from edgebp.protocol.plan import Plan, Rules, divide
-from edgebp.runtime.mqtt import Address
+from edgebp.transport.mqtt import Address
 
 SHORTEST_AGE_STEP_S = 0.02  # of real time, however fast the scenario is played
 

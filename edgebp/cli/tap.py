@@ -10,7 +10,7 @@ from edgebp.cli.options import run_until_signalled
 from edgebp.errors import InputError
 from edgebp.monitor import tap
 from edgebp.protocol.topics import Topic, level
-from edgebp.runtime import mqtt
+from edgebp.transport import mqtt
 
 CHANNELS = ("bp", "reading", "estimate", "status", "breaker")
 

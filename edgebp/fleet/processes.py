@@ -19,10 +19,10 @@ from edgebp.fleet.stage import Listener
 from edgebp.grid.history import write_history
 from edgebp.protocol.plan import Plan
 from edgebp.protocol.topics import Publication
-from edgebp.runtime import mqtt
 from edgebp.runtime.broker import LocalBroker
 from edgebp.runtime.children import Child, describe_exit
 from edgebp.runtime.config import write_config
+from edgebp.transport import mqtt
 
 log = logging.getLogger("edgebp")
 

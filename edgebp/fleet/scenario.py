@@ -19,8 +19,8 @@ from edgebp.grid.history import read_history
 from edgebp.grid.model import Grid
 from edgebp.grid.prior import Pseudo
 from edgebp.grid.reading import MAX_STD, MIN_STD, Quantity, Reading, checked, locate
+from edgebp.grid.settings import Section
 from edgebp.protocol.agent import AGE_STEP_S
-from edgebp.runtime.settings import Section
 
 VERSION = 1
 FOLDER = Path(__file__).with_name("scenarios")

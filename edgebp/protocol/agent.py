@@ -90,6 +90,8 @@ class Agent:
     def receive(self, topic: str, payload: bytes, now: float, *, retained: bool = False) -> None:
         """Never raises: what cannot be used is counted and dropped."""
         where, self.roster.last_contact = Topic.parse(topic), self.roster.beat
+        if retained and where and (where.channel, where.agent) == ("status", self.name):
+            self.roster.glimpse(payload, now)
         # A retained payload may be of any age, which matters to everything but a breaker's state.
         if where is None or not payload or (retained and where.channel != "breaker"):
             return

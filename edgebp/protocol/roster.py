@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import contextlib
 import math
 from typing import Any
 
@@ -21,6 +22,7 @@ class Roster:
         self.last_contact = 0  # the beat in which anything last came from the broker
         self._answered = 0  # the last beat that it returned
         self._namesake = -1, 0  # the boot and beat last heard under this agent's name
+        self._glimpsed = -1, 0  # and the boot and connections last found retained
         self.timeout_s = SILENT_BEATS * plan.rules.heartbeat_s
         self._plan, self._area, self._faults, self._started = plan, area, faults, now
         self._yields_until = -math.inf
@@ -81,6 +83,19 @@ class Roster:
             self._answered = max(self._answered, status["beat"])
             self.watch.echo(status["beat"])
         return False
+
+    def glimpse(self, payload: bytes, now: float) -> None:
+        """Take this agent's own retained status. Where the broker allows one connection for each
+        identity, a namesake is never heard live: it shows in having connected again."""
+        with contextlib.suppress(ProtocolError):
+            status = documents.load_object(payload, boot=int, connections=int)
+            boot, connections = self._glimpsed
+            if status["boot"] != self.boot:
+                self._glimpsed = status["boot"], status["connections"]
+                if boot == status["boot"] and connections < status["connections"]:
+                    name = self._plan.name[self._area]
+                    problem = f"a second agent is running as {name}, and each pushes the other off"
+                    self._faults.note("namesake", problem, now)
 
     def _meet_namesake(self, name: str, status: dict[str, Any], now: float) -> bool:
         # A bridge replays retained statuses as if they were live, but a replay never advances.

@@ -17,7 +17,7 @@ from typing import Any, Self
 
 from edgebp.errors import EdgebpError, InputError
 from edgebp.runtime.children import Child, death_signal, describe_exit
-from edgebp.runtime.mqtt import DEFAULT_PORT, MAX_PAYLOAD_BYTES, Address, connect
+from edgebp.transport.mqtt import DEFAULT_PORT, MAX_PAYLOAD_BYTES, Address, connect
 
 ENGINES = ("auto", "mosquitto", "embedded")
 LOOPBACK = "127.0.0.1"

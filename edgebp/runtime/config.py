@@ -12,12 +12,12 @@ from edgebp.grid.ageing import Ageing
 from edgebp.grid.history import read_history
 from edgebp.grid.load import load_grid
 from edgebp.grid.prior import Prior
+from edgebp.grid.settings import Section
 from edgebp.inference.audit import MODES
 from edgebp.inference.estimator import METHODS
 from edgebp.protocol.agent import AGE_STEP_S
 from edgebp.protocol.plan import Plan, Rules
-from edgebp.runtime.mqtt import Address
-from edgebp.runtime.settings import Section
+from edgebp.transport.mqtt import Address
 
 VERSION = 1
 

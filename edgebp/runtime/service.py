@@ -15,9 +15,10 @@ from edgebp.grid.reading import Reading
 from edgebp.protocol.agent import Agent
 from edgebp.protocol.topics import Publication
 from edgebp.runtime.config import Config, load_config
-from edgebp.runtime.mqtt import Address
 from edgebp.runtime.state import StateFile
+from edgebp.runtime.systemd import report_to_systemd
 from edgebp.runtime.uplink import Uplink
+from edgebp.transport.mqtt import Address
 
 log = logging.getLogger("edgebp")
 
@@ -75,6 +76,7 @@ class AgentService:
         try:
             async with asyncio.TaskGroup() as group:
                 tasks = [group.create_task(self._uplink.run())]
+                tasks.append(group.create_task(report_to_systemd(lambda: self._agent.roster.beat)))
                 if self._state:
                     tasks.append(group.create_task(self._state.keep()))
                 await self._stopping.wait()

@@ -14,7 +14,7 @@ import aiomqtt
 from edgebp.errors import EdgebpError
 from edgebp.protocol.agent import Agent
 from edgebp.protocol.topics import Publication
-from edgebp.runtime import mqtt
+from edgebp.transport import mqtt
 
 FIRST_RETRY_S, LONGEST_RETRY_S = 0.05, 1.0
 PATIENCE_S = 3.0  # the least that a broker may take over a step before it counts as lost

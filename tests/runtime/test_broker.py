@@ -12,7 +12,7 @@ from edgebp.errors import EdgebpError, InputError
 from edgebp.runtime import broker as brokers
 from edgebp.runtime.broker import MOSQUITTO_SETTINGS, LocalBroker, free_port, resolve_engine
 from edgebp.runtime.children import Child
-from edgebp.runtime.mqtt import MAX_PAYLOAD_BYTES, Address, connect
+from edgebp.transport.mqtt import MAX_PAYLOAD_BYTES, Address, connect
 from tests.needs import ROOT, program
 
 

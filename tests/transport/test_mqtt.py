@@ -6,7 +6,7 @@ import pytest
 
 from edgebp.errors import EdgebpError, InputError
 from edgebp.runtime.broker import free_port
-from edgebp.runtime.mqtt import Address, client, connect
+from edgebp.transport.mqtt import Address, client, connect
 
 
 @pytest.mark.parametrize(

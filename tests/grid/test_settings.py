@@ -1,7 +1,7 @@
 import pytest
 
 from edgebp.errors import InputError
-from edgebp.runtime.settings import Section
+from edgebp.grid.settings import Section
 
 
 @pytest.mark.parametrize(
