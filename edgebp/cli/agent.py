@@ -19,6 +19,7 @@ def configure(parser: argparse.ArgumentParser) -> None:
 def run(args: argparse.Namespace) -> int:
     if supervised():  # the parent has warned about the grid once, and reports on the fleet
         log.setLevel(logging.ERROR)
+        log.addFilter(lambda record: getattr(record, "subject", "") != "broker")
     service = AgentService(args.config, broker=args.broker)
     log.setLevel(logging.WARNING if supervised() else logging.INFO)
     announce_ready(wait_for_release=True)

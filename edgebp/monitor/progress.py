@@ -68,7 +68,7 @@ class _Lines:
     def __init__(self, stream: TextIO, agents: int) -> None:
         self._stream, self._agents = stream, agents
         self._observable: set[int] = set()
-        self._online = 0
+        self._health = 0, True  # agents online, and whether every bus has an estimate
         self._next_summary_s = 0.0
 
     def __call__(self, snapshot: Snapshot) -> None:
@@ -81,12 +81,10 @@ class _Lines:
         self._observable ^= {entry["bus"] for entry in turned}
         many = len(turned) > MOST_LINES_AT_ONCE
         lines = [] if many else [_turned(snapshot, entry) for entry in turned]
-        if (
-            many
-            or len(snapshot.statuses) != self._online
-            or snapshot.time_s >= self._next_summary_s
-        ):
-            self._online, self._next_summary_s = len(snapshot.statuses), snapshot.time_s + SUMMARY_S
+        whole = all(entry["angle_deg"] is not None for entry in snapshot.result["buses"])
+        health = len(snapshot.statuses), whole
+        if many or health != self._health or snapshot.time_s >= self._next_summary_s:
+            self._health, self._next_summary_s = health, snapshot.time_s + SUMMARY_S
             lines.append(_summary(snapshot, self._agents))
         if lines:
             print(*lines, sep="\n", file=self._stream, flush=True)

@@ -29,7 +29,7 @@ class Faults:
         text = "".join(c if c.isprintable() else "?" for c in text[:300])
         logged = self._problems[subject][2] if subject in self._problems else now - 2 * QUIET_S
         if now - logged >= QUIET_S:
-            log.warning("%s: %s", self._agent, text)
+            log.warning("%s: %s", self._agent, text, extra={"subject": subject})
             logged = now
         self._problems[subject] = text, now, logged
 

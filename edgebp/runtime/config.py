@@ -17,11 +17,12 @@ from edgebp.inference.audit import MODES
 from edgebp.inference.estimator import METHODS
 from edgebp.protocol.agent import AGE_STEP_S
 from edgebp.protocol.plan import Plan, Rules
+from edgebp.transport.brokers import BROKER_KEYS, read_brokers
 from edgebp.transport.mqtt import Address
 
 VERSION = 1
 
-_KEYS: tuple[str, ...] = ("name", "broker", "state", "ageing")
+_KEYS: tuple[str, ...] = ("name", *BROKER_KEYS, "state", "ageing")
 _KEYS += ("grid", "grid_name", "history", "zero_injection", "areas")
 _RULES = tuple(rule.name for rule in fields(Rules))
 _FADING = ("lifetime_s", "end_std")
@@ -38,7 +39,8 @@ class Config:
     state: Path | None = None
 
 
-def load_config(path: str | os.PathLike[str]) -> Config:
+def load_config(path: str | os.PathLike[str], broker: str | None = None) -> Config:
+    """`broker` is an address in place of the file's."""
     file = Section.read(Path(path), _KEYS + _RULES, version=VERSION)
     file.require("name", "grid")
     plan, name = _plan(file), file.text("name")
@@ -50,7 +52,7 @@ def load_config(path: str | os.PathLike[str]) -> Config:
     return Config(
         name,
         plan,
-        _brokers(file),
+        read_brokers(file, broker),
         Ageing(
             ageing.fading(),
             {kind: ageing.section(kind, _FADING).fading() for kind in _AGEING_KINDS},
@@ -87,17 +89,6 @@ def _plan(file: Section) -> Plan:
     prior = Prior(grid, history, file.flag("zero_injection", False))
     with file.blaming("areas"):
         return Plan(prior, areas, rules)
-
-
-def _brokers(file: Section) -> tuple[Address, ...]:
-    if isinstance(file.table.get("broker"), list):
-        urls = file.items("broker", "addresses", str)
-    else:
-        urls = [file.text("broker", "mqtt://127.0.0.1")]
-    if not urls:
-        raise file.fault("broker", "the list is empty")
-    with file.blaming("broker"):
-        return tuple(map(Address.parse, urls))
 
 
 def write_config(path: Path, settings: Mapping[str, Any]) -> None:

@@ -8,7 +8,6 @@ import logging
 import os
 import time
 from collections.abc import AsyncIterator, Sequence
-from dataclasses import replace
 from typing import Any
 
 from edgebp.grid.reading import Reading
@@ -18,7 +17,6 @@ from edgebp.runtime.config import Config, load_config
 from edgebp.runtime.state import StateFile
 from edgebp.runtime.systemd import report_to_systemd
 from edgebp.runtime.uplink import Uplink
-from edgebp.transport.mqtt import Address
 
 log = logging.getLogger("edgebp")
 
@@ -26,11 +24,11 @@ log = logging.getLogger("edgebp")
 class AgentService:
     """One agent. `run` keeps it connected until `stop` is called or its task is cancelled."""
 
-    def __init__(self, config: Config | str | os.PathLike[str], *, broker: str | None = None):
+    def __init__(self, config: str | os.PathLike[str], *, broker: str | None = None):
         """`config` is the agent's TOML file, and `broker` an address in place of the file's."""
-        config = config if isinstance(config, Config) else load_config(config)
-        if broker:
-            config = replace(config, brokers=(Address.parse(broker),))
+        self._set_up(load_config(config, broker))
+
+    def _set_up(self, config: Config) -> None:
         self._config = config
         self._agent = Agent(
             config.plan,

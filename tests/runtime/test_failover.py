@@ -3,6 +3,8 @@
 import asyncio
 import json
 import random
+import re
+from itertools import groupby
 
 import psutil
 import pytest
@@ -123,9 +125,12 @@ async def test_a_flood_grows_no_memory_and_makes_nobody_look_dead(channel, mosqu
 
 def test_the_faults_scenario_heals():
     done = edgebp("emulate", "--scenario", "faults", "--simulate")
-    assert "13 of 14 agents online, 14 of 14 buses observable" in done.stdout
-    assert "11 of 14 agents online" in done.stdout
-    assert "0 of 14 agents online" in done.stdout
+    healed = re.findall(
+        r"(\d+) of 14 agents online, (\d+) of 14 buses observable, large", done.stdout
+    )
+    counts = [(int(agents), int(buses)) for (agents, buses), _ in groupby(healed)]
+    assert counts[-6:] == [(13, 14), (14, 14), (11, 12), (14, 14), (13, 14), (14, 14)]
+    assert " 0 of 14 agents online" in done.stdout
     assert "chi-square" in done.stdout
     refused = edgebp("emulate", "--scenario", "faults", "--broker", "127.0.0.1:1", status=2)
     assert "leave out --broker" in refused.stderr
