@@ -57,19 +57,23 @@ class Listener:
 
 
 class RealFleet(contextlib.AsyncExitStack):
-    def __init__(self, folder, *addresses, areas=None, heartbeat_s=Rules.heartbeat_s):
+    def __init__(self, folder, *addresses, areas=None, **rules):
         super().__init__()
         self.folder, self.areas, self.grid = folder, areas or {}, load_grid("ieee14")
-        self.plan = Plan(Prior(self.grid), self.areas, Rules(heartbeat_s))
+        self.plan = Plan(Prior(self.grid), self.areas, Rules(**rules))
         self.names = list(self.plan.area_named)
         self.listeners = [Listener(self.plan, address) for address in addresses]
         self.children, self.readings, self.ledger = {}, [], Ledger(self.plan)
 
     async def __aenter__(self):
-        for listener in self.listeners:
-            self.callback(asyncio.create_task(listener.run()).cancel)
+        self._listening = [asyncio.create_task(listener.run()) for listener in self.listeners]
+        self.callback(self.stop_listening)
         self.push_async_callback(self.close)
         return self
+
+    def stop_listening(self):
+        for task in self._listening:
+            task.cancel()
 
     async def close(self):
         await asyncio.gather(*map(self.kill, list(self.children)))
@@ -100,8 +104,7 @@ class RealFleet(contextlib.AsyncExitStack):
     def owner(self, reading):
         return self.plan.name[self.plan.area_of[reading.bus]]
 
-    async def feed(self, readings):
-        """Returns once every agent holds them, and has saved its own."""
+    async def send(self, readings):
         batches = defaultdict(list)
         for reading in readings:
             self.ledger.record(reading, time.monotonic())
@@ -112,8 +115,13 @@ class RealFleet(contextlib.AsyncExitStack):
             Publication(self.plan.topic("reading", name), documents.dump_readings(batch))
             for name, batch in batches.items()
         ])  # fmt: skip
+
+    async def feed(self, readings):
+        """Returns once every agent holds them, and has saved its own."""
+        await self.send(readings)
         await self.settles()
-        await until(lambda: all((self.folder / f"{name}.state").exists() for name in batches))
+        files = {self.folder / f"{self.owner(reading)}.state" for reading in readings}
+        await until(lambda: all(path.exists() for path in files))
 
     def settled(self, without=(), side=0):
         absent = [self.plan.area_named[name] for name in without]

@@ -46,6 +46,11 @@ class Reading:
 
 def checked(reading: Reading, grid: Grid) -> Reading:
     """The reading with its circuit filled in, or an InputError that says what is wrong with it."""
+    return placed(reading, grid)[0]
+
+
+def placed(reading: Reading, grid: Grid) -> tuple[Reading, Quantity]:
+    """The checked reading, and where its meter sits."""
     kind, value, std = reading.kind, reading.value, reading.std
     quantity = locate(reading, grid)
     if not abs(value) <= MAX_VALUE:
@@ -68,8 +73,8 @@ def checked(reading: Reading, grid: Grid) -> Reading:
     if len(reading.meter) > MAX_METER_NAME:
         raise InputError(f"a meter's name has at most {MAX_METER_NAME} characters")
     if kind in BRANCH_KINDS and reading.circuit is None:
-        return replace(reading, circuit=grid.circuits[quantity.branch])
-    return reading
+        reading = replace(reading, circuit=grid.circuits[quantity.branch])
+    return reading, quantity
 
 
 def check_std(name: str, std: float) -> None:

@@ -6,6 +6,7 @@ from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
 
 import numpy as np
+from numpy.typing import NDArray
 
 from edgebp.grid.ageing import variance_at
 from edgebp.grid.breakers import Topology
@@ -24,16 +25,22 @@ Layers = tuple[Gaussian, ...]
 
 
 @dataclass(eq=False)
-class _Cluster:
+class Part:
+    """One cluster of an area."""
+
     buses: list[int]
     nodes: list[Node]  # one for each layer
     sheet: Sheet = field(init=False)
     rows: Indices = field(init=False)  # those of the sheet that are reported,
     places: Indices = field(init=False)  # and where in the area's angles and flows each belongs
+    spread: tuple[object, object] = None, None  # the variances that were last reported
 
 
 class Area:
     """`separators` gives, for each neighbouring area, the angles that its link carries."""
+
+    _stds: Floats  # as last reported
+    _observable: NDArray[np.bool_]
 
     def __init__(
         self,
@@ -56,18 +63,19 @@ class Area:
         self.meters_at: dict[int, dict[Meter, None]] = {bus: {} for bus in buses}
         reported = [Quantity("angle", bus) for bus in self.buses]
         reported += [Quantity("flow", grid.branches[i].from_bus, i) for i in self.branches]
-        self._place = {quantity: place for place, quantity in enumerate(reported)}
+        self.reported = {quantity: place for place, quantity in enumerate(reported)}
         self._links: dict[int, list[tuple[Edge, Edge]]] = {}
-        self._clusters = self._plant(separators, cluster_angles)
-        self._cluster_of = {bus: each for each in self._clusters for bus in each.buses}
-        self._to_rebuild = set(self._clusters)
+        self.clusters = self._plant(separators, cluster_angles)
+        self._cluster_of = {bus: each for each in self.clusters for bus in each.buses}
+        self._to_rebuild = set(self.clusters)
+        self._forget_spread()
 
-    def _plant(self, separators: Mapping[int, Sequence[int]], size: int) -> list[_Cluster]:
+    def _plant(self, separators: Mapping[int, Sequence[int]], size: int) -> list[Part]:
         neighbours = list(separators)
         scopes = [[bus, *self.prior.grid.neighbours[bus]] for bus in self.buses]
         forest = cluster([*scopes, *separators.values()], size)
         clusters = {
-            each: _Cluster(
+            each: Part(
                 [self.buses[member] for member in sorted(each.members) if member < len(scopes)],
                 [Node(each.angles) for _ in range(self.layers)],
             )
@@ -133,6 +141,7 @@ class Area:
         for bus in self.buses:
             if grid.bus(bus).reference:
                 self.rebuild(bus)
+        self._forget_spread()
 
     def receive(self, neighbour: int, message: Layers) -> None:
         for (_, entering), gaussian in zip(self._links[neighbour], message, strict=True):
@@ -148,16 +157,20 @@ class Area:
     def estimate(self) -> Estimate:
         """Needs a message from every neighbour."""
         self._rebuild()
-        # An open branch has no row: its flow is exactly 0.
-        values, variances, strict = np.zeros((3, len(self._place)))
-        for each in self._clusters:
+        values, stds, observable = np.zeros(len(self.reported)), self._stds, self._observable
+        for each in self.clusters:
             if each.buses:
-                belief = each.nodes[0].belief()
+                belief, strict = each.nodes[0].belief(), each.nodes[-1].belief()
                 values[each.places] = (belief.fitted + each.sheet.offsets)[each.rows]
-                variances[each.places] = belief.variances[each.rows]
-                strict[each.places] = each.nodes[-1].belief().variances[each.rows]
-        stds: Floats = np.sqrt(variances)
-        observable = strict < OBSERVABLE_STD**2
+                if belief.variances is not each.spread[0] or strict.variances is not each.spread[1]:
+                    each.spread = belief.variances, strict.variances
+                    if stds is self._stds:  # earlier estimates hold these
+                        stds, observable = stds.copy(), observable.copy()
+                    stds[each.places] = np.sqrt(belief.variances[each.rows])
+                    observable[each.places] = strict.variances[each.rows] < OBSERVABLE_STD**2
+        if stds is not self._stds:
+            stds.flags.writeable = observable.flags.writeable = False
+            self._stds, self._observable = stds, observable
         count = len(self.buses)
         return Estimate(
             self.prior.grid, self.buses, self.branches,
@@ -172,19 +185,26 @@ class Area:
     def sheets(self) -> Iterator[tuple[Sheet, list[Node]]]:
         """Each cluster's own measurements, with its node in each layer."""
         self._rebuild()
-        return ((each.sheet, each.nodes) for each in self._clusters)
+        return ((each.sheet, each.nodes) for each in self.clusters)
+
+    def _forget_spread(self) -> None:
+        """An open branch has no row: its flow is exactly 0."""
+        self._stds = np.zeros(len(self.reported))
+        self._observable = np.ones(len(self.reported), dtype=bool)
+        for each in self.clusters:
+            each.spread = None, None
 
     def _rebuild(self) -> None:
         while self._to_rebuild:
             each = self._to_rebuild.pop()
             listed = list(self.measurements(each.buses))
             each.sheet = Sheet(self.prior.grid, self.topology.closed, each.nodes[0].angles, listed)
-            reported = [quantity for quantity in each.sheet.row_of if quantity in self._place]
+            reported = [quantity for quantity in each.sheet.row_of if quantity in self.reported]
             each.rows = np.array([each.sheet.row_of[q] for q in reported], dtype=np.intp)
-            each.places = np.array([self._place[q] for q in reported], dtype=np.intp)
+            each.places = np.array([self.reported[q] for q in reported], dtype=np.intp)
             self._offer(each)
 
-    def _offer(self, each: _Cluster) -> None:
+    def _offer(self, each: Part) -> None:
         each.nodes[0].set(each.sheet.own)
         for node in each.nodes[1:]:
             node.set(each.sheet.strict)

@@ -28,7 +28,11 @@ class Belief:
         if precision is not self._precision:
             self._precision, self._variances = precision, None
             self._own = self._product.factors.lower[: len(parts[0].rows)]
-        self.fitted = self._own @ mean
+        self.fitted = self._own.dot(mean)
+
+    def gain(self, rows: Indices) -> Floats:
+        """The matrix that takes the parts' means to these fitted values."""
+        return self._own[rows] @ self._product.gain
 
     @property
     def variances(self) -> Floats:

@@ -3,20 +3,28 @@
 from __future__ import annotations
 
 import math
+from collections.abc import Iterable
+from dataclasses import replace
 from pathlib import Path
 from typing import Literal
+
+import numpy as np
+from numpy.typing import ArrayLike
 
 from edgebp.errors import EdgebpError, InputError
 from edgebp.grid.ageing import LIFETIME_S, Ageing, Fading
 from edgebp.grid.breakers import Topology
 from edgebp.grid.history import read_history
+from edgebp.grid.meters import MeterKey
 from edgebp.grid.model import Grid
 from edgebp.grid.prior import Prior
-from edgebp.grid.reading import Reading, checked, locate
+from edgebp.grid.reading import MAX_VALUE, Reading, placed
 from edgebp.inference.area import Area
 from edgebp.inference.audit import MODES, THRESHOLD, Audit, Examination, reject_bad_data
 from edgebp.inference.estimate import Estimate
+from edgebp.inference.gaussian import Floats
 from edgebp.inference.loopy import Loopy, Referee
+from edgebp.inference.schedule import Schedule
 
 METHODS = ("tree", "loopy")
 
@@ -59,14 +67,16 @@ class Estimator:
         self._newest: dict[object, float] = {}  # each timed meter's last time
         self._now = -math.inf
         self._up_to_date = False
+        self._scanned: tuple[Scan, Floats] | None = None  # values that the area has yet to take
+        self._schedule: tuple[Scan, Schedule] | None = None
 
     def feed(self, reading: Reading) -> None:
         """Take a reading in place of the same meter's last, unless that one is newer.
 
         Raises InputError if the reading is faulty, and then nothing has changed.
         """
-        reading = checked(reading, self.grid)
-        quantity = locate(reading, self.grid)
+        reading, quantity = placed(reading, self.grid)
+        self._take_scan()
         key = quantity if reading.kind == "breaker" else (quantity, reading.meter)
         taken_at = math.inf  # so that it never comes of age
         if reading.time is None:
@@ -77,18 +87,28 @@ class Estimator:
             self._newest[key], self._now = reading.time, max(self._now, reading.time)
             taken_at = reading.time - reading.age_s
             reading = self._ageing.apply(reading)
-        self._up_to_date = False
+        self._up_to_date, self._schedule = False, None
         if reading.kind != "breaker":
             self._area.put(quantity, reading, taken_at)
         elif self._topology.report(quantity.branch, quantity.bus, bool(reading.value)):
             self._area.switched(quantity.branch)
+
+    def scan(self, readings: Iterable[Reading]) -> Scan:
+        """Take these readings, and give a way to feed all their meters at once from now on."""
+        return Scan(self, readings)
 
     def estimate(self, time: float | None = None) -> Estimate:
         """The estimate at that time, or else at the latest so far. Time cannot go back.
 
         The loopy method raises EdgebpError if it does not converge.
         """
+        scanned, schedule = self._scanned, self._schedule
+        if scanned and schedule and scanned[0] is schedule[0] and time is None:
+            return schedule[1](scanned[1])
         self._advance(time)
+        if scanned and self._method == "tree" and not self._rejecting:
+            meters = [self._area.meters[key] for key in scanned[0]._readings]
+            self._schedule = scanned[0], Schedule(self._area, meters)
         exact = self._area.estimate()
         return exact if self._method == "tree" else self._iterate(exact)
 
@@ -99,11 +119,18 @@ class Estimator:
         in_order = sorted(examined.residuals, key=lambda each: each.reading.row or 0)
         return Audit(in_order, self._threshold, examined.findings)
 
+    def _take_scan(self) -> None:
+        if self._scanned:
+            (scan, values), self._scanned = self._scanned, None
+            for reading, value in zip(scan._readings.values(), values.tolist(), strict=True):
+                self.feed(replace(reading, value=value))
+
     def _advance(self, time: float | None) -> None:
+        self._take_scan()
         if time is not None and time != self._now:
             if not self._now <= time < math.inf:
                 raise InputError(f"time is {time}: it must be finite, and {self._now} or later")
-            self._now, self._up_to_date = time, False
+            self._now, self._up_to_date, self._schedule = time, False, None
         if self._up_to_date:
             return
         if self._newest:
@@ -122,3 +149,35 @@ class Estimator:
         if verdict != "converged":
             raise EdgebpError(referee.complaint(verdict))
         return referee.estimate()
+
+
+class Scan:
+    """Meters that report together, and do not age. `Estimator.scan` makes one."""
+
+    def __init__(self, estimator: Estimator, readings: Iterable[Reading]) -> None:
+        self._estimator = estimator
+        self._readings: dict[MeterKey, Reading] = {}
+        for position, given in enumerate(readings):
+            reading, quantity = placed(replace(given, time=None), estimator.grid)
+            if reading.kind == "breaker":
+                raise InputError(f"reading {position} is a breaker: feed those one at a time")
+            if self._readings.setdefault((quantity, reading.meter), reading) is not reading:
+                raise InputError(f"reading {position} repeats a meter: give each its own `meter`")
+        self.feed([reading.value for reading in self._readings.values()])
+
+    def feed(self, values: ArrayLike) -> None:
+        """Take a new value for each meter, in the order of the first readings."""
+        try:
+            array = np.array(values, dtype=float)
+        except (TypeError, ValueError) as error:
+            raise InputError(f"a scan's values must be numbers: {error}") from None
+        if array.shape != (len(self._readings),):
+            raise InputError(f"this scan has {len(self._readings)} meters, not {array.shape}")
+        sound = np.abs(array) <= MAX_VALUE
+        if not sound.all():
+            at = int(sound.argmin())
+            raise InputError(f"value {at} is {array[at]:g}: it must be within ±{MAX_VALUE:g}")
+        estimator = self._estimator
+        if estimator._scanned and estimator._scanned[0] is not self:
+            estimator._take_scan()
+        estimator._scanned = self, array

@@ -72,14 +72,17 @@ def eliminate(matrix: Floats, weights: Floats, drop: int) -> Factors:
             pivot_rows.append(i)
             upper[step] = matrix[i]
             touched = matrix[:, j].nonzero()[0]
+            if len(touched) == 1:
+                lower[i, step], matrix[i], score[i] = 1.0, 0.0, 0.0
+                continue
             block = matrix.take(touched, 0)
             multipliers = block[:, j, None] / upper[step, j]
             lower[touched, step] = multipliers[:, 0]
             block -= multipliers * upper[step]
             terms = np.maximum(magnitude.take(touched, 0), np.abs(multipliers) * magnitude[i])
-            noise = np.abs(block) <= CANCELLED * terms
-            block[noise] = terms[noise] = 0.0
-            matrix[touched], magnitude[touched] = block, terms
+            signal = np.abs(block) > CANCELLED * terms
+            block *= signal
+            matrix[touched], magnitude[touched] = block, terms * signal
             score[touched] = np.abs(block[:, start:stop]) * weights.take(touched, 0)
 
     rank = len(pivot_rows)
@@ -112,7 +115,7 @@ class Product:
             self._weigh(parts)
         self.parts = parts
         self.means = np.concatenate([part.mean for part in parts])
-        return Gaussian(self._rows, self._precision, self.gain @ self.means)
+        return Gaussian(self._rows, self._precision, self.gain.dot(self.means))
 
     def _pivots_suit(self, weights: Floats) -> bool:
         weighted = np.abs(self.factors.lower) * weights[:, None]

@@ -13,7 +13,7 @@ from collections.abc import Iterable, Iterator, Sequence
 import numpy as np
 
 from edgebp.inference.belief import Belief
-from edgebp.inference.gaussian import Gaussian, Indices, Product
+from edgebp.inference.gaussian import Floats, Gaussian, Indices, Product
 
 
 class Node:
@@ -69,6 +69,12 @@ class Edge:
                 edge._compute()
         assert self.value is not None
         return self.value
+
+    def gain(self) -> Floats:
+        """The matrix that takes the means of its source and its inputs to its own."""
+        self.message()
+        assert self._product is not None
+        return self._product.gain
 
     def _outdated_upstream(self) -> Iterator[Edge]:
         # A loop rather than recursion: a long feeder makes a deep tree.

@@ -7,7 +7,7 @@ import math
 from edgebp.errors import InputError
 from edgebp.grid.ageing import Ageing
 from edgebp.grid.meters import Meter
-from edgebp.grid.reading import Quantity, Reading, checked, locate
+from edgebp.grid.reading import Quantity, Reading, placed
 from edgebp.protocol import digest
 from edgebp.protocol.plan import Plan
 from edgebp.protocol.post import Post
@@ -30,8 +30,7 @@ class Intake:
     def take(self, reading: Reading, now: float) -> None:
         """Raises InputError if the reading is faulty, or is not this agent's."""
         plan, area = self._plan, self._post.area
-        reading = checked(reading, plan.grid)
-        quantity = locate(reading, plan.grid)
+        reading, quantity = placed(reading, plan.grid)
         owner = plan.area_of[quantity.bus]
         if owner != self._post.id:
             raise InputError(f"a reading at bus {quantity.bus} must go to {plan.name[owner]}")

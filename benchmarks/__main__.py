@@ -1,0 +1,42 @@
+"""Measure edgebp beside its baselines, and check that the answers agree."""
+
+import argparse
+import asyncio
+import inspect
+import os
+import platform
+import tempfile
+from pathlib import Path
+
+from benchmarks import large, latency, load, one_process, scale
+from edgebp.runtime.broker import LocalBroker
+
+PARTS = {
+    "latency": latency.measure,
+    "scan": one_process.scans,
+    "first": one_process.first_estimates,
+    "load": load.measure,
+    "large": large.measure,
+    "scale": scale.measure,
+}
+
+
+async def with_broker(measure, quick):
+    broker = await LocalBroker.start("mosquitto")
+    try:
+        with tempfile.TemporaryDirectory() as folder:
+            await measure(Path(folder), broker, quick)
+    finally:
+        await broker.stop()
+
+
+parser = argparse.ArgumentParser(prog="python -m benchmarks", description=__doc__)
+parser.add_argument("--only", nargs="+", choices=PARTS, default=PARTS)
+parser.add_argument("--quick", action="store_true", help="only to see that they work")
+args = parser.parse_args()
+print(f"{platform.machine()}, {os.cpu_count()} cores, Python {platform.python_version()}")
+for part in map(PARTS.get, args.only):
+    if inspect.iscoroutinefunction(part):
+        asyncio.run(with_broker(part, args.quick))
+    else:
+        part(args.quick)

@@ -1,0 +1,36 @@
+"""Large grids as real processes, through `edgebp emulate`."""
+
+import asyncio
+import json
+import time
+
+from benchmarks.cases import Case, source
+from benchmarks.table import row
+from edgebp.transport import mqtt
+from tests.commands import EDGEBP, background
+from tests.random_cases import write_readings
+
+FLEETS = ("ieee118", 118), ("pegase1354", 16), ("pegase9241", 8)
+
+
+async def measure(folder, broker, quick):
+    for name, agents in [("ieee118", 3)] if quick else FLEETS:
+        case = Case(name)
+        readings = write_readings(folder, case.readings(values := case.values()))
+        command = "emulate", source(name), "--agents", agents, "--readings", readings, "--json"
+        began, stand_ins = time.perf_counter(), set()
+
+        def hear(topic, payload, retained, stand_ins=stand_ins):
+            stand_ins.update(json.loads(payload).get("hosts", ()))
+
+        async with mqtt.connect(broker.address, on_message=hear, keepalive_s=600) as client:
+            await client.subscribe("edgebp/+/status/+")
+            with background(*EDGEBP, *command, "--broker", broker.address, stderr=None) as process:
+                result = json.loads((await asyncio.to_thread(process.communicate))[0])
+        case.check([bus["angle_deg"] for bus in result["buses"]], values)
+        assert not stand_ins, f"{stand_ins} were taken for dead"
+        row(
+            f"{name} as {agents} processes, start to exact end",
+            time.perf_counter() - began,
+            unit="s",
+        )
