@@ -25,7 +25,7 @@ class Moment(NamedTuple):
         boot = ""
         with contextlib.suppress(OSError):
             boot = Path("/proc/sys/kernel/random/boot_id").read_text().strip()
-        # With all of its modes zero, the call only reads.
+        # With all of its modes zero, the call only reads. A sandbox that forbids it gives -1.
         state = ctypes.CDLL(None).adjtimex(ctypes.create_string_buffer(512))
         uptime_s = time.clock_gettime(time.CLOCK_BOOTTIME)
         return cls(boot, uptime_s, time.time(), 0 <= state < _TIME_ERROR)

@@ -8,18 +8,29 @@ import os
 import socket
 from collections.abc import Callable
 
+STALL_S = 120.0  # twice the longest heartbeat that an agent may be given
 
-async def report_to_systemd(progress: Callable[[], int]) -> None:
-    """Ready at once, since the broker may come later. Then alive while `progress` advances."""
+
+async def report_to_systemd(progress: Callable[[], int], *, stall_s: float = STALL_S) -> None:
+    """Ready at once, since the broker may come later. Then alive while the event loop turns and
+    `progress` advances, which it may do less often than the watchdog wants to hear."""
     _notify("READY=1")
-    limit_us, pid = os.environ.get("WATCHDOG_USEC", ""), str(os.getpid())
-    if not limit_us.isdecimal() or os.environ.get("WATCHDOG_PID", pid) != pid:
+    if not (limit_s := _watchdog_s()):
         return
+    seen, idle_s, step_s = progress(), 0.0, limit_s / 4
     while True:
-        before = progress()
-        await asyncio.sleep(int(limit_us) / 4e6)
-        if progress() != before:
+        await asyncio.sleep(step_s)
+        before, seen = seen, progress()
+        idle_s = idle_s + step_s if seen == before else 0.0
+        if idle_s < stall_s:
             _notify("WATCHDOG=1")
+
+
+def _watchdog_s() -> float:
+    """Zero if there is no watchdog, or if it watches another process."""
+    limit_us, pid = os.environ.get("WATCHDOG_USEC", ""), str(os.getpid())
+    ours = limit_us.isdecimal() and os.environ.get("WATCHDOG_PID", pid) == pid
+    return int(limit_us) / 1e6 if ours else 0.0
 
 
 def _notify(state: str) -> None:
