@@ -6,7 +6,7 @@ import json
 from typing import Any
 
 from edgebp.errors import ProtocolError
-from edgebp.protocol import documents, wire
+from edgebp.protocol import documents, phase, wire
 from edgebp.protocol.messages import AuditMessage, LoopyMessage, Message
 from edgebp.protocol.topics import Topic
 
@@ -17,6 +17,10 @@ def decode(topic: Topic, payload: bytes) -> dict[str, Any]:
     try:
         if topic.channel == "bp":
             record["payload"] = _message(wire.decode(payload))
+        elif topic.channel == "phase":
+            fingerprint, angles = phase.decode(payload)
+            stamped = [{"time_us": time_us, "angle_deg": degrees} for time_us, degrees in angles]
+            record["payload"] = {"fingerprint": f"{fingerprint:08x}", "angles": stamped}
         else:
             record["payload"] = documents.load(payload, wire.MAX_BYTES) if payload else None
             json.dumps(record["payload"], allow_nan=False)
@@ -90,7 +94,17 @@ def _estimate(estimate: dict[str, Any]) -> str:
 def _status(status: dict[str, Any]) -> str:
     hosts = [f"hosts {_some(status['hosts'])}"] if status.get("hosts") else []
     counts = [f"{status[key]} {key}" for key in ("readings", "sent", "received") if key in status]
-    return ", ".join([status["state"], *counts, *hosts, *status.get("problems", ())])
+    sources = [
+        f"source {source['name']} {source['state']}"
+        + (f" ({source['problem']})" if source["problem"] else "")
+        for source in status.get("sources", ())
+    ]
+    return ", ".join([status["state"], *counts, *hosts, *sources, *status.get("problems", ())])
+
+
+def _phase(document: dict[str, Any]) -> str:
+    angles = document["angles"]
+    return _some([f"{a['angle_deg']:z.4f} deg at {a['time_us'] / 1e6:.3f}" for a in angles])
 
 
 def _readings(document: Any) -> str:
@@ -112,4 +126,5 @@ _SUMMARIES = {
     "status": _status,
     "reading": _readings,
     "breaker": _breakers,
+    "phase": _phase,
 }

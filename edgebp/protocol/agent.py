@@ -13,7 +13,7 @@ from __future__ import annotations
 
 import math
 from itertools import count
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
@@ -31,6 +31,9 @@ from edgebp.protocol.roster import Roster, other_grid
 from edgebp.protocol.switching import Switchboard
 from edgebp.protocol.topics import Publication, Topic
 from edgebp.protocol.watch import SILENT_BEATS
+
+if TYPE_CHECKING:
+    from edgebp.protocol.phase import Phase
 
 AGE_STEP_S = 1.0
 REPEAT_BEATS = 2  # all state is sent again this often, which is all the recovery that loss needs
@@ -60,6 +63,7 @@ class Agent:
         self.own = Post(plan, self.area, self.switchboard, standing_in=False, paced=paced)
         self.posts = {self.area: self.own}
         self.intake = Intake(plan, self.own, self.switchboard, ageing or Ageing())
+        self.phase: Phase | None = None
         self.subscriptions = self._subscriptions()
         self.about: dict[str, Any] = {}  # more for the status, from whoever runs the agent
         self.online = self._speaking = False
@@ -87,6 +91,11 @@ class Agent:
         """Take a reading of one of its own meters. Raises InputError if it is faulty."""
         self.intake.take(reading, now)
 
+    def follow(self, phase: Phase) -> None:
+        """Carry the reference PMU's angles, in or out."""
+        self.phase = phase
+        self.subscriptions = self._subscriptions()
+
     def receive(self, topic: str, payload: bytes, now: float, *, retained: bool = False) -> None:
         """Never raises: what cannot be used is counted and dropped."""
         where, self.roster.last_contact = Topic.parse(topic), self.roster.beat
@@ -106,6 +115,8 @@ class Agent:
                 self._take_readings(payload, now)
             elif where.channel == "breaker":
                 self._take_breakers(documents.load_object(payload, fingerprint=str, breakers=list))
+            elif where.channel == "phase" and self.phase:
+                self.phase.receive(where.agent, payload, now)
             elif where.channel == "status" and self.roster.hear(where.agent, payload, now):
                 self._repeat()
         except ProtocolError as error:
@@ -160,7 +171,7 @@ class Agent:
             return []
         if self.roster.watch.changed:
             self._review_hosting(now)
-        out: list[Publication] = []
+        out = self.phase.publications() if self.phase else []
         if self._status.pending:
             out.append(self._heartbeat(now, unix_time))
         try:
@@ -245,6 +256,7 @@ class Agent:
             + [topic("status", name[area]) for area in (self.area, *self.roster.watch.peers)]
             + [topic("bp", "+", name[area]) for area in self.posts]
             + [topic("breaker", name[area]) for area in self.posts]
+            + (self.phase.subscriptions if self.phase else [])
         )
 
     def _send_messages(self, now: float, out: list[Publication]) -> None:

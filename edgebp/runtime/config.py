@@ -6,12 +6,13 @@ import os
 from collections.abc import Mapping
 from dataclasses import dataclass, field, fields, replace
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 from edgebp.grid.ageing import Ageing
 from edgebp.grid.history import read_history
 from edgebp.grid.load import load_grid
 from edgebp.grid.prior import Prior
+from edgebp.grid.reading import KINDS
 from edgebp.grid.settings import Section
 from edgebp.inference.audit import MODES
 from edgebp.inference.estimator import METHODS
@@ -20,13 +21,17 @@ from edgebp.protocol.plan import Plan, Rules
 from edgebp.transport.brokers import BROKER_KEYS, read_brokers
 from edgebp.transport.mqtt import Address
 
+if TYPE_CHECKING:
+    from edgebp.sources.catalog import PhaseReference
+    from edgebp.sources.source import Source
+
 VERSION = 1
 
-_KEYS: tuple[str, ...] = ("name", *BROKER_KEYS, "state", "ageing")
+_KEYS: tuple[str, ...] = ("name", *BROKER_KEYS, "state", "ageing", "sources", "phase_from")
 _KEYS += ("grid", "grid_name", "history", "zero_injection", "areas")
 _RULES = tuple(rule.name for rule in fields(Rules))
 _FADING = ("lifetime_s", "end_std")
-_AGEING_KINDS = ("flow", "injection", "angle")
+_AGEING_KINDS = tuple(kind for kind in KINDS if kind != "breaker")
 
 
 @dataclass(frozen=True)
@@ -37,6 +42,8 @@ class Config:
     ageing: Ageing = field(default_factory=Ageing)
     age_step_s: float = AGE_STEP_S
     state: Path | None = None
+    sources: tuple[Source, ...] = ()
+    phase: PhaseReference | None = None  # only where it has PMU angles
 
 
 def load_config(path: str | os.PathLike[str], broker: str | None = None) -> Config:
@@ -44,9 +51,10 @@ def load_config(path: str | os.PathLike[str], broker: str | None = None) -> Conf
     file = Section.read(Path(path), _KEYS + _RULES, version=VERSION)
     file.require("name", "grid")
     plan, name = _plan(file), file.text("name")
-    if name not in plan.area_named:
-        some = ", ".join(list(plan.area_named)[:3])
-        raise file.fault("name", f"{plan.grid.name} has no agent {name!r} (it has {some}, ...)")
+    for key in ("name", "phase_from"):
+        if (agent := file.text(key, name)) not in plan.area_named:
+            some = ", ".join(list(plan.area_named)[:3])
+            raise file.fault(key, f"{plan.grid.name} has no agent {agent!r} (it has {some}, ...)")
     ageing = file.section("ageing", ("step_s", "lifetime_s", "meters", *_AGEING_KINDS))
     meters = ageing.section("meters", None)
     return Config(
@@ -60,7 +68,18 @@ def load_config(path: str | os.PathLike[str], broker: str | None = None) -> Conf
         ),
         ageing.number("step_s", AGE_STEP_S, 0.01, 3600),
         _state(file),
+        *_sources(file, plan, name),
     )
+
+
+def _sources(
+    file: Section, plan: Plan, name: str
+) -> tuple[tuple[Source, ...], PhaseReference | None]:
+    if "sources" not in file:
+        return (), None
+    from edgebp.sources.catalog import read_sources  # an agent without any does not pay for them
+
+    return read_sources(file, plan, name)
 
 
 def _state(file: Section) -> Path | None:

@@ -1,4 +1,4 @@
-"""One running agent: its state machine, its connection and its state file."""
+"""One running agent: its state machine, its connection, its sources and its state file."""
 
 from __future__ import annotations
 
@@ -38,11 +38,16 @@ class AgentService:
             ageing=config.ageing,
             age_step_s=config.age_step_s,
         )
-        self._agent.about["pid"] = os.getpid()
+        self._agent.about |= {"pid": os.getpid(), "sources": []}
         self._uplink = Uplink(self._agent, config.brokers, self._published)
         self._state = config.state and StateFile(config.state, self._agent)
         if self._state:
             self._state.restore()
+        self._feeds = None
+        if config.sources:
+            from edgebp.runtime.feeds import Feeds
+
+            self._feeds = Feeds(config, self._agent, self._uplink.wake)
         self._stopping = asyncio.Event()
         self._estimate_topic = config.plan.topic("estimate", config.name)
         self._estimate, self._estimated = b"", asyncio.Event()
@@ -77,6 +82,8 @@ class AgentService:
                 tasks.append(group.create_task(report_to_systemd(lambda: self._agent.roster.beat)))
                 if self._state:
                     tasks.append(group.create_task(self._state.keep()))
+                if self._feeds:
+                    tasks.append(group.create_task(self._feeds.run()))
                 await self._stopping.wait()
                 for task in tasks:
                     task.cancel()

@@ -1,0 +1,79 @@
+"""Which value of a C37.118 stream a meter reads, and whether that can be trusted."""
+
+from __future__ import annotations
+
+import cmath
+import math
+from collections.abc import Sequence
+
+from edgebp.errors import InputError
+from edgebp.grid.settings import Section
+from edgebp.sources.frames import Sample, Station
+from edgebp.sources.point import Point
+
+GROUPS = ("phasor", "analog", "digital")
+CHANNEL_KEYS = ("station", *GROUPS, "min_magnitude")
+
+
+class Channel:
+    def __init__(self, point: Point) -> None:
+        meter = point.section
+        allowed = ("digital",) if point.is_breaker else ("phasor", "analog")
+        given = [group for group in GROUPS if group in meter]
+        if len(given) != 1 or given[0] not in allowed:
+            cause = f"kind {point.template.kind} takes one channel: give {' or '.join(allowed)}"
+            raise meter.fault((given or allowed)[-1], cause)
+        self.point, self._group = point, given[0]
+        self.is_angle = (point.template.kind, self._group) == ("angle", "phasor")
+        if "min_magnitude" in meter and not self.is_angle:
+            raise meter.fault("min_magnitude", "is only for a phasor's angle")
+        self._least = meter.number("min_magnitude", 0.0)
+        self._channel = _name_or_number(meter, self._group)
+        self._station = _name_or_number(meter, "station") if "station" in meter else None
+
+    def read(self, stations: Sequence[Station], samples: Sequence[Sample]) -> float:
+        """The raw value, or an InputError that says why there is none."""
+        place = self._find_station(stations)
+        station, sample = stations[place], samples[place]
+        index = self._find_channel(station)
+        if fault := sample.data_fault or (self.is_angle and sample.clock_fault):
+            raise InputError(fault)
+        if self._group == "digital":
+            return sample.digitals[index]
+        value = sample.analogs[index] if self._group == "analog" else sample.phasors[index]
+        if cmath.isnan(value):
+            raise InputError("the PMU marks it as absent")
+        if not self.is_angle:
+            return value.real if self._group == "analog" else abs(value)
+        if station.is_current(index):
+            raise InputError(f"{station.phasors[index]!r} is a current: choose a voltage phasor")
+        if abs(value) <= self._least:
+            raise InputError(f"its magnitude is only {abs(value):g} V")
+        return math.degrees(cmath.phase(value))
+
+    def _find_station(self, stations: Sequence[Station]) -> int:
+        found = [i for i, s in enumerate(stations) if self._station in (None, s.name, s.id)]
+        if len(found) != 1:
+            listed = ", ".join(f"{s.name!r} ({s.id})" for s in stations)
+            raise InputError(f"`station` must pick one of the stream's PMUs: {listed}")
+        return found[0]
+
+    def _find_channel(self, station: Station) -> int:
+        names: list[str] = getattr(station, f"{self._group}s")
+        found = [i for i, name in enumerate(names) if self._channel in (name, i + 1)]
+        if len(found) != 1:
+            listed = ", ".join(map(repr, filter(None, names))) or "none"
+            how_many = "more than one" if found else "no"
+            raise InputError(
+                f"{station.name!r} has {how_many} {self._group} {self._channel!r} (it has {listed})"
+            )
+        return found[0]
+
+
+def _name_or_number(meter: Section, key: str) -> str | int:
+    value = meter.table[key]
+    if type(value) is str and 0 < len(value.strip()) <= 16:
+        return value.strip()
+    if type(value) is int and 0 < value < 2**16:
+        return value
+    raise meter.fault(key, "must be a name of up to 16 characters, or a number from 1")

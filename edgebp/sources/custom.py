@@ -1,0 +1,61 @@
+"""A user's own source: an asynchronous generator, found by its entry point."""
+
+from __future__ import annotations
+
+import asyncio
+import contextlib
+import copy
+import inspect
+from typing import Any, SupportsFloat
+
+from edgebp.errors import EdgebpError
+from edgebp.grid.settings import Section
+from edgebp.grid.text import read_text
+from edgebp.sources.source import Outlet, Site, Source
+
+GROUP = "edgebp.sources"
+
+
+def installed() -> dict[str, Any]:
+    """The entry points by name. None of them is imported."""
+    from importlib.metadata import entry_points
+
+    return {entry.name: entry for entry in entry_points(group=GROUP)}
+
+
+class Custom(Source):
+    KEYS = METER_KEYS = None
+
+    def _configure(self, table: Section, site: Site) -> None:
+        self._entry = installed()[self.type]
+        self._options = {k: v for k, v in table.table.items() if k not in ("type", "meters")}
+        self._options |= {key: table.file(key) for key in ("file", "password_file") if key in table}
+        self.where = self._entry.value
+        self.silence_s = table.number("silence_s", 60.0, 0.05)
+
+    async def prepare(self) -> None:
+        self._read = await asyncio.to_thread(self._entry.load)
+
+    async def run(self, outlet: Outlet) -> None:
+        options = copy.deepcopy(self._options)
+        if path := options.pop("password_file", None):
+            options["password"] = read_text(path, limit_bytes=4096).rstrip("\n")
+        meters = [copy.deepcopy(point.section.table) for point in self.points]
+        points = {id(meter): point for meter, point in zip(meters, self.points, strict=True)}
+        values = self._read(options, list(meters))
+        if not inspect.isasyncgen(values):
+            raise EdgebpError(f"{self.where} must be an `async def` that yields")
+        async with contextlib.aclosing(values):
+            while True:
+                async with asyncio.timeout(self.silence_s):
+                    item: Any = await anext(values, None)
+                match item:
+                    case None:
+                        raise EdgebpError(f"{self.where} has returned")
+                    case (meter, str(why)) if id(meter) in points:
+                        outlet.bad(points[id(meter)], why)
+                    case (meter, SupportsFloat() as value) if id(meter) in points:
+                        outlet.value(points[id(meter)], float(value))
+                    case _:
+                        raise EdgebpError(f"{self.where} must yield one of its meters and a value")
+                await asyncio.sleep(0)  # in case it never waits for anything itself

@@ -1,0 +1,78 @@
+"""How a source is doing, from what it has reported and when. It has no clock of its own."""
+
+from __future__ import annotations
+
+from typing import Any
+
+from edgebp.sources.point import Point
+from edgebp.sources.source import Source
+
+TROUBLE_SHOWN_S = 10.0
+
+
+class Health:
+    def __init__(self, source: Source, now: float) -> None:
+        self._source, self._since = source, now
+        self.readings = 0
+        self.failure: str | None = None  # it stands until the source next reports anything
+        self.complaints: dict[Point, str] = {}
+        self._heard: dict[Point, float] = {}
+        self._trouble = "", now
+
+    def good(self, point: Point, now: float) -> None:
+        self.alive(now)
+        self.readings += 1
+        self._heard[point] = now
+        self.complaints.pop(point, None)
+
+    def bad(self, point: Point, why: str, now: float) -> None:
+        self.alive(now)
+        self.complaints[point] = why
+
+    def troubled(self, what: str, now: float) -> None:
+        self.alive(now)
+        self._trouble = what, now
+
+    def alive(self, now: float) -> None:
+        if self.failure:
+            self.failure, self._since = None, now
+
+    def failed(self, why: str) -> None:
+        self.failure = why
+        self._heard.clear()
+        self.complaints.clear()
+
+    def trouble(self, now: float) -> str:
+        what, when = self._trouble
+        return what if now - when < TROUBLE_SHOWN_S else ""
+
+    def status(self, now: float) -> dict[str, Any]:
+        source = self._source
+        problem = self.failure or self._problem(now)
+        if problem:
+            state, problem = "failed" if self.failure else "degraded", printable(problem)
+        else:
+            state = "ok" if self._heard else "connecting"
+        fields = {"state": state, "problem": problem or None, "readings": self.readings}
+        return {"name": source.name, "type": source.type} | fields
+
+    def _problem(self, now: float) -> str:
+        faulty = [(p, why) for p in self._source.points if (why := self._complaint(p, now))]
+        problems = [self.trouble(now)] if self.trouble(now) else []
+        if faulty:
+            (point, why), *others = faulty
+            problems.append(f"{point}{f' (and {len(others)} more)' if others else ''}: {why}")
+        return "; ".join(problems)
+
+    def _complaint(self, point: Point, now: float) -> str:
+        if point in self.complaints:
+            return self.complaints[point]
+        if point.is_breaker and point in self._heard:
+            return ""  # it need only speak when it moves
+        silent_s = now - self._heard.get(point, self._since)
+        return f"no value for {silent_s:.0f} s" if silent_s > self._source.silence_s else ""
+
+
+def printable(text: str) -> str:
+    """A device's own words may be in it."""
+    return "".join(c if c.isprintable() else "?" for c in text[:300])

@@ -1,0 +1,88 @@
+"""One meter of a source: where it sits on the grid, and how its raw value becomes a reading."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass, field, replace
+
+from edgebp.errors import InputError
+from edgebp.grid.model import Grid
+from edgebp.grid.reading import (
+    BRANCH_KINDS,
+    KINDS,
+    MAX_METER_NAME,
+    MAX_STD,
+    MIN_STD,
+    Reading,
+    checked,
+)
+from edgebp.grid.settings import Section
+
+_ANALOG_KEYS = ("std", "scale", "sign", "offset", "lifetime_s", "end_std")
+POINT_KEYS = ("kind", "bus", "to_bus", "circuit", "meter", *_ANALOG_KEYS, "invert")
+
+
+@dataclass(frozen=True, eq=False)
+class Point:
+    template: Reading  # all but the value
+    section: Section = field(repr=False)  # its table, for the source's own keys and for faults
+    scale: float = 1.0  # with the sign
+    offset: float = 0.0
+    invert: bool = False
+
+    @property
+    def is_breaker(self) -> bool:
+        return self.template.kind == "breaker"
+
+    def reading(self, raw: float) -> Reading:
+        """Raises InputError if the raw value is none that this meter can have."""
+        if not math.isfinite(raw):
+            raise InputError(f"it reads {raw}")
+        if not self.is_breaker:
+            return replace(self.template, value=self.scale * raw + self.offset)
+        if raw not in (0, 1):
+            raise InputError(f"it reads {raw:g}, where a breaker reads 0 or 1")
+        return replace(self.template, value=float(bool(raw) != self.invert))
+
+    def __str__(self) -> str:
+        at = self.template
+        place = f"at bus {at.bus}" if at.to_bus is None else f"{at.bus}-{at.to_bus}"
+        circuit = f" circuit {at.circuit}" if "circuit" in self.section else ""
+        return f"{at.kind} {place}{circuit}" + (f" ({at.meter})" * ("meter" in self.section))
+
+
+def read_point(table: Section, grid: Grid, source: str) -> Point:
+    """A meter without a name takes its source's, so that two sources of one quantity both count."""
+    table.require("kind", "bus")
+    kind, bus = table.text("kind", among=KINDS), table.integer("bus", 0)
+    for key in _ANALOG_KEYS if kind == "breaker" else ("invert",):
+        if key in table:
+            hint = "invert = true swaps open and closed" if kind == "breaker" else "use sign = -1"
+            raise table.fault(key, f"does not apply to kind {kind} ({hint})")
+    if kind != "breaker":
+        table.require("std")
+    if len(table.text("meter")) > MAX_METER_NAME:
+        raise table.fault("meter", f"has at most {MAX_METER_NAME} characters")
+    fading = table.fading()
+    template = Reading(
+        kind,
+        bus,
+        1.0,
+        table.number("std", None, MIN_STD, MAX_STD),
+        to_bus=table.integer("to_bus", 0) if "to_bus" in table else None,
+        circuit=table.integer("circuit", 0) if "circuit" in table else None,
+        meter=table.text("meter", source),
+        lifetime_s=fading.lifetime_s,
+        end_std=fading.end_std,
+    )
+    with table.blaming("bus"):
+        grid.bus(bus)
+    with table.blaming("to_bus" if kind in BRANCH_KINDS or "to_bus" in table else "circuit"):
+        template = checked(template, grid)
+    sign, scale = table.integer("sign", 1), table.number("scale", 1.0, -1e12)
+    if sign not in (1, -1):
+        raise table.fault("sign", f"must be 1 or -1, not {sign}")
+    if scale <= 0:
+        raise table.fault("scale", "must be positive (sign = -1 reverses a meter)")
+    offset = table.number("offset", 0.0, -1e12)
+    return Point(template, table, sign * scale, offset, table.flag("invert", False))

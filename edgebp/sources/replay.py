@@ -1,0 +1,87 @@
+"""A file of readings, replayed at its own pace. One file can serve a whole fleet."""
+
+from __future__ import annotations
+
+import asyncio
+import time
+from collections import defaultdict
+from dataclasses import replace
+
+from edgebp.grid.reading import Quantity, Reading, locate
+from edgebp.grid.readings_file import read_readings
+from edgebp.grid.settings import Section
+from edgebp.sources.point import Point
+from edgebp.sources.source import Outlet, Site, Source
+
+_Rows = dict[Quantity, dict[str, list[Reading]]]  # by quantity, then by the file's meter
+
+
+class Replay(Source):
+    KEYS = ("file", "speed", "repeat", "interval_s")
+    METER_KEYS = ()
+    NEEDS_METERS = False
+
+    def _configure(self, table: Section, site: Site) -> None:
+        table.require("file")
+        self.where = str(table.file("file"))
+        with table.blaming("file"):
+            readings = read_readings(self.where, site.grid)
+        rows: _Rows = defaultdict(lambda: defaultdict(list))
+        for reading in readings:
+            meter = "" if reading.kind == "breaker" else reading.meter
+            rows[locate(reading, site.grid)][meter].append(reading)
+        taken = self._chosen(rows, site) if self.points else self._own(rows, table, site)
+        if not taken:
+            raise table.fault("file", f"{self.where} has no readings at this agent's buses")
+
+        # Times count from the file's first row, whoever that is for, to keep a fleet in step.
+        start, end = readings[0].time or 0.0, readings[-1].time or 0.0
+        speed = table.number("speed", 1.0, 1e-3, 1e6)
+        self._script = [
+            (((reading.time or 0.0) - start) / speed, point, replace(reading, time=None, row=None))
+            for point, reading in sorted(taken, key=lambda pair: pair[1].time or 0.0)
+        ]
+        self._period_s = (end - start) / speed + table.number("interval_s", 1.0, 0.02)
+        self._repeat = table.flag("repeat", readings[0].time is None)
+
+    def _chosen(self, rows: _Rows, site: Site) -> list[tuple[Point, Reading]]:
+        taken = []
+        for point in self.points:
+            meters = rows[locate(point.template, site.grid)]
+            name = point.section.text("meter", next(iter(meters)) if len(meters) == 1 else "")
+            if not meters:
+                raise point.section.fault("kind", f"{self.where} has no row of {point}")
+            if name not in meters and meters.keys() != {""}:
+                names = ", ".join(map(repr, meters))
+                raise point.section.fault("meter", f"must be one of the file's here: {names:.200}")
+            for row in meters.get(name) or meters[""]:
+                taken.append((point, replace(point.reading(row.value), time=row.time)))
+        return taken
+
+    def _own(self, rows: _Rows, table: Section, site: Site) -> list[tuple[Point, Reading]]:
+        taken = []
+        for quantity, meters in rows.items():
+            for name, readings in meters.items() if quantity.bus in site.buses else ():
+                named = [replace(reading, meter=name or self.name) for reading in readings]
+                self.points.append(Point(named[0], table))
+                taken += [(self.points[-1], reading) for reading in named]
+        return taken
+
+    async def run(self, outlet: Outlet) -> None:
+        began = time.monotonic()
+        while True:
+            for at_s, point, reading in self._script:
+                await asyncio.sleep(began + at_s - time.monotonic())
+                outlet.reading(point, reading)
+            began = max(began + self._period_s, time.monotonic())
+            if not self._repeat:
+                break
+        await asyncio.sleep(began - time.monotonic())
+        for point in self.points:
+            outlet.bad(point, "the replay has ended")
+        await asyncio.Event().wait()
+
+    def sample(self, outlet: Outlet) -> bool:
+        for _, point, reading in reversed(self._script):
+            outlet.reading(point, reading)
+        return True

@@ -1,0 +1,124 @@
+"""What all sources have in common.
+
+A source makes one connection and reports on it until that fails. Retrying, health and the agent
+are the business of whoever runs it.
+"""
+
+from __future__ import annotations
+
+import asyncio
+import ipaddress
+import logging
+import math
+import re
+from abc import ABC, abstractmethod
+from collections.abc import Sequence
+from importlib import import_module
+from typing import ClassVar, NamedTuple, Protocol
+
+from edgebp.errors import EdgebpError
+from edgebp.grid.model import Grid
+from edgebp.grid.reading import Reading
+from edgebp.grid.settings import Section
+from edgebp.sources.point import Point
+
+
+class Outlet(Protocol):
+    """Where a source reports. No call waits, and none raises."""
+
+    def value(self, point: Point, raw: float, time: float | None = None) -> None:
+        """A good value, as the device gave it."""
+
+    def reading(self, point: Point, reading: Reading) -> None:
+        """The same, with nothing left to convert."""
+
+    def angle(self, point: Point, raw_deg: float, time_us: int) -> None:
+        """A synchrophasor's angle, which means nothing without the reference PMU's."""
+
+    def bad(self, point: Point, why: str) -> None:
+        """The meter gives nothing usable, until its next good value."""
+
+    def trouble(self, what: str) -> None:
+        """Something went wrong just now that is no one meter's fault."""
+
+
+class Site(NamedTuple):
+    grid: Grid
+    buses: Sequence[int]  # the agent's own
+
+
+class Source(ABC):
+    KEYS: ClassVar[tuple[str, ...] | None]  # of its table; None allows any
+    METER_KEYS: ClassVar[tuple[str, ...] | None]
+    NEEDS_METERS: ClassVar[bool] = True
+
+    where: str  # the device or the file, in words
+    silence_s = math.inf  # a meter that gives nothing for this long is overdue
+    angles: Sequence[Point] = ()  # those of its points that are synchrophasor angles
+
+    def __init__(self, name: str, table: Section, points: list[Point], site: Site) -> None:
+        self.name, self.type, self.points = name, table.text("type"), points
+        self._configure(table, site)
+
+    @abstractmethod
+    def _configure(self, table: Section, site: Site) -> None:
+        """Read its own keys, and those of its meters. Raises InputError."""
+
+    async def prepare(self) -> None:  # noqa: B027 (most have nothing to prepare)
+        """Load whatever `run` needs."""
+
+    @abstractmethod
+    async def run(self, outlet: Outlet) -> None:
+        """Until it fails or is cancelled."""
+
+    def sample(self, outlet: Outlet) -> bool:
+        """Report a value of each meter at once, if that can be done without running."""
+        return False
+
+
+class Endpoint(NamedTuple):
+    host: str
+    port: int
+
+    @classmethod
+    def read(cls, table: Section, default_port: int) -> Endpoint:
+        table.require("host")
+        host = table.text("host")
+        try:
+            ipaddress.ip_address(host)
+        except ValueError:
+            if not re.fullmatch(r"(?![\d.]+$)[\w-]{1,63}(\.[\w-]{1,63})*\.?", host, re.ASCII):
+                cause = "must be a host name or an IP address alone (the port has its own key)"
+                raise table.fault("host", cause) from None
+        return cls(host, whole(table, "port", default_port, 1, 65535))
+
+    def __str__(self) -> str:
+        return f"[{self.host}]:{self.port}" if ":" in self.host else f"{self.host}:{self.port}"
+
+
+def whole(table: Section, key: str, default: int | None, low: int, high: int) -> int:
+    """A key without a default must be given."""
+    if default is None:
+        table.require(key)
+    number = table.integer(key, default or 0)
+    if not low <= number <= high:
+        raise table.fault(key, f"must be from {low} to {high}, not {number}")
+    return number
+
+
+def cancelled() -> bool:
+    """A library may swallow a cancellation, as `wait_for` does on Python 3.11."""
+    task = asyncio.current_task()
+    return bool(task and task.cancelling())
+
+
+async def load_library(module: str, extra: str) -> None:
+    """In a thread: on a small computer an import outlasts several heartbeats."""
+    try:
+        await asyncio.to_thread(import_module, module)
+    except ImportError as error:
+        raise EdgebpError(f"{error}: pip install 'edgebp[{extra}]'") from None
+    # It would log every failed attempt, which the source reports at a bounded rate.
+    logger = logging.getLogger(module.partition(".")[0])
+    if logger.level == logging.NOTSET:
+        logger.setLevel(logging.CRITICAL)
