@@ -2,21 +2,68 @@
 
 from __future__ import annotations
 
+from dataclasses import replace
+
+from edgebp.errors import InputError
 from edgebp.grid.settings import Section
+from edgebp.transport.credentials import Credentials
 from edgebp.transport.mqtt import Address
 
-BROKER_KEYS = ("broker",)
+_TLS_KEYS = ("ca", "certificate", "key")
+_FILE_KEYS = (*_TLS_KEYS, "password_file")
+BROKER_KEYS = ("broker", *_FILE_KEYS, "username")
 
 
 def read_brokers(file: Section, override: str | None = None) -> tuple[Address, ...]:
-    """In order of preference. `override` is an address in place of the file's."""
-    if override:
-        return (Address.parse(override),)
-    if isinstance(file.table.get("broker"), list):
-        urls = file.items("broker", "addresses", str)
-    else:
-        urls = [file.text("broker", "mqtt://127.0.0.1")]
+    """In order of preference. `override` takes the file's credentials to another address."""
+    addresses = [Address.parse(override)] if override else _addresses(file)
+    plain = [address for address in addresses if not address.tls]
+    for key in _TLS_KEYS:
+        if plain and key in file:
+            raise file.fault(key, f"this is for TLS, which {plain[0]} is not: write mqtts://")
+    credentials = _credentials(file)
+    try:  # A faulty file should stop the agent now, and not fail each attempt to connect.
+        credentials.password()
+        if len(plain) < len(addresses):
+            credentials.tls_context()
+    except InputError as error:
+        raise InputError(f"{file.path}: {error}") from None
+    return tuple(replace(address, credentials=credentials) for address in addresses)
+
+
+def check_names_a_file(file: Section, key: str) -> None:
+    """If the key is set. No message quotes its value, which may be a secret, pasted by mistake."""
+    name = file.table.get(key, "")
+    if not isinstance(name, str) or not name.isprintable():
+        raise file.fault(key, "must be the name of a file, in quotes, with / between folders")
+    if key in file and not _exists(file, name):
+        raise file.fault(key, f"names no file (the name is relative to {file.path.parent})")
+
+
+def _addresses(file: Section) -> list[Address]:
+    # Checked here, since the usual message would quote the value, and a URL can hold a password.
+    given = file.table.get("broker", "mqtt://127.0.0.1")
+    urls = given if isinstance(given, list) else [given]
+    if not all(isinstance(url, str) for url in urls):
+        raise file.fault("broker", "must be text in quotes, or a list of addresses")
     if not urls:
         raise file.fault("broker", "the list is empty")
     with file.blaming("broker"):
-        return tuple(map(Address.parse, urls))
+        return [Address.parse(url) for url in urls]
+
+
+def _credentials(file: Section) -> Credentials:
+    for key in _FILE_KEYS:
+        check_names_a_file(file, key)
+    for key, other in ("certificate", "key"), ("key", "certificate"), ("password_file", "username"):
+        if key in file and not file.text(other):
+            raise file.fault(other, f"missing, though {key} is set")
+    ca, certificate, private_key, password_file = map(file.file, _FILE_KEYS)
+    return Credentials(ca, certificate, private_key, file.text("username") or None, password_file)
+
+
+def _exists(file: Section, name: str) -> bool:
+    try:
+        return (file.path.parent / name).is_file()
+    except OSError as error:
+        return isinstance(error, PermissionError)  # Reading it will say so.

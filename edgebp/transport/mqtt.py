@@ -7,22 +7,24 @@ import logging
 import os
 import re
 import socket
+import ssl
 from collections.abc import AsyncIterator, Callable, Collection
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any, Self
 
 import aiomqtt
 
 from edgebp.errors import EdgebpError, InputError
 from edgebp.protocol.topics import Publication
+from edgebp.transport.credentials import Credentials, explain_tls_failure
 
-DEFAULT_PORT = 1883
+DEFAULT_PORT, DEFAULT_TLS_PORT = 1883, 8883
 MAX_PAYLOAD_BYTES = 16 * 2**20
 
 Receiver = Callable[[str, bytes, bool], object]  # topic, payload, and whether it was retained
 
 _URL = re.compile(
-    r"""(?:mqtt://)?
+    r"""(?:mqtt(?P<tls>s)?://)?
         (?: \[(?P<ipv6>[^\]]+)\] | (?P<name>[\w-]{1,63}(?:\.[\w-]{1,63})*\.?) )
         (?: :(?P<port>[0-9]{1,5}) )? /?""",
     re.VERBOSE | re.IGNORECASE,
@@ -34,28 +36,34 @@ _SILENT = logging.Logger("mqtt", logging.CRITICAL + 1)
 
 @dataclass(frozen=True)
 class Address:
-    """A broker's host and port. As a string, its URL."""
+    """A broker's host and port, and how to get in. As a string, its URL."""
 
     host: str
     port: int = DEFAULT_PORT
+    tls: bool = False
+    credentials: Credentials = field(default_factory=Credentials, repr=False)
 
     @classmethod
     def parse(cls, url: str) -> Self:
-        """Read `mqtt://HOST[:PORT]` or `HOST[:PORT]`, with an IPv6 host in brackets."""
+        """Read `mqtt[s]://HOST[:PORT]` or `HOST[:PORT]`, with an IPv6 host in brackets."""
         # No message quotes the URL: a password can sit anywhere in a malformed one.
         if "@" in url:
-            raise InputError("a broker address cannot hold a user name or password")
+            raise InputError(
+                "a broker address cannot hold a user name or password: "
+                "give `username` and `password_file` instead"
+            )
         match = _URL.fullmatch(url.strip())
         if not match or (match["ipv6"] and not _is_ipv6(match["ipv6"])):
-            raise InputError("a broker address is mqtt://HOST[:PORT], with IPv6 in brackets")
-        port = int(match["port"] or DEFAULT_PORT)
+            raise InputError("a broker address is mqtt[s]://HOST[:PORT], with IPv6 in brackets")
+        tls = bool(match["tls"])
+        port = int(match["port"] or (DEFAULT_TLS_PORT if tls else DEFAULT_PORT))
         if not 0 < port < 2**16:
             raise InputError("a broker's port is a number from 1 to 65535")
-        return cls(match["ipv6"] or match["name"], port)
+        return cls(match["ipv6"] or match["name"], port, tls)
 
     def __str__(self) -> str:
         host = f"[{self.host}]" if ":" in self.host else self.host
-        return f"mqtt://{host}:{self.port}"
+        return f"{'mqtts' if self.tls else 'mqtt'}://{host}:{self.port}"
 
 
 def client(
@@ -83,6 +91,9 @@ def client(
         address.host,
         address.port,
         identifier=identifier or f"edgebp-{os.urandom(8).hex()}",
+        username=address.credentials.username,
+        password=address.credentials.password(),
+        tls_context=address.credentials.tls_context() if address.tls else None,
         will=will,
         protocol=aiomqtt.ProtocolVersion.V311,
         keepalive=keepalive_s,
@@ -120,7 +131,9 @@ def _cause(error: Exception) -> str:
     text = re.sub(r"\[(Errno |WinError |code:)-?\d+\] ", "", str(error)).rstrip(".")
     if text == "Disconnected during message iteration":
         return "it hung up or stopped answering"
-    return text[:1].lower() + text[1:]
+    if text in ("Not authorized", "Bad user name or password"):
+        return "it does not let this client in: check `username` and `password_file`"
+    return explain_tls_failure(text) or text[:1].lower() + text[1:]
 
 
 def _is_ipv6(text: str) -> bool:
@@ -135,11 +148,12 @@ class Client(aiomqtt.Client):
     """aiomqtt's client, made to fail cleanly: an agent may reconnect for years.
 
     As it comes, a handshake or a goodbye that times out leaves its socket open, and a lost
-    connection can make asyncio print a traceback. There are no public hooks for either,
-    nor for sending without waiting.
+    connection can make asyncio print a traceback. A broker that refuses a certificate looks like
+    a time-out. There are no public hooks for these, nor for sending without waiting.
     """
 
     _abandoned = _sending = False
+    _refusal = ""
 
     def send(self, publications: Collection[Publication]) -> None:
         """Publish at QoS 0, straight onto the socket. `until_lost` tells if that has failed."""
@@ -167,12 +181,15 @@ class Client(aiomqtt.Client):
     async def __aenter__(self) -> Self:
         self._abandoned = False
         self._client.connect_timeout = self.timeout
+        self._client.on_log = self._note_refusal
         try:
             return await super().__aenter__()
         except BaseException:
             self._abandoned = True
             self._hang_up_if_abandoned()
             raise
+        finally:
+            self._client.on_log = None
 
     async def __aexit__(self, *error: Any) -> None:
         try:
@@ -193,6 +210,26 @@ class Client(aiomqtt.Client):
             self._client._sock_close()
             if self._disconnected.done() and not self._disconnected.cancelled():
                 self._disconnected.exception()  # Seen, so asyncio does not log it.
+
+    def _note_refusal(self, client: Any, userdata: Any, level: int, text: str) -> None:
+        # In TLS 1.3 the verdict on our certificate follows the handshake, and paho only logs it.
+        if "alert" in text and explain_tls_failure(text):
+            self._refusal = text
+
+    def _on_socket_close(self, client: Any, userdata: Any, sock: Any) -> None:
+        if isinstance(sock, ssl.SSLSocket) and not (self._connected.done() or self._abandoned):
+            try:
+                sock.recv(1)  # If it was a write that failed, the verdict is still unread.
+            except OSError as error:
+                self._note_refusal(client, userdata, 0, str(error))
+        super()._on_socket_close(client, userdata, sock)
+
+    def _on_disconnect(self, client: Any, *details: Any, **more: Any) -> None:
+        if not (self._connected.done() or self._abandoned):
+            hint = "" if client._ssl else ": if this port is for TLS, write mqtts://"
+            cause = self._refusal or f"it hung up without a word{hint}"
+            self._connected.set_exception(aiomqtt.MqttError(cause))
+        super()._on_disconnect(client, *details, **more)
 
     def _on_socket_register_write(self, client: Any, userdata: Any, sock: Any) -> None:
         def write() -> None:

@@ -28,7 +28,7 @@ def test_an_address_is_read_and_written(url, host, port):
 
 @pytest.mark.parametrize(
     "url",
-    ["", "mqtt://", "mqtts://hub", "hub:0", "hub:65536", "hub:", "::1", "[hub]", "a..b", "hub/x"],
+    ["", "mqtt://", "https://hub", "hub:0", "hub:65536", "hub:", "::1", "[hub]", "a..b", "hub/x"],
 )
 def test_a_faulty_address_is_refused(url):
     with pytest.raises(InputError, match="broker"):
