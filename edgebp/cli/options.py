@@ -18,6 +18,8 @@ from edgebp.inference.estimator import METHODS
 
 T = TypeVar("T")
 
+_FLEET_KEYS = ("method", "damping", "zero_injection", "bad_data", "threshold", "history")
+
 
 def number(low: float, high: float = math.inf) -> Callable[[str], float]:
     def convert(text: str) -> float:
@@ -30,7 +32,8 @@ def number(low: float, high: float = math.inf) -> Callable[[str], float]:
     return convert
 
 
-def add_model_options(parser: argparse.ArgumentParser) -> None:
+def add_fleet_options(parser: argparse.ArgumentParser) -> Callable[..., object]:
+    """Those that all of a fleet's agents must share. Returns a way to add more to their group."""
     add = parser.add_argument_group("the estimate").add_argument
     add("--method", choices=METHODS, default="tree", help="loopy is the paper's; tree is exact")
     add("--no-damping", dest="damping", action="store_false", help="loopy as the paper prints it")
@@ -44,6 +47,17 @@ def add_model_options(parser: argparse.ArgumentParser) -> None:
         help="the normalized residual over which a reading is bad (default: %(default)g)",
     )
     add("--history", metavar="FILE", help="historical values, as CSV")
+    return add
+
+
+def fleet_settings(args: argparse.Namespace) -> dict[str, Any]:
+    """The options of `add_fleet_options`, as the keys of an agent's file."""
+    given = {key: getattr(args, key) for key in _FLEET_KEYS}
+    return {key: value for key, value in given.items() if value is not None}
+
+
+def add_model_options(parser: argparse.ArgumentParser) -> None:
+    add = add_fleet_options(parser)
     add(
         "--lifetime",
         metavar="SECONDS",

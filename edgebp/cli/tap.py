@@ -10,14 +10,17 @@ from edgebp.cli.options import run_until_signalled
 from edgebp.errors import InputError
 from edgebp.monitor import tap
 from edgebp.protocol.topics import Topic, level
+from edgebp.runtime.monitor_config import load_monitor_config
 from edgebp.transport import mqtt
 
-CHANNELS = ("bp", "reading", "estimate", "status", "breaker")
+CHANNELS = ("bp", "reading", "estimate", "status", "breaker", "phase")
+DEFAULT_BROKER = "mqtt://127.0.0.1:1883"
 
 
 def configure(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument
-    add("--broker", metavar="URL", default="mqtt://127.0.0.1:1883", help="default: %(default)s")
+    add("--config", metavar="FILE", help="a monitor.toml, for its broker and credentials")
+    add("--broker", metavar="URL", help=f"default: the file's first, or else {DEFAULT_BROKER}")
     add("--grid", metavar="NAME", help="only this grid's traffic")
     add("--agent", metavar="NAME", action="append", help="only to or from it; may be repeated")
     add("--channel", choices=CHANNELS, action="append", help="only these; may be repeated")
@@ -28,8 +31,12 @@ def configure(parser: argparse.ArgumentParser) -> None:
 def run(args: argparse.Namespace) -> int:
     if args.count is not None and args.count < 1:
         raise InputError("--count must be 1 or more")
+    if args.config:
+        address = load_monitor_config(args.config, args.broker).brokers[0]
+    else:
+        address = mqtt.Address.parse(args.broker or DEFAULT_BROKER)
     with contextlib.suppress(KeyboardInterrupt):
-        run_until_signalled(_listen(mqtt.Address.parse(args.broker), args))
+        run_until_signalled(_listen(address, args))
     return 0
 
 

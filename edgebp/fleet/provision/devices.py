@@ -1,0 +1,58 @@
+"""Everything that holds a credential: its identity at the broker, and where its bundle is."""
+
+from __future__ import annotations
+
+import re
+from dataclasses import dataclass
+
+from edgebp.errors import InputError
+
+# A certificate's common name holds 64 characters, and "@gateway" takes 8.
+_NAME = re.compile(r"[A-Za-z0-9][A-Za-z0-9_.-]{0,55}")
+_BROKER = re.compile(r"broker(-\d+)?")
+_RESERVED = re.compile(rf"authority|gateways|monitors?|{_BROKER.pattern}", re.IGNORECASE)
+
+
+@dataclass(frozen=True)
+class Device:
+    role: str  # agent, gateway, monitor, broker or bridge
+    name: str
+
+    @classmethod
+    def identified(cls, identity: str) -> Device:
+        name, _, role = identity.partition("@")
+        own = "broker" if _BROKER.fullmatch(name) else "monitor" if name == "monitor" else "agent"
+        return cls(role or own, name)
+
+    @property
+    def identity(self) -> str:
+        """Its certificate's common name, or its user name. No agent's name can hold an @."""
+        alone = self.role in ("agent", "broker") or self == MONITOR
+        return self.name if alone else f"{self.name}@{self.role}"
+
+    @property
+    def folder(self) -> str:
+        grouped = self.role in ("gateway", "monitor") and self != MONITOR
+        return f"{self.role}s/{self.name}" if grouped else self.name
+
+
+MONITOR = Device("monitor", "monitor")
+
+
+def broker(position: int) -> Device:
+    """`position` counts from 0 in the agents' order of preference."""
+    return Device("broker", f"broker-{position + 1}" if position else "broker")
+
+
+def check_name(name: str, others: list[str]) -> None:
+    """A name becomes a folder's, on file systems that may ignore case."""
+    if not _NAME.fullmatch(name) or name.endswith("."):
+        raise InputError(
+            f"{name!r} cannot name a device: use up to 56 letters, digits, '_', '.' and '-', "
+            "starting with a letter or digit"
+        )
+    if _RESERVED.fullmatch(name):
+        raise InputError(f"the name {name} is taken by one of the fleet's own folders")
+    for other in others:
+        if other.lower() == name.lower():
+            raise InputError(f"{name} and {other} would share a folder: rename one")
