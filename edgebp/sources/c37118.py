@@ -77,7 +77,7 @@ class C37118(Source):
                     if used or not self._commands:
                         limit.reschedule(loop.time() + self._timeout_s)
                 if splitter.damaged > damaged:
-                    outlet.trouble("a frame failed its CRC")
+                    outlet.trouble("data arrived that are no frame, or fail their CRC")
                 await asyncio.sleep(0)
 
     @contextlib.asynccontextmanager

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import re
 from collections import Counter
 from dataclasses import dataclass
 
@@ -60,8 +59,8 @@ def _source(table: Section, name: str, site: Site) -> Source:
     if table.text("type") not in TYPES:
         table.text("type", among=[*TYPES, *custom.installed()])
     kind = TYPES.get(table.text("type"), custom.Custom)
-    if not re.fullmatch(r"\w([\w .-]{0,62}[\w.-])?", name):
-        raise table.fault("name", "must be 1 to 64 letters, digits, spaces, '_', '.' or '-'")
+    if not (name.strip() and len(name) <= 64 and name.isprintable()):
+        raise table.fault("name", "must be 1 to 64 printable characters, with only plain spaces")
     if "password" in table:
         raise table.fault("password", "keep it in a file of its own, and give password_file")
     if kind.KEYS is not None:

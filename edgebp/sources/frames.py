@@ -54,33 +54,46 @@ class Splitter:
 
     def __init__(self) -> None:
         self._buffer = bytearray()
-        self._in_a_row = 0
-        self.damaged = 0
+        self._last_id = b""
+        self._lost = False
+        self._failed_in_a_row = 0
+        self.damaged = 0  # the stretches that it has had to skip
 
     def feed(self, data: bytes) -> list[Frame]:
         frames: list[Frame] = []
         buffer = self._buffer
         buffer += data
         while sync := _SYNC.search(buffer):
-            del buffer[: sync.start()]
+            self._skip(sync.start())
+            if len(buffer) < _SMALLEST:
+                return frames
+            # Data can look like a SYNC, with a size that would be waited for in vain.
+            if self._lost and self._last_id not in (b"", buffer[4:6]):
+                self._skip(1)
+                continue
             size = int.from_bytes(buffer[2:4])
-            if len(buffer) < max(size, _SMALLEST):
+            if len(buffer) < size:
                 return frames
             whole = bytes(buffer[:size])
             if size < _SMALLEST or crc_hqx(whole, 0xFFFF):  # over a frame and its CRC, it is 0
-                self.damaged += 1
-                self._in_a_row += 1
-                if self._in_a_row > _MOST_DAMAGED_IN_A_ROW:
+                self._failed_in_a_row += 1
+                if self._failed_in_a_row > _MOST_DAMAGED_IN_A_ROW:
                     raise ProtocolError("malformed", "frame after frame fails its CRC")
-                del buffer[:1]
+                self._skip(1)
                 continue
             _, kind, _, stream, second, fraction = _HEADER.unpack_from(whole)
             body, quality = whole[_HEADER.size : -2], fraction >> 24 & 0xF
             frames.append(Frame(kind >> 4, stream, second, fraction & 0xFFFFFF, quality, body))
-            self._in_a_row = 0
+            self._last_id, self._lost, self._failed_in_a_row = whole[4:6], False, 0
             del buffer[:size]
-        del buffer[:-1]  # which may be half a SYNC
+        self._skip(len(buffer) - 1)  # the last byte may be half a SYNC
         return frames
+
+    def _skip(self, count: int) -> None:
+        if count > 0:
+            self.damaged += not self._lost
+            self._lost = True
+            del self._buffer[:count]
 
 
 class Sample(NamedTuple):

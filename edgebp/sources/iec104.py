@@ -120,6 +120,9 @@ class Iec104(Source):
             flags.remove("substituted")
         if flags:
             return outlet.bad(point, f"{name} is flagged {', '.join(flags).replace('_', ' ')}")
+        if type(data).__name__ == "NormalizedData":
+            # The standard's step is 1/32768, where hat-drivers takes 1/32767.
+            return outlet.value(point, round(data.value.value * 32767) / 32768)
         if not point.is_breaker:
             return outlet.value(point, data.value.value)
         if data.value.name not in ("ON", "OFF"):
