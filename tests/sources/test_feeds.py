@@ -1,0 +1,80 @@
+"""Sources in running agents."""
+
+import asyncio
+import contextlib
+from dataclasses import replace
+
+import pytest
+
+from edgebp import AgentService
+from edgebp.runtime.broker import free_port
+from tests.commands import listening, until
+from tests.field import Iec104Device, ModbusDevice, Pmu
+from tests.sources.rig import ANGLE, BREAKER, FLOW, check, mute_server, written
+
+AREAS = {"north": [1, 2, 3], "south": list(range(4, 15))}
+
+
+@contextlib.asynccontextmanager
+async def agent(folder, broker, name, *sources):
+    keys = {"areas": AREAS, "broker": str(broker.address), "ageing": {"step_s": 0.05}}
+    service = AgentService(written(folder, *sources, name=name, heartbeat_s=0.2, **keys))
+    task = asyncio.create_task(service.run())
+    try:
+        yield
+    finally:
+        service.stop()
+        await asyncio.wait_for(task, 10)
+
+
+async def test_three_protocols_off_nominal_with_and_without_the_reference(
+    tmp_path, any_broker, caplog, monkeypatch
+):
+    monkeypatch.setattr("edgebp.runtime.feeds.UNPAIRED_S", 0.3)
+    reference = Pmu([replace(ANGLE, bus=1, value=0)], hertz=50.5, transport="udp", polar=False)
+    async with (
+        listening(any_broker.address) as (_, latest),
+        Pmu([replace(ANGLE, lifetime_s=0.8)], hertz=50.5, rate=60) as pmu,
+        ModbusDevice([FLOW]) as modbus,
+        Iec104Device(
+            [replace(FLOW, to_bus=7, value=28.5), replace(BREAKER, to_bus=9, value=0)]
+        ) as rtu,
+        agent(tmp_path, any_broker, "north", reference.table(timeout_s=0.3)),
+        agent(tmp_path, any_broker, "south", pmu.table(), modbus.table(), rtu.table()),
+    ):
+
+        def sources():
+            return latest["status"].get("south", {}).get("sources", [])
+
+        def states():
+            return [source["state"] for source in sources()]
+
+        def bus4():
+            buses = latest["estimate"].get("south", {}).get("buses", ())
+            return next((entry for entry in buses if entry["bus"] == 4), {})
+
+        await until(lambda: states() == ["degraded", "ok", "ok"] and bus4())
+        assert "no reference angle is coming from north" in sources()[0]["problem"]
+        assert not bus4()["observable"]
+        async with reference:
+            await until(lambda: states() == ["ok"] * 3 and bus4().get("observable"))
+            # The PMUs turn by 180 degrees a second, and their float32 holds 1e-5 degrees.
+            assert bus4()["angle_deg"] == pytest.approx(ANGLE.value, abs=1e-4)
+            branches = latest["estimate"]["south"]["branches"]
+            flows = {b["to_bus"]: b["flow_mw"] for b in branches if b["bus"] == 4}
+            assert flows == pytest.approx({5: FLOW.value, 7: 28.5, 9: 0}, abs=1e-9)
+            assert sources()[1].keys() == {"name", "type", "state", "problem", "readings"}
+        await until(lambda: states()[0] == "degraded" and bus4().get("observable") is False)
+    assert 1 <= caplog.text.count("source c37118 is degraded") <= 2
+
+
+async def test_devices_that_hang_or_refuse_fail_alone(tmp_path):
+    devices = ModbusDevice([FLOW]), Pmu([FLOW]), Iec104Device([FLOW])
+    async with mute_server() as port, ModbusDevice([FLOW]) as sound:
+        tables = [device.table(port=port, timeout_s=0.3) for device in devices]
+        tables += [device.table(port=free_port()) for device in devices]
+        lines = await check(tmp_path, *tables, sound.table())
+    assert [well for well, _ in lines] == [False] * 6 + [True]
+    causes = ["no answer", "no configuration", "no answer", *["connection refused"] * 3, "-61.25"]
+    for (_, line), cause in zip(lines, causes, strict=True):
+        assert cause in line

@@ -1,0 +1,123 @@
+"""The C37.118 decoder, against Wireshark's."""
+
+import cmath
+import math
+import random
+import re
+import struct
+import subprocess
+from xml.etree import ElementTree
+
+import pytest
+
+from edgebp.errors import ProtocolError
+from edgebp.sources import frames
+from edgebp.sources.frames import Configuration, Splitter
+from tests.field import Pmu
+from tests.needs import ROOT, need, program
+from tests.sources.rig import ANGLE, BREAKER, FLOW
+
+COUNT = 50 * 1_800_000_000
+
+
+def tshark(path):
+    """The bytes of the capture's C37.118 traffic, and each frame's fields by name."""
+    command = program("tshark"), "-n", "-r", path, "-Y", "synphasor", "-T", "pdml"
+    root = ElementTree.fromstring(subprocess.run(command, capture_output=True, check=True).stdout)
+    payloads = [f for f in root.iter("field") if f.get("name") in ("tcp.payload", "udp.payload")]
+    decoded = []
+    for proto in root.iterfind("packet/proto[@name='synphasor']"):
+        decoded.append({})
+        for field in proto.iter("field"):
+            decoded[-1].setdefault(field.get("name").removeprefix("synphasor."), []).append(field)
+    return bytes.fromhex("".join(field.get("value") for field in payloads)), decoded
+
+
+def assert_agrees_with_tshark(path):
+    """Returns how many data frames there were."""
+    stream, decoded = tshark(path)
+    splitter, count = Splitter(), 0
+    for frame, fields in zip(splitter.feed(stream), decoded, strict=True):
+        assert fields["checksum.status"][0].get("show") == "1"
+        assert frame.type == int(fields["frtype"][0].get("show"), 0)
+        if frame.type == frames.CONFIGURATION:
+            configuration = Configuration.parse(frame.body)
+        if frame.type != frames.DATA:
+            continue
+        count, samples = count + 1, configuration.samples(frame)
+        milliseconds = float(fields["fracsec_ms"][0].get("show"))
+        assert configuration.time_us(frame) % 10**6 / 1000 == pytest.approx(milliseconds, abs=1e-3)
+        names = [name for station in configuration.stations for name in station.phasors]
+        phasors = [phasor for sample in samples for phasor in sample.phasors]
+        for name, phasor, field in zip(names, phasors, fields["phasor"], strict=True):
+            shown = re.search(r'"(.*)", *(\S+)[VA] ∠ *(\S+)°', field.get("showname"))
+            assert name == shown[1].strip()
+            # It prints three decimals.
+            assert abs(phasor) == pytest.approx(float(shown[2]), abs=5.1e-4)
+            assert (
+                abs(math.remainder(math.degrees(cmath.phase(phasor)) - float(shown[3]), 360))
+                < 5.1e-4
+            )
+        lost = [field.get("show") in ("1", "True") for field in fields["data.sync"]]
+        assert [bool(sample.clock_fault) for sample in samples] == lost
+        words = [int(field.get("value"), 16) for field in fields.get("digital_status_word", ())]
+        bits = [bit for sample in samples for bit in sample.digitals]
+        assert bits == [word >> bit & 1 for word in words for bit in range(16)]
+    assert not splitter.damaged
+    return count
+
+
+@pytest.mark.parametrize(
+    ("name", "count"),
+    [("C37.118_1PMU_TCP", 252), ("C37.118_1PMU_UDP", 356), ("c37_1100_fullclean", 422)],
+)
+def test_captures_of_real_pmus(name, count):
+    path = ROOT.parent / "shared" / "captures" / f"{name}.pcap"
+    need(path.exists(), "the captures, in shared/captures beside the checkout")
+    assert assert_agrees_with_tshark(path) == count
+
+
+def test_the_simulator_in_every_format_and_our_commands(tmp_path):
+    sent = [frames.command(Pmu.ID, code, 1.8e9) for code in (1, 5, 2)]
+    for polar, floats in (True, True), (True, False), (False, True), (False, False):
+        pmu = Pmu([ANGLE, FLOW, BREAKER], polar=polar, floats=floats)
+        sent += [pmu.configuration(), *(pmu.data(COUNT + 311 * n) for n in range(9))]
+    capture = struct.pack("<IHH4I", 0xA1B2C3D4, 2, 4, 0, 0, 65535, 101)  # of raw IP packets
+    for frame in sent:
+        packet = struct.pack(">BxH4xBB2x2I", 0x45, len(frame) + 28, 64, 17, 0x7F000001, 0x7F000001)
+        packet += struct.pack(">3H2x", 4713, 4713, len(frame) + 8) + frame
+        capture += struct.pack("<4I", 0, 0, len(packet), len(packet)) + packet
+    (tmp_path / "pmu.pcap").write_bytes(capture)
+    assert assert_agrees_with_tshark(tmp_path / "pmu.pcap") == 36
+
+
+@pytest.mark.parametrize("seed", range(20))
+def test_frames_survive_any_cutting_and_damage_to_others(seed):
+    rng, pmu = random.Random(seed), Pmu([ANGLE])
+    stream, intact = b"", []
+    for count in range(COUNT, COUNT + 60):
+        frame = bytearray(pmu.data(count))
+        if count % 7:
+            intact += Splitter().feed(frame)
+        else:
+            frame[rng.randrange(4, len(frame))] ^= 1 << rng.randrange(8)
+        stream += frame + rng.randbytes(0 if count % 7 else 5)
+    splitter, found = Splitter(), []
+    while stream:
+        size = rng.choice([1, 2, 17, 200])
+        found += splitter.feed(stream[:size])
+        stream = stream[size:]
+    assert found == intact
+    assert splitter.damaged == 60 - len(intact)
+
+
+def test_a_stream_of_false_starts_is_given_up():
+    with pytest.raises(ProtocolError, match="CRC"):
+        Splitter().feed(b"\xaa\x01\xff\xff" * 20_000)
+
+
+def test_a_configuration_cut_short_is_refused():
+    (frame,) = Splitter().feed(Pmu([ANGLE]).configuration())
+    for size in range(len(frame.body)):
+        with pytest.raises(ProtocolError, match="cut short"):
+            Configuration.parse(frame.body[:size])
