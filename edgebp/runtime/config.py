@@ -27,9 +27,9 @@ if TYPE_CHECKING:
 
 VERSION = 1
 
-_KEYS: tuple[str, ...] = ("name", *BROKER_KEYS, "state", "ageing", "sources", "phase_from")
-_KEYS += ("grid", "grid_name", "history", "zero_injection", "areas")
-_RULES = tuple(rule.name for rule in fields(Rules))
+OWN_KEYS = ("name", "state", "ageing", "sources", "phase_from")
+_PLAN_KEYS = ("grid", "grid_name", "history", "zero_injection", "areas")
+KEYS = (*OWN_KEYS, *BROKER_KEYS, *_PLAN_KEYS, *(rule.name for rule in fields(Rules)))
 _FADING = ("lifetime_s", "end_std")
 _AGEING_KINDS = tuple(kind for kind in KINDS if kind != "breaker")
 
@@ -48,9 +48,9 @@ class Config:
 
 def load_config(path: str | os.PathLike[str], broker: str | None = None) -> Config:
     """`broker` is an address in place of the file's."""
-    file = Section.read(Path(path), _KEYS + _RULES, version=VERSION)
+    file = Section.read(Path(path), KEYS, version=VERSION)
     file.require("name", "grid")
-    plan, name = _plan(file), file.text("name")
+    plan, name = read_plan(file), file.text("name")
     for key in ("name", "phase_from"):
         if (agent := file.text(key, name)) not in plan.area_named:
             some = ", ".join(list(plan.area_named)[:3])
@@ -89,7 +89,7 @@ def _state(file: Section) -> Path | None:
     return file.file("state") or Path(folder or file.path.parent, f"{file.text('name')}.state")
 
 
-def _plan(file: Section) -> Plan:
+def read_plan(file: Section) -> Plan:
     source, history_file = file.grid(), file.file("history")
     with file.blaming("grid"):
         grid = load_grid(source)

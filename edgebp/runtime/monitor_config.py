@@ -12,8 +12,6 @@ from edgebp.runtime import config
 from edgebp.transport.brokers import read_brokers
 from edgebp.transport.mqtt import Address
 
-_AGENTS_OWN = ("name", "state", "ageing", "sources", "phase_from")
-
 
 class MonitorConfig:
     def __init__(self, file: Section, brokers: tuple[Address, ...]) -> None:
@@ -24,13 +22,13 @@ class MonitorConfig:
     def plan(self) -> Plan:
         """Worked out on first use, which takes seconds for a large grid. Raises InputError."""
         self._file.require("grid")
-        return config._plan(self._file)
+        return config.read_plan(self._file)
 
 
 def load_monitor_config(path: str | os.PathLike[str], broker: str | None = None) -> MonitorConfig:
     """`broker` is an address in place of the file's."""
-    file = Section.read(Path(path), config._KEYS + config._RULES, version=config.VERSION)
-    for key in _AGENTS_OWN:
+    file = Section.read(Path(path), config.KEYS, version=config.VERSION)
+    for key in config.OWN_KEYS:
         if key in file:  # With an agent's credentials, a monitor would push that agent off.
             raise file.fault(key, "only an agent's file has this: give a monitor.toml")
     return MonitorConfig(file, read_brokers(file, broker))

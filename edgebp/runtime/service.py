@@ -13,7 +13,7 @@ from typing import Any
 from edgebp.grid.reading import Reading
 from edgebp.protocol.agent import Agent
 from edgebp.protocol.topics import Publication
-from edgebp.runtime.config import Config, load_config
+from edgebp.runtime.config import load_config
 from edgebp.runtime.state import StateFile
 from edgebp.runtime.systemd import report_to_systemd
 from edgebp.runtime.uplink import Uplink
@@ -24,12 +24,9 @@ log = logging.getLogger("edgebp")
 class AgentService:
     """One agent. `run` keeps it connected until `stop` is called or its task is cancelled."""
 
-    def __init__(self, config: str | os.PathLike[str], *, broker: str | None = None):
-        """`config` is the agent's TOML file, and `broker` an address in place of the file's."""
-        self._set_up(load_config(config, broker))
-
-    def _set_up(self, config: Config) -> None:
-        self._config = config
+    def __init__(self, path: str | os.PathLike[str], *, broker: str | None = None):
+        """`path` is the agent's TOML file, and `broker` an address in place of the file's."""
+        config = self._config = load_config(path, broker)
         self._agent = Agent(
             config.plan,
             config.name,
