@@ -3,6 +3,7 @@
 import asyncio
 import json
 import time
+from itertools import takewhile
 
 from benchmarks.cases import Case, source
 from benchmarks.table import row
@@ -18,16 +19,19 @@ async def measure(folder, broker, quick):
         case = Case(name)
         readings = write_readings(folder, case.readings(values := case.values()))
         command = "emulate", source(name), "--agents", agents, "--readings", readings, "--json"
-        began, stand_ins = time.perf_counter(), set()
+        began, statuses = time.perf_counter(), []
 
-        def hear(topic, payload, retained, stand_ins=stand_ins):
-            stand_ins.update(json.loads(payload).get("hosts", ()))
+        def hear(topic, payload, retained, statuses=statuses):
+            if not retained:
+                statuses.append(json.loads(payload))
 
         async with mqtt.connect(broker.address, on_message=hear, keepalive_s=600) as client:
             await client.subscribe("edgebp/+/status/+")
             with background(*EDGEBP, *command, "--broker", broker.address, stderr=None) as process:
                 result = json.loads((await asyncio.to_thread(process.communicate))[0])
         case.check([bus["angle_deg"] for bus in result["buses"]], values)
+        running = takewhile(lambda status: status["state"] == "online", statuses)
+        stand_ins = {name for status in running for name in status["hosts"]}
         assert not stand_ins, f"{stand_ins} were taken for dead"
         row(
             f"{name} as {agents} processes, start to exact end",

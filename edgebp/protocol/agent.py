@@ -5,6 +5,7 @@ when, then ask it what to publish.
     agent.receive(topic, payload, now)    # for all that arrives on agent.subscriptions
     agent.feed(reading, now)              # for its own meters
     agent.poll(now, unix_time)            # after any of those, and at agent.deadline
+    agent.announce(now, unix_time)        # after each poll, whose messages should not wait for this
 
 `now` is in seconds on a monotonic clock. The wall clock is only ever used to stamp documents.
 """
@@ -14,8 +15,6 @@ from __future__ import annotations
 import math
 from itertools import count
 from typing import TYPE_CHECKING, Any
-
-import numpy as np
 
 from edgebp.errors import InputError, ProtocolError
 from edgebp.grid.ageing import Ageing
@@ -159,8 +158,9 @@ class Agent:
         """When `poll` is next due, if nothing happens first."""
         deadline = min(self._next_ageing, self._next_beat)
         if self._speaking:
-            posts = (post.due for post in self.posts.values())
-            deadline = min(deadline, self._estimate.due, *posts)
+            deadline = min(deadline, self._estimate.due)
+            for post in self.posts.values():
+                deadline = min(deadline, post.due)
         return deadline
 
     def poll(self, now: float, unix_time: float) -> list[Publication]:
@@ -176,14 +176,39 @@ class Agent:
             out.append(self._heartbeat(now, unix_time))
         try:
             self._send_messages(now, out)
-            self._send_estimate(now, unix_time, out)
-        except (np.linalg.LinAlgError, ValueError) as error:
-            # Each message was checked, but extreme ones can still overflow when combined.
-            self.faults.drop("numbers", f"cannot compute with the messages held: {error}", now)
-            for post in self.posts.values():
-                post.forget(now)
+        except ValueError as error:
+            self._start_over(error, now)
         self._send_breakers(out)
         return out
+
+    def announce(self, now: float, unix_time: float) -> list[Publication]:
+        """Its estimate, if that is due."""
+        if not self._speaking:
+            return []
+        if not self._estimate.pending:
+            self._estimate.pending = self._revisions() != self._reported
+        if self._estimate.due > now:
+            return []
+        self._estimate.pending, self._reported = False, self._revisions()
+        if not self.own.complete:
+            return []
+        self._estimate.sent(now)
+        posts = [post for post in self.posts.values() if post.complete]
+        try:
+            payload = report.report(self.plan, posts, now, self._stamp(unix_time))
+        except ValueError as error:
+            self._start_over(error, now)
+            return []
+        return [Publication(self.plan.topic("estimate", self.name), payload, True)]
+
+    def _revisions(self) -> object:
+        return list(map(report.revision, self.posts.values()))
+
+    def _start_over(self, error: ValueError, now: float) -> None:
+        """Each message was checked, but extreme ones can still overflow when combined."""
+        self.faults.drop("numbers", f"cannot compute with the messages held: {error}", now)
+        for post in self.posts.values():
+            post.forget(now)
 
     def will(self) -> Publication:
         """For the present connection, or else for the next."""
@@ -291,18 +316,6 @@ class Agent:
         return Envelope(
             self.plan.fingerprint, source, target, self.roster.boot, next(self._sequence)
         )
-
-    def _send_estimate(self, now: float, unix_time: float, out: list[Publication]) -> None:
-        revision = [report.revision(post) for post in self.posts.values()]
-        self._estimate.pending |= revision != self._reported
-        self._reported = revision
-        if self._estimate.due <= now:
-            self._estimate.pending = False
-            if self.own.complete:
-                self._estimate.sent(now)
-                posts = [post for post in self.posts.values() if post.complete]
-                document = self._stamp(unix_time) | report.report(self.plan, posts, now)
-                out.append(self._document("estimate", document))
 
     def _send_breakers(self, out: list[Publication]) -> None:
         if self._breakers.pending:

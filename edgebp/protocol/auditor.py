@@ -17,13 +17,15 @@ from typing import Any
 from edgebp.grid.meters import Meter
 from edgebp.inference.area import Area
 from edgebp.inference.audit import Audit, Examination, Findings
+from edgebp.protocol import documents
 from edgebp.protocol.messages import AuditMessage, Envelope, Provenance, Tally
-from edgebp.protocol.pacing import Pacer
+from edgebp.protocol.pacing import Pacer, earliest, may_speak
 from edgebp.protocol.plan import Rules
 
 DELAY_S = 0.03  # after a change, for it to reach everyone first
 INTERVAL_S = 0.25
 LINK_INTERVAL_S, LINK_BURST = 0.1, 4
+AGE_RESOLUTION_S = 1.0
 CLEAR_LEAD, CLEAR_LEAD_S = 2.0, 1.0
 
 
@@ -32,8 +34,11 @@ class Auditor:
         self._area, self._rules = area, rules
         self._pacers = {other: Pacer(LINK_INTERVAL_S, LINK_BURST) for other in neighbours}
         self._heard: dict[int, AuditMessage] = {}
+        self._speaking: dict[int, Pacer] = {}
         self._examined: Examination | None = None
         self._own: Tally | None = None
+        self._sum: Tally | None = None  # of the whole tree
+        self._report: tuple[object, bytes] = None, b""
         self._examined_at = -math.inf
         self._examine_at = math.inf
         self._leader: tuple[Meter | None, float] = None, 0.0  # and since when
@@ -59,21 +64,21 @@ class Auditor:
 
     @property
     def due(self) -> float:
-        return min([self._examine_at, *(pacer.due for _, pacer in self._speaking())])
+        return earliest(self._speaking.values(), self._examine_at)
 
-    def examine(self, now: float, provenance: Callable[[], Provenance] | None) -> None:
+    def examine(self, now: float, basis: Provenance | None) -> None:
         """If it is time. There is no provenance while the belief is incomplete."""
         if now >= self._examine_at:
             self._examine_at = math.inf
-            if provenance:
-                self._examined_at, basis = now, provenance()
+            if basis:
+                self._examined_at = now
                 self._examined = Examination(self._area, self._rules.threshold)
                 self._own = Tally(basis.state, basis.rejected, self._examined.findings)
                 self._changed()
 
     def messages(self, envelope: Callable[[int], Envelope], now: float) -> Iterator[AuditMessage]:
-        for other, pacer in self._speaking():
-            if pacer.due <= now:
+        for other, pacer in self._speaking.items():
+            if pacer.pending and pacer.due <= now:
                 pacer.sent(now)
                 yield AuditMessage(envelope(other), self._total(but=other))
 
@@ -104,25 +109,31 @@ class Auditor:
             self._leader = worst, now
         return [(worst, True)] if settled or now - self._leader[1] >= CLEAR_LEAD_S else []
 
-    def report(self, provenance: Provenance, now: float) -> dict[str, Any]:
-        """`audited` says that the rest is of this very estimate, and that nobody has yet to act."""
-        examined, total = self._examined, self._whole(provenance)
+    def report(self, provenance: Provenance, now: float) -> bytes:
+        """A JSON object. `audited` says that the rest is of this very estimate, and that nobody
+        has yet to act. The rest is kept for a moment, as estimates change more often."""
+        total = self._whole(provenance)
+        audited = total is not None and total.state == provenance.state
+        if total and self._rules.bad_data == "reject":
+            findings = total.findings
+            audited &= not (findings.returning or findings.single_out(self._rules.threshold))
+        key = self.revision, audited, total is None, now // AGE_RESOLUTION_S
+        if key != self._report[0]:
+            self._report = key, documents.dump({"audited": audited} | self._tables(total, now))
+        return self._report[1]
+
+    def _tables(self, total: Tally | None, now: float) -> dict[str, Any]:
+        examined = self._examined
         if examined is None:
-            return {"audited": False, "bad_data": [], "chi_square": None, "readings": []}
+            return {"bad_data": [], "chi_square": None, "readings": []}
         findings = total.findings if total else Findings()
         document = Audit(examined.residuals, self._rules.threshold, findings).to_json()
         for entry, meter in zip(document["readings"], examined.meters, strict=True):
-            entry["age_s"] = round(now - meter.taken_at, 3)
-        if total is None:
-            return {"audited": False} | document | {"chi_square": None}
-        to_act = findings.returning or findings.single_out(self._rules.threshold)
-        waiting = self._rules.bad_data == "reject" and to_act
-        return {"audited": total.state == provenance.state and not waiting} | document
+            entry["age_s"] = round(now - meter.taken_at, 1)
+        return document if total else document | {"chi_square": None}
 
     def _whole(self, provenance: Provenance) -> Tally | None:
-        if self._own is None or len(self._heard) < len(self._pacers) or not provenance.sound:
-            return None
-        return self._total()
+        return self._sum if provenance.sound else None
 
     def _total(self, but: int | None = None) -> Tally:
         assert self._own
@@ -133,7 +144,7 @@ class Auditor:
         self.revision += 1
         for other, pacer in self._pacers.items():
             pacer.pending |= other != but
-
-    def _speaking(self) -> Iterator[tuple[int, Pacer]]:
-        unheard = [other for other in self._pacers if other not in self._heard]
-        return (item for item in self._pacers.items() if self._own and unheard in ([], [item[0]]))
+        if self._own and len(self._heard) == len(self._pacers):
+            self._sum = self._total()
+        if self._own and len(self._speaking) < len(self._pacers):
+            self._speaking = {k: self._pacers[k] for k in may_speak(self._pacers, self._heard)}

@@ -15,12 +15,18 @@ from edgebp.grid.reading import Reading
 MAX_BYTES = 1024 * 1024
 MOST_READINGS = 2000  # in one payload, so that it is dealt with well within a heartbeat
 
+_encode = json.JSONEncoder(allow_nan=False, check_circular=False).encode
 _WHOLE = ("bus", "to_bus", "circuit", "row")
 _FIELDS = {field.name: field.default for field in fields(Reading)}
 
 
 def dump(document: Any) -> bytes:
-    return json.dumps(document, allow_nan=False).encode()
+    return _encode(document).encode()
+
+
+def joined(first: bytes, second: bytes) -> bytes:
+    """Two JSON objects, neither empty, as one."""
+    return first[:-1] + b", " + second[1:]
 
 
 def load(payload: bytes, max_bytes: int = MAX_BYTES) -> Any:
@@ -74,9 +80,9 @@ def reading_from_json(document: Any) -> Reading:
     if not isinstance(document, dict):
         raise InputError("a reading must be a JSON object")
     given = {
-        name: _convert(name, document[name])
-        for name in _FIELDS
-        if document.get(name) not in (None, "")
+        name: _convert(name, value)
+        for name, value in document.items()
+        if name in _FIELDS and value not in (None, "")
     }
     for name in ("kind", "bus", "value"):
         if name not in given:

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from typing import NamedTuple
 
 from edgebp.inference.audit import Findings
@@ -33,7 +33,9 @@ class Provenance(NamedTuple):
     stale: frozenset[int] = frozenset()  # areas whose last message is overdue
 
     @classmethod
-    def total(cls, shares: Iterable[Provenance]) -> Provenance:
+    def total(cls, shares: Sequence[Provenance]) -> Provenance:
+        if len(shares) == 1:
+            return shares[0]
         digests, balances, rejected, aged, missing, stale = zip(*shares, strict=True)
         return cls(
             sum(digests) % MODULUS,

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+from collections.abc import Collection, Iterable
 
 
 class Pacer:
@@ -23,3 +24,16 @@ class Pacer:
     def sent(self, now: float) -> None:
         self.pending = False
         self._drained_at = max(self._drained_at, now) + self.interval_s
+
+
+def may_speak(links: Iterable[int], heard: Collection[int]) -> list[int]:
+    """A link is silent until all the others have been heard, so no message is ever partial."""
+    unheard = [other for other in links if other not in heard]
+    return [other for other in links if unheard in ([], [other])]
+
+
+def earliest(pacers: Iterable[Pacer], due: float = math.inf) -> float:
+    for pacer in pacers:
+        if pacer.pending:
+            due = min(due, pacer.due)
+    return due

@@ -16,7 +16,7 @@ from edgebp.grid.prior import Prior
 from edgebp.inference.audit import THRESHOLD
 from edgebp.inference.partition import partition
 from edgebp.inference.tree import breadth_first, spanning_tree
-from edgebp.protocol.topics import Topic, level
+from edgebp.protocol.topics import level
 
 _NAME = re.compile(r"[A-Za-z0-9][A-Za-z0-9_.-]{0,63}")
 
@@ -60,10 +60,10 @@ class Plan:
             for area, scope in scopes.items()
         }
         self.tree = spanning_tree(self.adjacent, scopes)
-        self._level = level(self.grid.name)
+        self._root = f"edgebp/{level(self.grid.name)}/"
 
     def topic(self, channel: str, agent: str, to: str = "") -> str:
-        return str(Topic(self._level, channel, agent, to))
+        return f"{self._root}{channel}/{agent}{to and '/'}{to}"
 
     @cached_property
     def parts(self) -> list[list[int]]:

@@ -3,11 +3,11 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Callable, Container, Iterator
+from collections.abc import Callable, Container, Iterator, Sequence
 from dataclasses import dataclass
 from functools import partial
-
-import numpy as np
+from itertools import repeat
+from operator import is_not
 
 from edgebp.errors import ProtocolError
 from edgebp.inference.area import Area, Layers
@@ -23,7 +23,7 @@ from edgebp.protocol.messages import (
     Message,
     Provenance,
 )
-from edgebp.protocol.pacing import Pacer
+from edgebp.protocol.pacing import Pacer, earliest, may_speak
 from edgebp.protocol.plan import Plan
 from edgebp.protocol.rounds import Rounds
 from edgebp.protocol.switching import Switchboard
@@ -60,8 +60,6 @@ class Link:
 
 
 class Post:
-    """A link is silent until all the others have been heard, so no message is ever partial."""
-
     def __init__(
         self, plan: Plan, area: int, switchboard: Switchboard, *, standing_in: bool, paced: bool
     ) -> None:
@@ -79,6 +77,7 @@ class Post:
         self._topology_digest = 0
         self.rounds = Rounds(plan, area, self.area) if plan.rules.method == "loopy" else None
         self.auditor = Auditor(self.area, self.links, plan.rules)
+        self._count_heard()
         self._followed = -1  # the revision that the auditor and the rounds know of
         self.follow_breakers()
 
@@ -122,6 +121,12 @@ class Post:
         for link in self.links.values():
             link.heard = None
             link.pacer.sent(now)
+        self._count_heard()
+
+    def _count_heard(self) -> None:
+        heard = [other for other, link in self.links.items() if link.heard]
+        self.complete = len(heard) == len(self.links)
+        self._speaking = {other: self.links[other].pacer for other in may_speak(self.links, heard)}
 
     def receive(self, message: Message, publisher: str, now: float) -> None:
         source = message.envelope.source
@@ -140,24 +145,24 @@ class Post:
         held = link.heard
         if held and not message.envelope.follows(held.envelope):
             return
-        shapes = message.shapes
+        shapes: Sequence[tuple[Floats, ...]] | None = message.shapes
         if shapes is None:
             if not held or (held.envelope.boot, held.form) != (message.envelope.boot, message.form):
                 return  # the message that it builds on was lost; the next repeat mends that
-            shapes = tuple(gaussian[:2] for gaussian in held.layers)
+            shapes = held.layers
         self._check(message, shapes, len(link.separator))
-        self._switchboard.hear(message.breakers)
+        if message.breakers:
+            self._switchboard.hear(message.breakers)
 
-        layers = tuple(
-            Gaussian(*shape, mean) for shape, mean in zip(shapes, message.means, strict=True)
-        )
-        if held:
-            layers = tuple(map(_keep_unchanged, held.layers, layers))
+        olds = held.layers if held else repeat(None)
+        layers = tuple(map(_gaussian, shapes, message.means, olds))
         oldest = math.inf if message.oldest_s is None else now - message.oldest_s
         link.heard = Heard(
             publisher, message.envelope, message.form, layers, message.provenance, oldest, now
         )
-        news = not held or any(new is not old for new, old in zip(layers, held.layers, strict=True))
+        if not held:
+            self._count_heard()
+        news = not held or any(map(is_not, layers, held.layers))
         if news:
             self.area.receive(source, layers)
         if news or link.overdue or (held and held.provenance != message.provenance):
@@ -165,33 +170,30 @@ class Post:
             self.changed(but=source)
 
     def _check(
-        self, message: BeliefMessage, shapes: tuple[tuple[Floats, Floats], ...], width: int
+        self, message: BeliefMessage, shapes: Sequence[tuple[Floats, ...]], width: int
     ) -> None:
         expected = [(len(mean), width) for mean in message.means]
-        if [rows.shape for rows, _ in shapes] != expected or len(expected) != self.area.layers:
+        if [shape[0].shape for shape in shapes] != expected or len(expected) != self.area.layers:
             raise ProtocolError("shape", f"it does not fit the link's {width} angles")
         provenance = message.provenance
-        if not self._plan.name.keys() >= provenance.missing | provenance.stale:
+        named = provenance.missing | provenance.stale
+        if named and not self._plan.name.keys() >= named:
             raise ProtocolError("shape", "it names an area that does not exist")
-
-    @property
-    def complete(self) -> bool:
-        return all(link.heard for link in self.links.values())
 
     @property
     def due(self) -> float:
         """When it next has something to say."""
         if self._followed != self.revision or (self.rounds and self.rounds.due):
             return -math.inf
-        return min([self.auditor.due, *(link.pacer.due for _, link in self._speaking())])
+        return earliest(self._speaking.values(), self.auditor.due)
 
     def beliefs(self, seal: Seal, now: float, local: Container[int]) -> Iterator[BeliefMessage]:
         """Those that are due. Links to the `local` areas cost nothing, and are not paced."""
-        for target, link in self._speaking():
-            if link.pacer.pending if target in local else link.pacer.due <= now:
+        for target, pacer in self._speaking.items():
+            if pacer.pending and (target in local or pacer.due <= now):
                 yield self._belief(seal(self.id, target), now)
                 if target not in local:
-                    link.pacer.sent(now)
+                    pacer.sent(now)
 
     def sequels(self, seal: Seal, now: float) -> Iterator[Message]:
         """The messages that build on the area's estimate."""
@@ -200,15 +202,11 @@ class Post:
             self.auditor.belief_changed(now)
             if self.rounds and self.complete:
                 self.rounds.aim_at(self.area.estimate())
-        self.auditor.examine(now, (lambda: self.provenance()[0]) if self.complete else None)
-        yield from self.auditor.messages(partial(seal, self.id), now)
+        if self.auditor.due <= now:
+            self.auditor.examine(now, self.provenance()[0] if self.complete else None)
+            yield from self.auditor.messages(partial(seal, self.id), now)
         if self.rounds:
             yield from self.rounds.messages(partial(seal, self.id))
-
-    def _speaking(self) -> Iterator[tuple[int, Link]]:
-        """The links for which a message can be computed."""
-        unheard = [other for other, link in self.links.items() if not link.heard]
-        return (item for item in self.links.items() if unheard in ([], [item[0]]))
 
     def provenance(self, but: int | None = None) -> tuple[Provenance, float]:
         """Of the message to `but`, or else of the estimate; and its oldest reading's time."""
@@ -238,7 +236,15 @@ class Post:
         return BeliefMessage(envelope, link.form, means, shapes, provenance, age, link.breakers)
 
 
-def _keep_unchanged(old: Gaussian, new: Gaussian) -> Gaussian:
-    """The old arrays wherever the new equal them, since the caches go by identity."""
-    kept = [a if a is b or np.array_equal(a, b) else b for a, b in zip(old, new, strict=True)]
-    return old if all(a is b for a, b in zip(old, kept, strict=True)) else Gaussian(*kept)
+def _gaussian(shape: tuple[Floats, ...], mean: Floats, old: Gaussian | None) -> Gaussian:
+    """With the old arrays wherever the new equal them, since the caches go by identity."""
+    if old is None:
+        return Gaussian(shape[0], shape[1], mean)
+    rows, precision = _kept(old.rows, shape[0]), _kept(old.precision, shape[1])
+    if rows is old.rows and precision is old.precision and _kept(old.mean, mean) is old.mean:
+        return old
+    return Gaussian(rows, precision, mean)
+
+
+def _kept(old: Floats, new: Floats) -> Floats:
+    return old if old is new or old.tobytes() == new.tobytes() else new

@@ -6,24 +6,26 @@ import math
 from collections.abc import Sequence
 from typing import Any
 
+from edgebp.protocol import documents
 from edgebp.protocol.messages import Provenance
 from edgebp.protocol.plan import Plan
 from edgebp.protocol.post import Post
 
 
-def report(plan: Plan, posts: Sequence[Post], now: float) -> dict[str, Any]:
-    """`posts` are complete, and the first is the agent's own."""
+def report(plan: Plan, posts: Sequence[Post], now: float, stamp: dict[str, Any]) -> bytes:
+    """As JSON. `posts` are complete, and the first is the agent's own."""
     sources = [post.provenance() for post in posts]
     own, oldest = sources[0]
-    every = Provenance.total(provenance for provenance, _ in sources)
-    document: dict[str, Any] = nothing() | {
+    every = Provenance.total([provenance for provenance, _ in sources])
+    document = stamp | {
         "current": all(provenance.sound and provenance == own for provenance, _ in sources),
         "digest": f"{own.digest:016x}",
         "missing": [plan.name[area] for area in sorted(every.missing)],
         "stale": [plan.name[area] for area in sorted(every.stale)],
         "oldest_reading_s": round(now - oldest, 3) if oldest < math.inf else None,
+        "buses": [],
+        "branches": [],
     }
-    document |= posts[0].auditor.report(own, now)
     for post in posts:
         referee = post.rounds and post.rounds.referee
         estimate = referee.estimate() if referee else post.area.estimate()
@@ -35,8 +37,8 @@ def report(plan: Plan, posts: Sequence[Post], now: float) -> dict[str, Any]:
         if rounds.verdict in ("diverged", "stalled"):
             document["error"] = rounds.referee.complaint(rounds.verdict)
         if rounds.verdict != "converged":
-            return document | nothing()
-    return document
+            return documents.dump(document | nothing())
+    return documents.joined(documents.dump(document), posts[0].auditor.report(own, now))
 
 
 def revision(post: Post) -> object:

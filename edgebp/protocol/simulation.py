@@ -153,7 +153,8 @@ class Network:
         if not self._running(device) or device.backlog is not None or device.wakes_at != self.now:
             return
         agent = device.agent
-        publications = agent.poll(self.now, self.now + device.clock_offset_s)
+        times = self.now, self.now + device.clock_offset_s
+        publications = agent.poll(*times) + agent.announce(*times)
         if agent.online and agent.subscriptions is not device.subscribed:
             self._subscribe(device, agent.subscriptions)
         for publication in publications:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from functools import lru_cache
 from typing import NamedTuple
 from urllib.parse import quote
 
@@ -21,12 +22,13 @@ class Topic(NamedTuple):
     def __str__(self) -> str:
         return "/".join(("edgebp", *(self if self.to else self[:3])))
 
-    @classmethod
-    def parse(cls, text: str) -> Topic | None:
+    @staticmethod
+    @lru_cache(maxsize=256)
+    def parse(text: str) -> Topic | None:
         root, *levels = text.split("/")
         if root != "edgebp" or len(levels) != (4 if levels[1:2] == ["bp"] else 3):
             return None
-        return cls(*levels)
+        return Topic(*levels)
 
 
 def level(name: str) -> str:

@@ -8,6 +8,7 @@ from __future__ import annotations
 
 from collections.abc import Callable
 from functools import lru_cache
+from itertools import starmap
 from typing import Any
 
 import msgpack
@@ -44,11 +45,10 @@ def decode(payload: bytes) -> Message:
         raise ProtocolError("oversized", f"{len(payload)} bytes")
     try:
         fields = msgpack.unpackb(payload, use_list=False, max_array_len=MAX_LIST, max_map_len=64)
-        version, kind = _naturals(fields[:2], 2)
-        if version != VERSION:
+        if type(version := fields[0]) is int and type(fields) is tuple and version != VERSION:
             raise ProtocolError("version", f"wire version {version}, where {VERSION} is spoken")
-        envelope = Envelope(*_naturals(fields[2:7], 5))
-        return _UNPACK[kind](envelope, *fields[7:])
+        _naturals(fields[:7], 7)
+        return _UNPACK[fields[1]](Envelope(*fields[2:7]), *fields[7:])
     except (ValueError, TypeError, LookupError, msgpack.UnpackException) as error:
         raise ProtocolError("malformed", f"not a message ({error!s:.80})") from None
 
@@ -59,8 +59,8 @@ def _pack_belief(message: BeliefMessage) -> list[Any]:
         "balance": provenance.balance,
         "rejected": provenance.rejected,
         "aged": provenance.aged,
-        "missing": sorted(provenance.missing),
-        "stale": sorted(provenance.stale),
+        "missing": provenance.missing and sorted(provenance.missing),
+        "stale": provenance.stale and sorted(provenance.stale),
         "breakers": message.breakers,
     }
     return [
@@ -78,10 +78,12 @@ def _unpack_belief(
 ) -> BeliefMessage:
     if type(notes) is not dict or not 1 <= len(means) <= 2:
         raise ValueError("no layers, or no notes")
-    counts = form, digest, *(notes.get(key, 0) for key in ("balance", "rejected", "aged"))
-    form, digest, balance, rejected, aged = _naturals(counts)
-    missing, stale = (frozenset(_naturals(notes.get(key, ()))) for key in ("missing", "stale"))
-    means = tuple(_floats(mean, 1e50) for mean in means)
+    note = notes.get
+    balance, rejected, aged = note("balance", 0), note("rejected", 0), note("aged", 0)
+    _naturals((form, digest, balance, rejected, aged, 0 if oldest_ms is None else oldest_ms))
+    missing = frozenset(_naturals(note("missing", ())))
+    stale = frozenset(_naturals(note("stale", ())))
+    means = tuple([_floats(mean, 1e50) for mean in means])
     if shapes is not None:
         shapes = tuple(
             _unpack_shape(len(m), *shape) for m, shape in zip(means, shapes, strict=True)
@@ -92,8 +94,8 @@ def _unpack_belief(
         means,
         shapes,
         Provenance(digest, balance, rejected, aged, missing, stale),
-        None if oldest_ms is None else _naturals((oldest_ms,))[0] / 1000,
-        tuple(_unpack_breaker(*state) for state in notes.get("breakers", ())),
+        None if oldest_ms is None else oldest_ms / 1000,
+        tuple(starmap(_unpack_breaker, note("breakers", ()))),
     )
 
 
@@ -103,7 +105,13 @@ def _pack_shape(rows: Floats, precision: Floats) -> list[Any]:
     return [rows.shape[1], np.packbits(present).tobytes(), _bytes(rows[present]), _bytes(triangle)]
 
 
-def _unpack_shape(
+def _unpack_shape(height: int, *fields: Any) -> tuple[Floats, Floats]:
+    # Repeats bring the same small shapes over and over, and checking one is dear.
+    small = height <= 16 and all(type(f) is bytes and len(f) <= 4096 for f in fields[1:])
+    return (_remembered_shape if small else _checked_shape)(height, *fields)
+
+
+def _checked_shape(
     height: int, width: Any, mask: Any, entries: Any, triangle: Any
 ) -> tuple[Floats, Floats]:
     if not height <= _naturals((width,))[0] <= MAX_SEPARATOR:
@@ -121,6 +129,9 @@ def _unpack_shape(
     if (precision.diagonal() < 1e-150).any() or not is_positive_definite(precision):
         raise ProtocolError("precision", "the precision is not positive definite")
     return rows, precision
+
+
+_remembered_shape = lru_cache(maxsize=32, typed=True)(_checked_shape)
 
 
 def _unpack_breaker(branch: Any, bus: Any, version: Any, closed: Any) -> BreakerState:
@@ -168,6 +179,8 @@ def _bytes(numbers: Floats) -> bytes:
 
 def _floats(data: Any, limit: float) -> Floats:
     numbers = np.frombuffer(data, "<f8")
+    if len(numbers) <= 16 and sum(map(abs, numbers.tolist())) <= limit:  # quicker than numpy
+        return numbers
     if not np.abs(numbers).max(initial=0.0) <= limit:
         raise ProtocolError("numbers", "a number is NaN, infinite or out of range")
     return numbers

@@ -7,12 +7,11 @@ import json
 import logging
 import os
 import time
-from collections.abc import AsyncIterator, Sequence
+from collections.abc import AsyncIterator
 from typing import Any
 
 from edgebp.grid.reading import Reading
 from edgebp.protocol.agent import Agent
-from edgebp.protocol.topics import Publication
 from edgebp.runtime.config import load_config
 from edgebp.runtime.state import StateFile
 from edgebp.runtime.systemd import report_to_systemd
@@ -46,7 +45,6 @@ class AgentService:
 
             self._feeds = Feeds(config, self._agent, self._uplink.wake)
         self._stopping = asyncio.Event()
-        self._estimate_topic = config.plan.topic("estimate", config.name)
         self._estimate, self._estimated = b"", asyncio.Event()
 
     def feed(self, reading: Reading) -> None:
@@ -59,6 +57,7 @@ class AgentService:
         seen = self._estimate
         while not self._stopping.is_set():
             if self._estimate is seen:
+                self._estimated.clear()
                 await self._estimated.wait()
             else:
                 seen = self._estimate
@@ -87,8 +86,6 @@ class AgentService:
         finally:
             self.stop()
 
-    def _published(self, publications: Sequence[Publication]) -> None:
-        for topic, payload, _ in publications:
-            if topic == self._estimate_topic:
-                self._estimated.set()
-                self._estimate, self._estimated = payload, asyncio.Event()
+    def _published(self, estimate: bytes) -> None:
+        self._estimate = estimate
+        self._estimated.set()

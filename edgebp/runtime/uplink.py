@@ -13,7 +13,6 @@ import aiomqtt
 
 from edgebp.errors import EdgebpError
 from edgebp.protocol.agent import Agent
-from edgebp.protocol.topics import Publication
 from edgebp.transport import mqtt
 
 FIRST_RETRY_S, LONGEST_RETRY_S = 0.05, 1.0
@@ -28,9 +27,9 @@ class Uplink:
         self,
         agent: Agent,
         brokers: Sequence[mqtt.Address],
-        on_publish: Callable[[Sequence[Publication]], object],
+        on_estimate: Callable[[bytes], object],
     ) -> None:
-        self._agent, self._brokers, self._on_publish = agent, brokers, on_publish
+        self._agent, self._brokers, self._on_estimate = agent, brokers, on_estimate
         self._client: mqtt.Client | None = None
         self._subscribed = frozenset[str]()
         self._loop: asyncio.AbstractEventLoop | None = None
@@ -116,15 +115,20 @@ class Uplink:
 
     def _poll(self) -> None:
         assert self._loop
-        agent, self._soon = self._agent, None
+        agent = self._agent
         try:
+            if self._client:
+                self._client.drain()  # so that a busy agent answers many messages at once
+            self._soon = None
             publications = agent.poll(time.monotonic(), time.time())
             if self._client:
                 if self._subscribed is not agent.subscriptions:
                     self._client.resubscribe(self._subscribed, agent.subscriptions)
                     self._subscribed = agent.subscriptions
                 self._client.send(publications)
-                self._on_publish(publications)
+                if estimates := agent.announce(time.monotonic(), time.time()):
+                    self._client.send(estimates)
+                    self._on_estimate(estimates[0].payload)
         except Exception as error:  # a fault of ours, which must end the agent and not be lost
             if not self._failure.done():
                 self._failure.set_result(error)

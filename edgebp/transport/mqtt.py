@@ -8,6 +8,7 @@ import os
 import re
 import socket
 import ssl
+import time
 from collections.abc import AsyncIterator, Callable, Collection
 from dataclasses import dataclass, field
 from typing import Any, Self
@@ -20,6 +21,7 @@ from edgebp.transport.credentials import Credentials, explain_tls_failure
 
 DEFAULT_PORT, DEFAULT_TLS_PORT = 1883, 8883
 MAX_PAYLOAD_BYTES = 16 * 2**20
+DRAIN_S = 0.003
 
 Receiver = Callable[[str, bytes, bool], object]  # topic, payload, and whether it was retained
 
@@ -81,13 +83,7 @@ def client(
     `on_message` gets each message as it is read from the socket, in place of `client.messages`.
     Nothing then queues in this process: a receiver that is slow holds back the broker instead.
     """
-
-    class Direct(asyncio.Queue[aiomqtt.Message]):
-        def put_nowait(self, message: aiomqtt.Message) -> None:
-            assert on_message
-            on_message(message.topic.value, message.payload, message.retain)
-
-    return Client(
+    made = Client(
         address.host,
         address.port,
         identifier=identifier or f"edgebp-{os.urandom(8).hex()}",
@@ -99,10 +95,11 @@ def client(
         keepalive=keepalive_s,
         timeout=timeout_s,
         logger=_SILENT,
-        queue_type=Direct if on_message else None,
         # Nagle's algorithm and delayed ACKs together stall an exchange for 40 ms or more.
         socket_options=[(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)],
     )
+    made.receiver = on_message
+    return made
 
 
 @contextlib.asynccontextmanager
@@ -154,6 +151,22 @@ class Client(aiomqtt.Client):
 
     _abandoned = _sending = False
     _refusal = ""
+    _received = 0
+    receiver: Receiver | None = None
+
+    def _on_message(self, client: Any, userdata: Any, message: Any) -> None:
+        if self.receiver:
+            self._received += 1
+            self.receiver(message.topic, message.payload, bool(message.retain))
+        else:
+            super()._on_message(client, userdata, message)
+
+    def drain(self) -> None:
+        """Pass on what has already arrived, for a few milliseconds at most."""
+        before, until = -1, time.monotonic() + DRAIN_S
+        while self._received != before and time.monotonic() < until:
+            before = self._received
+            self._client.loop_read()
 
     def send(self, publications: Collection[Publication]) -> None:
         """Publish at QoS 0, straight onto the socket. `until_lost` tells if that has failed."""
