@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+from collections import Counter
 
 from edgebp.errors import InputError
 from edgebp.grid.ageing import Ageing
@@ -17,12 +18,16 @@ MOST_METERS_AT_A_BUS = 256
 # A reading stamped earlier than its meter's last is taken for a late copy for this long. After
 # that the likelier cause is that the sender's clock was set back.
 REORDERING_S = 5.0
+# A meter that reports this often within one ageing step is left as it is: its next reading would
+# undo the change at once, and every agent would weigh its messages anew twice for nothing.
+FAST_REPORTS = 5
 
 
 class Intake:
     def __init__(self, plan: Plan, post: Post, switchboard: Switchboard, ageing: Ageing) -> None:
         self._plan, self._post, self._switchboard, self._ageing = plan, post, switchboard, ageing
         self._hashes: dict[Meter, int] = {}
+        self._reports: Counter[Meter] = Counter()  # since the last ageing
         # Each meter's last timed reading, and when that arrived.
         self._stamps: dict[object, tuple[Reading, float]] = {}
         self.revision = 0  # counts the meters' readings taken
@@ -65,12 +70,18 @@ class Intake:
         post.changed(digest_by=share - self._hashes.get(meter, 0))
         post.oldest = min(post.oldest, meter.taken_at)
         self._hashes[meter] = share
+        self._reports[meter] += 1
         if reading.age_s and not post.area.age(meter, now):
             self._expire(meter)
 
     def age(self, now: float) -> None:
         post = self._post
-        ageing = [m for m in post.area.meters.values() if m.reading.lifetime_s != math.inf]
+        ageing = [
+            meter
+            for meter in post.area.meters.values()
+            if meter.reading.lifetime_s != math.inf and self._reports[meter] < FAST_REPORTS
+        ]
+        self._reports.clear()
         for meter in ageing:
             if not post.area.age(meter, now):
                 self._expire(meter)

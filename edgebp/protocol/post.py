@@ -28,7 +28,7 @@ from edgebp.protocol.plan import Plan
 from edgebp.protocol.rounds import Rounds
 from edgebp.protocol.switching import Switchboard
 
-LINK_INTERVAL_S = 0.01
+LINK_INTERVAL_S = 0.008
 LINK_BURST = 8
 
 Seal = Callable[[int, int], Envelope]  # makes the envelope for a link's next message

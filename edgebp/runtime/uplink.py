@@ -13,9 +13,12 @@ import aiomqtt
 
 from edgebp.errors import EdgebpError
 from edgebp.protocol.agent import Agent
+from edgebp.protocol.pacing import Pacer
 from edgebp.transport import mqtt
 
 FIRST_RETRY_S, LONGEST_RETRY_S = 0.05, 1.0
+# Waking costs more than a message does. So a busy agent rests between turns, and takes many.
+TURN_S, TURN_BURST = 0.0125, 12
 PATIENCE_S = 3.0  # the least that a broker may take over a step before it counts as lost
 
 
@@ -33,15 +36,18 @@ class Uplink:
         self._client: mqtt.Client | None = None
         self._subscribed = frozenset[str]()
         self._loop: asyncio.AbstractEventLoop | None = None
-        self._soon: asyncio.Handle | None = None
+        # Loopy's rounds go as fast as they can.
+        self._turns = Pacer(TURN_S * (agent.plan.rules.method == "tree"), TURN_BURST)
+        self._woken = self._resting = False
         self._timer: asyncio.TimerHandle | None = None
         self._timer_at = math.inf
         self._failure: asyncio.Future[Exception]
 
     def wake(self) -> None:
         """Something has happened to the agent."""
-        if self._loop and not self._soon:
-            self._soon = self._loop.call_soon(self._poll)
+        self._woken = True
+        if not self._resting:
+            self._ring_at(0.0)
 
     async def run(self) -> None:
         """Until cancelled."""
@@ -67,9 +73,8 @@ class Uplink:
                 retry_s = min(2 * retry_s, LONGEST_RETRY_S)
         finally:
             self._loop = None
-            for handle in filter(None, (self._soon, self._timer)):
-                handle.cancel()
-            self._soon, self._timer, self._timer_at = None, None, math.inf
+            if self._timer:
+                self._timer.cancel()
 
     async def _session(self, address: mqtt.Address) -> None:
         agent = self._agent
@@ -106,35 +111,46 @@ class Uplink:
 
     def _receive(self, topic: str, payload: bytes, retained: bool) -> None:
         self._agent.receive(topic, payload, time.monotonic(), retained=retained)
-        self.wake()
 
     def _ring(self) -> None:
         self._timer_at = math.inf
-        if not self._soon:
-            self._poll()
+        self._turn()
 
-    def _poll(self) -> None:
-        assert self._loop
-        agent = self._agent
+    def _turn(self) -> None:
+        """Read all that has arrived, and answer it at once."""
         try:
-            if self._client:
-                self._client.drain()  # so that a busy agent answers many messages at once
-            self._soon = None
-            publications = agent.poll(time.monotonic(), time.time())
-            if self._client:
-                if self._subscribed is not agent.subscriptions:
-                    self._client.resubscribe(self._subscribed, agent.subscriptions)
-                    self._subscribed = agent.subscriptions
-                self._client.send(publications)
-                if estimates := agent.announce(time.monotonic(), time.time()):
-                    self._client.send(estimates)
-                    self._on_estimate(estimates[0].payload)
+            arrived = self._client.drain() if self._client else 0
+            self._publish()
         except Exception as error:  # a fault of ours, which must end the agent and not be lost
             if not self._failure.done():
                 self._failure.set_result(error)
             return
-        if (deadline := agent.deadline) < self._timer_at:
+        now = time.monotonic()
+        if arrived or self._woken:
+            self._turns.sent(now)
+        self._turns.pending, self._woken = True, False
+        self._resting = arrived is not None and self._turns.due > now
+        if self._client:
+            self._client.when_readable(None if self._resting else self._turn)
+        self._ring_at(
+            now if arrived is None else self._turns.due if self._resting else self._agent.deadline
+        )
+
+    def _publish(self) -> None:
+        agent, client = self._agent, self._client
+        publications = agent.poll(time.monotonic(), time.time())
+        if client:
+            if self._subscribed is not agent.subscriptions:
+                client.resubscribe(self._subscribed, agent.subscriptions)
+                self._subscribed = agent.subscriptions
+            client.send(publications)
+            if estimates := agent.announce(time.monotonic(), time.time()):
+                client.send(estimates)
+                self._on_estimate(estimates[0].payload)
+
+    def _ring_at(self, when: float) -> None:
+        if self._loop and when < self._timer_at:
             if self._timer:
                 self._timer.cancel()
-            self._timer_at = deadline
-            self._timer = self._loop.call_later(max(deadline - time.monotonic(), 0), self._ring)
+            self._timer_at = when
+            self._timer = self._loop.call_later(max(when - time.monotonic(), 0), self._ring)

@@ -8,6 +8,7 @@ import os
 import re
 import socket
 import ssl
+import sys
 import time
 from collections.abc import AsyncIterator, Callable, Collection
 from dataclasses import dataclass, field
@@ -21,7 +22,7 @@ from edgebp.transport.credentials import Credentials, explain_tls_failure
 
 DEFAULT_PORT, DEFAULT_TLS_PORT = 1883, 8883
 MAX_PAYLOAD_BYTES = 16 * 2**20
-DRAIN_S = 0.003
+DRAIN_S = 0.02
 
 Receiver = Callable[[str, bytes, bool], object]  # topic, payload, and whether it was retained
 
@@ -152,6 +153,7 @@ class Client(aiomqtt.Client):
     _abandoned = _sending = False
     _refusal = ""
     _received = 0
+    _reader: object = NotImplemented  # aiomqtt's own
     receiver: Receiver | None = None
 
     def _on_message(self, client: Any, userdata: Any, message: Any) -> None:
@@ -161,12 +163,24 @@ class Client(aiomqtt.Client):
         else:
             super()._on_message(client, userdata, message)
 
-    def drain(self) -> None:
-        """Pass on what has already arrived, for a few milliseconds at most."""
-        before, until = -1, time.monotonic() + DRAIN_S
-        while self._received != before and time.monotonic() < until:
+    def drain(self) -> int | None:
+        """Pass on what has arrived. Returns how many, or None if there was no time for all."""
+        first, before, until = self._received, -1, time.monotonic() + DRAIN_S
+        while self._received != before:
+            if time.monotonic() > until:
+                return None
             before = self._received
             self._client.loop_read()
+        return before - first
+
+    def when_readable(self, callback: Callable[[], object] | None) -> None:
+        """Leave reading to `drain`, and call this when there is something to read."""
+        if callback != self._reader and (sock := self._client.socket()):
+            self._reader = callback
+            if callback:
+                self._loop.add_reader(sock.fileno(), callback)
+            else:
+                self._loop.remove_reader(sock.fileno())
 
     def send(self, publications: Collection[Publication]) -> None:
         """Publish at QoS 0, straight onto the socket. `until_lost` tells if that has failed."""
@@ -178,11 +192,18 @@ class Client(aiomqtt.Client):
         try:
             for topic, payload, retain in publications:
                 paho.publish(topic, payload, retain=retain)
+            self._cork(len(publications) > 1, True)
             paho.loop_write()
+            self._cork(len(publications) > 1, False)
         finally:
             self._sending, paho.on_publish = False, confirm
         if paho.want_write() and paho.socket():
             self._on_socket_register_write(paho, None, paho.socket())
+
+    def _cork(self, worthwhile: bool, corked: bool) -> None:
+        """Several publications in one packet wake the broker once."""
+        if sys.platform == "linux" and worthwhile and (sock := self._client.socket()):
+            sock.setsockopt(socket.IPPROTO_TCP, socket.TCP_CORK, corked)  # type: ignore[attr-defined]
 
     def resubscribe(self, old: frozenset[str], new: frozenset[str]) -> None:
         """The broker acts on this before anything that is sent later."""
