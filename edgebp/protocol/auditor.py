@@ -35,6 +35,7 @@ class Auditor:
         self._pacers = {other: Pacer(LINK_INTERVAL_S, LINK_BURST) for other in neighbours}
         self._heard: dict[int, AuditMessage] = {}
         self._speaking: dict[int, Pacer] = {}
+        self._sent: dict[int, Tally] = {}
         self._examined: Examination | None = None
         self._own: Tally | None = None
         self._sum: Tally | None = None  # of the whole tree
@@ -43,7 +44,7 @@ class Auditor:
         self._examine_at = math.inf
         self._leader: tuple[Meter | None, float] = None, 0.0  # and since when
         self.news = False  # whether `verdicts` has anything new to go on
-        self.revision = 0
+        self._changes = 0
 
     def belief_changed(self, now: float) -> None:
         soonest = max(now + DELAY_S, self._examined_at + INTERVAL_S)
@@ -80,7 +81,8 @@ class Auditor:
         for other, pacer in self._speaking.items():
             if pacer.pending and pacer.due <= now:
                 pacer.sent(now)
-                yield AuditMessage(envelope(other), self._total(but=other))
+                self._sent[other] = self._total(but=other)
+                yield AuditMessage(envelope(other), self._sent[other])
 
     def verdicts(self, provenance: Provenance, now: float) -> list[tuple[Meter, bool]]:
         """The meters to reject (True) or to take back (False)."""
@@ -109,15 +111,24 @@ class Auditor:
             self._leader = worst, now
         return [(worst, True)] if settled or now - self._leader[1] >= CLEAR_LEAD_S else []
 
+    @property
+    def revision(self) -> object:
+        """Changes whenever the report is worth publishing again."""
+        return self._examined_at, self._concluded()
+
+    def _concluded(self) -> int | None:
+        """The state that every area has examined, unless someone has yet to act on it."""
+        if self._sum is None:
+            return None
+        findings = self._sum.findings
+        to_act = findings.returning or findings.single_out(self._rules.threshold)
+        return None if to_act and self._rules.bad_data == "reject" else self._sum.state
+
     def report(self, provenance: Provenance, now: float) -> bytes:
-        """A JSON object. `audited` says that the rest is of this very estimate, and that nobody
-        has yet to act. The rest is kept for a moment, as estimates change more often."""
+        """A JSON object. `audited` says that the rest is of this very estimate, and final."""
         total = self._whole(provenance)
-        audited = total is not None and total.state == provenance.state
-        if total and self._rules.bad_data == "reject":
-            findings = total.findings
-            audited &= not (findings.returning or findings.single_out(self._rules.threshold))
-        key = self.revision, audited, total is None, now // AGE_RESOLUTION_S
+        audited = total is not None and self._concluded() == provenance.state
+        key = self._changes, audited, total is None, now // AGE_RESOLUTION_S
         if key != self._report[0]:
             self._report = key, documents.dump({"audited": audited} | self._tables(total, now))
         return self._report[1]
@@ -141,10 +152,23 @@ class Auditor:
 
     def _changed(self, but: int | None = None) -> None:
         self.news = True
-        self.revision += 1
-        for other, pacer in self._pacers.items():
-            pacer.pending |= other != but
+        self._changes += 1
         if self._own and len(self._heard) == len(self._pacers):
             self._sum = self._total()
         if self._own and len(self._speaking) < len(self._pacers):
             self._speaking = {k: self._pacers[k] for k in may_speak(self._pacers, self._heard)}
+        for other, pacer in self._speaking.items():
+            if other != but and not pacer.pending:
+                pacer.pending = self._urgent(self._sent[other], self._total(but=other))
+
+    def _urgent(self, old: Tally, new: Tally) -> bool:
+        """Else it waits for the next repeat. Passing on each of N areas' findings as it came
+        would take N² messages."""
+        if new.state is not None:
+            return new != old
+        was, now = old.findings, new.findings
+        if (old.rejected, was.returning) != (new.rejected, now.returning):
+            return True
+        moved = max(abs(now.worst - was.worst), abs(now.runner_up - was.runner_up))
+        suspect = max(was.worst, now.worst) > self._rules.threshold
+        return self._rules.bad_data == "reject" and suspect and moved > CLEAR_LEAD / 4

@@ -21,9 +21,9 @@ class Pacer:
     def due(self) -> float:
         return self._drained_at - (self.burst - 1) * self.interval_s if self.pending else math.inf
 
-    def sent(self, now: float) -> None:
+    def sent(self, now: float, tokens: float = 1) -> None:
         self.pending = False
-        self._drained_at = max(self._drained_at, now) + self.interval_s
+        self._drained_at = max(self._drained_at, now) + tokens * self.interval_s
 
 
 def may_speak(links: Iterable[int], heard: Collection[int]) -> list[int]:

@@ -118,6 +118,7 @@ class Uplink:
 
     def _turn(self) -> None:
         """Read all that has arrived, and answer it at once."""
+        began = time.monotonic()
         try:
             arrived = self._client.drain() if self._client else 0
             self._publish()
@@ -127,7 +128,8 @@ class Uplink:
             return
         now = time.monotonic()
         if arrived or self._woken:
-            self._turns.sent(now)
+            # Where turns are slow, as on a crowded computer, it rests for longer.
+            self._turns.sent(now, min(max((now - began) / TURN_S, 1), 2 * TURN_BURST))
         self._turns.pending, self._woken = True, False
         self._resting = arrived is not None and self._turns.due > now
         if self._client:

@@ -22,7 +22,7 @@ from edgebp.transport.credentials import Credentials, explain_tls_failure
 
 DEFAULT_PORT, DEFAULT_TLS_PORT = 1883, 8883
 MAX_PAYLOAD_BYTES = 16 * 2**20
-DRAIN_S = 0.02
+DRAIN_S = 0.05  # of processor time
 
 Receiver = Callable[[str, bytes, bool], object]  # topic, payload, and whether it was retained
 
@@ -165,9 +165,9 @@ class Client(aiomqtt.Client):
 
     def drain(self) -> int | None:
         """Pass on what has arrived. Returns how many, or None if there was no time for all."""
-        first, before, until = self._received, -1, time.monotonic() + DRAIN_S
+        first, before, until = self._received, -1, time.thread_time() + DRAIN_S
         while self._received != before:
-            if time.monotonic() > until:
+            if time.thread_time() > until:
                 return None
             before = self._received
             self._client.loop_read()
