@@ -108,8 +108,8 @@ async def measure(folder, broker, quick):
         fleet.stop_listening()
         await watch.client.subscribe("edgebp/+/estimate/+")
         tree_bytes = await tree.bytes_each(3 if quick else 15, 0)
-        times = await beside_relays(fleet, tree, watch, url, 30 if quick else 200)
-    await beside_loopy(folder, broker, np.median(times), tree_bytes, 1 if quick else 7)
+        times = await beside_relays(fleet, tree, watch, url, 3 if quick else 200)
+    await beside_loopy(folder, broker, np.median(times), tree_bytes, 1 if quick else 5)
 
 
 async def beside_relays(fleet, tree, watch, url, count):

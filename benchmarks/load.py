@@ -43,13 +43,13 @@ async def measure(folder, broker, quick):
         row("  of a core, the busiest", share, 1, "%", "the limit", at_most=1)
 
         fleet.stop_listening()
-        before, span_s = cpu_s(agents), 3 if quick else 60
+        before, span_s = cpu_s(agents), 4 if quick else 60
         lags = await busy(fleet, case, span_s)
         shares = 100 * (cpu_s(agents) - before) / span_s
-    first, *_, last = (np.median(part) for part in np.array_split(lags, 6))
+    medians = [np.median(part) for part in np.array_split(lags, min(len(lags), 6))]
     row(f"{RATE_HZ} readings a second at each agent: median lag", np.median(lags), unit="ms")
     row("  p99", np.percentile(lags, 99), 100, "ms", "the limit", at_most=1)
-    row("  in the last sixth", last, first, "ms", "the first sixth")
+    row("  in the last sixth", medians[-1], medians[0], "ms", "the first sixth")
     row("  of a core, the mean agent", shares.mean(), unit="%")
     row("  of a core, the busiest", shares.max(), unit="%")
 

@@ -16,7 +16,7 @@ if TYPE_CHECKING:
     from edgebp.grid.readings_file import read_readings
     from edgebp.inference.audit import Audit, Residual
     from edgebp.inference.estimate import Estimate
-    from edgebp.inference.estimator import Estimator
+    from edgebp.inference.estimator import Estimator, Scan
     from edgebp.runtime.service import AgentService
 
 __all__ = [
@@ -31,6 +31,7 @@ __all__ = [
     "InputError",
     "Reading",
     "Residual",
+    "Scan",
     "from_pandapower",
     "load_grid",
     "read_readings",
@@ -45,7 +46,7 @@ _MODULES = {
     "grid.readings_file": ("read_readings",),
     "inference.audit": ("Audit", "Residual"),
     "inference.estimate": ("Estimate",),
-    "inference.estimator": ("Estimator",),
+    "inference.estimator": ("Estimator", "Scan"),
     "runtime.service": ("AgentService",),
 }
 

@@ -10,6 +10,7 @@ from pathlib import Path
 import psutil
 import pytest
 
+from benchmarks.cases import source
 from edgebp.runtime.broker import free_port
 from tests.commands import (
     EDGEBP,
@@ -24,7 +25,7 @@ from tests.commands import (
     until,
     wait_until,
 )
-from tests.needs import ROOT, program, reference_case
+from tests.needs import ROOT, need, program, reference_case
 
 PAPER_ANGLES = {3: -12.9536631292105, 8: -13.9070545899204, 14: -17.1882875702935}
 
@@ -137,3 +138,9 @@ def test_a_terminal_gets_a_live_table():
         assert process.wait(60) == 0
     assert shown.count(b"angle (deg)") > 2
     assert b"2 of 14 buses observable" in shown
+
+
+def test_more_agents_than_fit_in_memory_are_refused():
+    need(Path("/proc/meminfo").exists(), "Linux")
+    refused = edgebp("emulate", source("pegase13659"), "--agents", 13659, status=2)
+    assert re.search(r"13659 agents need about \d+.* GB.*use --agents \d+ or fewer", refused.stderr)
