@@ -1,10 +1,10 @@
-"""A running emulation on the screen: a live table on a terminal, and plain lines elsewhere."""
+"""A running fleet on the screen: a live table on a terminal, and plain lines elsewhere."""
 
 from __future__ import annotations
 
 import contextlib
 import time
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator, Sequence
 from typing import Any, TextIO
 
 from edgebp.fleet.emulation import Observer, Snapshot
@@ -16,8 +16,15 @@ MOST_LINES_AT_ONCE = 20
 
 @contextlib.contextmanager
 def progress(stream: TextIO, agents: int) -> Iterator[Observer]:
+    with screen(stream) as draw:
+        yield lambda snapshot: draw(snapshot, agents, ())
+
+
+@contextlib.contextmanager
+def screen(stream: TextIO) -> Iterator[Callable[[Snapshot, int, Sequence[str]], None]]:
+    """Gives a way to show a snapshot, with the size of the fleet and lines that need attention."""
     if not stream.isatty():
-        yield _Lines(stream, agents)
+        yield _Lines(stream)
         return
 
     from rich import box
@@ -28,20 +35,21 @@ def progress(stream: TextIO, agents: int) -> Iterator[Observer]:
 
     drawn = 0.0
 
-    def draw(snapshot: Snapshot) -> None:
+    def draw(snapshot: Snapshot, agents: int, notes: Sequence[str]) -> None:
         nonlocal drawn
         if time.monotonic() - drawn < 0.1:
             return
         drawn = time.monotonic()
         heading, *rows = text.bus_rows(snapshot.result, snapshot.truth)
-        room = max(live.console.height - 6, 1)
+        room = max(live.console.height - 6 - len(notes), 1)
         table = Table(box=box.SIMPLE_HEAD, show_edge=False)
         for title in heading:
             table.add_column(title, justify="right", min_width=len(title))
         for row, entry in zip(rows[:room], snapshot.result["buses"], strict=False):
             table.add_row(*row, style="green" if entry["observable"] else "dim")
         more = f"and {len(rows) - room} more buses" if len(rows) > room else ""
-        live.update(Group(Text(_summary(snapshot, agents)), table, Text(more)), refresh=True)
+        above = [Text(_summary(snapshot, agents)), *(Text(note, "yellow") for note in notes)]
+        live.update(Group(*above, table, Text(more)), refresh=True)
 
     with Live(console=Console(file=stream), auto_refresh=False, transient=True) as live:
         yield draw
@@ -65,13 +73,14 @@ def _summary(snapshot: Snapshot, agents: int) -> str:
 class _Lines:
     """A line for each bus that turns observable or ceases to be, and a summary now and then."""
 
-    def __init__(self, stream: TextIO, agents: int) -> None:
-        self._stream, self._agents = stream, agents
+    def __init__(self, stream: TextIO) -> None:
+        self._stream = stream
+        self._notes: Sequence[str] = ()
         self._observable: set[int] = set()
         self._health = 0, True  # agents online, and whether every bus has an estimate
         self._next_summary_s = 0.0
 
-    def __call__(self, snapshot: Snapshot) -> None:
+    def __call__(self, snapshot: Snapshot, agents: int, notes: Sequence[str]) -> None:
         turned = [
             entry
             for entry in snapshot.result["buses"]
@@ -85,7 +94,9 @@ class _Lines:
         health = len(snapshot.statuses), whole
         if many or health != self._health or snapshot.time_s >= self._next_summary_s:
             self._health, self._next_summary_s = health, snapshot.time_s + SUMMARY_S
-            lines.append(_summary(snapshot, self._agents))
+            lines.append(_summary(snapshot, agents))
+        lines += [f"{snapshot.time_s:7.2f} s  {note}" for note in notes if note not in self._notes]
+        self._notes = notes
         if lines:
             print(*lines, sep="\n", file=self._stream, flush=True)
 
