@@ -22,6 +22,7 @@ COMMANDS = {
     "provision": "write a secured bundle for each device of a fleet, and for its broker",
     "agent": "run one substation's agent",
     "broker": "run an MQTT broker",
+    "watch": "show a running fleet in a browser, or on the terminal",
     "tap": "print the messages that agents exchange",
     "paper": "draw the three experiments of the paper that edgebp builds on",
     "plan": "print the areas, tree and fingerprint that an agent's file leads to",

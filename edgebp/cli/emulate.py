@@ -4,6 +4,7 @@ import argparse
 import asyncio
 import contextlib
 import json
+import logging
 import math
 import sys
 from dataclasses import asdict, replace
@@ -24,6 +25,8 @@ from edgebp.grid.model import Grid
 from edgebp.grid.prior import Prior
 from edgebp.grid.readings_file import read_readings
 from edgebp.monitor import text
+from edgebp.monitor.dashboard.board import Board
+from edgebp.monitor.dashboard.fleet import HeardFleet
 from edgebp.monitor.plot import plotting
 from edgebp.monitor.progress import progress
 from edgebp.monitor.record import recording
@@ -48,6 +51,7 @@ def configure(parser: argparse.ArgumentParser) -> None:
     add("--seed", metavar="N", type=int, help="in place of the scenario's")
     add = parser.add_argument_group("output").add_argument
     add("--json", action="store_true", help="print the final estimate as one JSON object")
+    add("--watch", action="store_true", help="serve the dashboard, and print its address")
     add("--record", metavar="FILE", help="write estimates and truth over time, as CSV")
     add("--plot", metavar="FILE", help="draw them, as .png, .svg or .pdf")
     add(
@@ -86,8 +90,10 @@ def run(args: argparse.Namespace) -> int:
             observers.append(outputs.enter_context(recording(Path(args.record), grid)))
         screen = sys.stderr if args.json else sys.stdout
         observers.append(outputs.enter_context(progress(screen, len(plan.name))))
+        board = Board(HeardFleet(plan)) if args.watch else None
+        observers += [board.observe] if board else []
         emulation = Emulation(plan, script, stage, speed=speed, observers=observers)
-        result = run_until_signalled(_play(emulation))
+        result = run_until_signalled(_play(emulation, board))
     truth = script.truth(emulation.time_s) if script.truth else None
     print(json.dumps(result) if args.json else f"\n{text.describe(result, truth)}")
     return 0
@@ -100,7 +106,7 @@ def _script(args: argparse.Namespace) -> tuple[str, Grid, Script]:
         grid = load_grid(source := args.grid or "ieee14")
         readings = read_readings(args.readings, grid)
         return source, grid, replay(readings, Ageing(Fading(args.lifetime)))
-    default = "paper-1" if args.grid in (None, "ieee14") else "live"
+    default = "paper-1" if args.grid in (None, "ieee14") and not args.watch else "live"
     chosen = scenario.Scenario(args.scenario or default)
     grid = load_grid(source := args.grid or chosen.grid or "ieee14")
     return source, grid, chosen.script(grid, args.seed)
@@ -127,6 +133,8 @@ def _stage(args: argparse.Namespace, source: str, plan: Plan, age_step_s: float)
     if args.simulate:
         if args.broker:
             raise InputError("--simulate uses no broker: leave out one or the other")
+        if args.watch:
+            raise InputError("--watch listens to a broker, and --simulate has none")
         return SimulatedStage(plan, age_step_s)
     settings = asdict(plan.rules) | {"ageing": {"step_s": age_step_s}}
     settings["zero_injection"] = args.zero_injection
@@ -134,10 +142,16 @@ def _stage(args: argparse.Namespace, source: str, plan: Plan, age_step_s: float)
     return ProcessStage(plan, settings, Address.parse(args.broker) if args.broker else None)
 
 
-async def _play(emulation: Emulation) -> Document:
+async def _play(emulation: Emulation, board: Board | None) -> Document:
     stage = emulation.stage
     try:
         await stage.open()
+        if board and isinstance(stage, ProcessStage) and stage.address:
+            from edgebp.monitor.dashboard.server import serving  # slow to import
+
+            async with serving(board, [stage.address]) as url:
+                logging.getLogger("edgebp").info("dashboard at %s", url)
+                return await emulation.run()
         return await emulation.run()
     except asyncio.CancelledError:
         if emulation.script.duration_s < math.inf:

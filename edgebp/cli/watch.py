@@ -1,0 +1,80 @@
+"""`edgebp watch`: a running fleet, in a browser or on the terminal."""
+
+import argparse
+import asyncio
+import contextlib
+import logging
+import os
+import sys
+from collections.abc import Sequence
+from pathlib import Path
+
+from edgebp.cli.options import run_until_signalled
+from edgebp.cli.tap import DEFAULT_BROKER
+from edgebp.errors import InputError
+from edgebp.grid.load import load_grid
+from edgebp.grid.model import Grid
+from edgebp.monitor.dashboard import server, terminal
+from edgebp.monitor.dashboard.board import Board
+from edgebp.monitor.dashboard.fleet import HeardFleet
+from edgebp.protocol.topics import level
+from edgebp.runtime.broker import LOOPBACK
+from edgebp.runtime.monitor_config import load_monitor_config
+from edgebp.transport.mqtt import Address
+
+log = logging.getLogger(__name__)
+
+NOTICE_S = 3.0
+GRID_SUFFIXES = (".m", ".raw", ".zip", ".xml")
+
+
+def configure(parser: argparse.ArgumentParser) -> None:
+    add = parser.add_argument
+    add("--broker", metavar="URL", help=f"default: the file's, or else {DEFAULT_BROKER}")
+    add = parser.add_mutually_exclusive_group().add_argument
+    add("--config", metavar="FILE", help="a monitor.toml, for its brokers, credentials and grid")
+    add("--grid", metavar="NAME|FILE", help="default: the first that is heard")
+    add = parser.add_argument_group("output").add_argument
+    add("--host", help=f"address to listen on (default: {LOOPBACK})")
+    add("--port", type=int, help="default: any free port")
+    add("--terminal", action="store_true", help="show a live table, and serve nothing")
+
+
+def run(args: argparse.Namespace) -> int:
+    if args.terminal and (args.host, args.port) != (None, None):
+        raise InputError("--terminal serves nothing: leave out --host and --port")
+    if not 0 <= (args.port or 0) < 2**16:
+        raise InputError("--port must be from 0 to 65535")
+    if args.config:
+        config = load_monitor_config(args.config, args.broker)
+        brokers, fleet = config.brokers, HeardFleet(config.plan)
+    else:
+        brokers = (Address.parse(args.broker or DEFAULT_BROKER),)
+        fleet = HeardFleet(_grid(args.grid) if args.grid else None)
+    board = Board(fleet)
+    with contextlib.suppress(KeyboardInterrupt):
+        run_until_signalled(
+            terminal.show(board, brokers, sys.stdout)
+            if args.terminal
+            else _serve(board, brokers, args.host or LOOPBACK, args.port or 0)
+        )
+    return 0
+
+
+def _grid(given: str) -> Grid | str:
+    """What looks like a file must be one. Anything else is a name on the broker."""
+    if os.sep in given or Path(given).suffix.lower() in GRID_SUFFIXES or Path(given).is_file():
+        return load_grid(given)
+    return level(given)
+
+
+async def _serve(board: Board, brokers: Sequence[Address], host: str, port: int) -> None:
+    async with server.serving(board, brokers, host, port) as url:
+        print(url, flush=True)
+        said: list[str] = []
+        while True:  # A wrong address should not need a browser to be noticed.
+            await asyncio.sleep(NOTICE_S)
+            for notice in board.state["notices"]:
+                if notice not in said:
+                    log.warning("%s", notice)
+            said = board.state["notices"]

@@ -1,0 +1,100 @@
+"""The last ten minutes of every estimate, in bounded memory: a large grid is sampled less often."""
+
+from __future__ import annotations
+
+import math
+from collections import deque
+from collections.abc import Iterable
+from typing import NamedTuple
+
+import numpy as np
+
+from edgebp.grid.powerflow import PowerFlow
+from edgebp.grid.reading import Quantity
+from edgebp.inference.gaussian import Floats
+from edgebp.monitor.dashboard.network import Key, Network
+from edgebp.monitor.dashboard.payloads import Document
+
+SPAN_S = 600.0
+MOST_BYTES = 64 * 2**20
+
+
+class Series(NamedTuple):
+    table: str
+    value: str
+    std: str
+    kind: str  # of the true quantity
+
+
+SERIES = (
+    Series("buses", "angle_deg", "std_deg", "angle"),
+    Series("buses", "voltage_pu", "std_pu", "voltage"),
+    Series("branches", "flow_mw", "std_mw", "flow"),
+    Series("branches", "flow_mvar", "std_mvar", "q_flow"),
+)
+
+
+class _Sample(NamedTuple):
+    at: float
+    columns: dict[Series, Floats]  # value, std and truth, by position. NaN is none
+
+
+class History:
+    def __init__(self, network: Network) -> None:
+        self.network = network
+        self.bytes = 0
+        self._samples: deque[_Sample] = deque()
+        self._due = -math.inf
+
+    def record(self, state: Document, truth: PowerFlow | None, now: float) -> None:
+        if now < self._due:
+            return
+        given = [s for s in SERIES if any(s.value in entry for entry in state[s.table])]
+        sample = _Sample(now, {series: _column(series, state, truth) for series in given})
+        self._samples.append(sample)
+        self.bytes += _size(sample)
+        self._due = now + SPAN_S * _size(sample) / MOST_BYTES
+        while self.bytes > MOST_BYTES or now - self._samples[0].at > SPAN_S:
+            self.bytes -= _size(self._samples.popleft())
+
+    def of(self, key: Key, now: float) -> Document:
+        """Ages, and for each series its values, their stds where observable, and the truth."""
+        table = "buses" if len(key) == 1 else "branches"
+        position = getattr(self.network, table)[key]
+        found: Document = {"age_s": [round(now - sample.at, 3) for sample in self._samples]}
+        for series in SERIES:
+            columns = [sample.columns.get(series, ()) for sample in self._samples]
+            if series.table == table and any(map(len, columns)):
+                rows = [c[position] if position < len(c) else [math.nan] * 3 for c in columns]
+                lists = map(_with_nulls, np.transpose(rows).tolist())
+                found[series.value] = dict(zip(("value", "std", "truth"), lists, strict=True))
+        return found
+
+
+def _column(series: Series, state: Document, truth: PowerFlow | None) -> Floats:
+    """What was not live leaves a gap."""
+    at_bus = series.table == "buses"
+    rows = [
+        (
+            entry.get(series.value) if entry["live"] else None,
+            entry.get(series.std) if entry["live"] and entry["observable"] else None,
+            truth and _true(truth, Quantity(series.kind, entry["bus"], -1 if at_bus else position)),
+        )
+        for position, entry in enumerate(state[series.table])
+    ]
+    return np.array(rows, dtype=float)
+
+
+def _true(truth: PowerFlow, quantity: Quantity) -> float | None:
+    try:
+        return truth[quantity]
+    except (LookupError, ValueError):  # an estimate may claim a quantity that the model lacks
+        return None
+
+
+def _size(sample: _Sample) -> int:
+    return sum(column.nbytes for column in sample.columns.values())
+
+
+def _with_nulls(values: Iterable[float]) -> list[float | None]:
+    return [value if math.isfinite(value) else None for value in values]

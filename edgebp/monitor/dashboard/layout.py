@@ -1,0 +1,216 @@
+"""Where to draw each bus: on a lattice, one to a cell, so that no two can overlap.
+
+Stress majorization makes distances on the page follow distances in the grid. Only those to
+neighbours and to a few far-flung pivots count, so the work is linear in the grid's size. Each bus
+then takes the nearest free cell, and moves while that shortens its branches or untangles them.
+Nothing is random, and the order of the input plays no part.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Iterable, Iterator
+from itertools import count
+
+import numpy as np
+from numpy.typing import NDArray
+
+Points = NDArray[np.complex128]
+Indices = NDArray[np.int64]
+
+PIVOTS = 48
+ITERATIONS = 120
+FILL = 0.3  # the share of cells to be taken, where the typical bus is
+TURNS_DEG = (0, 12, -12, 24, -24, 36, -36, 45)
+ASPECT = 1.3  # of the window that it should fit
+MOVES = 6000  # tried in all, however large the grid
+CROSSING, GRAZING = 5.0, 14.0  # what each costs, in cells of length
+
+_STEPS = np.array(sorted((complex(x, y) for x in range(-2, 3) for y in range(-2, 3)), key=abs))
+
+
+def lay_out(buses: Iterable[int], joined: Iterable[tuple[int, int]]) -> dict[int, tuple[int, int]]:
+    """Each bus's column and row, from 0."""
+    index = {bus: i for i, bus in enumerate(sorted(buses))}
+    if len(index) < 2:
+        return dict.fromkeys(index, (0, 0))
+    pairs = {(index[min(pair)], index[max(pair)]) for pair in joined if pair[0] != pair[1]}
+    edges = np.array(sorted(pairs), dtype=np.int64).reshape(-1, 2)
+    neighbours = _neighbours(len(index), edges)
+    points = _upright(_relax(_connected(neighbours)))
+    # A small grid affords several attempts, each turned a little.
+    turns = np.exp(1j * np.radians(TURNS_DEG[: max(1, 500 // len(index))]))
+    attempts = [_Lattice(points * turn, edges, neighbours) for turn in turns]
+    cells = min(attempts, key=lambda lattice: lattice.tidy() * _reach(lattice.cells) ** 0.5).cells
+    columns, rows = ((axis - axis.min()).astype(int).tolist() for axis in (cells.real, cells.imag))
+    if max(rows) > max(columns):
+        columns, rows = rows, columns
+    return dict(zip(index, zip(columns, rows, strict=True), strict=True))
+
+
+def _reach(cells: Points) -> float:
+    """How many cells high a window must be to show them all."""
+    shorter, longer = sorted([np.ptp(cells.real), np.ptp(cells.imag)])
+    return float(max(shorter, longer / ASPECT)) + 1
+
+
+def _neighbours(size: int, edges: Indices) -> list[list[int]]:
+    neighbours: list[list[int]] = [[] for _ in range(size)]
+    for a, b in edges.tolist():
+        neighbours[a].append(b)
+        neighbours[b].append(a)
+    return neighbours
+
+
+def _hops(neighbours: list[list[int]], start: int) -> dict[int, int]:
+    hops, queue = {start: 0}, [start]
+    for node in queue:
+        for other in neighbours[node]:
+            if other not in hops:
+                hops[other] = hops[node] + 1
+                queue.append(other)
+    return hops
+
+
+def _connected(neighbours: list[list[int]]) -> list[list[int]]:
+    """Each separate part hangs by an unseen thread from the rim of an earlier one."""
+    joined = [list(others) for others in neighbours]
+    seen: set[int] = set()
+    rims: list[int] = []
+    for node in range(len(joined)):
+        if node not in seen:
+            part = list(_hops(neighbours, node))
+            if rims:
+                rim = rims[(len(rims) - 1) // 2]
+                joined[node].append(rim)
+                joined[rim].append(node)
+            seen.update(part)
+            rims.append(part[-1])
+    return joined
+
+
+def _relax(neighbours: list[list[int]]) -> Points:
+    size = len(neighbours)
+    pivots, columns, nearest = [], [], np.full(size, np.inf)
+    for _ in range(size if size <= 4 * PIVOTS else PIVOTS):
+        pivots.append(int(nearest.argmax()))
+        hops = _hops(neighbours, pivots[-1])
+        columns.append([hops[node] for node in range(size)])
+        nearest = np.minimum(nearest, columns[-1])
+    far = np.array(columns, dtype=float).T
+    # A pivot speaks for all the buses that are nearest to it.
+    weights = np.bincount(far.argmin(axis=1)) * (far > 0) / np.maximum(far, 1) ** 2
+    weights = np.minimum(weights, 1.0)
+    close = [
+        (node, other, 1 if other in others else 2)
+        for node, others in enumerate(neighbours)
+        for other in sorted({*others, *(k for j in others for k in neighbours[j][:12])} - {node})
+    ]
+    own, other, length = np.array(close).T
+    totals = weights.sum(axis=1) + np.bincount(own, 1 / length**2)
+
+    points = _classical_scaling(far)
+    for _ in range(ITERATIONS):
+        wanted = points[pivots] + far * _direction(points[:, None] - points[pivots])
+        near = (points[other] + length * _direction(points[own] - points[other])) / length**2
+        pull = np.bincount(own, near.real) + 1j * np.bincount(own, near.imag)
+        points += 0.9 * (((weights * wanted).sum(axis=1) + pull) / totals - points)
+    return points
+
+
+def _classical_scaling(far: NDArray[np.float64]) -> Points:
+    centred = far**2 - (far**2).mean(axis=0)
+    centred -= centred.mean(axis=1, keepdims=True)
+    axes = centred @ np.linalg.eigh(centred.T @ centred)[1][:, -2:]
+    points: Points = axes[:, 1] + 1j * axes[:, 0]
+    # Buses with the same neighbours start on one spot, and need a nudge to part.
+    nudge: Points = 0.05 * np.exp(2.4j * np.arange(len(points)))
+    return _upright(points * far.max() / 2 / np.abs(points).max()) + nudge
+
+
+def _direction(offsets: Points) -> Points:
+    unit: Points = offsets / np.maximum(np.abs(offsets), 1e-9)
+    return unit
+
+
+def _upright(points: Points) -> Points:
+    """With the long axis level, and the lowest bus number toward the top left."""
+    points = points - points.mean()
+    points = points * np.exp(-0.5j * np.angle((points**2).sum()))
+    x, y = (axis if axis[0] <= 0 else -axis for axis in (points.real, points.imag))
+    upright: Points = x + 1j * y
+    return upright
+
+
+class _Lattice:
+    def __init__(self, points: Points, edges: Indices, neighbours: list[list[int]]) -> None:
+        self._edges, self._neighbours = edges, neighbours
+        _, block, crowd = np.unique(np.round(points / 2), return_inverse=True, return_counts=True)
+        points = points * max(1.3, float(np.sqrt(np.median(crowd[block]) / 4 / FILL)))
+        self.cells = np.zeros_like(points)
+        self._taken: set[complex] = set()
+        for node in sorted(range(len(points)), key=lambda node: -len(neighbours[node])):
+            self.cells[node] = next(c for c in _around(points[node]) if c not in self._taken)
+            self._taken.add(self.cells[node])
+
+    def tidy(self) -> float:
+        """Improve the cells, and return what they then cost."""
+        total = 0.0
+        for _ in range(min(12, MOVES // len(self.cells))):
+            total, before = 0.0, self.cells.copy()
+            for node, cell in enumerate(before):
+                self._taken.remove(cell)
+                options = np.array([c for c in (cell + _STEPS).tolist() if c not in self._taken])
+                costs = self._costs(node, options).round(6)
+                self.cells[node], total = options[costs.argmin()], total + costs.min()
+                self._taken.add(self.cells[node])
+            if (before == self.cells).all():
+                break
+        return total
+
+    def _costs(self, node: int, options: Points) -> NDArray[np.float64]:
+        """Axes are the option, the node's branch, and the other branch or bus."""
+        here, ends = options[:, None, None], self.cells[self._neighbours[node]][None, :, None]
+        span = np.append(options, ends)
+        a, b = self.cells[self._edges[(self._edges != node).all(axis=1)]].T
+        nearby = _overlaps(a, b, span)
+        a, b = a[nearby], b[nearby]
+        others = np.delete(self.cells, node)
+        others = others[_overlaps(others, others, span)]
+        crosses = (_side(here, ends, a) * _side(here, ends, b) < 0) & (
+            _side(a, b, here) * _side(a, b, ends) < 0
+        )
+        grazes = _grazes(here, ends, others).sum(axis=(1, 2)) + _grazes(a, b, here).sum(axis=(1, 2))
+        length = (np.abs(here - ends) ** 1.5).sum(axis=(1, 2))
+        costs: NDArray[np.float64] = length + CROSSING * crosses.sum(axis=(1, 2)) + GRAZING * grazes
+        return costs
+
+
+def _around(point: complex) -> Iterator[complex]:
+    """Cells, in rings of rising size."""
+    centre = complex(round(point.real), round(point.imag))
+    for radius in count():
+        sides = range(-radius, radius + 1)
+        ring = [c for k in sides for r in (-radius, radius) for c in (complex(k, r), complex(r, k))]
+        yield from sorted((centre + step for step in ring), key=lambda cell: abs(cell - point))
+
+
+def _overlaps(a: Points, b: Points, span: Points) -> NDArray[np.bool_]:
+    """Whether the box around each segment meets the box around `span`."""
+    meets = np.ones(len(a), dtype=bool)
+    for p, q, axis in (a.real, b.real, span.real), (a.imag, b.imag, span.imag):
+        meets &= (np.maximum(p, q) >= axis.min()) & (np.minimum(p, q) <= axis.max())
+    return meets
+
+
+def _side(a: Points, b: Points, point: Points) -> NDArray[np.float64]:
+    return ((point - a) * np.conj(b - a)).imag
+
+
+def _grazes(a: Points, b: Points, point: Points) -> NDArray[np.bool_]:
+    """Whether a segment passes under the symbol of a bus that is not one of its ends."""
+    length = np.abs(b - a)
+    seen = (point - a) * np.conj(b - a) / length
+    grazes: NDArray[np.bool_] = (np.abs(seen.imag) < 0.4) & (
+        np.abs(seen.real - length / 2) < length / 2 - 0.1
+    )
+    return grazes

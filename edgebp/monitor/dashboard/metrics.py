@@ -1,0 +1,121 @@
+"""The state for Prometheus. A value that is not live is left out, so that it leaves a gap."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable, Iterator
+
+from prometheus_client import CollectorRegistry, generate_latest
+from prometheus_client.core import CounterMetricFamily, GaugeMetricFamily, Metric
+from prometheus_client.registry import Collector
+
+from edgebp.monitor.dashboard.payloads import Document
+
+CONTENT_TYPE = "text/plain; version=0.0.4; charset=utf-8"
+
+# By name: the field, and the help text.
+_FLEET = {
+    "broker_connected": ("connected", "1 while this monitor is connected to the broker"),
+    "notices": ("notices", "Warnings at the top of the page"),
+    "unusable_payloads_total": ("unusable", "Payloads that this monitor could not read"),
+    "suspect_readings": ("suspects", "Readings over the bad-data threshold"),
+    "chi_square": ("value", "Weighted squared residuals of the readings in use"),
+    "chi_square_degrees_of_freedom": ("degrees_of_freedom", "Redundancy of the readings in use"),
+    "chi_square_passed": ("passed", "1 if the readings agree with each other"),
+    "converged": ("converged", "1 if every agent's AC estimate has converged"),
+    "convergence_step": ("step", "Largest pending Gauss-Newton step, in radians or p.u."),
+}
+_AGENT = {
+    "agent_up": ("up", "1 while its heartbeat is heard and it has the fleet's plan"),
+    "agent_hosted": ("hosted", "1 while another agent stands in for it"),
+    "agent_current": ("current", "1 while its estimate is live"),
+}
+_RUNNING_AGENT = {
+    "agent_readings": ("readings", "Readings that it holds"),
+    "agent_sent_messages_total": ("sent", "Messages to its neighbours"),
+    "agent_received_messages_total": ("received", "Messages from its neighbours"),
+    "agent_dropped_payloads_total": ("dropped", "Payloads that it could not use"),
+}
+_SOURCE = {"source_ok": ("ok", "1 if no meter of this source is faulty or overdue")}
+_BUS = {
+    "bus_live": ("live", "1 while it has a live estimate"),
+    "bus_observable": ("observable", "1 while live readings determine its angle"),
+}
+_KNOWN_BUS = {
+    "bus_angle_degrees": ("angle_deg", "Estimated angle"),
+    "bus_angle_std_degrees": ("std_deg", "Its standard deviation"),
+    "bus_voltage_pu": ("voltage_pu", "Estimated voltage magnitude"),
+    "bus_voltage_std_pu": ("std_pu", "Its standard deviation"),
+}
+_BRANCH = {"branch_closed": ("closed", "0 while either end is open")}
+_KNOWN_BRANCH = {
+    "branch_flow_mw": ("flow_mw", "Estimated active power leaving bus"),
+    "branch_flow_std_mw": ("std_mw", "Its standard deviation"),
+    "branch_flow_mvar": ("flow_mvar", "Estimated reactive power leaving bus"),
+    "branch_flow_std_mvar": ("std_mvar", "Its standard deviation"),
+    "branch_to_flow_mw": ("to_flow_mw", "Estimated active power leaving to_bus"),
+    "branch_to_flow_mvar": ("to_flow_mvar", "Estimated reactive power leaving to_bus"),
+    "branch_loss_mw": ("loss_mw", "Estimated active loss"),
+    "branch_loss_mvar": ("loss_mvar", "Estimated reactive loss"),
+}
+_SUSPECT = {"suspect_normalized_residual": ("normalized_residual", "Of a suspect reading")}
+
+
+def exposition(state: Document) -> bytes:
+    registry = CollectorRegistry()
+    registry.register(_Metrics(state))
+    return generate_latest(registry)
+
+
+class _Metrics(Collector):
+    def __init__(self, state: Document) -> None:
+        self._state = state
+
+    def collect(self) -> Iterator[Metric]:
+        state, place = self._state, ("bus", "to_bus", "circuit")
+        suspects, branches = _live(state["bad_data"]), _live(state["branches"])
+        fleet = state["broker"] | (state["chi_square"] or {})
+        fleet |= {"notices": len(state["notices"]), "unusable": state["unusable_payloads"]}
+        fleet["suspects"] = len(suspects)
+        if convergence := state["convergence"]:
+            fleet |= {"converged": convergence["state"] == "converged", "step": convergence["step"]}
+        agents = [
+            a | {"agent": a["name"], "up": a["state"] == "online", "hosted": bool(a["hosted_by"])}
+            for a in state["agents"]
+        ]
+        sources = [
+            {"agent": agent["name"], "source": source["name"], "ok": source["state"] == "ok"}
+            for agent in agents
+            for source in agent["sources"]
+        ]
+        buses = [bus | {"observable": bus["live"] and bus["observable"]} for bus in state["buses"]]
+        yield from self._families(_FLEET, [fleet])
+        yield from self._families(_AGENT, agents, "agent")
+        yield from self._families(_RUNNING_AGENT, [a for a in agents if a["up"]], "agent")
+        yield from self._families(_SOURCE, sources, "agent", "source")
+        yield from self._families(_BUS, buses, "bus")
+        yield from self._families(_KNOWN_BUS, [b for b in buses if b["observable"]], "bus")
+        yield from self._families(_BRANCH, branches, *place)
+        yield from self._families(_KNOWN_BRANCH, [b for b in branches if b["observable"]], *place)
+        yield from self._families(_SUSPECT, suspects, "kind", *place, "meter")
+
+    def _families(
+        self, metrics: dict[str, tuple[str, str]], entries: list[Document], *labels: str
+    ) -> Iterator[Metric]:
+        grid = self._state["grid"] or ""
+        # Keyed by their labels, since Prometheus refuses a series that comes twice.
+        series = {
+            (grid, *("" if entry[label] is None else str(entry[label]) for label in labels)): entry
+            for entry in entries
+        }
+        for name, (field, meaning) in metrics.items():
+            kind = CounterMetricFamily if name.endswith("_total") else GaugeMetricFamily
+            family = kind(f"edgebp_{name}", meaning, labels=["grid", *labels])
+            for values, entry in series.items():
+                if entry.get(field) is not None:
+                    family.add_metric(values, entry[field])
+            if family.samples:
+                yield family
+
+
+def _live(entries: Iterable[Document]) -> list[Document]:
+    return [entry for entry in entries if entry["live"]]

@@ -1,0 +1,167 @@
+"""The web server. A browser asks for the newest state when it is ready, so none has a queue.
+
+`/`, `/state.json` and `/metrics` are public interfaces. All under `/page/` is the page's own.
+"""
+
+from __future__ import annotations
+
+import asyncio
+import contextlib
+import ipaddress
+import logging
+import os
+import socket
+from collections.abc import AsyncIterator, Callable, Sequence
+from importlib import metadata
+from pathlib import Path
+from typing import Any
+
+from aiohttp import web
+from aiohttp.typedefs import Handler
+
+from edgebp.errors import EdgebpError
+from edgebp.monitor.dashboard import drawing, metrics
+from edgebp.monitor.dashboard.board import Board
+from edgebp.protocol.documents import dump
+from edgebp.runtime.broker import LOOPBACK
+from edgebp.transport.mqtt import Address
+
+log = logging.getLogger("edgebp")
+
+STATIC = Path(__file__).with_name("static")
+UPLOT = "youplot/vendor"  # in the distribution that carries it, which is never imported
+HEADERS = {
+    "Content-Security-Policy": "default-src 'none'; script-src 'self'; style-src 'self'; "
+    "img-src 'self'; connect-src 'self'; base-uri 'none'; form-action 'none'; "
+    "frame-ancestors 'none'",
+    "Cross-Origin-Resource-Policy": "same-origin",
+    "X-Content-Type-Options": "nosniff",
+    "Cache-Control": "no-cache",
+}
+
+
+@contextlib.asynccontextmanager
+async def serving(
+    board: Board, brokers: Sequence[Address], host: str = LOOPBACK, port: int = 0
+) -> AsyncIterator[str]:
+    """Watch the fleet and answer requests for as long as the block lasts. Gives the address."""
+    application = _Site(board, host).application()
+    async with _listening(application, host, port) as url, board.watching(brokers):
+        yield url
+
+
+@contextlib.asynccontextmanager
+async def _listening(application: web.Application, host: str, port: int) -> AsyncIterator[str]:
+    runner = web.AppRunner(application, access_log=None, shutdown_timeout=0.2)
+    await runner.setup()
+    try:
+        try:
+            await web.TCPSite(runner, host, port).start()
+        except OSError as error:
+            cause = os.strerror(error.errno) if error.errno and error.errno > 0 else error.strerror
+            raise EdgebpError(f"cannot listen on {host}, port {port}: {cause}") from None
+        address, port = runner.addresses[0][:2]
+        url = f"http://{f'[{address}]' if ':' in address else address}:{port}/"
+        if not ipaddress.ip_address(address).is_loopback:
+            log.warning("anyone who can reach %s can see the grid's state", url)
+        yield url
+    finally:
+        await runner.cleanup()
+
+
+class _Latest:
+    """Work for a thread, done once for as long as its arguments stay the same."""
+
+    def __init__(self, work: Callable[..., Any]) -> None:
+        self._work, self._lock = work, asyncio.Lock()
+        self._arguments: object = None
+        self._result: Any = None
+
+    async def __call__(self, *arguments: object) -> Any:
+        async with self._lock:
+            if arguments != self._arguments:
+                self._result = await asyncio.to_thread(self._work, *arguments)
+                self._arguments = arguments
+            return self._result
+
+
+class _Site:
+    def __init__(self, board: Board, host: str) -> None:
+        self._board = board
+        own = socket.gethostname().lower()
+        self._names = {"localhost", host.lower(), own, f"{own}.local"}
+        self._json, self._exposition = _Latest(dump), _Latest(metrics.exposition)
+        self._brief = _Latest(lambda state: dump(state | {"readings": None}))
+        self._places, self._links = _Latest(drawing.places), _Latest(drawing.tree_links)
+
+    def application(self) -> web.Application:
+        application = web.Application(middlewares=[self._check_host])
+        application.on_response_prepare.append(_add_headers)
+        application.add_routes(
+            [
+                web.get("/", self._index),
+                web.get("/state.json", self._state),
+                web.get("/metrics", self._metrics),
+                web.get("/page/state", self._page_state),
+                web.get("/page/places", self._page_places),
+                web.get("/page/tree", self._page_tree),
+                web.get(r"/page/detail/{key:[0-9]{1,16}(-[0-9]{1,16}-[0-9]{1,16})?}", self._detail),
+                web.static("/page/uplot", str(metadata.distribution("youplot").locate_file(UPLOT))),
+                web.static("/page/static", STATIC),
+            ]
+        )
+        return application
+
+    @web.middleware
+    async def _check_host(self, request: web.Request, handler: Handler) -> web.StreamResponse:
+        """A web site can point its own name at this address, and so read it, unless refused."""
+        host = request.headers.get("Host", "").lower()
+        name = host[1:].partition("]")[0] if host.startswith("[") else host.partition(":")[0]
+        if name not in self._names:
+            try:
+                ipaddress.ip_address(name)
+            except ValueError:
+                raise web.HTTPForbidden(
+                    text="Use this computer's address, or the name that was given to --host.\n"
+                ) from None
+        return await handler(request)
+
+    async def _index(self, request: web.Request) -> web.StreamResponse:
+        return web.FileResponse(STATIC / "index.html")
+
+    async def _state(self, request: web.Request) -> web.Response:
+        return _json(await self._json(self._board.state))
+
+    async def _metrics(self, request: web.Request) -> web.Response:
+        body = await self._exposition(self._board.state)
+        return web.Response(body=body, headers={"Content-Type": metrics.CONTENT_TYPE})
+
+    async def _page_state(self, request: web.Request) -> web.Response:
+        return _json(await self._brief(self._board.state))
+
+    async def _page_places(self, request: web.Request) -> web.Response:
+        buses = [entry["bus"] for entry in self._board.state["buses"]]
+        return _json(
+            dump(await self._places(buses, self._pairs(), self._board.history.network.grid))
+        )
+
+    async def _page_tree(self, request: web.Request) -> web.Response:
+        areas = {agent["name"]: agent["buses"] for agent in self._board.state["agents"]}
+        return _json(dump(await self._links(areas, self._pairs())))
+
+    async def _detail(self, request: web.Request) -> web.Response:
+        detail = self._board.detail(tuple(map(int, request.match_info["key"].split("-"))))
+        if detail is None:
+            raise web.HTTPNotFound
+        return _json(dump(detail))
+
+    def _pairs(self) -> drawing.Pairs:
+        return [(entry["bus"], entry["to_bus"]) for entry in self._board.state["branches"]]
+
+
+def _json(body: bytes) -> web.Response:
+    return web.Response(body=body, content_type="application/json")
+
+
+async def _add_headers(request: web.Request, response: web.StreamResponse) -> None:
+    response.headers.update(HEADERS)

@@ -1,0 +1,66 @@
+// Each agent's health, with those in trouble first.
+
+import { byId, html, show, table } from "./dom.js";
+import { age, count, fixed } from "./format.js";
+
+const MOST = 200;
+
+function health(agent) {
+  if (agent.state === "unknown") return ["? unknown", "faint"];
+  if (agent.state === "online") {
+    if (!agent.current) return ["◐ online, not current", "caution"];
+    return [`● online${agent.hosts.length ? `, hosts ${agent.hosts.join(", ")}` : ""}`, null];
+  }
+  const since = agent.state === "silent" && agent.age_s != null ? ` for ${age(agent.age_s)}` : "";
+  const host = agent.hosted_by ? `, hosted by ${agent.hosted_by}` : "";
+  return [`◆ ${agent.state}${since}${host}`, "caution"];
+}
+
+function remark(text, kind) {
+  return html("tr", { class: "remark" }, html("td", { colspan: 5, class: kind }, text));
+}
+
+function sourceRemark({ name, type, state, problem, readings }) {
+  const text = `${name} (${type}): ${state}, ${problem ?? `${count(readings)} readings`}`;
+  return state === "ok" ? remark(text, "faint") : remark(`▲ ${text}`, "caution");
+}
+
+function rows(agent) {
+  const [text, kind] = health(agent);
+  const name = agent.buses.length
+    ? html("a", { href: `#${agent.buses[0]}` }, agent.name)
+    : agent.name;
+  const meters = agent.state === "online" ? agent.readings : null;
+  const figures = [
+    count(agent.buses.length || null),
+    count(meters),
+    fixed(agent.messages_per_s, 0),
+  ];
+  return [
+    html(
+      "tr",
+      { "data-agent": agent.name },
+      html("td", {}, name),
+      html("td", { class: kind }, text),
+      figures.map((figure) => html("td", {}, figure)),
+    ),
+    ...agent.sources.slice(0, MOST).map(sourceRemark),
+    ...agent.problems.slice(0, 3).map((problem) => remark(`▲ ${problem}`, "caution")),
+  ];
+}
+
+function trouble(agent) {
+  if (agent.state !== "online") return 2;
+  return Number(agent.problems.length > 0 || agent.sources.some(({ state }) => state !== "ok"));
+}
+
+export function showAgents({ agents }) {
+  if (!agents.length) return show(byId("agents"), html("p", { class: "faint" }, "None is heard."));
+  const first = [...agents].sort((a, b) => trouble(b) - trouble(a)).slice(0, MOST);
+  show(
+    byId("agents"),
+    table(["Agent", "State", "Buses", "Meters", "Msg/s"], first.flatMap(rows)),
+    agents.length > MOST &&
+      html("p", { class: "faint" }, `and ${count(agents.length - MOST)} more`),
+  );
+}

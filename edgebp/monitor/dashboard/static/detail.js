@@ -1,0 +1,114 @@
+// The chosen bus or branch: its values now, its charts, and its readings.
+
+import { Chart, Z95 } from "./chart.js";
+import { byId, html, show } from "./dom.js";
+import { age, amount, DEGREES, fixed, MVAR, MW, PER_UNIT, place } from "./format.js";
+import { quality } from "./model.js";
+import { readingsTable } from "./readings.js";
+import { get } from "./requests.js";
+
+const QUANTITIES = [
+  { field: "angle_deg", std: "std_deg", name: "Angle", ...DEGREES },
+  { field: "voltage_pu", std: "std_pu", name: "Voltage", ...PER_UNIT },
+  { field: "flow_mw", std: "std_mw", name: "Flow", ...MW },
+  { field: "flow_mvar", std: "std_mvar", name: "Reactive flow", ...MVAR },
+  { field: "to_flow_mw", name: "Flow, far end", ...MW },
+  { field: "to_flow_mvar", name: "Reactive, far end", ...MVAR },
+  { field: "loss_mw", name: "Loss", ...MW, digits: 2 },
+  { field: "loss_mvar", name: "Reactive loss", ...MVAR, digits: 2 },
+];
+
+function value(entry, quantity) {
+  const margin = entry.observable && entry[quantity.std] > 0 ? Z95 * entry[quantity.std] : null;
+  // Enough digits to show the margin, within reason.
+  const needed = margin > 1e-9 ? 1 - Math.floor(Math.log10(margin)) : 0;
+  const digits = Math.min(Math.max(quantity.digits, needed), 6);
+  return [
+    html("dt", {}, quantity.name),
+    html(
+      "dd",
+      { class: quality(entry), "data-field": quantity.field },
+      amount(entry[quantity.field], { ...quantity, digits }),
+      needed !== 0 || margin >= 1 ? html("small", {}, ` ± ${fixed(margin, digits)} (95%)`) : null,
+    ),
+  ];
+}
+
+function remarks(model, entry) {
+  const said = [];
+  const say = (kind, text) => said.push(html("p", { class: kind }, text));
+  if (entry.closed === false) {
+    say(
+      "caution",
+      entry.open_at.length ? `□ Open at bus ${entry.open_at.join(" and ")}.` : "□ Open.",
+    );
+  }
+  if (!entry.agent) say("caution", "▲ No agent gives an estimate.");
+  else if (!entry.live)
+    say("caution", `▲ Not live. Last from ${entry.agent}, age ${age(entry.age_s)}.`);
+  else if (!entry.observable)
+    say("unobservable", "? Unobservable: this rests on pseudo-measurements.");
+  const owner = model.owners.get(entry.bus);
+  if (entry.live && owner && owner.name !== entry.agent) {
+    say(
+      "caution",
+      `◆ From ${entry.agent}, which stands in for ${owner.name} without its readings.`,
+    );
+  } else if (entry.live) {
+    say(
+      "faint",
+      `Live from ${entry.agent}.${entry.to_bus == null ? "" : ` Positive leaving bus ${entry.bus}.`}`,
+    );
+  }
+  return said;
+}
+
+export class Detail {
+  #key = null;
+  #model = null;
+  #readings = null;
+  #charts = new Map();
+  #busy = false;
+
+  update(model, key) {
+    const entry = model.entries.get(key);
+    this.#model = model;
+    if (!entry || key !== this.#key) this.#clear(entry ? key : null);
+    byId("unchoose").hidden = !entry;
+    if (!entry) {
+      show(byId("chosen"), "Choose a bus or a branch");
+      show(byId("values"), html("p", { class: "faint" }, "Its history and readings appear here."));
+      return;
+    }
+    const values = QUANTITIES.filter(({ field }) => field in entry).flatMap((q) => value(entry, q));
+    show(byId("chosen"), `${entry.to_bus == null ? "Bus" : "Branch"} ${place(entry)}`);
+    show(byId("values"), html("dl", {}, values), remarks(model, entry));
+    if (this.#readings) show(byId("readings"), readingsTable(model, this.#readings));
+    if (model.lostFor == null) this.#fetch();
+  }
+
+  #clear(key) {
+    this.#key = key;
+    this.#readings = null;
+    this.#charts.forEach((chart) => chart.remove());
+    this.#charts.clear();
+    show(byId("readings"));
+  }
+
+  async #fetch() {
+    if (this.#busy) return;
+    const key = this.#key;
+    this.#busy = true;
+    const answer = await get(`detail/${key}`).catch(() => null);
+    this.#busy = false;
+    if (!answer || key !== this.#key) return;
+    this.#readings = answer.readings;
+    show(byId("readings"), readingsTable(this.#model, answer.readings));
+    const times = answer.history.age_s.map((seconds) => answer.time - seconds);
+    for (const quantity of QUANTITIES.filter(({ field }) => field in answer.history)) {
+      if (!this.#charts.has(quantity))
+        this.#charts.set(quantity, new Chart(byId("charts"), quantity));
+      this.#charts.get(quantity).draw(times, answer.history[quantity.field]);
+    }
+  }
+}

@@ -1,0 +1,57 @@
+// Tables of readings: the suspects of the whole grid, and all those of one bus or branch.
+
+import { html, table } from "./dom.js";
+import { age, amount, count, DEGREES, fixed, MVAR, MW, PER_UNIT, place } from "./format.js";
+
+const MOST_SUSPECTS = 8;
+const MOST_READINGS = 100;
+const KINDS = new Map([
+  ["flow", ["flow", MW]],
+  ["injection", ["injection", MW]],
+  ["angle", ["angle", DEGREES]],
+  ["q_flow", ["Q flow", MVAR]],
+  ["q_injection", ["Q injection", MVAR]],
+  ["voltage", ["voltage", PER_UNIT]],
+]);
+
+const identity = (r) => JSON.stringify([r.kind, r.bus, r.to_bus, r.circuit, r.meter]);
+
+function row(model, reading, suspect) {
+  const [kind, unit] = KINDS.get(reading.kind) ?? [reading.kind, { unit: "", digits: 3 }];
+  const name = html("a", { href: `#${model.find(reading) ?? ""}` }, `${kind} ${place(reading)}`);
+  const score = reading.testable ? fixed(reading.normalized_residual, 1) : "critical";
+  return html(
+    "tr",
+    { class: reading.live ? null : "old" },
+    html(
+      "td",
+      {},
+      name,
+      reading.meter && html("span", { class: "faint" }, ` ${reading.meter}`),
+      reading.rejected && html("span", { class: "alarm" }, " rejected"),
+    ),
+    html("td", { title: `std ${reading.std?.toPrecision(2)}` }, amount(reading.value, unit)),
+    html("td", {}, fixed(reading.residual, unit.digits)),
+    html("td", { class: suspect ? "alarm" : null }, suspect && "▲ ", score),
+    html("td", {}, age(reading.age_s)),
+  );
+}
+
+function listing(model, readings, most, none) {
+  if (!readings.length) return html("p", { class: "faint" }, none);
+  const suspects = new Set(model.bad_data.map(identity));
+  const rows = readings.slice(0, most).map((r) => row(model, r, suspects.has(identity(r))));
+  return [
+    table(["Reading", "Value", "Residual", "Normalized", "Age"], rows),
+    readings.length > most &&
+      html("p", { class: "faint" }, `and ${count(readings.length - most)} more`),
+  ];
+}
+
+export function suspectsTable(model) {
+  const known = model.buses.some((bus) => bus.live);
+  return listing(model, model.bad_data, MOST_SUSPECTS, known ? "None." : "Unknown.");
+}
+
+export const readingsTable = (model, readings) =>
+  listing(model, model.aged(readings), MOST_READINGS, "No readings here.");

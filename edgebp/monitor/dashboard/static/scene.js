@@ -1,0 +1,105 @@
+// The geometry of what is in view, in pixels: a box for each bus and a segment for each branch.
+
+import { keyOf } from "./model.js";
+
+const PARALLEL_GAP = 14;
+const REACH_PX = 10;
+
+/** How much of a bus there is room to show: a dot, its number, or its values too. */
+function symbol([width, height], ac, digits) {
+  const font = Math.min(Math.max(Math.min(width / 8.4, height / (ac ? 7 : 5.6)), 9), 15);
+  const lines = ac ? 3 : 2;
+  const full = [4.7 * font, 1.15 * font * lines + 5];
+  if (width >= full[0] + 14 && height >= full[1] + 16) return { lines, font, size: full };
+  const brief = [5.8 * digits + 4, 13];
+  if (width >= brief[0] + 1 && height >= 16) return { lines: 1, font: 9, size: brief };
+  const side = Math.min(Math.max(0.5 * Math.min(width, height), 2), 7);
+  return { lines: 0, font: 9, size: [side, side] };
+}
+
+export class Scene {
+  constructor(model, places, viewport) {
+    const { width, height } = viewport;
+    const highest = model.buses.reduce((most, { bus }) => Math.max(most, bus), 10);
+    const ac = model.buses.some((entry) => "voltage_pu" in entry);
+    Object.assign(this, symbol(viewport.cell, ac, `${highest}`.length), {
+      buses: [],
+      branches: [],
+    });
+    this.cell = viewport.cell;
+    this.points = new Map([...places].map(([bus, place]) => [bus, viewport.toScreen(place)]));
+    const visible = ([ax, ay], [bx, by]) =>
+      Math.max(ax, bx) > -50 &&
+      Math.min(ax, bx) < width + 50 &&
+      Math.max(ay, by) > -50 &&
+      Math.min(ay, by) < height + 50;
+    for (const entry of model.buses) {
+      const at = this.points.get(entry.bus);
+      if (at && visible(at, at))
+        this.buses.push({ ...places.get(entry.bus), entry, key: keyOf(entry), at });
+    }
+    const bundles = new Map();
+    for (const entry of model.branches) {
+      const [a, b] = [this.points.get(entry.bus), this.points.get(entry.to_bus)];
+      if (!a || !b || a === b || !visible(a, b)) continue;
+      const pair = `${Math.min(entry.bus, entry.to_bus)} ${Math.max(entry.bus, entry.to_bus)}`;
+      if (!bundles.has(pair)) bundles.set(pair, []);
+      bundles.get(pair).push(entry);
+    }
+    for (const bundle of bundles.values()) {
+      const gap = Math.min(PARALLEL_GAP, (0.9 * this.size[1]) / bundle.length);
+      bundle.forEach((entry, i) => this.#addBranch(entry, gap * (i - (bundle.length - 1) / 2)));
+    }
+  }
+
+  /** `along(share)` is a point on the part of the branch that its buses' boxes leave free. */
+  #addBranch(entry, offset) {
+    const [from, to] = [this.points.get(entry.bus), this.points.get(entry.to_bus)];
+    const length = Math.hypot(to[0] - from[0], to[1] - from[1]);
+    const [ux, uy] = [(to[0] - from[0]) / length, (to[1] - from[1]) / length];
+    const aside = entry.bus < entry.to_bus ? offset : -offset;
+    const [a, b] = [from, to].map(([x, y]) => [x - uy * aside, y + ux * aside]);
+    const hidden = Math.min(this.size[0] / 2 / Math.abs(ux), this.size[1] / 2 / Math.abs(uy));
+    const free = length - 2 * hidden;
+    const along = (share) => [
+      a[0] + ux * (hidden + share * free),
+      a[1] + uy * (hidden + share * free),
+    ];
+    const middle = length > 1.6 * Math.max(...this.cell) ? 0.4 : 0.5; // long ones cross at 0.5
+    this.branches.push({
+      middle,
+      entry,
+      key: keyOf(entry),
+      a,
+      b,
+      unit: [ux, uy],
+      length,
+      free,
+      aside,
+      along,
+    });
+  }
+
+  /** The key of the bus under a point, or else of the nearest thing within reach. */
+  pick([x, y]) {
+    let best = { key: null, distance: REACH_PX };
+    const consider = (key, distance) => distance < best.distance && (best = { key, distance });
+    for (const { key, at } of this.buses) {
+      const outside = Math.max(
+        Math.abs(x - at[0]) - this.size[0] / 2,
+        Math.abs(y - at[1]) - this.size[1] / 2,
+      );
+      consider(key, outside - 2);
+    }
+    for (const {
+      key,
+      a,
+      unit: [ux, uy],
+      length,
+    } of this.branches) {
+      const reach = Math.min(Math.max((x - a[0]) * ux + (y - a[1]) * uy, 0), length);
+      consider(key, Math.hypot(x - a[0] - reach * ux, y - a[1] - reach * uy));
+    }
+    return best.key;
+  }
+}

@@ -1,0 +1,78 @@
+// The top of the page: the fleet in a few figures, and whatever casts doubt on the rest.
+
+import { byId, html, show } from "./dom.js";
+import { age, clock, count } from "./format.js";
+
+function figure(id, name, text, alert, title) {
+  const value = html("dd", { id, class: alert || null, title }, alert && "▲ ", text);
+  return html("div", {}, html("dt", {}, name), value);
+}
+
+function share(id, name, items, good, known) {
+  const some = items.filter(good).length;
+  const text = known ? `${count(some)} of ${count(items.length)}` : "–";
+  return figure(id, name, text, known && some < items.length && "caution");
+}
+
+function figures(model) {
+  const { agents, buses, chi_square: test, convergence, connected, suspects } = model;
+  const open = model.branches.filter((branch) => branch.closed === false).length;
+  const tested = test?.degrees_of_freedom > 0;
+  const known = buses.some((bus) => bus.live);
+  return [
+    share("online", "Agents online", agents, (agent) => agent.state === "online", connected),
+    share("observable", "Buses observable", buses, (bus) => bus.live && bus.observable, known),
+    figure("open", "Branches open", known ? count(open) : "–"),
+    figure(
+      "flagged",
+      "Suspects",
+      known ? count(suspects.length) : "–",
+      suspects.length > 0 && "alarm",
+    ),
+    figure(
+      "chi-square",
+      "χ² test",
+      tested ? (test.passed ? "passed" : "failed") : "–",
+      tested && !test.passed && "alarm",
+      tested
+        ? `${test.value.toPrecision(4)} with ${test.degrees_of_freedom} degrees of freedom`
+        : null,
+    ),
+    convergence &&
+      figure(
+        "convergence",
+        "AC estimate",
+        convergence.state,
+        convergence.state === "not converged" && "alarm",
+        convergence.step == null ? null : `largest pending step ${convergence.step.toPrecision(2)}`,
+      ),
+  ];
+}
+
+function notices(model) {
+  if (model.lostFor != null) {
+    // Nothing here changes from second to second, since a screen reader repeats each change.
+    return [
+      `No answer from the dashboard’s server since ${clock(model.time)}. All values are old.`,
+    ];
+  }
+  return model.notices.map((text) => (model.connected ? text : `${text} All values are old.`));
+}
+
+export function showSummary(model) {
+  const grid = model.grid ?? "edgebp";
+  const troubled = model.suspects.length > 0 || model.agents.some((a) => a.state !== "online");
+  document.title = `${troubled || !model.connected ? "▲ " : ""}${grid} · edgebp`;
+  const when = model.lostFor == null ? clock(model.time) : `${age(model.lostFor)} old`;
+  show(byId("grid"), grid);
+  show(
+    byId("origin"),
+    [`${model.model.toUpperCase()} estimate`, model.broker.url, when].join(" · "),
+  );
+  show(byId("summary"), figures(model));
+  const kind = model.connected ? null : "lost";
+  show(
+    byId("notices"),
+    notices(model).map((text) => html("p", { class: kind }, text)),
+  );
+}

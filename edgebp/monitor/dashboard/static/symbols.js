@@ -1,0 +1,170 @@
+// What buses, branches and alerts look like. Shapes of one style share a path, to keep 9,000 buses quick.
+
+import { svg } from "./dom.js";
+import { fixed } from "./format.js";
+import { quality } from "./model.js";
+
+const WIDTHS = [1, 1.5, 2.2, 3, 4]; // for no flow, up to the grid's largest
+const SMALLEST_FLOW_MW = 0.05; // that has a direction
+
+const xy = ([x, y]) => `${x.toFixed(1)} ${y.toFixed(1)}`;
+const square = ([x, y], side) => `M${xy([x - side / 2, y - side / 2])}h${side}v${side}h${-side}z`;
+
+class Paths {
+  #paths = new Map();
+
+  add(style, d, width = "") {
+    const key = `${style}|${width}`;
+    this.#paths.set(key, (this.#paths.get(key) ?? "") + d);
+  }
+
+  elements() {
+    return [...this.#paths].map(([key, d]) => {
+      const [style, width] = key.split("|");
+      return svg("path", { class: style, d, "stroke-width": width || null });
+    });
+  }
+}
+
+function arrow([x, y], [ux, uy], size) {
+  const corner = (ahead, aside) =>
+    xy([x + size * (ux * ahead - uy * aside), y + size * (uy * ahead + ux * aside)]);
+  return `M${corner(1, 0)}L${corner(-0.8, 0.8)}L${corner(-0.8, -0.8)}z`;
+}
+
+export function branches(scene, model) {
+  const [lines, marks] = [new Paths(), new Paths()];
+  const largest = model.branches.reduce(
+    (most, { flow_mw }) => Math.max(most, Math.abs(flow_mw)),
+    1,
+  );
+  const thinning = [0.55, 0.75][scene.lines] ?? 1;
+  for (const { entry, a, b, unit, free, middle, along } of scene.branches) {
+    const [style, flow] = [quality(entry), entry.flow_mw ?? 0];
+    const rank =
+      style === "live" ? Math.round((WIDTHS.length - 1) * Math.sqrt(Math.abs(flow) / largest)) : 1;
+    const width = WIDTHS[rank] * (style === "open" ? 1 : thinning);
+    lines.add(`line ${style}`, `M${xy(a)}L${xy(b)}`, width);
+    if (entry.closed === false) {
+      const shares = entry.open_at.map((bus) => (bus === entry.bus ? 0.2 : 0.8));
+      for (const share of shares.length ? shares : [0.5]) {
+        marks.add("breaker", square(along(share), scene.lines > 1 ? 11 : 7));
+      }
+    } else if (Math.abs(flow) >= SMALLEST_FLOW_MW && free > (scene.lines ? 7 : 20)) {
+      const size = Math.min(2.6 * thinning + 1.2 * width + 0.1 * scene.font, free / 2.2);
+      marks.add(
+        `arrow ${style}`,
+        arrow(
+          along(middle),
+          unit.map((u) => u * Math.sign(flow)),
+          size,
+        ),
+      );
+    }
+  }
+  return [...lines.elements(), ...marks.elements()];
+}
+
+function box({ lines, font, size: [width, height] }, { entry, key, at, reference }) {
+  const doubt = quality(entry) === "unobservable" ? "?" : "";
+  const angle = entry.angle_deg == null ? "–" : `${fixed(entry.angle_deg, font < 11 ? 1 : 2)}°`;
+  const texts = [`${entry.bus}`, angle, fixed(entry.voltage_pu, 3)];
+  if (lines > 1) texts[0] += `${reference ? " ref" : ""}${doubt && ` ${doubt}`}`;
+  const text = (content, i) => {
+    const y = 1.15 * font * (i - (lines - 1) / 2) + (lines > 1 ? 1 : 0);
+    return svg("text", { y, class: i ? "value" : lines > 1 ? "number" : null }, content);
+  };
+  return svg(
+    "g",
+    {
+      class: `bus ${quality(entry)}`,
+      "data-key": key,
+      transform: `translate(${xy(at)})`,
+      "font-size": font,
+    },
+    svg("rect", { x: -width / 2, y: -height / 2, width, height, rx: 2 }),
+    lines > 1 &&
+      svg("path", { class: "bar", d: `M${-width / 2 - 0.6} ${-height / 2}h${width + 1.2}` }),
+    texts.slice(0, lines).map(text),
+  );
+}
+
+export function buses(scene) {
+  const paths = new Paths();
+  const [width, height] = scene.size;
+  for (const { entry, at, generator } of scene.buses) {
+    if (!scene.lines) paths.add(`dot ${quality(entry)}`, square(at, width));
+    if (generator && scene.lines > 1) {
+      const r = 0.48 * scene.font;
+      const [x, y] = [at[0] - width / 2, at[1] - height / 2];
+      const circle = `M${xy([x - r, y])}a${r} ${r} 0 1 0 ${2 * r} 0a${r} ${r} 0 1 0 ${-2 * r} 0`;
+      paths.add(
+        "generator",
+        `${circle}M${xy([x - 0.6 * r, y])}q${0.3 * r} ${-0.7 * r} ${0.6 * r} 0t${0.6 * r} 0`,
+      );
+    }
+  }
+  return [...(scene.lines ? scene.buses.map((bus) => box(scene, bus)) : []), ...paths.elements()];
+}
+
+/** Suspect readings, and the buses of silent agents. */
+export function alerts(scene, model) {
+  const [shapes, signs] = [new Paths(), new Paths()];
+  const [right, top] = scene.lines ? [scene.size[0] / 2 + 2, scene.size[1] / 2] : [0, 0];
+  const suspects = new Map(model.suspects.map((reading) => [model.find(reading), reading]));
+  const warn = ([x, y]) => {
+    shapes.add("suspect", `M${xy([x, y - 10])}l10 17h-20z`);
+    signs.add("sign", `M${xy([x, y - 4])}v5.5m0 1.5v2`);
+  };
+  for (const {
+    entry,
+    key,
+    at: [x, y],
+  } of scene.buses) {
+    if (["silent", "left out"].includes(model.owners.get(entry.bus)?.state)) {
+      const r = [Math.max(scene.size[0], 3), 5][scene.lines] ?? 8;
+      shapes.add("silent", `M${xy([x + right, y + top - r])}l${r} ${r}l${-r} ${r}l${-r} ${-r}z`);
+    }
+    if (suspects.has(key)) warn([x + right, y - top]);
+  }
+  for (const { entry, key, along } of scene.branches) {
+    if (suspects.has(key)) warn(along(suspects.get(key).bus === entry.bus ? 0.18 : 0.82));
+  }
+  return [...shapes.elements(), ...signs.elements()];
+}
+
+export function highlight(scene, chosen) {
+  const paths = new Paths();
+  const branch = scene.branches.find(({ key }) => key === chosen);
+  const bus = scene.buses.find(({ key }) => key === chosen);
+  const [width, height] = scene.size;
+  if (branch) paths.add("chosen", `M${xy(branch.a)}L${xy(branch.b)}`, 13);
+  if (bus) {
+    const corner = [bus.at[0] - width / 2, bus.at[1] - height / 2];
+    paths.add("chosen", `M${xy(corner)}h${width}v${height}h${-width}z`, 14);
+  }
+  return paths.elements();
+}
+
+/** The links between agents, each of which is drawn at the middle of its buses. */
+export function tree(scene, model, links) {
+  const [centres, names, paths] = [new Map(), [], new Paths()];
+  for (const { name, buses } of model.agents) {
+    const points = buses.map((bus) => scene.points.get(bus)).filter(Boolean);
+    if (!points.length) continue;
+    const [x, y] = [0, 1].map((axis) => {
+      const [first, cell] = [points[0][axis], scene.cell[axis]];
+      const mean = points.reduce((sum, at) => sum + at[axis], 0) / points.length;
+      // Between the lattice's rows and columns, a name hides no bus.
+      return points.length > 1
+        ? first + cell * (Math.floor((mean - first) / cell + 1e-6) + 0.5)
+        : first;
+    });
+    centres.set(name, [x, y]);
+    if (points.length > 1) names.push(svg("text", { class: "area", x, y }, name));
+  }
+  for (const ends of links.map((link) => link.map((name) => centres.get(name)))) {
+    if (ends.every(Boolean)) paths.add("tree", `M${xy(ends[0])}L${xy(ends[1])}`);
+  }
+  return { links: paths.elements(), names };
+}

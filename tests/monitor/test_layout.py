@@ -1,0 +1,45 @@
+from itertools import combinations
+
+import pytest
+
+from edgebp.grid.load import load_grid
+from edgebp.monitor.dashboard.layout import lay_out
+
+
+def pairs_of(name):
+    grid = load_grid(name)
+    return list(grid.position), [(branch.from_bus, branch.to_bus) for branch in grid.branches]
+
+
+def test_ieee_14_has_no_crossing():
+    buses, pairs = pairs_of("ieee14")
+    at = {bus: complex(*cell) for bus, cell in lay_out(buses, pairs).items()}
+
+    def straddles(line, ends):
+        a, b = (((at[end] - at[line[0]]) / (at[line[1]] - at[line[0]])).imag for end in ends)
+        return a * b < -1e-9
+
+    assert not [(p, q) for p, q in combinations(pairs, 2) if straddles(p, q) and straddles(q, p)]
+
+
+def test_the_order_of_the_file_plays_no_part():
+    buses, pairs = pairs_of("ieee57")
+    assert lay_out(buses[::-1], [pair[::-1] for pair in pairs[::-1]]) == lay_out(buses, pairs)
+
+
+@pytest.mark.filterwarnings("error")
+@pytest.mark.parametrize(
+    ("size", "pairs"),
+    [
+        (0, []),
+        (1, [(0, 0)]),
+        (2, [(0, 1), (1, 0)]),
+        (9, []),
+        (7, [(0, 1), (2, 3), (3, 4)]),
+        (12, list(combinations(range(12), 2))),
+        (40, [(0, leaf) for leaf in range(1, 40)]),
+        (300, [(bus, bus + 1) for bus in range(299)]),
+    ],
+)
+def test_no_two_buses_share_a_cell(size, pairs):
+    assert len(set(lay_out(range(size), pairs).values())) == size

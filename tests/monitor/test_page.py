@@ -1,0 +1,231 @@
+"""The page in a real browser, with real agents on a real broker."""
+
+import contextlib
+import json
+import os
+import re
+import signal
+import subprocess
+
+import psutil
+import pytest
+from paho.mqtt.publish import single
+from playwright.sync_api import expect
+
+from edgebp.grid.load import load_grid
+from edgebp.protocol.plan import divide
+from edgebp.runtime.config import write_config
+from edgebp.transport.mqtt import Address
+from tests.commands import EDGEBP, background, line_matching
+from tests.monitor.watched import (
+    MARKUP,
+    ac_estimate,
+    all_live,
+    estimate,
+    reading,
+    state_when,
+    status,
+    watch,
+)
+
+# With four agents, bus 2 is in area1.
+METERS = """
+version = 1
+[[meters]]
+kind = "injection"
+every_s = 1
+std = 1
+noise = false
+[[meters]]
+kind = "flow"
+every_s = 1
+std = 1
+noise = false
+"""
+
+
+def publish(address, topic, document):
+    payload = document if isinstance(document, bytes) else json.dumps(document)
+    single(f"edgebp/{topic}", payload, qos=1, hostname=address.host, port=address.port)
+
+
+@contextlib.contextmanager
+def watched_emulation(*args):
+    command = *EDGEBP, "emulate", "--watch", "--agents", 4, *args
+    with background(*command, stdout=subprocess.DEVNULL) as process:
+        address = Address.parse(line_matching(process.stderr, r"mqtt://\S+")[0])
+        url = line_matching(process.stderr, r"http://\S+")[0]
+        state_when(url, all_live)
+        yield process, address, url
+
+
+@contextlib.contextmanager
+def broker(port=0):
+    with background(*EDGEBP, "broker", "--port", port) as process:
+        yield Address.parse(line_matching(process.stdout, r"mqtt://\S+")[0])
+
+
+def drawn(page, key):
+    return page.locator(f"#diagram [data-key='{key}']")
+
+
+def click_on(page, key):
+    """The diagram is drawn afresh several times a second, so no element waits to be clicked."""
+    expect(drawn(page, key)).to_be_attached()
+    script = "key => document.querySelector(`[data-key='${key}']`).getBoundingClientRect().toJSON()"
+    box = page.evaluate(script, key)
+    page.mouse.click(box["x"] + box["width"] / 2, box["y"] + box["height"] / 2)
+
+
+def test_readings_change_values_get_flagged_and_open_a_breaker(page):
+    with watched_emulation("--scenario", "none") as (_, address, url):
+        agents = state_when(url, all_live)["agents"]
+        owner = {bus: agent["name"] for agent in agents for bus in agent["buses"]}
+
+        def send(kind, bus, to_bus, value, **more):
+            sent = {"kind": kind, "bus": bus, "to_bus": to_bus, "value": value, "std": 1} | more
+            publish(address, f"ieee14/reading/{owner[bus]}", sent | {"lifetime_s": "inf"})
+
+        page.goto(url)
+        expect(drawn(page, 2)).to_have_class("bus unobservable")
+        expect(drawn(page, 2)).to_contain_text("?")
+        send("flow", 1, 2, 100)
+        expect(drawn(page, "1-2-1")).to_have_text("100.0")
+        expect(drawn(page, 2)).to_have_text("2−3.39°")
+        expect(drawn(page, 2)).to_have_class("bus live")
+
+        send("flow", 2, 1, -100)
+        send("flow", 1, 2, 130, meter=MARKUP)
+        worst = page.locator("#suspects tbody tr").first
+        expect(worst).to_contain_text(f"flow 1–2 {MARKUP}130.0 MW20.0▲ 24.5")
+        expect(page.locator("#diagram .suspect")).to_be_attached()
+        expect(page.locator("#chi-square")).to_contain_text("failed")
+        worst.get_by_role("link").click()
+        expect(page.locator("#chosen")).to_have_text("Branch 1–2")
+        expect(page.locator("#readings tbody tr")).to_have_count(3)
+        expect(page.locator("img")).to_have_count(0)
+
+        send("breaker", 5, 4, 0)
+        expect(drawn(page, "4-5-1")).to_have_text("open")
+        expect(page.locator("#diagram .breaker")).to_be_attached()
+        page.get_by_role("searchbox").fill("5-4")
+        page.keyboard.press("Enter")
+        expect(page.locator("#values")).to_contain_text("Open at bus 5")
+
+
+def test_a_killed_agent_shows_as_silent_and_recovers(page, tmp_path):
+    (tmp_path / "meters.toml").write_text(METERS)
+    with contextlib.ExitStack() as running:
+        emulation = watched_emulation("--scenario", tmp_path / "meters.toml")
+        process, address, url = running.enter_context(emulation)
+        page.goto(url)
+        agent = page.locator("[data-agent=area1]")
+        expect(agent).to_contain_text("online")
+        children = psutil.Process(process.pid).children()
+        next(child for child in children if child.cmdline()[-1].endswith("area1.toml")).kill()
+        expect(agent).to_contain_text(re.compile(r"silent.*, hosted by area\d"))
+        expect(page.locator("#online")).to_contain_text("3 of 4")
+        click_on(page, 2)
+        expect(page.locator("#values")).to_contain_text("stands in for area1")
+        expect(page.locator("#diagram .silent")).to_be_attached()
+
+        areas = divide(load_grid("ieee14"), 4)
+        settings = {"name": "area1", "grid": "ieee14", "broker": str(address), "areas": areas}
+        write_config(tmp_path / "area1.toml", settings)
+        running.enter_context(background(*EDGEBP, "agent", tmp_path / "area1.toml"))
+        expect(agent).to_contain_text("online")
+        expect(page.locator("#values")).to_contain_text("Live from area1")
+        expect(page.locator("#diagram .silent")).not_to_be_attached()
+        expect(page.locator("#charts").get_by_text("truth")).to_be_visible()
+        history = page.request.get(f"{url}page/detail/2").json()["history"]["angle_deg"]
+        assert history["truth"][-1] == pytest.approx(-5.012, abs=1e-3)
+        assert history["value"][-1] == pytest.approx(history["truth"][-1])
+
+        page.get_by_label("Agents’ tree").check()
+        expect(page.locator("#diagram .area")).to_have_count(4)
+        expect(page.locator("#diagram .tree")).to_have_attribute("d", re.compile("^(M[^M]+){3}$"))
+
+
+def pretend(address, url, agent, said, estimated):
+    """An agent of a grid that the watcher has no file for, which stays alive for minutes."""
+
+    def heard(state):
+        publish(address, f"{MARKUP}/status/{agent}", said | {"heartbeat_s": 60})
+        publish(address, f"{MARKUP}/estimate/{agent}", estimated)
+        return all_live(state)
+
+    state_when(url, heard)
+
+
+def test_markup_stays_text_and_ac_values_are_shown(page):
+    source = {"name": MARKUP, "type": MARKUP, "state": "failed", "problem": MARKUP}
+    said = status(model="ac", sources=[source], problems=[MARKUP])
+    with broker() as address, watch("--broker", address) as (_, url):
+        pretend(address, url, MARKUP, said, ac_estimate(bad_data=[reading(kind=MARKUP)]))
+        publish(address, f"{MARKUP}/estimate/other", estimate({"bus": MARKUP}))
+        publish(address, f"{MARKUP}/status/other", MARKUP.encode())
+        state_when(url, lambda state: state["unusable_payloads"] == 2)
+        page.goto(f"{url}#1")
+        expect(page.locator("#grid")).to_have_text(MARKUP)
+        expect(page.locator("#agents")).to_contain_text(f"{MARKUP} ({MARKUP}): failed, {MARKUP}")
+        expect(page.locator("#suspects")).to_contain_text(MARKUP)
+        expect(page.locator("#values")).to_contain_text(f"Live from {MARKUP}")
+        expect(page.locator("img")).to_have_count(0)
+
+        expect(page.locator("#convergence")).to_have_text("tracking")
+        expect(drawn(page, 1)).to_contain_text("1.045")
+        expect(drawn(page, "1-2-1")).to_have_text("50.0−12.5 Mvar")
+        expect(page.locator("#readings")).to_contain_text("1.046 p.u.")
+        expect(page.locator("figcaption")).to_have_text(["Angle, degrees", "Voltage, p.u."])
+        publish(address, f"{MARKUP}/estimate/{MARKUP}", ac_estimate(step=0.5))
+        expect(page.locator("#convergence")).to_contain_text("not converged")
+
+
+def test_values_look_old_when_the_server_or_the_broker_is_lost(page):
+    with contextlib.ExitStack() as running:
+        address = running.enter_context(broker())
+        with watch("--broker", address) as (process, url):
+            pretend(address, url, "north", status(), estimate())
+            page.goto(url)
+            notices, bus = page.locator("#notices"), drawn(page, 2)
+            expect(bus).to_have_class("bus live")
+
+            os.kill(process.pid, signal.SIGSTOP)  # requests hang, and do not fail
+            try:
+                expect(notices).to_contain_text("No answer from the dashboard’s server")
+                expect(bus).to_have_class("bus old")
+            finally:
+                os.kill(process.pid, signal.SIGCONT)
+            expect(bus).to_have_class("bus live")
+            expect(notices).to_be_empty()
+
+            running.close()
+            expect(notices).to_contain_text("No connection to the broker")
+            expect(bus).to_have_class("bus old")
+            expect(page.locator("[data-agent=north]")).to_contain_text("unknown")
+            with broker(address.port):
+                state_when(url, lambda state: state["broker"]["connected"])
+                pretend(address, url, "north", status(beat=2), estimate({"angle_deg": -7}, beat=2))
+                expect(bus).to_have_text("2−7.00°")
+                expect(bus).to_have_class("bus live")
+
+
+def test_a_large_grid_zooms_and_pans_on_a_phone(page):
+    page.set_viewport_size({"width": 360, "height": 740})
+    with broker() as address, watch("--broker", address, "--grid", "ieee118") as (_, url):
+        page.goto(url)
+        expect(page.locator("#notices")).to_contain_text("No agent of this grid is heard")
+        expect(page.locator("#diagram .dot")).to_be_attached()
+        assert page.evaluate("document.documentElement.scrollWidth") == 360
+        page.get_by_role("searchbox").fill("69")
+        page.keyboard.press("Enter")
+        expect(drawn(page, 69)).to_contain_text("69 ref")
+        expect(drawn(page, 1)).not_to_be_attached()
+        x, y = map(float, re.findall(r"[\d.]+", drawn(page, 69).get_attribute("transform")))
+        page.mouse.move(100, 400)
+        page.mouse.down()
+        page.mouse.move(150, 400)
+        page.mouse.up()
+        expect(drawn(page, 69)).to_have_attribute("transform", f"translate({x + 50:.1f} {y:.1f})")
+        page.get_by_role("button", name="Fit").click()
+        expect(page.locator("#diagram .dot")).to_be_attached()

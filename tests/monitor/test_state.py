@@ -1,0 +1,229 @@
+"""What the watcher makes of the traffic, on a clock of the test's own."""
+
+import copy
+import json
+import math
+import sys
+
+import pytest
+from prometheus_client.parser import text_string_to_metric_families
+
+from edgebp.grid.load import load_grid
+from edgebp.grid.prior import Prior
+from edgebp.monitor.dashboard import history, metrics, terminal
+from edgebp.monitor.dashboard.board import Board
+from edgebp.monitor.dashboard.drawing import tree_links
+from edgebp.monitor.dashboard.fleet import HeardFleet
+from edgebp.monitor.progress import screen
+from edgebp.protocol.documents import dump
+from edgebp.protocol.plan import Plan, divide
+from edgebp.protocol.simulation import Network
+from tests.monitor.watched import MARKUP, ac_estimate, all_live, estimate, status
+
+GARBAGE = [
+    None,
+    True,
+    -1,
+    0,
+    10**400,
+    math.nan,
+    math.inf,
+    "",
+    '"\\\n\x1b\ud800',
+    [],
+    [[]],
+    {"a": {}},
+]
+
+
+class Watcher(Board):
+    def __init__(self, known="two"):
+        super().__init__(HeardFleet(known))
+        self.connection.connected = True
+
+    def hear(self, topic, document, now=0.0, retained=False):
+        self.fleet.receive(f"edgebp/{topic}", json.dumps(document).encode(), retained, now)
+
+    def at(self, now):
+        self.refresh(now)
+        return self.state
+
+    def samples(self):
+        families = text_string_to_metric_families(metrics.exposition(self.state).decode())
+        return [sample for family in families for sample in family.samples]
+
+
+def running(estimated=None, known="two", **said):
+    watcher = Watcher(known)
+    watcher.hear(f"{watcher.fleet.name}/status/north", status(**said))
+    watcher.hear(f"{watcher.fleet.name}/estimate/north", estimated or estimate())
+    return watcher
+
+
+def test_a_retained_estimate_is_shown_but_is_never_live():
+    watcher = Watcher()
+    watcher.hear("two/status/north", status(), retained=True)
+    watcher.hear("two/estimate/north", estimate(), retained=True)
+    bus = watcher.at(0)["buses"][0]
+    assert (bus["angle_deg"], bus["live"], bus["age_s"]) == (-5, False, None)
+    assert watcher.state["agents"][0]["state"] == "silent"
+    watcher.hear("two/status/north", status(beat=2))
+    assert not watcher.at(0)["buses"][0]["live"]
+    assert "edgebp_bus_angle_degrees" not in {sample.name for sample in watcher.samples()}
+
+
+@pytest.mark.parametrize(
+    ("topic", "document", "now", "live"),
+    [
+        ("status", status(beat=2), 1, True),
+        ("status", status(beat=9), 3, False),  # only the estimate has stopped
+        ("status", status(boot=2), 1, False),
+        ("status", {"state": "offline", "boot": 1, "connections": 1}, 1, False),
+        ("status", {"state": "offline", "boot": 7, "connections": 1}, 1, True),  # an earlier run's
+        ("estimate", estimate(beat=2, current=False), 1, False),
+        ("estimate", estimate(beat=0, current=False), 1, True),  # a bridge's replay
+    ],
+)
+def test_what_ends_an_estimates_life(topic, document, now, live):
+    watcher = running()
+    assert all_live(watcher.at(0))
+    watcher.hear(f"two/{topic}/north", document, now)
+    assert all_live(watcher.at(now)) == live
+
+
+def test_a_bridge_that_replays_a_dead_agents_last_words_does_not_revive_it():
+    watcher = running()
+    watcher.hear("two/status/north", status(), 60)
+    watcher.hear("two/estimate/north", estimate(), 60)
+    assert not all_live(watcher.at(60))
+
+
+def test_messages_that_come_out_of_a_backlog_are_not_live():
+    watcher = running()
+
+    def hear(beat, now):
+        watcher.hear("two/status/north", status(beat=beat), now)
+        watcher.hear("two/estimate/north", estimate(beat=beat), now)
+        return watcher.at(now)
+
+    for beat in range(2, 20):
+        state = hear(beat, now=beat)  # at half the pace that they were sent
+    assert not all_live(state) and "too late" in state["notices"][0]
+    assert state["buses"][0]["age_s"] == pytest.approx(10, abs=0.1)
+    assert all_live(hear(41, now=20))
+
+
+def test_the_message_rate_is_by_the_agents_own_clock():
+    watcher = running()
+    watcher.hear("two/status/north", status(beat=5, sent=50), 0.1)
+    assert watcher.at(0.1)["agents"][0]["messages_per_s"] == 25
+
+
+def test_the_agents_of_an_earlier_fleet_are_not_listed():
+    watcher = running()
+    watcher.hear("two/status/gone", status(fingerprint="0000ffff"), retained=True)
+    watcher.hear("two/status/left", status(state="offline", fingerprint=None), retained=True)
+    assert [agent["name"] for agent in watcher.at(0)["agents"]] == ["north"]
+
+
+def test_mismatches_are_said():
+    grid = load_grid("ieee14")
+    assert "is not the one configured" in running(known=Plan(Prior(grid))).at(0)["notices"][0]
+    assert "no agent reports: 3, 4" in running(known=grid).at(0)["notices"][0]
+    assert "not shown: 99" in running(estimate({"bus": 99}), grid).at(0)["notices"][0]
+    watcher = running()
+    watcher.hear("two/status/south", status())
+    watcher.hear("two/status/odd", status(fingerprint="0000ffff"))
+    watcher.hear("two/estimate/odd", estimate({"angle_deg": 77}), 0.1)
+    assert watcher.at(0.1)["notices"] == ["Left out for having another grid, areas or rules: odd."]
+    assert watcher.state["buses"][0]["angle_deg"] == -5
+
+
+def test_the_first_live_grid_is_followed_and_another_is_mentioned():
+    watcher = Watcher(None)
+    watcher.hear("dead/status/north", status(), retained=True)
+    watcher.hear("ieee14/status/bus1", status())
+    watcher.hear("other/status/north", status())
+    assert (watcher.at(0)["grid"], len(watcher.state["buses"])) == ("ieee14", 14)
+    assert watcher.state["notices"] == [
+        "This broker also carries other. Choose a grid with --grid."
+    ]
+
+
+@pytest.mark.parametrize(("name", "agents"), [("ieee14", 14), ("ieee57", 9)])
+def test_areas_branches_and_tree_are_learnt_from_the_traffic_alone(name, agents, monkeypatch):
+    monkeypatch.setattr("edgebp.monitor.dashboard.fleet.BUILT_IN", ())
+    grid = load_grid(name)
+    plan, watcher = Plan(Prior(grid), divide(grid, agents)), Watcher(None)
+    network = Network(plan)
+    network.listeners.append(lambda p: watcher.fleet.receive(*p[:2], False, network.now))
+    for agent in plan.area_named:
+        network.start(agent)
+    network.run(3)
+    assert all_live(watcher.at(network.now))
+    network.kill(victim := plan.name[1])
+    network.run(8)
+    state = watcher.at(network.now)
+    assert all_live(state) and len(state["branches"]) == len(grid.branches)
+    assert [agent["name"] for agent in state["agents"] if agent["hosted_by"]] == [victim]
+    areas = {agent["name"]: agent["buses"] for agent in state["agents"]}
+    assert areas == {plan.name[area]: list(buses) for area, buses in plan.buses.items()}
+    links = tree_links(areas, [(entry["bus"], entry["to_bus"]) for entry in state["branches"]])
+    tree = {(plan.name[a], plan.name[b]) for a in plan.tree for b in plan.tree[a] if a < b}
+    assert set(links) == tree
+
+
+def spoilt(document):
+    """Copies, each with garbage in one place."""
+    yield from GARBAGE
+    if isinstance(document, dict | list):
+        for key in document if isinstance(document, dict) else range(len(document)):
+            for garbage in spoilt(document[key]):
+                changed = copy.copy(document)
+                changed[key] = garbage
+                yield changed
+
+
+@pytest.mark.parametrize("channel", ["status", "estimate", "breaker"])
+def test_garbage_anywhere_leaves_every_output_sound(channel, capsys):
+    source = {"name": "rtu", "type": "modbus", "state": "failed", "problem": "no", "readings": 1}
+    breaker = {"bus": 2, "to_bus": 1, "circuit": 1, "closed": False}
+    sound = {
+        "status": status(beat=2, sources=[source], problems=["x"], dropped={"a": 1}, hosts=["x"]),
+        "estimate": ac_estimate(error="x", missing=["x"]),
+        "breaker": {"fingerprint": "0000abcd", "breakers": [breaker]},
+    }
+    for document in spoilt(sound[channel]):
+        watcher = running()
+        watcher.at(0)
+        watcher.hear(f"two/{channel}/north", document, 1)
+        state = watcher.at(1)
+        assert json.loads(dump(state)) == state
+        assert dump(watcher.detail((1,))) and watcher.samples()
+        with screen(sys.stdout) as draw:
+            draw(terminal._snapshot(state, 1), 1, terminal._notes(state))
+    assert capsys.readouterr().out.replace("\n", "").isprintable()
+
+
+def test_metrics_hold_ac_values_and_keep_a_name_as_one_label():
+    name = f'{MARKUP}\\"}} 1'
+    watcher = running(ac_estimate(), sources=[{"name": name, "state": "ok"}] * 2)
+    watcher.at(0)
+    samples = watcher.samples()
+    values = {sample.name.removeprefix("edgebp_"): sample.value for sample in samples}
+    assert (values["bus_voltage_pu"], values["branch_flow_mvar"]) == (1.045, -12.5)
+    assert (values["converged"], values["suspect_readings"]) == (0, 1)
+    assert "branch_to_flow_mvar" not in values
+    assert [s.labels["source"] for s in samples if s.name == "edgebp_source_ok"] == [name]
+
+
+def test_history_has_gaps_for_old_values_and_thins_out_to_stay_in_its_budget(monkeypatch):
+    monkeypatch.setattr(history, "MOST_BYTES", 100 * 3 * 3 * 8)  # 100 samples of three values
+    watcher = running()
+    for now in range(8):
+        watcher.at(now)
+    assert watcher.detail((2, 1, 1))["history"]["flow_mw"]["value"] == [50, None]
+    for now in range(8, 2000):
+        watcher.at(now)
+        assert watcher.history.bytes <= history.MOST_BYTES
+    assert watcher.detail((1,))["history"]["age_s"][0] > 0.95 * history.SPAN_S

@@ -1,0 +1,92 @@
+"""`edgebp watch` on real fleets, without a browser."""
+
+import asyncio
+import socket
+from urllib.error import HTTPError
+from urllib.parse import urlsplit
+
+import pytest
+
+from edgebp.cli import main
+from edgebp.grid.readings_file import read_readings
+from edgebp.runtime.broker import free_port
+from tests.commands import EDGEBP, background, edgebp, emulation, line_matching
+from tests.monitor.watched import DIRECT, all_live, get, state_when, watch
+from tests.needs import ROOT
+from tests.provisioned import ProvisionedFleet, config_of, provision
+
+
+def test_it_needs_only_the_broker_even_for_a_grid_that_is_not_built_in(tmp_path):
+    grid = tmp_path / "my grid.m"
+    grid.write_bytes((ROOT / "edgebp/grid/builtin/ieee14.m").read_bytes())
+    with (
+        emulation(grid, "--agents", 2, "--scenario", "none") as (_, address),
+        watch("--broker", address) as (process, url),
+        background(*EDGEBP, "watch", "--broker", address, "--terminal") as terminal,
+    ):
+        state = state_when(url, lambda state: all_live(state) and len(state["branches"]) == 20)
+        assert (state["grid"], state["notices"], len(state["buses"])) == ("my grid", [], 14)
+        assert 'edgebp_agent_up{agent="area2",grid="my grid"} 1.0' in get(f"{url}metrics")
+        line_matching(terminal.stdout, "2 of 2 agents online, 1 of 14 buses observable")
+        for each in process, terminal:
+            each.terminate()
+            assert each.wait() == 0 and "Traceback" not in each.stderr.read()
+
+
+async def test_it_reads_a_secured_fleet_with_the_monitors_credentials(tmp_path):
+    assignment = tmp_path / "assignment.toml"
+    assignment.write_text(
+        f'version = 1\nmonitors = ["wall"]\n[substations.all]\nbuses = {list(range(1, 15))}\n'
+    )
+    folder = provision(tmp_path / "fleet", "--assign", assignment)
+    async with ProvisionedFleet(folder) as fleet:
+        await fleet.start()
+        with watch("--config", config_of(folder, "wall@monitor")) as (_, url):
+            await fleet.feed(read_readings(ROOT / "examples/bad-reading.csv", fleet.plan.grid))
+            state = await asyncio.to_thread(
+                state_when, url, lambda s: all_live(s) and s["bad_data"]
+            )
+    assert not state["notices"]
+    assert state["bad_data"][0]["age_s"] is not None
+    scores = [entry["normalized_residual"] for entry in state["bad_data"]]
+    assert len(scores) > 1 and scores == sorted(scores, reverse=True)
+
+
+def test_the_server_guards_itself_and_outlasts_a_missing_broker_and_a_stalled_browser():
+    with watch("--broker", f"127.0.0.1:{free_port()}", "--grid", "ieee118") as (process, url):
+        address = urlsplit(url)
+        assert address.hostname == "127.0.0.1"
+        line_matching(process.stderr, "warning: No connection to the broker")
+        with DIRECT.open(url) as response:
+            assert "default-src 'none'" in response.headers["Content-Security-Policy"]
+        assert get(url, Host=f"localhost:{address.port}")
+        with pytest.raises(HTTPError, match="403"):
+            get(f"{url}state.json", Host="rebound.example")
+        with pytest.raises(HTTPError, match="404"):
+            get(f"{url}page/detail/999")
+
+        with socket.create_connection((address.hostname, address.port)) as stalled:
+            stalled.sendall(b"GET /state.json HTTP/1.1\r\nHost: localhost\r\n\r\n" * 500)
+            began = state_when(url, bool)["time"]
+            assert state_when(url, lambda state: state["time"] > began + 1)
+        assert (
+            "already in use"
+            in edgebp(
+                "watch", "--port", address.port, "--broker", f"127.0.0.1:{free_port()}", status=1
+            ).stderr
+        )
+
+
+@pytest.mark.parametrize(
+    ("words", "complaint"),
+    [
+        ("watch --grid absent.m", "no such file"),
+        ("watch --grid ieee14 --config monitor.toml", "not allowed with"),
+        ("watch --terminal --port 1", "serves nothing"),
+        ("watch --port 70000", "from 0 to 65535"),
+        ("emulate --watch --simulate", "--simulate has none"),
+    ],
+)
+def test_bad_input(words, complaint, capsys):
+    assert main(words.split()) == 2
+    assert complaint in capsys.readouterr().err

@@ -1,0 +1,67 @@
+"""`edgebp watch` as a user runs it, and the payloads of a pretend agent."""
+
+import contextlib
+import json
+import urllib.request
+
+from tests.commands import EDGEBP, PATIENCE_S, background, line_matching, wait_until
+
+MARKUP = '<img src=x onerror="alert(1)">'
+DIRECT = urllib.request.build_opener(urllib.request.ProxyHandler({}))
+
+
+@contextlib.contextmanager
+def watch(*args):
+    """The process, and its page's address."""
+    with background(*EDGEBP, "watch", *args) as process:
+        yield process, line_matching(process.stdout, r"http://\S+")[0]
+
+
+def get(url, **headers):
+    with DIRECT.open(urllib.request.Request(url, headers=headers), timeout=PATIENCE_S) as response:
+        return response.read().decode()
+
+
+def state_when(url, condition):
+    return wait_until(lambda: condition(state := json.loads(get(f"{url}state.json"))) and state)
+
+
+def all_live(state):
+    return state["buses"] and all(entry["live"] for entry in state["buses"] + state["branches"])
+
+
+def status(**changes):
+    run = {"state": "online", "fingerprint": "0000abcd", "boot": 1, "beat": 1, "connections": 1}
+    uptime_s = 0.5 * changes.get("beat", 1)
+    return run | {"heartbeat_s": 0.5, "uptime_s": uptime_s, "sent": 0, "hosts": []} | changes
+
+
+def reading(**changes):
+    meter = {"kind": "flow", "bus": 1, "to_bus": 2, "circuit": 1, "meter": "rtu", "testable": True}
+    numbers = {"value": 60.0, "std": 1.0, "residual": 9.0, "normalized_residual": 9.0, "age_s": 1.0}
+    return meter | numbers | changes
+
+
+def estimate(bus=None, branch=None, **changes):
+    """Of buses 1 and 2, and the branch between them."""
+    angle = {"angle_deg": -5.0, "std_deg": 0.1, "observable": True} | (bus or {})
+    flow = {"flow_mw": 50.0, "std_mw": 1.0, "observable": True} | (branch or {})
+    return {
+        "boot": 1,
+        "beat": 1,
+        "current": True,
+        "missing": [],
+        "buses": [{"bus": 1} | angle, {"bus": 2} | angle],
+        "branches": [{"bus": 1, "to_bus": 2, "circuit": 1} | flow],
+        "readings": [reading()],
+        "bad_data": [reading()],
+        "chi_square": {"value": 81.0, "degrees_of_freedom": 1, "p": 0.0, "passed": False},
+    } | changes
+
+
+def ac_estimate(**changes):
+    flows = {"flow_mvar": -12.5, "std_mvar": 1.0, "to_flow_mw": -49.0, "to_flow_mvar": None}
+    losses = {"loss_mw": 1.0, "loss_mvar": 3.0}
+    readings = [reading(kind="voltage", to_bus=None, circuit=None, value=1.046)]
+    own = {"converged": False, "step": 0.001, "readings": readings}
+    return estimate({"voltage_pu": 1.045, "std_pu": 0.01}, flows | losses, **own | changes)
