@@ -1,5 +1,7 @@
 """The page in a real browser, with real agents on a real broker."""
 
+# ruff: noqa: RUF001 (the page has real dashes and apostrophes)
+
 import contextlib
 import json
 import os
