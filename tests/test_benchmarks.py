@@ -6,7 +6,7 @@ import pytest
 from tests.needs import ROOT, program
 
 
-@pytest.mark.parametrize("part", ["latency", "scan", "first", "load", "large", "scale"])
+@pytest.mark.parametrize("part", ["latency", "scan", "first", "load", "large", "scale", "ac"])
 def test_each_benchmark_runs_and_its_answers_agree(part):
     """No figure is judged here."""
     program("mosquitto")

@@ -10,7 +10,13 @@ import sys
 from dataclasses import asdict, replace
 from pathlib import Path
 
-from edgebp.cli.options import add_model_options, check_not_an_input, number, run_until_signalled
+from edgebp.cli.options import (
+    add_model_options,
+    check_not_an_input,
+    number,
+    readings_for,
+    run_until_signalled,
+)
 from edgebp.errors import InputError
 from edgebp.fleet import scenario, sizing
 from edgebp.fleet.emulation import Emulation, Observer
@@ -22,8 +28,9 @@ from edgebp.grid.ageing import Ageing, Fading
 from edgebp.grid.history import read_history
 from edgebp.grid.load import BUILT_IN, load_grid
 from edgebp.grid.model import Grid
+from edgebp.grid.models import MODELS
 from edgebp.grid.prior import Prior
-from edgebp.grid.readings_file import read_readings
+from edgebp.inference.estimator import check_method
 from edgebp.monitor import text
 from edgebp.monitor.dashboard.board import Board
 from edgebp.monitor.dashboard.fleet import HeardFleet
@@ -65,6 +72,7 @@ def configure(parser: argparse.ArgumentParser) -> None:
 
 
 def run(args: argparse.Namespace) -> int:
+    check_method(args.method, MODELS[args.model])
     source, grid, script = _script(args)
     if args.duration is not None:
         script = replace(script, duration_s=args.duration)
@@ -87,7 +95,7 @@ def run(args: argparse.Namespace) -> int:
         if args.plot:
             observers.append(outputs.enter_context(plotting(Path(args.plot), grid, args.buses)))
         if args.record:
-            observers.append(outputs.enter_context(recording(Path(args.record), grid)))
+            observers.append(outputs.enter_context(recording(Path(args.record), plan.prior)))
         screen = sys.stderr if args.json else sys.stdout
         observers.append(outputs.enter_context(progress(screen, len(plan.name))))
         board = Board(HeardFleet(plan)) if args.watch else None
@@ -104,12 +112,13 @@ def _script(args: argparse.Namespace) -> tuple[str, Grid, Script]:
         if args.scenario not in (None, "none"):
             raise InputError("give --readings or --scenario, not both")
         grid = load_grid(source := args.grid or "ieee14")
-        readings = read_readings(args.readings, grid)
+        readings = readings_for(args, grid)
         return source, grid, replay(readings, Ageing(Fading(args.lifetime)))
-    default = "paper-1" if args.grid in (None, "ieee14") and not args.watch else "live"
+    plain = args.grid in (None, "ieee14") and args.model == "dc" and not args.watch
+    default = "paper-1" if plain else "live"
     chosen = scenario.Scenario(args.scenario or default)
     grid = load_grid(source := args.grid or chosen.grid or "ieee14")
-    return source, grid, chosen.script(grid, args.seed)
+    return source, grid, chosen.script(grid, args.seed, MODELS[args.model])
 
 
 def _plan(args: argparse.Namespace, grid: Grid, script: Script) -> Plan:
@@ -121,7 +130,7 @@ def _plan(args: argparse.Namespace, grid: Grid, script: Script) -> Plan:
     if not args.simulate:
         sizing.check_memory(grid, agents)
         rules = replace(rules, heartbeat_s=sizing.heartbeat_s(grid, agents))
-    plan = Plan(Prior(grid, script.history, args.zero_injection), areas, rules)
+    plan = Plan(Prior(grid, script.history, args.zero_injection, MODELS[args.model]), areas, rules)
     for target in sorted(script.targets - {BROKER, *plan.area_named}):
         raise InputError(f"{args.scenario}: faults: this fleet has no agent {target!r}")
     if args.broker and BROKER in script.targets:
@@ -137,7 +146,7 @@ def _stage(args: argparse.Namespace, source: str, plan: Plan, age_step_s: float)
             raise InputError("--watch listens to a broker, and --simulate has none")
         return SimulatedStage(plan, age_step_s)
     settings = asdict(plan.rules) | {"ageing": {"step_s": age_step_s}}
-    settings["zero_injection"] = args.zero_injection
+    settings |= {"zero_injection": args.zero_injection, "model": args.model}
     settings["grid"] = source if source in BUILT_IN else str(Path(source).absolute())
     return ProcessStage(plan, settings, Address.parse(args.broker) if args.broker else None)
 

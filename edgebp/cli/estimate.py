@@ -7,10 +7,9 @@ import logging
 from collections.abc import Sequence
 from pathlib import Path
 
-from edgebp.cli.options import add_model_options, check_not_an_input
+from edgebp.cli.options import add_model_options, check_not_an_input, readings_for
 from edgebp.grid.load import load_grid
 from edgebp.grid.reading import Reading
-from edgebp.grid.readings_file import read_readings
 from edgebp.inference.estimator import Estimator
 from edgebp.monitor import table, text
 
@@ -21,7 +20,7 @@ def configure(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("grid", metavar="GRID", help="a built-in name, such as ieee14, or a file")
     parser.add_argument("readings", metavar="READINGS", help="a CSV file")
     parser.add_argument("--json", action="store_true", help="print one JSON object")
-    parser.add_argument("-o", "--output", metavar="FILE", help="write angles and flows as CSV")
+    parser.add_argument("-o", "--output", metavar="FILE", help="write the estimate as CSV")
     add_model_options(parser)
 
 
@@ -29,10 +28,11 @@ def run(args: argparse.Namespace) -> int:
     if args.output:
         check_not_an_input(args.output, args.grid, args.readings, args.history)
     grid = load_grid(args.grid)
-    readings = read_readings(args.readings, grid)
+    readings = readings_for(args, grid)
     _warn_of_expiry(readings, args.lifetime)
     estimator = Estimator(
         grid,
+        model=args.model,
         history=args.history,
         lifetime_s=args.lifetime,
         zero_injection=args.zero_injection,
@@ -51,7 +51,7 @@ def run(args: argparse.Namespace) -> int:
         print(json.dumps(result))
     else:
         print("\n\n".join(text.verdict(result)) if args.output else text.describe(result))
-    return 0
+    return 0 if result.get("converged", True) else 1
 
 
 def _warn_of_expiry(readings: Sequence[Reading], lifetime_s: float) -> None:

@@ -13,12 +13,16 @@ from typing import Any, TypeVar
 
 from edgebp.errors import InputError
 from edgebp.grid.ageing import LIFETIME_S
+from edgebp.grid.model import Grid
+from edgebp.grid.models import MODELS
+from edgebp.grid.reading import Reading
+from edgebp.grid.readings_file import read_readings
 from edgebp.inference.audit import MODES, THRESHOLD
 from edgebp.inference.estimator import METHODS
 
 T = TypeVar("T")
 
-_FLEET_KEYS = ("method", "damping", "zero_injection", "bad_data", "threshold", "history")
+_FLEET_KEYS = ("model", "method", "damping", "zero_injection", "bad_data", "threshold", "history")
 
 
 def number(low: float, high: float = math.inf) -> Callable[[str], float]:
@@ -35,6 +39,7 @@ def number(low: float, high: float = math.inf) -> Callable[[str], float]:
 def add_fleet_options(parser: argparse.ArgumentParser) -> Callable[..., object]:
     """Those that all of a fleet's agents must share. Returns a way to add more to their group."""
     add = parser.add_argument_group("the estimate").add_argument
+    add("--model", choices=MODELS, default="dc", help="ac adds voltages, reactive power and losses")
     add("--method", choices=METHODS, default="tree", help="loopy is the paper's; tree is exact")
     add("--no-damping", dest="damping", action="store_false", help="loopy as the paper prints it")
     add("--zero-injection", action="store_true", help="hold buses with nothing attached at 0 MW")
@@ -65,6 +70,16 @@ def add_model_options(parser: argparse.ArgumentParser) -> None:
         default=LIFETIME_S,
         help="over which a file's timed readings fade; inf for never (default: %(default)g)",
     )
+
+
+def readings_for(args: argparse.Namespace, grid: Grid) -> list[Reading]:
+    readings = read_readings(args.readings, grid)
+    for reading in readings:
+        try:
+            MODELS[args.model].check(reading.kind)
+        except InputError as error:
+            raise InputError(f"{args.readings}: data row {reading.row}: {error}") from None
+    return readings
 
 
 def check_not_an_input(output: str, *inputs: str | None) -> None:

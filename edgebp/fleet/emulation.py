@@ -14,7 +14,7 @@ from edgebp.fleet.ledger import Ledger
 from edgebp.fleet.script import Script
 from edgebp.fleet.stage import SimulatedStage, Stage
 from edgebp.fleet.view import Document, FleetView
-from edgebp.grid.powerflow import PowerFlow
+from edgebp.grid.models import Flow
 from edgebp.grid.reading import Reading
 from edgebp.protocol import documents
 from edgebp.protocol.plan import Plan
@@ -32,7 +32,7 @@ READINGS_A_PAYLOAD = 1000
 class Snapshot:
     time_s: float  # in the scenario
     result: Document  # as --json prints it
-    truth: PowerFlow | None
+    truth: Flow | None
     statuses: dict[str, Document]  # of the agents that are alive
 
 
@@ -114,7 +114,8 @@ class Emulation:
                 digests.add(self._ledger.digest(part, absent, aged_at))
             missing = [plan.name[area] for area in absent]
             if len(digests) > 1 or not all(
-                e.get("audited") and e["missing"] == missing for e in found
+                e.get("audited") and e.get("converged", True) and e["missing"] == missing
+                for e in found
             ):
                 return False
         return bool(present)

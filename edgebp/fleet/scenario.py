@@ -17,8 +17,18 @@ from edgebp.fleet.world import LoadChange, SimulatedMeter, World
 from edgebp.grid.ageing import Ageing
 from edgebp.grid.history import read_history
 from edgebp.grid.model import Grid
+from edgebp.grid.models import DC, Model
 from edgebp.grid.prior import Pseudo
-from edgebp.grid.reading import MAX_STD, MIN_STD, Quantity, Reading, checked, locate
+from edgebp.grid.reading import (
+    FLOW_KINDS,
+    MAX_STD,
+    METER_KINDS,
+    MIN_STD,
+    Quantity,
+    Reading,
+    checked,
+    locate,
+)
 from edgebp.grid.settings import Section
 from edgebp.protocol.agent import AGE_STEP_S
 
@@ -59,12 +69,14 @@ class Scenario:
             self._file.path = Path(source)  # for messages: it names no other file
         self.grid = self._file.grid()  # the one that it is written for, if any
 
-    def script(self, grid: Grid, seed: int | None = None) -> Script:
+    def script(self, grid: Grid, seed: int | None = None, model: Model = DC) -> Script:
+        """Meters of a kind that the model lacks are left out, so one file serves both."""
         file = self._file
         seed = file.integer("seed", 0) if seed is None else seed
         drift = file.section("drift", ("share", "period_s"))
         world = World(
             grid,
+            model,
             [_load_change(each, grid) for each in file.sections("loads", ("at_s", *_LOAD))],
             drift.number("share", 0.0, 0, 1),
             drift.number("period_s", 60.0, 1),
@@ -72,12 +84,12 @@ class Scenario:
         )
         meters = [m for group in file.sections("meters", _METERS) for m in _meters(group, grid)]
         faults = [_fault(each) for each in file.sections("faults", ("at_s", "action", "target"))]
-        readings = _readings(world, meters, seed)
+        readings = _readings(world, [m for m in meters if model.measures(m.quantity.kind)], seed)
         return Script(
             heapq.merge(sorted(faults, key=_time), readings, key=_time),
             file.number("duration_s", math.inf, 0, math.inf),
             world.at,
-            _history(file.section("history", ("file", *_LOAD)), grid),
+            _history(file.section("history", ("file", *_LOAD)), grid, model),
             file.number("age_step_s", AGE_STEP_S, 0.01, 3600),
             file.number("sample_s", SAMPLE_S, 0.001, 86400),
             frozenset(event.fault.target for event in faults if event.fault),
@@ -99,13 +111,13 @@ def _readings(world: World, meters: list[SimulatedMeter], seed: int) -> Iterator
         yield Event(time_s, [reading for _, reading in group])
 
 
-def _history(section: Section, grid: Grid) -> dict[Quantity, Pseudo]:
+def _history(section: Section, grid: Grid, model: Model) -> dict[Quantity, Pseudo]:
     history = {}
     if any(key in section for key in _LOAD):
-        flow = World(grid, [_load_change(section, grid)]).at(0.0)
+        flow = World(grid, model, [_load_change(section, grid)]).at(0.0)
         everything = [
             locate(reading, grid)
-            for kind in ("angle", "injection", "flow")
+            for kind in model.state + model.injections + model.flows
             for reading in _everywhere(kind, grid)
         ]
         history = {quantity: Pseudo(flow[quantity]) for quantity in everything}
@@ -130,7 +142,7 @@ def _load_change(section: Section, grid: Grid) -> LoadChange:
 
 def _meters(group: Section, grid: Grid) -> Iterator[SimulatedMeter]:
     group.require("kind", "std")
-    kind = group.text("kind", among=("flow", "injection", "angle"))
+    kind = group.text("kind", among=METER_KINDS)
     if sum(key in group for key in _SCHEDULES) != 1:
         raise group.fault("times_s", "give exactly one of times_s, every_s and rate_hz")
     times_s = sorted(map(float, group.items("times_s", "numbers", int, float)))
@@ -159,7 +171,7 @@ def _meters(group: Section, grid: Grid) -> Iterator[SimulatedMeter]:
 def _places(group: Section, kind: str, grid: Grid) -> list[Reading]:
     if group.table.get("at", "all") == "all":
         return _everywhere(kind, grid)
-    if kind != "flow":
+    if kind not in FLOW_KINDS:
         return [Reading(kind, bus, 0.0) for bus in group.items("at", "bus numbers", int)]
     form = "[bus, to_bus] or [bus, to_bus, circuit]"
     ends: list[list[Any]] = group.items("at", form, list)
@@ -170,7 +182,7 @@ def _places(group: Section, kind: str, grid: Grid) -> list[Reading]:
 
 
 def _everywhere(kind: str, grid: Grid) -> list[Reading]:
-    if kind != "flow":
+    if kind not in FLOW_KINDS:
         return [Reading(kind, bus, 0.0) for bus in grid.position]
     return [
         Reading(kind, branch.from_bus, 0.0, to_bus=branch.to_bus, circuit=circuit)

@@ -11,7 +11,7 @@ from typing import NamedTuple
 
 from edgebp.errors import InputError
 from edgebp.grid.ageing import Ageing
-from edgebp.grid.powerflow import PowerFlow
+from edgebp.grid.models import Flow
 from edgebp.grid.prior import Pseudo
 from edgebp.grid.reading import Quantity, Reading
 from edgebp.protocol.agent import AGE_STEP_S
@@ -36,7 +36,7 @@ class Event(NamedTuple):
 class Script:
     events: Iterable[Event] = ()
     duration_s: float = math.inf
-    truth: Callable[[float], PowerFlow] | None = None
+    truth: Callable[[float], Flow] | None = None
     history: Mapping[Quantity, Pseudo] = field(default_factory=dict)
     age_step_s: float = AGE_STEP_S
     sample_s: float = SAMPLE_S

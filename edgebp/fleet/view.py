@@ -9,6 +9,7 @@ from typing import Any
 
 from edgebp.errors import ProtocolError
 from edgebp.inference.audit import chi_square_json
+from edgebp.inference.estimate import unknown
 from edgebp.protocol import documents, wire
 from edgebp.protocol.plan import Plan
 from edgebp.protocol.topics import Topic
@@ -92,29 +93,23 @@ class FleetView:
 
     def result(self, now: float) -> Document:
         """The estimates joined into one for the grid. What no agent gives now is null."""
-        grid, estimates = self.plan.grid, self.estimates(now).values()
-        buses = {
-            number: {"bus": number, "angle_deg": None, "std_deg": None, "observable": False}
-            for number in grid.position
-        }
-        branches = {
-            key: dict(zip(("bus", "to_bus", "circuit"), key, strict=True))
-            | {"flow_mw": None, "std_mw": None, "observable": False}
-            for branch, circuit in zip(grid.branches, grid.circuits, strict=True)
-            for key in [(branch.from_bus, branch.to_bus, circuit)]
-        }
+        model, estimates = self.plan.prior.model, self.estimates(now).values()
+        blank = unknown(self.plan.grid, model)
+        buses = {entry["bus"]: entry for entry in blank["buses"]}
+        branches = {(e["bus"], e["to_bus"], e["circuit"]): e for e in blank["branches"]}
         for estimate in estimates:
             buses |= {entry["bus"]: entry for entry in estimate["buses"]}
             branches |= {(e["bus"], e["to_bus"], e["circuit"]): e for e in estimate["branches"]}
         bad_data = [entry for estimate in estimates for entry in estimate["bad_data"]]
         readings = [entry for estimate in estimates for entry in estimate["readings"]]
+        converged = bool(estimates) and all(each.get("converged") for each in estimates)
         return {
             "buses": list(buses.values()),
             "branches": list(branches.values()),
             "bad_data": sorted(bad_data, key=lambda entry: -entry["normalized_residual"]),
             "chi_square": self._chi_square(now),
             "readings": sorted(readings, key=lambda entry: (entry["row"] or 0, entry["bus"])),
-        }
+        } | ({} if model.linear else {"converged": converged})
 
     def _chi_square(self, now: float) -> Document | None:
         """Each agent gives that of its whole tree."""

@@ -9,8 +9,9 @@ from dataclasses import dataclass, replace
 from functools import lru_cache
 from itertools import accumulate, count, repeat
 
+from edgebp.errors import InputError
 from edgebp.grid.model import Grid
-from edgebp.grid.powerflow import PowerFlow
+from edgebp.grid.models import Flow, Model
 from edgebp.grid.reading import Quantity, Reading
 
 
@@ -30,29 +31,38 @@ class World:
     def __init__(
         self,
         grid: Grid,
+        model: Model,
         changes: Sequence[LoadChange],
         drift: float = 0.0,
         period_s: float = 60.0,
         seed: int = 0,
     ) -> None:
+        self._model = model
         self._grid, self._drift, self._period_s = grid, drift, period_s
         self._changes = [LoadChange(-math.inf, 1.0, {}, {}), *sorted(changes, key=lambda c: c.at_s)]
         phases = random.Random(f"{seed} drift")
         self._phases = [phases.uniform(0, math.tau) for _ in grid.buses]
         self._flow = lru_cache(maxsize=4)(self._solve)
 
-    def at(self, time_s: float) -> PowerFlow:
+    def at(self, time_s: float) -> Flow:
         stage = sum(change.at_s <= time_s for change in self._changes) - 1
         return self._flow(stage, math.floor(time_s) if self._drift else 0)
 
-    def _solve(self, stage: int, second: int) -> PowerFlow:
+    def _solve(self, stage: int, second: int) -> Flow:
         change, injections = self._changes[stage], {}
         for bus, phase in zip(self._grid.buses, self._phases, strict=True):
             load = change.load_mw.get(bus.number, change.scale * bus.load_mw)
-            load *= 1 + self._drift * math.sin(phase + math.tau * second / self._period_s)
+            # At the file's power factor.
+            load_mvar = bus.load_mvar * (load / bus.load_mw if bus.load_mw else change.scale)
+            swing = 1 + self._drift * math.sin(phase + math.tau * second / self._period_s)
             generation = change.generation_mw.get(bus.number, change.scale * bus.generation_mw)
-            injections[bus.number] = generation - load
-        return PowerFlow(self._grid, injections)
+            generated = complex(generation, change.scale * bus.generation_mvar)
+            injections[bus.number] = generated - swing * complex(load, load_mvar)
+        flow = self._model.power_flow(self._grid, injections)
+        if not flow.solved:
+            at_s = max(change.at_s, second)
+            raise InputError(f"{self._grid.name} has no AC power flow with the loads at {at_s:g} s")
+        return flow
 
 
 @dataclass(frozen=True)

@@ -3,8 +3,11 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from typing import NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
 
 from edgebp.grid.model import Grid
 from edgebp.grid.reading import Quantity
@@ -40,3 +43,27 @@ def _leaving(grid: Grid, bus: int, branches: list[int], offset: float) -> Row:
         coefficients[other] = coefficients.get(other, 0.0) - mw_per_deg
         offset += mw_per_deg * (-branch.shift_deg if bus == branch.from_bus else branch.shift_deg)
     return Row(coefficients, offset)
+
+
+class Equations:
+    """Some quantities as functions of some buses' angles."""
+
+    def __init__(
+        self,
+        grid: Grid,
+        closed: Callable[[int], bool],
+        buses: Sequence[int],
+        quantities: Sequence[Quantity],
+    ) -> None:
+        column = {bus: index for index, bus in enumerate(buses)}
+        self._rows, offsets = np.zeros((len(quantities), len(buses))), []
+        for index, quantity in enumerate(quantities):
+            coefficients, offset = row(grid, quantity, closed)
+            offsets.append(offset)
+            for bus, coefficient in coefficients.items():
+                self._rows[index, column[bus]] = coefficient
+        self._offsets = np.array(offsets)
+
+    def linearised(self, point: object) -> tuple[NDArray[np.float64], NDArray[np.float64]]:
+        """They are offsets + rows @ x, everywhere."""
+        return self._rows, self._offsets

@@ -11,7 +11,7 @@ from pathlib import Path
 from edgebp.errors import InputError
 from edgebp.grid.model import Grid
 from edgebp.grid.prior import PSEUDO_VARIANCE, Pseudo
-from edgebp.grid.reading import MAX_STD, Quantity, Reading, checked, locate
+from edgebp.grid.reading import FLOW_KINDS, MAX_STD, Quantity, Reading, checked, locate
 from edgebp.grid.readings_file import COLUMNS as READINGS
 from edgebp.grid.table import Row, Table
 
@@ -38,7 +38,7 @@ def read_history(path: str | os.PathLike[str], grid: Grid) -> dict[Quantity, Pse
         if reading.kind == "breaker":
             raise InputError("a breaker has no historical value: its state is in the grid file")
         quantity, value = locate(checked(reading, grid), grid), reading.value
-        if quantity.kind == "flow" and grid.branches[quantity.branch].to_bus == quantity.bus:
+        if quantity.kind in FLOW_KINDS and grid.branches[quantity.branch].to_bus == quantity.bus:
             quantity, value = quantity._replace(bus=grid.branches[quantity.branch].from_bus), -value
         if lines.setdefault(quantity, row.line) != row.line:
             raise InputError(f"line {lines[quantity]} gives this {quantity.kind} already")

@@ -42,14 +42,13 @@ class Measurement(NamedTuple):
 def measurements(
     prior: Prior, topology: Topology, bus: int, meters: Collection[Meter]
 ) -> Iterator[Measurement]:
-    """Everything measured at a bus. Its angle, its injection and the flow of each closed branch
+    """Everything measured at a bus. Its state, its injections and the flows of each closed branch
     that starts there are always among them: by a meter, or else by a pseudo-measurement."""
-    grid = prior.grid
-    angle, injection = Quantity("angle", bus), Quantity("injection", bus)
+    grid, model = prior.grid, prior.model
     if topology.holds(bus):
-        yield Measurement(angle, grid.bus(bus).angle_deg, HELD_VARIANCE)
+        yield Measurement(Quantity("angle", bus), grid.bus(bus).angle_deg, HELD_VARIANCE)
     if prior.injects_nothing(bus):
-        yield Measurement(injection, 0.0, HELD_VARIANCE)
+        yield from (Measurement(Quantity(k, bus), 0.0, HELD_VARIANCE) for k in model.injections)
 
     metered = set()
     for meter in meters:
@@ -60,11 +59,13 @@ def measurements(
             if not meter.rejected:
                 metered.add(quantity)
 
-    flows = (
-        Quantity("flow", bus, index)
+    expected = [Quantity(kind, bus) for kind in model.state + model.injections]
+    expected += [
+        Quantity(kind, bus, index)
         for index in grid.incident[bus]
         if grid.branches[index].from_bus == bus and topology.closed(index)
-    )
-    for quantity in (angle, injection, *flows):
+        for kind in model.flows
+    ]
+    for quantity in expected:
         if quantity not in metered:
             yield Measurement(quantity, *prior.pseudo(quantity), pseudo=True)

@@ -15,27 +15,25 @@ from edgebp.grid.reading import Quantity
 
 
 class PowerFlow:
-    """Each island's first reference bus, or else its first bus, keeps the file's angle and
-    injects the balance. The other buses inject `injections_mw`, or else what the file says."""
+    """A slack bus keeps the file's angle and injects the balance. The other buses inject the real
+    part of `injections`, in MW, or else what the file says."""
 
-    def __init__(self, grid: Grid, injections_mw: Mapping[int, float] | None = None) -> None:
+    solved = True
+
+    def __init__(self, grid: Grid, injections: Mapping[int, complex] | None = None) -> None:
         self.grid = grid
         self._closed = Topology(grid).closed
-        held = {}
-        for island in grid.islands(self._closed):
-            reference = grid.first_reference(island)
-            slack = island[0] if reference is None else reference
-            held[slack] = grid.bus(slack).angle_deg
+        held = {slack: grid.bus(slack).angle_deg for slack in slack_buses(grid)}
 
         matrix, target = {}, {}
         for bus in grid.buses:
             if bus.number not in held:
                 terms, offset = dc.row(grid, Quantity("injection", bus.number), self._closed)
                 known = sum(terms.pop(other) * held[other] for other in terms.keys() & held.keys())
-                injection = (injections_mw or {}).get(bus.number, bus.generation_mw - bus.load_mw)
+                injection = (injections or {}).get(bus.number, bus.generation_mw - bus.load_mw).real
                 matrix[bus.number], target[bus.number] = terms, injection - offset - known
         try:
-            self.angles_deg = held | _solve_symmetric(matrix, target)
+            self.angles_deg = held | solve_sparse(matrix, target)
         except np.linalg.LinAlgError:
             raise InputError(
                 f"{grid.name} has no DC power flow: negative reactances cancel positive ones"
@@ -45,13 +43,19 @@ class PowerFlow:
         return dc.row(self.grid, quantity, self._closed).at(self.angles_deg)
 
 
-def _solve_symmetric(
-    matrix: dict[int, dict[int, float]], target: dict[int, float]
-) -> dict[int, float]:
-    """Sparse elimination, shortest row first, since an agent has no SciPy. Consumes its inputs.
+def slack_buses(grid: Grid) -> set[int]:
+    """Each island's first reference bus, or else its first bus."""
+    firsts = ((grid.first_reference(each), each[0]) for each in grid.islands(Topology(grid).closed))
+    return {first if reference is None else reference for reference, first in firsts}
 
-    Rows that grow long, and those with a weak diagonal (negative reactances make them), are left
-    to one dense solve with pivoting.
+
+def solve_sparse(
+    matrix: dict[int, dict[int, float]], target: dict[int, float], longest: int = 16
+) -> dict[int, float]:
+    """Elimination, shortest row first, since an agent has no SciPy. Consumes its inputs.
+
+    The matrix is symmetric in which entries it has. Rows that grow long, and those with a weak
+    diagonal (negative reactances make them), are left to one dense solve with pivoting.
     """
     eliminated = []
     queue = [(len(terms), bus) for bus, terms in matrix.items()]
@@ -59,7 +63,7 @@ def _solve_symmetric(
     while queue:
         length, bus = heapq.heappop(queue)
         terms = matrix.get(bus)
-        if terms is None or length != len(terms) or length > 16:
+        if terms is None or length != len(terms) or length > longest:
             continue
         if abs(terms[bus]) <= 0.01 * max(map(abs, terms.values())):
             continue

@@ -2,14 +2,17 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+import logging
+from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, field
 from functools import cached_property
 from typing import NamedTuple
 
 from edgebp.grid.model import Grid
-from edgebp.grid.powerflow import PowerFlow
+from edgebp.grid.models import DC, Flow, Model, ac_pseudo_std
 from edgebp.grid.reading import Quantity
+
+log = logging.getLogger("edgebp")
 
 PSEUDO_VARIANCE = 1e60
 HELD_VARIANCE = 1e-60  # of a reference angle, and of a zero injection
@@ -26,18 +29,30 @@ class Prior:
     grid: Grid
     history: Mapping[Quantity, Pseudo] = field(default_factory=dict)  # flows at the from end
     zero_injection: bool = False
+    model: Model = DC
 
     @cached_property
-    def power_flow(self) -> PowerFlow:
-        return PowerFlow(self.grid)
+    def power_flow(self) -> Flow:
+        flow = self.model.power_flow(self.grid)
+        if not flow.solved:
+            log.warning("%s has no AC power flow: its DC angles serve as history", self.grid.name)
+        return flow
 
     @cached_property
     def finite(self) -> bool:
         """Whether a pseudo-measurement is firm enough to pass for a reading."""
-        return any(pseudo.variance < PSEUDO_VARIANCE for pseudo in self.history.values())
+        given = (pseudo for key, pseudo in self.history.items() if self.model.measures(key.kind))
+        return not self.model.linear or any(each.variance < PSEUDO_VARIANCE for each in given)
 
     def pseudo(self, quantity: Quantity) -> Pseudo:
-        return self.history.get(quantity) or Pseudo(self.power_flow[quantity])
+        pseudo = self.history.get(quantity) or Pseudo(self.power_flow[quantity])
+        if self.model.linear or pseudo.variance < PSEUDO_VARIANCE:
+            return pseudo
+        return Pseudo(pseudo.value, ac_pseudo_std(quantity.kind, self.grid.base_mva) ** 2)
+
+    def state(self, buses: Iterable[int]) -> list[float]:
+        """The historical values of their unknowns."""
+        return [self.pseudo(Quantity(k, bus)).value for bus in buses for k in self.model.state]
 
     def injects_nothing(self, number: int) -> bool:
         """Whether the bus's injection is held at zero."""

@@ -9,10 +9,13 @@ from typing import NamedTuple
 from edgebp.errors import InputError
 from edgebp.grid.model import Grid
 
-KINDS = ("flow", "injection", "angle", "breaker")
-BRANCH_KINDS = ("flow", "breaker")
+FLOW_KINDS = ("flow", "q_flow")
+METER_KINDS = ("flow", "injection", "angle", "q_flow", "q_injection", "voltage")
+KINDS = (*METER_KINDS, "breaker")
+BRANCH_KINDS = (*FLOW_KINDS, "breaker")
 
 MAX_VALUE = 1e12
+MAX_VOLTAGE_PU = 3.0  # more is surely in volts or kV
 MIN_STD, MAX_STD = 1e-30, 1e30  # those of the reference angle and of a pseudo-measurement
 MAX_METER_NAME = 200
 
@@ -27,7 +30,7 @@ class Quantity(NamedTuple):
 
 @dataclass(frozen=True, slots=True)
 class Reading:
-    """One value from one meter, in MW or degrees. A breaker reads 1 closed and 0 open."""
+    """One value from one meter, in MW, Mvar, degrees or p.u. A breaker reads 1 if closed, or 0."""
 
     kind: str
     bus: int
@@ -62,6 +65,8 @@ def placed(reading: Reading, grid: Grid) -> tuple[Reading, Quantity]:
         raise InputError("std is missing")
     else:
         check_std("std", std)
+    if kind == "voltage" and not 0 <= value <= MAX_VOLTAGE_PU:
+        raise InputError(f"voltage is {value:g}: it must be in p.u., from 0 to {MAX_VOLTAGE_PU:g}")
     if reading.time is not None and not math.isfinite(reading.time):
         raise InputError(f"time is {reading.time}: it must be finite")
     if not 0 <= reading.age_s <= MAX_VALUE:
@@ -93,5 +98,6 @@ def locate(reading: Reading, grid: Grid) -> Quantity:
         return Quantity(kind, bus, grid.find_branch(bus, reading.to_bus, reading.circuit))
     grid.bus(bus)
     if reading.to_bus is not None or reading.circuit is not None:
-        raise InputError(f"an {kind} belongs to one bus: leave to_bus and circuit empty")
+        article = "an" if kind[0] in "ai" else "a"
+        raise InputError(f"{article} {kind} belongs to one bus: leave to_bus and circuit empty")
     return Quantity(kind, bus)

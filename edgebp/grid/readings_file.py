@@ -11,11 +11,11 @@ from edgebp.errors import InputError
 from edgebp.grid.breakers import Topology
 from edgebp.grid.header import words
 from edgebp.grid.model import Grid
-from edgebp.grid.reading import MAX_METER_NAME, Quantity, Reading, checked, locate
+from edgebp.grid.reading import FLOW_KINDS, MAX_METER_NAME, Quantity, Reading, checked, locate
 from edgebp.grid.table import Columns, Row, Table
 from edgebp.grid.times import Times
 
-VALUE_UNITS = ("MW", "degrees", "degree", "deg", "°")
+VALUE_UNITS = ("MW", "Mvar", "p.u.", "pu", "degrees", "degree", "deg", "°")
 COLUMNS = Columns(
     required=("kind", "bus", "value", "std"),
     optional=("to_bus", "circuit", "meter", "time", "lifetime_s", "end_std"),
@@ -175,7 +175,7 @@ def _check_flows_are_on_closed_branches(entries: list[_Entry], table: Table, gri
                 ends.pop(bus, None)
             else:
                 ends.setdefault(bus, line)
-        elif kind == "flow" and not topology.closed(branch):
+        elif kind in FLOW_KINDS and not topology.closed(branch):
             lines = opened_on.get(branch, {}).values()
             cause = f"line {min(lines)} opens it" if lines else "out of service in the grid file"
             table.fault(

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
 
@@ -14,7 +15,7 @@ from edgebp.grid.meters import Measurement, Meter, MeterKey, measurements
 from edgebp.grid.prior import OBSERVABLE_STD, Prior
 from edgebp.grid.reading import Quantity, Reading
 from edgebp.inference.clusters import CLUSTER_ANGLES, cluster
-from edgebp.inference.estimate import Estimate
+from edgebp.inference.estimate import Estimate, spans
 from edgebp.inference.gaussian import Floats, Gaussian, Indices
 from edgebp.inference.propagation import Edge, Node, link
 from edgebp.inference.sheet import Sheet
@@ -29,15 +30,18 @@ class Part:
     """One cluster of an area."""
 
     buses: list[int]
+    scope: list[int]  # the buses whose unknowns it involves
     nodes: list[Node]  # one for each layer
+    point: Floats | None = None  # where it was last linearised
     sheet: Sheet = field(init=False)
     rows: Indices = field(init=False)  # those of the sheet that are reported,
-    places: Indices = field(init=False)  # and where in the area's angles and flows each belongs
+    places: Indices = field(init=False)  # and where in the area's report each belongs
+    states: Indices = field(init=False)  # the rows of its unknowns, if the model is not linear
     spread: tuple[object, object] = None, None  # the variances that were last reported
 
 
 class Area:
-    """`separators` gives, for each neighbouring area, the angles that its link carries."""
+    """`separators` gives, for each neighbouring area, the buses whose unknowns its link carries."""
 
     _stds: Floats  # as last reported
     _observable: NDArray[np.bool_]
@@ -61,9 +65,9 @@ class Area:
         )  # fmt: skip
         self.meters: dict[MeterKey, Meter] = {}
         self.meters_at: dict[int, dict[Meter, None]] = {bus: {} for bus in buses}
-        reported = [Quantity("angle", bus) for bus in self.buses]
-        reported += [Quantity("flow", grid.branches[i].from_bus, i) for i in self.branches]
+        reported = prior.model.reported(grid, self.buses, self.branches)
         self.reported = {quantity: place for place, quantity in enumerate(reported)}
+        self._spans = spans(prior.model, len(self.buses), len(self.branches))
         self._links: dict[int, list[tuple[Edge, Edge]]] = {}
         self.clusters = self._plant(separators, cluster_angles)
         self._cluster_of = {bus: each for each in self.clusters for bus in each.buses}
@@ -71,22 +75,25 @@ class Area:
         self._forget_spread()
 
     def _plant(self, separators: Mapping[int, Sequence[int]], size: int) -> list[Part]:
-        neighbours = list(separators)
+        neighbours, model = list(separators), self.prior.model
         scopes = [[bus, *self.prior.grid.neighbours[bus]] for bus in self.buses]
-        forest = cluster([*scopes, *separators.values()], size)
+        forest = cluster([*scopes, *separators.values()], size // len(model.state))
+        layers = (not model.linear, False)[: self.layers]  # whether each is linearised anew
         clusters = {
             each: Part(
                 [self.buses[member] for member in sorted(each.members) if member < len(scopes)],
-                [Node(each.angles) for _ in range(self.layers)],
+                sorted(each.angles),
+                [Node(model.variables(each.angles), drifts) for drifts in layers],
             )
             for each in forest
         }
         for each, near in clusters.items():
             for child in each.children:
                 for node, below in zip(near.nodes, clusters[child].nodes, strict=True):
-                    link(node, below, sorted(each.angles & child.angles))
+                    link(node, below, model.variables(sorted(each.angles & child.angles)))
             for other in (neighbours[m - len(scopes)] for m in each.members if m >= len(scopes)):
-                self._links[other] = [link(node, None, separators[other]) for node in near.nodes]
+                shared = model.variables(separators[other])
+                self._links[other] = [link(node, None, shared) for node in near.nodes]
         return list(clusters.values())
 
     # What changes the estimate.
@@ -143,6 +150,12 @@ class Area:
                 self.rebuild(bus)
         self._forget_spread()
 
+    def linearise(self, each: Part, point: Floats) -> None:
+        each.point = point
+        if each not in self._to_rebuild:
+            each.sheet.linearise(point)
+            self._offer(each)
+
     def receive(self, neighbour: int, message: Layers) -> None:
         for (_, entering), gaussian in zip(self._links[neighbour], message, strict=True):
             entering.receive(gaussian)
@@ -171,12 +184,15 @@ class Area:
         if stds is not self._stds:
             stds.flags.writeable = observable.flags.writeable = False
             self._stds, self._observable = stds, observable
-        count = len(self.buses)
-        return Estimate(
-            self.prior.grid, self.buses, self.branches,
-            values[:count], stds[:count], observable[:count],
-            values[count:], stds[count:], observable[count:],
-        )  # fmt: skip
+        arrays = values, stds, observable
+        return Estimate(self.prior.grid, self.buses, self.branches, self._spans, arrays)
+
+    def beliefs(self) -> Iterator[tuple[Part, Floats]]:
+        """What each cluster that measures anything believes of its unknowns."""
+        self._rebuild()
+        for each in self.clusters:
+            if each.buses:
+                yield each, each.nodes[0].belief().fitted[each.states]
 
     def measurements(self, buses: Sequence[int]) -> Iterator[Measurement]:
         for bus in buses:
@@ -198,13 +214,32 @@ class Area:
         while self._to_rebuild:
             each = self._to_rebuild.pop()
             listed = list(self.measurements(each.buses))
-            each.sheet = Sheet(self.prior.grid, self.topology.closed, each.nodes[0].angles, listed)
-            reported = [quantity for quantity in each.sheet.row_of if quantity in self.reported]
+            wanted = [] if self.prior.model.linear or not listed else self._read_off(each)
+            measured = {measurement.quantity for measurement in listed}
+            # A row of weight 0 says nothing, but has a fitted value like any other.
+            listed += [Measurement(q, 0.0, math.inf) for q in wanted if q not in measured]
+            each.sheet = Sheet(self.prior, self.topology.closed, each.scope, listed, each.point)
+            states = wanted[: len(each.nodes[0].angles)]
+            each.states = np.array([each.sheet.row_of[q] for q in states], dtype=np.intp)
+            own = set(each.buses)
+            reported = [q for q in each.sheet.row_of if q in self.reported and q.bus in own]
             each.rows = np.array([each.sheet.row_of[q] for q in reported], dtype=np.intp)
             each.places = np.array([self.reported[q] for q in reported], dtype=np.intp)
             self._offer(each)
 
+    def _read_off(self, each: Part) -> list[Quantity]:
+        """Its unknowns, in order, and then its branches' derived quantities."""
+        grid, model = self.prior.grid, self.prior.model
+        return [Quantity(kind, bus) for bus in each.scope for kind in model.state] + [
+            Quantity(kind, bus, index)
+            for bus in each.buses
+            for index in grid.incident[bus]
+            if grid.branches[index].from_bus == bus and self.topology.closed(index)
+            for kind in model.derived
+        ]
+
     def _offer(self, each: Part) -> None:
         each.nodes[0].set(each.sheet.own)
         for node in each.nodes[1:]:
-            node.set(each.sheet.strict)
+            if node.own is not each.sheet.strict:
+                node.set(each.sheet.strict)

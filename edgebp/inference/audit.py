@@ -9,7 +9,7 @@ redundancy), which needs no second estimate. A reading whose prediction is unobs
 from __future__ import annotations
 
 import math
-from collections.abc import Iterable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
@@ -60,13 +60,14 @@ class Findings(NamedTuple):
     freedom: float = 0.0
     worst: float = 0.0  # the two largest normalized residuals among the readings in use
     runner_up: float = 0.0
+    step: float = 0.0  # the longest Gauss-Newton step that is still to be taken
     returning: bool = False  # whether a rejected meter agrees again
 
     @classmethod
     def total(cls, shares: Iterable[Findings]) -> Findings:
-        chi_squares, freedoms, worst, runners_up, returning = zip(*shares, strict=True)
+        chi_squares, freedoms, worst, runners_up, steps, returning = zip(*shares, strict=True)
         second, first = sorted(worst + runners_up)[-2:]
-        return cls(sum(chi_squares), sum(freedoms), first, second, any(returning))
+        return cls(sum(chi_squares), sum(freedoms), first, second, max(steps), any(returning))
 
     def single_out(self, threshold: float) -> bool:
         """Whether one reading is to be rejected next."""
@@ -113,7 +114,7 @@ class Audit:
 class Examination:
     """An area's readings set against its belief. Needs a message from every neighbour."""
 
-    def __init__(self, area: Area, threshold: float) -> None:
+    def __init__(self, area: Area, threshold: float, step: float = 0.0) -> None:
         self.residuals: list[Residual] = []
         self.meters: list[Meter] = []
         chi_square = freedom = 0.0
@@ -147,10 +148,10 @@ class Examination:
         in_use = [(score, meter) for score, meter in scores if not meter.rejected]
         self.worst = max(in_use, key=lambda scored: scored[0])[1] if in_use else None
         second, first = sorted([0.0, 0.0, *(score for score, _ in in_use)])[-2:]
-        self.findings = Findings(chi_square, freedom, first, second, bool(self.returning))
+        self.findings = Findings(chi_square, freedom, first, second, step, bool(self.returning))
 
 
-def reject_bad_data(area: Area, threshold: float) -> None:
+def reject_bad_data(area: Area, threshold: float, converge: Callable[[], object]) -> None:
     """For an area with no links. It starts afresh, so the past has no say in the outcome.
 
     Each step lowers chi-square plus threshold² for each rejected meter, so the steps end.
@@ -158,6 +159,7 @@ def reject_bad_data(area: Area, threshold: float) -> None:
     for meter in area.meters.values():
         area.set_rejected(meter, False)
     for _ in range(4 * len(area.meters)):  # a bound, should rounding sit right on the threshold
+        converge()
         examined = Examination(area, threshold)
         if examined.returning:
             area.set_rejected(examined.returning[0], False)

@@ -18,8 +18,8 @@ class Belief:
     unobservable buses that would cancel sixty digits.
     """
 
-    def __init__(self, columns: Sequence[Indices], width: int) -> None:
-        self._product = Product(columns, width, drop=0)
+    def __init__(self, columns: Sequence[Indices], width: int, drifting: bool) -> None:
+        self._product = Product(columns, width, 0, drifting)
         self._precision: Floats | None = None
         self._variances: Floats | None = None
 

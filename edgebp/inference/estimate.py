@@ -1,16 +1,52 @@
-"""The result: angles and flows, with their standard deviations."""
+"""The result: the state and the flows, with their standard deviations."""
 
 from __future__ import annotations
 
-from collections.abc import Sequence
-from dataclasses import dataclass
-from typing import Any
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass, field, replace
+from typing import Any, Generic, TypeVar
 
 import numpy as np
 from numpy.typing import NDArray
 
 from edgebp.grid.model import Grid
+from edgebp.grid.models import AC, DC, Model
 from edgebp.inference.gaussian import Floats
+
+T = TypeVar("T")
+Flags = NDArray[np.bool_]
+
+# For each kind, its keys in JSON: of the value, its standard deviation and its observability.
+KEYS = {
+    "angle": ("angle_deg", "std_deg", "observable"),
+    "voltage": ("voltage_pu", "std_pu", "voltage_observable"),
+    "flow": ("flow_mw", "std_mw", "observable"),
+    "q_flow": ("flow_mvar", "std_mvar", "q_observable"),
+    "loss": ("loss_mw", "loss_std_mw", "loss_observable"),
+    "q_loss": ("loss_mvar", "loss_std_mvar", "q_loss_observable"),
+}
+_VALUES, _STDS, _OBSERVABLE = range(3)
+
+
+class _Column(Generic[T]):
+    def __init__(self, kind: str, which: int) -> None:
+        self._kind, self._which = kind, which
+
+    def __get__(self, estimate: Estimate, owner: object = None) -> T:
+        if estimate is None:
+            return self
+        if self._kind not in estimate._spans:
+            raise AttributeError(f'a DC estimate has no {self._kind}: use model="ac"')
+        column: T = estimate._arrays[self._which][estimate._spans[self._kind]]
+        return column
+
+
+def spans(model: Model, buses: int, branches: int) -> dict[str, slice]:
+    """Where each kind stands among what `Model.reported` lists."""
+    found, start = {}, 0
+    for kind in model.state + model.flows + model.derived:
+        found[kind] = slice(start, start := start + (buses if kind in model.state else branches))
+    return found
 
 
 @dataclass(frozen=True, eq=False)
@@ -19,43 +55,69 @@ class Estimate:
     which are in file order. A flow is the one that leaves the branch's from end."""
 
     grid: Grid
-    buses: Sequence[int]
-    branches: Sequence[int]
-    angles_deg: Floats
-    angle_stds_deg: Floats
-    angles_observable: NDArray[np.bool_]
-    flows_mw: Floats
-    flow_stds_mw: Floats
-    flows_observable: NDArray[np.bool_]
-    loopy_stds_deg: Floats | None = None  # what the loopy method takes them to be
+    buses: Sequence[int] = field(repr=False)
+    branches: Sequence[int] = field(repr=False)
+    _spans: dict[str, slice] = field(repr=False)
+    _arrays: tuple[Any, Any, Any] = field(repr=False)
+    converged: bool = True  # only an AC estimate may not have
+    loopy_stds_deg: Floats | None = field(default=None, repr=False)  # as the loops have them
+
+    angles_deg = _Column[Floats]("angle", _VALUES)
+    angle_stds_deg = _Column[Floats]("angle", _STDS)
+    angles_observable = _Column[Flags]("angle", _OBSERVABLE)
+    flows_mw = _Column[Floats]("flow", _VALUES)
+    flow_stds_mw = _Column[Floats]("flow", _STDS)
+    flows_observable = _Column[Flags]("flow", _OBSERVABLE)
+
+    voltages_pu = _Column[Floats]("voltage", _VALUES)
+    voltage_stds_pu = _Column[Floats]("voltage", _STDS)
+    voltages_observable = _Column[Flags]("voltage", _OBSERVABLE)
+    flows_mvar = _Column[Floats]("q_flow", _VALUES)
+    flow_stds_mvar = _Column[Floats]("q_flow", _STDS)
+    flows_mvar_observable = _Column[Flags]("q_flow", _OBSERVABLE)
+    losses_mw = _Column[Floats]("loss", _VALUES)
+    losses_mvar = _Column[Floats]("q_loss", _VALUES)
+
+    def _with_values(self, values: Floats, **changes: Any) -> Estimate:
+        return replace(self, _arrays=(values, *self._arrays[1:]), **changes)
 
     def to_json(self) -> dict[str, Any]:
-        """The `buses` and `branches` of the object that `--json` prints."""
-        grid = self.grid
-        angles = (self.angles_deg, self.angle_stds_deg, self.angles_observable)
-        flows = (self.flows_mw, self.flow_stds_mw, self.flows_observable)
-        document: dict[str, Any] = {
-            "buses": [
-                {"bus": bus, "angle_deg": angle, "std_deg": std, "observable": observable}
-                for bus, angle, std, observable in zip(
-                    self.buses, *(array.tolist() for array in angles), strict=True
-                )
-            ],
-            "branches": [
-                {
-                    "bus": grid.branches[index].from_bus,
-                    "to_bus": grid.branches[index].to_bus,
-                    "circuit": grid.circuits[index],
-                    "flow_mw": flow,
-                    "std_mw": std,
-                    "observable": observable,
-                }
-                for index, flow, std, observable in zip(
-                    self.branches, *(array.tolist() for array in flows), strict=True
-                )
-            ],
-        }
+        """The `buses` and `branches` of the object that `--json` prints, and in AC `converged`."""
+        buses, branches = entries(self.grid, self.buses, self.branches)
+        values, stds, observable = [array.tolist() for array in self._arrays]
+        for kind, span in self._spans.items():
+            value_key, std_key, observable_key = KEYS[kind]
+            for at, entry in enumerate(buses if kind in AC.state else branches, span.start):
+                entry[value_key], entry[std_key] = values[at], stds[at]
+                entry[observable_key] = observable[at]
         if self.loopy_stds_deg is not None:
-            for entry, std in zip(document["buses"], self.loopy_stds_deg.tolist(), strict=True):
+            for entry, std in zip(buses, self.loopy_stds_deg.tolist(), strict=True):
                 entry["loopy_std_deg"] = std
-        return document
+        if "loss" not in self._spans:
+            return {"buses": buses, "branches": branches}
+        for entry in branches:
+            entry["to_flow_mw"] = entry["loss_mw"] - entry["flow_mw"]
+            entry["to_flow_mvar"] = entry["loss_mvar"] - entry["flow_mvar"]
+        return {"buses": buses, "branches": branches, "converged": self.converged}
+
+
+def entries(
+    grid: Grid, buses: Iterable[int], branches: Iterable[int]
+) -> tuple[list[dict[str, Any]], list[dict[str, Any]]]:
+    """The JSON objects of these buses and branches, with no values yet."""
+    return [{"bus": bus} for bus in buses], [
+        {"bus": branch.from_bus, "to_bus": branch.to_bus, "circuit": grid.circuits[index]}
+        for index in branches
+        for branch in [grid.branches[index]]
+    ]
+
+
+def unknown(grid: Grid, model: Model) -> dict[str, Any]:
+    """The tables of an estimate that nobody gives."""
+    buses, branches = entries(grid, grid.position, range(len(grid.branches)))
+    for kind in model.state + model.flows + model.derived:
+        for entry in buses if kind in model.state else branches:
+            entry.update(zip(KEYS[kind], (None, None, False), strict=True))
+    for entry in () if model is DC else branches:
+        entry.update(to_flow_mw=None, to_flow_mvar=None)
+    return {"buses": buses, "branches": branches}

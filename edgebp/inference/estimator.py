@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import logging
 import math
 from collections.abc import Iterable
 from dataclasses import replace
@@ -17,6 +18,7 @@ from edgebp.grid.breakers import Topology
 from edgebp.grid.history import read_history
 from edgebp.grid.meters import MeterKey
 from edgebp.grid.model import Grid
+from edgebp.grid.models import MODELS, Model
 from edgebp.grid.prior import Prior
 from edgebp.grid.reading import MAX_VALUE, Reading, placed
 from edgebp.inference.area import Area
@@ -24,9 +26,19 @@ from edgebp.inference.audit import MODES, THRESHOLD, Audit, Examination, reject_
 from edgebp.inference.estimate import Estimate
 from edgebp.inference.gaussian import Floats
 from edgebp.inference.loopy import Loopy, Referee
+from edgebp.inference.newton import NOT_CONVERGED, Newton
 from edgebp.inference.schedule import Schedule
 
+log = logging.getLogger("edgebp")
+
 METHODS = ("tree", "loopy")
+
+
+def check_method(method: str, model: Model) -> None:
+    if method not in METHODS:
+        raise InputError(f"method is tree or loopy, not {method!r}")
+    if method == "loopy" and not model.linear:
+        raise InputError("the loopy method is for the DC model only")
 
 
 class Estimator:
@@ -41,6 +53,7 @@ class Estimator:
         self,
         grid: Grid,
         *,
+        model: Literal["dc", "ac"] = "dc",
         history: str | Path | None = None,
         lifetime_s: float = LIFETIME_S,
         zero_injection: bool = False,
@@ -49,8 +62,10 @@ class Estimator:
         method: Literal["tree", "loopy"] = "tree",
         damping: bool = True,
     ) -> None:
-        if method not in METHODS:
-            raise InputError(f"method is tree or loopy, not {method!r}")
+        if model not in MODELS:
+            raise InputError(f"model is dc or ac, not {model!r}")
+        self._model = MODELS[model]
+        check_method(method, self._model)
         if bad_data not in MODES:
             raise InputError(f"bad_data is flag or reject, not {bad_data!r}")
         if not threshold > 0:
@@ -62,8 +77,11 @@ class Estimator:
         self._rejecting, self._threshold = bad_data == "reject", threshold
         self._ageing = Ageing(Fading(lifetime_s))
         self._topology = Topology(grid)
-        prior = Prior(grid, read_history(history, grid) if history else {}, zero_injection)
+        prior = Prior(
+            grid, read_history(history, grid) if history else {}, zero_injection, self._model
+        )
         self._area = Area(prior, self._topology, list(grid.position), {})
+        self._newton = None if self._model.linear else Newton(self._area)
         self._newest: dict[object, float] = {}  # each timed meter's last time
         self._now = -math.inf
         self._up_to_date = False
@@ -76,6 +94,7 @@ class Estimator:
         Raises InputError if the reading is faulty, and then nothing has changed.
         """
         reading, quantity = placed(reading, self.grid)
+        self._model.check(reading.kind)
         self._take_scan()
         key = quantity if reading.kind == "breaker" else (quantity, reading.meter)
         taken_at = math.inf  # so that it never comes of age
@@ -100,16 +119,19 @@ class Estimator:
     def estimate(self, time: float | None = None) -> Estimate:
         """The estimate at that time, or else at the latest so far. Time cannot go back.
 
-        The loopy method raises EdgebpError if it does not converge.
+        The loopy method raises EdgebpError if it does not converge. In AC, see `converged`.
         """
         scanned, schedule = self._scanned, self._schedule
         if scanned and schedule and scanned[0] is schedule[0] and time is None:
             return schedule[1](scanned[1])
         self._advance(time)
-        if scanned and self._method == "tree" and not self._rejecting:
+        if scanned and self._method == "tree" and not (self._rejecting or self._newton):
             meters = [self._area.meters[key] for key in scanned[0]._readings]
             self._schedule = scanned[0], Schedule(self._area, meters)
         exact = self._area.estimate()
+        if self._newton and self._newton.exhausted:
+            log.warning("%s", NOT_CONVERGED)
+            return replace(exact, converged=False)
         return exact if self._method == "tree" else self._iterate(exact)
 
     def audit(self, time: float | None = None) -> Audit:
@@ -137,8 +159,11 @@ class Estimator:
             for meter in list(self._area.meters.values()):
                 if meter.taken_at < math.inf:
                     self._area.age(meter, self._now)
+        converge = self._newton.converge if self._newton else lambda: None
         if self._rejecting:
-            reject_bad_data(self._area, self._threshold)
+            reject_bad_data(self._area, self._threshold, converge)
+        if not (self._rejecting and self._area.meters):
+            converge()
         self._up_to_date = True
 
     def _iterate(self, exact: Estimate) -> Estimate:
@@ -159,6 +184,7 @@ class Scan:
         self._readings: dict[MeterKey, Reading] = {}
         for position, given in enumerate(readings):
             reading, quantity = placed(replace(given, time=None), estimator.grid)
+            estimator._model.check(reading.kind)
             if reading.kind == "breaker":
                 raise InputError(f"reading {position} is a breaker: feed those one at a time")
             if self._readings.setdefault((quantity, reading.meter), reading) is not reading:

@@ -26,6 +26,7 @@ Floats = NDArray[np.float64]
 Indices = NDArray[np.intp]
 
 CANCELLED = 1e-10  # an entry this small beside the terms that made it is rounding noise
+ROUNDING = 1e-13  # and this small, where nothing is set to zero along the way
 PIVOT_SLACK = 8.0  # how far a row's weight may outgrow its pivot's before pivots are chosen anew
 
 
@@ -46,6 +47,7 @@ class Factors(NamedTuple):
     lower: Floats
     upper: Floats
     pivot_rows: list[int]
+    pivot_columns: list[int]
     dropped: int
 
 
@@ -60,6 +62,7 @@ def eliminate(matrix: Floats, weights: Floats, drop: int) -> Factors:
     magnitude = np.abs(matrix)  # of the largest term that has gone into each entry
     weights = weights[:, None]
     pivot_rows: list[int] = []
+    pivot_columns: list[int] = []
     dropped = 0
     for start, stop in ((0, drop), (drop, width)):
         dropped = len(pivot_rows)
@@ -70,6 +73,7 @@ def eliminate(matrix: Floats, weights: Floats, drop: int) -> Factors:
                 break
             step, j = len(pivot_rows), start + j
             pivot_rows.append(i)
+            pivot_columns.append(j)
             upper[step] = matrix[i]
             touched = matrix[:, j].nonzero()[0]
             if len(touched) == 1:
@@ -86,20 +90,58 @@ def eliminate(matrix: Floats, weights: Floats, drop: int) -> Factors:
             score[touched] = np.abs(block[:, start:stop]) * weights.take(touched, 0)
 
     rank = len(pivot_rows)
-    # Powers of two bring each row to about 1 without rounding anything.
-    scale = np.ldexp(1.0, np.frexp(np.abs(upper[:rank]).max(axis=1, initial=0.0))[1])
-    return Factors(lower[:, :rank] * scale, upper[:rank] / scale[:, None], pivot_rows, dropped)
+    return _scaled(Factors(lower[:, :rank], upper[:rank], pivot_rows, pivot_columns, dropped))
+
+
+def refactor(matrix: Floats, old: Factors) -> Factors | None:
+    """The same for rows that have only moved a little: each phase's old pivots as one block.
+
+    This is several times quicker. It gives None if they no longer span the rows.
+    """
+    rest, magnitude, lowers, uppers = matrix, np.abs(matrix), [], []
+    for phase in (slice(old.dropped), slice(old.dropped, None)):
+        rows, columns = old.pivot_rows[phase], old.pivot_columns[phase]
+        try:
+            lower = np.linalg.solve(rest[rows][:, columns].T, rest[:, columns].T).T
+        except np.linalg.LinAlgError:
+            return None
+        lower[rows] = np.eye(len(rows))
+        lowers.append(lower)
+        uppers.append(rest[rows])
+        magnitude = magnitude + np.abs(lower) @ magnitude[rows]
+        rest = rest - lower @ rest[rows]
+        rest[:, columns] = 0.0
+    if (np.abs(rest) > ROUNDING * magnitude).any():
+        return None
+    return _scaled(old._replace(lower=np.hstack(lowers), upper=np.vstack(uppers)))
+
+
+def _scaled(factors: Factors) -> Factors:
+    """Powers of two bring each row to about 1 without rounding anything."""
+    scale = np.ldexp(1.0, np.frexp(np.abs(factors.upper).max(axis=1, initial=0.0))[1])
+    return factors._replace(lower=factors.lower * scale, upper=factors.upper / scale[:, None])
+
+
+def _suits(factors: Factors, weights: Floats, slack: float) -> bool:
+    """Whether no row outweighs a pivot that it is written in terms of."""
+    weighted = np.abs(factors.lower) * weights[:, None]
+    pivots = weighted[factors.pivot_rows].diagonal()
+    return bool(pivots.all() and (weighted <= slack * pivots).all())
 
 
 class Product:
     """The product of some Gaussians, with some of their angles integrated out.
 
     `columns` places each part's angles among `width`; the first `drop` of those are integrated out.
+    `drifting` says that rows will often move a little, and that every variance is moderate or tiny.
     """
 
-    def __init__(self, columns: Sequence[Indices], width: int, drop: int) -> None:
-        self._columns, self._width, self._drop = columns, width, drop
+    factors: Factors
+
+    def __init__(self, columns: Sequence[Indices], width: int, drop: int, drifting: bool) -> None:
+        self._columns, self._width, self._drop, self._drifting = columns, width, drop, drifting
         self.parts: Sequence[Gaussian] = ()
+        self.spans: list[slice] = []
         self._rows = np.zeros((0, width - drop))
 
     def __call__(self, parts: Sequence[Gaussian]) -> Gaussian:
@@ -110,27 +152,32 @@ class Product:
         if not (same_rows and same_precision):
             self.parts = ()  # should a step fail, nothing half done is reused
             weights = np.sqrt(np.concatenate([_diagonal(part.precision) for part in parts]))
-            if not (same_rows and self._pivots_suit(weights)):
+            if not (same_rows and _suits(self.factors, weights, PIVOT_SLACK)):
                 self._eliminate(parts, weights)
             self._weigh(parts)
         self.parts = parts
         self.means = np.concatenate([part.mean for part in parts])
-        return Gaussian(self._rows, self._precision, self.gain.dot(self.means))
-
-    def _pivots_suit(self, weights: Floats) -> bool:
-        weighted = np.abs(self.factors.lower) * weights[:, None]
-        pivots = weighted[self.factors.pivot_rows].diagonal()
-        return bool((weighted <= PIVOT_SLACK * pivots).all())
+        if not self._drifting:
+            return Gaussian(self._rows, self._precision, self.gain.dot(self.means))
+        # Old pivots are less well conditioned than new ones, which one refinement makes up for.
+        mean = self._whole_gain.dot(self.means)
+        mean += self._whole_gain.dot(self.means - self.factors.lower.dot(mean))
+        return Gaussian(self._rows, self._precision, mean[self.factors.dropped :])
 
     def _eliminate(self, parts: Sequence[Gaussian], weights: Floats) -> None:
         stacked = np.zeros((len(weights), self._width))
-        self.spans = []
+        spans = []
         top = 0
         for part, columns in zip(parts, self._columns, strict=True):
-            self.spans.append(slice(top, top + len(part.rows)))
-            stacked[self.spans[-1], columns] = part.rows
+            spans.append(slice(top, top + len(part.rows)))
+            stacked[spans[-1], columns] = part.rows
             top += len(part.rows)
-        self.factors = eliminate(stacked, weights, self._drop)
+        factors = None
+        if self._drifting and spans == self.spans and self.factors.dropped == self._drop:
+            factors = refactor(stacked, self.factors)
+        if not (factors and _suits(factors, weights, PIVOT_SLACK**2)):
+            factors = eliminate(stacked, weights, self._drop)
+        self.factors, self.spans = factors, spans
         rows = self.factors.upper[self.factors.dropped :, self._drop :]
         if not np.array_equal(rows, self._rows):
             self._rows = rows.copy()
@@ -138,7 +185,7 @@ class Product:
     def _weigh(self, parts: Sequence[Gaussian]) -> None:
         """Over y = upper @ x the precision is LᵀPL, and the mean is (LᵀPL)⁻¹ LᵀP times the parts'
         means. Scaled to a unit diagonal it is well conditioned, whatever the weights."""
-        lower, _, _, dropped = self.factors
+        lower, dropped = self.factors.lower, self.factors.dropped
         weighted = np.empty_like(lower)
         for (_, precision, _), span in zip(parts, self.spans, strict=True):
             if precision.ndim == 1:
@@ -150,7 +197,9 @@ class Product:
         cholesky = np.linalg.cholesky(joint / scale / scale.T)
         # whitener.T @ whitener is the covariance of y.
         self.whitener = np.linalg.inv(cholesky) / scale.T
-        self.gain = (self.whitener.T[dropped:] @ self.whitener) @ weighted.T
+        first = 0 if self._drifting else dropped
+        self._whole_gain = (self.whitener.T[first:] @ self.whitener) @ weighted.T
+        self.gain = self._whole_gain[dropped - first :]
         # The trailing block of a Cholesky factor is the factor of the Schur complement.
         root = cholesky[dropped:, dropped:] * scale[dropped:]
         self._precision = root @ root.T

@@ -12,7 +12,6 @@ from __future__ import annotations
 
 from collections import Counter
 from collections.abc import Iterable, Sequence
-from dataclasses import replace
 
 import numpy as np
 
@@ -186,7 +185,7 @@ class Referee:
     def estimate(self) -> Estimate:
         """The means are the loops'. Their variances are wrong, so the tree's stand beside them."""
         angles, stds, flows = self._loopy.marginals()
-        return replace(self.exact, angles_deg=angles, flows_mw=flows, loopy_stds_deg=stds)
+        return self.exact._with_values(np.concatenate([angles, flows]), loopy_stds_deg=stds)
 
     def complaint(self, verdict: str) -> str:
         return (

@@ -19,10 +19,9 @@ from edgebp.inference.gaussian import Floats, Gaussian, Indices, Product
 class Node:
     """A Gaussian over some angles, in ascending order of bus number, and its place in the tree."""
 
-    own: Gaussian
-
-    def __init__(self, angles: Iterable[int]) -> None:
-        self.angles = sorted(angles)
+    def __init__(self, angles: Iterable[int], drifting: bool) -> None:
+        self.angles, self.drifting = sorted(angles), drifting
+        self.own = Gaussian(np.zeros((0, len(self.angles))), np.zeros(0), np.zeros(0))
         self.inward: list[Edge] = []
         self.outward: list[Edge] = []
         self._belief: Belief | None = None
@@ -35,7 +34,9 @@ class Node:
 
     def belief(self) -> Belief:
         if self._belief is None:
-            self._belief = Belief(self.columns(self.angles, self.inward), len(self.angles))
+            self._belief = Belief(
+                self.columns(self.angles, self.inward), len(self.angles), self.drifting
+            )
         if self._outdated:
             self._belief.update([self.own, *[edge.message() for edge in self.inward]])
             self._outdated = False
@@ -90,7 +91,7 @@ class Edge:
         if self._product is None:
             dropped = sorted(set(node.angles) - set(self.separator))
             columns = node.columns([*dropped, *self.separator], self.inputs)
-            self._product = Product(columns, len(node.angles), len(dropped))
+            self._product = Product(columns, len(node.angles), len(dropped), node.drifting)
         self.value = self._product([node.own, *[edge.message() for edge in self.inputs]])
 
 

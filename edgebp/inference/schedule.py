@@ -7,7 +7,6 @@ means that go into it. Laid out over one array, a whole scan is then a short lis
 from __future__ import annotations
 
 from collections.abc import Sequence
-from dataclasses import replace
 
 import numpy as np
 
@@ -72,5 +71,4 @@ class Schedule:
         values[self._inputs] = readings - self._input_offsets
         for gain, sources, target in self._steps:
             values[target] = gain.dot(values[sources])
-        found, count = values[self._outputs] + self._offsets, len(self._estimate.buses)
-        return replace(self._estimate, angles_deg=found[:count], flows_mw=found[count:])
+        return self._estimate._with_values(values[self._outputs] + self._offsets)

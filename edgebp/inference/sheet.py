@@ -3,58 +3,61 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Sequence
+from functools import cached_property
 
 import numpy as np
 
-from edgebp.grid import dc
 from edgebp.grid.meters import Measurement, Meter
-from edgebp.grid.model import Grid
-from edgebp.grid.prior import PSEUDO_VARIANCE
-from edgebp.inference.gaussian import Gaussian
+from edgebp.grid.prior import PSEUDO_VARIANCE, Prior
+from edgebp.inference.gaussian import Floats, Gaussian
 
 
 class Sheet:
+    """Linearised at `point`, or if that is None at the historical values."""
+
     def __init__(
         self,
-        grid: Grid,
+        prior: Prior,
         closed: Callable[[int], bool],
-        angles: Sequence[int],
+        buses: Sequence[int],
         measurements: Sequence[Measurement],
+        point: Floats | None,
     ) -> None:
-        column = {angle: index for index, angle in enumerate(angles)}
-        rows = np.zeros((len(measurements), len(angles)))
-        offsets = []
-        for index, measurement in enumerate(measurements):
-            coefficients, offset = dc.row(grid, measurement.quantity, closed)
-            offsets.append(offset)
-            for bus, coefficient in coefficients.items():
-                rows[index, column[bus]] = coefficient
-        self.offsets = np.array(offsets)
-        self.own = Gaussian(
-            rows,
-            1.0 / np.array([measurement.variance for measurement in measurements]),
-            np.array([measurement.value for measurement in measurements]) - self.offsets,
-        )
-        self.row_of = {m.quantity: index for index, m in enumerate(measurements)}
+        quantities = [measurement.quantity for measurement in measurements]
+        self.equations = prior.model.equations(prior.grid, closed, buses, quantities)
+        self.row_of = {quantity: index for index, quantity in enumerate(quantities)}
         self.meters = {m.meter: index for index, m in enumerate(measurements) if m.meter}
+        self._values = np.array([measurement.value for measurement in measurements])
+        self._precision = 1.0 / np.array([measurement.variance for measurement in measurements])
         self._pseudo = np.array([measurement.pseudo for measurement in measurements], dtype=bool)
-        self._strict: tuple[Gaussian, Gaussian] | None = None
+        self._strict: tuple[Floats, Gaussian] | None = None
+        self.start = np.array([] if prior.model.linear else prior.state(buses))
+        self.linearise(self.start if point is None else point)
+
+    def linearise(self, point: Floats) -> None:
+        self.point = point
+        rows, self.offsets = self.equations.linearised(point)
+        self.own = Gaussian(rows, self._precision, self._values - self.offsets)
 
     def refresh(self, meter: Meter) -> None:
         """Take the new value or variance of a meter that already has a row."""
         index = self.meters[meter]
-        rows, precision, mean = self.own
-        if not meter.rejected and precision[index] != 1.0 / meter.variance:
-            precision = precision.copy()
-            precision[index] = 1.0 / meter.variance
-        mean = mean.copy()
-        mean[index] = meter.reading.value - self.offsets[index]
-        self.own = Gaussian(rows, precision, mean)
+        if not meter.rejected and self._precision[index] != 1.0 / meter.variance:
+            self._precision = self._precision.copy()
+            self._precision[index] = 1.0 / meter.variance
+        self._values[index] = meter.reading.value
+        self.own = Gaussian(self.own.rows, self._precision, self._values - self.offsets)
 
     @property
     def strict(self) -> Gaussian:
         """The same with every pseudo-variance at 1e60, which is what observability is judged by."""
-        if self._strict is None or self._strict[0].precision is not self.own.precision:
-            precision = np.where(self._pseudo, 1.0 / PSEUDO_VARIANCE, self.own.precision)
-            self._strict = self.own, Gaussian(self.own.rows, precision, 0.0 * precision)
+        if self._strict is None or self._strict[0] is not self._precision:
+            precision = np.where(self._pseudo, 1.0 / PSEUDO_VARIANCE, self._precision)
+            self._strict = self._precision, Gaussian(self._first_rows, precision, 0.0 * precision)
         return self._strict[1]
+
+    @cached_property
+    def _first_rows(self) -> Floats:
+        """Always at the historical values, which all clusters share. Rows that depend on each
+        other would seem not to if they were taken at points that differ, however slightly."""
+        return self.equations.linearised(self.start)[0]

@@ -1,4 +1,4 @@
-"""An emulation over time as CSV: a row for each angle and each flow at each sample."""
+"""An emulation over time as CSV: a row for each estimated quantity at each sample."""
 
 from __future__ import annotations
 
@@ -8,17 +8,16 @@ from collections.abc import Iterator
 from pathlib import Path
 
 from edgebp.fleet.emulation import Observer, Snapshot
-from edgebp.grid.model import Grid
-from edgebp.grid.reading import Quantity
+from edgebp.grid.prior import Prior
 from edgebp.monitor.table import COLUMNS, rows, writing
 
 VERSION = 1
 
 
 @contextlib.contextmanager
-def recording(path: Path, grid: Grid) -> Iterator[Observer]:
-    quantities = [Quantity("angle", bus) for bus in grid.position]
-    quantities += [Quantity("flow", branch.from_bus, i) for i, branch in enumerate(grid.branches)]
+def recording(path: Path, prior: Prior) -> Iterator[Observer]:
+    grid = prior.grid
+    quantities = prior.model.reported(grid, list(grid.position), range(len(grid.branches)))
     with writing(path) as file:
         writer = csv.writer(file)
         writer.writerow(["time", *COLUMNS, "truth", "version"])

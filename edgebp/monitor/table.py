@@ -8,17 +8,19 @@ from pathlib import Path
 from typing import Any, TextIO
 
 from edgebp.errors import EdgebpError, InputError
+from edgebp.grid.models import AC
+from edgebp.inference.estimate import KEYS
 
 COLUMNS = ("kind", "bus", "to_bus", "circuit", "value", "std", "observable")
 
 
 def rows(result: dict[str, Any]) -> Iterator[list[Any]]:
-    """An estimate under COLUMNS: its angles, and then its flows."""
-    for e in result["buses"]:
-        yield ["angle", e["bus"], None, None, e["angle_deg"], e["std_deg"], int(e["observable"])]
-    for e in result["branches"]:
-        place = e["bus"], e["to_bus"], e["circuit"]
-        yield ["flow", *place, e["flow_mw"], e["std_mw"], int(e["observable"])]
+    """An estimate under COLUMNS, kind by kind."""
+    for kind, (value, std, observable) in KEYS.items():
+        for e in result["buses" if kind in AC.state else "branches"]:
+            if value in e:
+                place = e["bus"], e.get("to_bus"), e.get("circuit")
+                yield [kind, *place, e[value], e[std], int(e[observable])]
 
 
 @contextlib.contextmanager

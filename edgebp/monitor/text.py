@@ -5,21 +5,32 @@ from __future__ import annotations
 from collections.abc import Sequence
 from typing import Any
 
-from edgebp.grid.powerflow import PowerFlow
+from edgebp.grid.models import Flow
+
+_AC_BRANCH_COLUMNS = {
+    "flow (Mvar)": ("flow_mvar", "z.4f"),
+    "std (Mvar)": ("std_mvar", ".2g"),
+    "loss (MW)": ("loss_mw", "z.4f"),
+}
 
 
 def number(value: float | None, form: str) -> str:
     return "-" if value is None else format(value, form)
 
 
-def bus_rows(result: dict[str, Any], truth: PowerFlow | None = None) -> list[list[str]]:
+def bus_rows(result: dict[str, Any], truth: Flow | None = None) -> list[list[str]]:
     """The heading, then a row for each bus."""
     rows = [["bus", "angle (deg)", "std (deg)", "observable"]]
+    if ac := "voltage_pu" in result["buses"][0]:
+        rows[0] += ["voltage (p.u.)", "std (p.u.)", "observable"]
     if truth:
         rows[0] += ["true (deg)", "error"]
     for entry in result["buses"]:
         angle, std = entry["angle_deg"], entry["std_deg"]
         rows.append([str(entry["bus"]), number(angle, "z.6f"), number(std, ".2g"), _yes(entry)])
+        if ac:
+            voltage = number(entry["voltage_pu"], ".6f"), number(entry["std_pu"], ".2g")
+            rows[-1] += [*voltage, _yes(entry, "voltage_observable")]
         if truth:
             true = truth.angles_deg[entry["bus"]]
             rows[-1] += [
@@ -30,12 +41,14 @@ def bus_rows(result: dict[str, Any], truth: PowerFlow | None = None) -> list[lis
 
 
 def branch_rows(result: dict[str, Any]) -> list[list[str]]:
-    return [["bus", "to bus", "circuit", "flow (MW)", "std (MW)", "observable"]] + [
+    more = _AC_BRANCH_COLUMNS if "converged" in result else {}
+    return [["bus", "to bus", "circuit", "flow (MW)", "std (MW)", "observable", *more]] + [
         [
             *(str(entry[key]) for key in ("bus", "to_bus", "circuit")),
             number(entry["flow_mw"], "z.4f"),
             number(entry["std_mw"], ".2g"),
             _yes(entry),
+            *(number(entry[key], form) for key, form in more.values()),
         ]
         for entry in result["branches"]
     ]
@@ -46,7 +59,7 @@ def aligned(rows: Sequence[Sequence[str]]) -> str:
     return "\n".join("  ".join(map(str.rjust, row, widths)) for row in rows)
 
 
-def describe(result: dict[str, Any], truth: PowerFlow | None = None) -> str:
+def describe(result: dict[str, Any], truth: Flow | None = None) -> str:
     tables = [aligned(bus_rows(result, truth))]
     if not truth:
         tables.append(aligned(branch_rows(result)))
@@ -56,9 +69,10 @@ def describe(result: dict[str, Any], truth: PowerFlow | None = None) -> str:
 def verdict(result: dict[str, Any]) -> list[str]:
     """Paragraphs on the readings: the test of the whole, the untestable ones and the bad ones."""
     test, readings, bad = result["chi_square"], result["readings"], result["bad_data"]
+    lines = [] if result.get("converged", True) else ["NOT CONVERGED: these values are provisional"]
     if not (test and readings):
-        return []
-    lines = [
+        return lines
+    lines += [
         f"chi-square {test['value']:.4g} with {test['degrees_of_freedom']} degrees of freedom: "
         f"{'passed' if test['passed'] else 'FAILED'} (p = {test['p']:.2g})"
     ]
@@ -87,5 +101,5 @@ def place(reading: dict[str, Any]) -> str:
     return f"{where} {reading['meter']!r}" if reading["meter"] else where
 
 
-def _yes(entry: dict[str, Any]) -> str:
-    return "yes" if entry["observable"] else "no"
+def _yes(entry: dict[str, Any], key: str = "observable") -> str:
+    return "yes" if entry[key] else "no"

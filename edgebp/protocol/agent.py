@@ -329,6 +329,7 @@ class Agent:
         self._status.pending = False
         counters = {
             "time": round(unix_time, 3),
+            "model": self.plan.prior.model.name,
             "heartbeat_s": self.plan.rules.heartbeat_s,
             "readings": len(self.own.area.meters),
             "sent": self._sent,

@@ -17,6 +17,7 @@ from typing import Any
 from edgebp.grid.meters import Meter
 from edgebp.inference.area import Area
 from edgebp.inference.audit import Audit, Examination, Findings
+from edgebp.inference.newton import TOLERANCE, Newton
 from edgebp.protocol import documents
 from edgebp.protocol.messages import AuditMessage, Envelope, Provenance, Tally
 from edgebp.protocol.pacing import Pacer, earliest, may_speak
@@ -26,12 +27,15 @@ DELAY_S = 0.03  # after a change, for it to reach everyone first
 INTERVAL_S = 0.25
 LINK_INTERVAL_S, LINK_BURST = 0.1, 4
 AGE_RESOLUTION_S = 1.0
+NEAR = 0.01  # a Gauss-Newton step so short that it hardly changes a residual
 CLEAR_LEAD, CLEAR_LEAD_S = 2.0, 1.0
 
 
 class Auditor:
-    def __init__(self, area: Area, neighbours: Iterable[int], rules: Rules) -> None:
-        self._area, self._rules = area, rules
+    def __init__(
+        self, area: Area, neighbours: Iterable[int], rules: Rules, newton: Newton | None
+    ) -> None:
+        self._area, self._rules, self._newton = area, rules, newton
         self._pacers = {other: Pacer(LINK_INTERVAL_S, LINK_BURST) for other in neighbours}
         self._heard: dict[int, AuditMessage] = {}
         self._speaking: dict[int, Pacer] = {}
@@ -73,7 +77,8 @@ class Auditor:
             self._examine_at = math.inf
             if basis:
                 self._examined_at = now
-                self._examined = Examination(self._area, self._rules.threshold)
+                step = self._newton.pending() if self._newton else 0.0
+                self._examined = Examination(self._area, self._rules.threshold, step)
                 self._own = Tally(basis.state, basis.rejected, self._examined.findings)
                 self._changed()
 
@@ -91,6 +96,8 @@ class Auditor:
         if examined is None or total is None or total.rejected != provenance.rejected:
             self._leader = None, now
             return []
+        if total.findings.step > NEAR and not (self._newton and self._newton.exhausted):
+            return []  # the residuals are not yet those of the estimate
         if examined.returning:
             return [(meter, False) for meter in examined.returning]
         findings, worst = total.findings, examined.worst
@@ -130,7 +137,11 @@ class Auditor:
         audited = total is not None and self._concluded() == provenance.state
         key = self._changes, audited, total is None, now // AGE_RESOLUTION_S
         if key != self._report[0]:
-            self._report = key, documents.dump({"audited": audited} | self._tables(total, now))
+            document = {"audited": audited} | self._tables(total, now)
+            if self._newton:
+                step = total.findings.step if total else None
+                document |= {"converged": audited and (step or 0.0) <= TOLERANCE, "step": step}
+            self._report = key, documents.dump(document)
         return self._report[1]
 
     def _tables(self, total: Tally | None, now: float) -> dict[str, Any]:
@@ -168,6 +179,8 @@ class Auditor:
             return new != old
         was, now = old.findings, new.findings
         if (old.rejected, was.returning) != (new.rejected, now.returning):
+            return True
+        if (was.step > NEAR) != (now.step > NEAR):
             return True
         moved = max(abs(now.worst - was.worst), abs(now.runner_up - was.runner_up))
         suspect = max(was.worst, now.worst) > self._rules.threshold

@@ -36,6 +36,7 @@ class Intake:
         """Raises InputError if the reading is faulty, or is not this agent's."""
         plan, area = self._plan, self._post.area
         reading, quantity = placed(reading, plan.grid)
+        plan.prior.model.check(reading.kind)
         owner = plan.area_of[quantity.bus]
         if owner != self._post.id:
             raise InputError(f"a reading at bus {quantity.bus} must go to {plan.name[owner]}")
@@ -86,8 +87,7 @@ class Intake:
             if not post.area.age(meter, now):
                 self._expire(meter)
         if ageing:
-            post.own = post.own._replace(aged=digest.of_text(f"aged {post.id}", now) >> 32)
-            post.changed()
+            post.reweighed(now)
         post.oldest = min((m.taken_at for m in post.area.meters.values()), default=math.inf)
 
     def set_rejected(self, meter: Meter, rejected: bool) -> None:

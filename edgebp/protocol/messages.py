@@ -28,7 +28,7 @@ class Provenance(NamedTuple):
     digest: int = 0
     balance: int = 0
     rejected: int = 0  # the sum of the hashes of the meters left out as bad
-    aged: int = 0  # changes whenever a variance ages
+    aged: int = 0  # changes whenever a variance ages, or an equation is linearised anew
     missing: frozenset[int] = frozenset()  # areas that another agent stands in for
     stale: frozenset[int] = frozenset()  # areas whose last message is overdue
 

@@ -13,6 +13,7 @@ import numpy as np
 from edgebp.errors import InputError
 from edgebp.grid.model import Grid
 from edgebp.grid.prior import Prior
+from edgebp.grid.reading import KINDS
 from edgebp.inference.audit import THRESHOLD
 from edgebp.inference.partition import partition
 from edgebp.inference.tree import breadth_first, spanning_tree
@@ -89,8 +90,13 @@ class Plan:
         for branch in grid.branches:
             numbers += branch.from_bus, branch.to_bus, branch.in_service
             numbers += branch.reactance_pu, branch.tap, branch.shift_deg
+        for bus in () if prior.model.linear else grid.buses:
+            numbers += bus.regulated, bus.voltage_pu, bus.shunt_mvar
+            numbers += bus.load_mvar, bus.generation_mvar
+        for branch in () if prior.model.linear else grid.branches:
+            numbers += branch.resistance_pu, branch.charging_pu
         for quantity, pseudo in sorted(prior.history.items()):
-            numbers += quantity.kind == "angle", quantity.bus, quantity.branch, *pseudo
+            numbers += KINDS.index(quantity.kind), quantity.bus, quantity.branch, *pseudo
         for area, links in self.tree.items():
             numbers += area, *links
         summed = hashlib.sha256((np.array(numbers) + 0.0).astype("<f8").tobytes())

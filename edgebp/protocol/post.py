@@ -26,6 +26,7 @@ from edgebp.protocol.messages import (
 from edgebp.protocol.pacing import Pacer, earliest, may_speak
 from edgebp.protocol.plan import Plan
 from edgebp.protocol.rounds import Rounds
+from edgebp.protocol.stepper import Stepper
 from edgebp.protocol.switching import Switchboard
 
 LINK_INTERVAL_S = 0.008
@@ -76,7 +77,10 @@ class Post:
         self._switched = set(switchboard.topology.switched)
         self._topology_digest = 0
         self.rounds = Rounds(plan, area, self.area) if plan.rules.method == "loopy" else None
-        self.auditor = Auditor(self.area, self.links, plan.rules)
+        self.stepper = None if plan.prior.model.linear else Stepper(self.area)
+        self.auditor = Auditor(
+            self.area, self.links, plan.rules, self.stepper.newton if self.stepper else None
+        )
         self._count_heard()
         self._followed = -1  # the revision that the auditor and the rounds know of
         self.follow_breakers()
@@ -89,6 +93,12 @@ class Post:
         for other, link in self.links.items():
             if other != but:
                 link.pacer.pending = True
+
+    def reweighed(self, now: float) -> None:
+        """The same readings now count differently."""
+        tag = digest.of_text(f"aged {self.id} {self.revision}", now) >> 32
+        self.own = self.own._replace(aged=tag)
+        self.changed()
 
     def follow_breakers(self) -> None:
         topology = self._switchboard.topology
@@ -150,7 +160,7 @@ class Post:
             if not held or (held.envelope.boot, held.form) != (message.envelope.boot, message.form):
                 return  # the message that it builds on was lost; the next repeat mends that
             shapes = held.layers
-        self._check(message, shapes, len(link.separator))
+        self._check(message, shapes, len(link.separator) * len(self._plan.prior.model.state))
         if message.breakers:
             self._switchboard.hear(message.breakers)
 
@@ -174,7 +184,7 @@ class Post:
     ) -> None:
         expected = [(len(mean), width) for mean in message.means]
         if [shape[0].shape for shape in shapes] != expected or len(expected) != self.area.layers:
-            raise ProtocolError("shape", f"it does not fit the link's {width} angles")
+            raise ProtocolError("shape", f"it does not fit the link's {width} unknowns")
         provenance = message.provenance
         named = provenance.missing | provenance.stale
         if named and not self._plan.name.keys() >= named:
@@ -185,7 +195,8 @@ class Post:
         """When it next has something to say."""
         if self._followed != self.revision or (self.rounds and self.rounds.due):
             return -math.inf
-        return earliest(self._speaking.values(), self.auditor.due)
+        due = min(self.auditor.due, self.stepper.due if self.stepper else math.inf)
+        return earliest(self._speaking.values(), due)
 
     def beliefs(self, seal: Seal, now: float, local: Container[int]) -> Iterator[BeliefMessage]:
         """Those that are due. Links to the `local` areas cost nothing, and are not paced."""
@@ -200,8 +211,16 @@ class Post:
         if self._followed != self.revision:
             self._followed = self.revision
             self.auditor.belief_changed(now)
+            if self.stepper and self.complete:
+                basis = self.provenance()[0]
+                self.stepper.belief_changed((basis.digest, basis.rejected), now)
             if self.rounds and self.complete:
                 self.rounds.aim_at(self.area.estimate())
+        if self.stepper and self.stepper.due <= now:
+            self.stepper.due = math.inf
+            if self.complete and self.stepper.step(now):
+                self.reweighed(now)
+                return  # its new messages come first
         if self.auditor.due <= now:
             self.auditor.examine(now, self.provenance()[0] if self.complete else None)
             yield from self.auditor.messages(partial(seal, self.id), now)

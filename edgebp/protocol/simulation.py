@@ -59,12 +59,12 @@ class Network:
             action(*arguments)
         self.now = max(self.now, until)
 
-    def start(self, name: str) -> Agent:
+    def start(self, name: str, *, amnesic: bool = False) -> Agent:
         self.kill(name)
         boot = self._random.getrandbits(32)
         device = Device(Agent(self.plan, name, boot=boot, now=self.now, **self._options))
         self.devices[name] = device
-        if name in self.saved:
+        if name in self.saved and not amnesic:
             remembered, saved_at = self.saved[name]
             memory.recall(device.agent, remembered, self.now - saved_at, self.now)
         if self._broker_up:

@@ -11,11 +11,12 @@ from typing import TYPE_CHECKING, Any
 from edgebp.grid.ageing import Ageing
 from edgebp.grid.history import read_history
 from edgebp.grid.load import load_grid
+from edgebp.grid.models import MODELS
 from edgebp.grid.prior import Prior
-from edgebp.grid.reading import KINDS
+from edgebp.grid.reading import METER_KINDS
 from edgebp.grid.settings import Section
 from edgebp.inference.audit import MODES
-from edgebp.inference.estimator import METHODS
+from edgebp.inference.estimator import METHODS, check_method
 from edgebp.protocol.agent import AGE_STEP_S
 from edgebp.protocol.plan import Plan, Rules
 from edgebp.transport.brokers import BROKER_KEYS, read_brokers
@@ -28,10 +29,9 @@ if TYPE_CHECKING:
 VERSION = 1
 
 OWN_KEYS = ("name", "state", "ageing", "sources", "phase_from")
-_PLAN_KEYS = ("grid", "grid_name", "history", "zero_injection", "areas")
+_PLAN_KEYS = ("grid", "grid_name", "history", "zero_injection", "model", "areas")
 KEYS = (*OWN_KEYS, *BROKER_KEYS, *_PLAN_KEYS, *(rule.name for rule in fields(Rules)))
 _FADING = ("lifetime_s", "end_std")
-_AGEING_KINDS = tuple(kind for kind in KINDS if kind != "breaker")
 
 
 @dataclass(frozen=True)
@@ -55,7 +55,7 @@ def load_config(path: str | os.PathLike[str], broker: str | None = None) -> Conf
         if (agent := file.text(key, name)) not in plan.area_named:
             some = ", ".join(list(plan.area_named)[:3])
             raise file.fault(key, f"{plan.grid.name} has no agent {agent!r} (it has {some}, ...)")
-    ageing = file.section("ageing", ("step_s", "lifetime_s", "meters", *_AGEING_KINDS))
+    ageing = file.section("ageing", ("step_s", "lifetime_s", "meters", *METER_KINDS))
     meters = ageing.section("meters", None)
     return Config(
         name,
@@ -63,7 +63,7 @@ def load_config(path: str | os.PathLike[str], broker: str | None = None) -> Conf
         read_brokers(file, broker),
         Ageing(
             ageing.fading(),
-            {kind: ageing.section(kind, _FADING).fading() for kind in _AGEING_KINDS},
+            {kind: ageing.section(kind, _FADING).fading() for kind in METER_KINDS},
             {meter: meters.section(meter, _FADING).fading() for meter in meters.table},
         ),
         ageing.number("step_s", AGE_STEP_S, 0.01, 3600),
@@ -105,7 +105,10 @@ def read_plan(file: Section) -> Plan:
     )
     listed = file.section("areas", None)
     areas = {name: listed.items(name, "bus numbers", int) for name in listed.table}
-    prior = Prior(grid, history, file.flag("zero_injection", False))
+    model = MODELS[file.text("model", "dc", among=MODELS)]
+    with file.blaming("method"):
+        check_method(rules.method, model)
+    prior = Prior(grid, history, file.flag("zero_injection", False), model)
     with file.blaming("areas"):
         return Plan(prior, areas, rules)
 

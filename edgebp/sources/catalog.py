@@ -77,6 +77,8 @@ def _check_places(points: list[Point], plan: Plan, agent: str) -> None:
     crowd: Counter[int] = Counter()
     for point in points:
         reading, table = point.template, point.section
+        with table.blaming("kind"):
+            plan.prior.model.check(reading.kind)
         if (owner := plan.name[plan.area_of[reading.bus]]) != agent:
             raise table.fault("bus", f"bus {reading.bus} belongs to {owner}, not to {agent}")
         key = locate(reading, plan.grid), "" if point.is_breaker else reading.meter

@@ -75,10 +75,9 @@ def test_across_agents_it_survives_a_restart_and_a_death():
     fleet = Fleet(grid, 3, rules=Rules(method="loopy"))
     fleet.give(*METERED)
     fleet.after(1)
-    fleet.start("area1")
-    fleet.kill("area2")
+    for name in fleet.plan.area_named:
+        fleet.kill(name) if name == "area2" else fleet.start(name, amnesic=True)
     left = [reading for reading in METERED if fleet.owner(reading) == "area3"]
     left = [reading for reading in left if reading.kind == "injection"][:1]
-    fleet.start("area3")
     fleet.give(*left)
     oracle.assert_agrees(fleet.after(12), oracle.solve(grid, left))
