@@ -5,13 +5,14 @@ from __future__ import annotations
 import logging
 import math
 from collections import Counter, defaultdict
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass, replace
+from itertools import takewhile
 from typing import Protocol
 
 from edgebp.errors import EdgebpError
 from edgebp.fleet.ledger import Ledger
-from edgebp.fleet.script import Script
+from edgebp.fleet.script import Event, Script
 from edgebp.fleet.stage import SimulatedStage, Stage
 from edgebp.fleet.view import Document, FleetView
 from edgebp.grid.models import Flow
@@ -26,6 +27,7 @@ log = logging.getLogger("edgebp")
 SETTLE_BEATS = {"tree": 120, "loopy": 600}
 RESEND_BEATS = 6
 READINGS_A_PAYLOAD = 1000
+BATCH_S = 0.002
 
 
 @dataclass(frozen=True)
@@ -78,9 +80,7 @@ class Emulation:
         soon = self._age_step_s <= 1 or isinstance(self.stage, SimulatedStage)
         if soon and self.script.duration_s:
             self._origin = math.ceil(self._origin / self._age_step_s) * self._age_step_s
-        for event in self.script.events:
-            if event.time_s > self.script.duration_s:
-                break
+        for event in self._batched(self._origin):
             await self._play_until(event.time_s)
             if event.fault:
                 log.info("%.1f s: %s %s", event.time_s, *event.fault)
@@ -89,6 +89,25 @@ class Emulation:
         await self._play_until(self.script.duration_s)
         await self._settle(self.settled)
         return self._observe(self.script.duration_s).result
+
+    def _batched(self, origin: float) -> Iterator[Event]:
+        """The script's events. Readings that are overdue go together, so that a large grid's
+        thousands a second do not hold the scenario back."""
+        batch: list[Reading] = []
+        last_s = 0.0
+        for event in takewhile(lambda e: e.time_s <= self.script.duration_s, self.script.events):
+            overdue = origin + event.time_s / self._speed < self.stage.now() - BATCH_S
+            unsampled = event.time_s <= self._samples * self.script.sample_s
+            if overdue and unsampled and not event.fault:
+                batch += event.readings
+                last_s = event.time_s
+                continue
+            if batch:
+                yield Event(last_s, batch)
+                batch = []
+            yield event
+        if batch:
+            yield Event(last_s, batch)
 
     async def feed(self, readings: Iterable[Reading]) -> None:
         by_area: defaultdict[int, list[Reading]] = defaultdict(list)

@@ -164,6 +164,7 @@ class ProcessStage:
                 async with mqtt.connect(address, on_message=hear, keepalive_s=60) as client:
                     await client.subscribe([(self._plan.topic(c, "+"), 0) for c in channels])
                     self._client = client
+                    client.when_readable(client.drain)
                     await mqtt.until_lost(client)
             except EdgebpError as error:
                 if self._client:

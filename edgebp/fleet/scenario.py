@@ -103,12 +103,11 @@ def _time(event: Event) -> float:
 def _readings(world: World, meters: list[SimulatedMeter], seed: int) -> Iterator[Event]:
     # A generator for each meter, so that adding one to a file leaves the draws of those before it.
     streams = [
-        meter.readings(world, random.Random(f"{seed} {number}"))
-        for number, meter in enumerate(meters)
+        meter.reports(random.Random(f"{seed} {number}")) for number, meter in enumerate(meters)
     ]
     merged = heapq.merge(*streams, key=lambda timed: timed[0])
     for time_s, group in groupby(merged, lambda timed: timed[0]):
-        yield Event(time_s, [reading for _, reading in group])
+        yield Event(time_s, [meter.reading(world.at(time_s), error) for _, meter, error in group])
 
 
 def _history(section: Section, grid: Grid, model: Model) -> dict[Quantity, Pseudo]:

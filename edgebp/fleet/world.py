@@ -80,15 +80,18 @@ class SimulatedMeter:
     until_s: float
     delay_s: float
 
-    def readings(self, world: World, draw: random.Random) -> Iterator[tuple[float, Reading]]:
+    def reports(self, draw: random.Random) -> Iterator[tuple[float, SimulatedMeter, float]]:
+        """When it reports, and with what error. The truth is looked up in time order, later."""
         std = self.template.std if self.noise and self.template.std else 0.0
         for time_s in self._schedule(draw):
             time_s += self.delay_s
             if time_s >= self.until_s:
                 return
             if time_s >= self.from_s:
-                value = world.at(time_s)[self.quantity] + self.bias + draw.gauss(0.0, std)
-                yield time_s, replace(self.template, value=value)
+                yield time_s, self, self.bias + draw.gauss(0.0, std)
+
+    def reading(self, truth: Flow, error: float) -> Reading:
+        return replace(self.template, value=truth[self.quantity] + error)
 
     def _schedule(self, draw: random.Random) -> Iterator[float]:
         if self.every_s:

@@ -39,7 +39,7 @@ REPEAT_BEATS = 2  # all state is sent again this often, which is all the recover
 # An agent this far behind works on so many bytes a beat, and drops the rest until it has caught up.
 SHED_BEATS, SHED_OVER_BYTES, PAYLOAD_COST_BYTES = 3, 256 * 1024, 500
 ESTIMATE_INTERVAL_S = 0.025
-ESTIMATE_INTERVAL_PER_BUS_S = 0.0005
+ESTIMATE_INTERVAL_PER_BUS_S = 0.003
 
 
 class Agent:
@@ -72,7 +72,7 @@ class Agent:
         self._status, self._breakers = Pacer(0.0), Pacer(0.0)
         size = len(plan.buses[self.area])
         interval_s = max(ESTIMATE_INTERVAL_S, ESTIMATE_INTERVAL_PER_BUS_S * size)
-        self._estimate = Pacer(interval_s * paced, 4)
+        self._estimate = Pacer(min(interval_s, plan.rules.heartbeat_s) * paced, 4)
         self._reported: object = None
 
     # What happens to it.

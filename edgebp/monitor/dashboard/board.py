@@ -9,7 +9,7 @@ import time
 from collections.abc import AsyncIterator, Sequence
 
 from edgebp.fleet.emulation import Snapshot
-from edgebp.grid.powerflow import PowerFlow
+from edgebp.grid.models import Flow
 from edgebp.monitor.dashboard.fleet import HeardFleet
 from edgebp.monitor.dashboard.history import History
 from edgebp.monitor.dashboard.listener import listen
@@ -29,7 +29,7 @@ class Board:
         self.fleet, self.connection = fleet, Connection()
         self.history = History(fleet.network)
         self.state: Document = {}
-        self._truth: PowerFlow | None = None
+        self._truth: Flow | None = None
         self._refreshed = -math.inf
         self.refresh(time.monotonic())
 
