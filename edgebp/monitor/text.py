@@ -21,7 +21,7 @@ def number(value: float | None, form: str) -> str:
 def bus_rows(result: dict[str, Any], truth: Flow | None = None) -> list[list[str]]:
     """The heading, then a row for each bus."""
     rows = [["bus", "angle (deg)", "std (deg)", "observable"]]
-    if ac := "voltage_pu" in result["buses"][0]:
+    if ac := any("voltage_pu" in entry for entry in result["buses"]):
         rows[0] += ["voltage (p.u.)", "std (p.u.)", "observable"]
     if truth:
         rows[0] += ["true (deg)", "error"]
@@ -29,7 +29,7 @@ def bus_rows(result: dict[str, Any], truth: Flow | None = None) -> list[list[str
         angle, std = entry["angle_deg"], entry["std_deg"]
         rows.append([str(entry["bus"]), number(angle, "z.6f"), number(std, ".2g"), _yes(entry)])
         if ac:
-            voltage = number(entry["voltage_pu"], ".6f"), number(entry["std_pu"], ".2g")
+            voltage = number(entry.get("voltage_pu"), ".6f"), number(entry.get("std_pu"), ".2g")
             rows[-1] += [*voltage, _yes(entry, "voltage_observable")]
         if truth:
             true = truth.angles_deg[entry["bus"]]
@@ -102,4 +102,4 @@ def place(reading: dict[str, Any]) -> str:
 
 
 def _yes(entry: dict[str, Any], key: str = "observable") -> str:
-    return "yes" if entry[key] else "no"
+    return "yes" if entry.get(key) else "no"

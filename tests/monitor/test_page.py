@@ -176,11 +176,29 @@ def test_markup_stays_text_and_ac_values_are_shown(page):
 
         expect(page.locator("#convergence")).to_have_text("tracking")
         expect(drawn(page, 1)).to_contain_text("1.045")
-        expect(drawn(page, "1-2-1")).to_have_text("50.0−12.5 Mvar")
+        expect(drawn(page, "1-2-1")).to_have_text("50.0−j12.5")
         expect(page.locator("#readings")).to_contain_text("1.046 p.u.")
         expect(page.locator("figcaption")).to_have_text(["Angle, degrees", "Voltage, p.u."])
         publish(address, f"{MARKUP}/estimate/{MARKUP}", ac_estimate(step=0.5))
         expect(page.locator("#convergence")).to_contain_text("not converged")
+
+
+def test_a_real_ac_fleet_shows_which_voltages_are_observable(page):
+    with watched_emulation("--model", "ac", "--scenario", "none") as (_, address, url):
+        page.goto(url)
+        expect(drawn(page, "1")).to_contain_text("1.060?")
+        assert "\nedgebp_bus_voltage_pu{" not in page.request.get(f"{url}metrics").text()
+        voltage = {"kind": "voltage", "bus": 1, "value": 1.02, "std": 1e-4, "lifetime_s": "inf"}
+        publish(address, "ieee14/reading/area1", voltage)
+        expect(drawn(page, "1")).to_have_text(re.compile(r"1\.020$"))
+        assert page.request.get(f"{url}metrics").text().count("\nedgebp_bus_voltage_pu{") == 1
+
+        screen, terminal = os.openpty()
+        command = *EDGEBP, "watch", "--terminal", "--broker", address
+        with background(*command, stdout=terminal, env=os.environ | {"TERM": "xterm"}):
+            os.close(terminal)
+            with open(screen, errors="replace") as shown:  # noqa: PTH123
+                line_matching(shown, r"1\.02000")
 
 
 def test_values_look_old_when_the_server_or_the_broker_is_lost(page):

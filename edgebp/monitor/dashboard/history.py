@@ -13,7 +13,7 @@ from edgebp.grid.models import Flow
 from edgebp.grid.reading import Quantity
 from edgebp.inference.gaussian import Floats
 from edgebp.monitor.dashboard.network import Key, Network
-from edgebp.monitor.dashboard.payloads import Document
+from edgebp.monitor.dashboard.payloads import Document, observable
 
 SPAN_S = 600.0
 MOST_BYTES = 64 * 2**20
@@ -77,7 +77,7 @@ def _column(series: Series, state: Document, truth: Flow | None) -> Floats:
     rows = [
         (
             entry.get(series.value) if entry["live"] else None,
-            entry.get(series.std) if entry["live"] and entry["observable"] else None,
+            entry.get(series.std) if entry["live"] and observable(entry, series.value) else None,
             truth and _true(truth, Quantity(series.kind, entry["bus"], -1 if at_bus else position)),
         )
         for position, entry in enumerate(state[series.table])

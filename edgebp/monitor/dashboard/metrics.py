@@ -8,7 +8,7 @@ from prometheus_client import CollectorRegistry, generate_latest
 from prometheus_client.core import CounterMetricFamily, GaugeMetricFamily, Metric
 from prometheus_client.registry import Collector
 
-from edgebp.monitor.dashboard.payloads import Document
+from edgebp.monitor.dashboard.payloads import Document, observable
 
 CONTENT_TYPE = "text/plain; version=0.0.4; charset=utf-8"
 
@@ -93,9 +93,9 @@ class _Metrics(Collector):
         yield from self._families(_RUNNING_AGENT, [a for a in agents if a["up"]], "agent")
         yield from self._families(_SOURCE, sources, "agent", "source")
         yield from self._families(_BUS, buses, "bus")
-        yield from self._families(_KNOWN_BUS, [b for b in buses if b["observable"]], "bus")
+        yield from self._families(_KNOWN_BUS, _known(_live(state["buses"]), _KNOWN_BUS), "bus")
         yield from self._families(_BRANCH, branches, *place)
-        yield from self._families(_KNOWN_BRANCH, [b for b in branches if b["observable"]], *place)
+        yield from self._families(_KNOWN_BRANCH, _known(branches, _KNOWN_BRANCH), *place)
         yield from self._families(_SUSPECT, suspects, "kind", *place, "meter")
 
     def _families(
@@ -115,6 +115,11 @@ class _Metrics(Collector):
                     family.add_metric(values, entry[field])
             if family.samples:
                 yield family
+
+
+def _known(entries: Iterable[Document], metrics: dict[str, tuple[str, str]]) -> list[Document]:
+    fields = [field for field, _ in metrics.values()]
+    return [entry | {f: None for f in fields if not observable(entry, f)} for entry in entries]
 
 
 def _live(entries: Iterable[Document]) -> list[Document]:

@@ -109,14 +109,15 @@ _ESTIMATE: Fields = {
     "buses": _table(
         {"bus": _whole, **_numbers("angle_deg", "std_deg"), "observable": _flag},
         "bus",
-        extra=_numbers("voltage_pu", "std_pu"),
+        extra=_numbers("voltage_pu", "std_pu") | {"voltage_observable": _flag},
     ),
     "branches": _table(
         {**_PLACE, **_numbers("flow_mw", "std_mw"), "observable": _flag},
         *_PLACE,
         extra=_numbers(
             "flow_mvar", "std_mvar", "to_flow_mw", "to_flow_mvar", "loss_mw", "loss_mvar"
-        ),
+        )
+        | {"q_observable": _flag},
     ),
 }
 _BREAKERS: Fields = {"fingerprint": text, "breakers": _table({**_PLACE, "closed": _flag}, *_PLACE)}
@@ -144,6 +145,14 @@ def estimate(payload: bytes) -> Document:
 
 def _meter(reading: Document) -> tuple[object, ...]:
     return tuple(reading[key] for key in ("kind", *_PLACE, "meter"))
+
+
+def observable(entry: Document, field: str) -> bool:
+    """In AC, readings may determine a bus's angle and not its voltage, or the other way about."""
+    own = (
+        "voltage_observable" if field.endswith("_pu") else "q_observable" * field.endswith("_mvar")
+    )
+    return bool(entry.get(own, entry["observable"]))
 
 
 def breakers(payload: bytes) -> Document:

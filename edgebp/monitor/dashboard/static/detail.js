@@ -3,7 +3,7 @@
 import { Chart, Z95 } from "./chart.js";
 import { byId, html, show } from "./dom.js";
 import { age, amount, DEGREES, fixed, MVAR, MW, PER_UNIT, place } from "./format.js";
-import { quality } from "./model.js";
+import { about, quality } from "./model.js";
 import { readingsTable } from "./readings.js";
 import { get } from "./requests.js";
 
@@ -18,7 +18,8 @@ const QUANTITIES = [
   { field: "loss_mvar", name: "Reactive loss", ...MVAR, digits: 2 },
 ];
 
-function value(entry, quantity) {
+function value(whole, quantity) {
+  const entry = about(whole, quantity.field);
   const margin = entry.observable && entry[quantity.std] > 0 ? Z95 * entry[quantity.std] : null;
   // Enough digits to show the margin, within reason.
   const needed = margin > 1e-9 ? 1 - Math.floor(Math.log10(margin)) : 0;
@@ -29,6 +30,7 @@ function value(entry, quantity) {
       "dd",
       { class: quality(entry), "data-field": quantity.field },
       amount(entry[quantity.field], { ...quantity, digits }),
+      entry.observable || !whole.observable ? null : " ?",
       needed !== 0 || margin >= 1 ? html("small", {}, ` ± ${fixed(margin, digits)} (95%)`) : null,
     ),
   ];

@@ -11,7 +11,10 @@ function wording(entry, font) {
   const [sign, digits] = [entry.flow_mw < 0 ? -1 : 1, font < 11 ? 0 : 1];
   const lines = [fixed(sign * entry.flow_mw, digits) + (entry.observable ? "" : "?")];
   const reactive = entry.flow_mvar != null && font >= 11;
-  return reactive ? [...lines, `${fixed(sign * entry.flow_mvar, digits)} Mvar`] : lines;
+  if (!reactive) return lines;
+  const mvar = sign * entry.flow_mvar;
+  const imaginary = `${mvar < 0 ? "−" : "+"}j${fixed(Math.abs(mvar), digits)}`;
+  return [...lines, imaginary + (entry.q_observable === false ? "?" : "")];
 }
 
 const overlap = (a, b) =>
@@ -41,17 +44,19 @@ export function flowLabels(scene) {
   if (scene.lines < 2) return [];
   const font = Math.max(scene.font - 1.5, 9);
   const taken = scene.buses.map(({ at }) => ({ at, size: scene.size }));
-  const labels = [];
-  for (const branch of scene.branches) {
-    const lines = wording(branch.entry, font);
-    if (!lines.length) continue;
+  const place = (branch, height) => {
     // Room for more digits than there are, so that a label stays put as its value changes.
-    const size = [0.56 * font * (lines[1] ? 9 : font < 11 ? 3 : 5), 1.1 * font * lines.length];
+    const size = [0.56 * font * (height > 1 ? 6 : font < 11 ? 3 : 5), 1.1 * font * height];
     const free = [...spots(branch, size)].filter(
       (spot) => !taken.some((other) => overlap(spot, other)),
     );
-    const spot =
-      free.find((each) => !scene.branches.some((other) => crosses(other, each))) ?? free[0];
+    return free.find((each) => !scene.branches.some((other) => crosses(other, each))) ?? free[0];
+  };
+  const labels = [];
+  for (const branch of scene.branches) {
+    const lines = wording(branch.entry, font);
+    let spot = null;
+    while (lines.length && !(spot = place(branch, lines.length))) lines.pop();
     if (!spot) continue;
     taken.push(spot);
     const [x, y] = spot.at;

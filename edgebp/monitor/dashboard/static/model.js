@@ -34,6 +34,12 @@ export class Model {
   }
 }
 
+/** In AC, readings may determine a bus's angle and not its voltage, or the other way about. */
+export function about(entry, field) {
+  const own = { voltage_pu: entry.voltage_observable, flow_mvar: entry.q_observable }[field];
+  return { ...entry, observable: own ?? entry.observable };
+}
+
 export function quality(entry) {
   if (!entry.live) return "old";
   if (entry.closed === false) return "open";

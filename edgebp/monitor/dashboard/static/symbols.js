@@ -68,7 +68,8 @@ export function branches(scene, model) {
 function box({ lines, font, size: [width, height] }, { entry, key, at, reference }) {
   const doubt = quality(entry) === "unobservable" ? "?" : "";
   const angle = entry.angle_deg == null ? "–" : `${fixed(entry.angle_deg, font < 11 ? 1 : 2)}°`;
-  const texts = [`${entry.bus}`, angle, fixed(entry.voltage_pu, 3)];
+  const voltage = fixed(entry.voltage_pu, 3) + (entry.voltage_observable === false ? "?" : "");
+  const texts = [`${entry.bus}`, angle, voltage];
   if (lines > 1) texts[0] += `${reference ? " ref" : ""}${doubt && ` ${doubt}`}`;
   const text = (content, i) => {
     const y = 1.15 * font * (i - (lines - 1) / 2) + (lines > 1 ? 1 : 0);
