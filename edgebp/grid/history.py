@@ -38,10 +38,9 @@ def read_history(path: str | os.PathLike[str], grid: Grid) -> dict[Quantity, Pse
         if reading.kind == "breaker":
             raise InputError("a breaker has no historical value: its state is in the grid file")
         quantity, value = locate(checked(reading, grid), grid), reading.value
-        if quantity.kind in FLOW_KINDS and grid.branches[quantity.branch].to_bus == quantity.bus:
-            quantity, value = quantity._replace(bus=grid.branches[quantity.branch].from_bus), -value
-        if lines.setdefault(quantity, row.line) != row.line:
-            raise InputError(f"line {lines[quantity]} gives this {quantity.kind} already")
+        either_end = quantity._replace(bus=0) if quantity.kind in FLOW_KINDS else quantity
+        if lines.setdefault(either_end, row.line) != row.line:
+            raise InputError(f"line {lines[either_end]} gives this {quantity.kind} already")
         history[quantity] = Pseudo(value, min(std**2, PSEUDO_VARIANCE)) if std else Pseudo(value)
 
     table = Table(path, COLUMNS)
@@ -55,6 +54,10 @@ def write_history(path: Path, grid: Grid, history: Mapping[Quantity, Pseudo]) ->
         writer = csv.writer(file)
         writer.writerow(["kind", "bus", "to_bus", "circuit", "value", "std"])
         for (kind, bus, branch), (value, variance) in history.items():
-            far = (grid.branches[branch].to_bus, grid.circuits[branch]) if branch >= 0 else ("", "")
+            far = (
+                (grid.branches[branch].far_end(bus), grid.circuits[branch])
+                if branch >= 0
+                else ("", "")
+            )
             std = variance**0.5 if variance < PSEUDO_VARIANCE else ""
             writer.writerow([kind, bus, *far, value, std])

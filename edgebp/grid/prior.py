@@ -27,7 +27,7 @@ class Pseudo(NamedTuple):
 @dataclass(frozen=True, eq=False)
 class Prior:
     grid: Grid
-    history: Mapping[Quantity, Pseudo] = field(default_factory=dict)  # flows at the from end
+    history: Mapping[Quantity, Pseudo] = field(default_factory=dict)
     zero_injection: bool = False
     model: Model = DC
 
@@ -45,10 +45,21 @@ class Prior:
         return not self.model.linear or any(each.variance < PSEUDO_VARIANCE for each in given)
 
     def pseudo(self, quantity: Quantity) -> Pseudo:
-        pseudo = self.history.get(quantity) or Pseudo(self.power_flow[quantity])
+        pseudo = self._given(quantity) or Pseudo(self.power_flow[quantity])
         if self.model.linear or pseudo.variance < PSEUDO_VARIANCE:
             return pseudo
         return Pseudo(pseudo.value, ac_pseudo_std(quantity.kind, self.grid.base_mva) ** 2)
+
+    def _given(self, quantity: Quantity) -> Pseudo | None:
+        """A flow that is given at the far end differs by the power flow's loss."""
+        if self.history and quantity.branch >= 0:
+            far = quantity._replace(bus=self.grid.branches[quantity.branch].far_end(quantity.bus))
+            if given := self.history.get(far):
+                loss = (
+                    0.0 if self.model.linear else self.power_flow[quantity] + self.power_flow[far]
+                )
+                return given._replace(value=loss - given.value)
+        return self.history.get(quantity)
 
     def state(self, buses: Iterable[int]) -> list[float]:
         """The historical values of their unknowns."""

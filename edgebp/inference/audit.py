@@ -19,6 +19,7 @@ from edgebp.grid.meters import Meter
 from edgebp.grid.prior import OBSERVABLE_STD
 from edgebp.grid.reading import Reading
 from edgebp.inference.area import Area
+from edgebp.inference.newton import Newton
 
 MODES = ("flag", "reject")
 THRESHOLD = 4.0
@@ -62,12 +63,17 @@ class Findings(NamedTuple):
     runner_up: float = 0.0
     step: float = 0.0  # the longest Gauss-Newton step that is still to be taken
     returning: bool = False  # whether a rejected meter agrees again
+    failed: bool = False  # whether an area has given up on those steps
 
     @classmethod
     def total(cls, shares: Iterable[Findings]) -> Findings:
-        chi_squares, freedoms, worst, runners_up, steps, returning = zip(*shares, strict=True)
+        chi_squares, freedoms, worst, runners_up, steps, returning, failed = zip(
+            *shares, strict=True
+        )
         second, first = sorted(worst + runners_up)[-2:]
-        return cls(sum(chi_squares), sum(freedoms), first, second, max(steps), any(returning))
+        return cls(
+            sum(chi_squares), sum(freedoms), first, second, max(steps), any(returning), any(failed)
+        )
 
     def single_out(self, threshold: float) -> bool:
         """Whether one reading is to be rejected next."""
@@ -114,7 +120,7 @@ class Audit:
 class Examination:
     """An area's readings set against its belief. Needs a message from every neighbour."""
 
-    def __init__(self, area: Area, threshold: float, step: float = 0.0) -> None:
+    def __init__(self, area: Area, threshold: float, newton: Newton | None = None) -> None:
         self.residuals: list[Residual] = []
         self.meters: list[Meter] = []
         chi_square = freedom = 0.0
@@ -148,7 +154,10 @@ class Examination:
         in_use = [(score, meter) for score, meter in scores if not meter.rejected]
         self.worst = max(in_use, key=lambda scored: scored[0])[1] if in_use else None
         second, first = sorted([0.0, 0.0, *(score for score, _ in in_use)])[-2:]
-        self.findings = Findings(chi_square, freedom, first, second, step, bool(self.returning))
+        step, failed = (newton.pending(), newton.failed) if newton else (0.0, False)
+        self.findings = Findings(
+            chi_square, freedom, first, second, step, bool(self.returning), failed
+        )
 
 
 def reject_bad_data(area: Area, threshold: float, converge: Callable[[], object]) -> None:

@@ -20,7 +20,7 @@ from edgebp.grid.meters import MeterKey
 from edgebp.grid.model import Grid
 from edgebp.grid.models import MODELS, Model
 from edgebp.grid.prior import Prior
-from edgebp.grid.reading import MAX_VALUE, Reading, placed
+from edgebp.grid.reading import MAX_VALUE, MAX_VOLTAGE_PU, Reading, placed
 from edgebp.inference.area import Area
 from edgebp.inference.audit import MODES, THRESHOLD, Audit, Examination, reject_bad_data
 from edgebp.inference.estimate import Estimate
@@ -129,7 +129,7 @@ class Estimator:
             meters = [self._area.meters[key] for key in scanned[0]._readings]
             self._schedule = scanned[0], Schedule(self._area, meters)
         exact = self._area.estimate()
-        if self._newton and self._newton.exhausted:
+        if self._newton and self._newton.failed:
             log.warning("%s", NOT_CONVERGED)
             return replace(exact, converged=False)
         return exact if self._method == "tree" else self._iterate(exact)
@@ -189,6 +189,9 @@ class Scan:
                 raise InputError(f"reading {position} is a breaker: feed those one at a time")
             if self._readings.setdefault((quantity, reading.meter), reading) is not reading:
                 raise InputError(f"reading {position} repeats a meter: give each its own `meter`")
+        voltages = np.array([key[0].kind == "voltage" for key in self._readings], dtype=bool)
+        self._lowest = np.where(voltages, 0.0, -MAX_VALUE)
+        self._highest = np.where(voltages, MAX_VOLTAGE_PU, MAX_VALUE)
         self.feed([reading.value for reading in self._readings.values()])
 
     def feed(self, values: ArrayLike) -> None:
@@ -199,10 +202,11 @@ class Scan:
             raise InputError(f"a scan's values must be numbers: {error}") from None
         if array.shape != (len(self._readings),):
             raise InputError(f"this scan has {len(self._readings)} meters, not {array.shape}")
-        sound = np.abs(array) <= MAX_VALUE
+        sound = (array >= self._lowest) & (array <= self._highest)
         if not sound.all():
             at = int(sound.argmin())
-            raise InputError(f"value {at} is {array[at]:g}: it must be within ±{MAX_VALUE:g}")
+            limits = f"from {self._lowest[at]:g} to {self._highest[at]:g}"
+            raise InputError(f"value {at} is {array[at]:g}: it must be {limits}")
         estimator = self._estimator
         if estimator._scanned and estimator._scanned[0] is not self:
             estimator._take_scan()

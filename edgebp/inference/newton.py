@@ -2,12 +2,16 @@
 
 Belief propagation solves the linearised problem exactly. Once no cluster's belief lies away from
 the point at which it linearised, they all share one point, and it is the least-squares estimate.
+
+A gross error can lead anywhere, and the equations repeat every 360 degrees. So a search that goes
+astray is given up, and the area returns to its historical values, where residuals still show which
+reading is to blame.
 """
 
 from __future__ import annotations
 
 import math
-from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
@@ -17,15 +21,16 @@ from edgebp.inference.gaussian import Floats
 
 # A step is the largest change in a voltage (p.u.) or in the angle across a branch (radians).
 TOLERANCE = 1e-8
+NEAR = 0.01  # so short that it hardly changes a residual
 LONGEST_STEP = 0.3
-MOST_STEPS = 200
-LOWEST_VOLTAGE_PU = 0.1
-NOT_CONVERGED = f"the AC estimate has not converged in {MOST_STEPS} steps: look for gross errors"
+ASTRAY = 2.0  # from the historical values
+MOST_STEPS, MOST_FAR_STEPS = 200, 60
+LOWEST_VOLTAGE_PU = 0.01  # a dead bus is linearised here, since at 0 its angle means nothing
 SHARES = 0.05, 1.0  # the least and the most of a step that is taken
+NOT_CONVERGED = "the AC estimate has not converged: look for gross errors"
 
 
-@dataclass(slots=True)
-class _Stride:
+class _Stride(NamedTuple):
     step: Floats
     share: float
 
@@ -36,40 +41,55 @@ class Newton:
     def __init__(self, area: Area) -> None:
         self._area = area
         self._last: dict[Part, _Stride] = {}
-        self.steps = 0  # since the readings last changed
-
-    @property
-    def exhausted(self) -> bool:
-        return self.steps >= MOST_STEPS
+        self._steps = 0  # since it converged, or the readings changed
+        self._far_steps = 0  # since it was near, whatever the readings have done
+        self.failed = False
 
     def begin(self) -> None:
-        """The readings have changed. After a failure, the last point is no place to start from."""
-        if self.exhausted:
-            for each in self._area.clusters:
-                self._area.linearise(each, each.sheet.start)
-        self.steps = 0
+        """The readings have changed."""
+        self._steps, self.failed = 0, False
         self._last.clear()
 
     def pending(self) -> float:
         """The step from where the area has linearised to what it believes."""
-        return max((_length(step) for _, _, step in self._steps()), default=0.0)
+        return max((_length(step) for _, _, step in self._moves()), default=0.0)
 
-    def advance(self) -> None:
-        self.steps += 1
-        for each, move, step in self._steps():
+    def advance(self) -> bool:
+        """Returns whether it has linearised anew. If not, it has converged or failed."""
+        moves = [] if self.failed else self._moves()
+        pending = max((_length(step) for _, _, step in moves), default=0.0)
+        if pending <= TOLERANCE:
+            self._steps = self._far_steps = 0
+            return False
+        self._steps += 1
+        self._far_steps = self._far_steps + 1 if pending > NEAR else 0
+        if self._far_steps == 1 and pending > LONGEST_STEP and self._return_to_history():
+            return True  # after such a jump, the last estimate may be the worse place to start
+        astray = False
+        for each, move, step in moves:
             share = self._share(each, step)
             if (length := _length(step)) > TOLERANCE / 10:
                 share = min(share, LONGEST_STEP / length)
                 self._last[each] = _Stride(step, share)
-                point = each.sheet.point + share * move
-                point[1::2] = np.maximum(point[1::2], LOWEST_VOLTAGE_PU)
-                self._area.linearise(each, point)
+                self._area.linearise(each, each.sheet.point + share * move)
+                astray |= _length(_step(each, each.sheet.point - each.sheet.start)) > ASTRAY
+        if astray or self._steps > MOST_STEPS or self._far_steps > MOST_FAR_STEPS:
+            self.failed, self._far_steps = True, 0
+            self._return_to_history()
+        return True
 
     def converge(self) -> None:
         """For an area with no links."""
         self.begin()
-        while self.pending() > TOLERANCE and not self.exhausted:
-            self.advance()
+        while self.advance():
+            pass
+
+    def _return_to_history(self) -> bool:
+        away = [each for each in self._area.clusters if each.sheet.point is not each.sheet.start]
+        for each in away:
+            self._area.linearise(each, each.sheet.start)
+        self._last.clear()
+        return bool(away)
 
     def _share(self, each: Part, step: Floats) -> float:
         """Aitken's relaxation, which stills the swinging that few and noisy readings cause."""
@@ -81,15 +101,21 @@ class Newton:
         share = last.share * gain / float(change @ change) if gain > 0 else math.inf
         return min(max(share, SHARES[0]), SHARES[1], 1.25 * last.share)
 
-    def _steps(self) -> list[tuple[Part, Floats, Floats]]:
-        """All are found before any cluster moves. Turning all angles together is no step."""
+    def _moves(self) -> list[tuple[Part, Floats, Floats]]:
+        """All are found before any cluster moves."""
         found = []
         for each, believed in self._area.beliefs():
-            move, equations = believed - each.sheet.point, each.sheet.equations
-            assert isinstance(equations, Equations)
-            across = np.radians(move[equations.near] - move[equations.far])
-            found.append((each, move, np.concatenate([across, move[1::2]])))
+            believed[1::2] = np.maximum(believed[1::2], LOWEST_VOLTAGE_PU)
+            move = believed - each.sheet.point
+            found.append((each, move, _step(each, move)))
         return found
+
+
+def _step(each: Part, move: Floats) -> Floats:
+    """Turning all angles together is no step."""
+    equations = each.sheet.equations
+    assert isinstance(equations, Equations)
+    return np.concatenate([np.radians(move[equations.near] - move[equations.far]), move[1::2]])
 
 
 def _length(step: Floats) -> float:

@@ -17,7 +17,7 @@ from typing import Any
 from edgebp.grid.meters import Meter
 from edgebp.inference.area import Area
 from edgebp.inference.audit import Audit, Examination, Findings
-from edgebp.inference.newton import TOLERANCE, Newton
+from edgebp.inference.newton import NEAR, NOT_CONVERGED, TOLERANCE, Newton
 from edgebp.protocol import documents
 from edgebp.protocol.messages import AuditMessage, Envelope, Provenance, Tally
 from edgebp.protocol.pacing import Pacer, earliest, may_speak
@@ -27,7 +27,6 @@ DELAY_S = 0.03  # after a change, for it to reach everyone first
 INTERVAL_S = 0.25
 LINK_INTERVAL_S, LINK_BURST = 0.1, 4
 AGE_RESOLUTION_S = 1.0
-NEAR = 0.01  # a Gauss-Newton step so short that it hardly changes a residual
 CLEAR_LEAD, CLEAR_LEAD_S = 2.0, 1.0
 
 
@@ -77,8 +76,7 @@ class Auditor:
             self._examine_at = math.inf
             if basis:
                 self._examined_at = now
-                step = self._newton.pending() if self._newton else 0.0
-                self._examined = Examination(self._area, self._rules.threshold, step)
+                self._examined = Examination(self._area, self._rules.threshold, self._newton)
                 self._own = Tally(basis.state, basis.rejected, self._examined.findings)
                 self._changed()
 
@@ -96,7 +94,7 @@ class Auditor:
         if examined is None or total is None or total.rejected != provenance.rejected:
             self._leader = None, now
             return []
-        if total.findings.step > NEAR and not (self._newton and self._newton.exhausted):
+        if total.findings.step > NEAR and not total.findings.failed:
             return []  # the residuals are not yet those of the estimate
         if examined.returning:
             return [(meter, False) for meter in examined.returning]
@@ -125,22 +123,26 @@ class Auditor:
 
     def _concluded(self) -> int | None:
         """The state that every area has examined, unless someone has yet to act on it."""
-        if self._sum is None:
-            return None
-        findings = self._sum.findings
+        return self._sum.state if self._sum and not self._to_act(self._sum.findings) else None
+
+    def _to_act(self, findings: Findings) -> bool:
         to_act = findings.returning or findings.single_out(self._rules.threshold)
-        return None if to_act and self._rules.bad_data == "reject" else self._sum.state
+        return to_act and self._rules.bad_data == "reject"
 
     def report(self, provenance: Provenance, now: float) -> bytes:
         """A JSON object. `audited` says that the rest is of this very estimate, and final."""
         total = self._whole(provenance)
         audited = total is not None and self._concluded() == provenance.state
-        key = self._changes, audited, total is None, now // AGE_RESOLUTION_S
+        given_up = total and total.findings.failed and not self._to_act(total.findings)
+        given_up = given_up and total and total.rejected == provenance.rejected
+        key = self._changes, audited, bool(given_up), total is None, now // AGE_RESOLUTION_S
         if key != self._report[0]:
             document = {"audited": audited} | self._tables(total, now)
             if self._newton:
                 step = total.findings.step if total else None
                 document |= {"converged": audited and (step or 0.0) <= TOLERANCE, "step": step}
+            if given_up:
+                document |= {"converged": False, "error": NOT_CONVERGED}
             self._report = key, documents.dump(document)
         return self._report[1]
 
@@ -180,7 +182,7 @@ class Auditor:
         was, now = old.findings, new.findings
         if (old.rejected, was.returning) != (new.rejected, now.returning):
             return True
-        if (was.step > NEAR) != (now.step > NEAR):
+        if (was.step > NEAR, was.failed) != (now.step > NEAR, now.failed):
             return True
         moved = max(abs(now.worst - was.worst), abs(now.runner_up - was.runner_up))
         suspect = max(was.worst, now.worst) > self._rules.threshold

@@ -213,7 +213,7 @@ class Post:
             self.auditor.belief_changed(now)
             if self.stepper and self.complete:
                 basis = self.provenance()[0]
-                self.stepper.belief_changed((basis.digest, basis.rejected), now)
+                self.stepper.belief_changed(basis.digest, basis.rejected, now)
             if self.rounds and self.complete:
                 self.rounds.aim_at(self.area.estimate())
         if self.stepper and self.stepper.due <= now:

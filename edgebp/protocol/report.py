@@ -6,7 +6,6 @@ import math
 from collections.abc import Sequence
 from typing import Any
 
-from edgebp.inference.newton import NOT_CONVERGED
 from edgebp.protocol import documents
 from edgebp.protocol.messages import Provenance
 from edgebp.protocol.plan import Plan
@@ -33,8 +32,6 @@ def report(plan: Plan, posts: Sequence[Post], now: float, stamp: dict[str, Any])
         tables = estimate.to_json()
         document["buses"] += tables["buses"]
         document["branches"] += tables["branches"]
-        if post.stepper and post.stepper.newton.exhausted:
-            document["error"] = NOT_CONVERGED
     for rounds in (post.rounds for post in posts if post.rounds):
         assert rounds.referee
         document["loopy"] = {"state": rounds.verdict, "rounds": rounds.loopy.rounds}

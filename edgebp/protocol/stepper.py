@@ -15,32 +15,38 @@ from edgebp.inference.newton import TOLERANCE, Newton
 TICK_S = 0.04  # long enough for the last steps to cross a small tree
 QUIET_S = 0.15
 COARSE = 2e-3
+RETRY_S = 3.0  # after a failure, in which the audit can find the reading to blame
 
 
 class Stepper:
     def __init__(self, area: Area) -> None:
         self.newton = Newton(area)
         self.due = math.inf
-        self._readings: object = None
-        self._read_at = -math.inf
+        self._digest = self._rejected = 0
+        self._read_at = self._failed_at = -math.inf
 
-    def belief_changed(self, readings: object, now: float) -> None:
-        """`readings` tells whether it was they that changed it."""
-        if readings != self._readings:
-            self._readings, self._read_at = readings, now
-            self.newton.begin()
+    def belief_changed(self, digest: int, rejected: int, now: float) -> None:
+        if digest != self._digest or rejected != self._rejected:
+            if rejected != self._rejected or not self.newton.failed:
+                self.newton.begin()
+            self._digest, self._rejected, self._read_at = digest, rejected, now
         self.due = min(self.due, _tick_after(now))
 
     def step(self, now: float) -> bool:
-        """Returns whether it has linearised anew."""
-        self.due, pending = math.inf, self.newton.pending()
-        if pending <= TOLERANCE or self.newton.exhausted:
+        """Returns whether anything has changed."""
+        self.due, newton = math.inf, self.newton
+        if newton.failed:
+            if self._read_at > self._failed_at and now >= self._failed_at + RETRY_S:
+                newton.begin()
+                return True
+            if self._read_at > self._failed_at:
+                self.due = _tick_after(self._failed_at + RETRY_S)
             return False
-        if pending < COARSE and now < self._read_at + QUIET_S:
+        if now < self._read_at + QUIET_S and TOLERANCE < newton.pending() < COARSE:
             self.due = _tick_after(self._read_at + QUIET_S)
             return False
-        self.newton.advance()
-        return True
+        self._failed_at = now  # should this be the step that fails
+        return newton.advance()
 
 
 def _tick_after(time_s: float) -> float:

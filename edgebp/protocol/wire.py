@@ -154,17 +154,19 @@ def _unpack_loopy(envelope: Envelope, step: Any, precisions: Any, means: Any) ->
 
 def _pack_audit(message: AuditMessage) -> list[Any]:
     state, rejected, findings = message.tally
-    return [state, rejected, _bytes(np.array(findings[:5])), findings.returning]
+    return [state, rejected, _bytes(np.array(findings[:5])), findings.returning, findings.failed]
 
 
 def _unpack_audit(
-    envelope: Envelope, state: Any, rejected: Any, numbers: Any, returning: Any
+    envelope: Envelope, state: Any, rejected: Any, numbers: Any, returning: Any, failed: Any
 ) -> AuditMessage:
     _naturals(tuple(tag for tag in (state, rejected) if tag is not None))
     chi_square, freedom, worst, runner_up, step = _floats(numbers, 1e200).tolist()
     if not (chi_square >= 0 and -1 < freedom < 1e7 and worst >= runner_up >= 0 <= step):
         raise ProtocolError("numbers", "its findings are out of range")
-    findings = Findings(chi_square, freedom, worst, runner_up, step, returning is True)
+    findings = Findings(
+        chi_square, freedom, worst, runner_up, step, returning is True, failed is True
+    )
     return AuditMessage(envelope, Tally(state, rejected, findings))
 
 

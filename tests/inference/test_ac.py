@@ -126,3 +126,46 @@ def test_what_does_not_suit_a_model_is_refused():
         Estimator(grid, model="ac", method="loopy")
     with pytest.raises(AttributeError, match="DC estimate has no voltage"):
         _ = Estimator(grid).estimate().voltages_pu
+
+
+@pytest.mark.parametrize("wild", [32767.0, -3000.0, 1e9])
+def test_a_wild_reading_is_rejected_and_one_that_passes_leaves_no_trace(wild):
+    case = AcCase("case14")
+    readings = case.readings(rng=random.Random(0))
+    good = next(r for r in readings if (r.kind, r.bus) == ("q_injection", 4))
+    flagging, rejecting = case.estimator(readings), case.estimator(readings, bad_data="reject")
+    for estimator in (flagging, rejecting):
+        estimator.feed(replace(good, value=wild))
+        estimator.estimate()
+    others = [reading for reading in readings if reading is not good]
+    assert case.verdict(others, rejecting.estimate().to_json()) == "right"
+    flagging.feed(good)
+    assert case.verdict(readings, flagging.estimate().to_json()) == "right"
+
+
+def test_a_dead_bus_reads_zero_and_the_rest_converges():
+    case = AcCase("case14")
+    readings = [r for r in case.readings() if 8 not in (r.bus, r.to_bus) and r.bus != 7]
+    dead = [Reading("breaker", 7, 0, to_bus=8), Reading("voltage", 8, 0.0, 0.004)]
+    estimate = case.estimator(readings + dead).estimate()
+    assert estimate.converged
+    assert estimate.voltages_pu[7] == pytest.approx(0, abs=1e-9)
+
+
+def test_history_at_a_far_end_allows_for_the_loss(tmp_path):
+    case = AcCase("case14")
+    filed = {(p.kind, p.bus, p.to_bus): v for p, v in zip(case.places, case.history(), strict=True)}
+    rows = "".join(f"{kind},2,1,{filed[kind, 2, 1]},0.5\n" for kind in ("flow", "q_flow"))
+    (tmp_path / "history.csv").write_text(f"kind,bus,to_bus,value,std\n{rows}")
+    estimate = case.estimator([], history=tmp_path / "history.csv").estimate()
+    close(
+        [estimate.flows_mw[0], estimate.flows_mvar[0]], [filed[k, 1, 2] for k in ("flow", "q_flow")]
+    )
+
+
+def test_a_scan_refuses_a_voltage_that_is_not_in_per_unit():
+    case = AcCase("case14")
+    readings, estimator = case.readings(rng=random.Random(0)), case.estimator([])
+    with pytest.raises(InputError, match="value 0 is 138: it must be from 0 to 3"):
+        estimator.scan(readings).feed([138.0] * len(readings))
+    assert case.verdict(readings, estimator.estimate().to_json()) == "right"

@@ -119,3 +119,28 @@ def test_a_scenario_takes_its_truth_from_the_ac_power_flow(tmp_path):
     last = [row for row in rows if row[0] == rows[-1][0]]
     assert {row[1] for row in last} == {"angle", "voltage", "flow", "q_flow", "loss", "q_loss"}
     assert all(float(row[5]) == pytest.approx(float(row[8]), abs=1e-5) for row in last)
+
+
+def test_a_wild_meter_is_rejected_though_readings_keep_coming():
+    rng, readings = random.Random(0), CASE.readings(rng=random.Random(0))
+    fleet = Fleet(CASE.grid, 4, rules=Rules(bad_data="reject"), model=AC)
+    wild = readings.pop(17)
+    fleet.give(*readings, replace(wild, value=1e9))
+    for _ in range(10):
+        readings[0] = replace(readings[0], value=readings[0].value + rng.uniform(-1e-3, 1e-3))
+        fleet.give(readings[0])
+        result = fleet.after(0.5)
+    assert [(e["row"], e["rejected"]) for e in result["bad_data"]] == [(wild.row, True)]
+    assert CASE.verdict(readings, converged(fleet)) == "right"
+
+
+def test_a_minute_of_ageing_is_no_failure_to_converge():
+    readings = CASE.readings(0.6, random.Random(0))
+    fleet = Fleet(CASE.grid, 2, model=AC, ageing=Ageing())
+    for batch in (readings[::2], readings[1::2]):
+        fleet.give(*batch)
+        fleet.after(2)
+    for _ in range(55):
+        fleet.after(1)
+        assert not fleet.view.errors(fleet.now)
+    assert converged(fleet)["readings"]
