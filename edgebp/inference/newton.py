@@ -27,6 +27,7 @@ ASTRAY = 2.0  # from the historical values
 MOST_STEPS, MOST_FAR_STEPS = 200, 60
 LOWEST_VOLTAGE_PU = 0.01  # a dead bus is linearised here, since at 0 its angle means nothing
 SHARES = 0.05, 1.0  # the least and the most of a step that is taken
+UPSET = 10.0
 NOT_CONVERGED = "the AC estimate has not converged: look for gross errors"
 
 
@@ -38,8 +39,8 @@ class _Stride(NamedTuple):
 class Newton:
     """Needs a message from every neighbour."""
 
-    def __init__(self, area: Area) -> None:
-        self._area = area
+    def __init__(self, area: Area, most_steps: int = MOST_STEPS) -> None:
+        self._area, self._most_steps = area, most_steps
         self._last: dict[Part, _Stride] = {}
         self._steps = 0  # since it converged, or the readings changed
         self._far_steps = 0  # since it was near, whatever the readings have done
@@ -60,6 +61,7 @@ class Newton:
         pending = max((_length(step) for _, _, step in moves), default=0.0)
         if pending <= TOLERANCE:
             self._steps = self._far_steps = 0
+            self._last.clear()
             return False
         self._steps += 1
         self._far_steps = self._far_steps + 1 if pending > NEAR else 0
@@ -73,7 +75,7 @@ class Newton:
                 self._last[each] = _Stride(step, share)
                 self._area.linearise(each, each.sheet.point + share * move)
                 astray |= _length(_step(each, each.sheet.point - each.sheet.start)) > ASTRAY
-        if astray or self._steps > MOST_STEPS or self._far_steps > MOST_FAR_STEPS:
+        if astray or self._steps > self._most_steps or self._far_steps > MOST_FAR_STEPS:
             self.failed, self._far_steps = True, 0
             self._return_to_history()
         return True
@@ -96,10 +98,12 @@ class Newton:
         last = self._last.get(each)
         if last is None or len(last.step) != len(step):
             return 1.0
+        if _length(step) > UPSET * _length(last.step):  # that is news from elsewhere, and no swing
+            return min(2 * last.share, 1.0)
         change = step - last.step
         gain = -float(last.step @ change)
         share = last.share * gain / float(change @ change) if gain > 0 else math.inf
-        return min(max(share, SHARES[0]), SHARES[1], 1.25 * last.share)
+        return min(max(share, SHARES[0], last.share / 2), SHARES[1], 1.25 * last.share)
 
     def _moves(self) -> list[tuple[Part, Floats, Floats]]:
         """All are found before any cluster moves."""

@@ -15,12 +15,13 @@ from edgebp.inference.newton import TOLERANCE, Newton
 TICK_S = 0.04  # long enough for the last steps to cross a small tree
 QUIET_S = 0.15
 COARSE = 2e-3
+MOST_STEPS = 2000  # ten times one process's, since ageing moves the goal every second
 RETRY_S = 3.0  # after a failure, in which the audit can find the reading to blame
 
 
 class Stepper:
     def __init__(self, area: Area) -> None:
-        self.newton = Newton(area)
+        self.newton = Newton(area, MOST_STEPS)
         self.due = math.inf
         self._digest = self._rejected = 0
         self._read_at = self._failed_at = -math.inf

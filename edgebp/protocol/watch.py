@@ -31,6 +31,11 @@ class Heartbeat(NamedTuple):
 class Peer:
     missed: int = 0
     last: Heartbeat | None = None
+    doubted: bool = False  # not heard since this agent connected
+
+    @property
+    def suspect(self) -> bool:
+        return self.missed >= SUSPECT_BEATS - self.doubted
 
 
 class Watch:
@@ -46,7 +51,7 @@ class Watch:
         if beat == self._echoed + 1:
             for peer in self.peers.values():
                 peer.missed += 1
-                self.changed |= peer.missed in (SUSPECT_BEATS, SILENT_BEATS)
+                self.changed |= peer.suspect and peer.missed <= SILENT_BEATS
         self._echoed = max(self._echoed, beat)
 
     def heard(self, area: int, heartbeat: Heartbeat) -> bool:
@@ -58,8 +63,8 @@ class Watch:
         if last and last.boot == heartbeat.boot and heartbeat.beat < last.beat + self.silent(area):
             return False  # a late copy, or one that a bridge has replayed
         same = last and last._replace(beat=heartbeat.beat) == heartbeat
-        news = peer.missed >= SUSPECT_BEATS or not same
-        peer.missed, peer.last = 0, heartbeat
+        news = peer.suspect or not same
+        peer.missed, peer.last, peer.doubted = 0, heartbeat, False
         self.changed |= news
         return news
 
@@ -74,7 +79,7 @@ class Watch:
         """The others may need a moment to find the broker again too."""
         for peer in self.peers.values():
             if peer.missed < SILENT_BEATS:
-                peer.missed = 0
+                peer.missed, peer.doubted = 0, True
 
     def silent(self, area: int | None) -> bool:
         return area in self.peers and self.peers[area].missed >= SILENT_BEATS
@@ -86,7 +91,8 @@ class Watch:
     def review(self) -> None:
         """Bring `peers` and `hosted` up to date."""
         self.changed = False
-        self.peers = {area: self.peers.get(area) or Peer() for area in self._worth_watching()}
+        # Those further out start a beat behind, so that a whole group is found within 5 s.
+        self.peers = {area: self.peers.get(area) or Peer(1) for area in self._worth_watching()}
         hosted: set[int] = set()
         for first in filter(self.silent, self._tree[self._me]):
             group = [first]
@@ -109,7 +115,7 @@ class Watch:
         for position, area in enumerate(watched):
             peer = self.peers.get(area) or Peer()
             beyond = [other for other in self._tree[area] if other not in seen]
-            if peer.missed >= SUSPECT_BEATS:
+            if peer.suspect:
                 spare += 4  # so that the search speeds up through a large group
             elif peer.last is None and position >= neighbours and spare > 0:
                 spare -= len(beyond)

@@ -63,7 +63,7 @@ def test_every_kind_can_be_read(tmp_path):
         for kind in KINDS
         if kind != "breaker"
     ]
-    (source,) = load_config(written(tmp_path, pmu(*meters))).sources
+    (source,) = load_config(written(tmp_path, pmu(*meters), model="ac")).sources
     assert [point.template.kind for point in source.points] == [m["kind"] for m in meters]
     assert [point.template.kind for point in source.angles] == ["angle"]
 
