@@ -93,7 +93,7 @@ class FleetView:
 
     def result(self, now: float) -> Document:
         """The estimates joined into one for the grid. What no agent gives now is null."""
-        model, estimates = self.plan.prior.model, self.estimates(now).values()
+        model, estimates = self.plan.prior.model, self._standing(now)
         blank = unknown(self.plan.grid, model)
         buses = {entry["bus"]: entry for entry in blank["buses"]}
         branches = {(e["bus"], e["to_bus"], e["circuit"]): e for e in blank["branches"]}
@@ -110,6 +110,18 @@ class FleetView:
             "chi_square": self._chi_square(now),
             "readings": sorted(readings, key=lambda entry: (entry["row"] or 0, entry["bus"])),
         } | ({} if model.linear else {"converged": converged})
+
+    def _standing(self, now: float) -> list[Document]:
+        """The current estimates, oldest first. An agent that has just gone quiet may still count as
+        alive here, but once a stand-in has spoken for it, its own estimate is out of date."""
+        current = self.estimates(now)
+        standing: list[Document] = []
+        given: set[int] = set()
+        for name in sorted(current, key=lambda name: -self._estimates[name].at):
+            if self.plan.area_named[name] not in given:
+                standing.append(current[name])
+                given.update(entry["bus"] for entry in current[name]["buses"])
+        return standing[::-1]
 
     def _chi_square(self, now: float) -> Document | None:
         """Each agent gives that of its whole tree."""
