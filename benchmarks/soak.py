@@ -27,7 +27,7 @@ async def main(minutes):
     with tempfile.TemporaryDirectory() as folder:
         async with RealFleet(Path(folder), broker.address) as fleet:
             fleet.push_async_callback(broker.stop)
-            await fleet.start(*fleet.names, ageing={})
+            await fleet.start(*fleet.names)
             await fleet.feed(readings)
             agents = [psutil.Process(child.pid) for child in fleet.children.values()]
             for stage in range(1, STAGES + 1):
@@ -35,7 +35,7 @@ async def main(minutes):
                 while (elapsed_s := time.monotonic() - began) < 60 * minutes / STAGES:
                     fleet.freeze(frozen, elapsed_s < 4)
                     true = rng.choice(readings)
-                    noisy = replace(true, value=rng.gauss(true.value, 1))
+                    noisy = replace(true, value=rng.gauss(true.value, 1), lifetime_s=60)
                     topic = fleet.plan.topic("reading", fleet.owner(noisy))
                     fleet.listeners[0].client.send(
                         [Publication(topic, documents.dump_readings([noisy]))]
