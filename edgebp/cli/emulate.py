@@ -32,6 +32,7 @@ from edgebp.grid.models import MODELS
 from edgebp.grid.prior import Prior
 from edgebp.inference.estimator import check_method
 from edgebp.monitor import text
+from edgebp.monitor.dashboard import drawing
 from edgebp.monitor.dashboard.board import Board
 from edgebp.monitor.dashboard.fleet import HeardFleet
 from edgebp.monitor.plot import plotting
@@ -99,7 +100,9 @@ def run(args: argparse.Namespace) -> int:
         screen = sys.stderr if args.json else sys.stdout
         observers.append(outputs.enter_context(progress(screen, len(plan.name))))
         board = Board(HeardFleet(plan)) if args.watch else None
-        observers += [board.observe] if board else []
+        if board:
+            observers.append(board.observe)
+            drawing.prepare(grid)
         emulation = Emulation(plan, script, stage, speed=speed, observers=observers)
         result = run_until_signalled(_play(emulation, board))
     truth = script.truth(emulation.time_s) if script.truth else None

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
+from functools import lru_cache
 
 from edgebp.grid.model import Grid
 from edgebp.inference.tree import spanning_tree
@@ -10,6 +11,13 @@ from edgebp.monitor.dashboard.layout import lay_out
 from edgebp.monitor.dashboard.payloads import Document
 
 Pairs = Sequence[tuple[int, int]]
+
+_laid_out = lru_cache(maxsize=1)(lay_out)
+
+
+def prepare(grid: Grid) -> None:
+    """Lay it out now. A thread would take many times longer once a large fleet is talking."""
+    _laid_out(tuple(grid.position), tuple((b.from_bus, b.to_bus) for b in grid.branches))
 
 
 def places(buses: Sequence[int], pairs: Pairs, grid: Grid | None) -> list[Document]:
@@ -21,7 +29,7 @@ def places(buses: Sequence[int], pairs: Pairs, grid: Grid | None) -> list[Docume
             "reference": bool(grid and grid.bus(number).reference),
             "generator": bool(grid and grid.bus(number).has_generator),
         }
-        for number, (x, y) in lay_out(buses, pairs).items()
+        for number, (x, y) in _laid_out(tuple(buses), tuple(pairs)).items()
     ]
 
 
