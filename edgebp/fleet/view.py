@@ -93,7 +93,8 @@ class FleetView:
 
     def result(self, now: float) -> Document:
         """The estimates joined into one for the grid. What no agent gives now is null."""
-        model, estimates = self.plan.prior.model, self._standing(now)
+        model, current = self.plan.prior.model, self.estimates(now)
+        estimates = self._standing(current)
         blank = unknown(self.plan.grid, model)
         buses = {entry["bus"]: entry for entry in blank["buses"]}
         branches = {(e["bus"], e["to_bus"], e["circuit"]): e for e in blank["branches"]}
@@ -107,14 +108,13 @@ class FleetView:
             "buses": list(buses.values()),
             "branches": list(branches.values()),
             "bad_data": sorted(bad_data, key=lambda entry: -entry["normalized_residual"]),
-            "chi_square": self._chi_square(now),
+            "chi_square": self._chi_square(current),
             "readings": sorted(readings, key=lambda entry: (entry["row"] or 0, entry["bus"])),
         } | ({} if model.linear else {"converged": converged})
 
-    def _standing(self, now: float) -> list[Document]:
+    def _standing(self, current: dict[str, Document]) -> list[Document]:
         """The current estimates, oldest first. An agent that has just gone quiet may still count as
         alive here, but once a stand-in has spoken for it, its own estimate is out of date."""
-        current = self.estimates(now)
         standing: list[Document] = []
         given: set[int] = set()
         for name in sorted(current, key=lambda name: -self._estimates[name].at):
@@ -123,9 +123,8 @@ class FleetView:
                 given.update(entry["bus"] for entry in current[name]["buses"])
         return standing[::-1]
 
-    def _chi_square(self, now: float) -> Document | None:
+    def _chi_square(self, estimates: dict[str, Document]) -> Document | None:
         """Each agent gives that of its whole tree."""
-        estimates = self.estimates(now)
         tests: list[Document] = []
         for part in self.plan.parts:
             given = (estimates.get(self.plan.name[area], {}).get("chi_square") for area in part)

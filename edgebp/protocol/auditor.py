@@ -133,9 +133,13 @@ class Auditor:
         """A JSON object. `audited` says that the rest is of this very estimate, and final."""
         total = self._whole(provenance)
         audited = total is not None and self._concluded() == provenance.state
-        given_up = total and total.findings.failed and not self._to_act(total.findings)
-        given_up = given_up and total and total.rejected == provenance.rejected
-        key = self._changes, audited, bool(given_up), total is None, now // AGE_RESOLUTION_S
+        given_up = (
+            total is not None
+            and total.findings.failed
+            and total.rejected == provenance.rejected
+            and not self._to_act(total.findings)
+        )
+        key = self._changes, audited, given_up, total is None, now // AGE_RESOLUTION_S
         if key != self._report[0]:
             document = {"audited": audited} | self._tables(total, now)
             if self._newton:

@@ -37,12 +37,13 @@ class Stepper:
         """Returns whether anything has changed."""
         self.due, newton = math.inf, self.newton
         if newton.failed:
-            if self._read_at > self._failed_at and now >= self._failed_at + RETRY_S:
-                newton.begin()
-                return True
-            if self._read_at > self._failed_at:
+            if self._read_at <= self._failed_at:
+                return False  # the same readings would fail again
+            if now < self._failed_at + RETRY_S:
                 self.due = _tick_after(self._failed_at + RETRY_S)
-            return False
+                return False
+            newton.begin()
+            return True
         if now < self._read_at + QUIET_S and TOLERANCE < newton.pending() < COARSE:
             self.due = _tick_after(self._read_at + QUIET_S)
             return False

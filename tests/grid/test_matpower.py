@@ -5,7 +5,6 @@ import re
 from dataclasses import replace
 from pathlib import Path
 
-import matpower
 import numpy as np
 import powerio
 import pytest
@@ -16,8 +15,8 @@ from edgebp.grid.load import load_grid
 from edgebp.grid.matpower import expressions, parse_case
 from edgebp.grid.model import Branch, Bus
 from tests import needs
+from tests.matpower_cases import DATA
 
-DATA = Path(matpower.__file__).parent / "data"
 BEYOND_POWERIO = {"case141", "case533mt_hi", "case533mt_lo"}
 USED = {"bus": [0, 1, 2, 3, 4, 5, 7, 8], "gen": [0, 1, 2, 5, 7], "branch": [*range(5), 8, 9, 10]}
 
