@@ -1,3 +1,3 @@
 """Measurements of edgebp. Run them from the checkout, with the `test` extra: docs/speed.md."""
 
-import tests  # noqa: F401 (it holds BLAS to one thread, for SciPy and edgebp alike)
+import harness  # noqa: F401 (it holds BLAS to one thread, for SciPy and edgebp alike)

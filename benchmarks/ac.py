@@ -11,7 +11,7 @@ import power_grid_model as pgm
 
 from benchmarks.one_process import seconds
 from benchmarks.table import row
-from tests.ac_peers import AcCase, Pandapower
+from harness.ac_peers import AcCase, Pandapower
 
 VOLTS = 1e5
 

@@ -8,8 +8,8 @@ from itertools import takewhile
 from benchmarks.cases import Case, source
 from benchmarks.table import row
 from edgebp.transport import mqtt
-from tests.commands import EDGEBP, background
-from tests.random_cases import write_readings
+from harness.cases import write_readings
+from harness.commands import EDGEBP, background
 
 FLEETS = ("ieee118", 118), ("pegase1354", 16), ("pegase9241", 8)
 

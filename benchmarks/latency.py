@@ -15,11 +15,11 @@ import numpy as np
 
 from benchmarks.cases import Case
 from benchmarks.table import row
-from edgebp.protocol import documents
-from edgebp.protocol.topics import Publication
+from edgebp.protocol.wire import documents
+from edgebp.protocol.wire.topics import Publication
 from edgebp.transport import mqtt
-from tests.commands import background, line_matching, until
-from tests.real import RealFleet
+from harness.commands import background, line_matching, until
+from harness.fleets import RealFleet
 
 PAPER_MS = 25
 PAUSE_S = 0.08
@@ -72,8 +72,8 @@ class Trials:
         fleet, index = self.fleet, self._random.randrange(len(self.values))
         self.values[index] = value = self.case.values()[index].item()
         self.last = reading = replace(self.readings[index], value=value, row=index)
-        fleet.ledger.record(reading, 0)
-        digest = fleet.ledger.digest(fleet.plan.buses, (), 0).encode()
+        fleet.fed.record(reading, 0)
+        digest = fleet.fed.digest(fleet.plan.buses, (), 0).encode()
         topic = fleet.plan.topic("reading", fleet.owner(reading))
         payload = documents.dump_readings([reading])
         taken = await self._watch.time_ms(topic, payload, 14, digest, b'"current": true')

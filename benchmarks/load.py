@@ -12,11 +12,11 @@ import psutil
 from benchmarks.cases import Case
 from benchmarks.latency import peer, ready
 from benchmarks.table import row
-from edgebp.protocol import documents
-from edgebp.protocol.topics import Publication
+from edgebp.protocol.wire import documents
+from edgebp.protocol.wire.topics import Publication
 from edgebp.transport import mqtt
-from tests.commands import until
-from tests.real import RealFleet
+from harness.commands import until
+from harness.fleets import RealFleet
 
 RATE_HZ = 50
 

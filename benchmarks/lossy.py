@@ -19,13 +19,13 @@ import time
 from pathlib import Path
 
 from edgebp import load_grid
-from edgebp.protocol import documents
-from edgebp.protocol.topics import Publication
+from edgebp.protocol.wire import documents
+from edgebp.protocol.wire.topics import Publication
 from edgebp.transport.mqtt import Address
-from tests import oracle
-from tests.commands import EDGEBP, background, line_matching, wait_until
-from tests.random_cases import scada
-from tests.real import RealFleet
+from harness import oracle
+from harness.cases import scada
+from harness.commands import EDGEBP, background, line_matching, wait_until
+from harness.fleets import RealFleet
 
 TUNSETIFF, TUN_WITHOUT_HEADER = 0x400454CA, 0x1001
 HUB = "10.77.0.100"
@@ -75,7 +75,7 @@ async def settle(fleet, readings):
     """Like a gateway at QoS 0, it repeats its readings. Returns the seconds until all are exact."""
     began, listener, sent = time.monotonic(), fleet.listeners[0], -1
     for reading in readings:
-        fleet.ledger.record(reading, began)
+        fleet.fed.record(reading, began)
     while not fleet.settled():
         elapsed_s = time.monotonic() - began
         assert elapsed_s < PATIENCE_S, "the fleet did not settle"

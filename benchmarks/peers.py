@@ -20,7 +20,7 @@ async def relay(url, grid, name, sizes):
 
     As grid "lean" it sends as an agent does. As "plain" it uses aiomqtt as its manual does.
     """
-    from edgebp.protocol.topics import Publication
+    from edgebp.protocol.wire.topics import Publication
     from edgebp.transport import mqtt
 
     sizes = json.loads(sizes)
@@ -50,7 +50,7 @@ async def relay(url, grid, name, sizes):
 async def central(url):
     """One SciPy estimator, which takes a meter's new value and publishes every angle."""
     from benchmarks.cases import Case
-    from edgebp.protocol.topics import Publication
+    from edgebp.protocol.wire.topics import Publication
     from edgebp.transport import mqtt
 
     case = Case("ieee14")

@@ -11,9 +11,9 @@ from pathlib import Path
 
 from edgebp import load_grid
 from edgebp.runtime.broker import LocalBroker
-from tests.commands import until
-from tests.random_cases import scada
-from tests.real import RealFleet, bridged
+from harness.cases import scada
+from harness.commands import until
+from harness.fleets import RealFleet, bridged
 
 
 async def measure(fleet, hub, cable, rounds):

@@ -8,12 +8,12 @@ import numpy as np
 
 from benchmarks.cases import Case
 from benchmarks.table import row
-from edgebp.fleet.view import FleetView
-from edgebp.grid.ageing import NO_AGEING
-from edgebp.grid.prior import Prior
+from edgebp.emulation.network import SimulatedNetwork
 from edgebp.inference.tree import longest_path
+from edgebp.measurement.ageing import NO_AGEING
+from edgebp.measurement.prior import Prior
+from edgebp.monitor.view import FleetView
 from edgebp.protocol.plan import Plan
-from edgebp.protocol.simulation import Network
 
 
 def measure(quick):
@@ -23,7 +23,7 @@ def measure(quick):
 
 def one_fleet(case):
     plan, values = Plan(Prior(case.grid)), case.values()
-    network, readings = Network(plan, ageing=NO_AGEING), case.readings(values)
+    network, readings = SimulatedNetwork(plan, ageing=NO_AGEING), case.readings(values)
     for name in plan.area_named:
         network.start(name)
     for reading in readings:

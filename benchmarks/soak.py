@@ -11,11 +11,11 @@ from pathlib import Path
 import psutil
 
 from edgebp import load_grid
-from edgebp.protocol import documents
-from edgebp.protocol.topics import Publication
+from edgebp.protocol.wire import documents
+from edgebp.protocol.wire.topics import Publication
 from edgebp.runtime.broker import LocalBroker
-from tests.random_cases import scada
-from tests.real import RealFleet
+from harness.cases import scada
+from harness.fleets import RealFleet
 
 STAGES = 10
 MOST_GROWTH_MB = 1.0  # of any one agent, over the second half

@@ -16,10 +16,10 @@ import tempfile
 from pathlib import Path
 
 from edgebp.runtime.broker import LocalBroker
-from tests import oracle
-from tests.commands import background
-from tests.random_cases import scada
-from tests.real import RealFleet
+from harness import oracle
+from harness.cases import scada
+from harness.commands import background
+from harness.fleets import RealFleet
 
 QEMU = "qemu-aarch64-static"
 ON_ARM = ("bus4", "bus6")  # with the most branches, and so the most arithmetic

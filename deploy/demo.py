@@ -14,10 +14,10 @@ import tomli_w
 
 from edgebp import Reading, load_grid
 from edgebp.monitor import text
-from tests.commands import until
-from tests.field import Iec104Device, ModbusDevice, Pmu
-from tests.provisioned import ProvisionedFleet, provision
-from tests.random_cases import measured
+from harness.cases import measured
+from harness.commands import until
+from harness.devices import Iec104Device, ModbusDevice, Pmu
+from harness.provisioned import ProvisionedFleet, provision
 
 TOLERANCE_DEG = 1e-4  # the devices send single precision
 PMUS = {1: "tcp", 8: "udp", 13: "tcp"}

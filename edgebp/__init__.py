@@ -9,14 +9,14 @@ from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
     from edgebp.errors import EdgebpError, InputError
-    from edgebp.grid.load import load_grid
-    from edgebp.grid.model import Branch, Bus, Grid
-    from edgebp.grid.pandapower import from_pandapower
-    from edgebp.grid.reading import Reading
-    from edgebp.grid.readings_file import read_readings
+    from edgebp.formats.grids.load import load_grid
+    from edgebp.formats.grids.pandapower import from_pandapower
+    from edgebp.formats.readings import read_readings
+    from edgebp.grid.network import Branch, Bus, Grid
     from edgebp.inference.audit import Audit, Residual
     from edgebp.inference.estimate import Estimate
     from edgebp.inference.estimator import Estimator, Scan
+    from edgebp.measurement.reading import Reading
     from edgebp.runtime.service import AgentService
 
 __all__ = [
@@ -39,11 +39,11 @@ __all__ = [
 
 _MODULES = {
     "errors": ("EdgebpError", "InputError"),
-    "grid.load": ("load_grid",),
-    "grid.model": ("Branch", "Bus", "Grid"),
-    "grid.pandapower": ("from_pandapower",),
-    "grid.reading": ("Reading",),
-    "grid.readings_file": ("read_readings",),
+    "formats.grids.load": ("load_grid",),
+    "grid.network": ("Branch", "Bus", "Grid"),
+    "formats.grids.pandapower": ("from_pandapower",),
+    "measurement.reading": ("Reading",),
+    "formats.readings": ("read_readings",),
     "inference.audit": ("Audit", "Residual"),
     "inference.estimate": ("Estimate",),
     "inference.estimator": ("Estimator", "Scan"),

@@ -1,5 +1,1 @@
-import os
-
-from edgebp.runtime.children import ONE_BLAS_THREAD
-
-os.environ.update(ONE_BLAS_THREAD)  # before numpy loads
+import harness  # noqa: F401 (it holds BLAS to one thread)

@@ -5,7 +5,7 @@ import contextlib
 import pytest
 
 from edgebp.runtime.broker import LocalBroker
-from tests.needs import program
+from harness.needs import program
 
 
 def pytest_addoption(parser):

@@ -3,7 +3,7 @@ import sys
 
 import pytest
 
-from tests.needs import ROOT, program
+from harness.needs import ROOT, program
 
 
 @pytest.mark.parametrize("part", ["latency", "scan", "first", "load", "large", "scale", "ac"])

@@ -12,8 +12,8 @@ import tomllib
 import pytest
 
 from edgebp.runtime.broker import free_port
-from tests.commands import EDGEBP, PATIENCE_S, background, edgebp, line_matching, listening, until
-from tests.needs import ROOT, program
+from harness.commands import EDGEBP, PATIENCE_S, background, edgebp, line_matching, listening, until
+from harness.needs import ROOT, program
 
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 # Pages whose commands run until they are stopped, or need devices, have tests of their own.

@@ -1,17 +1,20 @@
 import ast
 
-from tests.needs import ROOT
+from harness.needs import ROOT
 
 LAYERS = [
     "errors",
     "grid",
+    "measurement",
+    "formats",
     "inference",
     "protocol",
     "transport",
     "sources",
     "runtime",
-    "fleet",
+    "provision",
     "monitor",
+    "emulation",
     "cli",
 ]
 

@@ -17,27 +17,28 @@ from edgebp.cli.options import (
     readings_for,
     run_until_signalled,
 )
+from edgebp.emulation import scenario, sizing
+from edgebp.emulation.fleet import Fleet, SimulatedFleet
+from edgebp.emulation.orchestrator import Emulation
+from edgebp.emulation.processes import ProcessFleet
+from edgebp.emulation.timeline import BROKER, Timeline, replay
 from edgebp.errors import InputError
-from edgebp.fleet import scenario, sizing
-from edgebp.fleet.emulation import Emulation, Observer
-from edgebp.fleet.processes import ProcessStage
-from edgebp.fleet.script import BROKER, Script, replay
-from edgebp.fleet.stage import SimulatedStage, Stage
-from edgebp.fleet.view import Document
-from edgebp.grid.ageing import Ageing, Fading
-from edgebp.grid.history import read_history
-from edgebp.grid.load import BUILT_IN, load_grid
-from edgebp.grid.model import Grid
-from edgebp.grid.models import MODELS
-from edgebp.grid.prior import Prior
+from edgebp.formats.grids.load import BUILT_IN, load_grid
+from edgebp.formats.history import read_history
+from edgebp.grid.network import Grid
 from edgebp.inference.estimator import check_method
+from edgebp.measurement.ageing import Ageing, Fading
+from edgebp.measurement.models import MODELS
+from edgebp.measurement.prior import Prior
 from edgebp.monitor import text
 from edgebp.monitor.dashboard import drawing
-from edgebp.monitor.dashboard.board import Board
 from edgebp.monitor.dashboard.fleet import HeardFleet
+from edgebp.monitor.dashboard.live import Dashboard
 from edgebp.monitor.plot import plotting
 from edgebp.monitor.progress import progress
 from edgebp.monitor.record import recording
+from edgebp.monitor.snapshot import Observer
+from edgebp.monitor.view import Document
 from edgebp.protocol.plan import Plan, Rules, divide
 from edgebp.transport.mqtt import Address
 
@@ -74,21 +75,23 @@ def configure(parser: argparse.ArgumentParser) -> None:
 
 def run(args: argparse.Namespace) -> int:
     check_method(args.method, MODELS[args.model])
-    source, grid, script = _script(args)
+    source, grid, timeline = _timeline(args)
     if args.duration is not None:
-        script = replace(script, duration_s=args.duration)
+        timeline = replace(timeline, duration_s=args.duration)
     if args.history:
-        script = replace(script, history={**script.history, **read_history(args.history, grid)})
+        timeline = replace(
+            timeline, history={**timeline.history, **read_history(args.history, grid)}
+        )
     speed = 1.0 if args.simulate else args.speed
     if not args.simulate:
         shortest_s = SHORTEST_AGE_STEP_S * speed
-        script = replace(
-            script,
-            age_step_s=min(max(script.age_step_s, shortest_s), 3600 * speed),
-            sample_s=max(script.sample_s, shortest_s),
+        timeline = replace(
+            timeline,
+            age_step_s=min(max(timeline.age_step_s, shortest_s), 3600 * speed),
+            sample_s=max(timeline.sample_s, shortest_s),
         )
-    plan = _plan(args, grid, script)
-    stage = _stage(args, source, plan, script.age_step_s / speed)
+    plan = _plan(args, grid, timeline)
+    fleet = _fleet(args, source, plan, timeline.age_step_s / speed)
     with contextlib.ExitStack() as outputs:
         observers: list[Observer] = []
         for path in filter(None, (args.record, args.plot)):
@@ -99,18 +102,18 @@ def run(args: argparse.Namespace) -> int:
             observers.append(outputs.enter_context(recording(Path(args.record), plan.prior)))
         screen = sys.stderr if args.json else sys.stdout
         observers.append(outputs.enter_context(progress(screen, len(plan.name))))
-        board = Board(HeardFleet(plan)) if args.watch else None
+        board = Dashboard(HeardFleet(plan)) if args.watch else None
         if board:
             observers.append(board.observe)
             drawing.prepare(grid)
-        emulation = Emulation(plan, script, stage, speed=speed, observers=observers)
+        emulation = Emulation(plan, timeline, fleet, speed=speed, observers=observers)
         result = run_until_signalled(_play(emulation, board))
-    truth = script.truth(emulation.time_s) if script.truth else None
+    truth = timeline.truth(emulation.time_s) if timeline.truth else None
     print(json.dumps(result) if args.json else f"\n{text.describe(result, truth)}")
     return 0
 
 
-def _script(args: argparse.Namespace) -> tuple[str, Grid, Script]:
+def _timeline(args: argparse.Namespace) -> tuple[str, Grid, Timeline]:
     if args.readings:
         if args.scenario not in (None, "none"):
             raise InputError("give --readings or --scenario, not both")
@@ -121,10 +124,10 @@ def _script(args: argparse.Namespace) -> tuple[str, Grid, Script]:
     default = "paper-1" if plain else "live"
     chosen = scenario.Scenario(args.scenario or default)
     grid = load_grid(source := args.grid or chosen.grid or "ieee14")
-    return source, grid, chosen.script(grid, args.seed, MODELS[args.model])
+    return source, grid, chosen.timeline(grid, args.seed, MODELS[args.model])
 
 
-def _plan(args: argparse.Namespace, grid: Grid, script: Script) -> Plan:
+def _plan(args: argparse.Namespace, grid: Grid, timeline: Timeline) -> Plan:
     agents = sizing.default_agents(grid) if args.agents is None else args.agents
     areas = divide(grid, agents)
     rules = Rules(
@@ -133,41 +136,43 @@ def _plan(args: argparse.Namespace, grid: Grid, script: Script) -> Plan:
     if not args.simulate:
         sizing.check_memory(grid, agents)
         rules = replace(rules, heartbeat_s=sizing.heartbeat_s(grid, agents))
-    plan = Plan(Prior(grid, script.history, args.zero_injection, MODELS[args.model]), areas, rules)
-    for target in sorted(script.targets - {BROKER, *plan.area_named}):
+    plan = Plan(
+        Prior(grid, timeline.history, args.zero_injection, MODELS[args.model]), areas, rules
+    )
+    for target in sorted(timeline.targets - {BROKER, *plan.area_named}):
         raise InputError(f"{args.scenario}: faults: this fleet has no agent {target!r}")
-    if args.broker and BROKER in script.targets:
+    if args.broker and BROKER in timeline.targets:
         raise InputError(f"{args.scenario}: faults: it kills the broker, so leave out --broker")
     return plan
 
 
-def _stage(args: argparse.Namespace, source: str, plan: Plan, age_step_s: float) -> Stage:
+def _fleet(args: argparse.Namespace, source: str, plan: Plan, age_step_s: float) -> Fleet:
     if args.simulate:
         if args.broker:
             raise InputError("--simulate uses no broker: leave out one or the other")
         if args.watch:
             raise InputError("--watch listens to a broker, and --simulate has none")
-        return SimulatedStage(plan, age_step_s)
+        return SimulatedFleet(plan, age_step_s)
     settings = asdict(plan.rules) | {"ageing": {"step_s": age_step_s}}
     settings |= {"zero_injection": args.zero_injection, "model": args.model}
     settings["grid"] = source if source in BUILT_IN else str(Path(source).absolute())
-    return ProcessStage(plan, settings, Address.parse(args.broker) if args.broker else None)
+    return ProcessFleet(plan, settings, Address.parse(args.broker) if args.broker else None)
 
 
-async def _play(emulation: Emulation, board: Board | None) -> Document:
-    stage = emulation.stage
+async def _play(emulation: Emulation, board: Dashboard | None) -> Document:
+    fleet = emulation.fleet
     try:
-        await stage.open()
-        if board and isinstance(stage, ProcessStage) and stage.address:
+        await fleet.open()
+        if board and isinstance(fleet, ProcessFleet) and fleet.address:
             from edgebp.monitor.dashboard.server import serving  # slow to import
 
-            async with serving(board, [stage.address]) as url:
+            async with serving(board, [fleet.address]) as url:
                 logging.getLogger("edgebp").info("dashboard at %s", url)
                 return await emulation.run()
         return await emulation.run()
     except asyncio.CancelledError:
-        if emulation.script.duration_s < math.inf:
+        if emulation.timeline.duration_s < math.inf:
             raise
-        return emulation.view.result(stage.now())  # an endless run ends no other way
+        return emulation.view.result(fleet.now())  # an endless run ends no other way
     finally:
-        await stage.close()
+        await fleet.close()

@@ -8,10 +8,11 @@ from collections.abc import Sequence
 from pathlib import Path
 
 from edgebp.cli.options import add_model_options, check_not_an_input, readings_for
-from edgebp.grid.load import load_grid
-from edgebp.grid.reading import Reading
+from edgebp.formats import results
+from edgebp.formats.grids.load import load_grid
 from edgebp.inference.estimator import Estimator
-from edgebp.monitor import table, text
+from edgebp.measurement.reading import Reading
+from edgebp.monitor import text
 
 log = logging.getLogger("edgebp")
 
@@ -45,8 +46,8 @@ def run(args: argparse.Namespace) -> int:
         estimator.feed(reading)
     result = estimator.estimate().to_json() | estimator.audit().to_json()
     if args.output:
-        with table.writing(Path(args.output)) as file:
-            csv.writer(file).writerows([table.COLUMNS, *table.rows(result)])
+        with results.writing(Path(args.output)) as file:
+            csv.writer(file).writerows([results.COLUMNS, *results.rows(result)])
     if args.json:
         print(json.dumps(result))
     else:

@@ -12,13 +12,13 @@ from pathlib import Path
 from typing import Any, TypeVar
 
 from edgebp.errors import InputError
-from edgebp.grid.ageing import LIFETIME_S
-from edgebp.grid.model import Grid
-from edgebp.grid.models import MODELS
-from edgebp.grid.reading import Reading
-from edgebp.grid.readings_file import read_readings
+from edgebp.formats.readings import read_readings
+from edgebp.grid.network import Grid
 from edgebp.inference.audit import MODES, THRESHOLD
 from edgebp.inference.estimator import METHODS
+from edgebp.measurement.ageing import LIFETIME_S
+from edgebp.measurement.models import MODELS
+from edgebp.measurement.reading import Reading
 
 T = TypeVar("T")
 

@@ -5,12 +5,13 @@ import asyncio
 import logging
 from pathlib import Path
 
+from edgebp.emulation import settling
+from edgebp.emulation.orchestrator import simulate
+from edgebp.emulation.scenario import Scenario
 from edgebp.errors import InputError
-from edgebp.fleet.emulation import simulate
-from edgebp.fleet.scenario import Scenario
-from edgebp.grid.load import load_grid
-from edgebp.grid.prior import Prior
-from edgebp.monitor import settling, text
+from edgebp.formats.grids.load import load_grid
+from edgebp.measurement.prior import Prior
+from edgebp.monitor import text
 from edgebp.monitor.plot import plotting
 from edgebp.protocol.plan import Plan
 
@@ -33,7 +34,7 @@ def run(args: argparse.Namespace) -> int:
         raise InputError(f"{args.out}: cannot make the folder: {error.strerror}") from None
     grid = load_grid("ieee14")
     for case in (1, 2, 3):
-        script, path = Scenario(f"paper-{case}").script(grid), args.out / f"paper-{case}.png"
+        script, path = Scenario(f"paper-{case}").timeline(grid), args.out / f"paper-{case}.png"
         prior = Prior(grid, script.history)
         if case == 2:
             runs = [settling.measure(prior, event.readings[0]) for event in script.events]

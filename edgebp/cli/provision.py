@@ -6,8 +6,8 @@ from pathlib import Path
 
 from edgebp.cli.options import add_fleet_options, fleet_settings, number
 from edgebp.errors import InputError
-from edgebp.fleet.provision.bundles import DAYS, DEFAULT_BROKER, Order, Outcome, provision, reissue
-from edgebp.grid.load import BUILT_IN
+from edgebp.formats.grids.load import BUILT_IN
+from edgebp.provision.bundles import DAYS, DEFAULT_BROKER, Order, Outcome, provision, reissue
 
 log = logging.getLogger("edgebp")
 

@@ -9,7 +9,7 @@ import time
 from edgebp.cli.options import run_until_signalled
 from edgebp.errors import InputError
 from edgebp.monitor import tap
-from edgebp.protocol.topics import Topic, level
+from edgebp.protocol.wire.topics import Topic, level
 from edgebp.runtime.monitor_config import load_monitor_config
 from edgebp.transport import mqtt
 

@@ -12,12 +12,12 @@ from pathlib import Path
 from edgebp.cli.options import run_until_signalled
 from edgebp.cli.tap import DEFAULT_BROKER
 from edgebp.errors import InputError
-from edgebp.grid.load import load_grid
-from edgebp.grid.model import Grid
+from edgebp.formats.grids.load import load_grid
+from edgebp.grid.network import Grid
 from edgebp.monitor.dashboard import server, terminal
-from edgebp.monitor.dashboard.board import Board
 from edgebp.monitor.dashboard.fleet import HeardFleet
-from edgebp.protocol.topics import level
+from edgebp.monitor.dashboard.live import Dashboard
+from edgebp.protocol.wire.topics import level
 from edgebp.runtime.broker import LOOPBACK
 from edgebp.runtime.monitor_config import load_monitor_config
 from edgebp.transport.mqtt import Address
@@ -51,7 +51,7 @@ def run(args: argparse.Namespace) -> int:
     else:
         brokers = (Address.parse(args.broker or DEFAULT_BROKER),)
         fleet = HeardFleet(_grid(args.grid) if args.grid else None)
-    board = Board(fleet)
+    board = Dashboard(fleet)
     with contextlib.suppress(KeyboardInterrupt):
         run_until_signalled(
             terminal.show(board, brokers, sys.stdout)
@@ -68,7 +68,7 @@ def _grid(given: str) -> Grid | str:
     return level(given)
 
 
-async def _serve(board: Board, brokers: Sequence[Address], host: str, port: int) -> None:
+async def _serve(board: Dashboard, brokers: Sequence[Address], host: str, port: int) -> None:
     async with server.serving(board, brokers, host, port) as url:
         print(url, flush=True)
         said: list[str] = []

@@ -1,1 +1,1 @@
-"""Buses, branches, readings, the measurement model, and the files that they come from."""
+"""The network: buses, branches, their live state, and power flows."""

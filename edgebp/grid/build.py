@@ -16,7 +16,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from edgebp.errors import InputError
-from edgebp.grid.model import Branch, Bus, Grid
+from edgebp.grid.network import Branch, Bus, Grid
 from edgebp.grid.validation import MAX_BUS_NUMBER, MAX_FAULTS, MIN_REACTANCE_PU
 
 log = logging.getLogger("edgebp")

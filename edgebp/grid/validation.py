@@ -13,7 +13,7 @@ from typing import TYPE_CHECKING, Any
 from edgebp.errors import InputError
 
 if TYPE_CHECKING:
-    from edgebp.grid.model import Grid
+    from edgebp.grid.network import Grid
 
 # Below this, a branch's row cancels against its neighbours' in float64 and estimates lose accuracy.
 MIN_REACTANCE_PU = 1e-6

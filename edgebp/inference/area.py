@@ -9,16 +9,16 @@ from dataclasses import dataclass, field
 import numpy as np
 from numpy.typing import NDArray
 
-from edgebp.grid.ageing import variance_at
-from edgebp.grid.breakers import Topology
-from edgebp.grid.meters import Measurement, Meter, MeterKey, measurements
-from edgebp.grid.prior import OBSERVABLE_STD, Prior
-from edgebp.grid.reading import Quantity, Reading
+from edgebp.grid.state import GridState
 from edgebp.inference.clusters import CLUSTER_ANGLES, cluster
 from edgebp.inference.estimate import Estimate, spans
 from edgebp.inference.gaussian import Floats, Gaussian, Indices
+from edgebp.inference.linearisation import Linearisation
 from edgebp.inference.propagation import Edge, Node, link
-from edgebp.inference.sheet import Sheet
+from edgebp.measurement.ageing import variance_at
+from edgebp.measurement.meters import Measurement, Meter, MeterKey, measurements
+from edgebp.measurement.prior import OBSERVABLE_STD, Prior
+from edgebp.measurement.reading import Quantity, Reading
 
 # One Gaussian for each layer. The first layer is the estimate. Where some pseudo-variances are
 # finite, a second one repeats it with all of them at 1e60, to tell what the readings determine.
@@ -26,14 +26,14 @@ Layers = tuple[Gaussian, ...]
 
 
 @dataclass(eq=False)
-class Part:
+class Cluster:
     """One cluster of an area."""
 
     buses: list[int]
     scope: list[int]  # the buses whose unknowns it involves
     nodes: list[Node]  # one for each layer
     point: Floats | None = None  # where it was last linearised
-    sheet: Sheet = field(init=False)
+    linear: Linearisation = field(init=False)
     rows: Indices = field(init=False)  # those of the sheet that are reported,
     places: Indices = field(init=False)  # and where in the area's report each belongs
     states: Indices = field(init=False)  # the rows of its unknowns, if the model is not linear
@@ -49,7 +49,7 @@ class Area:
     def __init__(
         self,
         prior: Prior,
-        topology: Topology,
+        topology: GridState,
         buses: Sequence[int],
         separators: Mapping[int, Sequence[int]],
         *,
@@ -74,13 +74,13 @@ class Area:
         self._to_rebuild = set(self.clusters)
         self._forget_spread()
 
-    def _plant(self, separators: Mapping[int, Sequence[int]], size: int) -> list[Part]:
+    def _plant(self, separators: Mapping[int, Sequence[int]], size: int) -> list[Cluster]:
         neighbours, model = list(separators), self.prior.model
         scopes = [[bus, *self.prior.grid.neighbours[bus]] for bus in self.buses]
         forest = cluster([*scopes, *separators.values()], size // len(model.state))
         layers = (not model.linear, False)[: self.layers]  # whether each is linearised anew
         clusters = {
-            each: Part(
+            each: Cluster(
                 [self.buses[member] for member in sorted(each.members) if member < len(scopes)],
                 sorted(each.angles),
                 [Node(model.variables(each.angles), drifts) for drifts in layers],
@@ -131,8 +131,8 @@ class Area:
     def _refresh(self, meter: Meter) -> None:
         """The meter's value or variance has changed."""
         each = self._cluster_of[meter.quantity.bus]
-        if each not in self._to_rebuild and meter in each.sheet.meters:
-            each.sheet.refresh(meter)
+        if each not in self._to_rebuild and meter in each.linear.meters:
+            each.linear.refresh(meter)
             self._offer(each)
 
     def rebuild(self, bus: int) -> None:
@@ -150,10 +150,10 @@ class Area:
                 self.rebuild(bus)
         self._forget_spread()
 
-    def linearise(self, each: Part, point: Floats) -> None:
+    def linearise(self, each: Cluster, point: Floats) -> None:
         each.point = point
         if each not in self._to_rebuild:
-            each.sheet.linearise(point)
+            each.linear.linearise(point)
             self._offer(each)
 
     def receive(self, neighbour: int, message: Layers) -> None:
@@ -174,7 +174,7 @@ class Area:
         for each in self.clusters:
             if each.buses:
                 belief, strict = each.nodes[0].belief(), each.nodes[-1].belief()
-                values[each.places] = (belief.fitted + each.sheet.offsets)[each.rows]
+                values[each.places] = (belief.fitted + each.linear.offsets)[each.rows]
                 if belief.variances is not each.spread[0] or strict.variances is not each.spread[1]:
                     each.spread = belief.variances, strict.variances
                     if stds is self._stds:  # earlier estimates hold these
@@ -187,7 +187,7 @@ class Area:
         arrays = values, stds, observable
         return Estimate(self.prior.grid, self.buses, self.branches, self._spans, arrays)
 
-    def beliefs(self) -> Iterator[tuple[Part, Floats]]:
+    def beliefs(self) -> Iterator[tuple[Cluster, Floats]]:
         """What each cluster that measures anything believes of its unknowns."""
         self._rebuild()
         for each in self.clusters:
@@ -198,10 +198,10 @@ class Area:
         for bus in buses:
             yield from measurements(self.prior, self.topology, bus, self.meters_at[bus])
 
-    def sheets(self) -> Iterator[tuple[Sheet, list[Node]]]:
+    def linearisations(self) -> Iterator[tuple[Linearisation, list[Node]]]:
         """Each cluster's own measurements, with its node in each layer."""
         self._rebuild()
-        return ((each.sheet, each.nodes) for each in self.clusters)
+        return ((each.linear, each.nodes) for each in self.clusters)
 
     def _forget_spread(self) -> None:
         """An open branch has no row: its flow is exactly 0."""
@@ -218,16 +218,18 @@ class Area:
             measured = {measurement.quantity for measurement in listed}
             # A row of weight 0 says nothing, but has a fitted value like any other.
             listed += [Measurement(q, 0.0, math.inf) for q in wanted if q not in measured]
-            each.sheet = Sheet(self.prior, self.topology.closed, each.scope, listed, each.point)
+            each.linear = Linearisation(
+                self.prior, self.topology.closed, each.scope, listed, each.point
+            )
             states = wanted[: len(each.nodes[0].angles)]
-            each.states = np.array([each.sheet.row_of[q] for q in states], dtype=np.intp)
+            each.states = np.array([each.linear.row_of[q] for q in states], dtype=np.intp)
             own = set(each.buses)
-            reported = [q for q in each.sheet.row_of if q in self.reported and q.bus in own]
-            each.rows = np.array([each.sheet.row_of[q] for q in reported], dtype=np.intp)
+            reported = [q for q in each.linear.row_of if q in self.reported and q.bus in own]
+            each.rows = np.array([each.linear.row_of[q] for q in reported], dtype=np.intp)
             each.places = np.array([self.reported[q] for q in reported], dtype=np.intp)
             self._offer(each)
 
-    def _read_off(self, each: Part) -> list[Quantity]:
+    def _read_off(self, each: Cluster) -> list[Quantity]:
         """Its unknowns, in order, and then its branches' derived quantities."""
         grid, model = self.prior.grid, self.prior.model
         return [Quantity(kind, bus) for bus in each.scope for kind in model.state] + [
@@ -238,8 +240,8 @@ class Area:
             for kind in model.derived
         ]
 
-    def _offer(self, each: Part) -> None:
-        each.nodes[0].set(each.sheet.own)
+    def _offer(self, each: Cluster) -> None:
+        each.nodes[0].set(each.linear.own)
         for node in each.nodes[1:]:
-            if node.own is not each.sheet.strict:
-                node.set(each.sheet.strict)
+            if node.own is not each.linear.strict:
+                node.set(each.linear.strict)

@@ -15,11 +15,11 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from edgebp.grid.meters import Meter
-from edgebp.grid.prior import OBSERVABLE_STD
-from edgebp.grid.reading import Reading
 from edgebp.inference.area import Area
 from edgebp.inference.newton import Newton
+from edgebp.measurement.meters import Meter
+from edgebp.measurement.prior import OBSERVABLE_STD
+from edgebp.measurement.reading import Reading
 
 MODES = ("flag", "reject")
 THRESHOLD = 4.0
@@ -124,12 +124,12 @@ class Examination:
         self.residuals: list[Residual] = []
         self.meters: list[Meter] = []
         chi_square = freedom = 0.0
-        for sheet, nodes in area.sheets():
-            if not sheet.meters:
+        for linear, nodes in area.linearisations():
+            if not linear.meters:
                 continue
-            meters, rows = list(sheet.meters), list(sheet.meters.values())
+            meters, rows = list(linear.meters), list(linear.meters.values())
             own = np.array([meter.variance for meter in meters])
-            used = sheet.own.precision[rows] > 0
+            used = linear.own.precision[rows] > 0
             belief, strict = nodes[0].belief(), nodes[-1].belief()
             differences, redundancy = (array[rows] for array in belief.residuals())
             firm = redundancy if strict is belief else strict.residuals().redundancy[rows]

@@ -16,22 +16,22 @@ CLUSTER_ANGLES = 40
 
 
 @dataclass(eq=False)
-class Cluster:
+class Clique:
     members: list[int]  # positions in the list of scopes
     angles: set[int]
-    children: list[Cluster] = field(default_factory=list)
+    children: list[Clique] = field(default_factory=list)
 
 
-def cluster(scopes: Sequence[Collection[int]], size: int = CLUSTER_ANGLES) -> list[Cluster]:
+def cluster(scopes: Sequence[Collection[int]], size: int = CLUSTER_ANGLES) -> list[Clique]:
     """Group the scopes (sets of angles) into a forest in which the clusters that involve any one
     angle are connected. Parents come before their children."""
     everything = set[int]().union(*scopes)
     if len(everything) <= size:
-        return [Cluster(list(range(len(scopes))), everything)]
+        return [Clique(list(range(len(scopes))), everything)]
 
     # Each subtree built so far, with the angles that it still shares with others.
-    shared = {Cluster([i], set(scope)): set(scope) for i, scope in enumerate(scopes)}
-    holders: defaultdict[int, dict[Cluster, None]] = defaultdict(dict)  # a set that keeps order
+    shared = {Clique([i], set(scope)): set(scope) for i, scope in enumerate(scopes)}
+    holders: defaultdict[int, dict[Clique, None]] = defaultdict(dict)  # a set that keeps order
     for subtree, angles in shared.items():
         for angle in angles:
             holders[angle][subtree] = None
@@ -46,7 +46,7 @@ def cluster(scopes: Sequence[Collection[int]], size: int = CLUSTER_ANGLES) -> li
         if degree.get(angle) != count:
             continue
         angles = front(angle)
-        parent = Cluster([], set(angles))
+        parent = Clique([], set(angles))
         for child in sorted(holders[angle], key=lambda subtree: len(subtree.angles)):
             for other in shared.pop(child):
                 del holders[other][child]
@@ -65,7 +65,7 @@ def cluster(scopes: Sequence[Collection[int]], size: int = CLUSTER_ANGLES) -> li
     return clusters
 
 
-def _adopt(parent: Cluster, child: Cluster, size: int) -> None:
+def _adopt(parent: Clique, child: Clique, size: int) -> None:
     """Merge the child into its parent if that costs little, or else hang it below."""
     merged = len(parent.angles | child.angles)
     if merged <= max(size, len(parent.angles), 1.1 * len(child.angles)):

@@ -9,9 +9,9 @@ from typing import Any, Generic, TypeVar
 import numpy as np
 from numpy.typing import NDArray
 
-from edgebp.grid.model import Grid
-from edgebp.grid.models import AC, DC, Model
+from edgebp.grid.network import Grid
 from edgebp.inference.gaussian import Floats
+from edgebp.measurement.models import AC, DC, Model
 
 T = TypeVar("T")
 Flags = NDArray[np.bool_]

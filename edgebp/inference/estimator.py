@@ -13,14 +13,9 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from edgebp.errors import EdgebpError, InputError
-from edgebp.grid.ageing import LIFETIME_S, Ageing, Fading
-from edgebp.grid.breakers import Topology
-from edgebp.grid.history import read_history
-from edgebp.grid.meters import MeterKey
-from edgebp.grid.model import Grid
-from edgebp.grid.models import MODELS, Model
-from edgebp.grid.prior import Prior
-from edgebp.grid.reading import MAX_VALUE, MAX_VOLTAGE_PU, Reading, placed
+from edgebp.formats.history import read_history
+from edgebp.grid.network import Grid
+from edgebp.grid.state import GridState
 from edgebp.inference.area import Area
 from edgebp.inference.audit import MODES, THRESHOLD, Audit, Examination, reject_bad_data
 from edgebp.inference.estimate import Estimate
@@ -28,6 +23,11 @@ from edgebp.inference.gaussian import Floats
 from edgebp.inference.loopy import Loopy, Referee
 from edgebp.inference.newton import NOT_CONVERGED, Newton
 from edgebp.inference.schedule import Schedule
+from edgebp.measurement.ageing import LIFETIME_S, Ageing, Fading
+from edgebp.measurement.meters import MeterKey
+from edgebp.measurement.models import MODELS, Model
+from edgebp.measurement.prior import Prior
+from edgebp.measurement.reading import MAX_VALUE, MAX_VOLTAGE_PU, Reading, placed
 
 log = logging.getLogger("edgebp")
 
@@ -76,7 +76,7 @@ class Estimator:
         self._method, self._damping = method, damping
         self._rejecting, self._threshold = bad_data == "reject", threshold
         self._ageing = Ageing(Fading(lifetime_s))
-        self._topology = Topology(grid)
+        self._topology = GridState(grid)
         prior = Prior(
             grid, read_history(history, grid) if history else {}, zero_injection, self._model
         )

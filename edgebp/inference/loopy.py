@@ -15,11 +15,11 @@ from collections.abc import Iterable, Sequence
 
 import numpy as np
 
-from edgebp.grid import dc
-from edgebp.grid.reading import Quantity
 from edgebp.inference.area import Area
 from edgebp.inference.estimate import Estimate
 from edgebp.inference.gaussian import Floats
+from edgebp.measurement import dc
+from edgebp.measurement.reading import Quantity
 
 DAMPING_PROBABILITY = 0.6  # that a mean is averaged with its last value
 TOLERANCE_DEG = 1e-7
@@ -107,7 +107,7 @@ class Loopy:
         self._load_flows(dc.row(grid, flow, closed) for flow in flows)
         self.update_variables()
 
-    def _load_flows(self, rows: Iterable[dc.Row]) -> None:
+    def _load_flows(self, rows: Iterable[dc.LinearForm]) -> None:
         table = []
         for coefficients, offset in rows:
             (near, slope), (far, _) = coefficients.items() or [(self._area.buses[0], 0.0)] * 2

@@ -15,9 +15,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from edgebp.grid.ac import Equations
-from edgebp.inference.area import Area, Part
+from edgebp.inference.area import Area, Cluster
 from edgebp.inference.gaussian import Floats
+from edgebp.measurement.ac import Equations
 
 # A step is the largest change in a voltage (p.u.) or in the angle across a branch (radians).
 TOLERANCE = 1e-8
@@ -41,7 +41,7 @@ class Newton:
 
     def __init__(self, area: Area, most_steps: int = MOST_STEPS) -> None:
         self._area, self._most_steps = area, most_steps
-        self._last: dict[Part, _Stride] = {}
+        self._last: dict[Cluster, _Stride] = {}
         self._steps = 0  # since it converged, or the readings changed
         self._far_steps = 0  # since it was near, whatever the readings have done
         self.failed = False
@@ -73,8 +73,8 @@ class Newton:
             if (length := _length(step)) > TOLERANCE / 10:
                 share = min(share, LONGEST_STEP / length)
                 self._last[each] = _Stride(step, share)
-                self._area.linearise(each, each.sheet.point + share * move)
-                astray |= _length(_step(each, each.sheet.point - each.sheet.start)) > ASTRAY
+                self._area.linearise(each, each.linear.point + share * move)
+                astray |= _length(_step(each, each.linear.point - each.linear.start)) > ASTRAY
         if astray or self._steps > self._most_steps or self._far_steps > MOST_FAR_STEPS:
             self.failed, self._far_steps = True, 0
             self._return_to_history()
@@ -87,13 +87,13 @@ class Newton:
             pass
 
     def _return_to_history(self) -> bool:
-        away = [each for each in self._area.clusters if each.sheet.point is not each.sheet.start]
+        away = [each for each in self._area.clusters if each.linear.point is not each.linear.start]
         for each in away:
-            self._area.linearise(each, each.sheet.start)
+            self._area.linearise(each, each.linear.start)
         self._last.clear()
         return bool(away)
 
-    def _share(self, each: Part, step: Floats) -> float:
+    def _share(self, each: Cluster, step: Floats) -> float:
         """Aitken's relaxation, which stills the swinging that few and noisy readings cause."""
         last = self._last.get(each)
         if last is None or len(last.step) != len(step):
@@ -105,19 +105,19 @@ class Newton:
         share = last.share * gain / float(change @ change) if gain > 0 else math.inf
         return min(max(share, SHARES[0], last.share / 2), SHARES[1], 1.25 * last.share)
 
-    def _moves(self) -> list[tuple[Part, Floats, Floats]]:
+    def _moves(self) -> list[tuple[Cluster, Floats, Floats]]:
         """All are found before any cluster moves."""
         found = []
         for each, believed in self._area.beliefs():
             believed[1::2] = np.maximum(believed[1::2], LOWEST_VOLTAGE_PU)
-            move = believed - each.sheet.point
+            move = believed - each.linear.point
             found.append((each, move, _step(each, move)))
         return found
 
 
-def _step(each: Part, move: Floats) -> Floats:
+def _step(each: Cluster, move: Floats) -> Floats:
     """Turning all angles together is no step."""
-    equations = each.sheet.equations
+    equations = each.linear.equations
     assert isinstance(equations, Equations)
     return np.concatenate([np.radians(move[equations.near] - move[equations.far]), move[1::2]])
 

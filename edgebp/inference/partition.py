@@ -6,7 +6,7 @@ import heapq
 from collections import Counter
 
 from edgebp.errors import InputError
-from edgebp.grid.model import Grid
+from edgebp.grid.network import Grid
 
 
 def partition(grid: Grid, count: int) -> list[list[int]]:

@@ -10,11 +10,11 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from edgebp.grid.meters import Meter
 from edgebp.inference.area import Area
 from edgebp.inference.estimate import Estimate
 from edgebp.inference.gaussian import Floats, Indices
 from edgebp.inference.propagation import Edge, Node
+from edgebp.measurement.meters import Meter
 
 
 class Schedule:
@@ -27,9 +27,9 @@ class Schedule:
         self._steps: list[tuple[Floats, Indices, slice]] = []
         wires: dict[Meter, tuple[int, float]] = {}
         for each in area.clusters:
-            slots = self._reserve(each.nodes[0], len(each.sheet.offsets))
+            slots = self._reserve(each.nodes[0], len(each.linear.offsets))
             wires |= {
-                m: (slots[row], each.sheet.offsets[row]) for m, row in each.sheet.meters.items()
+                m: (slots[row], each.linear.offsets[row]) for m, row in each.linear.meters.items()
             }
         # Parents come first: so inward from the leaves, and then outward again.
         nodes = [each.nodes[0] for each in area.clusters]
@@ -45,7 +45,7 @@ class Schedule:
                 self._outputs[each.places] = self._add(
                     None, node.belief().gain(each.rows), node, node.inward
                 )
-                self._offsets[each.places] = each.sheet.offsets[each.rows]
+                self._offsets[each.places] = each.linear.offsets[each.rows]
 
         self._values = np.zeros(self._size + 2)
         for node in nodes:

@@ -12,8 +12,8 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from edgebp.errors import EdgebpError, InputError
-from edgebp.fleet.emulation import Observer, Snapshot
-from edgebp.grid.model import Grid
+from edgebp.grid.network import Grid
+from edgebp.monitor.snapshot import Observer, Snapshot
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure

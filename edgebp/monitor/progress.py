@@ -7,8 +7,8 @@ import time
 from collections.abc import Callable, Iterator, Sequence
 from typing import Any, TextIO
 
-from edgebp.fleet.emulation import Observer, Snapshot
 from edgebp.monitor import text
+from edgebp.monitor.snapshot import Observer, Snapshot
 
 SUMMARY_S = 10.0
 MOST_LINES_AT_ONCE = 20

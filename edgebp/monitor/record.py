@@ -7,9 +7,9 @@ import csv
 from collections.abc import Iterator
 from pathlib import Path
 
-from edgebp.fleet.emulation import Observer, Snapshot
-from edgebp.grid.prior import Prior
-from edgebp.monitor.table import COLUMNS, rows, writing
+from edgebp.formats.results import COLUMNS, rows, writing
+from edgebp.measurement.prior import Prior
+from edgebp.monitor.snapshot import Observer, Snapshot
 
 VERSION = 1
 

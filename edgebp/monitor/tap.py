@@ -6,9 +6,10 @@ import json
 from typing import Any
 
 from edgebp.errors import ProtocolError
-from edgebp.protocol import documents, phase, wire
-from edgebp.protocol.messages import AuditMessage, LoopyMessage, Message
-from edgebp.protocol.topics import Topic
+from edgebp.protocol import phase
+from edgebp.protocol.wire import codec, documents
+from edgebp.protocol.wire.messages import AuditMessage, LoopyMessage, Message
+from edgebp.protocol.wire.topics import Topic
 
 
 def decode(topic: Topic, payload: bytes) -> dict[str, Any]:
@@ -16,13 +17,13 @@ def decode(topic: Topic, payload: bytes) -> dict[str, Any]:
     record: dict[str, Any] = {"topic": str(topic), "bytes": len(payload)}
     try:
         if topic.channel == "bp":
-            record["payload"] = _message(wire.decode(payload))
+            record["payload"] = _message(codec.decode(payload))
         elif topic.channel == "phase":
             fingerprint, angles = phase.decode(payload)
             stamped = [{"time_us": time_us, "angle_deg": degrees} for time_us, degrees in angles]
             record["payload"] = {"fingerprint": f"{fingerprint:08x}", "angles": stamped}
         else:
-            record["payload"] = documents.load(payload, wire.MAX_BYTES) if payload else None
+            record["payload"] = documents.load(payload, codec.MAX_BYTES) if payload else None
             json.dumps(record["payload"], allow_nan=False)
     except (ProtocolError, ValueError, RecursionError) as error:
         record.pop("payload", None)

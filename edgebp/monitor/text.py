@@ -5,7 +5,7 @@ from __future__ import annotations
 from collections.abc import Sequence
 from typing import Any
 
-from edgebp.grid.models import Flow
+from edgebp.measurement.models import Flow
 
 _AC_BRANCH_COLUMNS = {
     "flow (Mvar)": ("flow_mvar", "z.4f"),

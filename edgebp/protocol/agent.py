@@ -17,19 +17,20 @@ from itertools import count
 from typing import TYPE_CHECKING, Any
 
 from edgebp.errors import InputError, ProtocolError
-from edgebp.grid.ageing import Ageing
-from edgebp.grid.reading import Reading
-from edgebp.protocol import documents, report, wire
-from edgebp.protocol.faults import Faults, log
-from edgebp.protocol.intake import Intake
-from edgebp.protocol.messages import Envelope, Message
+from edgebp.measurement.ageing import Ageing
+from edgebp.measurement.reading import Reading
+from edgebp.protocol import report
+from edgebp.protocol.area.hosted import Heard, HostedArea
+from edgebp.protocol.area.readings import Intake
+from edgebp.protocol.membership.failover import SILENT_BEATS
+from edgebp.protocol.membership.heartbeats import Heartbeats, other_grid
 from edgebp.protocol.pacing import Pacer
 from edgebp.protocol.plan import Plan
-from edgebp.protocol.post import Heard, Post
-from edgebp.protocol.roster import Roster, other_grid
+from edgebp.protocol.problems import Problems, log
 from edgebp.protocol.switching import Switchboard
-from edgebp.protocol.topics import Publication, Topic
-from edgebp.protocol.watch import SILENT_BEATS
+from edgebp.protocol.wire import codec, documents
+from edgebp.protocol.wire.messages import Envelope, Message
+from edgebp.protocol.wire.topics import Publication, Topic
 
 if TYPE_CHECKING:
     from edgebp.protocol.phase import Phase
@@ -56,10 +57,10 @@ class Agent:
     ) -> None:
         self._paced = paced
         self.plan, self.name, self.area = plan, name, plan.area_named[name]
-        self.faults = Faults(name)
-        self.roster = Roster(plan, self.area, self.faults, boot=boot, now=now)
+        self.faults = Problems(name)
+        self.heartbeats = Heartbeats(plan, self.area, self.faults, boot=boot, now=now)
         self.switchboard = Switchboard(plan.grid)
-        self.own = Post(plan, self.area, self.switchboard, standing_in=False, paced=paced)
+        self.own = HostedArea(plan, self.area, self.switchboard, standing_in=False, paced=paced)
         self.posts = {self.area: self.own}
         self.intake = Intake(plan, self.own, self.switchboard, ageing or Ageing())
         self.phase: Phase | None = None
@@ -79,7 +80,7 @@ class Agent:
 
     def connected(self, now: float) -> None:
         self.online = True
-        self.roster.connected()
+        self.heartbeats.connected()
         self._next_beat = now
         self._repeat()
 
@@ -97,26 +98,26 @@ class Agent:
 
     def receive(self, topic: str, payload: bytes, now: float, *, retained: bool = False) -> None:
         """Never raises: what cannot be used is counted and dropped."""
-        where, self.roster.last_contact = Topic.parse(topic), self.roster.beat
+        where, self.heartbeats.last_contact = Topic.parse(topic), self.heartbeats.beat
         if retained and where and (where.channel, where.agent) == ("status", self.name):
-            self.roster.glimpse(payload, now)
+            self.heartbeats.glimpse(payload, now)
         # A retained payload may be of any age, which matters to everything but a breaker's state.
         if where is None or not payload or (retained and where.channel != "breaker"):
             return
         self._bytes_this_beat += len(payload) + PAYLOAD_COST_BYTES
-        flooded = self.roster.lag >= SHED_BEATS and self._bytes_this_beat > SHED_OVER_BYTES
+        flooded = self.heartbeats.lag >= SHED_BEATS and self._bytes_this_beat > SHED_OVER_BYTES
         try:
             if flooded and where.channel != "status":
                 raise ProtocolError("flood", "more is arriving than this agent can keep up with")
             if where.channel == "bp":
-                self._take_message(wire.decode(payload), where.agent, now)
+                self._take_message(codec.decode(payload), where.agent, now)
             elif where.channel == "reading":
                 self._take_readings(payload, now)
             elif where.channel == "breaker":
                 self._take_breakers(documents.load_object(payload, fingerprint=str, breakers=list))
             elif where.channel == "phase" and self.phase:
                 self.phase.receive(where.agent, payload, now)
-            elif where.channel == "status" and self.roster.hear(where.agent, payload, now):
+            elif where.channel == "status" and self.heartbeats.hear(where.agent, payload, now):
                 self._repeat()
         except ProtocolError as error:
             self.faults.drop(error.reason, f"dropped a payload on {topic}: {error}", now)
@@ -137,7 +138,7 @@ class Agent:
             return
         if target not in self.posts or source in self.posts:
             return  # sent before the hosting changed
-        if publisher == self.plan.name[source] or not self.roster.watch.alive(source):
+        if publisher == self.plan.name[source] or not self.heartbeats.failover.alive(source):
             self.posts[target].receive(message, publisher, now)
 
     def _take_readings(self, payload: bytes, now: float) -> None:
@@ -166,10 +167,10 @@ class Agent:
     def poll(self, now: float, unix_time: float) -> list[Publication]:
         """Bring `subscriptions` into force first, then publish these in order."""
         self._keep_time(now)
-        self._speaking = self.online and not self.roster.standing_by(now)
+        self._speaking = self.online and not self.heartbeats.standing_by(now)
         if not self._speaking:
             return []
-        if self.roster.watch.changed:
+        if self.heartbeats.failover.changed:
             self._review_hosting(now)
         out = self.phase.publications() if self.phase else []
         if self._status.pending:
@@ -212,13 +213,13 @@ class Agent:
 
     def will(self) -> Publication:
         """For the present connection, or else for the next."""
-        connections = self.roster.connections + (not self.online)
-        status = {"state": "offline", "boot": self.roster.boot, "connections": connections}
+        connections = self.heartbeats.connections + (not self.online)
+        status = {"state": "offline", "boot": self.heartbeats.boot, "connections": connections}
         return self._document("status", status)
 
     def farewell(self, now: float, unix_time: float) -> list[Publication]:
         """What to publish on leaving in good order."""
-        if self.roster.standing_by(now):
+        if self.heartbeats.standing_by(now):
             return []
         withdrawn = self._stamp(unix_time) | report.nothing()
         return [self._document("estimate", withdrawn), self.will()]
@@ -230,12 +231,12 @@ class Agent:
             self._next_ageing = (math.floor(now / self._age_step_s + 1e-6) + 1) * self._age_step_s
         if now >= self._next_beat:
             self._next_beat = now + self.plan.rules.heartbeat_s
-            self.roster.beat += 1
+            self.heartbeats.beat += 1
             self._status.pending, self._bytes_this_beat = True, 0
             self._mark_overdue(now)
             if self.online and self._far_behind:
                 self.faults.note("echo", "its heartbeats come back late, or not at all", now)
-            if self.roster.beat % REPEAT_BEATS == 0:
+            if self.heartbeats.beat % REPEAT_BEATS == 0:
                 self._repeat()
 
     def _repeat(self) -> None:
@@ -245,8 +246,8 @@ class Agent:
 
     def _mark_overdue(self, now: float) -> None:
         def is_overdue(heard: Heard) -> bool:
-            silent = self.roster.watch.silent(self.plan.area_named[heard.publisher])
-            return silent or now - heard.at > self.roster.timeout_s or self._far_behind
+            silent = self.heartbeats.failover.silent(self.plan.area_named[heard.publisher])
+            return silent or now - heard.at > self.heartbeats.timeout_s or self._far_behind
 
         for post in self.posts.values():
             post.mark_overdue(is_overdue)
@@ -254,10 +255,10 @@ class Agent:
     @property
     def _far_behind(self) -> bool:
         """Messages may then arrive regularly, and yet be old."""
-        return self.roster.lag > SILENT_BEATS
+        return self.heartbeats.lag > SILENT_BEATS
 
     def _review_hosting(self, now: float) -> None:
-        watch = self.roster.watch
+        watch = self.heartbeats.failover
         watch.review()
         self._mark_overdue(now)
         hosted = self.posts.keys() - {self.area}
@@ -265,7 +266,7 @@ class Agent:
             for area in hosted - watch.hosted:
                 del self.posts[area]
             for area in sorted(watch.hosted - hosted):
-                self.posts[area] = Post(
+                self.posts[area] = HostedArea(
                     self.plan, area, self.switchboard, standing_in=True, paced=self._paced
                 )
             names = ", ".join(self.plan.name[area] for area in sorted(watch.hosted))
@@ -278,7 +279,7 @@ class Agent:
         topic, name = self.plan.topic, self.plan.name
         return frozenset(
             [topic("reading", self.name)]
-            + [topic("status", name[area]) for area in (self.area, *self.roster.watch.peers)]
+            + [topic("status", name[area]) for area in (self.area, *self.heartbeats.failover.peers)]
             + [topic("bp", "+", name[area]) for area in self.posts]
             + [topic("breaker", name[area]) for area in self.posts]
             + (self.phase.subscriptions if self.phase else [])
@@ -302,19 +303,19 @@ class Agent:
             for meter, rejected in self.own.auditor.verdicts(self.own.provenance()[0], now):
                 self.intake.set_rejected(meter, rejected)
 
-    def _dispatch(self, message: Message, now: float, out: list[Publication]) -> Post | None:
+    def _dispatch(self, message: Message, now: float, out: list[Publication]) -> HostedArea | None:
         target = message.envelope.target
         if target in self.posts:
             self.posts[target].receive(message, self.name, now)
         else:
             self._sent += 1
             topic = self.plan.topic("bp", self.name, self.plan.name[target])
-            out.append(Publication(topic, wire.encode(message)))
+            out.append(Publication(topic, codec.encode(message)))
         return self.posts.get(target)
 
     def _envelope(self, source: int, target: int) -> Envelope:
         return Envelope(
-            self.plan.fingerprint, source, target, self.roster.boot, next(self._sequence)
+            self.plan.fingerprint, source, target, self.heartbeats.boot, next(self._sequence)
         )
 
     def _send_breakers(self, out: list[Publication]) -> None:
@@ -337,15 +338,15 @@ class Agent:
             "dropped": self.faults.dropped,
             "problems": self.faults.problems(now),
         }
-        return self._document("status", self.roster.status(now) | self.about | counters)
+        return self._document("status", self.heartbeats.status(now) | self.about | counters)
 
     def _stamp(self, unix_time: float) -> dict[str, Any]:
         return {
             "agent": self.name,
-            "boot": self.roster.boot,
-            "beat": self.roster.beat,
+            "boot": self.heartbeats.boot,
+            "beat": self.heartbeats.beat,
             "time": round(unix_time, 6),
-            "valid_for_s": self.roster.timeout_s,
+            "valid_for_s": self.heartbeats.timeout_s,
         }
 
     def _document(self, channel: str, document: dict[str, Any]) -> Publication:

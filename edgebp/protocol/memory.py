@@ -6,8 +6,8 @@ from dataclasses import replace
 from typing import Any
 
 from edgebp.errors import InputError, ProtocolError
-from edgebp.protocol import documents
 from edgebp.protocol.agent import Agent
+from edgebp.protocol.wire import documents
 
 
 def remember(agent: Agent, now: float) -> dict[str, Any]:

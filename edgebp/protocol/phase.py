@@ -15,9 +15,9 @@ from typing import NamedTuple
 import msgpack
 
 from edgebp.errors import ProtocolError
+from edgebp.protocol.membership.heartbeats import other_grid
 from edgebp.protocol.plan import Plan
-from edgebp.protocol.roster import other_grid
-from edgebp.protocol.topics import Publication
+from edgebp.protocol.wire.topics import Publication
 
 VERSION = 1
 # Every standard rate puts its frames on these ticks, though PMUs round their stamps differently.

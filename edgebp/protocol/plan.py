@@ -11,13 +11,13 @@ from functools import cached_property
 import numpy as np
 
 from edgebp.errors import InputError
-from edgebp.grid.model import Grid
-from edgebp.grid.prior import Prior
-from edgebp.grid.reading import KINDS
+from edgebp.grid.network import Grid
 from edgebp.inference.audit import THRESHOLD
 from edgebp.inference.partition import partition
 from edgebp.inference.tree import breadth_first, spanning_tree
-from edgebp.protocol.topics import level
+from edgebp.measurement.prior import Prior
+from edgebp.measurement.reading import KINDS
+from edgebp.protocol.wire.topics import level
 
 _NAME = re.compile(r"[A-Za-z0-9][A-Za-z0-9_.-]{0,63}")
 

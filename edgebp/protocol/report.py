@@ -6,13 +6,13 @@ import math
 from collections.abc import Sequence
 from typing import Any
 
-from edgebp.protocol import documents
-from edgebp.protocol.messages import Provenance
+from edgebp.protocol.area.hosted import HostedArea
 from edgebp.protocol.plan import Plan
-from edgebp.protocol.post import Post
+from edgebp.protocol.wire import documents
+from edgebp.protocol.wire.messages import Provenance
 
 
-def report(plan: Plan, posts: Sequence[Post], now: float, stamp: dict[str, Any]) -> bytes:
+def report(plan: Plan, posts: Sequence[HostedArea], now: float, stamp: dict[str, Any]) -> bytes:
     """As JSON. `posts` are complete, and the first is the agent's own."""
     sources = [post.provenance() for post in posts]
     own, oldest = sources[0]
@@ -42,7 +42,7 @@ def report(plan: Plan, posts: Sequence[Post], now: float, stamp: dict[str, Any])
     return documents.joined(documents.dump(document), posts[0].auditor.report(own, now))
 
 
-def revision(post: Post) -> object:
+def revision(post: HostedArea) -> object:
     """Changes whenever the post's part of the report does."""
     return post.revision, post.auditor.revision, post.rounds and post.rounds.verdict
 

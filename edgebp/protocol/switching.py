@@ -12,16 +12,16 @@ from collections.abc import Collection, Iterable
 from typing import Any
 
 from edgebp.errors import InputError, ProtocolError
-from edgebp.grid.breakers import Topology
-from edgebp.grid.model import Grid
-from edgebp.protocol.documents import require
-from edgebp.protocol.messages import BreakerState
+from edgebp.grid.network import Grid
+from edgebp.grid.state import GridState
+from edgebp.protocol.wire.documents import require
+from edgebp.protocol.wire.messages import BreakerState
 
 
 class Switchboard:
     def __init__(self, grid: Grid) -> None:
         self.grid = grid
-        self.topology = Topology(grid)
+        self.topology = GridState(grid)
         self.states: dict[tuple[int, int], BreakerState] = {}
         self.changed = False  # set here, cleared by whoever acts on it
         self.revision = 0

@@ -12,7 +12,7 @@ from pathlib import Path
 from typing import NamedTuple
 
 from edgebp.errors import EdgebpError
-from edgebp.protocol.topics import Publication
+from edgebp.protocol.wire.topics import Publication
 from edgebp.runtime.config import Config
 from edgebp.runtime.feeds import check_sources
 from edgebp.runtime.uplink import LONGEST_RETRY_S, PATIENCE_S

@@ -8,15 +8,15 @@ from dataclasses import dataclass, field, fields, replace
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
-from edgebp.grid.ageing import Ageing
-from edgebp.grid.history import read_history
-from edgebp.grid.load import load_grid
-from edgebp.grid.models import MODELS
-from edgebp.grid.prior import Prior
-from edgebp.grid.reading import METER_KINDS
-from edgebp.grid.settings import Section
+from edgebp.formats.grids.load import load_grid
+from edgebp.formats.history import read_history
+from edgebp.formats.settings import Section
 from edgebp.inference.audit import MODES
 from edgebp.inference.estimator import METHODS, check_method
+from edgebp.measurement.ageing import Ageing
+from edgebp.measurement.models import MODELS
+from edgebp.measurement.prior import Prior
+from edgebp.measurement.reading import METER_KINDS
 from edgebp.protocol.agent import AGE_STEP_S
 from edgebp.protocol.plan import Plan, Rules
 from edgebp.transport.brokers import BROKER_KEYS, read_brokers

@@ -12,10 +12,10 @@ from functools import partial
 from time import monotonic
 
 from edgebp.errors import EdgebpError, InputError
-from edgebp.grid.reading import Quantity, Reading, checked
+from edgebp.measurement.reading import Quantity, Reading, checked
 from edgebp.protocol.agent import Agent
-from edgebp.protocol.faults import Faults
 from edgebp.protocol.phase import Angle, Phase, unwrap
+from edgebp.protocol.problems import Problems
 from edgebp.runtime.config import Config
 from edgebp.sources.health import Health, printable
 from edgebp.sources.point import Point
@@ -132,7 +132,7 @@ class Feeds:
             for source in config.sources
         ]
         # One each, so that many failed sources crowd out neither each other nor the agent's own.
-        self._faults = [Faults(config.name) for _ in self._feeds]
+        self._faults = [Problems(config.name) for _ in self._feeds]
         self._report()
 
     async def run(self) -> None:

@@ -6,7 +6,7 @@ import os
 from functools import cached_property
 from pathlib import Path
 
-from edgebp.grid.settings import Section
+from edgebp.formats.settings import Section
 from edgebp.protocol.plan import Plan
 from edgebp.runtime import config
 from edgebp.transport.brokers import read_brokers

@@ -10,7 +10,7 @@ import time
 from collections.abc import AsyncIterator
 from typing import Any
 
-from edgebp.grid.reading import Reading
+from edgebp.measurement.reading import Reading
 from edgebp.protocol.agent import Agent
 from edgebp.runtime.config import load_config
 from edgebp.runtime.state import StateFile
@@ -75,7 +75,9 @@ class AgentService:
         try:
             async with asyncio.TaskGroup() as group:
                 tasks = [group.create_task(self._uplink.run())]
-                tasks.append(group.create_task(report_to_systemd(lambda: self._agent.roster.beat)))
+                tasks.append(
+                    group.create_task(report_to_systemd(lambda: self._agent.heartbeats.beat))
+                )
                 if self._state:
                     tasks.append(group.create_task(self._state.keep()))
                 if self._feeds:

@@ -13,9 +13,10 @@ from pathlib import Path
 from typing import Any
 
 from edgebp.errors import ProtocolError
-from edgebp.protocol import documents, memory
+from edgebp.protocol import memory
 from edgebp.protocol.agent import Agent
 from edgebp.protocol.pacing import Pacer
+from edgebp.protocol.wire import documents
 from edgebp.runtime.clock import Moment
 
 log = logging.getLogger("edgebp")
@@ -80,7 +81,7 @@ class StateFile:
         if self._writing:  # a thread cannot be cancelled
             await asyncio.wait([self._writing])
         agent, revisions = self._agent, self._revisions()
-        if agent.roster.standing_by(time.monotonic()):  # the file is its namesake's
+        if agent.heartbeats.standing_by(time.monotonic()):  # the file is its namesake's
             return
         state = self._owner | {"moment": Moment.now()} | memory.remember(agent, time.monotonic())
         document = {"version": VERSION, "sha256": _checksum(state), "state": state}

@@ -57,13 +57,13 @@ class Uplink:
         retry_s = FIRST_RETRY_S
         try:
             for address in cycle(self._brokers):
-                began, connections = time.monotonic(), self._agent.roster.connections
+                began, connections = time.monotonic(), self._agent.heartbeats.connections
                 try:
                     await self._session(address)
                 except EdgebpError as error:
                     self._agent.faults.note("broker", f"{error}; retrying", time.monotonic())
                 lasted = time.monotonic() - began > LONGEST_RETRY_S
-                if lasted and self._agent.roster.connections > connections:
+                if lasted and self._agent.heartbeats.connections > connections:
                     retry_s = FIRST_RETRY_S
                 # Jitter, so that a fleet does not return to a restarted broker all at once.
                 pause_s = retry_s * random.uniform(0.5, 1) / len(self._brokers)
@@ -78,11 +78,11 @@ class Uplink:
 
     async def _session(self, address: mqtt.Address) -> None:
         agent = self._agent
-        will, patience_s = agent.will(), max(PATIENCE_S, agent.roster.timeout_s)
+        will, patience_s = agent.will(), max(PATIENCE_S, agent.heartbeats.timeout_s)
         async with mqtt.connect(
             address,
             # With the boot in it, a second agent of this name cannot push the first off.
-            identifier=f"edgebp-{agent.name}-{agent.roster.boot:08x}",
+            identifier=f"edgebp-{agent.name}-{agent.heartbeats.boot:08x}",
             will=aiomqtt.Will(will.topic, will.payload, retain=True),
             keepalive_s=round(2 * patience_s),
             timeout_s=patience_s,
@@ -96,7 +96,7 @@ class Uplink:
             try:
                 while not (lost.done() or self._failure.done()):
                     await asyncio.wait([lost], timeout=agent.plan.rules.heartbeat_s)
-                    if agent.roster.deserted:  # MQTT's keepalive would take far longer to tell
+                    if agent.heartbeats.deserted:  # MQTT's keepalive would take far longer to tell
                         raise aiomqtt.MqttError("it does not return this agent's heartbeats")
                 if lost.done():
                     await lost

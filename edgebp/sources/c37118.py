@@ -10,7 +10,7 @@ import time
 from collections.abc import AsyncIterator, Awaitable, Callable
 
 from edgebp.errors import EdgebpError, InputError, ProtocolError
-from edgebp.grid.settings import Section
+from edgebp.formats.settings import Section
 from edgebp.protocol.phase import TICKS_PER_S, tick
 from edgebp.sources import frames
 from edgebp.sources.channels import CHANNEL_KEYS, Channel

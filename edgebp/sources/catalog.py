@@ -5,9 +5,9 @@ from __future__ import annotations
 from collections import Counter
 from dataclasses import dataclass
 
-from edgebp.grid.reading import locate
-from edgebp.grid.settings import Section
-from edgebp.protocol.intake import MOST_METERS_AT_A_BUS
+from edgebp.formats.settings import Section
+from edgebp.measurement.reading import locate
+from edgebp.protocol.area.readings import MOST_METERS_AT_A_BUS
 from edgebp.protocol.plan import Plan
 from edgebp.sources import custom
 from edgebp.sources.c37118 import C37118

@@ -7,7 +7,7 @@ import math
 from collections.abc import Sequence
 
 from edgebp.errors import InputError
-from edgebp.grid.settings import Section
+from edgebp.formats.settings import Section
 from edgebp.sources.frames import Sample, Station
 from edgebp.sources.point import Point
 

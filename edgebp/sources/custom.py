@@ -9,8 +9,8 @@ import inspect
 from typing import Any, SupportsFloat
 
 from edgebp.errors import EdgebpError
-from edgebp.grid.settings import Section
-from edgebp.grid.text import read_text
+from edgebp.formats.settings import Section
+from edgebp.formats.text import read_text
 from edgebp.sources.source import Outlet, Site, Source
 
 GROUP = "edgebp.sources"

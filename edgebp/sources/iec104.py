@@ -12,7 +12,7 @@ from collections import defaultdict
 from typing import Any
 
 from edgebp.errors import EdgebpError
-from edgebp.grid.settings import Section
+from edgebp.formats.settings import Section
 from edgebp.sources.point import Point
 from edgebp.sources.source import Endpoint, Outlet, Site, Source, cancelled, load_library, whole
 

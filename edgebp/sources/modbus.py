@@ -10,7 +10,7 @@ from dataclasses import dataclass
 from typing import TYPE_CHECKING
 
 from edgebp.errors import EdgebpError
-from edgebp.grid.settings import Section
+from edgebp.formats.settings import Section
 from edgebp.sources.point import Point
 from edgebp.sources.source import Endpoint, Outlet, Site, Source, cancelled, load_library, whole
 

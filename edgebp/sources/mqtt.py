@@ -7,8 +7,8 @@ from itertools import cycle
 from typing import Any
 
 from edgebp.errors import EdgebpError, InputError, ProtocolError
-from edgebp.grid.settings import Section
-from edgebp.protocol import documents
+from edgebp.formats.settings import Section
+from edgebp.protocol.wire import documents
 from edgebp.sources.point import Point
 from edgebp.sources.source import Outlet, Site, Source
 from edgebp.transport import mqtt

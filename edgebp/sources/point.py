@@ -6,8 +6,9 @@ import math
 from dataclasses import dataclass, field, replace
 
 from edgebp.errors import InputError
-from edgebp.grid.model import Grid
-from edgebp.grid.reading import (
+from edgebp.formats.settings import Section
+from edgebp.grid.network import Grid
+from edgebp.measurement.reading import (
     BRANCH_KINDS,
     KINDS,
     MAX_METER_NAME,
@@ -16,7 +17,6 @@ from edgebp.grid.reading import (
     Reading,
     checked,
 )
-from edgebp.grid.settings import Section
 
 _ANALOG_KEYS = ("std", "scale", "sign", "offset", "lifetime_s", "end_std")
 POINT_KEYS = ("kind", "bus", "to_bus", "circuit", "meter", *_ANALOG_KEYS, "invert")

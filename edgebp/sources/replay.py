@@ -7,9 +7,9 @@ import time
 from collections import defaultdict
 from dataclasses import replace
 
-from edgebp.grid.reading import Quantity, Reading, locate
-from edgebp.grid.readings_file import read_readings
-from edgebp.grid.settings import Section
+from edgebp.formats.readings import read_readings
+from edgebp.formats.settings import Section
+from edgebp.measurement.reading import Quantity, Reading, locate
 from edgebp.sources.point import Point
 from edgebp.sources.source import Outlet, Site, Source
 

@@ -17,9 +17,9 @@ from importlib import import_module
 from typing import ClassVar, NamedTuple, Protocol
 
 from edgebp.errors import EdgebpError
-from edgebp.grid.model import Grid
-from edgebp.grid.reading import Reading
-from edgebp.grid.settings import Section
+from edgebp.formats.settings import Section
+from edgebp.grid.network import Grid
+from edgebp.measurement.reading import Reading
 from edgebp.sources.point import Point
 
 

@@ -5,7 +5,7 @@ from __future__ import annotations
 from dataclasses import replace
 
 from edgebp.errors import InputError
-from edgebp.grid.settings import Section
+from edgebp.formats.settings import Section
 from edgebp.transport.credentials import Credentials
 from edgebp.transport.mqtt import Address
 

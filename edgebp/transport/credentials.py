@@ -12,7 +12,7 @@ from pathlib import Path
 from typing import NoReturn
 
 from edgebp.errors import InputError
-from edgebp.grid.text import read_text
+from edgebp.formats.text import read_text
 
 _MAX_PASSWORD_BYTES = 2**16 - 1
 

@@ -17,7 +17,7 @@ from typing import Any, Self
 import aiomqtt
 
 from edgebp.errors import EdgebpError, InputError
-from edgebp.protocol.topics import Publication
+from edgebp.protocol.wire.topics import Publication
 from edgebp.transport.credentials import Credentials, explain_tls_failure
 
 DEFAULT_PORT, DEFAULT_TLS_PORT = 1883, 8883

@@ -12,7 +12,7 @@ import pytest
 
 from benchmarks.cases import source
 from edgebp.runtime.broker import free_port
-from tests.commands import (
+from harness.commands import (
     EDGEBP,
     alive,
     assert_matches_case,
@@ -25,7 +25,7 @@ from tests.commands import (
     until,
     wait_until,
 )
-from tests.needs import ROOT, need, program, reference_case
+from harness.needs import ROOT, need, program, reference_case
 
 PAPER_ANGLES = {3: -12.9536631292105, 8: -13.9070545899204, 14: -17.1882875702935}
 

@@ -5,10 +5,10 @@ from dataclasses import replace
 import pytest
 
 from edgebp import Reading, load_grid
-from tests import oracle
-from tests.commands import assert_matches_case, edgebp, edgebp_json
-from tests.needs import ROOT, reference_case
-from tests.random_cases import scada, write_readings
+from harness import oracle
+from harness.cases import scada, write_readings
+from harness.commands import assert_matches_case, edgebp, edgebp_json
+from harness.needs import ROOT, reference_case
 
 CASES = ["ieee14", "ieee14-stiff", "awkward", "ieee118", "ieee118-stiff", "ieee300", "pegase1354"]
 READINGS = ROOT / "examples" / "readings.csv"

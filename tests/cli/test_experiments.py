@@ -4,10 +4,10 @@ import random
 import pytest
 from matplotlib.image import imread
 
-from edgebp.grid.load import load_grid
-from tests import oracle
-from tests.commands import edgebp, edgebp_json
-from tests.random_cases import scada, write_readings
+from edgebp.formats.grids.load import load_grid
+from harness import oracle
+from harness.cases import scada, write_readings
+from harness.commands import edgebp, edgebp_json
 
 IEEE14 = load_grid("ieee14")
 

@@ -11,7 +11,7 @@ import pytest
 
 from edgebp.cli import COMMANDS, main
 from edgebp.errors import EdgebpError, InputError
-from tests.needs import program
+from harness.needs import program
 
 
 @pytest.fixture
@@ -84,7 +84,7 @@ def test_an_error_sets_the_status(command, capsys, error, status, message):
 
 def test_progress_and_warnings_go_to_standard_error_once(command, capsys):
     def talk():
-        log = logging.getLogger("edgebp.fleet")
+        log = logging.getLogger("edgebp.emulation")
         log.debug("detail")
         log.info("starting")
         log.warning("bus %d is silent", 4)

@@ -6,7 +6,7 @@ import socket
 import tempfile
 from pathlib import Path
 
-from tests.commands import PATIENCE_S
+from harness.commands import PATIENCE_S
 
 
 class Manager(contextlib.ExitStack):

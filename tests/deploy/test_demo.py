@@ -2,8 +2,8 @@ import re
 import subprocess
 import sys
 
-from tests.field import library
-from tests.needs import ROOT, program
+from harness.devices import library
+from harness.needs import ROOT, program
 
 
 def test_provisioned_bundles_reach_the_true_angles_from_three_protocols():

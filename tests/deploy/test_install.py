@@ -14,10 +14,10 @@ from pathlib import Path
 import pytest
 
 from edgebp.runtime.config import write_config
-from tests.commands import PATIENCE_S, background
-from tests.needs import ROOT, need, program
-from tests.random_cases import scada
-from tests.real import RealFleet
+from harness.cases import scada
+from harness.commands import PATIENCE_S, background
+from harness.fleets import RealFleet
+from harness.needs import ROOT, need, program
 
 PYTHON = "/usr/bin/python3"  # a device's: the agent's user may not reach the one that runs tests
 AREAS = {"all": [*range(1, 15)]}
@@ -51,7 +51,7 @@ class Device:
         self.root, self.kit, self.bundle, self.home = root, kit, bundle, root / "opt/edgebp"
         self.path = os.environ["PATH"]
         bundle.mkdir()
-        shutil.copy(ROOT / "edgebp/grid/builtin/ieee14.m", bundle)
+        shutil.copy(ROOT / "edgebp/formats/grids/builtin/ieee14.m", bundle)
         (bundle / "agent.key").touch(0o600)
         self.configure()
 
@@ -127,7 +127,7 @@ async def test_an_agent_is_installed_and_upgraded_and_keeps_its_readings(device,
     assert (root / "etc/edgebp/agent.key").read_text() == "renewed"
 
     async with RealFleet(fleet.folder, any_broker.address, areas=AREAS) as later:
-        later.readings, later.ledger = fleet.readings, fleet.ledger
+        later.readings, later.fed = fleet.readings, fleet.fed
         with device.agent():
             await later.settles()  # with nothing fed
 

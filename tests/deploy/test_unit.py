@@ -10,11 +10,11 @@ from pathlib import Path
 import pytest
 
 from edgebp.runtime.clock import Moment
-from tests.commands import EDGEBP, background
+from harness.cases import scada
+from harness.commands import EDGEBP, background
+from harness.fleets import RealFleet
+from harness.needs import ROOT, program
 from tests.deploy.manager import Manager
-from tests.needs import ROOT, program
-from tests.random_cases import scada
-from tests.real import RealFleet
 
 UNIT = ROOT / "deploy/edgebp.service"
 

@@ -5,9 +5,9 @@ import numpy as np
 import pytest
 
 from edgebp import Estimator, InputError, Reading, load_grid
-from edgebp.grid.ac_powerflow import AcPowerFlow
-from edgebp.grid.reading import locate
-from tests.ac_peers import AcCase, Pandapower, state_of
+from edgebp.grid.ac_flow import AcPowerFlow
+from edgebp.measurement.reading import locate
+from harness.ac_peers import AcCase, Pandapower, state_of
 
 pytestmark = pytest.mark.filterwarnings("ignore")  # the peers'
 

@@ -7,9 +7,9 @@ from scipy.stats import chi2
 
 from edgebp import Estimator, Reading, load_grid
 from edgebp.inference.audit import chi_square_tail
-from tests import oracle
-from tests.random_cases import measured, random_breaker, random_grid, random_readings, scada
-from tests.textbook import Textbook
+from harness import oracle
+from harness.cases import measured, random_breaker, random_grid, random_readings, scada
+from harness.textbook import Textbook
 
 IEEE14 = load_grid("ieee14")
 

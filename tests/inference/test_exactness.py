@@ -4,21 +4,21 @@ from dataclasses import replace
 import numpy as np
 import pytest
 
-from edgebp.grid.ageing import NO_AGEING
-from edgebp.grid.breakers import Topology
-from edgebp.grid.load import load_grid
-from edgebp.grid.model import Branch, Bus, Grid
-from edgebp.grid.prior import Prior
-from edgebp.grid.reading import Reading, locate
+from edgebp.formats.grids.load import load_grid
+from edgebp.grid.network import Branch, Bus, Grid
+from edgebp.grid.state import GridState
 from edgebp.inference import gaussian
 from edgebp.inference.area import Area
 from edgebp.inference.estimator import Estimator
-from tests import oracle
-from tests.random_cases import random_grid, random_readings, scada
+from edgebp.measurement.ageing import NO_AGEING
+from edgebp.measurement.prior import Prior
+from edgebp.measurement.reading import Reading, locate
+from harness import oracle
+from harness.cases import random_grid, random_readings, scada
 
 
 def whole(grid, readings, **options):
-    area = Area(Prior(grid), Topology(grid), list(grid.position), {}, **options)
+    area = Area(Prior(grid), GridState(grid), list(grid.position), {}, **options)
     for reading in readings:
         area.put(locate(reading, grid), NO_AGEING.apply(reading), 0.0)
     return area

@@ -2,15 +2,15 @@ import random
 
 import pytest
 
+from edgebp.emulation.network import Conditions
 from edgebp.errors import EdgebpError
-from edgebp.grid.load import load_grid
-from edgebp.grid.reading import Reading
+from edgebp.formats.grids.load import load_grid
 from edgebp.inference.estimator import Estimator
+from edgebp.measurement.reading import Reading
 from edgebp.protocol.plan import Rules
-from edgebp.protocol.simulation import Conditions
-from tests import oracle
-from tests.random_cases import random_grid, random_readings, scada
-from tests.simulated import Fleet
+from harness import oracle
+from harness.cases import random_grid, random_readings, scada
+from harness.simulated import WatchedFleet
 
 IEEE14 = load_grid("ieee14")
 METERED = scada(IEEE14, rng=random.Random(1))
@@ -58,7 +58,7 @@ def test_on_random_grids_it_is_right_or_says_that_it_is_not():
 
 @pytest.mark.parametrize("agents", [1, 3, 14])
 def test_across_agents_it_converges_shows_nothing_before_and_then_falls_quiet(agents):
-    fleet = Fleet(IEEE14, agents, rules=Rules(method="loopy"))
+    fleet = WatchedFleet(IEEE14, agents, rules=Rules(method="loopy"))
     fleet.conditions = Conditions(delay_s=(0.0001, 0.002), duplication=0.05)
     fleet.after(0.1)
     fleet.give(*METERED)
@@ -72,7 +72,7 @@ def test_across_agents_it_converges_shows_nothing_before_and_then_falls_quiet(ag
 
 def test_across_agents_it_survives_a_restart_and_a_death():
     grid = load_grid("ieee14")
-    fleet = Fleet(grid, 3, rules=Rules(method="loopy"))
+    fleet = WatchedFleet(grid, 3, rules=Rules(method="loopy"))
     fleet.give(*METERED)
     fleet.after(1)
     for name in fleet.plan.area_named:

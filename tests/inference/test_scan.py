@@ -4,8 +4,8 @@ from dataclasses import replace
 import pytest
 
 from edgebp import Estimator, InputError, Reading, load_grid
-from tests import oracle
-from tests.random_cases import random_breaker, random_grid, random_readings
+from harness import oracle
+from harness.cases import random_breaker, random_grid, random_readings
 
 
 @pytest.mark.parametrize("seed", range(30))

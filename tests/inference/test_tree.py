@@ -3,10 +3,10 @@ import random
 import pytest
 
 from edgebp.errors import InputError
-from edgebp.grid.load import load_grid
+from edgebp.formats.grids.load import load_grid
 from edgebp.inference.partition import partition
 from edgebp.inference.tree import breadth_first, longest_path, spanning_tree
-from tests.random_cases import random_grid
+from harness.cases import random_grid
 
 
 def tree_of(grid):

@@ -1,7 +1,7 @@
 import pytest
 from playwright.sync_api import expect, sync_playwright
 
-from tests.needs import program
+from harness.needs import program
 
 OFFLINE = [
     "--disable-gpu",

@@ -2,7 +2,7 @@ from itertools import combinations
 
 import pytest
 
-from edgebp.grid.load import load_grid
+from edgebp.formats.grids.load import load_grid
 from edgebp.monitor.dashboard.layout import lay_out
 
 

@@ -14,11 +14,11 @@ import pytest
 from paho.mqtt.publish import single
 from playwright.sync_api import expect
 
-from edgebp.grid.load import load_grid
+from edgebp.formats.grids.load import load_grid
 from edgebp.protocol.plan import divide
 from edgebp.runtime.config import write_config
 from edgebp.transport.mqtt import Address
-from tests.commands import EDGEBP, background, line_matching
+from harness.commands import EDGEBP, background, line_matching
 from tests.monitor.watched import (
     MARKUP,
     ac_estimate,

@@ -8,16 +8,16 @@ import sys
 import pytest
 from prometheus_client.parser import text_string_to_metric_families
 
-from edgebp.grid.load import load_grid
-from edgebp.grid.prior import Prior
+from edgebp.emulation.network import SimulatedNetwork
+from edgebp.formats.grids.load import load_grid
+from edgebp.measurement.prior import Prior
 from edgebp.monitor.dashboard import history, metrics, terminal
-from edgebp.monitor.dashboard.board import Board
 from edgebp.monitor.dashboard.drawing import tree_links
 from edgebp.monitor.dashboard.fleet import HeardFleet
+from edgebp.monitor.dashboard.live import Dashboard
 from edgebp.monitor.progress import screen
-from edgebp.protocol.documents import dump
 from edgebp.protocol.plan import Plan, divide
-from edgebp.protocol.simulation import Network
+from edgebp.protocol.wire.documents import dump
 from tests.monitor.watched import MARKUP, ac_estimate, all_live, estimate, status
 
 GARBAGE = [
@@ -36,7 +36,7 @@ GARBAGE = [
 ]
 
 
-class Watcher(Board):
+class Watcher(Dashboard):
     def __init__(self, known="two"):
         super().__init__(HeardFleet(known))
         self.connection.connected = True
@@ -155,7 +155,7 @@ def test_areas_branches_and_tree_are_learnt_from_the_traffic_alone(name, agents,
     monkeypatch.setattr("edgebp.monitor.dashboard.fleet.BUILT_IN", ())
     grid = load_grid(name)
     plan, watcher = Plan(Prior(grid), divide(grid, agents)), Watcher(None)
-    network = Network(plan)
+    network = SimulatedNetwork(plan)
     network.listeners.append(lambda p: watcher.fleet.receive(*p[:2], False, network.now))
     for agent in plan.area_named:
         network.start(agent)

@@ -8,17 +8,17 @@ from urllib.parse import urlsplit
 import pytest
 
 from edgebp.cli import main
-from edgebp.grid.readings_file import read_readings
+from edgebp.formats.readings import read_readings
 from edgebp.runtime.broker import free_port
-from tests.commands import EDGEBP, background, edgebp, emulation, line_matching
+from harness.commands import EDGEBP, background, edgebp, emulation, line_matching
+from harness.needs import ROOT
+from harness.provisioned import ProvisionedFleet, config_of, provision
 from tests.monitor.watched import DIRECT, all_live, get, state_when, watch
-from tests.needs import ROOT
-from tests.provisioned import ProvisionedFleet, config_of, provision
 
 
 def test_it_needs_only_the_broker_even_for_a_grid_that_is_not_built_in(tmp_path):
     grid = tmp_path / "my grid.m"
-    grid.write_bytes((ROOT / "edgebp/grid/builtin/ieee14.m").read_bytes())
+    grid.write_bytes((ROOT / "edgebp/formats/grids/builtin/ieee14.m").read_bytes())
     with (
         emulation(grid, "--agents", 2, "--scenario", "none") as (_, address),
         watch("--broker", address) as (process, url),

@@ -4,7 +4,7 @@ import contextlib
 import json
 import urllib.request
 
-from tests.commands import EDGEBP, PATIENCE_S, background, line_matching, wait_until
+from harness.commands import EDGEBP, PATIENCE_S, background, line_matching, wait_until
 
 MARKUP = '<img src=x onerror="alert(1)">'
 DIRECT = urllib.request.build_opener(urllib.request.ProxyHandler({}))

@@ -6,14 +6,14 @@ import numpy as np
 import pytest
 
 from edgebp import Reading
-from edgebp.grid.ageing import Ageing
-from edgebp.grid.models import AC
+from edgebp.emulation.network import Conditions
+from edgebp.measurement.ageing import Ageing
+from edgebp.measurement.models import AC
 from edgebp.protocol.plan import Rules
-from edgebp.protocol.simulation import Conditions
-from tests.ac_peers import AcCase, state_of
-from tests.commands import edgebp, edgebp_json
-from tests.random_cases import write_readings
-from tests.simulated import Fleet
+from harness.ac_peers import AcCase, state_of
+from harness.cases import write_readings
+from harness.commands import edgebp, edgebp_json
+from harness.simulated import WatchedFleet
 
 pytestmark = pytest.mark.filterwarnings("ignore")  # the peers'
 
@@ -34,7 +34,7 @@ def converged(fleet, within_s=15):
 def test_agents_converge_with_no_barrier_whatever_the_delays(seed):
     rng = random.Random(seed)
     readings = CASE.readings(rng.uniform(0.3, 1), rng)
-    fleet = Fleet(CASE.grid, rng.choice([14, 14, 5]), seed=seed, model=AC)
+    fleet = WatchedFleet(CASE.grid, rng.choice([14, 14, 5]), seed=seed, model=AC)
     fleet.conditions = Conditions(delay_s=(0, rng.choice([0.001, 0.05])), duplication=0.1)
     fleet.give(*readings)
     assert CASE.verdict(readings, converged(fleet)) == "right"
@@ -42,7 +42,7 @@ def test_agents_converge_with_no_barrier_whatever_the_delays(seed):
 
 def test_a_fleet_follows_a_breaker_rejects_a_bad_meter_and_outlives_an_agent():
     after = AcCase("case14", 1.1, opened=[3])
-    fleet = Fleet(CASE.grid, rules=Rules(bad_data="reject"), model=AC)
+    fleet = WatchedFleet(CASE.grid, rules=Rules(bad_data="reject"), model=AC)
     fleet.give(*CASE.readings(rng=random.Random(0)))
     converged(fleet)
     readings = after.readings(rng=random.Random(1))
@@ -61,7 +61,7 @@ def test_a_fleet_follows_a_breaker_rejects_a_bad_meter_and_outlives_an_agent():
 
 def test_readings_age_and_expire():
     readings = [replace(r, lifetime_s=8.0) for r in CASE.readings(rng=random.Random(0))]
-    fleet = Fleet(CASE.grid, 4, model=AC, ageing=Ageing())
+    fleet = WatchedFleet(CASE.grid, 4, model=AC, ageing=Ageing())
     fleet.give(*readings)
     aged = [replace(r, std=r.std * (1 + 99 * 4 / 8) ** 0.5) for r in readings]
     assert CASE.verdict(aged, fleet.after(4.95)) == "right"
@@ -73,7 +73,7 @@ def test_readings_age_and_expire():
 def test_no_estimate_claims_to_have_converged_before_it_has():
     readings, claimed = CASE.readings(rng=random.Random(0)), []
     exact = state_of(CASE.estimator(readings).estimate().to_json())
-    fleet = Fleet(CASE.grid, model=AC)
+    fleet = WatchedFleet(CASE.grid, model=AC)
     fleet.give(*readings)
     fleet.listeners.append(
         lambda p: "estimate" in p.topic and claimed.append(json.loads(p.payload))
@@ -123,7 +123,7 @@ def test_a_scenario_takes_its_truth_from_the_ac_power_flow(tmp_path):
 
 def test_a_wild_meter_is_rejected_though_readings_keep_coming():
     rng, readings = random.Random(0), CASE.readings(rng=random.Random(0))
-    fleet = Fleet(CASE.grid, 4, rules=Rules(bad_data="reject"), model=AC)
+    fleet = WatchedFleet(CASE.grid, 4, rules=Rules(bad_data="reject"), model=AC)
     wild = readings.pop(17)
     fleet.give(*readings, replace(wild, value=1e9))
     for _ in range(10):
@@ -136,7 +136,7 @@ def test_a_wild_meter_is_rejected_though_readings_keep_coming():
 
 def test_a_minute_of_ageing_is_no_failure_to_converge():
     readings = CASE.readings(0.6, random.Random(0))
-    fleet = Fleet(CASE.grid, 2, model=AC, ageing=Ageing())
+    fleet = WatchedFleet(CASE.grid, 2, model=AC, ageing=Ageing())
     for batch in (readings[::2], readings[1::2]):
         fleet.give(*batch)
         fleet.after(2)

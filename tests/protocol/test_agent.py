@@ -4,15 +4,15 @@ import statistics
 
 import pytest
 
-from edgebp.grid.load import load_grid
-from edgebp.grid.reading import Reading
-from edgebp.protocol import wire
-from edgebp.protocol.messages import BeliefMessage
-from edgebp.protocol.simulation import Conditions
-from edgebp.protocol.topics import Publication, Topic, level
-from tests import oracle
-from tests.random_cases import random_grid, random_readings, scada
-from tests.simulated import Fleet
+from edgebp.emulation.network import Conditions
+from edgebp.formats.grids.load import load_grid
+from edgebp.measurement.reading import Reading
+from edgebp.protocol.wire import codec
+from edgebp.protocol.wire.messages import BeliefMessage
+from edgebp.protocol.wire.topics import Publication, Topic, level
+from harness import oracle
+from harness.cases import random_grid, random_readings, scada
+from harness.simulated import WatchedFleet
 
 IEEE14 = load_grid("ieee14")
 
@@ -23,7 +23,7 @@ def beliefs(fleet):
 
     def hear(publication):
         topic = Topic.parse(publication.topic)
-        if topic.to and isinstance(message := wire.decode(publication.payload), BeliefMessage):
+        if topic.to and isinstance(message := codec.decode(publication.payload), BeliefMessage):
             found.append((topic, len(publication.payload), message))
 
     fleet.listeners.append(hear)
@@ -39,7 +39,7 @@ def test_agents_reach_the_exact_estimate_in_any_order_of_delivery(seed):
     rng = random.Random(seed)
     grid = random_grid(rng)
     readings = random_readings(rng, grid)
-    fleet = Fleet(grid, rng.choice([None, None, rng.randint(1, len(grid.buses))]), seed=seed)
+    fleet = WatchedFleet(grid, rng.choice([None, None, rng.randint(1, len(grid.buses))]), seed=seed)
     fleet.conditions = Conditions(delay_s=(0, 0.03), duplication=0.1)
     for reading in rng.sample(readings, len(readings)):
         fleet.give(reading)
@@ -49,7 +49,7 @@ def test_agents_reach_the_exact_estimate_in_any_order_of_delivery(seed):
 
 
 def test_an_agent_hears_only_its_own_readings_and_its_neighbours():
-    fleet = Fleet(IEEE14)
+    fleet = WatchedFleet(IEEE14)
     messages = beliefs(fleet)
     fleet.after(2)
     links = {(int(topic.agent[3:]), int(topic.to[3:])) for topic, _, _ in messages}
@@ -64,7 +64,7 @@ def test_an_agent_hears_only_its_own_readings_and_its_neighbours():
 
 
 def test_the_median_belief_message_is_at_most_300_bytes_even_in_full():
-    fleet = Fleet(IEEE14)
+    fleet = WatchedFleet(IEEE14)
     fleet.give(*scada(IEEE14, rng=random.Random(0)))
     fleet.after(1)
     messages = beliefs(fleet)
@@ -75,7 +75,7 @@ def test_the_median_belief_message_is_at_most_300_bytes_even_in_full():
 
 
 def test_a_new_value_crosses_each_link_once_as_means_alone():
-    fleet = Fleet(IEEE14)
+    fleet = WatchedFleet(IEEE14)
     fleet.give(*scada(IEEE14))
     fleet.after(1.1)
     messages = beliefs(fleet)
@@ -85,7 +85,7 @@ def test_a_new_value_crosses_each_link_once_as_means_alone():
 
 
 def test_readings_come_as_json_singly_or_in_lists_and_a_bad_one_spoils_no_other():
-    fleet = Fleet(IEEE14)
+    fleet = WatchedFleet(IEEE14)
     fleet.after(0.1)
     send(fleet, "bus1", {"kind": "flow", "bus": 1, "to_bus": 2, "value": 150, "std": 1})
     send(fleet, "bus3", [
@@ -100,7 +100,7 @@ def test_readings_come_as_json_singly_or_in_lists_and_a_bad_one_spoils_no_other(
 
 
 def test_a_late_reading_does_not_replace_a_newer_one_unless_the_clock_was_set_back():
-    fleet = Fleet(IEEE14)
+    fleet = WatchedFleet(IEEE14)
     fleet.after(0.1)
     for time, value, wait_s, shown in [
         ("2030-01-01T00:00:10Z", -1, 1, -1),

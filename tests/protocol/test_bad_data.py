@@ -5,13 +5,13 @@ import numpy as np
 import pytest
 
 from edgebp import Reading, load_grid
-from edgebp.grid.ageing import Ageing
+from edgebp.emulation.network import Conditions
+from edgebp.measurement.ageing import Ageing
 from edgebp.protocol.plan import Rules
-from edgebp.protocol.simulation import Conditions
-from tests import oracle
-from tests.random_cases import random_breaker, random_grid, random_readings, scada
-from tests.simulated import Fleet
-from tests.textbook import Textbook
+from harness import oracle
+from harness.cases import random_breaker, random_grid, random_readings, scada
+from harness.simulated import WatchedFleet
+from harness.textbook import Textbook
 
 IEEE14 = load_grid("ieee14")
 REJECT = Rules(bad_data="reject")
@@ -26,7 +26,7 @@ def rejected(result):
 def test_a_20_sigma_error_in_each_meter_heads_the_list_and_is_rejected(name, agents, mode):
     grid = load_grid(name)
     textbook = Textbook(grid, random.Random(3))
-    fleet = Fleet(grid, agents, rules=Rules(heartbeat_s=60, bad_data=mode))
+    fleet = WatchedFleet(grid, agents, rules=Rules(heartbeat_s=60, bad_data=mode))
     fleet.give(*textbook.readings)
     for good, bad, residuals, without in textbook.identifiable_errors():
         fleet.give(bad)
@@ -48,7 +48,7 @@ def test_several_bad_meters_go_one_at_a_time_and_the_whole_then_passes():
     readings = scada(IEEE14, rng=random.Random(0))
     for index, error in ((2, 30), (25, -18), (47, 50)):
         readings[index] = replace(readings[index], value=readings[index].value + error)
-    fleet = Fleet(IEEE14, rules=REJECT)
+    fleet = WatchedFleet(IEEE14, rules=REJECT)
     fleet.conditions = Conditions(delay_s=(0, 0.05), duplication=0.1)
     fleet.give(*readings)
     result = fleet.after(5)
@@ -60,7 +60,7 @@ def test_several_bad_meters_go_one_at_a_time_and_the_whole_then_passes():
 
 
 def test_two_agents_whose_ageing_readings_tie_reject_neither():
-    fleet = Fleet(IEEE14, rules=REJECT, ageing=Ageing())
+    fleet = WatchedFleet(IEEE14, rules=REJECT, ageing=Ageing())
     fleet.conditions = Conditions(delay_s=(0, 0.2))
     fleet.give(Reading("flow", 7, 90.0, 1.0, to_bus=8), Reading("injection", 8, 0.0, 1.0))
     fleet.after(2)
@@ -69,7 +69,7 @@ def test_two_agents_whose_ageing_readings_tie_reject_neither():
 
 
 def test_a_bad_meter_is_rejected_and_taken_back_though_readings_never_pause():
-    rng, fleet, exact = random.Random(0), Fleet(IEEE14, 4, rules=REJECT), scada(IEEE14)
+    rng, fleet, exact = random.Random(0), WatchedFleet(IEEE14, 4, rules=REJECT), scada(IEEE14)
     for error, expected in ((30, [20]), (0, [])):
         for _ in range(150):
             for reading in [exact[19], *rng.sample(exact, 4)]:
@@ -85,7 +85,7 @@ def test_breakers_switch_a_running_fleet(seed):
     while not (grid := random_grid(rng, 12)).branches:
         pass
     held, readings = rng.random() < 0.3, random_readings(rng, grid)
-    fleet = Fleet(grid, seed=seed, zero_injection=held)
+    fleet = WatchedFleet(grid, seed=seed, zero_injection=held)
     fleet.conditions = Conditions(delay_s=(0, 0.02))
     fleet.give(*readings)
     for _ in range(8):
@@ -96,7 +96,7 @@ def test_breakers_switch_a_running_fleet(seed):
 
 
 def test_a_part_cut_off_from_the_reference_keeps_its_flows_but_not_its_angles():
-    fleet = Fleet(IEEE14)
+    fleet = WatchedFleet(IEEE14)
     fleet.give(*scada(IEEE14))
     fleet.give(*(Reading("breaker", 1, 0, to_bus=far) for far in (2, 5)))
     result = fleet.after(1)

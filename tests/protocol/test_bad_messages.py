@@ -9,13 +9,13 @@ import pytest
 
 from edgebp import InputError, Reading, load_grid
 from edgebp.errors import ProtocolError
-from edgebp.grid.reading import checked
-from edgebp.protocol import documents, wire
+from edgebp.measurement.reading import checked
 from edgebp.protocol.plan import Rules
-from edgebp.protocol.topics import Publication
-from tests import oracle
-from tests.random_cases import scada
-from tests.simulated import Fleet
+from edgebp.protocol.wire import codec, documents
+from edgebp.protocol.wire.topics import Publication
+from harness import oracle
+from harness.cases import scada
+from harness.simulated import WatchedFleet
 
 IEEE14 = load_grid("ieee14")
 READINGS = [*scada(IEEE14, rng=random.Random(0)), Reading("breaker", 4, 0, to_bus=2)]
@@ -25,7 +25,7 @@ ODD = [None, True, -1, 0, 1, 2**63, 1e308, math.nan, -math.inf, "", "x", "\ud800
 
 def recorded(rules=None):
     """A settled fleet, and the last of each sort of payload that it has sent on each topic."""
-    fleet, traffic = Fleet(IEEE14, rules=rules), {}
+    fleet, traffic = WatchedFleet(IEEE14, rules=rules), {}
     fleet.listeners.append(lambda sent: traffic.update({(sent.topic, sent.payload[:3]): sent}))
     fleet.give(*READINGS)
     fleet.after(2.001 if rules is None else 0.01)
@@ -67,12 +67,12 @@ def test_any_bytes_decode_to_a_message_or_raise_the_protocol_error():
     payloads = [sent.payload for sent in traffic if "/bp/" in sent.topic]
     for _ in range(20_000):
         try:
-            message = wire.decode(fuzzed(rng, rng.choice(payloads)))
+            message = codec.decode(fuzzed(rng, rng.choice(payloads)))
         except ProtocolError as error:
             outcomes.add(error.reason)
         else:
             outcomes.add(type(message).__name__)
-            assert type(wire.decode(wire.encode(message))) is type(message)
+            assert type(codec.decode(codec.encode(message))) is type(message)
     assert outcomes == {
         *("BeliefMessage", "LoopyMessage", "AuditMessage"),
         *("malformed", "version", "shape", "numbers", "precision"),
@@ -124,7 +124,7 @@ def negated(shapes):
     [
         ("malformed", lambda fields: b"garbage"),
         ("malformed", lambda fields: msgpack.packb(fields)[:-9]),
-        ("oversized", lambda fields: bytes(wire.MAX_BYTES + 1)),
+        ("oversized", lambda fields: bytes(codec.MAX_BYTES + 1)),
         ("version", with_field(0, lambda _: 2)),
         ("grid", with_field(2, lambda fingerprint: fingerprint ^ 1)),
         ("link", with_field(3, lambda _: 14)),

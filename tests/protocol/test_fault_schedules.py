@@ -5,12 +5,12 @@ import random
 from dataclasses import replace
 from itertools import product
 
-from edgebp.grid.load import load_grid
-from edgebp.protocol.simulation import Conditions
-from edgebp.protocol.topics import Publication
-from tests import oracle
-from tests.random_cases import random_breaker, random_grid, random_readings
-from tests.simulated import Fleet
+from edgebp.emulation.network import Conditions
+from edgebp.formats.grids.load import load_grid
+from edgebp.protocol.wire.topics import Publication
+from harness import oracle
+from harness.cases import random_breaker, random_grid, random_readings
+from harness.simulated import WatchedFleet
 
 IEEE14 = load_grid("ieee14")
 RECOVERY_S = 5.0  # on a network that loses nothing
@@ -22,7 +22,7 @@ class Storm:
         rng = self.rng = random.Random(seed)
         self.grid = IEEE14 if rng.random() < 0.1 else random_grid(rng, 9)
         agents = rng.randint(1, len(self.grid.buses)) if rng.random() < 0.2 else None
-        fleet = self.fleet = Fleet(self.grid, agents, seed=seed, start=False)
+        fleet = self.fleet = WatchedFleet(self.grid, agents, seed=seed, start=False)
         fleet.conditions = Conditions(
             delay_s=(0, rng.choice([0.001, 0.02, 0.1])),
             loss=rng.choice([0, 0, 0.05, 0.2]),

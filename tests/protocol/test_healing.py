@@ -6,11 +6,11 @@ import random
 import pytest
 
 from edgebp import Reading, load_grid
-from edgebp.protocol.simulation import Conditions
-from edgebp.protocol.topics import Publication
-from tests import oracle
-from tests.random_cases import scada
-from tests.simulated import Fleet
+from edgebp.emulation.network import Conditions
+from edgebp.protocol.wire.topics import Publication
+from harness import oracle
+from harness.cases import scada
+from harness.simulated import WatchedFleet
 
 IEEE14 = load_grid("ieee14")
 BREAKER = Reading("breaker", 4, 0, to_bus=2)
@@ -18,7 +18,7 @@ READINGS = scada(IEEE14, rng=random.Random(0))
 
 
 def settled():
-    fleet = Fleet(IEEE14)
+    fleet = WatchedFleet(IEEE14)
     fleet.give(*READINGS, BREAKER)
     fleet.after(1.3)
     return fleet
@@ -48,7 +48,7 @@ def test_an_agent_cut_off_from_its_broker_stands_in_for_nobody():
     fleet.kill_broker()
     fleet.give(newer := Reading("angle", 8, -14.0, 0.01))
     fleet.after(30)
-    assert not any(device.agent.roster.watch.hosted for device in fleet.devices.values())
+    assert not any(device.agent.heartbeats.failover.hosted for device in fleet.devices.values())
     fleet.start_broker()
     oracle.assert_agrees(fleet.after(2), oracle.solve(IEEE14, [*READINGS, BREAKER, newer]))
 

@@ -13,7 +13,7 @@ from edgebp.runtime import broker as brokers
 from edgebp.runtime.broker import MOSQUITTO_SETTINGS, LocalBroker, free_port, resolve_engine
 from edgebp.runtime.children import Child
 from edgebp.transport.mqtt import MAX_PAYLOAD_BYTES, Address, connect
-from tests.needs import ROOT, program
+from harness.needs import ROOT, program
 
 
 async def receive(client, count=1):

@@ -10,8 +10,8 @@ from edgebp.runtime.broker import free_port
 from edgebp.runtime.check import Verdict, check
 from edgebp.runtime.config import load_config, write_config
 from edgebp.runtime.service import AgentService
-from tests.commands import edgebp, until
-from tests.provisioned import ProvisionedFleet, backdate, broker_of, config_of, provision
+from harness.commands import edgebp, until
+from harness.provisioned import ProvisionedFleet, backdate, broker_of, config_of, provision
 
 
 @pytest.fixture
@@ -84,7 +84,7 @@ async def test_on_an_open_broker_a_running_agent_is_left_alone(any_broker, tmp_p
     await task
     assert not found[Verdict.FAIL]
     assert "bus4 is running" in found[Verdict.NOTE]
-    assert service._agent.roster.connections == 1
+    assert service._agent.heartbeats.connections == 1
 
 
 def test_an_agent_does_not_import_cryptography(fleet):

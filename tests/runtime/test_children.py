@@ -9,7 +9,7 @@ import pytest
 
 from edgebp.errors import EdgebpError
 from edgebp.runtime.children import Child, announce_ready, follow_parent
-from tests.needs import program
+from harness.needs import program
 
 # Stands in for `python -P -m edgebp`, so that a child can be any few lines of Python.
 INTERPRETER = f"""#!/bin/sh

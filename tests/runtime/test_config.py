@@ -5,7 +5,7 @@ import pytest
 
 from edgebp.errors import InputError
 from edgebp.runtime.config import load_config
-from tests.needs import ROOT
+from harness.needs import ROOT
 
 BASE = 'name = "bus4"\ngrid = "ieee14"\n'
 

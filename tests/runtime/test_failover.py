@@ -10,11 +10,11 @@ import psutil
 import pytest
 
 from edgebp import Reading, load_grid
-from edgebp.protocol.topics import Publication
+from edgebp.protocol.wire.topics import Publication
 from edgebp.runtime.children import Child
-from tests.commands import edgebp, until
-from tests.random_cases import scada
-from tests.real import Cable, RealFleet, bridged
+from harness.cases import scada
+from harness.commands import edgebp, until
+from harness.fleets import Cable, RealFleet, bridged
 
 READINGS = [*scada(load_grid("ieee14"), rng=random.Random(0)), Reading("breaker", 4, 0, to_bus=2)]
 AREAS = {"west": [1, 2, 5], "east": [3, 4, 7, 8], "north": [6, 11, 12, 13], "far": [9, 10, 14]}

@@ -6,15 +6,15 @@ from pathlib import Path
 import pytest
 
 from edgebp import Reading, load_grid
-from edgebp.grid.prior import Prior
+from edgebp.measurement.prior import Prior
 from edgebp.protocol.agent import Agent
 from edgebp.protocol.plan import Plan
 from edgebp.runtime.clock import Moment
 from edgebp.runtime.state import StateFile
-from tests.needs import need
+from harness.needs import ROOT, need
 
 PLAN = Plan(Prior(load_grid("ieee14")))
-VERSION_1 = Path(__file__).with_name("version-1.state")  # saved at Moment("one", 100, 2e9, True)
+VERSION_1 = ROOT / "tests/data/version-1.state"  # saved at Moment("one", 100, 2e9, True)
 
 
 def fresh(name="bus4"):

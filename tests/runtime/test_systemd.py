@@ -10,7 +10,7 @@ import pytest
 from edgebp.runtime.broker import free_port
 from edgebp.runtime.config import write_config
 from edgebp.runtime.systemd import report_to_systemd
-from tests.commands import EDGEBP, background, edgebp, until
+from harness.commands import EDGEBP, background, edgebp, until
 from tests.deploy.manager import Manager
 
 pytestmark = pytest.mark.skipif(sys.platform != "linux", reason="systemd is Linux's")

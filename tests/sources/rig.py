@@ -4,10 +4,10 @@ import asyncio
 import contextlib
 import time
 
-from edgebp.grid.reading import Reading
+from edgebp.measurement.reading import Reading
 from edgebp.runtime.config import load_config, write_config
 from edgebp.runtime.feeds import Feed, check_sources
-from tests.commands import until
+from harness.commands import until
 
 FLOW = Reading("flow", 4, -61.25, 1.0, to_bus=5)
 INJECTION = Reading("injection", 4, -47.75, 0.5)

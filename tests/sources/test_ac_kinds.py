@@ -7,9 +7,9 @@ import tomli_w
 from edgebp import InputError, Reading
 from edgebp.runtime.config import load_config
 from edgebp.transport import mqtt
-from tests.commands import until
-from tests.field import Iec104Device, ModbusDevice, Pmu
-from tests.provisioned import ProvisionedFleet, config_of, provision
+from harness.commands import until
+from harness.devices import Iec104Device, ModbusDevice, Pmu
+from harness.provisioned import ProvisionedFleet, config_of, provision
 
 
 async def test_a_provisioned_ac_agent_reads_the_new_kinds_from_every_source(mosquitto, tmp_path):

@@ -3,8 +3,8 @@ import math
 import pytest
 
 from edgebp.runtime.broker import free_port
-from tests.commands import until
-from tests.field import HOST, Pmu, meter
+from harness.commands import until
+from harness.devices import HOST, Pmu, meter
 from tests.sources.rig import ANGLE, BREAKER, FLOW, INJECTION, check, watching
 
 

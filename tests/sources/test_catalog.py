@@ -4,10 +4,10 @@ import sys
 import pytest
 
 from edgebp.errors import InputError
-from edgebp.grid.reading import BRANCH_KINDS, KINDS
+from edgebp.measurement.reading import BRANCH_KINDS, KINDS
 from edgebp.runtime.config import load_config
-from tests.field import meter
-from tests.needs import ROOT
+from harness.devices import meter
+from harness.needs import ROOT
 from tests.sources.rig import ANGLE, BREAKER, FLOW, written
 
 REGISTER = meter(FLOW, address=0, format="int16")

@@ -8,8 +8,8 @@ import pytest
 
 from edgebp import AgentService
 from edgebp.runtime.broker import free_port
-from tests.commands import listening, until
-from tests.field import Iec104Device, ModbusDevice, Pmu
+from harness.commands import listening, until
+from harness.devices import Iec104Device, ModbusDevice, Pmu
 from tests.sources.rig import ANGLE, BREAKER, FLOW, check, mute_server, written
 
 AREAS = {"north": [1, 2, 3], "south": list(range(4, 15))}

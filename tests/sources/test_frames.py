@@ -13,8 +13,8 @@ import pytest
 from edgebp.errors import ProtocolError
 from edgebp.sources import frames
 from edgebp.sources.frames import Configuration, Splitter
-from tests.field import Pmu
-from tests.needs import ROOT, need, program
+from harness.devices import Pmu
+from harness.needs import ROOT, need, program
 from tests.sources.rig import ANGLE, BREAKER, FLOW
 
 COUNT = 50 * 1_800_000_000

@@ -1,5 +1,5 @@
-from tests.commands import until
-from tests.field import Iec104Device, meter
+from harness.commands import until
+from harness.devices import Iec104Device, meter
 from tests.sources.rig import BREAKER, FLOW, INJECTION, check, watching
 
 

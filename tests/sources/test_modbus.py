@@ -4,8 +4,8 @@ import subprocess
 
 import pytest
 
-from tests.field import HOST, ModbusDevice, meter
-from tests.needs import program
+from harness.devices import HOST, ModbusDevice, meter
+from harness.needs import program
 from tests.sources.rig import BREAKER, FLOW, INJECTION, check, watching
 
 

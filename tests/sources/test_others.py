@@ -4,9 +4,9 @@ import pytest
 
 from edgebp.errors import InputError
 from edgebp.transport import mqtt
-from tests.commands import until
-from tests.field import meter
-from tests.needs import ROOT
+from harness.commands import until
+from harness.devices import meter
+from harness.needs import ROOT
 from tests.sources.rig import BREAKER, FLOW, INJECTION, check, watching
 
 ROWS = """time,kind,bus,to_bus,value,std

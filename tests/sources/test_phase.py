@@ -5,13 +5,13 @@ import msgpack
 import pytest
 
 from edgebp.errors import ProtocolError
-from edgebp.grid.load import load_grid
-from edgebp.grid.prior import Prior
+from edgebp.formats.grids.load import load_grid
+from edgebp.measurement.prior import Prior
 from edgebp.monitor import tap
 from edgebp.protocol import phase
 from edgebp.protocol.phase import Angle, Phase
 from edgebp.protocol.plan import Plan
-from edgebp.protocol.topics import Topic
+from edgebp.protocol.wire.topics import Topic
 
 PLAN = Plan(Prior(load_grid("ieee14")))
 SECOND_US = 1_800_000_000 * 10**6

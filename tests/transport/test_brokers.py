@@ -4,12 +4,12 @@ from datetime import UTC, datetime
 import pytest
 
 from edgebp.errors import InputError
-from edgebp.grid.settings import Section
+from edgebp.formats.settings import Section
 from edgebp.transport.brokers import read_brokers
 from edgebp.transport.certificate import summarise
 from edgebp.transport.mqtt import Address
-from tests.needs import program
-from tests.provisioned import provision
+from harness.needs import program
+from harness.provisioned import provision
 
 TLS = {"broker": "mqtts://hub", "ca": "ca.crt", "certificate": "agent.crt", "key": "agent.key"}
 

@@ -7,8 +7,8 @@ import re
 from collections import deque
 
 from edgebp.monitor.dashboard.payloads import Document
+from edgebp.protocol.membership.failover import SILENT_BEATS
 from edgebp.protocol.plan import Rules
-from edgebp.protocol.watch import SILENT_BEATS
 
 NEVER = -math.inf  # when a retained payload was heard, since it may be of any age
 RATE_BEATS = 10

@@ -5,7 +5,7 @@ from __future__ import annotations
 from collections.abc import Mapping, Sequence
 from functools import lru_cache
 
-from edgebp.grid.model import Grid
+from edgebp.grid.network import Grid
 from edgebp.inference.tree import spanning_tree
 from edgebp.monitor.dashboard.layout import lay_out
 from edgebp.monitor.dashboard.payloads import Document

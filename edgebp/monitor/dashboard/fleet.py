@@ -9,13 +9,13 @@ from collections import Counter
 from collections.abc import Callable
 
 from edgebp.errors import ProtocolError
-from edgebp.grid.load import BUILT_IN, load_grid
-from edgebp.grid.model import Grid
+from edgebp.formats.grids.load import BUILT_IN, load_grid
+from edgebp.grid.network import Grid
 from edgebp.monitor.dashboard import payloads
 from edgebp.monitor.dashboard.agent import NEVER, HeardAgent
-from edgebp.monitor.dashboard.network import Network
+from edgebp.monitor.dashboard.known_grid import KnownGrid
 from edgebp.protocol.plan import Plan
-from edgebp.protocol.topics import Topic, level
+from edgebp.protocol.wire.topics import Topic, level
 
 MOST_AGENTS = 20_000
 MOST_OTHER_GRIDS = 20
@@ -30,7 +30,7 @@ class HeardFleet:
         self.name: str | None = None  # as in topics
         self.guessed = known is None
         self.grid: Grid | None = None
-        self.network = Network(None)
+        self.network = KnownGrid(None)
         self.agents = {
             name: HeardAgent(name) for name in (self.plan.area_named if self.plan else ())
         }
@@ -47,7 +47,7 @@ class HeardFleet:
             self.name, self.grid = level(grid.name), grid
         else:
             self.name, self.grid = grid, load_grid(grid) if grid in BUILT_IN else None
-        self.network = Network(self.grid)
+        self.network = KnownGrid(self.grid)
         self.other_grids.pop(self.name, None)
 
     def subscriptions(self) -> frozenset[str]:
@@ -128,7 +128,7 @@ class HeardFleet:
             votes, key=lambda f: (f == planned, votes[f], f == self.fingerprint), default=None
         )
         if chosen not in (None, self.fingerprint):
-            self.fingerprint, self.network = chosen, Network(self.grid)
+            self.fingerprint, self.network = chosen, KnownGrid(self.grid)
 
     def _belongs(self, now: float) -> Callable[[HeardAgent], bool]:
         """A broker may retain the words of earlier fleets, whose agents are not this one's."""

@@ -9,10 +9,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from edgebp.grid.models import Flow
-from edgebp.grid.reading import Quantity
 from edgebp.inference.gaussian import Floats
-from edgebp.monitor.dashboard.network import Key, Network
+from edgebp.measurement.models import Flow
+from edgebp.measurement.reading import Quantity
+from edgebp.monitor.dashboard.known_grid import Key, KnownGrid
 from edgebp.monitor.dashboard.payloads import Document, observable
 
 SPAN_S = 600.0
@@ -40,7 +40,7 @@ class _Sample(NamedTuple):
 
 
 class History:
-    def __init__(self, network: Network) -> None:
+    def __init__(self, network: KnownGrid) -> None:
         self.network = network
         self.bytes = 0
         self._samples: deque[_Sample] = deque()

@@ -10,7 +10,7 @@ from collections.abc import Callable, Mapping
 from typing import Any
 
 from edgebp.errors import ProtocolError
-from edgebp.protocol import documents, wire
+from edgebp.protocol.wire import codec, documents
 
 Document = dict[str, Any]
 Fields = Mapping[str, Callable[[Any], Any]]
@@ -131,7 +131,7 @@ def status(payload: bytes) -> Document:
 
 
 def estimate(payload: bytes) -> Document:
-    loaded = documents.load(payload, wire.MAX_BYTES)
+    loaded = documents.load(payload, codec.MAX_BYTES)
     document = _pick(loaded, _ESTIMATE, tuple(_RUN), {"converged": _flag, "step": _number})
     for table, value, std in ("buses", "angle_deg", "std_deg"), ("branches", "flow_mw", "std_mw"):
         for entry in document[table]:

@@ -21,8 +21,8 @@ from aiohttp.typedefs import Handler
 
 from edgebp.errors import EdgebpError
 from edgebp.monitor.dashboard import drawing, metrics
-from edgebp.monitor.dashboard.board import Board
-from edgebp.protocol.documents import dump
+from edgebp.monitor.dashboard.live import Dashboard
+from edgebp.protocol.wire.documents import dump
 from edgebp.runtime.broker import LOOPBACK
 from edgebp.transport.mqtt import Address
 
@@ -42,10 +42,10 @@ HEADERS = {
 
 @contextlib.asynccontextmanager
 async def serving(
-    board: Board, brokers: Sequence[Address], host: str = LOOPBACK, port: int = 0
+    board: Dashboard, brokers: Sequence[Address], host: str = LOOPBACK, port: int = 0
 ) -> AsyncIterator[str]:
     """Watch the fleet and answer requests for as long as the block lasts. Gives the address."""
-    application = _Site(board, host).application()
+    application = _Routes(board, host).application()
     async with _listening(application, host, port) as url, board.watching(brokers):
         yield url
 
@@ -85,8 +85,8 @@ class _Latest:
             return self._result
 
 
-class _Site:
-    def __init__(self, board: Board, host: str) -> None:
+class _Routes:
+    def __init__(self, board: Dashboard, host: str) -> None:
         self._board = board
         own = socket.gethostname().lower()
         self._names = {"localhost", host.lower(), own, f"{own}.local"}

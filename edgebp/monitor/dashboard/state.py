@@ -9,7 +9,7 @@ from urllib.parse import unquote
 
 from edgebp.monitor.dashboard.agent import NEVER, HeardAgent
 from edgebp.monitor.dashboard.fleet import HeardFleet
-from edgebp.monitor.dashboard.network import Key, key_of
+from edgebp.monitor.dashboard.known_grid import Key, key_of
 from edgebp.monitor.dashboard.payloads import Document, text
 
 VERSION = 1

@@ -7,18 +7,18 @@ import time
 from collections.abc import Sequence
 from typing import TextIO
 
-from edgebp.fleet.emulation import Snapshot
 from edgebp.monitor import text
-from edgebp.monitor.dashboard.board import REFRESH_S, Board
+from edgebp.monitor.dashboard.live import REFRESH_S, Dashboard
 from edgebp.monitor.dashboard.payloads import Document
 from edgebp.monitor.progress import screen
+from edgebp.monitor.snapshot import Snapshot
 from edgebp.transport.mqtt import Address
 
 MOST_NOTES = 4  # of each kind
 FIRST_WORDS_S = 1.5  # within which a running fleet has repeated everything
 
 
-async def show(board: Board, brokers: Sequence[Address], stream: TextIO) -> None:
+async def show(board: Dashboard, brokers: Sequence[Address], stream: TextIO) -> None:
     """Watch the fleet and keep the screen up to date, until cancelled."""
     began = time.monotonic()
     async with board.watching(brokers):

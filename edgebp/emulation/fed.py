@@ -1,0 +1,50 @@
+"""What has been fed to a fleet, and so what digest its estimates must reach."""
+
+from __future__ import annotations
+
+import math
+from collections import defaultdict
+from collections.abc import Collection
+from dataclasses import replace
+
+from edgebp.grid.state import GridState
+from edgebp.measurement.meters import MeterKey
+from edgebp.measurement.reading import Reading, locate
+from edgebp.protocol.plan import Plan
+from edgebp.protocol.wire import digest
+
+
+class FedReadings:
+    def __init__(self, plan: Plan) -> None:
+        self._plan = plan
+        self._topology = GridState(plan.grid)
+        # For each area, each meter's latest reading, with when it was taken and its hash.
+        self._fed: defaultdict[int, dict[MeterKey, tuple[Reading, float, int]]] = defaultdict(dict)
+
+    def record(self, reading: Reading, now: float) -> None:
+        """The reading is checked, and its lifetime is filled in."""
+        quantity = locate(reading, self._plan.grid)
+        fed = self._fed[self._plan.area_of[reading.bus]]
+        if reading.kind == "breaker":
+            self._topology.report(quantity.branch, quantity.bus, bool(reading.value))
+            fed[quantity, ""] = reading, now, 0
+        else:
+            share = digest.of_reading(quantity, reading)
+            fed[quantity, reading.meter] = reading, now - reading.age_s, share
+
+    def readings(self, area: int, now: float) -> list[Reading]:
+        """Those that the area's agent should hold now, each with its age."""
+        fed = self._unexpired(area, now)
+        return [replace(reading, age_s=now - taken_at) for reading, taken_at, _ in fed]
+
+    def digest(self, areas: Collection[int], missing: Collection[int], now: float) -> str:
+        """Of one tree's estimate. A missing agent's readings leave it, but its breakers stay."""
+        buses = (bus for area in areas for bus in self._plan.buses[area])
+        total, _ = digest.of_topology(self._topology, buses)
+        for area in set(areas) - set(missing):
+            total += sum(share for _, _, share in self._unexpired(area, now))
+        return f"{total % digest.MODULUS:016x}"
+
+    def _unexpired(self, area: int, now: float) -> list[tuple[Reading, float, int]]:
+        fed = self._fed[area].values()
+        return [entry for entry in fed if now - entry[1] < (entry[0].lifetime_s or math.inf)]

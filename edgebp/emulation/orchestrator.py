@@ -1,0 +1,199 @@
+"""The orchestrator. It feeds readings and listens; it computes no estimate of its own."""
+
+from __future__ import annotations
+
+import logging
+import math
+from collections import Counter, defaultdict
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from dataclasses import replace
+from itertools import takewhile
+
+from edgebp.emulation.fed import FedReadings
+from edgebp.emulation.fleet import Fleet, SimulatedFleet
+from edgebp.emulation.timeline import Instant, Timeline
+from edgebp.errors import EdgebpError
+from edgebp.measurement.reading import Reading
+from edgebp.monitor.snapshot import Observer, Snapshot
+from edgebp.monitor.view import Document, FleetView
+from edgebp.protocol.plan import Plan
+from edgebp.protocol.wire import documents
+from edgebp.protocol.wire.topics import Publication, Topic
+
+log = logging.getLogger("edgebp")
+
+# Heartbeats for which agents may disagree before the run counts as failed.
+SETTLE_BEATS = {"tree": 120, "loopy": 600}
+RESEND_BEATS = 6
+READINGS_A_PAYLOAD = 1000
+BATCH_S = 0.002
+
+
+async def simulate(plan: Plan, timeline: Timeline, observers: Sequence[Observer]) -> Document:
+    fleet = SimulatedFleet(plan, timeline.age_step_s)
+    await fleet.open()
+    return await Emulation(plan, timeline, fleet, observers=observers).run()
+
+
+class Emulation:
+    """Observers get a snapshot at each of the script's samples, and one at the end."""
+
+    def __init__(
+        self,
+        plan: Plan,
+        timeline: Timeline,
+        fleet: Fleet,
+        *,
+        speed: float = 1.0,
+        observers: Sequence[Observer] = (),
+    ) -> None:
+        self.plan, self.timeline, self.fleet = plan, timeline, fleet
+        self.view, self._fed = FleetView(plan), FedReadings(plan)
+        self._speed, self._observers = speed, observers
+        self._age_step_s = timeline.age_step_s / speed
+        self._origin: float | None = None
+        self._samples = 0
+        self.time_s = 0.0  # of the latest sample
+        self._sessions: dict[str, object] = {}  # each agent's connection, when it was last fed
+        self._unechoed: Counter[int] = Counter()  # hashes of the payloads that were sent
+        self._others_feed = False
+        fleet.listener = self._hear
+
+    async def run(self) -> Document:
+        """Play the script on an open stage. Returns the estimate that the agents end at."""
+        await self._settle(self._all_present)
+        # Starting on an ageing step keeps the scenario's instants on the agents' own.
+        self._origin = self.fleet.now()
+        soon = self._age_step_s <= 1 or isinstance(self.fleet, SimulatedFleet)
+        if soon and self.timeline.duration_s:
+            self._origin = math.ceil(self._origin / self._age_step_s) * self._age_step_s
+        for event in self._batched(self._origin):
+            await self._play_until(event.time_s)
+            if event.fault:
+                log.info("%.1f s: %s %s", event.time_s, *event.fault)
+                await self.fleet.inflict(event.fault)
+            await self.feed(event.readings)
+        await self._play_until(self.timeline.duration_s)
+        await self._settle(self.settled)
+        return self._observe(self.timeline.duration_s).result
+
+    def _batched(self, origin: float) -> Iterator[Instant]:
+        """The script's events. Readings that are overdue go together, so that a large grid's
+        thousands a second do not hold the scenario back."""
+        batch: list[Reading] = []
+        last_s = 0.0
+        for event in takewhile(
+            lambda e: e.time_s <= self.timeline.duration_s, self.timeline.events
+        ):
+            overdue = origin + event.time_s / self._speed < self.fleet.now() - BATCH_S
+            unsampled = event.time_s <= self._samples * self.timeline.sample_s
+            if overdue and unsampled and not event.fault:
+                batch += event.readings
+                last_s = event.time_s
+                continue
+            if batch:
+                yield Instant(last_s, batch)
+                batch = []
+            yield event
+        if batch:
+            yield Instant(last_s, batch)
+
+    async def feed(self, readings: Iterable[Reading]) -> None:
+        by_area: defaultdict[int, list[Reading]] = defaultdict(list)
+        for reading in readings:
+            if self._speed != 1 and reading.lifetime_s:
+                reading = replace(reading, lifetime_s=reading.lifetime_s / self._speed)
+            self._fed.record(reading, self.fleet.now())
+            by_area[self.plan.area_of[reading.bus]].append(reading)
+        for area, batch in by_area.items():
+            await self._send(area, batch)
+
+    def settled(self) -> bool:
+        """Whether each running agent's estimate holds exactly what has been fed, and is audited."""
+        plan, now = self.plan, self.fleet.now()
+        estimates, online = self.view.estimates(now), self.view.online(now)
+        present = online.keys() & self.fleet.running()
+        aged_at = math.floor(now / self._age_step_s) * self._age_step_s
+        for part in plan.parts:
+            absent = [area for area in sorted(part) if plan.name[area] not in present]
+            found = [estimates.get(plan.name[a], {}) for a in part if plan.name[a] in present]
+            digests = {estimate.get("digest") for estimate in found}
+            if not self._others_feed:
+                digests.add(self._fed.digest(part, absent, aged_at))
+            missing = [plan.name[area] for area in absent]
+            if len(digests) > 1 or not all(
+                e.get("audited") and e.get("converged", True) and e["missing"] == missing
+                for e in found
+            ):
+                return False
+        return bool(present)
+
+    def _all_present(self) -> bool:
+        online = self.view.online(self.fleet.now())
+        return online.keys() >= self.fleet.running() and self.settled()
+
+    async def _settle(self, done: Callable[[], bool]) -> None:
+        beat_s = self.plan.rules.heartbeat_s
+        began = resent = self.fleet.now()
+        while not done():
+            now = self.fleet.now()
+            if now - resent > RESEND_BEATS * beat_s:
+                if self._others_feed and self._origin is not None:
+                    return  # they need never pause for long enough
+                self._sessions.clear()  # MQTT at QoS 0 may have dropped a reading
+                resent = now
+            if now - began > SETTLE_BEATS[self.plan.rules.method] * beat_s:
+                raise EdgebpError(f"the agents did not agree within {now - began:.0f} s")
+            await self._wait(now + beat_s / 50)
+
+    async def _play_until(self, time_s: float) -> None:
+        assert self._origin is not None
+        # A sample comes after the events of its own instant.
+        while (sample_s := self._samples * self.timeline.sample_s) < time_s:
+            await self._wait(self._origin + sample_s / self._speed)
+            self._samples += 1
+            self._observe(sample_s)
+        await self._wait(self._origin + time_s / self._speed)
+
+    async def _wait(self, until: float) -> None:
+        await self.fleet.wait(until)
+        if not self.fleet.running() and not self.timeline.targets:
+            raise EdgebpError("every agent has died")
+        if errors := self.view.errors(self.fleet.now()):
+            raise EdgebpError(min(errors))
+        # Like a gateway, give an agent that has (re)connected what it may have missed.
+        for name, status in self.view.online(self.fleet.now()).items():
+            session = status["boot"], status.get("connections")
+            if self._sessions.get(name) != session:
+                self._sessions[name] = session
+                area = self.plan.area_named[name]
+                await self._send(area, self._fed.readings(area, self.fleet.now()))
+
+    async def _send(self, area: int, readings: Sequence[Reading]) -> None:
+        topic = self.plan.topic("reading", self.plan.name[area])
+        for start in range(0, len(readings), READINGS_A_PAYLOAD):
+            payload = documents.dump_readings(readings[start : start + READINGS_A_PAYLOAD])
+            self._unechoed[hash(payload)] += 1
+            await self.fleet.publish(Publication(topic, payload))
+
+    def _hear(self, topic: str, payload: bytes) -> None:
+        where = Topic.parse(topic)
+        if where is None or where.channel != "reading":
+            self.view.receive(topic, payload, self.fleet.now())
+        elif self._unechoed[key := hash(payload)] > 1:
+            self._unechoed[key] -= 1
+        elif not self._unechoed.pop(key, 0):
+            self._others_feed = True  # so the digest to expect is no longer known
+
+    def _observe(self, time_s: float) -> Snapshot:
+        self.time_s = time_s
+        now, truth = self.fleet.now(), self.timeline.truth
+        snapshot = Snapshot(
+            time_s,
+            self.view.result(now),
+            truth and truth(time_s),
+            self.view.online(now),
+        )
+        for observer in self._observers:
+            observer(snapshot)
+        return snapshot

@@ -1,0 +1,202 @@
+"""Scenario files, as docs/scenarios.md describes them."""
+
+from __future__ import annotations
+
+import heapq
+import math
+import random
+from collections.abc import Iterator
+from dataclasses import replace
+from itertools import groupby
+from pathlib import Path
+from typing import Any
+
+from edgebp.emulation.timeline import BROKER, SAMPLE_S, Disruption, Instant, Timeline
+from edgebp.emulation.true_grid import LoadChange, SimulatedMeter, TrueGrid
+from edgebp.errors import InputError
+from edgebp.formats.history import read_history
+from edgebp.formats.settings import Section
+from edgebp.grid.network import Grid
+from edgebp.measurement.ageing import Ageing
+from edgebp.measurement.models import DC, Model
+from edgebp.measurement.prior import Pseudo
+from edgebp.measurement.reading import (
+    FLOW_KINDS,
+    MAX_STD,
+    METER_KINDS,
+    MIN_STD,
+    Quantity,
+    Reading,
+    checked,
+    locate,
+)
+from edgebp.protocol.agent import AGE_STEP_S
+
+VERSION = 1
+FOLDER = Path(__file__).with_name("scenarios")
+BUILT_IN = tuple(sorted(path.stem for path in FOLDER.glob("*.toml")))
+MAX_RATE_HZ = 1000.0
+
+_KEYS = (
+    "grid",
+    "duration_s",
+    "seed",
+    "age_step_s",
+    "sample_s",
+    "history",
+    "loads",
+    "drift",
+    "meters",
+    "faults",
+)
+_LOAD = ("scale", "load_mw", "generation_mw")
+_SCHEDULES = ("times_s", "every_s", "rate_hz")
+_METERS = (
+    *("kind", "at", "name", "std", "noise", "bias", "lifetime_s", "end_std"),
+    *(*_SCHEDULES, "from_s", "until_s", "stagger_s"),
+)
+
+
+class Scenario:
+    """A built-in scenario, by its name, or a file."""
+
+    def __init__(self, source: str) -> None:
+        path = FOLDER / f"{source}.toml" if source in BUILT_IN else Path(source)
+        if not path.exists():
+            raise InputError(f"{source}: no such file or built-in scenario ({', '.join(BUILT_IN)})")
+        self._file = Section.read(path, _KEYS, version=VERSION)
+        if source in BUILT_IN:
+            self._file.path = Path(source)  # for messages: it names no other file
+        self.grid = self._file.grid()  # the one that it is written for, if any
+
+    def timeline(self, grid: Grid, seed: int | None = None, model: Model = DC) -> Timeline:
+        """Meters of a kind that the model lacks are left out, so one file serves both."""
+        file = self._file
+        seed = file.integer("seed", 0) if seed is None else seed
+        drift = file.section("drift", ("share", "period_s"))
+        true_grid = TrueGrid(
+            grid,
+            model,
+            [_load_change(each, grid) for each in file.sections("loads", ("at_s", *_LOAD))],
+            drift.number("share", 0.0, 0, 1),
+            drift.number("period_s", 60.0, 1),
+            seed,
+        )
+        meters = [m for group in file.sections("meters", _METERS) for m in _meters(group, grid)]
+        faults = [_fault(each) for each in file.sections("faults", ("at_s", "action", "target"))]
+        readings = _readings(
+            true_grid, [m for m in meters if model.measures(m.quantity.kind)], seed
+        )
+        return Timeline(
+            heapq.merge(sorted(faults, key=_time), readings, key=_time),
+            file.number("duration_s", math.inf, 0, math.inf),
+            true_grid.at,
+            _history(file.section("history", ("file", *_LOAD)), grid, model),
+            file.number("age_step_s", AGE_STEP_S, 0.01, 3600),
+            file.number("sample_s", SAMPLE_S, 0.001, 86400),
+            frozenset(event.fault.target for event in faults if event.fault),
+        )
+
+
+def _time(event: Instant) -> float:
+    return event.time_s
+
+
+def _readings(true_grid: TrueGrid, meters: list[SimulatedMeter], seed: int) -> Iterator[Instant]:
+    # A generator for each meter, so that adding one to a file leaves the draws of those before it.
+    streams = [
+        meter.reports(random.Random(f"{seed} {number}")) for number, meter in enumerate(meters)
+    ]
+    merged = heapq.merge(*streams, key=lambda timed: timed[0])
+    for time_s, group in groupby(merged, lambda timed: timed[0]):
+        yield Instant(
+            time_s, [meter.reading(true_grid.at(time_s), error) for _, meter, error in group]
+        )
+
+
+def _history(section: Section, grid: Grid, model: Model) -> dict[Quantity, Pseudo]:
+    history = {}
+    if any(key in section for key in _LOAD):
+        flow = TrueGrid(grid, model, [_load_change(section, grid)]).at(0.0)
+        everything = [
+            locate(reading, grid)
+            for kind in model.state + model.injections + model.flows
+            for reading in _everywhere(kind, grid)
+        ]
+        history = {quantity: Pseudo(flow[quantity]) for quantity in everything}
+    if path := section.file("file"):
+        with section.blaming("file"):
+            history |= read_history(path, grid)
+    return history
+
+
+def _load_change(section: Section, grid: Grid) -> LoadChange:
+    def by_bus(key: str) -> dict[int, float]:
+        table, megawatts = section.section(key, None), {}
+        for bus in table.table:
+            if not bus.isdecimal() or int(bus[:18]) not in grid.position:
+                raise table.fault(bus, f"{grid.name} has no such bus")
+            megawatts[int(bus)] = table.number(bus, 0.0, -1e9, 1e9)
+        return megawatts
+
+    at_s, scale = section.number("at_s", 0.0), section.number("scale", 1.0, 0, 1000)
+    return LoadChange(at_s, scale, by_bus("load_mw"), by_bus("generation_mw"))
+
+
+def _meters(group: Section, grid: Grid) -> Iterator[SimulatedMeter]:
+    group.require("kind", "std")
+    kind = group.text("kind", among=METER_KINDS)
+    if sum(key in group for key in _SCHEDULES) != 1:
+        raise group.fault("times_s", "give exactly one of times_s, every_s and rate_hz")
+    times_s = sorted(map(float, group.items("times_s", "numbers", int, float)))
+    if not all(0 <= time_s < math.inf for time_s in times_s):
+        raise group.fault("times_s", "times are seconds from the start, 0 or more")
+    from_s = group.number("from_s", 0.0)
+    ageing, std = Ageing(group.fading()), group.number("std", 1.0, MIN_STD, MAX_STD)
+    name = group.text("name")
+    for number, place in enumerate(_places(group, kind, grid)):
+        with group.blaming("at"):
+            reading = ageing.apply(checked(replace(place, std=std, meter=name), grid))
+        yield SimulatedMeter(
+            reading,
+            locate(reading, grid),
+            noise=group.flag("noise", True),
+            bias=group.number("bias", 0.0, -1e9, 1e9),
+            times_s=times_s,
+            every_s=group.number("every_s", None, 1 / MAX_RATE_HZ),
+            rate_hz=group.number("rate_hz", None, 1e-9, MAX_RATE_HZ),
+            from_s=from_s,
+            until_s=group.number("until_s", math.inf, from_s, math.inf),
+            delay_s=number * group.number("stagger_s", 0.0),
+        )
+
+
+def _places(group: Section, kind: str, grid: Grid) -> list[Reading]:
+    if group.table.get("at", "all") == "all":
+        return _everywhere(kind, grid)
+    if kind not in FLOW_KINDS:
+        return [Reading(kind, bus, 0.0) for bus in group.items("at", "bus numbers", int)]
+    form = "[bus, to_bus] or [bus, to_bus, circuit]"
+    ends: list[list[Any]] = group.items("at", form, list)
+    for end in ends:
+        if len(end) not in (2, 3) or any(type(number) is not int for number in end):
+            raise group.fault("at", f"a flow is at {form}, not {end!r:.60}")
+    return [Reading(kind, e[0], 0.0, to_bus=e[1], circuit=e[2] if e[2:] else None) for e in ends]
+
+
+def _everywhere(kind: str, grid: Grid) -> list[Reading]:
+    if kind not in FLOW_KINDS:
+        return [Reading(kind, bus, 0.0) for bus in grid.position]
+    return [
+        Reading(kind, branch.from_bus, 0.0, to_bus=branch.to_bus, circuit=circuit)
+        for branch, circuit in zip(grid.branches, grid.circuits, strict=True)
+        if branch.in_service
+    ]
+
+
+def _fault(section: Section) -> Instant:
+    section.require("at_s", "action", "target")
+    target = section.text("target")
+    actions = ("kill", "start") if target == BROKER else ("kill", "start", "freeze", "thaw")
+    fault = Disruption(section.text("action", among=actions), target)
+    return Instant(section.number("at_s", 0.0), fault=fault)

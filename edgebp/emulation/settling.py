@@ -1,0 +1,87 @@
+"""The paper's test case 2: how soon one reading has settled, timed in one process as it was."""
+
+from __future__ import annotations
+
+import statistics
+import time
+from collections.abc import Sequence
+from dataclasses import dataclass
+from pathlib import Path
+
+import numpy as np
+
+from edgebp.grid.state import GridState
+from edgebp.inference.area import Area
+from edgebp.inference.gaussian import Floats
+from edgebp.inference.loopy import Loopy, Referee
+from edgebp.measurement.prior import Prior
+from edgebp.measurement.reading import Reading, locate
+from edgebp.monitor.plot import new_figure, save
+
+SETTLED_DEG = 0.01
+REPEATS = 9
+
+
+@dataclass(frozen=True)
+class Settling:
+    reading: Reading
+    exact_deg: Floats  # by bus
+    rounds_deg: Floats  # by round, from 0, and by bus
+    round_ms: float
+    tree_ms: float
+
+    def rounds_to_settle(self, position: int) -> int:
+        """After which the bus stays within SETTLED_DEG of the exact estimate."""
+        off = np.abs(self.rounds_deg[:, position] - self.exact_deg[position]) > SETTLED_DEG
+        return int(np.flatnonzero(off).max(initial=-1)) + 1
+
+
+def measure(prior: Prior, reading: Reading) -> Settling:
+    """Times are medians. Both methods start settled on the pseudo-measurements."""
+    grid, tree_s, round_s = prior.grid, [], []
+    for _ in range(REPEATS):
+        area = Area(prior, GridState(grid), list(grid.position), {})
+        area.estimate()
+        loopy = Loopy(area)
+        for _ in range(100):  # for the variances
+            loopy.update_factors()
+        began = time.perf_counter()
+        area.put(locate(reading, grid), reading, 0.0)
+        exact = area.estimate()
+        tree_s.append(time.perf_counter() - began)
+        loopy.reload()
+        referee, rounds = Referee(loopy, exact), [loopy.marginals()[0]]
+        while referee.verdict() == "iterating":
+            began = time.perf_counter()
+            loopy.update_factors()
+            round_s.append(time.perf_counter() - began)
+            rounds.append(loopy.marginals()[0])
+    round_ms, tree_ms = (1000 * statistics.median(times) for times in (round_s, tree_s))
+    return Settling(reading, exact.angles_deg, np.array(rounds), round_ms, tree_ms)
+
+
+def draw(path: Path, prior: Prior, runs: Sequence[Settling], buses: Sequence[int]) -> None:
+    figure, axes = new_figure(len(buses))
+    slowest = max(run.rounds_to_settle(prior.grid.position[b]) for run in runs for b in buses)
+    for each, bus in zip(axes[:, 0], buses, strict=True):
+        position = prior.grid.position[bus]
+        for number, run in enumerate(runs):
+            angles = run.rounds_deg[: int(1.2 * slowest) + 1, position]
+            times_ms = run.round_ms * np.arange(len(angles))
+            label = f"loopy, std {run.reading.std:g} MW"
+            each.plot(times_ms, angles, color=f"C{number}", linewidth=1, label=label)
+            tree = [angles[0], run.exact_deg[position], run.exact_deg[position]]
+            style = {"color": f"C{number}", "linestyle": ":", "where": "post"}
+            each.step(
+                [0, run.tree_ms, times_ms[-1]],
+                tree,
+                **style,
+                label=f"tree, std {run.reading.std:g} MW",
+            )
+        each.set_ylabel(f"bus {bus} (deg)")
+        each.margins(x=0.01, y=0.12)
+    axes[-1, 0].set_xlabel("time after the reading (ms)")
+    handles, labels = axes[0, 0].get_legend_handles_labels()
+    figure.legend(handles, labels, loc="outside lower center", ncols=len(runs), frameon=False)
+    figure.suptitle("Test case 2: one reading of flow 1-2")
+    save(figure, path)

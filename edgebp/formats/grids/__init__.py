@@ -1,0 +1,1 @@
+"""Grid files. Each importer ends in `edgebp.grid.build`."""

@@ -1,0 +1,63 @@
+"""Historical values: what each pseudo-measurement reads, in place of the file's power flow."""
+
+from __future__ import annotations
+
+import csv
+import os
+from collections.abc import Mapping
+from dataclasses import replace
+from pathlib import Path
+
+from edgebp.errors import InputError
+from edgebp.formats.readings import COLUMNS as READINGS
+from edgebp.formats.tables.table import CsvRow, CsvTable
+from edgebp.grid.network import Grid
+from edgebp.measurement.prior import PSEUDO_VARIANCE, Pseudo
+from edgebp.measurement.reading import FLOW_KINDS, MAX_STD, Quantity, Reading, checked, locate
+
+COLUMNS = replace(
+    READINGS, required=("kind", "bus", "value"), optional=("to_bus", "circuit", "std")
+)
+
+
+def read_history(path: str | os.PathLike[str], grid: Grid) -> dict[Quantity, Pseudo]:
+    """The file is like a file of readings, but `std` is optional and each quantity stands once."""
+    history: dict[Quantity, Pseudo] = {}
+    lines: dict[Quantity, int] = {}
+
+    def add(row: CsvRow) -> None:
+        std = row.optional_number("std")
+        reading = Reading(
+            row.text("kind").lower(),
+            row.integer("bus"),
+            row.number("value"),
+            MAX_STD if std is None else std,
+            to_bus=row.optional_integer("to_bus"),
+            circuit=row.optional_integer("circuit"),
+        )
+        if reading.kind == "breaker":
+            raise InputError("a breaker has no historical value: its state is in the grid file")
+        quantity, value = locate(checked(reading, grid), grid), reading.value
+        either_end = quantity._replace(bus=0) if quantity.kind in FLOW_KINDS else quantity
+        if lines.setdefault(either_end, row.line) != row.line:
+            raise InputError(f"line {lines[either_end]} gives this {quantity.kind} already")
+        history[quantity] = Pseudo(value, min(std**2, PSEUDO_VARIANCE)) if std else Pseudo(value)
+
+    table = CsvTable(path, COLUMNS)
+    table.parse(add)
+    table.raise_faults()
+    return history
+
+
+def write_history(path: Path, grid: Grid, history: Mapping[Quantity, Pseudo]) -> None:
+    with path.open("w", newline="") as file:
+        writer = csv.writer(file)
+        writer.writerow(["kind", "bus", "to_bus", "circuit", "value", "std"])
+        for (kind, bus, branch), (value, variance) in history.items():
+            far = (
+                (grid.branches[branch].far_end(bus), grid.circuits[branch])
+                if branch >= 0
+                else ("", "")
+            )
+            std = variance**0.5 if variance < PSEUDO_VARIANCE else ""
+            writer.writerow([kind, bus, *far, value, std])

@@ -1,0 +1,131 @@
+"""Times as people, loggers and spreadsheets write them."""
+
+from __future__ import annotations
+
+import re
+from collections.abc import Callable, Iterable
+from contextlib import suppress
+from datetime import UTC, date, datetime
+from functools import cached_property, lru_cache
+
+from edgebp.errors import InputError
+from edgebp.formats.tables.cells import Numbers
+
+MAX_SECONDS = 1e11  # the year 5138 in Unix seconds, but 1973 in milliseconds
+_MAX_LENGTH = 80
+_EXAMPLE = "2024-03-25T14:30:00Z"
+
+_MONTHS = (
+    *("january", "february", "march", "april", "may", "june", "july"),
+    *("august", "september", "october", "november", "december"),
+)
+# fromisoformat alone is too lenient: it takes 14.30 for 0.3 seconds past 14:00.
+_ISO = re.compile(r"[\dW-]{8,10}[T ]\d\d:?\d\d(?![.,])")
+_DATE_AND_TIME = re.compile(
+    r"""(?:(?:mon|tue|wed|thu|fri|sat|sun)[a-z]*,?\ )?
+    (?P<date>(?:\d+|[a-z]+) [-/.\ ]+ (?:\d+|[a-z]+) [-/.,\ ]+ \d+)
+    (?:[t,\ ]+ (?P<hour>\d\d?) : (?P<rest>\d\d (?::\d\d (?:[.,]\d+)?)?) \ ?(?P<half>[ap]m)?)?
+    \ ?(?P<utc>z|utc|gmt)? (?P<offset>[+-]\d\d (?::?\d\d)?)?""",
+    re.VERBOSE | re.ASCII,
+)
+
+
+class Times:
+    """Reads one file's times, as seconds. They must be comparable, so all of one style.
+
+    `cells` gives the file's times. It is called only if a date like 01/02/2024 needs the others
+    to show whether the day or the month comes first.
+    """
+
+    def __init__(self, numbers: Numbers, cells: Callable[[], Iterable[str]]) -> None:
+        self._numbers = numbers
+        self._cells = cells
+        self._first: tuple[str, str] | None = None
+
+    def read(self, cell: str) -> float:
+        seconds = None if ":" in cell else self._numbers.read(cell)
+        if seconds is None:
+            moment = self._moment(cell)
+            style = "a date with a zone" if moment.tzinfo else "a date without a zone"
+            seconds = (moment if moment.tzinfo else moment.replace(tzinfo=UTC)).timestamp()
+        elif abs(seconds) < MAX_SECONDS:
+            style = "in seconds"
+        else:
+            raise InputError(f"{cell!r:.40} is out of range: give seconds, not milliseconds")
+        first_style, first_cell = self._first = self._first or (style, cell)
+        if style != first_style:
+            raise InputError(
+                f"{cell!r:.50} is {style} but {first_cell!r:.50} above is {first_style}, "
+                "which is ambiguous: write all times the same way"
+            )
+        return seconds
+
+    def _moment(self, cell: str) -> datetime:
+        if _ISO.match(cell):
+            with suppress(ValueError):
+                return datetime.fromisoformat(cell)
+        if (match := _split(cell)) and (dates := _dates(match["date"])):
+            days = {day for order, day in dates.items() if order in self._orders}
+            days = days or set(dates.values())
+            if len(days) > 1:
+                choices = " or ".join(map(str, sorted(days)))
+                raise InputError(f"{cell!r} is ambiguous: write its date as {choices}")
+            with suppress(ValueError):
+                return datetime.fromisoformat(f"{days.pop()}T{_time_of_day(match)}")
+        raise InputError(f"{cell!r:.50} is neither seconds nor a date and time like {_EXAMPLE}")
+
+    @cached_property
+    def _orders(self) -> set[str]:
+        """The orders of day, month and year that fit every date whose year is not plainly first."""
+        orders = {"dmy", "mdy", "ymd"}
+        for match in filter(None, map(_split, self._cells())):
+            if re.fullmatch(r"\d\d?\W+\d+\W+\d+", match["date"]):
+                orders &= _dates(match["date"]).keys() or orders
+        return orders
+
+
+def _split(cell: str) -> re.Match[str] | None:
+    if len(cell) > _MAX_LENGTH:
+        return None
+    return _DATE_AND_TIME.fullmatch(" ".join(cell.lower().replace("−", "-").split()))
+
+
+@lru_cache(maxsize=1024)
+def _dates(text: str) -> dict[str, date]:
+    """The date that the text means in each order of its fields that gives one."""
+    fields = re.findall(r"\w+", text)
+    if len(fields[0]) == 4 and fields[0].isdigit():
+        orders = ["ymd"]
+    elif "." in text and text.replace(".", "").replace(" ", "").isdigit():
+        orders = ["dmy"]  # where dates have dots, the day comes first
+    else:
+        orders = ["dmy", "mdy"] if any(map(str.isalpha, fields)) else ["dmy", "mdy", "ymd"]
+    dates = {}
+    for order in orders:
+        year, month, day = (fields[order.index(part)] for part in "ymd")
+        with suppress(ValueError, OverflowError):
+            dates[order] = date(_year(year), _month(month), int(day))
+    return dates
+
+
+def _year(text: str) -> int:
+    return datetime.strptime(text, "%y" if len(text) == 2 else "%Y").year
+
+
+def _month(text: str) -> int:
+    # strptime's month names follow the locale, and a file must read the same everywhere.
+    for number, name in enumerate(_MONTHS, 1):
+        if len(text) >= 3 and name.startswith(text):
+            return number
+    return int(text)
+
+
+def _time_of_day(match: re.Match[str]) -> str:
+    """The time and zone in ISO 8601."""
+    hour = int(match["hour"] or 0)
+    if match["half"]:
+        if hour > 12:
+            raise ValueError("no such hour on a 12-hour clock")
+        hour = hour % 12 + (12 if match["half"] == "pm" else 0)
+    zone = match["offset"] or ("Z" if match["utc"] else "")
+    return f"{hour:02}:{match['rest'] or '00'}{zone}"

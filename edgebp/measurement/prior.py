@@ -1,0 +1,72 @@
+"""What is known before any meter reports: the grid, and a pseudo-measurement of everything."""
+
+from __future__ import annotations
+
+import logging
+from collections.abc import Iterable, Mapping
+from dataclasses import dataclass, field
+from functools import cached_property
+from typing import NamedTuple
+
+from edgebp.grid.network import Grid
+from edgebp.measurement.models import DC, Flow, Model, ac_pseudo_std
+from edgebp.measurement.reading import Quantity
+
+log = logging.getLogger("edgebp")
+
+PSEUDO_VARIANCE = 1e60
+HELD_VARIANCE = 1e-60  # of a reference angle, and of a zero injection
+OBSERVABLE_STD = 1e6
+
+
+class Pseudo(NamedTuple):
+    value: float
+    variance: float = PSEUDO_VARIANCE
+
+
+@dataclass(frozen=True, eq=False)
+class Prior:
+    grid: Grid
+    history: Mapping[Quantity, Pseudo] = field(default_factory=dict)
+    zero_injection: bool = False
+    model: Model = DC
+
+    @cached_property
+    def power_flow(self) -> Flow:
+        flow = self.model.power_flow(self.grid)
+        if not flow.solved:
+            log.warning("%s has no AC power flow: its DC angles serve as history", self.grid.name)
+        return flow
+
+    @cached_property
+    def finite(self) -> bool:
+        """Whether a pseudo-measurement is firm enough to pass for a reading."""
+        given = (pseudo for key, pseudo in self.history.items() if self.model.measures(key.kind))
+        return not self.model.linear or any(each.variance < PSEUDO_VARIANCE for each in given)
+
+    def pseudo(self, quantity: Quantity) -> Pseudo:
+        pseudo = self._given(quantity) or Pseudo(self.power_flow[quantity])
+        if self.model.linear or pseudo.variance < PSEUDO_VARIANCE:
+            return pseudo
+        return Pseudo(pseudo.value, ac_pseudo_std(quantity.kind, self.grid.base_mva) ** 2)
+
+    def _given(self, quantity: Quantity) -> Pseudo | None:
+        """A flow that is given at the far end differs by the power flow's loss."""
+        if self.history and quantity.branch >= 0:
+            far = quantity._replace(bus=self.grid.branches[quantity.branch].far_end(quantity.bus))
+            if given := self.history.get(far):
+                loss = (
+                    0.0 if self.model.linear else self.power_flow[quantity] + self.power_flow[far]
+                )
+                return given._replace(value=loss - given.value)
+        return self.history.get(quantity)
+
+    def state(self, buses: Iterable[int]) -> list[float]:
+        """The historical values of their unknowns."""
+        return [self.pseudo(Quantity(k, bus)).value for bus in buses for k in self.model.state]
+
+    def injects_nothing(self, number: int) -> bool:
+        """Whether the bus's injection is held at zero."""
+        bus = self.grid.bus(number)
+        attached = (bus.load_mw, bus.load_mvar, bus.shunt_mw, bus.shunt_mvar, bus.has_generator)
+        return self.zero_injection and not bus.reference and not any(attached)

@@ -1,0 +1,51 @@
+"""The buses and branches to show: the grid file's, or else all that estimates have named."""
+
+from __future__ import annotations
+
+from edgebp.grid.network import Grid
+from edgebp.monitor.dashboard.payloads import Document
+
+MOST_LEARNT = 200_000
+
+Key = tuple[int, ...]  # (bus,) or (bus, to_bus, circuit)
+
+
+def key_of(entry: Document) -> Key:
+    """Of a bus, a branch, or the place of a reading or a breaker."""
+    if entry.get("to_bus") is None:
+        return (entry["bus"],)
+    return entry["bus"], entry["to_bus"], entry["circuit"] or 1
+
+
+class KnownGrid:
+    """It only ever grows, so a position in `buses` or `branches` stays what it is."""
+
+    def __init__(self, grid: Grid | None) -> None:
+        self.grid = grid
+        self.buses: dict[Key, int] = {}
+        self.branches: dict[Key, int] = {}
+        if grid:
+            self.buses = {(number,): position for number, position in grid.position.items()}
+            self.branches = {
+                (branch.from_bus, branch.to_bus, grid.circuits[position]): position
+                for position, branch in enumerate(grid.branches)
+            }
+
+    def __len__(self) -> int:
+        return len(self.buses) + len(self.branches)
+
+    def learn(self, estimate: Document) -> None:
+        if self.grid or len(self) > MOST_LEARNT:
+            return
+        for entry in estimate["buses"]:
+            self.buses.setdefault(key_of(entry), len(self.buses))
+        for entry in estimate["branches"]:
+            self.branches.setdefault(key_of(entry), len(self.branches))
+            for end in ("bus", "to_bus"):
+                self.buses.setdefault((entry[end],), len(self.buses))
+
+    def find(self, key: Key) -> Key | None:
+        """A branch may be named from either end."""
+        if len(key) == 1:
+            return key if key in self.buses else None
+        return next((k for k in (key, (key[1], key[0], key[2])) if k in self.branches), None)

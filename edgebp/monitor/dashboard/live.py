@@ -1,0 +1,76 @@
+"""A fleet under watch: its state and history, kept up to date however many are looking."""
+
+from __future__ import annotations
+
+import asyncio
+import contextlib
+import math
+import time
+from collections.abc import AsyncIterator, Sequence
+
+from edgebp.measurement.models import Flow
+from edgebp.monitor.dashboard.fleet import HeardFleet
+from edgebp.monitor.dashboard.history import History
+from edgebp.monitor.dashboard.known_grid import Key, key_of
+from edgebp.monitor.dashboard.listener import listen
+from edgebp.monitor.dashboard.payloads import Document
+from edgebp.monitor.dashboard.state import Connection, state
+from edgebp.monitor.snapshot import Snapshot
+from edgebp.transport.mqtt import Address
+
+REFRESH_S = 0.4
+REST = 4  # times as long as a refresh took, so that a large grid leaves time to listen
+
+
+class Dashboard:
+    """`state` is replaced, and never changed, so a thread may read it."""
+
+    def __init__(self, fleet: HeardFleet) -> None:
+        self.fleet, self.connection = fleet, Connection()
+        self.history = History(fleet.network)
+        self.state: Document = {}
+        self._truth: Flow | None = None
+        self._refreshed = -math.inf
+        self.refresh(time.monotonic())
+
+    def observe(self, snapshot: Snapshot) -> None:
+        """As an emulation's observer, it learns the truth."""
+        self._truth = snapshot.truth
+
+    @contextlib.asynccontextmanager
+    async def watching(self, brokers: Sequence[Address]) -> AsyncIterator[None]:
+        """If listening or refreshing fails, so does the block: a frozen state would look live."""
+        try:
+            async with asyncio.TaskGroup() as group:
+                listening = group.create_task(listen(brokers, self.fleet, self.connection))
+                refreshing = group.create_task(self._keep_fresh())
+                yield
+                listening.cancel()
+                refreshing.cancel()
+        except ExceptionGroup as errors:
+            raise errors.exceptions[0] from None
+
+    async def _keep_fresh(self) -> None:
+        while True:
+            began = time.thread_time()
+            self.refresh(time.monotonic())
+            await asyncio.sleep(max(REFRESH_S, REST * (time.thread_time() - began)))
+
+    def refresh(self, now: float) -> None:
+        self.state = state(self.fleet, self.connection, now, time.time())
+        self._refreshed = now
+        if self.history.network is not self.fleet.network:
+            self.history = History(self.fleet.network)
+        self.history.record(self.state, self._truth, now)
+
+    def detail(self, wanted: Key) -> Document | None:
+        """The history of a bus or a branch, and the readings taken there."""
+        find = self.history.network.find
+        if (key := find(wanted)) is None:
+            return None
+        nearby = (entry for entry in self.state["readings"] if entry["bus"] in key[:2])
+        return {
+            "time": self.state["time"],
+            "history": self.history.of(key, self._refreshed),
+            "readings": [entry for entry in nearby if len(key) == 1 or find(key_of(entry)) == key],
+        }

@@ -1,0 +1,21 @@
+"""A fleet's estimate at one moment, as tables, plots and recordings take it."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from typing import Protocol
+
+from edgebp.measurement.models import Flow
+from edgebp.monitor.view import Document
+
+
+@dataclass(frozen=True)
+class Snapshot:
+    time_s: float  # in the scenario
+    result: Document  # as --json prints it
+    truth: Flow | None
+    statuses: dict[str, Document]  # of the agents that are alive
+
+
+class Observer(Protocol):
+    def __call__(self, snapshot: Snapshot, /) -> object: ...

@@ -1,0 +1,1 @@
+"""An area that an agent hosts: its links, readings, steps and votes."""

@@ -1,0 +1,193 @@
+"""The second pass along the tree, by which agents find the fleet's worst reading.
+
+Each area examines its own readings a moment after its belief changes, and the findings add up over
+the links as beliefs do. They are tagged with the state that they were found in. When every tag is
+the same the audit is *settled*, and only the owner of the single worst reading acts.
+
+Fast meters may never leave the fleet a settled moment. A reading is then rejected once it has led
+all others by more than noise, for a whole second.
+"""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable, Iterable, Iterator
+from typing import Any
+
+from edgebp.inference.area import Area
+from edgebp.inference.audit import Audit, Examination, Findings
+from edgebp.inference.newton import NEAR, NOT_CONVERGED, TOLERANCE, Newton
+from edgebp.measurement.meters import Meter
+from edgebp.protocol.pacing import Pacer, earliest, may_speak
+from edgebp.protocol.plan import Rules
+from edgebp.protocol.wire import documents
+from edgebp.protocol.wire.messages import AuditMessage, Envelope, Provenance, Tally
+
+DELAY_S = 0.03  # after a change, for it to reach everyone first
+INTERVAL_S = 0.25
+LINK_INTERVAL_S, LINK_BURST = 0.1, 4
+AGE_RESOLUTION_S = 1.0
+CLEAR_LEAD, CLEAR_LEAD_S = 2.0, 1.0
+
+
+class Auditor:
+    def __init__(
+        self, area: Area, neighbours: Iterable[int], rules: Rules, newton: Newton | None
+    ) -> None:
+        self._area, self._rules, self._newton = area, rules, newton
+        self._pacers = {other: Pacer(LINK_INTERVAL_S, LINK_BURST) for other in neighbours}
+        self._heard: dict[int, AuditMessage] = {}
+        self._speaking: dict[int, Pacer] = {}
+        self._sent: dict[int, Tally] = {}
+        self._examined: Examination | None = None
+        self._own: Tally | None = None
+        self._sum: Tally | None = None  # of the whole tree
+        self._report: tuple[object, bytes] = None, b""
+        self._examined_at = -math.inf
+        self._examine_at = math.inf
+        self._leader: tuple[Meter | None, float] = None, 0.0  # and since when
+        self.news = False  # whether `verdicts` has anything new to go on
+        self._changes = 0
+
+    def belief_changed(self, now: float) -> None:
+        soonest = max(now + DELAY_S, self._examined_at + INTERVAL_S)
+        self._examine_at = min(self._examine_at, soonest)
+
+    def repeat(self) -> None:
+        for pacer in self._pacers.values():
+            pacer.pending = True
+
+    def receive(self, message: AuditMessage) -> None:
+        source = message.envelope.source
+        held = self._heard.get(source)
+        if held and not message.envelope.follows(held.envelope):
+            return
+        self._heard[source] = message
+        if not held or held.tally != message.tally:
+            self._changed(but=source)
+
+    @property
+    def due(self) -> float:
+        return earliest(self._speaking.values(), self._examine_at)
+
+    def examine(self, now: float, basis: Provenance | None) -> None:
+        """If it is time. There is no provenance while the belief is incomplete."""
+        if now >= self._examine_at:
+            self._examine_at = math.inf
+            if basis:
+                self._examined_at = now
+                self._examined = Examination(self._area, self._rules.threshold, self._newton)
+                self._own = Tally(basis.state, basis.rejected, self._examined.findings)
+                self._changed()
+
+    def messages(self, envelope: Callable[[int], Envelope], now: float) -> Iterator[AuditMessage]:
+        for other, pacer in self._speaking.items():
+            if pacer.pending and pacer.due <= now:
+                pacer.sent(now)
+                self._sent[other] = self._total(but=other)
+                yield AuditMessage(envelope(other), self._sent[other])
+
+    def verdicts(self, provenance: Provenance, now: float) -> list[tuple[Meter, bool]]:
+        """The meters to reject (True) or to take back (False)."""
+        self.news = False
+        examined, total = self._examined, self._whole(provenance)
+        if examined is None or total is None or total.rejected != provenance.rejected:
+            self._leader = None, now
+            return []
+        if total.findings.step > NEAR and not total.findings.failed:
+            return []  # the residuals are not yet those of the estimate
+        if examined.returning:
+            return [(meter, False) for meter in examined.returning]
+        findings, worst = total.findings, examined.worst
+        threshold, settled = self._rules.threshold, total.state == provenance.state
+        if settled and findings.tie(threshold):
+            # A tie, which a meter that was rejected for an older value may be able to break.
+            return [
+                (meter, False)
+                for meter in examined.meters
+                if meter.rejected
+                and abs(meter.reading.value - meter.judged_value) > threshold * meter.variance**0.5
+            ]
+        leads = examined.findings.worst == findings.worst
+        if not (worst and leads and findings.single_out(threshold)):
+            self._leader = None, now
+            return []
+        if self._leader[0] is not worst or findings.worst - findings.runner_up < CLEAR_LEAD:
+            self._leader = worst, now
+        return [(worst, True)] if settled or now - self._leader[1] >= CLEAR_LEAD_S else []
+
+    @property
+    def revision(self) -> object:
+        """Changes whenever the report is worth publishing again."""
+        return self._examined_at, self._concluded()
+
+    def _concluded(self) -> int | None:
+        """The state that every area has examined, unless someone has yet to act on it."""
+        return self._sum.state if self._sum and not self._to_act(self._sum.findings) else None
+
+    def _to_act(self, findings: Findings) -> bool:
+        to_act = findings.returning or findings.single_out(self._rules.threshold)
+        return to_act and self._rules.bad_data == "reject"
+
+    def report(self, provenance: Provenance, now: float) -> bytes:
+        """A JSON object. `audited` says that the rest is of this very estimate, and final."""
+        total = self._whole(provenance)
+        audited = total is not None and self._concluded() == provenance.state
+        given_up = (
+            total is not None
+            and total.findings.failed
+            and total.rejected == provenance.rejected
+            and not self._to_act(total.findings)
+        )
+        key = self._changes, audited, given_up, total is None, now // AGE_RESOLUTION_S
+        if key != self._report[0]:
+            document = {"audited": audited} | self._tables(total, now)
+            if self._newton:
+                step = total.findings.step if total else None
+                document |= {"converged": audited and (step or 0.0) <= TOLERANCE, "step": step}
+            if given_up:
+                document |= {"converged": False, "error": NOT_CONVERGED}
+            self._report = key, documents.dump(document)
+        return self._report[1]
+
+    def _tables(self, total: Tally | None, now: float) -> dict[str, Any]:
+        examined = self._examined
+        if examined is None:
+            return {"bad_data": [], "chi_square": None, "readings": []}
+        findings = total.findings if total else Findings()
+        document = Audit(examined.residuals, self._rules.threshold, findings).to_json()
+        for entry, meter in zip(document["readings"], examined.meters, strict=True):
+            entry["age_s"] = round(now - meter.taken_at, 1)
+        return document if total else document | {"chi_square": None}
+
+    def _whole(self, provenance: Provenance) -> Tally | None:
+        return self._sum if provenance.sound else None
+
+    def _total(self, but: int | None = None) -> Tally:
+        assert self._own
+        return Tally.total([self._own, *(m.tally for k, m in self._heard.items() if k != but)])
+
+    def _changed(self, but: int | None = None) -> None:
+        self.news = True
+        self._changes += 1
+        if self._own and len(self._heard) == len(self._pacers):
+            self._sum = self._total()
+        if self._own and len(self._speaking) < len(self._pacers):
+            self._speaking = {k: self._pacers[k] for k in may_speak(self._pacers, self._heard)}
+        for other, pacer in self._speaking.items():
+            if other != but and not pacer.pending:
+                pacer.pending = self._urgent(self._sent[other], self._total(but=other))
+
+    def _urgent(self, old: Tally, new: Tally) -> bool:
+        """Else it waits for the next repeat. Passing on each of N areas' findings as it came
+        would take N² messages."""
+        if new.state is not None:
+            return new != old
+        was, now = old.findings, new.findings
+        if (old.rejected, was.returning) != (new.rejected, now.returning):
+            return True
+        if (was.step > NEAR, was.failed) != (now.step > NEAR, now.failed):
+            return True
+        moved = max(abs(now.worst - was.worst), abs(now.runner_up - was.runner_up))
+        suspect = max(was.worst, now.worst) > self._rules.threshold
+        return self._rules.bad_data == "reject" and suspect and moved > CLEAR_LEAD / 4

@@ -1,0 +1,56 @@
+"""When an area takes its Gauss-Newton steps. No agent waits for another.
+
+A reading reaches everyone at once through the equations as they stand, which is right to second
+order. Each step then sends full messages across the tree. So fine steps wait until the readings
+pause, and while they keep coming only coarse ones are taken.
+"""
+
+from __future__ import annotations
+
+import math
+
+from edgebp.inference.area import Area
+from edgebp.inference.newton import TOLERANCE, Newton
+
+TICK_S = 0.04  # long enough for the last steps to cross a small tree
+QUIET_S = 0.15
+COARSE = 2e-3
+MOST_STEPS = 2000  # ten times one process's, since ageing moves the goal every second
+RETRY_S = 3.0  # after a failure, in which the audit can find the reading to blame
+
+
+class NewtonSteps:
+    def __init__(self, area: Area) -> None:
+        self.newton = Newton(area, MOST_STEPS)
+        self.due = math.inf
+        self._digest = self._rejected = 0
+        self._read_at = self._failed_at = -math.inf
+
+    def belief_changed(self, digest: int, rejected: int, now: float) -> None:
+        if digest != self._digest or rejected != self._rejected:
+            if rejected != self._rejected or not self.newton.failed:
+                self.newton.begin()
+            self._digest, self._rejected, self._read_at = digest, rejected, now
+        self.due = min(self.due, _tick_after(now))
+
+    def step(self, now: float) -> bool:
+        """Returns whether anything has changed."""
+        self.due, newton = math.inf, self.newton
+        if newton.failed:
+            if self._read_at <= self._failed_at:
+                return False  # the same readings would fail again
+            if now < self._failed_at + RETRY_S:
+                self.due = _tick_after(self._failed_at + RETRY_S)
+                return False
+            newton.begin()
+            return True
+        if now < self._read_at + QUIET_S and TOLERANCE < newton.pending() < COARSE:
+            self.due = _tick_after(self._read_at + QUIET_S)
+            return False
+        self._failed_at = now  # should this be the step that fails
+        return newton.advance()
+
+
+def _tick_after(time_s: float) -> float:
+    """Agents that share a clock step together, which takes fewer messages."""
+    return math.ceil(time_s / TICK_S + 0.25) * TICK_S

@@ -1,0 +1,43 @@
+"""Other people's faults: counted in full, but logged at a bounded rate."""
+
+from __future__ import annotations
+
+import logging
+from collections import Counter
+
+log = logging.getLogger("edgebp")
+
+QUIET_S = 10.0  # between two log lines about one thing
+SHOWN_S = 30.0  # for which a problem stays in the status
+MOST_PROBLEMS = 16
+
+
+class Problems:
+    def __init__(self, agent: str) -> None:
+        self._agent = agent
+        self.dropped: Counter[str] = Counter()
+        self._problems: dict[str, tuple[str, float, float]] = {}  # text, last seen, last logged
+
+    def drop(self, reason: str, text: str, now: float) -> None:
+        self.dropped[reason] += 1
+        self.note(reason, text, now)
+
+    def note(self, subject: str, text: str, now: float) -> None:
+        """`text` replaces the last on its subject."""
+        if subject not in self._problems and len(self._problems) >= MOST_PROBLEMS:
+            return
+        text = "".join(c if c.isprintable() else "?" for c in text[:300])
+        logged = self._problems[subject][2] if subject in self._problems else now - 2 * QUIET_S
+        if now - logged >= QUIET_S:
+            log.warning("%s: %s", self._agent, text, extra={"subject": subject})
+            logged = now
+        self._problems[subject] = text, now, logged
+
+    def clear(self, subject: str) -> None:
+        """Take a problem out of the status. If it comes straight back, it is not logged."""
+        if subject in self._problems:
+            self._problems[subject] = "", *self._problems[subject][1:]
+
+    def problems(self, now: float) -> list[str]:
+        self._problems = {k: v for k, v in self._problems.items() if now - v[1] < SHOWN_S}
+        return [text for text, _, _ in self._problems.values() if text]

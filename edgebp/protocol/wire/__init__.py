@@ -1,0 +1,1 @@
+"""What passes over MQTT: topics, msgpack messages and JSON documents."""

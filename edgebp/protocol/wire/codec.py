@@ -1,0 +1,205 @@
+"""Messages as msgpack, as docs/protocol.md specifies them.
+
+Whatever the bytes, `decode` returns a message that is safe to compute with, or raises
+ProtocolError.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from functools import lru_cache
+from itertools import starmap
+from typing import Any
+
+import msgpack
+import numpy as np
+
+from edgebp.errors import ProtocolError
+from edgebp.inference.audit import Findings
+from edgebp.inference.gaussian import Floats, Indices, is_positive_definite
+from edgebp.protocol.wire.messages import (
+    AuditMessage,
+    BeliefMessage,
+    BreakerState,
+    Envelope,
+    LoopyMessage,
+    Message,
+    Provenance,
+    Tally,
+)
+
+VERSION = 1
+MAX_SEPARATOR = 1024
+MAX_BYTES = 16 * 1024 * 1024
+MAX_LIST = 1 << 17
+
+
+def encode(message: Message) -> bytes:
+    kind, pack = _PACK[type(message)]
+    payload: bytes = msgpack.packb([VERSION, kind, *message.envelope, *pack(message)])
+    return payload
+
+
+def decode(payload: bytes) -> Message:
+    if len(payload) > MAX_BYTES:
+        raise ProtocolError("oversized", f"{len(payload)} bytes")
+    try:
+        fields = msgpack.unpackb(payload, use_list=False, max_array_len=MAX_LIST, max_map_len=64)
+        if type(version := fields[0]) is int and type(fields) is tuple and version != VERSION:
+            raise ProtocolError("version", f"wire version {version}, where {VERSION} is spoken")
+        _naturals(fields[:7], 7)
+        return _UNPACK[fields[1]](Envelope(*fields[2:7]), *fields[7:])
+    except (ValueError, TypeError, LookupError, msgpack.UnpackException) as error:
+        raise ProtocolError("malformed", f"not a message ({error!s:.80})") from None
+
+
+def _pack_belief(message: BeliefMessage) -> list[Any]:
+    provenance = message.provenance
+    notes = {
+        "balance": provenance.balance,
+        "rejected": provenance.rejected,
+        "aged": provenance.aged,
+        "missing": provenance.missing and sorted(provenance.missing),
+        "stale": provenance.stale and sorted(provenance.stale),
+        "breakers": message.breakers,
+    }
+    return [
+        message.form,
+        provenance.digest,
+        None if message.oldest_s is None else round(1000 * max(message.oldest_s, 0.0)),
+        [_bytes(mean) for mean in message.means],
+        message.shapes and [_pack_shape(*shape) for shape in message.shapes],
+        {key: value for key, value in notes.items() if value},
+    ]
+
+
+def _unpack_belief(
+    envelope: Envelope, form: Any, digest: Any, oldest_ms: Any, means: Any, shapes: Any, notes: Any
+) -> BeliefMessage:
+    if type(notes) is not dict or not 1 <= len(means) <= 2:
+        raise ValueError("no layers, or no notes")
+    note = notes.get
+    balance, rejected, aged = note("balance", 0), note("rejected", 0), note("aged", 0)
+    _naturals((form, digest, balance, rejected, aged, 0 if oldest_ms is None else oldest_ms))
+    missing = frozenset(_naturals(note("missing", ())))
+    stale = frozenset(_naturals(note("stale", ())))
+    means = tuple([_floats(mean, 1e50) for mean in means])
+    if shapes is not None:
+        shapes = tuple(
+            _unpack_shape(len(m), *shape) for m, shape in zip(means, shapes, strict=True)
+        )
+    return BeliefMessage(
+        envelope,
+        form,
+        means,
+        shapes,
+        Provenance(digest, balance, rejected, aged, missing, stale),
+        None if oldest_ms is None else oldest_ms / 1000,
+        tuple(starmap(_unpack_breaker, note("breakers", ()))),
+    )
+
+
+def _pack_shape(rows: Floats, precision: Floats) -> list[Any]:
+    present = rows != 0
+    triangle = precision[_lower_triangle(len(precision))]
+    return [rows.shape[1], np.packbits(present).tobytes(), _bytes(rows[present]), _bytes(triangle)]
+
+
+def _unpack_shape(height: int, *fields: Any) -> tuple[Floats, Floats]:
+    # Repeats bring the same small shapes over and over, and checking one is dear.
+    small = height <= 16 and all(type(f) is bytes and len(f) <= 4096 for f in fields[1:])
+    return (_remembered_shape if small else _checked_shape)(height, *fields)
+
+
+def _checked_shape(
+    height: int, width: Any, mask: Any, entries: Any, triangle: Any
+) -> tuple[Floats, Floats]:
+    if not height <= _naturals((width,))[0] <= MAX_SEPARATOR:
+        raise ProtocolError("shape", f"{height} rows over {width} angles")
+    entries, triangle = _floats(entries, 4.0), _floats(triangle, 1e150)
+    present = np.unpackbits(np.frombuffer(mask, np.uint8), count=height * width).view(bool)
+    expected = [(height * width + 7) // 8, np.count_nonzero(present), height * (height + 1) // 2]
+    if [len(mask), len(entries), len(triangle)] != expected:
+        raise ProtocolError("shape", f"the arrays do not fit {height} rows over {width} angles")
+    rows, precision = np.zeros((height, width)), np.empty((height, height))
+    rows.reshape(-1)[present] = entries
+    precision[_lower_triangle(height)] = precision.T[_lower_triangle(height)] = triangle
+    if (np.abs(rows).max(axis=1, initial=0.0) < 0.25).any():
+        raise ProtocolError("numbers", "a row is not scaled to about 1")
+    if (precision.diagonal() < 1e-150).any() or not is_positive_definite(precision):
+        raise ProtocolError("precision", "the precision is not positive definite")
+    return rows, precision
+
+
+_remembered_shape = lru_cache(maxsize=32, typed=True)(_checked_shape)
+
+
+def _unpack_breaker(branch: Any, bus: Any, version: Any, closed: Any) -> BreakerState:
+    if type(closed) is not bool or version >= 1 << 53:
+        raise ValueError("not a breaker's state")
+    branch, bus, version = _naturals((branch, bus, version))
+    return BreakerState(branch, bus, version, closed)
+
+
+def _pack_loopy(message: LoopyMessage) -> list[Any]:
+    return [message.step, _bytes(message.precisions), _bytes(message.means)]
+
+
+def _unpack_loopy(envelope: Envelope, step: Any, precisions: Any, means: Any) -> LoopyMessage:
+    precisions, means = _floats(precisions, 1e150), _floats(means, 1e50)
+    if len(precisions) != len(means) or (precisions < 0).any() or step >= 1 << 53:
+        raise ProtocolError("shape", "its precisions do not suit its means")
+    return LoopyMessage(envelope, _naturals((step,))[0], precisions, means)
+
+
+def _pack_audit(message: AuditMessage) -> list[Any]:
+    state, rejected, findings = message.tally
+    return [state, rejected, _bytes(np.array(findings[:5])), findings.returning, findings.failed]
+
+
+def _unpack_audit(
+    envelope: Envelope, state: Any, rejected: Any, numbers: Any, returning: Any, failed: Any
+) -> AuditMessage:
+    _naturals(tuple(tag for tag in (state, rejected) if tag is not None))
+    chi_square, freedom, worst, runner_up, step = _floats(numbers, 1e200).tolist()
+    if not (chi_square >= 0 and -1 < freedom < 1e7 and worst >= runner_up >= 0 <= step):
+        raise ProtocolError("numbers", "its findings are out of range")
+    findings = Findings(
+        chi_square, freedom, worst, runner_up, step, returning is True, failed is True
+    )
+    return AuditMessage(envelope, Tally(state, rejected, findings))
+
+
+@lru_cache(maxsize=32)
+def _lower_triangle(size: int) -> tuple[Indices, Indices]:
+    return np.tril_indices(size)
+
+
+def _bytes(numbers: Floats) -> bytes:
+    return numbers.astype("<f8", copy=False).tobytes()
+
+
+def _floats(data: Any, limit: float) -> Floats:
+    numbers = np.frombuffer(data, "<f8")
+    if len(numbers) <= 16 and sum(map(abs, numbers.tolist())) <= limit:  # quicker than numpy
+        return numbers
+    if not np.abs(numbers).max(initial=0.0) <= limit:
+        raise ProtocolError("numbers", "a number is NaN, infinite or out of range")
+    return numbers
+
+
+def _naturals(values: Any, count: int | None = None) -> tuple[int, ...]:
+    if type(values) is not tuple or count not in (None, len(values)):
+        raise ValueError("a list is missing or cut short")
+    for value in values:
+        if type(value) is not int or value < 0:
+            raise ValueError("a whole number is expected")
+    return values
+
+
+_PACK: dict[type, tuple[int, Callable[[Any], list[Any]]]] = {
+    BeliefMessage: (0, _pack_belief),
+    LoopyMessage: (1, _pack_loopy),
+    AuditMessage: (2, _pack_audit),
+}
+_UNPACK: dict[int, Callable[..., Message]] = {0: _unpack_belief, 1: _unpack_loopy, 2: _unpack_audit}

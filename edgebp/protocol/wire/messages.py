@@ -1,0 +1,106 @@
+"""What agents say to their neighbours. Every message is state: it replaces the last of its kind."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable, Sequence
+from typing import NamedTuple
+
+from edgebp.inference.audit import Findings
+from edgebp.inference.gaussian import Floats
+from edgebp.protocol.wire.digest import MODULUS
+
+
+class Envelope(NamedTuple):
+    fingerprint: int
+    source: int  # the link, as the areas at its ends
+    target: int
+    boot: int  # drawn anew each time the publishing agent starts
+    sequence: int
+
+    def follows(self, held: Envelope) -> bool:
+        """Sequence numbers can be compared only within one run of one agent."""
+        return self.boot != held.boot or self.sequence > held.sequence
+
+
+class Provenance(NamedTuple):
+    """What lies behind a message or an estimate. It adds up along the tree."""
+
+    digest: int = 0
+    balance: int = 0
+    rejected: int = 0  # the sum of the hashes of the meters left out as bad
+    aged: int = 0  # changes whenever a variance ages, or an equation is linearised anew
+    missing: frozenset[int] = frozenset()  # areas that another agent stands in for
+    stale: frozenset[int] = frozenset()  # areas whose last message is overdue
+
+    @classmethod
+    def total(cls, shares: Sequence[Provenance]) -> Provenance:
+        if len(shares) == 1:
+            return shares[0]
+        digests, balances, rejected, aged, missing, stale = zip(*shares, strict=True)
+        return cls(
+            sum(digests) % MODULUS,
+            sum(balances) % MODULUS,
+            sum(rejected) % MODULUS,
+            sum(aged) % (1 << 32),
+            frozenset().union(*missing),
+            frozenset().union(*stale),
+        )
+
+    @property
+    def sound(self) -> bool:
+        """Of a whole tree: whether every message is on time, and all agree on the breakers."""
+        return not self.stale and not self.balance
+
+    @property
+    def state(self) -> int:
+        """Of a whole tree: equal for two areas just when they believe the same."""
+        return (self.digest + self.rejected + self.aged) % MODULUS
+
+
+class Tally(NamedTuple):
+    """Findings, and what they were found in. A tag is None where the areas behind it differ."""
+
+    state: int | None
+    rejected: int | None
+    findings: Findings
+
+    @classmethod
+    def total(cls, shares: Iterable[Tally]) -> Tally:
+        states, rejected, findings = zip(*shares, strict=True)
+        return cls(
+            states[0] if len(set(states)) == 1 else None,
+            rejected[0] if len(set(rejected)) == 1 else None,
+            Findings.total(findings),
+        )
+
+
+class BreakerState(NamedTuple):
+    branch: int
+    bus: int
+    version: int
+    closed: bool
+
+
+class BeliefMessage(NamedTuple):
+    envelope: Envelope
+    form: int  # changes whenever the rows or a precision do
+    means: tuple[Floats, ...]  # one for each layer
+    shapes: tuple[tuple[Floats, Floats], ...] | None  # rows and precision; None if as before
+    provenance: Provenance
+    oldest_s: float | None  # the age of the oldest reading behind it
+    breakers: tuple[BreakerState, ...] = ()
+
+
+class LoopyMessage(NamedTuple):
+    envelope: Envelope
+    step: int
+    precisions: Floats  # one for each angle on the border
+    means: Floats
+
+
+class AuditMessage(NamedTuple):
+    envelope: Envelope
+    tally: Tally
+
+
+Message = BeliefMessage | LoopyMessage | AuditMessage

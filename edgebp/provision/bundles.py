@@ -1,0 +1,273 @@
+"""Provisioning a fleet, and renewing or revoking one of its devices."""
+
+from __future__ import annotations
+
+import contextlib
+import difflib
+import logging
+import re
+import time
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import Any
+
+import tomli_w
+
+from edgebp.errors import EdgebpError, InputError
+from edgebp.formats.grids.load import load_grid
+from edgebp.formats.history import read_history
+from edgebp.protocol.wire.topics import Topic, level
+from edgebp.provision import contents, devices, mosquitto
+from edgebp.provision.assignment import Assignment, read_assignment
+from edgebp.provision.devices import MONITOR, Device
+from edgebp.provision.issuer import CERTIFICATES, Issuer
+from edgebp.provision.output import File, Files, Output, opened
+from edgebp.provision.passwords import Passwords, SharedPassword
+from edgebp.runtime.config import VERSION, load_config
+from edgebp.transport.mqtt import Address
+
+log = logging.getLogger("edgebp")
+
+DEFAULT_BROKER = "mqtts://127.0.0.1:8883"
+DAYS = 3650
+
+
+@dataclass(frozen=True, kw_only=True)
+class Order:
+    """The options of `edgebp provision`."""
+
+    grid: str
+    brokers: Sequence[str] = ()  # none keeps those of the last run
+    assignment: Path | None = None
+    settings: Mapping[str, Any] = field(default_factory=dict)  # keys for every agent's file
+    listen: str | None = None
+    days: float = DAYS
+    passwords: bool = False
+    account: tuple[str, Path] | None = None  # a user name and password file for all devices
+    ca: Path | None = None
+
+
+@dataclass(frozen=True)
+class Outcome:
+    members: list[Device]
+    brokers: list[str]
+    login: str
+    changed: list[str]  # the folders that must be copied to their devices
+
+
+def provision(order: Order, folder: Path) -> Outcome:
+    """Write every bundle, keeping the keys that exist. If this raises, nothing has changed."""
+    grid = load_grid(order.grid)
+    grid_name = order.settings.get("grid_name") or grid.name
+    if not grid_name.isprintable():
+        raise InputError(f"{grid_name!r} cannot name a grid in topics: give a --grid-name")
+    if "history" in order.settings:
+        read_history(order.settings["history"], grid)  # so that a fault names the user's own file
+    assignment = read_assignment(order.assignment, grid)
+    with opened(folder) as output:
+        register = output.register
+        brokers = _addresses(order.brokers or register.brokers or [DEFAULT_BROKER])
+        register.brokers = list(map(str, brokers))
+        issuer = _issuer(order, brokers, output)
+        members = _members(assignment, brokers, issuer)
+        _warn_of_absentees(output, members)
+        register.members = [device.identity for device in members]
+        files = _configurations(order, grid_name, assignment, members, register.brokers, issuer)
+        files |= _broker_files(order, grid_name, members, brokers, issuer)
+        for device in members:
+            files |= issuer.issue(device)
+        files |= issuer.conclude()
+        return _outcome(output, output.commit(files, lambda staged: _check(staged, assignment)))
+
+
+def reissue(
+    folder: Path, *, renew: Sequence[str] = (), revoke: Sequence[str] = (), days: float = DAYS
+) -> Outcome:
+    """Change the credentials of these identities, and nothing else. Renewing revokes the old."""
+    with opened(folder) as output:
+        register = output.register
+        if not register.login:
+            raise InputError(f"{folder}: no fleet has been provisioned here")
+        if register.login == SharedPassword.kind:
+            raise InputError("this fleet shares one account: change its password at the broker")
+        for identities, known in (renew, register.members), (revoke, list(register.issued)):
+            for identity in identities:
+                if identity not in known:
+                    close = ", ".join(difflib.get_close_matches(identity, known) or known[:3])
+                    raise InputError(f"{folder} has no device {identity!r} (it has {close}, ...)")
+        if any(Device.identified(identity).role == "broker" for identity in revoke):
+            raise InputError(
+                "agents hold no revocation list, so a broker cannot be revoked: "
+                "if its key is stolen, provision a new fleet in another folder"
+            )
+        register.barred = sorted({*register.barred, *revoke} - {*renew})
+        issuer = Passwords(output) if register.login == Passwords.kind else _authority(output, days)
+        files = Files()
+        for identity in dict.fromkeys(renew):
+            files |= issuer.issue(Device.identified(identity), renew=True)
+        return _outcome(output, output.commit(files | issuer.conclude()))
+
+
+def _addresses(urls: Sequence[str]) -> list[Address]:
+    brokers = list(dict.fromkeys(map(Address.parse, urls)))
+    if len({address.tls for address in brokers}) > 1:
+        raise InputError("--broker: the addresses must be all mqtts:// or all mqtt://")
+    for address in brokers:
+        if not address.host.isascii() or address.host.endswith(".") or "%" in address.host:
+            raise InputError(
+                f"--broker {address}: write the host in ASCII, with no zone or end dot"
+            )
+        if address.host in ("0.0.0.0", "::"):
+            raise InputError(f"--broker {address}: give the address that devices will connect to")
+    return brokers
+
+
+def _issuer(order: Order, brokers: Sequence[Address], output: Output) -> Issuer:
+    tls = brokers[0].tls
+    if order.account:
+        kind = SharedPassword.kind
+    else:
+        kind = Passwords.kind if order.passwords or not tls else CERTIFICATES
+    if output.register.login not in ("", kind):
+        raise InputError(
+            f"{output.folder}: this fleet logs in by {output.register.login}, not by {kind}: "
+            "give the options of the first run, or choose another --out"
+        )
+    output.register.login = kind
+    if order.ca and (kind == CERTIFICATES or not tls):
+        raise InputError("--ca is for your own mqtts:// broker, with --passwords or --username")
+    if not tls:
+        log.warning("%s is not mqtts://, so passwords and readings travel in the clear", brokers[0])
+    if order.account:
+        log.warning("the devices share one account, so any of them can publish as any other")
+        return SharedPassword(output, order.ca, *order.account)
+    return Passwords(output, order.ca) if kind == Passwords.kind else _authority(output, order.days)
+
+
+def _authority(output: Output, days: float) -> Issuer:
+    try:
+        from edgebp.provision.authority import Authority
+    except ImportError:
+        raise EdgebpError('certificates need an extra: pip install ".[provision]"') from None
+    return Authority(output, days)
+
+
+def _members(assignment: Assignment, brokers: Sequence[Address], issuer: Issuer) -> list[Device]:
+    members = [Device(role, name) for role in ("agent", "gateway") for name in assignment.agents]
+    members += [MONITOR, *(Device("monitor", name) for name in assignment.monitors)]
+    if not isinstance(issuer, Passwords):
+        hub, *standbys = map(devices.broker, range(len(brokers)))
+        members += [hub, *standbys, *(Device("bridge", standby.name) for standby in standbys)]
+    return members
+
+
+def _warn_of_absentees(output: Output, members: Sequence[Device]) -> None:
+    present = {device.identity for device in members}
+    if gone := [identity for identity in output.register.members if identity not in present]:
+        log.warning("out of the fleet and its ACL, with bundles kept: %.300s", ", ".join(gone))
+    if barred := [identity for identity in output.register.barred if identity in present]:
+        log.warning("revoked until renewed: %s", ", ".join(barred))
+
+
+def _configurations(
+    order: Order,
+    grid_name: str,
+    assignment: Assignment,
+    members: Sequence[Device],
+    urls: Sequence[str],
+    issuer: Issuer,
+) -> Files:
+    fleet = {**order.settings, "grid_name": grid_name}
+    shared, shared_files = contents.of_fleet(order.grid, fleet)
+    if assignment.areas:
+        shared["areas"] = assignment.areas
+    files = Files()
+    for device in members:
+        settings: dict[str, Any] = {"broker": urls[0] if len(urls) == 1 else list(urls)}
+        settings |= issuer.settings(device)
+        if device.role == "agent":
+            substation = assignment.substations.get(device.name)
+            own, own_files = contents.of_substation(substation) if substation else ({}, {})
+            settings, beside = {"name": device.name} | settings | shared | own, own_files
+            beside |= shared_files
+            if assignment.phase_from:
+                settings["phase_from"] = assignment.phase_from
+        elif device.role == "monitor":
+            settings, beside = settings | shared, dict(shared_files)
+        elif device.role == "gateway":
+            settings["topic"] = str(Topic(level(grid_name), "reading", device.name))
+            beside = {}
+        else:
+            continue
+        text = tomli_w.dumps({"version": VERSION, **settings})
+        beside[f"{device.role}.toml"] = File(text.encode())
+        files |= {f"{device.folder}/{name}": file for name, file in beside.items()}
+    return files
+
+
+def _broker_files(
+    order: Order,
+    grid_name: str,
+    members: Sequence[Device],
+    brokers: Sequence[Address],
+    issuer: Issuer,
+) -> Files:
+    if order.listen and not re.fullmatch(r"[\w.:-]+", order.listen, re.ASCII):
+        raise InputError(f"--listen: {order.listen!r} is not an address")
+    if isinstance(issuer, SharedPassword):
+        return {}
+    files, acl = Files(), File(mosquitto.acl(grid_name, members).encode())
+    theirs = isinstance(issuer, Passwords)
+    for position, address in enumerate(brokers[:1] if theirs else brokers):
+        folder = devices.broker(position).folder
+        files[f"{folder}/acl"] = acl
+        if not (theirs and address.tls):  # whose certificate and key we do not have
+            text = mosquitto.configuration(address, order.listen, brokers[0] if position else None)
+            files[f"{folder}/mosquitto.conf"] = File(text.encode())
+    return files
+
+
+def _check(staged: Path, assignment: Assignment) -> None:
+    """Load the files as their agents will. Those that differ only in name are loaded once."""
+    own = {
+        name: substation
+        for name, substation in assignment.substations.items()
+        if substation.table.keys() - {"buses"}
+    }
+    names = [name for name in assignment.agents if name not in own][:1] + list(own)
+    faults, reported = [], time.monotonic()
+    for done, name in enumerate(names, 1):
+        path = staged / name / "agent.toml"
+        try:
+            with _quiet():
+                load_config(path)
+        except InputError as error:
+            place = f"{own[name].path}: {own[name].name}" if name in own else ""
+            faults.append(str(error).replace(f"{path}: ", place).replace(f"{staged}/", ""))
+            if name not in own:  # All the others would have it too.
+                break
+        if time.monotonic() - reported > 5:
+            reported = time.monotonic()
+            log.info("%d of %d configurations are checked", done, len(names))
+    if faults:
+        raise InputError("\n".join(faults))
+
+
+@contextlib.contextmanager
+def _quiet() -> Iterator[None]:
+    """The grid's warnings have been given once already."""
+    before = log.level
+    log.setLevel(logging.ERROR)
+    try:
+        yield
+    finally:
+        log.setLevel(before)
+
+
+def _outcome(output: Output, changed: Sequence[str]) -> Outcome:
+    register = output.register
+    members = [Device.identified(identity) for identity in register.members]
+    touched = {parent.as_posix() for name in changed for parent in Path(name).parents}
+    folders = dict.fromkeys(device.folder for device in [*members, devices.broker(0)])
+    return Outcome(members, register.brokers, register.login, [f for f in folders if f in touched])

@@ -1,0 +1,90 @@
+"""Mosquitto's configuration for a fleet, and the list of who may do what."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable
+
+from edgebp.protocol.wire.topics import level
+from edgebp.provision.devices import Device
+from edgebp.transport.mqtt import Address
+
+# A stand-in publishes under its own name, but reads whatever is meant for those that it hosts.
+# The rules are spelt out for each user, since a `pattern` line would apply to monitors too.
+_RIGHTS: dict[str, dict[str, tuple[str, ...]]] = {
+    "agent": {
+        "write": ("bp/{}/+", "estimate/{}", "status/{}", "breaker/{}", "phase/{}"),
+        "read": ("bp/+/+", "estimate/{}", "status/+", "breaker/+", "phase/+", "reading/{}"),
+    },
+    "gateway": {"write": ("reading/{}",), "read": ("estimate/{}", "status/{}")},
+    "monitor": {"read": ("#",)},
+    "bridge": {"readwrite": ("#",)},
+}
+
+_HEAD = """\
+# Written by `edgebp provision`. The paths are relative, so start it in this folder:
+#
+#     mosquitto -c mosquitto.conf
+
+listener {port} {host}
+allow_anonymous false
+acl_file acl
+
+# Otherwise any client could push an agent off, by connecting with that agent's client id.
+use_username_as_clientid true
+
+"""
+
+_CERTIFICATES = """\
+cafile ca.crt
+certfile broker.crt
+keyfile broker.key
+crlfile crl.pem
+tls_version tlsv1.2
+require_certificate true
+use_identity_as_username true
+"""
+
+# broker/tls.conf has the same settings, and the reasons for them.
+_TUNING = """
+persistence false
+set_tcp_nodelay true
+max_packet_size 16908288
+max_queued_messages 100000
+max_queued_bytes 67108864
+log_dest stderr
+memory_limit 536870912
+"""
+
+_BRIDGE = """
+# Agents that have fallen back on this broker still reach those on the first.
+connection edgebp-uplink
+address {host}:{port}
+bridge_cafile ca.crt
+bridge_certfile bridge.crt
+bridge_keyfile bridge.key
+topic edgebp/# both 0
+cleansession true
+notifications false
+keepalive_interval 5
+restart_timeout 1
+"""
+
+
+def configuration(address: Address, listen: str | None, hub: Address | None) -> str:
+    """`listen` is an address to bind in place of the URL's host, and `hub` one to bridge to."""
+    text = _HEAD.format(port=address.port, host=listen or address.host)
+    text += _CERTIFICATES if address.tls else "password_file passwords\n"
+    return text + _TUNING + (_BRIDGE.format(host=hub.host, port=hub.port) if hub else "")
+
+
+def acl(grid_name: str, members: Iterable[Device]) -> str:
+    lines = ["# Written by `edgebp provision`. Whatever is not granted here is denied."]
+    for device in members:
+        if device.role in _RIGHTS:
+            lines += "", f"user {device.identity}"
+            lines += (
+                f"topic {access} edgebp/{level(grid_name)}/{topic.format(device.name)}"
+                for access, topics in _RIGHTS[device.role].items()
+                for topic in topics
+            )
+    return "\n".join([*lines, ""])

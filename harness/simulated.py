@@ -1,0 +1,48 @@
+"""A fleet on the simulated network, with a listener."""
+
+from edgebp.emulation.network import SimulatedNetwork
+from edgebp.measurement.ageing import NO_AGEING
+from edgebp.measurement.prior import Prior
+from edgebp.monitor.view import FleetView
+from edgebp.protocol.plan import Plan, divide
+
+
+class WatchedFleet(SimulatedNetwork):
+    def __init__(
+        self, grid, agents=None, *, seed=0, rules=None, start=True, ageing=NO_AGEING, **prior
+    ):
+        areas = divide(grid, agents) if agents else {}
+        super().__init__(Plan(Prior(grid, **prior), areas, rules), seed=seed, ageing=ageing)
+        self.view = FleetView(self.plan)
+        self.listeners.append(lambda heard: self.view.receive(*heard[:2], self.now))
+        for name in self.plan.area_named if start else ():
+            self.start(name)
+
+    def owner(self, reading):
+        return self.plan.name[self.plan.area_of[reading.bus]]
+
+    def give(self, *readings):
+        for reading in readings:
+            self.feed(self.owner(reading), reading)
+
+    def after(self, seconds):
+        self.run(self.now + seconds)
+        return self.view.result(self.now)
+
+    def audited(self):
+        """The result as soon as every agent has audited what was last given."""
+        self.run(self.now + 0.2)
+        for _ in range(100):
+            estimates = self.view.estimates(self.now)
+            if len(estimates) == len(self.devices) and all(
+                e["audited"] for e in estimates.values()
+            ):
+                return self.view.result(self.now)
+            self.run(self.now + 0.1)
+        raise AssertionError("the audit never settled")
+
+    def status(self, name):
+        return self.view.online(self.now)[name]
+
+    def estimate(self, name):
+        return self.view.estimates(self.now)[name]
