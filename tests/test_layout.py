@@ -4,6 +4,7 @@ from harness.needs import ROOT
 
 LAYERS = [
     "errors",
+    "arrays",
     "grid",
     "measurement",
     "formats",

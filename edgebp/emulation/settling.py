@@ -10,9 +10,9 @@ from pathlib import Path
 
 import numpy as np
 
+from edgebp.arrays import Floats
 from edgebp.grid.state import GridState
 from edgebp.inference.area import Area
-from edgebp.inference.gaussian import Floats
 from edgebp.inference.loopy import Loopy, Referee
 from edgebp.measurement.prior import Prior
 from edgebp.measurement.reading import Reading, locate

@@ -11,7 +11,7 @@ from typing import NamedTuple
 
 from edgebp.errors import InputError
 from edgebp.measurement.ageing import Ageing
-from edgebp.measurement.models import Flow
+from edgebp.measurement.operating_point import OperatingPoint
 from edgebp.measurement.prior import Pseudo
 from edgebp.measurement.reading import Quantity, Reading
 from edgebp.protocol.agent import AGE_STEP_S
@@ -36,7 +36,7 @@ class Instant(NamedTuple):
 class Timeline:
     events: Iterable[Instant] = ()
     duration_s: float = math.inf
-    truth: Callable[[float], Flow] | None = None
+    truth: Callable[[float], OperatingPoint] | None = None
     history: Mapping[Quantity, Pseudo] = field(default_factory=dict)
     age_step_s: float = AGE_STEP_S
     sample_s: float = SAMPLE_S

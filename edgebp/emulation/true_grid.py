@@ -11,7 +11,8 @@ from itertools import accumulate, count, repeat
 
 from edgebp.errors import InputError
 from edgebp.grid.network import Grid
-from edgebp.measurement.models import Flow, Model
+from edgebp.measurement.models import Model
+from edgebp.measurement.operating_point import OperatingPoint
 from edgebp.measurement.reading import Quantity, Reading
 
 
@@ -44,11 +45,11 @@ class TrueGrid:
         self._phases = [phases.uniform(0, math.tau) for _ in grid.buses]
         self._flow = lru_cache(maxsize=4)(self._solve)
 
-    def at(self, time_s: float) -> Flow:
+    def at(self, time_s: float) -> OperatingPoint:
         stage = sum(change.at_s <= time_s for change in self._changes) - 1
         return self._flow(stage, math.floor(time_s) if self._drift else 0)
 
-    def _solve(self, stage: int, second: int) -> Flow:
+    def _solve(self, stage: int, second: int) -> OperatingPoint:
         change, injections = self._changes[stage], {}
         for bus, phase in zip(self._grid.buses, self._phases, strict=True):
             load = change.load_mw.get(bus.number, change.scale * bus.load_mw)
@@ -58,7 +59,7 @@ class TrueGrid:
             generation = change.generation_mw.get(bus.number, change.scale * bus.generation_mw)
             generated = complex(generation, change.scale * bus.generation_mvar)
             injections[bus.number] = generated - swing * complex(load, load_mvar)
-        flow = self._model.power_flow(self._grid, injections)
+        flow = OperatingPoint(self._grid, self._model, injections)
         if not flow.solved:
             at_s = max(change.at_s, second)
             raise InputError(f"{self._grid.name} has no AC power flow with the loads at {at_s:g} s")
@@ -90,7 +91,7 @@ class SimulatedMeter:
             if time_s >= self.from_s:
                 yield time_s, self, self.bias + draw.gauss(0.0, std)
 
-    def reading(self, truth: Flow, error: float) -> Reading:
+    def reading(self, truth: OperatingPoint, error: float) -> Reading:
         return replace(self.template, value=truth[self.quantity] + error)
 
     def _schedule(self, draw: random.Random) -> Iterator[float]:

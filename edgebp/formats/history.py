@@ -12,8 +12,9 @@ from edgebp.errors import InputError
 from edgebp.formats.readings import COLUMNS as READINGS
 from edgebp.formats.tables.table import CsvRow, CsvTable
 from edgebp.grid.network import Grid
+from edgebp.measurement.kinds import KINDS, Role
 from edgebp.measurement.prior import PSEUDO_VARIANCE, Pseudo
-from edgebp.measurement.reading import FLOW_KINDS, MAX_STD, Quantity, Reading, checked, locate
+from edgebp.measurement.reading import MAX_STD, Quantity, Reading, checked, locate
 
 COLUMNS = replace(
     READINGS, required=("kind", "bus", "value"), optional=("to_bus", "circuit", "std")
@@ -35,10 +36,13 @@ def read_history(path: str | os.PathLike[str], grid: Grid) -> dict[Quantity, Pse
             to_bus=row.optional_integer("to_bus"),
             circuit=row.optional_integer("circuit"),
         )
-        if reading.kind == "breaker":
-            raise InputError("a breaker has no historical value: its state is in the grid file")
-        quantity, value = locate(checked(reading, grid), grid), reading.value
-        either_end = quantity._replace(bus=0) if quantity.kind in FLOW_KINDS else quantity
+        quantity, value = locate(reading, grid), reading.value
+        kind = KINDS[quantity.kind]
+        if kind.role in (Role.STATE, Role.MEASURED):
+            hint = ": its state is in the grid file" * kind.is_state
+            raise InputError(f"a {kind.name} has no historical value{hint}")
+        checked(reading, grid)
+        either_end = quantity._replace(bus=0) if kind.at_branch else quantity
         if lines.setdefault(either_end, row.line) != row.line:
             raise InputError(f"line {lines[either_end]} gives this {quantity.kind} already")
         history[quantity] = Pseudo(value, min(std**2, PSEUDO_VARIANCE)) if std else Pseudo(value)

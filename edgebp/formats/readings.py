@@ -13,8 +13,8 @@ from edgebp.formats.tables.table import Columns, CsvRow, CsvTable
 from edgebp.formats.tables.times import Times
 from edgebp.grid.network import Grid
 from edgebp.grid.state import GridState
+from edgebp.measurement.kinds import KINDS
 from edgebp.measurement.reading import (
-    FLOW_KINDS,
     MAX_METER_NAME,
     Quantity,
     Reading,
@@ -22,7 +22,7 @@ from edgebp.measurement.reading import (
     locate,
 )
 
-VALUE_UNITS = ("MW", "Mvar", "p.u.", "pu", "degrees", "degree", "deg", "°")
+VALUE_UNITS = tuple(dict.fromkeys(word for kind in KINDS.values() for word in kind.unit.spellings))
 COLUMNS = Columns(
     required=("kind", "bus", "value", "std"),
     optional=("to_bus", "circuit", "meter", "time", "lifetime_s", "end_std"),
@@ -96,7 +96,7 @@ def _reading(row: CsvRow, site: _Site, times: Times | None) -> Reading:
     return Reading(
         kind,
         bus,
-        _breaker_state(row) if kind == "breaker" else row.number("value"),
+        _breaker_state(row) if KINDS[kind].is_state else row.number("value"),
         row.optional_number("std"),
         to_bus=site.to_bus,
         circuit=site.circuit,
@@ -156,7 +156,7 @@ def _check_breakers_agree(entries: list[_Entry], table: CsvTable) -> None:
     firsts: dict[Quantity, _Entry] = {}
     for entry in entries:
         line, quantity, reading = entry
-        if quantity.kind != "breaker":
+        if not KINDS[quantity.kind].is_state:
             continue
         first = firsts.setdefault(quantity, entry)
         if first.reading.value != reading.value:
@@ -173,16 +173,16 @@ def _check_flows_are_on_closed_branches(entries: list[_Entry], table: CsvTable, 
     opened_on: dict[int, dict[int, int]] = {}  # for each branch, the line that opened each end
     # A breaker counts from its own instant, wherever its row stands among that instant's rows.
     for line, (kind, bus, branch), reading in sorted(
-        entries, key=lambda entry: (_time(entry), entry.quantity.kind != "breaker")
+        entries, key=lambda entry: (_time(entry), not KINDS[entry.quantity.kind].is_state)
     ):
-        if kind == "breaker":
+        if KINDS[kind].is_state:
             topology.report(branch, bus, closed=bool(reading.value))
             ends = opened_on.setdefault(branch, {})
             if reading.value:
                 ends.pop(bus, None)
             else:
                 ends.setdefault(bus, line)
-        elif kind in FLOW_KINDS and not topology.closed(branch):
+        elif KINDS[kind].at_branch and not topology.closed(branch):
             lines = opened_on.get(branch, {}).values()
             cause = f"line {min(lines)} opens it" if lines else "out of service in the grid file"
             table.fault(

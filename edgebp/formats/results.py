@@ -8,19 +8,18 @@ from pathlib import Path
 from typing import Any, TextIO
 
 from edgebp.errors import EdgebpError, InputError
-from edgebp.inference.estimate import KEYS
-from edgebp.measurement.models import AC
+from edgebp.measurement.kinds import estimated
 
 COLUMNS = ("kind", "bus", "to_bus", "circuit", "value", "std", "observable")
 
 
 def rows(result: dict[str, Any]) -> Iterator[list[Any]]:
     """An estimate under COLUMNS, kind by kind."""
-    for kind, (value, std, observable) in KEYS.items():
-        for e in result["buses" if kind in AC.state else "branches"]:
+    for kind, (value, std, observable) in estimated():
+        for e in result["branches" if kind.at_branch else "buses"]:
             if value in e:
                 place = e["bus"], e.get("to_bus"), e.get("circuit")
-                yield [kind, *place, e[value], e[std], int(e[observable])]
+                yield [kind.name, *place, e[value], e[std], int(e[observable])]
 
 
 @contextlib.contextmanager

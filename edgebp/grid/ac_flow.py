@@ -5,15 +5,15 @@ from __future__ import annotations
 import math
 from collections import defaultdict
 from collections.abc import Mapping
-from functools import cached_property
 
 import numpy as np
 
-from edgebp.grid.dc_flow import PowerFlow, slack_buses, solve_sparse
+from edgebp.arrays import Floats
+from edgebp.grid import ac
+from edgebp.grid.dc_flow import PowerFlow, slack_buses
 from edgebp.grid.network import Grid
+from edgebp.grid.sparse import solve_sparse
 from edgebp.grid.state import GridState
-from edgebp.measurement.ac import STATE_KINDS, Equations, Floats
-from edgebp.measurement.reading import Quantity
 
 MOST_STEPS = 15
 TOLERANCE = 1e-9  # of a step, in radians and p.u.
@@ -27,7 +27,7 @@ class AcPowerFlow:
     """
 
     def __init__(self, grid: Grid, injections: Mapping[int, complex] | None = None) -> None:
-        self.grid, self._closed = grid, GridState(grid).closed
+        state = GridState(grid)
         given = {
             bus.number: complex(
                 bus.generation_mw - bus.load_mw, bus.generation_mvar - bus.load_mvar
@@ -36,15 +36,15 @@ class AcPowerFlow:
         } | dict(injections or {})
         slacks = slack_buses(grid)
         # An injection's equation goes with its bus's angle, and a reactive one with its voltage.
-        self._unknowns, self._targets, quantities = [], [], []
+        self._unknowns, self._targets, equations = [], [], []
         for position, bus in enumerate(grid.buses):
             if bus.number not in slacks:
                 power = given[bus.number]
-                for k, kind in enumerate(("injection", "q_injection")[: 2 - bus.regulated]):
+                for k, part in enumerate((ac.active, ac.reactive)[: 2 - bus.regulated]):
                     self._unknowns.append(2 * position + k)
                     self._targets.append(power.imag if k else power.real)
-                    quantities.append(Quantity(kind, bus.number))
-        self._equations = Equations(grid, self._closed, list(grid.position), quantities)
+                    equations.append(part(ac.injection)(state, bus.number, -1))
+        self._equations = ac.System(grid.base_mva, list(grid.position), equations)
 
         filed = np.array([(bus.angle_deg, bus.voltage_pu or 1.0) for bus in grid.buses]).ravel()
         found = self._newton(filed)
@@ -53,8 +53,8 @@ class AcPowerFlow:
             filed[::2] = [linear.angles_deg[bus] for bus in grid.position]
             found = self._newton(filed)
         self.solved = found is not None
-        self._point = filed if found is None else found
-        self.angles_deg = dict(zip(grid.position, self._point[::2].tolist(), strict=True))
+        self.point = filed if found is None else found
+        self.angles_deg = dict(zip(grid.position, self.point[::2].tolist(), strict=True))
 
     def _newton(self, start: Floats) -> Floats | None:
         point, unknowns = start.copy(), self._unknowns
@@ -80,20 +80,3 @@ class AcPowerFlow:
             if size < TOLERANCE:
                 return point
         return None
-
-    def __getitem__(self, quantity: Quantity) -> float:
-        return self._values[quantity]
-
-    @cached_property
-    def _values(self) -> dict[Quantity, float]:
-        grid = self.grid
-        kinds = *STATE_KINDS, "injection", "q_injection"
-        quantities = [Quantity(kind, bus) for bus in grid.position for kind in kinds]
-        quantities += [
-            Quantity(kind, bus, index)
-            for index, branch in enumerate(grid.branches)
-            for bus in (branch.from_bus, branch.to_bus)
-            for kind in ("flow", "q_flow", "loss", "q_loss")
-        ]
-        values, _ = Equations(grid, self._closed, list(grid.position), quantities).at(self._point)
-        return dict(zip(quantities, values.tolist(), strict=True))

@@ -9,10 +9,11 @@ from dataclasses import dataclass, field
 import numpy as np
 from numpy.typing import NDArray
 
+from edgebp.arrays import Floats, Indices
 from edgebp.grid.state import GridState
 from edgebp.inference.clusters import CLUSTER_ANGLES, cluster
 from edgebp.inference.estimate import Estimate, spans
-from edgebp.inference.gaussian import Floats, Gaussian, Indices
+from edgebp.inference.gaussian import Gaussian
 from edgebp.inference.linearisation import Linearisation
 from edgebp.inference.propagation import Edge, Node, link
 from edgebp.measurement.ageing import variance_at
@@ -218,9 +219,7 @@ class Area:
             measured = {measurement.quantity for measurement in listed}
             # A row of weight 0 says nothing, but has a fitted value like any other.
             listed += [Measurement(q, 0.0, math.inf) for q in wanted if q not in measured]
-            each.linear = Linearisation(
-                self.prior, self.topology.closed, each.scope, listed, each.point
-            )
+            each.linear = Linearisation(self.prior, self.topology, each.scope, listed, each.point)
             states = wanted[: len(each.nodes[0].angles)]
             each.states = np.array([each.linear.row_of[q] for q in states], dtype=np.intp)
             own = set(each.buses)

@@ -7,7 +7,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from edgebp.inference.gaussian import Floats, Gaussian, Indices, Product
+from edgebp.arrays import Floats, Indices
+from edgebp.inference.gaussian import Gaussian, Product
 
 
 class Belief:

@@ -6,25 +6,13 @@ from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, field, replace
 from typing import Any, Generic, TypeVar
 
-import numpy as np
-from numpy.typing import NDArray
-
+from edgebp.arrays import Flags, Floats
 from edgebp.grid.network import Grid
-from edgebp.inference.gaussian import Floats
-from edgebp.measurement.models import AC, DC, Model
+from edgebp.measurement.kinds import KINDS
+from edgebp.measurement.models import DC, Model
 
 T = TypeVar("T")
-Flags = NDArray[np.bool_]
 
-# For each kind, its keys in JSON: of the value, its standard deviation and its observability.
-KEYS = {
-    "angle": ("angle_deg", "std_deg", "observable"),
-    "voltage": ("voltage_pu", "std_pu", "voltage_observable"),
-    "flow": ("flow_mw", "std_mw", "observable"),
-    "q_flow": ("flow_mvar", "std_mvar", "q_observable"),
-    "loss": ("loss_mw", "loss_std_mw", "loss_observable"),
-    "q_loss": ("loss_mvar", "loss_std_mvar", "q_loss_observable"),
-}
 _VALUES, _STDS, _OBSERVABLE = range(3)
 
 
@@ -44,8 +32,8 @@ class _Column(Generic[T]):
 def spans(model: Model, buses: int, branches: int) -> dict[str, slice]:
     """Where each kind stands among what `Model.reported` lists."""
     found, start = {}, 0
-    for kind in model.state + model.flows + model.derived:
-        found[kind] = slice(start, start := start + (buses if kind in model.state else branches))
+    for kind, _ in model.estimated:
+        found[kind.name] = slice(start, start := start + (branches if kind.at_branch else buses))
     return found
 
 
@@ -85,11 +73,12 @@ class Estimate:
         """The `buses` and `branches` of the object that `--json` prints, and in AC `converged`."""
         buses, branches = entries(self.grid, self.buses, self.branches)
         values, stds, observable = [array.tolist() for array in self._arrays]
-        for kind, span in self._spans.items():
-            value_key, std_key, observable_key = KEYS[kind]
-            for at, entry in enumerate(buses if kind in AC.state else branches, span.start):
-                entry[value_key], entry[std_key] = values[at], stds[at]
-                entry[observable_key] = observable[at]
+        for name, span in self._spans.items():
+            keys = KINDS[name].keys
+            assert keys
+            for at, entry in enumerate(branches if KINDS[name].at_branch else buses, span.start):
+                entry[keys.value], entry[keys.std] = values[at], stds[at]
+                entry[keys.observable] = observable[at]
         if self.loopy_stds_deg is not None:
             for entry, std in zip(buses, self.loopy_stds_deg.tolist(), strict=True):
                 entry["loopy_std_deg"] = std
@@ -115,9 +104,9 @@ def entries(
 def unknown(grid: Grid, model: Model) -> dict[str, Any]:
     """The tables of an estimate that nobody gives."""
     buses, branches = entries(grid, grid.position, range(len(grid.branches)))
-    for kind in model.state + model.flows + model.derived:
-        for entry in buses if kind in model.state else branches:
-            entry.update(zip(KEYS[kind], (None, None, False), strict=True))
+    for kind, keys in model.estimated:
+        for entry in branches if kind.at_branch else buses:
+            entry.update(zip(keys, (None, None, False), strict=True))
     for entry in () if model is DC else branches:
         entry.update(to_flow_mw=None, to_flow_mvar=None)
     return {"buses": buses, "branches": branches}

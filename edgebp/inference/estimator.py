@@ -12,6 +12,7 @@ from typing import Literal
 import numpy as np
 from numpy.typing import ArrayLike
 
+from edgebp.arrays import Floats
 from edgebp.errors import EdgebpError, InputError
 from edgebp.formats.history import read_history
 from edgebp.grid.network import Grid
@@ -19,15 +20,15 @@ from edgebp.grid.state import GridState
 from edgebp.inference.area import Area
 from edgebp.inference.audit import MODES, THRESHOLD, Audit, Examination, reject_bad_data
 from edgebp.inference.estimate import Estimate
-from edgebp.inference.gaussian import Floats
 from edgebp.inference.loopy import Loopy, Referee
 from edgebp.inference.newton import NOT_CONVERGED, Newton
 from edgebp.inference.schedule import Schedule
 from edgebp.measurement.ageing import LIFETIME_S, Ageing, Fading
+from edgebp.measurement.kinds import KINDS
 from edgebp.measurement.meters import MeterKey
 from edgebp.measurement.models import MODELS, Model
 from edgebp.measurement.prior import Prior
-from edgebp.measurement.reading import MAX_VALUE, MAX_VOLTAGE_PU, Reading, placed
+from edgebp.measurement.reading import Reading, placed
 
 log = logging.getLogger("edgebp")
 
@@ -189,9 +190,8 @@ class Scan:
                 raise InputError(f"reading {position} is a breaker: feed those one at a time")
             if self._readings.setdefault((quantity, reading.meter), reading) is not reading:
                 raise InputError(f"reading {position} repeats a meter: give each its own `meter`")
-        voltages = np.array([key[0].kind == "voltage" for key in self._readings], dtype=bool)
-        self._lowest = np.where(voltages, 0.0, -MAX_VALUE)
-        self._highest = np.where(voltages, MAX_VOLTAGE_PU, MAX_VALUE)
+        limits = np.array([KINDS[quantity.kind].limits for quantity, _ in self._readings])
+        self._lowest, self._highest = limits.reshape(-1, 2).T.copy()
         self.feed([reading.value for reading in self._readings.values()])
 
     def feed(self, values: ArrayLike) -> None:

@@ -20,10 +20,8 @@ from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
-from numpy.typing import NDArray
 
-Floats = NDArray[np.float64]
-Indices = NDArray[np.intp]
+from edgebp.arrays import Floats, Indices
 
 CANCELLED = 1e-10  # an entry this small beside the terms that made it is rounding noise
 ROUNDING = 1e-13  # and this small, where nothing is set to zero along the way

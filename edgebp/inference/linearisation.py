@@ -2,12 +2,14 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from functools import cached_property
 
 import numpy as np
 
-from edgebp.inference.gaussian import Floats, Gaussian
+from edgebp.arrays import Floats
+from edgebp.grid.state import GridState
+from edgebp.inference.gaussian import Gaussian
 from edgebp.measurement.meters import Measurement, Meter
 from edgebp.measurement.prior import PSEUDO_VARIANCE, Prior
 
@@ -18,13 +20,13 @@ class Linearisation:
     def __init__(
         self,
         prior: Prior,
-        closed: Callable[[int], bool],
+        state: GridState,
         buses: Sequence[int],
         measurements: Sequence[Measurement],
         point: Floats | None,
     ) -> None:
         quantities = [measurement.quantity for measurement in measurements]
-        self.equations = prior.model.equations(prior.grid, closed, buses, quantities)
+        self.equations = prior.model.equations(state, buses, quantities)
         self.row_of = {quantity: index for index, quantity in enumerate(quantities)}
         self.meters = {m.meter: index for index, m in enumerate(measurements) if m.meter}
         self._values = np.array([measurement.value for measurement in measurements])

@@ -15,10 +15,11 @@ from collections.abc import Iterable, Sequence
 
 import numpy as np
 
+from edgebp.arrays import Floats
+from edgebp.grid import dc
 from edgebp.inference.area import Area
 from edgebp.inference.estimate import Estimate
-from edgebp.inference.gaussian import Floats
-from edgebp.measurement import dc
+from edgebp.measurement.equations import linear_form
 from edgebp.measurement.reading import Quantity
 
 DAMPING_PROBABILITY = 0.6  # that a mean is averaged with its last value
@@ -73,9 +74,9 @@ class Loopy:
     def reload(self) -> None:
         """Follow the area's measurements. Messages on the edges that remain are kept."""
         area, gates = self._area, len(self._gates)
-        grid, closed = area.prior.grid, area.topology.closed
+        grid, state = area.prior.grid, area.topology
         listed = [m for m in area.measurements(area.buses) if m.variance < np.inf]
-        rows = [dc.row(grid, measurement.quantity, closed) for measurement in listed]
+        rows = [linear_form(state, measurement.quantity) for measurement in listed]
         seen: Counter[Quantity] = Counter()
         keys, factors, coefficients = [], [], []
         for factor, (measurement, row) in enumerate(zip(listed, rows, strict=True)):
@@ -104,7 +105,7 @@ class Loopy:
             [[self.precisions[:gates], self.means[:gates]], np.array(starts).T]
         )
         flows = [Quantity("flow", grid.branches[i].from_bus, i) for i in area.branches]
-        self._load_flows(dc.row(grid, flow, closed) for flow in flows)
+        self._load_flows(linear_form(state, flow) for flow in flows)
         self.update_variables()
 
     def _load_flows(self, rows: Iterable[dc.LinearForm]) -> None:

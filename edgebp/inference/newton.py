@@ -15,9 +15,9 @@ from typing import NamedTuple
 
 import numpy as np
 
+from edgebp.arrays import Floats
 from edgebp.inference.area import Area, Cluster
-from edgebp.inference.gaussian import Floats
-from edgebp.measurement.ac import Equations
+from edgebp.measurement.equations import AcEquations
 
 # A step is the largest change in a voltage (p.u.) or in the angle across a branch (radians).
 TOLERANCE = 1e-8
@@ -118,7 +118,7 @@ class Newton:
 def _step(each: Cluster, move: Floats) -> Floats:
     """Turning all angles together is no step."""
     equations = each.linear.equations
-    assert isinstance(equations, Equations)
+    assert isinstance(equations, AcEquations)
     return np.concatenate([np.radians(move[equations.near] - move[equations.far]), move[1::2]])
 
 

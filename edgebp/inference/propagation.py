@@ -12,8 +12,9 @@ from collections.abc import Iterable, Iterator, Sequence
 
 import numpy as np
 
+from edgebp.arrays import Floats, Indices
 from edgebp.inference.belief import Belief
-from edgebp.inference.gaussian import Floats, Gaussian, Indices, Product
+from edgebp.inference.gaussian import Gaussian, Product
 
 
 class Node:

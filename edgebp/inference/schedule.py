@@ -10,9 +10,9 @@ from collections.abc import Sequence
 
 import numpy as np
 
+from edgebp.arrays import Floats, Indices
 from edgebp.inference.area import Area
 from edgebp.inference.estimate import Estimate
-from edgebp.inference.gaussian import Floats, Indices
 from edgebp.inference.propagation import Edge, Node
 from edgebp.measurement.meters import Meter
 

@@ -1,34 +1,53 @@
-"""The two measurement models. All that the estimator knows of either is here."""
+"""The two measurement models, each of which is the kinds that have an equation in it."""
 
 from __future__ import annotations
 
-import math
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
+from functools import cached_property
 
 from edgebp.errors import InputError
-from edgebp.grid.ac_flow import AcPowerFlow
-from edgebp.grid.dc_flow import PowerFlow
 from edgebp.grid.network import Grid
-from edgebp.measurement import ac, dc
+from edgebp.measurement.equations import AcEquations, DcEquations
+from edgebp.measurement.kinds import KINDS, Keys, Kind, Role, estimated
 from edgebp.measurement.reading import Quantity
-
-Flow = PowerFlow | AcPowerFlow
 
 
 @dataclass(frozen=True)
 class Model:
     name: str
-    state: tuple[str, ...]  # the kinds that are each bus's unknowns
-    injections: tuple[str, ...]
-    flows: tuple[str, ...]
-    derived: tuple[str, ...]  # estimated for each branch, but never measured
-    equations: type[dc.Equations | ac.Equations]
-    power_flow: type[Flow]
+    equations: type[DcEquations | AcEquations]
 
     @property
     def linear(self) -> bool:
-        return self.equations is dc.Equations
+        return self.equations is DcEquations
+
+    def has(self, kind: Kind) -> bool:
+        return (kind.dc if self.linear else kind.ac) is not None
+
+    def _kinds(self, role: Role) -> tuple[str, ...]:
+        return tuple(name for name, kind in KINDS.items() if kind.role is role and self.has(kind))
+
+    @cached_property
+    def state(self) -> tuple[str, ...]:
+        """The kinds that are each bus's unknowns."""
+        return self._kinds(Role.UNKNOWN)
+
+    @cached_property
+    def injections(self) -> tuple[str, ...]:
+        return self._kinds(Role.INJECTION)
+
+    @cached_property
+    def flows(self) -> tuple[str, ...]:
+        return self._kinds(Role.FLOW)
+
+    @cached_property
+    def derived(self) -> tuple[str, ...]:
+        return self._kinds(Role.DERIVED)
+
+    @cached_property
+    def estimated(self) -> list[tuple[Kind, Keys]]:
+        return [(kind, keys) for kind, keys in estimated() if self.has(kind)]
 
     def variables(self, buses: Iterable[int]) -> list[int]:
         """Numbers for their unknowns, which sort by bus."""
@@ -37,33 +56,29 @@ class Model:
 
     def reported(self, grid: Grid, buses: Sequence[int], branches: Sequence[int]) -> list[Quantity]:
         """What an estimate gives, kind by kind."""
-        return [Quantity(kind, bus) for kind in self.state for bus in buses] + [
-            Quantity(kind, grid.branches[index].from_bus, index)
-            for kind in self.flows + self.derived
-            for index in branches
+        at_buses = [(bus, -1) for bus in buses]
+        at_branches = [(grid.branches[index].from_bus, index) for index in branches]
+        return [
+            Quantity(kind.name, *place)
+            for kind, _ in self.estimated
+            for place in (at_branches if kind.at_branch else at_buses)
         ]
 
     def measures(self, kind: str) -> bool:
-        return kind in self.state or kind in self.injections or kind in self.flows
+        return self.has(KINDS[kind]) and KINDS[kind].role is not Role.DERIVED
 
     def check(self, kind: str) -> None:
-        if kind != "breaker" and not self.measures(kind):
-            raise InputError(f'a {kind} reading needs the AC model (--model ac, or model = "ac")')
+        """Raises InputError unless this model can take a reading of that kind."""
+        if KINDS[kind].is_state or self.measures(kind):
+            return
+        other = next((name for name, model in MODELS.items() if model.measures(kind)), None)
+        if other is None:
+            raise InputError(f"a {kind} reading has no equation in any model")
+        raise InputError(
+            f"a {kind} reading needs the {other.upper()} model "
+            f'(--model {other}, or model = "{other}")'
+        )
 
 
-DC = Model("dc", ("angle",), ("injection",), ("flow",), (), dc.Equations, PowerFlow)
-AC = Model(
-    "ac",
-    ac.STATE_KINDS,
-    ("injection", "q_injection"),
-    ("flow", "q_flow"),
-    ("loss", "q_loss"),
-    ac.Equations,
-    AcPowerFlow,
-)
+DC, AC = Model("dc", DcEquations), Model("ac", AcEquations)
 MODELS = {model.name: model for model in (DC, AC)}
-
-
-def ac_pseudo_std(kind: str, base_mva: float) -> float:
-    """Finite, since Gauss-Newton would wander where the readings leave it free."""
-    return {"angle": math.degrees(1), "voltage": 0.1}.get(kind, base_mva)

@@ -9,7 +9,9 @@ from functools import cached_property
 from typing import NamedTuple
 
 from edgebp.grid.network import Grid
-from edgebp.measurement.models import DC, Flow, Model, ac_pseudo_std
+from edgebp.measurement.kinds import KINDS
+from edgebp.measurement.models import DC, Model
+from edgebp.measurement.operating_point import OperatingPoint
 from edgebp.measurement.reading import Quantity
 
 log = logging.getLogger("edgebp")
@@ -32,8 +34,8 @@ class Prior:
     model: Model = DC
 
     @cached_property
-    def power_flow(self) -> Flow:
-        flow = self.model.power_flow(self.grid)
+    def power_flow(self) -> OperatingPoint:
+        flow = OperatingPoint(self.grid, self.model)
         if not flow.solved:
             log.warning("%s has no AC power flow: its DC angles serve as history", self.grid.name)
         return flow
@@ -48,7 +50,7 @@ class Prior:
         pseudo = self._given(quantity) or Pseudo(self.power_flow[quantity])
         if self.model.linear or pseudo.variance < PSEUDO_VARIANCE:
             return pseudo
-        return Pseudo(pseudo.value, ac_pseudo_std(quantity.kind, self.grid.base_mva) ** 2)
+        return Pseudo(pseudo.value, (KINDS[quantity.kind].pseudo_std or self.grid.base_mva) ** 2)
 
     def _given(self, quantity: Quantity) -> Pseudo | None:
         """A flow that is given at the far end differs by the power flow's loss."""

@@ -8,14 +8,14 @@ from typing import NamedTuple
 
 from edgebp.errors import InputError
 from edgebp.grid.network import Grid
+from edgebp.measurement import kinds
+from edgebp.measurement.kinds import MAX_VALUE
 
 FLOW_KINDS = ("flow", "q_flow")
 METER_KINDS = ("flow", "injection", "angle", "q_flow", "q_injection", "voltage")
 KINDS = (*METER_KINDS, "breaker")
 BRANCH_KINDS = (*FLOW_KINDS, "breaker")
 
-MAX_VALUE = 1e12
-MAX_VOLTAGE_PU = 3.0  # more is surely in volts or kV
 MIN_STD, MAX_STD = 1e-30, 1e30  # those of the reference angle and of a pseudo-measurement
 MAX_METER_NAME = 200
 
@@ -54,19 +54,21 @@ def checked(reading: Reading, grid: Grid) -> Reading:
 
 def placed(reading: Reading, grid: Grid) -> tuple[Reading, Quantity]:
     """The checked reading, and where its meter sits."""
-    kind, value, std = reading.kind, reading.value, reading.std
     quantity = locate(reading, grid)
+    kind, value, std = kinds.KINDS[reading.kind], reading.value, reading.std
     if not abs(value) <= MAX_VALUE:
         raise InputError(f"value is {value:g}: it must be a number within ±{MAX_VALUE:g}")
-    if kind == "breaker":
+    if kind.is_state:
         if value not in (0, 1):
             raise InputError(f"a breaker's value is 1 (closed) or 0 (open), not {value:g}")
     elif std is None:
         raise InputError("std is missing")
     else:
         check_std("std", std)
-    if kind == "voltage" and not 0 <= value <= MAX_VOLTAGE_PU:
-        raise InputError(f"voltage is {value:g}: it must be in p.u., from 0 to {MAX_VOLTAGE_PU:g}")
+    low, high = kind.limits
+    if not low <= value <= high:
+        limits = f"in {kind.unit.symbol}, from {low:g} to {high:g}"
+        raise InputError(f"{kind.name} is {value:g}: it must be {limits}")
     if reading.time is not None and not math.isfinite(reading.time):
         raise InputError(f"time is {reading.time}: it must be finite")
     if not 0 <= reading.age_s <= MAX_VALUE:
@@ -77,7 +79,7 @@ def placed(reading: Reading, grid: Grid) -> tuple[Reading, Quantity]:
         check_std("end_std", reading.end_std)
     if len(reading.meter) > MAX_METER_NAME:
         raise InputError(f"a meter's name has at most {MAX_METER_NAME} characters")
-    if kind in BRANCH_KINDS and reading.circuit is None:
+    if kind.at_branch and reading.circuit is None:
         reading = replace(reading, circuit=grid.circuits[quantity.branch])
     return reading, quantity
 
@@ -90,14 +92,15 @@ def check_std(name: str, std: float) -> None:
 def locate(reading: Reading, grid: Grid) -> Quantity:
     """Where on the grid the reading's meter sits."""
     kind, bus = reading.kind, reading.bus
-    if kind not in KINDS:
-        raise InputError(f"unknown kind {kind!r:.40} (the kinds are {', '.join(KINDS)})")
-    if kind in BRANCH_KINDS:
+    known = kinds.KINDS.get(kind) if isinstance(kind, str) else None
+    if known is None or known.role is kinds.Role.DERIVED:
+        raise InputError(f"unknown kind {kind!r:.40} (the kinds are {', '.join(kinds.readable())})")
+    if known.at_branch:
         if reading.to_bus is None:
             raise InputError(f"a {kind} needs to_bus")
         return Quantity(kind, bus, grid.find_branch(bus, reading.to_bus, reading.circuit))
     grid.bus(bus)
     if reading.to_bus is not None or reading.circuit is not None:
-        article = "an" if kind[0] in "ai" else "a"
+        article = "an" if kind[0] in "aeiou" else "a"
         raise InputError(f"{article} {kind} belongs to one bus: leave to_bus and circuit empty")
     return Quantity(kind, bus)

@@ -5,7 +5,7 @@ from __future__ import annotations
 from dataclasses import dataclass
 from typing import Protocol
 
-from edgebp.measurement.models import Flow
+from edgebp.measurement.operating_point import OperatingPoint
 from edgebp.monitor.view import Document
 
 
@@ -13,7 +13,7 @@ from edgebp.monitor.view import Document
 class Snapshot:
     time_s: float  # in the scenario
     result: Document  # as --json prints it
-    truth: Flow | None
+    truth: OperatingPoint | None
     statuses: dict[str, Document]  # of the agents that are alive
 
 

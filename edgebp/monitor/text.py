@@ -5,7 +5,7 @@ from __future__ import annotations
 from collections.abc import Sequence
 from typing import Any
 
-from edgebp.measurement.models import Flow
+from edgebp.measurement.operating_point import OperatingPoint
 
 _AC_BRANCH_COLUMNS = {
     "flow (Mvar)": ("flow_mvar", "z.4f"),
@@ -18,7 +18,7 @@ def number(value: float | None, form: str) -> str:
     return "-" if value is None else format(value, form)
 
 
-def bus_rows(result: dict[str, Any], truth: Flow | None = None) -> list[list[str]]:
+def bus_rows(result: dict[str, Any], truth: OperatingPoint | None = None) -> list[list[str]]:
     """The heading, then a row for each bus."""
     rows = [["bus", "angle (deg)", "std (deg)", "observable"]]
     if ac := any("voltage_pu" in entry for entry in result["buses"]):
@@ -59,7 +59,7 @@ def aligned(rows: Sequence[Sequence[str]]) -> str:
     return "\n".join("  ".join(map(str.rjust, row, widths)) for row in rows)
 
 
-def describe(result: dict[str, Any], truth: Flow | None = None) -> str:
+def describe(result: dict[str, Any], truth: OperatingPoint | None = None) -> str:
     tables = [aligned(bus_rows(result, truth))]
     if not truth:
         tables.append(aligned(branch_rows(result)))

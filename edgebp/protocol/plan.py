@@ -15,8 +15,8 @@ from edgebp.grid.network import Grid
 from edgebp.inference.audit import THRESHOLD
 from edgebp.inference.partition import partition
 from edgebp.inference.tree import breadth_first, spanning_tree
+from edgebp.measurement.kinds import KINDS
 from edgebp.measurement.prior import Prior
-from edgebp.measurement.reading import KINDS
 from edgebp.protocol.wire.topics import level
 
 _NAME = re.compile(r"[A-Za-z0-9][A-Za-z0-9_.-]{0,63}")
@@ -96,7 +96,7 @@ class Plan:
         for branch in () if prior.model.linear else grid.branches:
             numbers += branch.resistance_pu, branch.charging_pu
         for quantity, pseudo in sorted(prior.history.items()):
-            numbers += KINDS.index(quantity.kind), quantity.bus, quantity.branch, *pseudo
+            numbers += KINDS[quantity.kind].number, quantity.bus, quantity.branch, *pseudo
         for area, links in self.tree.items():
             numbers += area, *links
         summed = hashlib.sha256((np.array(numbers) + 0.0).astype("<f8").tobytes())

@@ -11,9 +11,10 @@ from pandapower.toolbox import nets_equal
 
 from edgebp import from_pandapower
 from edgebp.errors import InputError
-from edgebp.grid.dc_flow import PowerFlow
 from edgebp.grid.validation import MIN_REACTANCE_PU
 from edgebp.inference.estimator import Estimator
+from edgebp.measurement.models import DC
+from edgebp.measurement.operating_point import OperatingPoint
 from edgebp.measurement.reading import Quantity, Reading
 
 pytestmark = pytest.mark.filterwarnings("ignore::DeprecationWarning", "ignore::FutureWarning")
@@ -53,7 +54,7 @@ def awkward():
 
 def assert_same_power_flow(net):
     grid = from_pandapower(net)
-    flow = PowerFlow(grid)
+    flow = OperatingPoint(grid, DC)
     pp.rundcpp(net)
     flows_mw = np.array(
         [
@@ -133,7 +134,7 @@ def test_an_idle_static_generator_is_not_a_zero_injection():
 def test_estimates_from_380_kv_down_to_400_v():
     net = networks.example_multivoltage()
     grid = from_pandapower(net)
-    flow = PowerFlow(grid, {bus.number: -1.3 * bus.load_mw for bus in grid.buses})
+    flow = OperatingPoint(grid, DC, {bus.number: -1.3 * bus.load_mw for bus in grid.buses})
     estimator = Estimator(grid)
     for bus in grid.position:
         estimator.feed(Reading("injection", bus, flow[Quantity("injection", bus)], 0.01))

@@ -5,7 +5,8 @@ import numpy as np
 import pytest
 
 from edgebp import Estimator, InputError, Reading, load_grid
-from edgebp.grid.ac_flow import AcPowerFlow
+from edgebp.measurement.models import AC
+from edgebp.measurement.operating_point import OperatingPoint
 from edgebp.measurement.reading import locate
 from harness.ac_peers import AcCase, Pandapower, state_of
 
@@ -43,7 +44,7 @@ def test_noise_free_readings_give_back_pypowers_power_flow_from_any_history(name
 @pytest.mark.parametrize("name", CASES.split())
 def test_the_history_is_pypowers_power_flow_of_the_file(name):
     case = AcCase(name)
-    flow = AcPowerFlow(case.grid)
+    flow = OperatingPoint(case.grid, AC)
     found = [flow[locate(place, case.grid)] for place in case.places]
     np.testing.assert_allclose(found, case.history(), rtol=0, atol=1e-5)
 

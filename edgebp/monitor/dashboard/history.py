@@ -9,8 +9,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from edgebp.inference.gaussian import Floats
-from edgebp.measurement.models import Flow
+from edgebp.arrays import Floats
+from edgebp.measurement.operating_point import OperatingPoint
 from edgebp.measurement.reading import Quantity
 from edgebp.monitor.dashboard.known_grid import Key, KnownGrid
 from edgebp.monitor.dashboard.payloads import Document, observable
@@ -46,7 +46,7 @@ class History:
         self._samples: deque[_Sample] = deque()
         self._due = -math.inf
 
-    def record(self, state: Document, truth: Flow | None, now: float) -> None:
+    def record(self, state: Document, truth: OperatingPoint | None, now: float) -> None:
         if now < self._due:
             return
         given = [s for s in SERIES if any(s.value in entry for entry in state[s.table])]
@@ -71,7 +71,7 @@ class History:
         return found
 
 
-def _column(series: Series, state: Document, truth: Flow | None) -> Floats:
+def _column(series: Series, state: Document, truth: OperatingPoint | None) -> Floats:
     """What was not live leaves a gap."""
     at_bus = series.table == "buses"
     rows = [
@@ -85,7 +85,7 @@ def _column(series: Series, state: Document, truth: Flow | None) -> Floats:
     return np.array(rows, dtype=float)
 
 
-def _true(truth: Flow, quantity: Quantity) -> float | None:
+def _true(truth: OperatingPoint, quantity: Quantity) -> float | None:
     try:
         return truth[quantity]
     except (LookupError, ValueError):  # an estimate may claim a quantity that the model lacks

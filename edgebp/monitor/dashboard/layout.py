@@ -14,8 +14,10 @@ from itertools import count
 import numpy as np
 from numpy.typing import NDArray
 
+from edgebp.arrays import Indices
+
 Points = NDArray[np.complex128]
-Indices = NDArray[np.int64]
+
 
 PIVOTS = 48
 ITERATIONS = 120

@@ -8,7 +8,7 @@ import math
 import time
 from collections.abc import AsyncIterator, Sequence
 
-from edgebp.measurement.models import Flow
+from edgebp.measurement.operating_point import OperatingPoint
 from edgebp.monitor.dashboard.fleet import HeardFleet
 from edgebp.monitor.dashboard.history import History
 from edgebp.monitor.dashboard.known_grid import Key, key_of
@@ -29,7 +29,7 @@ class Dashboard:
         self.fleet, self.connection = fleet, Connection()
         self.history = History(fleet.network)
         self.state: Document = {}
-        self._truth: Flow | None = None
+        self._truth: OperatingPoint | None = None
         self._refreshed = -math.inf
         self.refresh(time.monotonic())
 

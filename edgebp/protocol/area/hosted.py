@@ -9,9 +9,10 @@ from functools import partial
 from itertools import repeat
 from operator import is_not
 
+from edgebp.arrays import Floats
 from edgebp.errors import ProtocolError
 from edgebp.inference.area import Area, Layers
-from edgebp.inference.gaussian import Floats, Gaussian
+from edgebp.inference.gaussian import Gaussian
 from edgebp.protocol.area.auditor import Auditor
 from edgebp.protocol.area.rounds import Rounds
 from edgebp.protocol.area.steps import NewtonSteps
@@ -74,7 +75,7 @@ class HostedArea:
         self.oldest = math.inf
         self.revision = 0  # counts the changes to its estimate
         self._plan, self._switchboard = plan, switchboard
-        self._switched = set(switchboard.topology.switched)
+        self._switched = set(switchboard.topology.altered)
         self._topology_digest = 0
         self.rounds = Rounds(plan, area, self.area) if plan.rules.method == "loopy" else None
         self.stepper = None if plan.prior.model.linear else NewtonSteps(self.area)
@@ -102,9 +103,9 @@ class HostedArea:
 
     def follow_breakers(self) -> None:
         topology = self._switchboard.topology
-        for branch in self._switched ^ topology.switched:
+        for branch in self._switched ^ topology.altered:
             self.area.switched(branch)
-        self._switched = set(topology.switched)
+        self._switched = set(topology.altered)
         for link in self.links.values():
             link.breakers = self._switchboard.across(link.separator)
         share, balance = digest.of_topology(topology, self.area.buses)

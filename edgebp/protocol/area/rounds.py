@@ -12,10 +12,10 @@ from collections.abc import Callable, Iterator
 
 import numpy as np
 
+from edgebp.arrays import Floats, Indices
 from edgebp.errors import ProtocolError
 from edgebp.inference.area import Area
 from edgebp.inference.estimate import Estimate
-from edgebp.inference.gaussian import Floats, Indices
 from edgebp.inference.loopy import Loopy, Referee
 from edgebp.protocol.plan import Plan
 from edgebp.protocol.wire.messages import Envelope, LoopyMessage

@@ -14,9 +14,10 @@ from typing import Any
 import msgpack
 import numpy as np
 
+from edgebp.arrays import Floats, Indices
 from edgebp.errors import ProtocolError
 from edgebp.inference.audit import Findings
-from edgebp.inference.gaussian import Floats, Indices, is_positive_definite
+from edgebp.inference.gaussian import is_positive_definite
 from edgebp.protocol.wire.messages import (
     AuditMessage,
     BeliefMessage,

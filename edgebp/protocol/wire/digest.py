@@ -37,7 +37,7 @@ def of_topology(topology: GridState, buses: Iterable[int]) -> tuple[int, int]:
     for bus in buses:
         if topology.holds(bus):
             digest += of_text(f"held {bus}")
-        for index in topology.switched.intersection(grid.incident[bus]):
+        for index in topology.altered.intersection(grid.incident[bus]):
             share = of_text(f"switched {index}")
             starts_here = grid.branches[index].from_bus == bus
             digest += share if starts_here else 0

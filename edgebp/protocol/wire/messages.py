@@ -5,8 +5,8 @@ from __future__ import annotations
 from collections.abc import Iterable, Sequence
 from typing import NamedTuple
 
+from edgebp.arrays import Floats
 from edgebp.inference.audit import Findings
-from edgebp.inference.gaussian import Floats
 from edgebp.protocol.wire.digest import MODULUS
 
 

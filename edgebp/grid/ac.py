@@ -12,42 +12,84 @@ from __future__ import annotations
 
 import cmath
 import math
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from typing import NamedTuple
 
 import numpy as np
-from numpy.typing import NDArray
 
-from edgebp.grid.network import Branch, Grid
-from edgebp.measurement.reading import Quantity
+from edgebp.arrays import Floats, Indices
+from edgebp.grid.network import Branch
+from edgebp.grid.state import GridState
 
-Floats = NDArray[np.float64]
-Indices = NDArray[np.intp]
-
-STATE_KINDS = ("angle", "voltage")
 _RADIANS = math.radians(1)
 
+Term = tuple[int, int, complex, complex]  # the near bus, the far one, own and mutual
+Terms = Callable[[GridState, int, int], Iterable[Term]]  # given a bus, and a branch or -1
 
-class Equations:
-    """Some quantities as functions of a point: the angle and the voltage of each bus in turn."""
+
+class Power(NamedTuple):
+    """The real part of `turn` times the sum of these terms."""
+
+    terms: Iterable[Term]
+    turn: complex
+
+
+class Unknown(NamedTuple):
+    bus: int
+    offset: int  # 0 for its angle, and 1 for its voltage
+
+
+Equation = Power | Unknown
+
+
+def angle(state: GridState, bus: int, branch: int = -1) -> Unknown:
+    return Unknown(bus, 0)
+
+
+def voltage(state: GridState, bus: int, branch: int = -1) -> Unknown:
+    return Unknown(bus, 1)
+
+
+def active(terms: Terms) -> Callable[[GridState, int, int], Power]:
+    return lambda state, bus, branch: Power(terms(state, bus, branch), 1)
+
+
+def reactive(terms: Terms) -> Callable[[GridState, int, int], Power]:
+    return lambda state, bus, branch: Power(terms(state, bus, branch), -1j)
+
+
+def flow(state: GridState, bus: int, branch: int) -> list[Term]:
+    return [_end(state.branches[branch], bus)] if state.closed(branch) else []
+
+
+def loss(state: GridState, bus: int, branch: int) -> list[Term]:
+    return flow(state, bus, branch) + flow(state, state.branches[branch].far_end(bus), branch)
+
+
+def injection(state: GridState, bus: int, branch: int = -1) -> Iterator[Term]:
+    grid = state.grid
+    yield bus, bus, complex(grid.bus(bus).shunt_mw, grid.bus(bus).shunt_mvar) / grid.base_mva, 0j
+    for index in grid.incident[bus]:
+        yield from flow(state, bus, index)
+
+
+class System:
+    """Some equations as functions of a point: the angle and the voltage of each bus in turn."""
 
     def __init__(
-        self,
-        grid: Grid,
-        closed: Callable[[int], bool],
-        buses: Sequence[int],
-        quantities: Sequence[Quantity],
+        self, base_mva: float, buses: Sequence[int], equations: Sequence[Equation]
     ) -> None:
         column = {bus: 2 * index for index, bus in enumerate(buses)}
         places, admittances, direct = [], [], []
-        for row, quantity in enumerate(quantities):
-            if quantity.kind in STATE_KINDS:
-                direct.append((row, column[quantity.bus] + STATE_KINDS.index(quantity.kind)))
+        for row, equation in enumerate(equations):
+            if isinstance(equation, Unknown):
+                direct.append((row, column[equation.bus] + equation.offset))
                 continue
-            part = grid.base_mva * (-1j if quantity.kind.startswith("q_") else 1)
-            for near, far, own, mutual in _terms(grid, closed, quantity):
+            part = base_mva * equation.turn
+            for near, far, own, mutual in equation.terms:
                 places.append((row, column[near], column[far]))
                 admittances.append((part * own.conjugate(), part * mutual.conjugate()))
-        self._shape = len(quantities), 2 * len(buses)
+        self._shape = len(equations), 2 * len(buses)
         self._rows, self.near, self.far = np.array(places, dtype=np.intp).reshape(-1, 3).T
         self._own, self._mutual = np.array(admittances, dtype=complex).reshape(-1, 2).T
         self._direct = np.array(direct, dtype=np.intp).reshape(-1, 2).T
@@ -77,21 +119,7 @@ class Equations:
         return jacobian, values - jacobian @ point
 
 
-def _terms(
-    grid: Grid, closed: Callable[[int], bool], quantity: Quantity
-) -> Iterator[tuple[int, int, complex, complex]]:
-    kind, bus, index = quantity
-    if index < 0:
-        shunt = grid.bus(bus)
-        yield bus, bus, complex(shunt.shunt_mw, shunt.shunt_mvar) / grid.base_mva, 0j
-    for each in filter(closed, grid.incident[bus] if index < 0 else [index]):
-        branch = grid.branches[each]
-        yield _end(branch, bus)
-        if kind.endswith("loss"):
-            yield _end(branch, branch.far_end(bus))
-
-
-def _end(branch: Branch, bus: int) -> tuple[int, int, complex, complex]:
+def _end(branch: Branch, bus: int) -> Term:
     """A π section behind an ideal transformer, which is at the from end."""
     series = 1 / complex(branch.resistance_pu, branch.reactance_pu)
     own = series + 0.5j * branch.charging_pu

@@ -1,0 +1,139 @@
+"""The table of reading kinds. Files, sources, the wire, output and the dashboard all go by it.
+
+A kind belongs to a model just when it has an equation in it, so none can be estimated as another.
+"""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable
+from dataclasses import KW_ONLY, dataclass
+from enum import Enum, auto
+from typing import NamedTuple
+
+from edgebp.grid import ac, dc
+from edgebp.grid.state import GridState
+
+MAX_VALUE = 1e12
+
+
+class Unit(NamedTuple):
+    symbol: str
+    spellings: tuple[str, ...]  # by which a column's title may name it
+    digits: int  # after the point, for an operator
+
+
+MW = Unit("MW", ("MW",), 1)
+MVAR = Unit("Mvar", ("Mvar",), 1)
+PER_UNIT = Unit("p.u.", ("p.u.", "pu"), 3)
+DEGREES = Unit("°", ("degrees", "degree", "deg", "°"), 2)
+NO_UNIT = Unit("", (), 0)
+
+
+class Role(Enum):
+    """What a kind is to the estimate. The first three have pseudo-measurements."""
+
+    UNKNOWN = auto()  # one of each bus's unknowns
+    INJECTION = auto()  # held at 0 at a bus with nothing attached
+    FLOW = auto()
+    MEASURED = auto()  # it counts only where it has a meter
+    DERIVED = auto()  # estimated for each branch, but never read
+    STATE = auto()  # of equipment: it changes the equations, and has no standard deviation
+
+
+class Keys(NamedTuple):
+    """In the JSON of an estimate."""
+
+    value: str
+    std: str
+    observable: str
+
+
+@dataclass(frozen=True)
+class Kind:
+    """An equation takes the grid's state, a bus, and a branch's position or -1."""
+
+    name: str
+    number: int  # in fingerprints, so it never changes
+    label: str
+    unit: Unit
+    role: Role
+    _: KW_ONLY
+    at_branch: bool = False  # it is read at one end of a branch, and else at a bus
+    limits: tuple[float, float] = -MAX_VALUE, MAX_VALUE
+    dc: Callable[[GridState, int, int], dc.LinearForm] | None = None
+    ac: Callable[[GridState, int, int], ac.Equation] | None = None
+    # Of its pseudo-measurement in AC, where Gauss-Newton would wander without one. None is baseMVA.
+    pseudo_std: float | None = None
+    keys: Keys | None = None  # if estimates give it
+
+    @property
+    def is_state(self) -> bool:
+        return self.role is Role.STATE
+
+
+_TABLE = (
+    Kind(
+        "flow", 0, "flow", MW, Role.FLOW,
+        at_branch=True,
+        dc=dc.flow,
+        ac=ac.active(ac.flow),
+        keys=Keys("flow_mw", "std_mw", "observable"),
+    ),
+    Kind(
+        "injection", 1, "injection", MW, Role.INJECTION,
+        dc=dc.injection,
+        ac=ac.active(ac.injection),
+    ),
+    Kind(
+        "angle", 2, "angle", DEGREES, Role.UNKNOWN,
+        dc=dc.angle,
+        ac=ac.angle,
+        pseudo_std=math.degrees(1),
+        keys=Keys("angle_deg", "std_deg", "observable"),
+    ),
+    Kind(
+        "q_flow", 3, "Q flow", MVAR, Role.FLOW,
+        at_branch=True,
+        ac=ac.reactive(ac.flow),
+        keys=Keys("flow_mvar", "std_mvar", "q_observable"),
+    ),
+    Kind("q_injection", 4, "Q injection", MVAR, Role.INJECTION, ac=ac.reactive(ac.injection)),
+    Kind(
+        "voltage", 5, "voltage", PER_UNIT, Role.UNKNOWN,
+        limits=(0.0, 3.0),  # more is surely in volts or kV
+        ac=ac.voltage,
+        pseudo_std=0.1,
+        keys=Keys("voltage_pu", "std_pu", "voltage_observable"),
+    ),
+    Kind("breaker", 6, "breaker", NO_UNIT, Role.STATE, at_branch=True, limits=(0.0, 1.0)),
+    Kind(
+        "loss", 7, "loss", MW, Role.DERIVED,
+        at_branch=True,
+        ac=ac.active(ac.loss),
+        keys=Keys("loss_mw", "loss_std_mw", "loss_observable"),
+    ),
+    Kind(
+        "q_loss", 8, "Q loss", MVAR, Role.DERIVED,
+        at_branch=True,
+        ac=ac.reactive(ac.loss),
+        keys=Keys("loss_mvar", "loss_std_mvar", "q_loss_observable"),
+    ),
+)  # fmt: skip
+KINDS = {kind.name: kind for kind in _TABLE}
+
+
+def readable() -> list[str]:
+    """The kinds that a reading may have."""
+    return [name for name, kind in KINDS.items() if kind.role is not Role.DERIVED]
+
+
+def metered() -> list[str]:
+    """Those of them that have a standard deviation."""
+    return [name for name in readable() if not KINDS[name].is_state]
+
+
+def estimated() -> list[tuple[Kind, Keys]]:
+    """The kinds that estimates give, in the order of every output."""
+    in_order = sorted(KINDS.values(), key=lambda kind: kind.role.value)
+    return [(kind, kind.keys) for kind in in_order if kind.keys]

@@ -1,0 +1,45 @@
+"""A power flow as perfect meters would read it."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from functools import cached_property
+
+from edgebp.grid.ac_flow import AcPowerFlow
+from edgebp.grid.dc_flow import PowerFlow
+from edgebp.grid.network import Grid
+from edgebp.grid.state import GridState
+from edgebp.measurement.equations import AcEquations, linear_form
+from edgebp.measurement.kinds import KINDS
+from edgebp.measurement.models import Model
+from edgebp.measurement.reading import Quantity
+
+
+class OperatingPoint:
+    """`injections`, in MW + j Mvar, replace the file's. Only in AC can `solved` be False."""
+
+    def __init__(
+        self, grid: Grid, model: Model, injections: Mapping[int, complex] | None = None
+    ) -> None:
+        self.grid, self._state = grid, GridState(grid)
+        self._flow = (PowerFlow if model.linear else AcPowerFlow)(grid, injections)
+        self.solved, self.angles_deg = self._flow.solved, self._flow.angles_deg
+
+    def __getitem__(self, quantity: Quantity) -> float:
+        if isinstance(self._flow, PowerFlow):
+            return linear_form(self._state, quantity).at(self.angles_deg)
+        return self._ac_values[quantity]
+
+    @cached_property
+    def _ac_values(self) -> dict[Quantity, float]:
+        assert isinstance(self._flow, AcPowerFlow)
+        buses = [(bus, -1) for bus in self.grid.position]
+        ends = [(bus, index) for bus, indices in self.grid.incident.items() for index in indices]
+        quantities = [
+            Quantity(name, *place)
+            for name, kind in KINDS.items()
+            if kind.ac
+            for place in (ends if kind.at_branch else buses)
+        ]
+        equations = AcEquations(self._state, list(self.grid.position), quantities)
+        return dict(zip(quantities, equations.at(self._flow.point)[0].tolist(), strict=True))
