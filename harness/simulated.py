@@ -33,7 +33,7 @@ class WatchedFleet(SimulatedNetwork):
         """The result as soon as every agent has audited what was last given."""
         self.run(self.now + 0.2)
         for _ in range(100):
-            estimates = self.view.estimates(self.now)
+            estimates = self.estimates()
             if len(estimates) == len(self.devices) and all(
                 e["audited"] for e in estimates.values()
             ):
@@ -42,7 +42,11 @@ class WatchedFleet(SimulatedNetwork):
         raise AssertionError("the audit never settled")
 
     def status(self, name):
-        return self.view.online(self.now)[name]
+        return self.view.online(self.now)[name].to_json()
+
+    def estimates(self):
+        """The live ones, as JSON."""
+        return {name: each.to_json() for name, each in self.view.estimates(self.now).items()}
 
     def estimate(self, name):
-        return self.view.estimates(self.now)[name]
+        return self.view.estimates(self.now)[name].to_json()

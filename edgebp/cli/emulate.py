@@ -32,14 +32,14 @@ from edgebp.measurement.models import MODELS
 from edgebp.measurement.prior import Prior
 from edgebp.monitor import text
 from edgebp.monitor.dashboard import drawing
-from edgebp.monitor.dashboard.fleet import HeardFleet
 from edgebp.monitor.dashboard.live import Dashboard
 from edgebp.monitor.plot import plotting
 from edgebp.monitor.progress import progress
 from edgebp.monitor.record import recording
 from edgebp.monitor.snapshot import Observer
-from edgebp.monitor.view import Document
+from edgebp.monitor.view import FleetView
 from edgebp.protocol.plan import Plan, Rules, divide
+from edgebp.protocol.wire.documents import Document
 from edgebp.transport.mqtt import Address
 
 SHORTEST_AGE_STEP_S = 0.02  # of real time, however fast the scenario is played
@@ -102,7 +102,7 @@ def run(args: argparse.Namespace) -> int:
             observers.append(outputs.enter_context(recording(Path(args.record), plan.prior)))
         screen = sys.stderr if args.json else sys.stdout
         observers.append(outputs.enter_context(progress(screen, len(plan.name))))
-        board = Dashboard(HeardFleet(plan)) if args.watch else None
+        board = Dashboard(FleetView(plan)) if args.watch else None
         if board:
             observers.append(board.observe)
             drawing.prepare(grid)

@@ -11,6 +11,7 @@ from edgebp.cli.options import add_model_options, check_not_an_input, readings_f
 from edgebp.formats import results
 from edgebp.formats.grids.load import load_grid
 from edgebp.inference.estimator import Estimator
+from edgebp.measurement.kinds import KINDS
 from edgebp.measurement.reading import Reading
 from edgebp.monitor import text
 
@@ -57,7 +58,9 @@ def run(args: argparse.Namespace) -> int:
 
 def _warn_of_expiry(readings: Sequence[Reading], lifetime_s: float) -> None:
     latest = {
-        (r.kind, r.bus, r.to_bus, r.circuit, r.meter): r for r in readings if r.kind != "breaker"
+        (r.kind, r.bus, r.to_bus, r.circuit, r.meter): r
+        for r in readings
+        if not KINDS[r.kind].is_state
     }
     end = (readings[-1].time or 0.0) if readings else 0.0
     expired = sum(end - (r.time or 0.0) >= (r.lifetime_s or lifetime_s) for r in latest.values())

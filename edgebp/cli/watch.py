@@ -15,8 +15,8 @@ from edgebp.errors import InputError
 from edgebp.formats.grids.load import load_grid
 from edgebp.grid.network import Grid
 from edgebp.monitor.dashboard import server, terminal
-from edgebp.monitor.dashboard.fleet import HeardFleet
 from edgebp.monitor.dashboard.live import Dashboard
+from edgebp.monitor.view import FleetView
 from edgebp.protocol.wire.topics import level
 from edgebp.runtime.broker import LOOPBACK
 from edgebp.runtime.monitor_config import load_monitor_config
@@ -47,10 +47,10 @@ def run(args: argparse.Namespace) -> int:
         raise InputError("--port must be from 0 to 65535")
     if args.config:
         config = load_monitor_config(args.config, args.broker)
-        brokers, fleet = config.brokers, HeardFleet(config.plan)
+        brokers, fleet = config.brokers, FleetView(config.plan)
     else:
         brokers = (Address.parse(args.broker or DEFAULT_BROKER),)
-        fleet = HeardFleet(_grid(args.grid) if args.grid else None)
+        fleet = FleetView(_grid(args.grid) if args.grid else None)
     board = Dashboard(fleet)
     with contextlib.suppress(KeyboardInterrupt):
         run_until_signalled(

@@ -8,6 +8,7 @@ from collections.abc import Collection
 from dataclasses import replace
 
 from edgebp.grid.state import GridState
+from edgebp.measurement.kinds import KINDS
 from edgebp.measurement.meters import MeterKey
 from edgebp.measurement.reading import Reading, locate
 from edgebp.protocol.plan import Plan
@@ -17,7 +18,7 @@ from edgebp.protocol.wire import digest
 class FedReadings:
     def __init__(self, plan: Plan) -> None:
         self._plan = plan
-        self._topology = GridState(plan.grid)
+        self._grid_state = GridState(plan.grid)
         # For each area, each meter's latest reading, with when it was taken and its hash.
         self._fed: defaultdict[int, dict[MeterKey, tuple[Reading, float, int]]] = defaultdict(dict)
 
@@ -25,8 +26,8 @@ class FedReadings:
         """The reading is checked, and its lifetime is filled in."""
         quantity = locate(reading, self._plan.grid)
         fed = self._fed[self._plan.area_of[reading.bus]]
-        if reading.kind == "breaker":
-            self._topology.report(quantity.branch, quantity.bus, bool(reading.value))
+        if KINDS[reading.kind].is_state:
+            self._grid_state.report(quantity.branch, quantity.bus, bool(reading.value))
             fed[quantity, ""] = reading, now, 0
         else:
             share = digest.of_reading(quantity, reading)
@@ -40,7 +41,7 @@ class FedReadings:
     def digest(self, areas: Collection[int], missing: Collection[int], now: float) -> str:
         """Of one tree's estimate. A missing agent's readings leave it, but its breakers stay."""
         buses = (bus for area in areas for bus in self._plan.buses[area])
-        total, _ = digest.of_topology(self._topology, buses)
+        total, _ = digest.of_grid_state(self._grid_state, buses)
         for area in set(areas) - set(missing):
             total += sum(share for _, _, share in self._unexpired(area, now))
         return f"{total % digest.MODULUS:016x}"

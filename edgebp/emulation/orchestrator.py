@@ -15,9 +15,10 @@ from edgebp.emulation.timeline import Instant, Timeline
 from edgebp.errors import EdgebpError
 from edgebp.measurement.reading import Reading
 from edgebp.monitor.snapshot import Observer, Snapshot
-from edgebp.monitor.view import Document, FleetView
+from edgebp.monitor.view import FleetView
 from edgebp.protocol.plan import Plan
 from edgebp.protocol.wire import documents
+from edgebp.protocol.wire.documents import Document
 from edgebp.protocol.wire.topics import Publication, Topic
 
 log = logging.getLogger("edgebp")
@@ -116,14 +117,16 @@ class Emulation:
         aged_at = math.floor(now / self._age_step_s) * self._age_step_s
         for part in plan.parts:
             absent = [area for area in sorted(part) if plan.name[area] not in present]
-            found = [estimates.get(plan.name[a], {}) for a in part if plan.name[a] in present]
-            digests = {estimate.get("digest") for estimate in found}
+            names = [plan.name[area] for area in part if area not in absent]
+            if not estimates.keys() >= set(names):
+                return False
+            found = [estimates[name] for name in names]
+            digests = {estimate.digest for estimate in found}
             if not self._others_feed:
                 digests.add(self._fed.digest(part, absent, aged_at))
-            missing = [plan.name[area] for area in absent]
+            missing = tuple(plan.name[area] for area in absent)
             if len(digests) > 1 or not all(
-                e.get("audited") and e.get("converged", True) and e["missing"] == missing
-                for e in found
+                e.audited and e.converged is not False and e.missing == missing for e in found
             ):
                 return False
         return bool(present)
@@ -163,8 +166,8 @@ class Emulation:
             raise EdgebpError(min(errors))
         # Like a gateway, give an agent that has (re)connected what it may have missed.
         for name, status in self.view.online(self.fleet.now()).items():
-            session = status["boot"], status.get("connections")
-            if self._sessions.get(name) != session:
+            session = status.boot, status.connections
+            if name in self.plan.area_named and self._sessions.get(name) != session:
                 self._sessions[name] = session
                 area = self.plan.area_named[name]
                 await self._send(area, self._fed.readings(area, self.fleet.now()))

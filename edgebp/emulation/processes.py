@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import asyncio
+import contextlib
 import logging
 import os
 import shlex
@@ -15,9 +16,10 @@ from typing import Any
 
 from edgebp.emulation.fleet import Listener
 from edgebp.emulation.timeline import BROKER, Disruption
-from edgebp.errors import EdgebpError
+from edgebp.errors import EdgebpError, ProtocolError
 from edgebp.formats.history import write_history
 from edgebp.protocol.plan import Plan
+from edgebp.protocol.wire.status import Status, read_status
 from edgebp.protocol.wire.topics import Publication
 from edgebp.runtime.broker import LocalBroker
 from edgebp.runtime.children import Child, describe_exit
@@ -61,8 +63,9 @@ class ProcessFleet:
         live: list[str] = []
 
         def hear(topic: str, payload: bytes, retained: bool) -> None:
-            if not retained and b'"online"' in payload:
-                live.append(topic)
+            with contextlib.suppress(ProtocolError):
+                if not retained and isinstance(read_status(payload), Status):
+                    live.append(topic)
 
         async with mqtt.connect(address, on_message=hear) as client:
             await client.subscribe(self._plan.topic("status", "+"))

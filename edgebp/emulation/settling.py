@@ -51,7 +51,7 @@ def measure(prior: Prior, reading: Reading) -> Settling:
         tree_s.append(time.perf_counter() - began)
         loopy.reload()
         referee, rounds = Referee(loopy, exact), [loopy.marginals()[0]]
-        while referee.verdict() == "iterating":
+        while referee.progress() == "iterating":
             began = time.perf_counter()
             loopy.update_factors()
             round_s.append(time.perf_counter() - began)

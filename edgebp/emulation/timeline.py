@@ -11,6 +11,7 @@ from typing import NamedTuple
 
 from edgebp.errors import InputError
 from edgebp.measurement.ageing import Ageing
+from edgebp.measurement.kinds import KINDS
 from edgebp.measurement.operating_point import OperatingPoint
 from edgebp.measurement.prior import Pseudo
 from edgebp.measurement.reading import Quantity, Reading
@@ -46,7 +47,9 @@ class Timeline:
 def replay(readings: Sequence[Reading], ageing: Ageing) -> Timeline:
     """A file's readings, in time order, at the file's own pace. Untimed ones do not age."""
     meters = {
-        (r.bus, r.kind, r.to_bus, r.circuit, r.meter) for r in readings if r.kind != "breaker"
+        (r.bus, r.kind, r.to_bus, r.circuit, r.meter)
+        for r in readings
+        if not KINDS[r.kind].is_state
     }
     for bus, count in Counter(meter[0] for meter in meters).most_common(1):
         if count > MOST_METERS_AT_A_BUS:

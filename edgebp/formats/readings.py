@@ -169,20 +169,20 @@ def _check_breakers_agree(entries: list[_Entry], table: CsvTable) -> None:
 
 
 def _check_flows_are_on_closed_branches(entries: list[_Entry], table: CsvTable, grid: Grid) -> None:
-    topology = GridState(grid)
+    grid_state = GridState(grid)
     opened_on: dict[int, dict[int, int]] = {}  # for each branch, the line that opened each end
     # A breaker counts from its own instant, wherever its row stands among that instant's rows.
     for line, (kind, bus, branch), reading in sorted(
         entries, key=lambda entry: (_time(entry), not KINDS[entry.quantity.kind].is_state)
     ):
         if KINDS[kind].is_state:
-            topology.report(branch, bus, closed=bool(reading.value))
+            grid_state.report(branch, bus, closed=bool(reading.value))
             ends = opened_on.setdefault(branch, {})
             if reading.value:
                 ends.pop(bus, None)
             else:
                 ends.setdefault(bus, line)
-        elif KINDS[kind].at_branch and not topology.closed(branch):
+        elif KINDS[kind].at_branch and not grid_state.closed(branch):
             lines = opened_on.get(branch, {}).values()
             cause = f"line {min(lines)} opens it" if lines else "out of service in the grid file"
             table.fault(

@@ -10,10 +10,11 @@ import numpy as np
 from numpy.typing import NDArray
 
 from edgebp.arrays import Floats, Indices
+from edgebp.grid.network import Branch
 from edgebp.grid.state import GridState
 from edgebp.inference.clusters import CLUSTER_ANGLES, cluster
 from edgebp.inference.estimate import Estimate, spans
-from edgebp.inference.gaussian import Gaussian
+from edgebp.inference.gaussian import Gaussian, check_finite
 from edgebp.inference.linearisation import Linearisation
 from edgebp.inference.propagation import Edge, Node, link
 from edgebp.measurement.ageing import variance_at
@@ -50,14 +51,14 @@ class Area:
     def __init__(
         self,
         prior: Prior,
-        topology: GridState,
+        grid_state: GridState,
         buses: Sequence[int],
         separators: Mapping[int, Sequence[int]],
         *,
         cluster_angles: int = CLUSTER_ANGLES,
     ) -> None:
         grid = prior.grid
-        self.prior, self.topology = prior, topology
+        self.prior, self.grid_state = prior, grid_state
         self.layers = 2 if prior.finite else 1
         self.buses = sorted(buses, key=grid.position.__getitem__)
         self.branches = sorted(
@@ -73,6 +74,7 @@ class Area:
         self.clusters = self._plant(separators, cluster_angles)
         self._cluster_of = {bus: each for each in self.clusters for bus in each.buses}
         self._to_rebuild = set(self.clusters)
+        self._altered: dict[int, Branch] = {}  # as its equations have them
         self._forget_spread()
 
     def _plant(self, separators: Mapping[int, Sequence[int]], size: int) -> list[Cluster]:
@@ -141,14 +143,19 @@ class Area:
         if bus in self._cluster_of:
             self._to_rebuild.add(self._cluster_of[bus])
 
-    def switched(self, branch: int) -> None:
-        """The branch has opened or closed, which may also change which references are held."""
-        grid = self.prior.grid
-        for bus in (grid.branches[branch].from_bus, grid.branches[branch].to_bus):
-            self.rebuild(bus)
+    def follow_branches(self) -> None:
+        """Branches may have changed in the grid's state, and so which references are held."""
+        grid, state = self.prior.grid, self.grid_state
+        altered = {index: state.branches[index] for index in state.altered}
+        if altered == self._altered:
+            return
+        for index, _ in altered.items() ^ self._altered.items():
+            self.rebuild(grid.branches[index].from_bus)
+            self.rebuild(grid.branches[index].to_bus)
         for bus in self.buses:
             if grid.bus(bus).reference:
                 self.rebuild(bus)
+        self._altered = altered
         self._forget_spread()
 
     def linearise(self, each: Cluster, point: Floats) -> None:
@@ -182,6 +189,7 @@ class Area:
                         stds, observable = stds.copy(), observable.copy()
                     stds[each.places] = np.sqrt(belief.variances[each.rows])
                     observable[each.places] = strict.variances[each.rows] < OBSERVABLE_STD**2
+        check_finite(values, stds)
         if stds is not self._stds:
             stds.flags.writeable = observable.flags.writeable = False
             self._stds, self._observable = stds, observable
@@ -197,7 +205,7 @@ class Area:
 
     def measurements(self, buses: Sequence[int]) -> Iterator[Measurement]:
         for bus in buses:
-            yield from measurements(self.prior, self.topology, bus, self.meters_at[bus])
+            yield from measurements(self.prior, self.grid_state, bus, self.meters_at[bus])
 
     def linearisations(self) -> Iterator[tuple[Linearisation, list[Node]]]:
         """Each cluster's own measurements, with its node in each layer."""
@@ -219,7 +227,7 @@ class Area:
             measured = {measurement.quantity for measurement in listed}
             # A row of weight 0 says nothing, but has a fitted value like any other.
             listed += [Measurement(q, 0.0, math.inf) for q in wanted if q not in measured]
-            each.linear = Linearisation(self.prior, self.topology, each.scope, listed, each.point)
+            each.linear = Linearisation(self.prior, self.grid_state, each.scope, listed, each.point)
             states = wanted[: len(each.nodes[0].angles)]
             each.states = np.array([each.linear.row_of[q] for q in states], dtype=np.intp)
             own = set(each.buses)
@@ -235,7 +243,7 @@ class Area:
             Quantity(kind, bus, index)
             for bus in each.buses
             for index in grid.incident[bus]
-            if grid.branches[index].from_bus == bus and self.topology.closed(index)
+            if grid.branches[index].from_bus == bus and self.grid_state.closed(index)
             for kind in model.derived
         ]
 

@@ -9,13 +9,14 @@ redundancy), which needs no second estimate. A reading whose prediction is unobs
 from __future__ import annotations
 
 import math
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from edgebp.inference.area import Area
+from edgebp.inference.gaussian import check_finite
 from edgebp.inference.newton import Newton
 from edgebp.measurement.meters import Meter
 from edgebp.measurement.prior import OBSERVABLE_STD
@@ -155,27 +156,10 @@ class Examination:
         self.worst = max(in_use, key=lambda scored: scored[0])[1] if in_use else None
         second, first = sorted([0.0, 0.0, *(score for score, _ in in_use)])[-2:]
         step, failed = (newton.pending(), newton.failed) if newton else (0.0, False)
+        check_finite(np.array([chi_square, freedom, first, step]))
         self.findings = Findings(
             chi_square, freedom, first, second, step, bool(self.returning), failed
         )
-
-
-def reject_bad_data(area: Area, threshold: float, converge: Callable[[], object]) -> None:
-    """For an area with no links. It starts afresh, so the past has no say in the outcome.
-
-    Each step lowers chi-square plus threshold² for each rejected meter, so the steps end.
-    """
-    for meter in area.meters.values():
-        area.set_rejected(meter, False)
-    for _ in range(4 * len(area.meters)):  # a bound, should rounding sit right on the threshold
-        converge()
-        examined = Examination(area, threshold)
-        if examined.returning:
-            area.set_rejected(examined.returning[0], False)
-        elif examined.worst and examined.findings.single_out(threshold):
-            area.set_rejected(examined.worst, True)
-        else:
-            return
 
 
 def chi_square_tail(value: float, freedom: int) -> float:

@@ -8,7 +8,7 @@ from typing import NamedTuple
 import numpy as np
 
 from edgebp.arrays import Floats, Indices
-from edgebp.inference.gaussian import Gaussian, Product
+from edgebp.inference.gaussian import Gaussian, Product, cholesky_of
 
 
 class Belief:
@@ -76,7 +76,7 @@ def _variance(coefficients: Floats, precision: Floats) -> Floats:
         whitened = coefficients[:, precision > 0] / np.sqrt(precision[precision > 0])
     else:
         scale = np.sqrt(precision.diagonal())
-        cholesky = np.linalg.cholesky(precision / scale / scale[:, None])
+        cholesky = cholesky_of(precision, scale[:, None])
         whitened = (coefficients / scale) @ np.linalg.inv(cholesky).T
     variances: Floats = np.square(whitened).sum(axis=1)
     return variances

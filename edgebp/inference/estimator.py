@@ -18,17 +18,19 @@ from edgebp.formats.history import read_history
 from edgebp.grid.network import Grid
 from edgebp.grid.state import GridState
 from edgebp.inference.area import Area
-from edgebp.inference.audit import MODES, THRESHOLD, Audit, Examination, reject_bad_data
+from edgebp.inference.audit import MODES, THRESHOLD, Audit, Examination
 from edgebp.inference.estimate import Estimate
+from edgebp.inference.intake import TIMELESS, Intake
 from edgebp.inference.loopy import Loopy, Referee
 from edgebp.inference.newton import NOT_CONVERGED, Newton
+from edgebp.inference.rejection import reject_bad_data
 from edgebp.inference.schedule import Schedule
 from edgebp.measurement.ageing import LIFETIME_S, Ageing, Fading
 from edgebp.measurement.kinds import KINDS
 from edgebp.measurement.meters import MeterKey
 from edgebp.measurement.models import MODELS, Model
 from edgebp.measurement.prior import Prior
-from edgebp.measurement.reading import Reading, placed
+from edgebp.measurement.reading import Reading
 
 log = logging.getLogger("edgebp")
 
@@ -76,14 +78,12 @@ class Estimator:
         self.grid = grid
         self._method, self._damping = method, damping
         self._rejecting, self._threshold = bad_data == "reject", threshold
-        self._ageing = Ageing(Fading(lifetime_s))
-        self._topology = GridState(grid)
         prior = Prior(
             grid, read_history(history, grid) if history else {}, zero_injection, self._model
         )
-        self._area = Area(prior, self._topology, list(grid.position), {})
+        self._area = Area(prior, GridState(grid), list(grid.position), {})
+        self._intake = Intake(self._area, Ageing(Fading(lifetime_s)), self._switch)
         self._newton = None if self._model.linear else Newton(self._area)
-        self._newest: dict[object, float] = {}  # each timed meter's last time
         self._now = -math.inf
         self._up_to_date = False
         self._scanned: tuple[Scan, Floats] | None = None  # values that the area has yet to take
@@ -94,24 +94,15 @@ class Estimator:
 
         Raises InputError if the reading is faulty, and then nothing has changed.
         """
-        reading, quantity = placed(reading, self.grid)
-        self._model.check(reading.kind)
+        reading, quantity = self._intake.check(reading)
         self._take_scan()
-        key = quantity if reading.kind == "breaker" else (quantity, reading.meter)
-        taken_at = math.inf  # so that it never comes of age
-        if reading.time is None:
-            self._newest.pop(key, None)
-        elif reading.time < self._newest.get(key, -math.inf):
-            return
-        else:
-            self._newest[key], self._now = reading.time, max(self._now, reading.time)
-            taken_at = reading.time - reading.age_s
-            reading = self._ageing.apply(reading)
+        self._now = max(self._now, -math.inf if reading.time is None else reading.time)
         self._up_to_date, self._schedule = False, None
-        if reading.kind != "breaker":
-            self._area.put(quantity, reading, taken_at)
-        elif self._topology.report(quantity.branch, quantity.bus, bool(reading.value)):
-            self._area.switched(quantity.branch)
+        self._intake.take(reading, quantity, TIMELESS if reading.time is None else reading.time)
+
+    def _switch(self, branch: int, bus: int, closed: bool) -> None:
+        if self._area.grid_state.report(branch, bus, closed):
+            self._area.follow_branches()
 
     def scan(self, readings: Iterable[Reading]) -> Scan:
         """Take these readings, and give a way to feed all their meters at once from now on."""
@@ -156,24 +147,22 @@ class Estimator:
             self._now, self._up_to_date, self._schedule = time, False, None
         if self._up_to_date:
             return
-        if self._newest:
-            for meter in list(self._area.meters.values()):
-                if meter.taken_at < math.inf:
-                    self._area.age(meter, self._now)
+        if self._now > -math.inf:
+            self._intake.age(self._area.meters.values(), self._now)
         converge = self._newton.converge if self._newton else lambda: None
         if self._rejecting:
             reject_bad_data(self._area, self._threshold, converge)
-        if not (self._rejecting and self._area.meters):
+        else:
             converge()
         self._up_to_date = True
 
     def _iterate(self, exact: Estimate) -> Estimate:
         loopy = Loopy(self._area, damping=self._damping)
         referee = Referee(loopy, exact)
-        while (verdict := referee.verdict()) == "iterating":
+        while (progress := referee.progress()) == "iterating":
             loopy.update_factors()
-        if verdict != "converged":
-            raise EdgebpError(referee.complaint(verdict))
+        if progress != "converged":
+            raise EdgebpError(referee.complaint(progress))
         return referee.estimate()
 
 
@@ -184,10 +173,11 @@ class Scan:
         self._estimator = estimator
         self._readings: dict[MeterKey, Reading] = {}
         for position, given in enumerate(readings):
-            reading, quantity = placed(replace(given, time=None), estimator.grid)
-            estimator._model.check(reading.kind)
-            if reading.kind == "breaker":
-                raise InputError(f"reading {position} is a breaker: feed those one at a time")
+            reading, quantity = estimator._intake.check(replace(given, time=None))
+            if KINDS[reading.kind].is_state:
+                raise InputError(
+                    f"reading {position} is a {reading.kind}: feed those one at a time"
+                )
             if self._readings.setdefault((quantity, reading.meter), reading) is not reading:
                 raise InputError(f"reading {position} repeats a meter: give each its own `meter`")
         limits = np.array([KINDS[quantity.kind].limits for quantity, _ in self._readings])

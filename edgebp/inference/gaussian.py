@@ -28,6 +28,23 @@ ROUNDING = 1e-13  # and this small, where nothing is set to zero along the way
 PIVOT_SLACK = 8.0  # how far a row's weight may outgrow its pivot's before pivots are chosen anew
 
 
+class Breakdown(ArithmeticError):
+    """Numbers that were each in range have overflowed, or cancelled, when combined."""
+
+
+def check_finite(*arrays: Floats) -> None:
+    if not all(np.isfinite(array).all() for array in arrays):
+        raise Breakdown("a result is not finite")
+
+
+def cholesky_of(precision: Floats, scale: Floats) -> Floats:
+    """Of a precision that is scaled to a unit diagonal by the column `scale`."""
+    try:
+        return np.asarray(np.linalg.cholesky(precision / scale / scale.T))
+    except np.linalg.LinAlgError:
+        raise Breakdown("a precision is not positive definite") from None
+
+
 class Gaussian(NamedTuple):
     """`rows @ x` has this mean and precision. The precision of independent rows is a vector.
 
@@ -135,6 +152,7 @@ class Product:
     """
 
     factors: Factors
+    gain: Floats
 
     def __init__(self, columns: Sequence[Indices], width: int, drop: int, drifting: bool) -> None:
         self._columns, self._width, self._drop, self._drifting = columns, width, drop, drifting
@@ -192,7 +210,7 @@ class Product:
                 weighted[span] = precision @ lower[span]
         joint = lower.T @ weighted
         scale = np.sqrt(joint.diagonal())[:, None]
-        cholesky = np.linalg.cholesky(joint / scale / scale.T)
+        cholesky = cholesky_of(joint, scale)
         # whitener.T @ whitener is the covariance of y.
         self.whitener = np.linalg.inv(cholesky) / scale.T
         first = 0 if self._drifting else dropped
@@ -211,8 +229,8 @@ def is_positive_definite(precision: Floats) -> bool:
     scale = np.sqrt(diagonal)
     try:
         with np.errstate(all="ignore"):
-            cholesky = np.linalg.cholesky(precision / scale / scale[:, None])
-    except np.linalg.LinAlgError:
+            cholesky = cholesky_of(precision, scale[:, None])
+    except Breakdown:
         return False
     return bool((cholesky.diagonal() > 1e-6).all())
 

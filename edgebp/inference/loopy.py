@@ -74,7 +74,7 @@ class Loopy:
     def reload(self) -> None:
         """Follow the area's measurements. Messages on the edges that remain are kept."""
         area, gates = self._area, len(self._gates)
-        grid, state = area.prior.grid, area.topology
+        grid, state = area.prior.grid, area.grid_state
         listed = [m for m in area.measurements(area.buses) if m.variance < np.inf]
         rows = [linear_form(state, measurement.quantity) for measurement in listed]
         seen: Counter[Quantity] = Counter()
@@ -165,7 +165,7 @@ class Referee:
         self._mark = np.inf, loopy.rounds  # the error when it last halved, and the round
         self.error_deg = np.inf
 
-    def verdict(self) -> str:
+    def progress(self) -> str:
         """One of iterating, converged, diverged and stalled."""
         angles, _, flows = self._loopy.marginals()
         self.error_deg = error = max(
@@ -188,8 +188,8 @@ class Referee:
         angles, stds, flows = self._loopy.marginals()
         return self.exact._with_values(np.concatenate([angles, flows]), loopy_stds_deg=stds)
 
-    def complaint(self, verdict: str) -> str:
+    def complaint(self, progress: str) -> str:
         return (
-            f"loopy belief propagation {verdict}: after {self._loopy.rounds} rounds it is "
+            f"loopy belief propagation {progress}: after {self._loopy.rounds} rounds it is "
             f"{self.error_deg:.2g} degrees from the least-squares estimate (--method tree is exact)"
         )

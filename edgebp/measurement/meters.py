@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Collection, Iterator
 from dataclasses import dataclass
 from typing import NamedTuple
@@ -28,6 +29,10 @@ class Meter:
     def key(self) -> MeterKey:
         return self.quantity, self.reading.meter
 
+    @property
+    def ages(self) -> bool:
+        return self.taken_at < math.inf and self.reading.lifetime_s != math.inf
+
 
 class Measurement(NamedTuple):
     """One term of the least-squares sum. A rejected meter's has infinite variance."""
@@ -40,12 +45,12 @@ class Measurement(NamedTuple):
 
 
 def measurements(
-    prior: Prior, topology: GridState, bus: int, meters: Collection[Meter]
+    prior: Prior, grid_state: GridState, bus: int, meters: Collection[Meter]
 ) -> Iterator[Measurement]:
     """Everything measured at a bus. Its state, its injections and the flows of each closed branch
     that starts there are always among them: by a meter, or else by a pseudo-measurement."""
     grid, model = prior.grid, prior.model
-    if topology.holds(bus):
+    if grid_state.holds(bus):
         yield Measurement(Quantity("angle", bus), grid.bus(bus).angle_deg, HELD_VARIANCE)
     if prior.injects_nothing(bus):
         yield from (Measurement(Quantity(k, bus), 0.0, HELD_VARIANCE) for k in model.injections)
@@ -53,7 +58,7 @@ def measurements(
     metered = set()
     for meter in meters:
         quantity = meter.quantity
-        if quantity.branch < 0 or topology.closed(quantity.branch):
+        if quantity.branch < 0 or grid_state.closed(quantity.branch):
             variance = float("inf") if meter.rejected else meter.variance
             yield Measurement(quantity, meter.reading.value, variance, meter)
             if not meter.rejected:
@@ -63,7 +68,7 @@ def measurements(
     expected += [
         Quantity(kind, bus, index)
         for index in grid.incident[bus]
-        if grid.branches[index].from_bus == bus and topology.closed(index)
+        if grid.branches[index].from_bus == bus and grid_state.closed(index)
         for kind in model.flows
     ]
     for quantity in expected:

@@ -26,13 +26,15 @@ class OperatingPoint:
         self.solved, self.angles_deg = self._flow.solved, self._flow.angles_deg
 
     def __getitem__(self, quantity: Quantity) -> float:
-        if isinstance(self._flow, PowerFlow):
+        """Raises KeyError for a kind that the model lacks."""
+        if isinstance(self._flow, PowerFlow) and KINDS[quantity.kind].dc:
             return linear_form(self._state, quantity).at(self.angles_deg)
         return self._ac_values[quantity]
 
     @cached_property
     def _ac_values(self) -> dict[Quantity, float]:
-        assert isinstance(self._flow, AcPowerFlow)
+        if not isinstance(self._flow, AcPowerFlow):
+            return {}
         buses = [(bus, -1) for bus in self.grid.position]
         ends = [(bus, index) for bus, indices in self.grid.incident.items() for index in indices]
         quantities = [

@@ -79,6 +79,8 @@ def placed(reading: Reading, grid: Grid) -> tuple[Reading, Quantity]:
         check_std("end_std", reading.end_std)
     if len(reading.meter) > MAX_METER_NAME:
         raise InputError(f"a meter's name has at most {MAX_METER_NAME} characters")
+    if not reading.meter.isascii() and any("\ud800" <= c <= "\udfff" for c in reading.meter):
+        raise InputError("a meter's name is not valid Unicode")
     if kind.at_branch and reading.circuit is None:
         reading = replace(reading, circuit=grid.circuits[quantity.branch])
     return reading, quantity

@@ -58,7 +58,7 @@ def screen(stream: TextIO) -> Iterator[Callable[[Snapshot, int, Sequence[str]], 
 def _summary(snapshot: Snapshot, agents: int) -> str:
     buses = snapshot.result["buses"]
     observable = sum(entry["observable"] for entry in buses)
-    line = f"{snapshot.time_s:7.2f} s  {len(snapshot.statuses)} of {agents} agents online, "
+    line = f"{snapshot.time_s:7.2f} s  {len(snapshot.online)} of {agents} agents online, "
     line += f"{observable} of {len(buses)} buses observable"
     known = [entry for entry in buses if entry["angle_deg"] is not None]
     if len(known) < len(buses):
@@ -91,7 +91,7 @@ class _Lines:
         many = len(turned) > MOST_LINES_AT_ONCE
         lines = [] if many else [_turned(snapshot, entry) for entry in turned]
         whole = all(entry["angle_deg"] is not None for entry in snapshot.result["buses"])
-        health = len(snapshot.statuses), whole
+        health = len(snapshot.online), whole
         if many or health != self._health or snapshot.time_s >= self._next_summary_s:
             self._health, self._next_summary_s = health, snapshot.time_s + SUMMARY_S
             lines.append(_summary(snapshot, agents))

@@ -2,11 +2,12 @@
 
 from __future__ import annotations
 
+from collections.abc import Collection
 from dataclasses import dataclass
 from typing import Protocol
 
 from edgebp.measurement.operating_point import OperatingPoint
-from edgebp.monitor.view import Document
+from edgebp.protocol.wire.documents import Document
 
 
 @dataclass(frozen=True)
@@ -14,7 +15,7 @@ class Snapshot:
     time_s: float  # in the scenario
     result: Document  # as --json prints it
     truth: OperatingPoint | None
-    statuses: dict[str, Document]  # of the agents that are alive
+    online: Collection[str]  # the agents that are alive
 
 
 class Observer(Protocol):

@@ -3,12 +3,18 @@
 from __future__ import annotations
 
 import json
+from collections.abc import Sequence
 from typing import Any
+
+import msgspec
 
 from edgebp.errors import ProtocolError
 from edgebp.protocol import phase
 from edgebp.protocol.wire import codec, documents
+from edgebp.protocol.wire.breakers import BreakerDocument
+from edgebp.protocol.wire.estimate import EstimateDocument
 from edgebp.protocol.wire.messages import AuditMessage, LoopyMessage, Message
+from edgebp.protocol.wire.status import Status, Will
 from edgebp.protocol.wire.topics import Topic
 
 
@@ -65,7 +71,7 @@ def _message(message: Message) -> dict[str, Any]:
     }
 
 
-def _some(items: list[str], most: int = 4) -> str:
+def _some(items: Sequence[str], most: int = 4) -> str:
     return ", ".join(items[:most]) + (f" and {len(items) - most} more" if items[most:] else "")
 
 
@@ -82,25 +88,29 @@ def _bp(message: dict[str, Any]) -> str:
     return f"{line}: [{_some([f'{y:.4g}' for y in layer['mean']])}] digest {message['digest'][:8]}"
 
 
-def _estimate(estimate: dict[str, Any]) -> str:
+def _estimate(document: Any) -> str:
+    estimate = msgspec.convert(document, EstimateDocument)
     buses = [
-        f"bus {e['bus']} {e['angle_deg']:z.4f} deg "
-        + (f"(std {e['std_deg']:.2g})" if e["observable"] else "(unobservable)")
-        for e in estimate["buses"]
+        f"bus {row['bus']} {row['angle_deg']:z.4f} deg "
+        + (f"(std {row['std_deg']:.2g})" if row["observable"] else "(unobservable)")
+        for row in estimate.buses
     ]
-    missing = f"; missing {_some(estimate['missing'])}" if estimate.get("missing") else ""
-    return _some(buses) + missing + ("" if estimate["current"] else " NOT CURRENT")
+    missing = f"; missing {_some(estimate.missing)}" if estimate.missing else ""
+    return _some(buses) + missing + ("" if estimate.current else " NOT CURRENT")
 
 
-def _status(status: dict[str, Any]) -> str:
-    hosts = [f"hosts {_some(status['hosts'])}"] if status.get("hosts") else []
-    counts = [f"{status[key]} {key}" for key in ("readings", "sent", "received") if key in status]
+def _status(document: Any) -> str:
+    status = msgspec.convert(document, Status | Will)
+    if isinstance(status, Will):
+        return "offline"
+    counts = [f"{status.readings} readings", f"{status.sent} sent", f"{status.received} received"]
+    hosts = [f"hosts {_some(status.hosts)}"] if status.hosts else []
     sources = [
-        f"source {source['name']} {source['state']}"
-        + (f" ({source['problem']})" if source["problem"] else "")
-        for source in status.get("sources", ())
+        f"source {source.name} {source.state}" + (f" ({source.problem})" if source.problem else "")
+        for source in status.sources
     ]
-    return ", ".join([status["state"], *counts, *hosts, *sources, *status.get("problems", ())])
+    counts = [] if status.readings is None else counts
+    return ", ".join(["online", *counts, *hosts, *sources, *status.problems])
 
 
 def _phase(document: dict[str, Any]) -> str:
@@ -116,9 +126,9 @@ def _readings(document: Any) -> str:
     )
 
 
-def _breakers(document: dict[str, Any]) -> str:
-    state = {True: "closed", False: "open"}
-    return _some([f"{b['bus']}-{b['to_bus']} {state[b['closed']]}" for b in document["breakers"]])
+def _breakers(document: Any) -> str:
+    rows = msgspec.convert(document, BreakerDocument).breakers
+    return _some([f"{r.bus}-{r.to_bus} {'closed' if r.closed else 'open'}" for r in rows])
 
 
 _SUMMARIES = {

@@ -1,136 +1,197 @@
-"""A fleet as a listener sees it: the agents' own statuses and estimates, and nothing else."""
+"""A fleet as a listener sees it. Emulations, tables, the dashboard and tests all go by this.
+
+It needs no plan, and it keeps the words of the dead, so that they can be shown as old.
+"""
 
 from __future__ import annotations
 
-import contextlib
-from dataclasses import dataclass
-from itertools import islice
-from typing import Any
+from collections import Counter
+from typing import Literal, NamedTuple
 
 from edgebp.errors import ProtocolError
-from edgebp.inference.audit import chi_square_json
-from edgebp.inference.estimate import unknown
-from edgebp.protocol.membership.failover import SILENT_BEATS
+from edgebp.formats.grids.load import BUILT_IN, load_grid
+from edgebp.grid.network import Grid
+from edgebp.monitor.heard import NEVER, HeardAgent
+from edgebp.monitor.known_grid import Key, KnownGrid, key_of
+from edgebp.monitor.merged import merged
 from edgebp.protocol.plan import Plan
-from edgebp.protocol.wire import codec, documents
-from edgebp.protocol.wire.topics import Topic
+from edgebp.protocol.wire.breakers import read_breakers
+from edgebp.protocol.wire.documents import Document
+from edgebp.protocol.wire.estimate import EstimateDocument, read_estimate
+from edgebp.protocol.wire.status import Status, read_status
+from edgebp.protocol.wire.topics import Topic, level
+from edgebp.protocol.wire.typed import printable
 
-Document = dict[str, Any]
+MOST_AGENTS = 20_000
+MOST_OTHER_GRIDS = 20
 
-TABLES = ("buses", "branches", "bad_data", "readings")
 
+class Given(NamedTuple):
+    """A row of an estimate, and whose it is."""
 
-@dataclass(frozen=True)
-class _Received:
-    document: Document
-    at: float
+    row: Document
+    agent: HeardAgent
 
 
 class FleetView:
-    def __init__(self, plan: Plan) -> None:
-        self.plan = plan
-        self._timeout_s = SILENT_BEATS * plan.rules.heartbeat_s
-        self._statuses: dict[str, _Received] = {}
-        self._estimates: dict[str, _Received] = {}
+    """`known` is as much as the user can tell: a plan, a grid, a grid's name, or nothing."""
 
-    def receive(self, topic: str, payload: bytes, now: float) -> None:
-        """Take a live publication. A retained one may be of any age, so it has no place here."""
-        where = Topic.parse(topic)
-        if where is None or where.agent not in self.plan.area_named:
+    def __init__(self, known: Plan | Grid | str | None = None) -> None:
+        self.plan = known if isinstance(known, Plan) else None
+        self.name: str | None = None  # as in topics
+        self.guessed = known is None
+        self.grid: Grid | None = None
+        self.known = KnownGrid(None)
+        self.agents = {
+            name: HeardAgent(name) for name in (self.plan.area_named if self.plan else ())
+        }
+        self.fingerprint: str | None = None  # the fleet's, as far as is known
+        self.other_grids: dict[str, float] = {}  # and when each last had a heartbeat
+        self.unusable = 0
+        if known is not None:
+            self._follow(known.grid if isinstance(known, Plan) else known)
+
+    # What it hears.
+
+    def subscriptions(self) -> frozenset[str]:
+        channels = ("status", "estimate", "breaker") if self.name is not None else ()
+        own = [f"edgebp/{self.name}/{channel}/+" for channel in channels]
+        return frozenset(own if self.plan else [*own, "edgebp/+/status/+"])
+
+    def receive(self, topic: str, payload: bytes, now: float, *, retained: bool = False) -> None:
+        where, at = Topic.parse(topic), NEVER if retained else now
+        if where is None or where.channel not in ("status", "estimate", "breaker"):
             return
-        with contextlib.suppress(ProtocolError):  # the agents count and report those
-            if where.channel == "status":
-                self._take_status(where.agent, payload, now)
-            elif where.channel == "estimate":
-                self._take_estimate(where.agent, payload, now)
+        try:
+            if where.grid != self.name:
+                self._overhear(where, payload, at)
+            if where.grid == self.name and (agent := self._agent(where.agent)):
+                if where.channel == "breaker":
+                    agent.take_breakers(read_breakers(payload) if payload else None)
+                elif payload and where.channel == "status":
+                    agent.take_status(read_status(payload), at)
+                elif payload:
+                    agent.take_estimate(read_estimate(payload), at)
+        except ProtocolError:
+            self.unusable += 1
 
-    def _take_status(self, name: str, payload: bytes, now: float) -> None:
-        status = documents.load_object(payload, state=str, boot=int, connections=int)
-        last = self._statuses[name].document if name in self._statuses else {}
-        same_run = last.get("boot") == status["boot"]
-        if status["state"] == "online":
-            documents.require(status, beat=int)
-            if not same_run or status["beat"] >= last["beat"] + (last["state"] != "online"):
-                self._statuses[name] = _Received(status, now)
-        elif same_run and last["connections"] == status["connections"]:
-            self._statuses[name] = _Received(status | {"beat": last["beat"]}, now)
+    def _follow(self, grid: Grid | str) -> None:
+        if isinstance(grid, Grid):
+            self.name, self.grid = level(grid.name), grid
+        else:
+            self.name, self.grid = grid, load_grid(grid) if grid in BUILT_IN else None
+        self.known = KnownGrid(self.grid)
+        self.other_grids.pop(self.name, None)
 
-    def _take_estimate(self, name: str, payload: bytes, now: float) -> None:
-        estimate = documents.load_object(payload, codec.MAX_BYTES, boot=int, beat=int, current=bool)
-        documents.require(estimate, **dict.fromkeys(TABLES, list))
-        last = self._estimates[name].document if name in self._estimates else {}
-        # A bridge replays retained documents as if they were live.
-        if last.get("boot") != estimate["boot"] or estimate["beat"] >= last["beat"]:
-            self._estimates[name] = _Received(estimate, now)
+    def _overhear(self, where: Topic, payload: bytes, at: float) -> None:
+        if where.channel != "status" or not payload or printable(where.grid) != where.grid:
+            return
+        at = at if isinstance(read_status(payload), Status) else NEVER
+        if self.name is None and at != NEVER:
+            self._follow(where.grid)
+        elif where.grid in self.other_grids or len(self.other_grids) < MOST_OTHER_GRIDS:
+            self.other_grids[where.grid] = max(at, self.other_grids.get(where.grid, NEVER))
 
-    def online(self, now: float) -> dict[str, Document]:
-        """The status of each agent that is alive."""
-        return {
-            name: heard.document
-            for name, heard in self._statuses.items()
-            if heard.document["state"] == "online" and now - heard.at <= self._timeout_s
-        }
+    def _agent(self, level: str) -> HeardAgent | None:
+        name = printable(level)
+        if name and name not in self.agents and len(self.agents) < MOST_AGENTS:
+            self.agents[name] = HeardAgent(name)
+        return self.agents.get(name)
 
-    def estimates(self, now: float) -> dict[str, Document]:
-        """Those that are current, and whose agents are alive."""
+    # Who is of the fleet.
+
+    def review(self, now: float) -> list[HeardAgent]:
+        """Learn what there is to learn of the grid. Returns the agents that are worth showing,
+        since a broker may retain the words of earlier fleets."""
         online = self.online(now)
-        return {
-            name: heard.document
-            for name, heard in self._estimates.items()
-            if name in online
-            and heard.document["boot"] == online[name]["boot"]
-            and heard.document["current"]
-            and now - heard.at <= self._timeout_s
-        }
+        named = {name for name, agent in self.agents.items() if agent.alive(now)}
+        for name, status in online.items():
+            estimate = self.agents[name].estimate
+            named.update(map(printable, status.hosts + (estimate.missing if estimate else ())))
+        for name in named - self.agents.keys():
+            self._agent(name)
+        if self.plan and self.as_planned:
+            named.update(self.plan.area_named)
+        shown = [
+            agent
+            for agent in self.agents.values()
+            if agent.name in named
+            or ((agent.status or agent.offline) and self.fingerprint in (None, agent.fingerprint))
+        ]
+        for agent in filter(self.fits, shown):
+            if agent.status and agent.estimate and agent.status.boot == agent.estimate.boot:
+                self.known.learn(agent.estimate)
+        return shown
+
+    def fits(self, agent: HeardAgent) -> bool:
+        """The others leave out an agent with another plan, and so must whoever watches them."""
+        return self.fingerprint is None or agent.fingerprint in (None, self.fingerprint)
+
+    @property
+    def as_planned(self) -> bool:
+        return self.plan is not None and self.fingerprint in (None, self.plan.fingerprint_hex)
+
+    def areas(self) -> dict[str, list[int]]:
+        """Each agent's own buses."""
+        if self.plan and self.as_planned:
+            return {self.plan.name[area]: list(buses) for area, buses in self.plan.buses.items()}
+        # A stand-in reports the buses of those that it hosts as well, so the smaller claim holds.
+        members = (agent for agent in self.agents.values() if agent.status or not agent.offline)
+        claims = sorted(filter(self.fits, members), key=lambda agent: -len(agent.buses))
+        owners = {bus: agent.name for agent in claims for bus in agent.buses}
+        areas: dict[str, list[int]] = {}
+        for bus, name in sorted(owners.items()):
+            if (bus,) in self.known.buses:
+                areas.setdefault(name, []).append(bus)
+        return areas
+
+    # What is live.
+
+    def online(self, now: float) -> dict[str, Status]:
+        """The status of each agent that is alive, and has the fleet's fingerprint: the plan's if
+        anyone has that, and else the majority's."""
+        alive = {n: a.status for n, a in self.agents.items() if a.status and a.alive(now)}
+        votes = Counter(status.fingerprint for status in alive.values())
+        planned = self.plan and self.plan.fingerprint_hex
+        chosen = max(
+            votes, key=lambda f: (f == planned, votes[f], f == self.fingerprint), default=None
+        )
+        if chosen not in (None, self.fingerprint):
+            self.fingerprint, self.known = chosen, KnownGrid(self.grid)
+        return {name: status for name, status in alive.items() if status.fingerprint == chosen}
+
+    def latest(self, now: float) -> dict[str, EstimateDocument]:
+        """The estimates that those agents are still repeating."""
+        found = ((name, self.agents[name].latest(now)) for name in self.online(now))
+        return {name: estimate for name, estimate in found if estimate}
+
+    def estimates(self, now: float) -> dict[str, EstimateDocument]:
+        """Those of them that are current. Only these are live."""
+        return {name: estimate for name, estimate in self.latest(now).items() if estimate.current}
 
     def errors(self, now: float) -> list[str]:
         """Why live agents have given up on an estimate."""
-        return [
-            f"{name}: {self._estimates[name].document['error']}"
-            for name in self.online(now).keys() & self._estimates.keys()
-            if "error" in self._estimates[name].document
-        ]
+        return [f"{name}: {e.error}" for name, e in self.latest(now).items() if e.error]
+
+    def rows(self, table: Literal["buses", "branches"], now: float) -> dict[Key, Given]:
+        """Where several give one row, the best is the live one; then that of the bus's own agent,
+        as in a partition; then the one that misses the fewest agents; then the latest."""
+        live, areas = self.estimates(now), self.areas()
+        best: dict[Key, tuple[tuple[bool, bool, int, float], Given]] = {}
+        for name, agent in self.agents.items():
+            if not (agent.estimate and self.fits(agent)):
+                continue
+            is_live, own = name in live, set(areas.get(name, ()))
+            complete = -len(agent.estimate.missing) * is_live
+            for row in getattr(agent.estimate, table):
+                rank = is_live, is_live and row["bus"] in own, complete, agent.estimate_at
+                if (key := key_of(row)) not in best or rank > best[key][0]:
+                    best[key] = rank, Given(row, agent)
+        return {key: given for key, (_, given) in best.items()}
 
     def result(self, now: float) -> Document:
-        """The estimates joined into one for the grid. What no agent gives now is null."""
-        model, current = self.plan.prior.model, self.estimates(now)
-        estimates = self._standing(current)
-        blank = unknown(self.plan.grid, model)
-        buses = {entry["bus"]: entry for entry in blank["buses"]}
-        branches = {(e["bus"], e["to_bus"], e["circuit"]): e for e in blank["branches"]}
-        for estimate in estimates:
-            buses |= {entry["bus"]: entry for entry in estimate["buses"]}
-            branches |= {(e["bus"], e["to_bus"], e["circuit"]): e for e in estimate["branches"]}
-        bad_data = [entry for estimate in estimates for entry in estimate["bad_data"]]
-        readings = [entry for estimate in estimates for entry in estimate["readings"]]
-        converged = bool(estimates) and all(each.get("converged") for each in estimates)
-        return {
-            "buses": list(buses.values()),
-            "branches": list(branches.values()),
-            "bad_data": sorted(bad_data, key=lambda entry: -entry["normalized_residual"]),
-            "chi_square": self._chi_square(current),
-            "readings": sorted(readings, key=lambda entry: (entry["row"] or 0, entry["bus"])),
-        } | ({} if model.linear else {"converged": converged})
-
-    def _standing(self, current: dict[str, Document]) -> list[Document]:
-        """The current estimates, oldest first. An agent that has just gone quiet may still count as
-        alive here, but once a stand-in has spoken for it, its own estimate is out of date."""
-        standing: list[Document] = []
-        given: set[int] = set()
-        for name in sorted(current, key=lambda name: -self._estimates[name].at):
-            if self.plan.area_named[name] not in given:
-                standing.append(current[name])
-                given.update(entry["bus"] for entry in current[name]["buses"])
-        return standing[::-1]
-
-    def _chi_square(self, estimates: dict[str, Document]) -> Document | None:
-        """Each agent gives that of its whole tree."""
-        tests: list[Document] = []
-        for part in self.plan.parts:
-            given = (estimates.get(self.plan.name[area], {}).get("chi_square") for area in part)
-            tests += islice(filter(None, given), 1)
-        if not tests:
-            return None
-        return chi_square_json(
-            *(sum(t[key] for t in tests) for key in ("value", "degrees_of_freedom"))
-        )
+        """The live estimates as one for the plan's grid, as `--json` prints it."""
+        assert self.plan
+        live = self.estimates(now)
+        rows = self.rows("buses", now) | self.rows("branches", now)
+        return merged(self.plan, live, {k: row for k, (row, a) in rows.items() if a.name in live})

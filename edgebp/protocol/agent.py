@@ -13,24 +13,29 @@ when, then ask it what to publish.
 from __future__ import annotations
 
 import math
+from collections.abc import Iterable
 from itertools import count
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 from edgebp.errors import InputError, ProtocolError
+from edgebp.inference.gaussian import Breakdown
 from edgebp.measurement.ageing import Ageing
 from edgebp.measurement.reading import Reading
 from edgebp.protocol import report
-from edgebp.protocol.area.hosted import Heard, HostedArea
-from edgebp.protocol.area.readings import Intake
-from edgebp.protocol.membership.failover import SILENT_BEATS
-from edgebp.protocol.membership.heartbeats import Heartbeats, other_grid
+from edgebp.protocol.area.hosted import HostedArea
+from edgebp.protocol.area.link import Heard
+from edgebp.protocol.membership.heartbeats import Heartbeats
 from edgebp.protocol.pacing import Pacer
-from edgebp.protocol.plan import Plan
+from edgebp.protocol.plan import Plan, other_grid
 from edgebp.protocol.problems import Problems, log
 from edgebp.protocol.switching import Switchboard
 from edgebp.protocol.wire import codec, documents
+from edgebp.protocol.wire.breakers import BreakerDocument, read_breakers
+from edgebp.protocol.wire.estimate import EstimateDocument
 from edgebp.protocol.wire.messages import Envelope, Message
+from edgebp.protocol.wire.status import SourceStatus, Status, Will
 from edgebp.protocol.wire.topics import Publication, Topic
+from edgebp.protocol.wire.typed import Typed
 
 if TYPE_CHECKING:
     from edgebp.protocol.phase import Phase
@@ -54,24 +59,25 @@ class Agent:
         ageing: Ageing | None = None,
         age_step_s: float = AGE_STEP_S,
         paced: bool = True,  # False lifts the limits on rates, for simulated time
+        pid: int | None = None,
     ) -> None:
-        self._paced = paced
-        self.plan, self.name, self.area = plan, name, plan.area_named[name]
-        self.faults = Problems(name)
-        self.heartbeats = Heartbeats(plan, self.area, self.faults, boot=boot, now=now)
+        self.plan, self.name, self.area_id = plan, name, plan.area_named[name]
+        self._ageing, self._paced, self._pid = ageing or Ageing(), paced, pid
+        self.problems = Problems(name)
+        self.heartbeats = Heartbeats(plan, self.area_id, self.problems, boot=boot, now=now)
         self.switchboard = Switchboard(plan.grid)
-        self.own = HostedArea(plan, self.area, self.switchboard, standing_in=False, paced=paced)
-        self.posts = {self.area: self.own}
-        self.intake = Intake(plan, self.own, self.switchboard, ageing or Ageing())
+        self.home = self._host(self.area_id)
+        self.hosted = {self.area_id: self.home}  # its own area, and those that it stands in for
         self.phase: Phase | None = None
         self.subscriptions = self._subscriptions()
-        self.about: dict[str, Any] = {}  # more for the status, from whoever runs the agent
+        self._sources: tuple[SourceStatus, ...] = ()
+        self._switched = 0  # the switchboard's revision that its areas follow
         self.online = self._speaking = False
         self._sequence = count()
         self._sent = self._received = self._bytes_this_beat = 0
         self._age_step_s, self._next_ageing, self._next_beat = age_step_s, now, now
         self._status, self._breakers = Pacer(0.0), Pacer(0.0)
-        size = len(plan.buses[self.area])
+        size = len(plan.buses[self.area_id])
         interval_s = max(ESTIMATE_INTERVAL_S, ESTIMATE_INTERVAL_PER_BUS_S * size)
         self._estimate = Pacer(min(interval_s, plan.rules.heartbeat_s) * paced, 4)
         self._reported: object = None
@@ -89,7 +95,11 @@ class Agent:
 
     def feed(self, reading: Reading, now: float) -> None:
         """Take a reading of one of its own meters. Raises InputError if it is faulty."""
-        self.intake.take(reading, now)
+        self.home.feed(reading, now)
+
+    def describe_sources(self, sources: Iterable[SourceStatus]) -> None:
+        """For its status."""
+        self._sources = tuple(sources)
 
     def follow(self, phase: Phase) -> None:
         """Carry the reference PMU's angles, in or out."""
@@ -98,7 +108,8 @@ class Agent:
 
     def receive(self, topic: str, payload: bytes, now: float, *, retained: bool = False) -> None:
         """Never raises: what cannot be used is counted and dropped."""
-        where, self.heartbeats.last_contact = Topic.parse(topic), self.heartbeats.beat
+        where = Topic.parse(topic)
+        self.heartbeats.contact()
         if retained and where and (where.channel, where.agent) == ("status", self.name):
             self.heartbeats.glimpse(payload, now)
         # A retained payload may be of any age, which matters to everything but a breaker's state.
@@ -114,15 +125,17 @@ class Agent:
             elif where.channel == "reading":
                 self._take_readings(payload, now)
             elif where.channel == "breaker":
-                self._take_breakers(documents.load_object(payload, fingerprint=str, breakers=list))
+                self._take_breakers(read_breakers(payload))
             elif where.channel == "phase" and self.phase:
                 self.phase.receive(where.agent, payload, now)
             elif where.channel == "status" and self.heartbeats.hear(where.agent, payload, now):
                 self._repeat()
         except ProtocolError as error:
-            self.faults.drop(error.reason, f"dropped a payload on {topic}: {error}", now)
+            self.problems.drop(error.reason, f"dropped a payload on {topic}: {error}", now)
             if error.reason in ("grid", "version") and where.agent in self.plan.area_named:
-                self.faults.note(f"peer {where.agent}", f"{where.agent} is left out: {error}", now)
+                self.problems.note(
+                    f"peer {where.agent}", f"{where.agent} is left out: {error}", now
+                )
 
     def _take_message(self, message: Message, publisher: str, now: float) -> None:
         fingerprint, source, target, _, _ = message.envelope
@@ -134,23 +147,23 @@ class Agent:
         ):
             raise ProtocolError("link", f"{publisher} has no link from {source} to {target}")
         self._received += 1
-        if self._far_behind:
+        if self.heartbeats.far_behind:
             return
-        if target not in self.posts or source in self.posts:
+        if target not in self.hosted or source in self.hosted:
             return  # sent before the hosting changed
         if publisher == self.plan.name[source] or not self.heartbeats.failover.alive(source):
-            self.posts[target].receive(message, publisher, now)
+            self.hosted[target].receive(message, publisher, now)
 
     def _take_readings(self, payload: bytes, now: float) -> None:
         for entry in documents.reading_entries(payload):
             try:
                 self.feed(documents.reading_from_json(entry), now)
             except InputError as error:
-                self.faults.drop("reading", f"refused a reading: {error}", now)
+                self.problems.drop("reading", f"refused a reading: {error}", now)
 
-    def _take_breakers(self, document: dict[str, Any]) -> None:
-        if document["fingerprint"] == f"{self.plan.fingerprint:08x}":
-            self.switchboard.hear_json(document["breakers"])
+    def _take_breakers(self, document: BreakerDocument) -> None:
+        if document.fingerprint == self.plan.fingerprint_hex:
+            self.switchboard.hear_rows(document.breakers)
 
     # What it does.
 
@@ -160,8 +173,8 @@ class Agent:
         deadline = min(self._next_ageing, self._next_beat)
         if self._speaking:
             deadline = min(deadline, self._estimate.due)
-            for post in self.posts.values():
-                deadline = min(deadline, post.due)
+            for hosted in self.hosted.values():
+                deadline = min(deadline, hosted.due)
         return deadline
 
     def poll(self, now: float, unix_time: float) -> list[Publication]:
@@ -177,7 +190,7 @@ class Agent:
             out.append(self._heartbeat(now, unix_time))
         try:
             self._send_messages(now, out)
-        except ValueError as error:
+        except Breakdown as error:
             self._start_over(error, now)
         self._send_breakers(out)
         return out
@@ -191,127 +204,129 @@ class Agent:
         if self._estimate.due > now:
             return []
         self._estimate.pending, self._reported = False, self._revisions()
-        if not self.own.complete:
+        if not self.home.complete:
             return []
         self._estimate.sent(now)
-        posts = [post for post in self.posts.values() if post.complete]
+        areas = [hosted for hosted in self.hosted.values() if hosted.complete]
         try:
-            payload = report.report(self.plan, posts, now, self._stamp(unix_time))
-        except ValueError as error:
+            estimate = report.report(self.plan, areas, self._blank_estimate(unix_time), now)
+        except Breakdown as error:
             self._start_over(error, now)
             return []
-        return [Publication(self.plan.topic("estimate", self.name), payload, True)]
+        return [self._retained("estimate", estimate)]
 
     def _revisions(self) -> object:
-        return list(map(report.revision, self.posts.values()))
+        return list(map(report.revision, self.hosted.values()))
 
-    def _start_over(self, error: ValueError, now: float) -> None:
+    def _start_over(self, error: Breakdown, now: float) -> None:
         """Each message was checked, but extreme ones can still overflow when combined."""
-        self.faults.drop("numbers", f"cannot compute with the messages held: {error}", now)
-        for post in self.posts.values():
-            post.forget(now)
+        self.problems.drop("numbers", f"cannot compute with the messages held: {error}", now)
+        for hosted in self.hosted.values():
+            hosted.forget(now)
 
     def will(self) -> Publication:
         """For the present connection, or else for the next."""
         connections = self.heartbeats.connections + (not self.online)
-        status = {"state": "offline", "boot": self.heartbeats.boot, "connections": connections}
-        return self._document("status", status)
+        return self._retained("status", Will(self.heartbeats.boot, connections))
 
     def farewell(self, now: float, unix_time: float) -> list[Publication]:
         """What to publish on leaving in good order."""
         if self.heartbeats.standing_by(now):
             return []
-        withdrawn = self._stamp(unix_time) | report.nothing()
-        return [self._document("estimate", withdrawn), self.will()]
+        return [self._retained("estimate", self._blank_estimate(unix_time)), self.will()]
 
     def _keep_time(self, now: float) -> None:
         if now >= self._next_ageing:
-            self.intake.age(now)
+            self.home.age(now)
             # On multiples of the step, so that agents that share a clock age together.
             self._next_ageing = (math.floor(now / self._age_step_s + 1e-6) + 1) * self._age_step_s
         if now >= self._next_beat:
             self._next_beat = now + self.plan.rules.heartbeat_s
-            self.heartbeats.beat += 1
+            self.heartbeats.tick()
             self._status.pending, self._bytes_this_beat = True, 0
             self._mark_overdue(now)
-            if self.online and self._far_behind:
-                self.faults.note("echo", "its heartbeats come back late, or not at all", now)
+            if self.online and self.heartbeats.far_behind:
+                self.problems.note("echo", "its heartbeats come back late, or not at all", now)
             if self.heartbeats.beat % REPEAT_BEATS == 0:
                 self._repeat()
 
     def _repeat(self) -> None:
         self._estimate.pending = self._breakers.pending = True
-        for post in self.posts.values():
-            post.repeat()
+        for hosted in self.hosted.values():
+            hosted.repeat()
 
     def _mark_overdue(self, now: float) -> None:
         def is_overdue(heard: Heard) -> bool:
             silent = self.heartbeats.failover.silent(self.plan.area_named[heard.publisher])
-            return silent or now - heard.at > self.heartbeats.timeout_s or self._far_behind
+            return (
+                silent or now - heard.at > self.heartbeats.timeout_s or self.heartbeats.far_behind
+            )
 
-        for post in self.posts.values():
-            post.mark_overdue(is_overdue)
-
-    @property
-    def _far_behind(self) -> bool:
-        """Messages may then arrive regularly, and yet be old."""
-        return self.heartbeats.lag > SILENT_BEATS
+        for hosted in self.hosted.values():
+            hosted.mark_overdue(is_overdue)
 
     def _review_hosting(self, now: float) -> None:
-        watch = self.heartbeats.failover
-        watch.review()
+        failover = self.heartbeats.failover
+        failover.review()
         self._mark_overdue(now)
-        hosted = self.posts.keys() - {self.area}
-        if hosted != watch.hosted:
-            for area in hosted - watch.hosted:
-                del self.posts[area]
-            for area in sorted(watch.hosted - hosted):
-                self.posts[area] = HostedArea(
-                    self.plan, area, self.switchboard, standing_in=True, paced=self._paced
-                )
-            names = ", ".join(self.plan.name[area] for area in sorted(watch.hosted))
+        others = self.hosted.keys() - {self.area_id}
+        if others != failover.hosted:
+            for area_id in others - failover.hosted:
+                del self.hosted[area_id]
+            for area_id in sorted(failover.hosted - others):
+                self.hosted[area_id] = self._host(area_id)
+            names = ", ".join(self._hosts())
             log.info("%s: standing in for %.300s", self.name, names or "nobody any more")
             self._status.pending = True
             self._repeat()
         self.subscriptions = self._subscriptions()
 
+    def _host(self, area_id: int) -> HostedArea:
+        options = {"standing_in": area_id != self.area_id, "paced": self._paced}
+        return HostedArea(self.plan, area_id, self.switchboard, self._ageing, **options)
+
+    def _hosts(self) -> tuple[str, ...]:
+        return tuple(self.plan.name[area] for area in sorted(self.heartbeats.failover.hosted))
+
     def _subscriptions(self) -> frozenset[str]:
         topic, name = self.plan.topic, self.plan.name
         return frozenset(
             [topic("reading", self.name)]
-            + [topic("status", name[area]) for area in (self.area, *self.heartbeats.failover.peers)]
-            + [topic("bp", "+", name[area]) for area in self.posts]
-            + [topic("breaker", name[area]) for area in self.posts]
+            + [
+                topic("status", name[area])
+                for area in (self.area_id, *self.heartbeats.failover.peers)
+            ]
+            + [topic("bp", "+", name[area]) for area in self.hosted]
+            + [topic("breaker", name[area]) for area in self.hosted]
             + (self.phase.subscriptions if self.phase else [])
         )
 
     def _send_messages(self, now: float, out: list[Publication]) -> None:
-        if self.switchboard.changed:
-            self.switchboard.changed, self._breakers.pending = False, True
-            for post in self.posts.values():
-                post.follow_breakers()
-        # Between two posts of this agent a message is a function call, and may free others.
-        posts = list(self.posts.values())
-        while posts:
-            for belief in posts.pop().beliefs(self._envelope, now, self.posts):
+        if self._switched != self.switchboard.revision:
+            self._switched, self._breakers.pending = self.switchboard.revision, True
+            for hosted in self.hosted.values():
+                hosted.follow_breakers()
+        # Between two areas of this agent a message is a function call, and may free others.
+        areas = list(self.hosted.values())
+        while areas:
+            for belief in areas.pop().beliefs(self._envelope, now, self.hosted):
                 if receiver := self._dispatch(belief, now, out):
-                    posts.append(receiver)
-        for post in self.posts.values():
-            for message in post.sequels(self._envelope, now):
+                    areas.append(receiver)
+        for hosted in self.hosted.values():
+            for message in hosted.sequels(self._envelope, now):
                 self._dispatch(message, now, out)
-        if self.plan.rules.bad_data == "reject" and self.own.auditor.news:
-            for meter, rejected in self.own.auditor.verdicts(self.own.provenance()[0], now):
-                self.intake.set_rejected(meter, rejected)
+        if self.plan.rules.bad_data == "reject":
+            self.home.reject_bad_data(now)
 
     def _dispatch(self, message: Message, now: float, out: list[Publication]) -> HostedArea | None:
         target = message.envelope.target
-        if target in self.posts:
-            self.posts[target].receive(message, self.name, now)
+        if target in self.hosted:
+            self.hosted[target].receive(message, self.name, now)
         else:
             self._sent += 1
             topic = self.plan.topic("bp", self.name, self.plan.name[target])
             out.append(Publication(topic, codec.encode(message)))
-        return self.posts.get(target)
+        return self.hosted.get(target)
 
     def _envelope(self, source: int, target: int) -> Envelope:
         return Envelope(
@@ -321,33 +336,40 @@ class Agent:
     def _send_breakers(self, out: list[Publication]) -> None:
         if self._breakers.pending:
             self._breakers.pending = False
-            states = self.switchboard.to_json(self.plan.buses[self.area])
-            if states:
-                document = {"fingerprint": f"{self.plan.fingerprint:08x}", "breakers": states}
-                out.append(self._document("breaker", document))
+            if rows := self.switchboard.rows(self.plan.buses[self.area_id]):
+                document = BreakerDocument(self.plan.fingerprint_hex, rows)
+                out.append(self._retained("breaker", document))
 
     def _heartbeat(self, now: float, unix_time: float) -> Publication:
         self._status.pending = False
-        counters = {
-            "time": round(unix_time, 3),
-            "model": self.plan.prior.model.name,
-            "heartbeat_s": self.plan.rules.heartbeat_s,
-            "readings": len(self.own.area.meters),
-            "sent": self._sent,
-            "received": self._received,
-            "dropped": self.faults.dropped,
-            "problems": self.faults.problems(now),
-        }
-        return self._document("status", self.heartbeats.status(now) | self.about | counters)
+        status = Status(
+            fingerprint=self.plan.fingerprint_hex,
+            boot=self.heartbeats.boot,
+            beat=self.heartbeats.beat,
+            connections=self.heartbeats.connections,
+            uptime_s=round(self.heartbeats.uptime_s(now), 3),
+            hosts=self._hosts(),
+            pid=self._pid,
+            time=round(unix_time, 3),
+            model=self.plan.prior.model.name,
+            heartbeat_s=self.plan.rules.heartbeat_s,
+            readings=len(self.home.area.meters),
+            sent=self._sent,
+            received=self._received,
+            dropped=dict(self.problems.dropped),
+            problems=tuple(self.problems.recent(now)),
+            sources=self._sources,
+        )
+        return self._retained("status", status)
 
-    def _stamp(self, unix_time: float) -> dict[str, Any]:
-        return {
-            "agent": self.name,
-            "boot": self.heartbeats.boot,
-            "beat": self.heartbeats.beat,
-            "time": round(unix_time, 6),
-            "valid_for_s": self.heartbeats.timeout_s,
-        }
+    def _blank_estimate(self, unix_time: float) -> EstimateDocument:
+        return EstimateDocument(
+            agent=self.name,
+            boot=self.heartbeats.boot,
+            beat=self.heartbeats.beat,
+            time=round(unix_time, 6),
+            valid_for_s=self.heartbeats.timeout_s,
+        )
 
-    def _document(self, channel: str, document: dict[str, Any]) -> Publication:
-        return Publication(self.plan.topic(channel, self.name), documents.dump(document), True)
+    def _retained(self, channel: str, document: Typed) -> Publication:
+        return Publication(self.plan.topic(channel, self.name), document.encode(), True)

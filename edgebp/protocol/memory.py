@@ -8,16 +8,17 @@ from typing import Any
 from edgebp.errors import InputError, ProtocolError
 from edgebp.protocol.agent import Agent
 from edgebp.protocol.wire import documents
+from edgebp.protocol.wire.breakers import BreakerRow
 
 
 def remember(agent: Agent, now: float) -> dict[str, Any]:
     readings = (
         replace(meter.reading, age_s=now - meter.taken_at, time=None)
-        for meter in agent.own.area.meters.values()
+        for meter in agent.home.area.meters.values()
     )
     return {
         "readings": [documents.reading_to_json(reading) for reading in readings],
-        "breakers": agent.switchboard.to_json(agent.plan.grid.position),
+        "breakers": [row.to_json() for row in agent.switchboard.rows(agent.plan.grid.position)],
     }
 
 
@@ -29,7 +30,7 @@ def recall(agent: Agent, memory: dict[str, Any], downtime_s: float | None, now: 
     complaints = []
     for entry in memory["breakers"]:
         try:
-            agent.switchboard.hear_json([entry])
+            agent.switchboard.hear_rows([BreakerRow.from_json(entry)])
         except ProtocolError as error:
             complaints.append(str(error))
     for entry in memory["readings"] if downtime_s is not None else ():

@@ -15,8 +15,7 @@ from typing import NamedTuple
 import msgpack
 
 from edgebp.errors import ProtocolError
-from edgebp.protocol.membership.heartbeats import other_grid
-from edgebp.protocol.plan import Plan
+from edgebp.protocol.plan import Plan, other_grid
 from edgebp.protocol.wire.topics import Publication
 
 VERSION = 1

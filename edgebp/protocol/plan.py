@@ -10,7 +10,7 @@ from functools import cached_property
 
 import numpy as np
 
-from edgebp.errors import InputError
+from edgebp.errors import InputError, ProtocolError
 from edgebp.grid.network import Grid
 from edgebp.inference.audit import THRESHOLD
 from edgebp.inference.partition import partition
@@ -101,6 +101,15 @@ class Plan:
             numbers += area, *links
         summed = hashlib.sha256((np.array(numbers) + 0.0).astype("<f8").tobytes())
         return int.from_bytes(summed.digest()[:4], "big")
+
+    @cached_property
+    def fingerprint_hex(self) -> str:
+        """As JSON documents give it."""
+        return f"{self.fingerprint:08x}"
+
+
+def other_grid() -> ProtocolError:
+    return ProtocolError("grid", "its grid file, history, areas or rules differ from this agent's")
 
 
 def divide(grid: Grid, agents: int) -> dict[str, list[int]]:

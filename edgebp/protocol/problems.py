@@ -5,6 +5,8 @@ from __future__ import annotations
 import logging
 from collections import Counter
 
+from edgebp.protocol.wire.typed import printable
+
 log = logging.getLogger("edgebp")
 
 QUIET_S = 10.0  # between two log lines about one thing
@@ -26,7 +28,7 @@ class Problems:
         """`text` replaces the last on its subject."""
         if subject not in self._problems and len(self._problems) >= MOST_PROBLEMS:
             return
-        text = "".join(c if c.isprintable() else "?" for c in text[:300])
+        text = printable(text)
         logged = self._problems[subject][2] if subject in self._problems else now - 2 * QUIET_S
         if now - logged >= QUIET_S:
             log.warning("%s: %s", self._agent, text, extra={"subject": subject})
@@ -38,6 +40,6 @@ class Problems:
         if subject in self._problems:
             self._problems[subject] = "", *self._problems[subject][1:]
 
-    def problems(self, now: float) -> list[str]:
+    def recent(self, now: float) -> list[str]:
         self._problems = {k: v for k, v in self._problems.items() if now - v[1] < SHOWN_S}
         return [text for text, _, _ in self._problems.values() if text]

@@ -9,22 +9,20 @@ the highest version wins: the states survive that agent's death in its neighbour
 from __future__ import annotations
 
 from collections.abc import Collection, Iterable
-from typing import Any
 
 from edgebp.errors import InputError, ProtocolError
 from edgebp.grid.network import Grid
 from edgebp.grid.state import GridState
-from edgebp.protocol.wire.documents import require
+from edgebp.protocol.wire.breakers import BreakerRow
 from edgebp.protocol.wire.messages import BreakerState
 
 
 class Switchboard:
     def __init__(self, grid: Grid) -> None:
         self.grid = grid
-        self.topology = GridState(grid)
+        self.grid_state = GridState(grid)
         self.states: dict[tuple[int, int], BreakerState] = {}
-        self.changed = False  # set here, cleared by whoever acts on it
-        self.revision = 0
+        self.revision = 0  # counts the changes
         self._read: set[tuple[int, int]] = set()  # own breakers read since this agent started
 
     def read(self, branch: int, bus: int, closed: bool) -> None:
@@ -65,34 +63,26 @@ class Switchboard:
 
     def _set(self, state: BreakerState) -> None:
         self.states[state[:2]] = state
-        self.topology.report(state.branch, state.bus, state.closed)
-        self.changed = True
+        self.grid_state.report(state.branch, state.bus, state.closed)
         self.revision += 1
 
-    def to_json(self, buses: Collection[int]) -> list[dict[str, Any]]:
-        return [
-            {
-                "bus": bus,
-                "to_bus": self.grid.branches[branch].far_end(bus),
-                "circuit": self.grid.circuits[branch],
-                "closed": closed,
-                "version": version,
-            }
+    def rows(self, buses: Collection[int]) -> tuple[BreakerRow, ...]:
+        """The states of the breakers at these buses."""
+        grid = self.grid
+        return tuple(
+            BreakerRow(
+                bus, grid.branches[branch].far_end(bus), grid.circuits[branch], closed, version
+            )
             for branch, bus, version, closed in sorted(self.states.values())
             if bus in buses
-        ]
+        )
 
-    def hear_json(self, entries: Iterable[Any]) -> None:
-        self.hear([self._from_json(entry) for entry in entries])
+    def hear_rows(self, rows: Iterable[BreakerRow]) -> None:
+        self.hear([self._state_of(row) for row in rows])
 
-    def _from_json(self, entry: Any) -> BreakerState:
-        if not isinstance(entry, dict):
-            raise ProtocolError("malformed", "a breaker's state is not a JSON object")
-        require(entry, bus=int, to_bus=int, circuit=int, closed=bool, version=int)
-        if not 0 <= entry["version"] < 1 << 53:
-            raise ProtocolError("numbers", "a breaker's version is out of range")
+    def _state_of(self, row: BreakerRow) -> BreakerState:
         try:
-            branch = self.grid.find_branch(entry["bus"], entry["to_bus"], entry["circuit"])
+            branch = self.grid.find_branch(row.bus, row.to_bus, row.circuit)
         except InputError as error:
             raise ProtocolError("shape", f"{error!s:.200}") from None
-        return BreakerState(branch, entry["bus"], entry["version"], entry["closed"])
+        return BreakerState(branch, row.bus, row.version, row.closed)

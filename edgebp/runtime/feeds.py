@@ -16,6 +16,7 @@ from edgebp.measurement.reading import Quantity, Reading, checked
 from edgebp.protocol.agent import Agent
 from edgebp.protocol.phase import Angle, Phase, unwrap
 from edgebp.protocol.problems import Problems
+from edgebp.protocol.wire.status import SourceStatus
 from edgebp.runtime.config import Config
 from edgebp.sources.health import Health, printable
 from edgebp.sources.point import Point
@@ -132,7 +133,7 @@ class Feeds:
             for source in config.sources
         ]
         # One each, so that many failed sources crowd out neither each other nor the agent's own.
-        self._faults = [Problems(config.name) for _ in self._feeds]
+        self._problems = [Problems(config.name) for _ in self._feeds]
         self._report()
 
     async def run(self) -> None:
@@ -146,10 +147,12 @@ class Feeds:
 
     def _report(self) -> None:
         now = monotonic()
-        statuses = self._agent.about["sources"] = [feed.health.status(now) for feed in self._feeds]
-        for status, faults in zip(statuses, self._faults, strict=True):
-            if status["problem"]:
-                faults.note("source", "source {name} is {state}: {problem}".format(**status), now)
+        statuses = [SourceStatus(**feed.health.status(now)) for feed in self._feeds]
+        self._agent.describe_sources(statuses)
+        for status, problems in zip(statuses, self._problems, strict=True):
+            if status.problem:
+                text = f"source {status.name} is {status.state}: {status.problem}"
+                problems.note("source", text, now)
 
 
 async def check_sources(config: Config) -> list[tuple[bool, str]]:

@@ -33,8 +33,8 @@ class AgentService:
             now=time.monotonic(),
             ageing=config.ageing,
             age_step_s=config.age_step_s,
+            pid=os.getpid(),
         )
-        self._agent.about |= {"pid": os.getpid(), "sources": []}
         self._uplink = Uplink(self._agent, config.brokers, self._published)
         self._state = config.state and StateFile(config.state, self._agent)
         if self._state:

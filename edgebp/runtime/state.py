@@ -75,7 +75,7 @@ class StateFile:
         return False
 
     def _revisions(self) -> tuple[int, int]:
-        return self._agent.intake.revision, self._agent.switchboard.revision
+        return self._agent.home.readings.taken, self._agent.switchboard.revision
 
     async def _save(self) -> None:
         if self._writing:  # a thread cannot be cancelled
@@ -92,10 +92,10 @@ class StateFile:
             await asyncio.shield(self._writing)
         except OSError as error:
             problem = f"cannot save {self._path}: {error.strerror}"
-            agent.faults.note("state", problem, time.monotonic())
+            agent.problems.note("state", problem, time.monotonic())
         else:
             self._saved = revisions
-            agent.faults.clear("state")
+            agent.problems.clear("state")
 
     def _parse(self, payload: bytes) -> dict[str, Any]:
         document = documents.load_object(payload, MAX_BYTES, version=int)
@@ -117,7 +117,7 @@ class StateFile:
         except OSError as error:
             kept = f"cannot move it: {error.strerror}"
         problem = f"starting afresh, as {self._path} is unusable ({cause}); {kept}"
-        self._agent.faults.note("old state", problem, time.monotonic())
+        self._agent.problems.note("old state", problem, time.monotonic())
 
 
 def _checksum(state: dict[str, Any]) -> str:

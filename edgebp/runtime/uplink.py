@@ -61,7 +61,7 @@ class Uplink:
                 try:
                     await self._session(address)
                 except EdgebpError as error:
-                    self._agent.faults.note("broker", f"{error}; retrying", time.monotonic())
+                    self._agent.problems.note("broker", f"{error}; retrying", time.monotonic())
                 lasted = time.monotonic() - began > LONGEST_RETRY_S
                 if lasted and self._agent.heartbeats.connections > connections:
                     retry_s = FIRST_RETRY_S
@@ -90,7 +90,7 @@ class Uplink:
         ) as client:
             self._client, self._subscribed = client, frozenset()
             agent.connected(time.monotonic())
-            agent.faults.clear("broker")
+            agent.problems.clear("broker")
             self.wake()
             lost = asyncio.ensure_future(mqtt.until_lost(client))
             try:

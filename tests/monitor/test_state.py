@@ -13,9 +13,9 @@ from edgebp.formats.grids.load import load_grid
 from edgebp.measurement.prior import Prior
 from edgebp.monitor.dashboard import history, metrics, terminal
 from edgebp.monitor.dashboard.drawing import tree_links
-from edgebp.monitor.dashboard.fleet import HeardFleet
 from edgebp.monitor.dashboard.live import Dashboard
 from edgebp.monitor.progress import screen
+from edgebp.monitor.view import FleetView
 from edgebp.protocol.plan import Plan, divide
 from edgebp.protocol.wire.documents import dump
 from tests.monitor.watched import MARKUP, ac_estimate, all_live, estimate, status
@@ -38,11 +38,11 @@ GARBAGE = [
 
 class Watcher(Dashboard):
     def __init__(self, known="two"):
-        super().__init__(HeardFleet(known))
+        super().__init__(FleetView(known))
         self.connection.connected = True
 
     def hear(self, topic, document, now=0.0, retained=False):
-        self.fleet.receive(f"edgebp/{topic}", json.dumps(document).encode(), retained, now)
+        self.fleet.receive(f"edgebp/{topic}", json.dumps(document).encode(), now, retained=retained)
 
     def at(self, now):
         self.refresh(now)
@@ -152,11 +152,11 @@ def test_the_first_live_grid_is_followed_and_another_is_mentioned():
 
 @pytest.mark.parametrize(("name", "agents"), [("ieee14", 14), ("ieee57", 9)])
 def test_areas_branches_and_tree_are_learnt_from_the_traffic_alone(name, agents, monkeypatch):
-    monkeypatch.setattr("edgebp.monitor.dashboard.fleet.BUILT_IN", ())
+    monkeypatch.setattr("edgebp.monitor.view.BUILT_IN", ())
     grid = load_grid(name)
     plan, watcher = Plan(Prior(grid), divide(grid, agents)), Watcher(None)
     network = SimulatedNetwork(plan)
-    network.listeners.append(lambda p: watcher.fleet.receive(*p[:2], False, network.now))
+    network.listeners.append(lambda p: watcher.fleet.receive(*p[:2], network.now))
     for agent in plan.area_named:
         network.start(agent)
     network.run(3)

@@ -103,7 +103,7 @@ def test_no_payload_stops_an_agent(seed):
         fleet.publish(Publication(topic, fuzzed(rng, payload)))
         fleet.run(fleet.now + 0.002)
     fleet.after(4)
-    assert all(device.agent.faults.dropped for device in fleet.devices.values())
+    assert all(device.agent.problems.dropped for device in fleet.devices.values())
     assert all(device.agent.deadline >= fleet.now for device in fleet.devices.values())
 
 
@@ -156,3 +156,33 @@ def test_too_many_readings_or_meters_are_refused():
     fleet.after(0.6)
     assert fleet.status("bus8")["readings"] == 256
     assert fleet.status("bus8")["dropped"] == {"oversized": 1, "reading": 2000 - 254}
+
+
+@pytest.mark.parametrize("method", ["message", "estimate"])
+def test_a_bug_of_ours_is_not_blamed_on_a_neighbour(method, monkeypatch):
+    fleet, _ = recorded()
+    monkeypatch.setattr(f"edgebp.inference.area.Area.{method}", lambda *_: int("ours"))
+    with pytest.raises(ValueError, match="ours"):
+        fleet.after(1)
+
+
+def test_messages_that_cannot_be_combined_are_counted_and_forgotten(monkeypatch):
+    def singular(matrix):
+        raise np.linalg.LinAlgError
+
+    fleet, _ = recorded()
+    with monkeypatch.context() as patched:
+        patched.setattr(np.linalg, "cholesky", singular)
+        fleet.give(Reading("angle", 8, 0.0, 1e30, meter="spare"))
+        fleet.run(fleet.now)
+    oracle.assert_agrees(fleet.after(2), EXACT)
+    assert fleet.status("bus8")["dropped"] == {"numbers": 1}
+
+
+def test_a_meters_name_comes_back_as_it_was_sent_unless_it_is_not_unicode():
+    fleet, _ = recorded()
+    names = ["tab\tand\xa0space", "\ud800"]
+    batch = [Reading("angle", 8, 0.0, 1e9, meter=name) for name in names]
+    fleet.publish(Publication("edgebp/ieee14/reading/bus8", documents.dump_readings(batch)))
+    assert [e["meter"] for e in fleet.after(1)["readings"] if e["meter"]] == names[:1]
+    assert fleet.status("bus8")["dropped"] == {"reading": 1}

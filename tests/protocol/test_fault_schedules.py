@@ -86,7 +86,7 @@ class Storm:
     def check(self):
         """Each tree that has a survivor is at the exact estimate of the surviving readings."""
         fleet, plan, running = self.fleet, self.fleet.plan, self.running()
-        result, estimates = fleet.view.result(fleet.now), fleet.view.estimates(fleet.now)
+        result, estimates = fleet.view.result(fleet.now), fleet.estimates()
         buses = set()
         for part in plan.parts:
             names = [plan.name[area] for area in sorted(part)]

@@ -80,12 +80,11 @@ def test_replayed_documents_revive_no_dead_agent_and_unseat_no_live_one():
     assert not fleet.status("bus3")["problems"]
 
 
-def test_a_listener_prefers_a_stand_ins_estimate_to_the_last_of_the_agent_that_it_replaces():
+def test_a_listener_takes_a_stand_ins_estimate_once_the_agent_that_it_replaces_is_silent():
     fleet = settled()
     hear = fleet.listeners.pop()
     fleet.listeners.append(lambda sent: b"offline" in sent.payload or hear(sent))
     fleet.kill("bus1")  # the agents get its will, and this listener does not
-    result = fleet.after(0.2)
-    assert "bus1" in fleet.view.estimates(fleet.now)
+    result = fleet.after(2.5)
     oracle.assert_agrees(result, exact_without(1))
     assert not any(reading["bus"] == 1 for reading in result["readings"])

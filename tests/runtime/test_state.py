@@ -54,15 +54,15 @@ def test_a_version_1_file_gives_breakers_and_readings_aged_by_the_downtime(
     (tmp_path / "bus4.state").write_bytes(VERSION_1.read_bytes())
     monkeypatch.setattr(Moment, "now", lambda: later)
     agent = restored(tmp_path / "bus4.state")
-    assert not agent.switchboard.topology.closed(PLAN.grid.find_branch(4, 5))
-    variances = [meter.variance for meter in agent.own.area.meters.values()]
+    assert not agent.switchboard.grid_state.closed(PLAN.grid.find_branch(4, 5))
+    variances = [meter.variance for meter in agent.home.area.meters.values()]
     expected = [1 + 99 * downtime_s / 60] if downtime_s else []
     assert variances == pytest.approx(expected, rel=1e-3)
 
 
 async def test_what_is_saved_on_leaving_comes_back(tmp_path):
     await save(tmp_path / "bus4.state")
-    (meter,) = restored(tmp_path / "bus4.state").own.area.meters.values()
+    (meter,) = restored(tmp_path / "bus4.state").home.area.meters.values()
     assert (meter.reading.value, meter.reading.meter) == (-47.8, "é")
     assert [path.name for path in tmp_path.iterdir()] == ["bus4.state"]
 
@@ -92,7 +92,7 @@ async def test_a_full_disk_keeps_the_old_file_and_shows_in_the_status(tmp_path):
     (tmp_path / "a.state").write_text("old")
     (tmp_path / "a.state.partial").symlink_to("/dev/full")
     agent = await save(tmp_path / "a.state")
-    assert "No space left" in agent.faults.problems(time.monotonic())[0]
+    assert "No space left" in agent.problems.recent(time.monotonic())[0]
     assert (tmp_path / "a.state").read_text() == "old"
 
 

@@ -8,7 +8,7 @@ from functools import lru_cache
 from edgebp.grid.network import Grid
 from edgebp.inference.tree import spanning_tree
 from edgebp.monitor.dashboard.layout import lay_out
-from edgebp.monitor.dashboard.payloads import Document
+from edgebp.protocol.wire.documents import Document
 
 Pairs = Sequence[tuple[int, int]]
 

@@ -10,10 +10,12 @@ from typing import NamedTuple
 import numpy as np
 
 from edgebp.arrays import Floats
+from edgebp.measurement.kinds import Role, estimated
 from edgebp.measurement.operating_point import OperatingPoint
 from edgebp.measurement.reading import Quantity
-from edgebp.monitor.dashboard.known_grid import Key, KnownGrid
-from edgebp.monitor.dashboard.payloads import Document, observable
+from edgebp.monitor.known_grid import Key, KnownGrid
+from edgebp.protocol.wire.documents import Document
+from edgebp.protocol.wire.estimate import observable
 
 SPAN_S = 600.0
 MOST_BYTES = 64 * 2**20
@@ -26,11 +28,10 @@ class Series(NamedTuple):
     kind: str  # of the true quantity
 
 
-SERIES = (
-    Series("buses", "angle_deg", "std_deg", "angle"),
-    Series("buses", "voltage_pu", "std_pu", "voltage"),
-    Series("branches", "flow_mw", "std_mw", "flow"),
-    Series("branches", "flow_mvar", "std_mvar", "q_flow"),
+SERIES = tuple(
+    Series("branches" if kind.at_branch else "buses", keys.value, keys.std, kind.name)
+    for kind, keys in estimated()
+    if kind.role is not Role.DERIVED
 )
 
 
@@ -88,7 +89,7 @@ def _column(series: Series, state: Document, truth: OperatingPoint | None) -> Fl
 def _true(truth: OperatingPoint, quantity: Quantity) -> float | None:
     try:
         return truth[quantity]
-    except (LookupError, ValueError):  # an estimate may claim a quantity that the model lacks
+    except LookupError:  # an estimate may claim a quantity that the model lacks
         return None
 
 

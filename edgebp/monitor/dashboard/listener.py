@@ -8,17 +8,15 @@ from collections.abc import Sequence
 from itertools import cycle
 
 from edgebp.errors import EdgebpError, InputError
-from edgebp.monitor.dashboard.fleet import HeardFleet
 from edgebp.monitor.dashboard.state import Connection
+from edgebp.monitor.view import FleetView
 from edgebp.transport import mqtt
 
 RETRY_S = 0.5
 KEEPALIVE_S = 10
 
 
-async def listen(
-    brokers: Sequence[mqtt.Address], fleet: HeardFleet, connection: Connection
-) -> None:
+async def listen(brokers: Sequence[mqtt.Address], fleet: FleetView, connection: Connection) -> None:
     task = asyncio.current_task()
     assert task
     for attempt, address in enumerate(cycle(brokers)):
@@ -35,10 +33,10 @@ async def listen(
         await asyncio.sleep(RETRY_S)
 
 
-async def _stay(address: mqtt.Address, fleet: HeardFleet, connection: Connection) -> None:
+async def _stay(address: mqtt.Address, fleet: FleetView, connection: Connection) -> None:
     def hear(topic: str, payload: bytes, retained: bool) -> None:
         name = fleet.name
-        fleet.receive(topic, payload, retained, time.monotonic())
+        fleet.receive(topic, payload, time.monotonic(), retained=retained)
         if fleet.name != name:
             client.resubscribe(first, fleet.subscriptions())
 

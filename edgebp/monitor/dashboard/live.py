@@ -9,13 +9,13 @@ import time
 from collections.abc import AsyncIterator, Sequence
 
 from edgebp.measurement.operating_point import OperatingPoint
-from edgebp.monitor.dashboard.fleet import HeardFleet
 from edgebp.monitor.dashboard.history import History
-from edgebp.monitor.dashboard.known_grid import Key, key_of
 from edgebp.monitor.dashboard.listener import listen
-from edgebp.monitor.dashboard.payloads import Document
 from edgebp.monitor.dashboard.state import Connection, state
+from edgebp.monitor.known_grid import Key, key_of
 from edgebp.monitor.snapshot import Snapshot
+from edgebp.monitor.view import FleetView
+from edgebp.protocol.wire.documents import Document
 from edgebp.transport.mqtt import Address
 
 REFRESH_S = 0.4
@@ -25,9 +25,9 @@ REST = 4  # times as long as a refresh took, so that a large grid leaves time to
 class Dashboard:
     """`state` is replaced, and never changed, so a thread may read it."""
 
-    def __init__(self, fleet: HeardFleet) -> None:
+    def __init__(self, fleet: FleetView) -> None:
         self.fleet, self.connection = fleet, Connection()
-        self.history = History(fleet.network)
+        self.history = History(fleet.known)
         self.state: Document = {}
         self._truth: OperatingPoint | None = None
         self._refreshed = -math.inf
@@ -59,8 +59,8 @@ class Dashboard:
     def refresh(self, now: float) -> None:
         self.state = state(self.fleet, self.connection, now, time.time())
         self._refreshed = now
-        if self.history.network is not self.fleet.network:
-            self.history = History(self.fleet.network)
+        if self.history.network is not self.fleet.known:
+            self.history = History(self.fleet.known)
         self.history.record(self.state, self._truth, now)
 
     def detail(self, wanted: Key) -> Document | None:

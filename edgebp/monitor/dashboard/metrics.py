@@ -8,7 +8,8 @@ from prometheus_client import CollectorRegistry, generate_latest
 from prometheus_client.core import CounterMetricFamily, GaugeMetricFamily, Metric
 from prometheus_client.registry import Collector
 
-from edgebp.monitor.dashboard.payloads import Document, observable
+from edgebp.protocol.wire.documents import Document
+from edgebp.protocol.wire.estimate import observable
 
 CONTENT_TYPE = "text/plain; version=0.0.4; charset=utf-8"
 

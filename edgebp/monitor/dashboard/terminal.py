@@ -9,9 +9,9 @@ from typing import TextIO
 
 from edgebp.monitor import text
 from edgebp.monitor.dashboard.live import REFRESH_S, Dashboard
-from edgebp.monitor.dashboard.payloads import Document
 from edgebp.monitor.progress import screen
 from edgebp.monitor.snapshot import Snapshot
+from edgebp.protocol.wire.documents import Document
 from edgebp.transport.mqtt import Address
 
 MOST_NOTES = 4  # of each kind
@@ -40,7 +40,7 @@ def _snapshot(state: Document, time_s: float) -> Snapshot:
         else dict.fromkeys(entry) | {"bus": entry["bus"], "observable": False}
         for entry in state["buses"]
     ]
-    online = {agent["name"]: agent for agent in state["agents"] if agent["state"] == "online"}
+    online = [agent["name"] for agent in state["agents"] if agent["state"] == "online"]
     return Snapshot(time_s, state | {"buses": buses}, None, online)
 
 

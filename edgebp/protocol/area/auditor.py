@@ -12,15 +12,17 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable, Iterable, Iterator
-from typing import Any
+
+from msgspec.structs import replace
 
 from edgebp.inference.area import Area
-from edgebp.inference.audit import Audit, Examination, Findings
+from edgebp.inference.audit import Audit, Examination, Findings, chi_square_json
 from edgebp.inference.newton import NEAR, NOT_CONVERGED, TOLERANCE, Newton
+from edgebp.inference.rejection import Ruling, next_ruling
 from edgebp.measurement.meters import Meter
 from edgebp.protocol.pacing import Pacer, earliest, may_speak
 from edgebp.protocol.plan import Rules
-from edgebp.protocol.wire import documents
+from edgebp.protocol.wire.estimate import ChiSquare, EstimateDocument, ReadingRow
 from edgebp.protocol.wire.messages import AuditMessage, Envelope, Provenance, Tally
 
 DELAY_S = 0.03  # after a change, for it to reach everyone first
@@ -28,6 +30,8 @@ INTERVAL_S = 0.25
 LINK_INTERVAL_S, LINK_BURST = 0.1, 4
 AGE_RESOLUTION_S = 1.0
 CLEAR_LEAD, CLEAR_LEAD_S = 2.0, 1.0
+
+Rows = tuple[ReadingRow, ...]
 
 
 class Auditor:
@@ -42,12 +46,11 @@ class Auditor:
         self._examined: Examination | None = None
         self._own: Tally | None = None
         self._sum: Tally | None = None  # of the whole tree
-        self._report: tuple[object, bytes] = None, b""
+        self._tabled: tuple[object, tuple[Rows, Rows]] = None, ((), ())
         self._examined_at = -math.inf
         self._examine_at = math.inf
         self._leader: tuple[Meter | None, float] = None, 0.0  # and since when
-        self.news = False  # whether `verdicts` has anything new to go on
-        self._changes = 0
+        self.news = False  # whether `ruling` has anything new to go on
 
     def belief_changed(self, now: float) -> None:
         soonest = max(now + DELAY_S, self._examined_at + INTERVAL_S)
@@ -87,34 +90,23 @@ class Auditor:
                 self._sent[other] = self._total(but=other)
                 yield AuditMessage(envelope(other), self._sent[other])
 
-    def verdicts(self, provenance: Provenance, now: float) -> list[tuple[Meter, bool]]:
-        """The meters to reject (True) or to take back (False)."""
+    def ruling(self, provenance: Provenance, now: float) -> Ruling | None:
+        """The next on one of the area's own meters."""
         self.news = False
         examined, total = self._examined, self._whole(provenance)
         if examined is None or total is None or total.rejected != provenance.rejected:
             self._leader = None, now
-            return []
-        if total.findings.step > NEAR and not total.findings.failed:
-            return []  # the residuals are not yet those of the estimate
-        if examined.returning:
-            return [(meter, False) for meter in examined.returning]
-        findings, worst = total.findings, examined.worst
-        threshold, settled = self._rules.threshold, total.state == provenance.state
-        if settled and findings.tie(threshold):
-            # A tie, which a meter that was rejected for an older value may be able to break.
-            return [
-                (meter, False)
-                for meter in examined.meters
-                if meter.rejected
-                and abs(meter.reading.value - meter.judged_value) > threshold * meter.variance**0.5
-            ]
-        leads = examined.findings.worst == findings.worst
-        if not (worst and leads and findings.single_out(threshold)):
+            return None
+        findings, settled = total.findings, total.state == provenance.state
+        if findings.step > NEAR and not findings.failed:
+            return None  # the residuals are not yet those of the estimate
+        ruling = next_ruling(examined, findings, self._rules.threshold, settled=settled)
+        if not (ruling and ruling.rejected):
             self._leader = None, now
-            return []
-        if self._leader[0] is not worst or findings.worst - findings.runner_up < CLEAR_LEAD:
-            self._leader = worst, now
-        return [(worst, True)] if settled or now - self._leader[1] >= CLEAR_LEAD_S else []
+            return ruling
+        if self._leader[0] is not ruling.meter or findings.worst - findings.runner_up < CLEAR_LEAD:
+            self._leader = ruling.meter, now
+        return ruling if settled or now - self._leader[1] >= CLEAR_LEAD_S else None
 
     @property
     def revision(self) -> object:
@@ -129,36 +121,38 @@ class Auditor:
         to_act = findings.returning or findings.single_out(self._rules.threshold)
         return to_act and self._rules.bad_data == "reject"
 
-    def report(self, provenance: Provenance, now: float) -> bytes:
-        """A JSON object. `audited` says that the rest is of this very estimate, and final."""
+    def report(
+        self, document: EstimateDocument, provenance: Provenance, now: float
+    ) -> EstimateDocument:
+        """The estimate with its audit. `audited` says that this is of that very one, and final."""
         total = self._whole(provenance)
         audited = total is not None and self._concluded() == provenance.state
-        given_up = (
-            total is not None
-            and total.findings.failed
-            and total.rejected == provenance.rejected
-            and not self._to_act(total.findings)
-        )
-        key = self._changes, audited, given_up, total is None, now // AGE_RESOLUTION_S
-        if key != self._report[0]:
-            document = {"audited": audited} | self._tables(total, now)
-            if self._newton:
-                step = total.findings.step if total else None
-                document |= {"converged": audited and (step or 0.0) <= TOLERANCE, "step": step}
-            if given_up:
-                document |= {"converged": False, "error": NOT_CONVERGED}
-            self._report = key, documents.dump(document)
-        return self._report[1]
+        readings, bad_data = self._tables(now)
+        document = replace(document, audited=audited, readings=readings, bad_data=bad_data)
+        if total:
+            test = chi_square_json(total.findings.chi_square, max(round(total.findings.freedom), 0))
+            document = replace(document, chi_square=ChiSquare(**test))
+        if self._newton:
+            step = total.findings.step if total else None
+            document = replace(
+                document, converged=audited and (step or 0.0) <= TOLERANCE, step=step
+            )
+        failed = total and total.findings.failed and total.rejected == provenance.rejected
+        if total and failed and not self._to_act(total.findings):
+            document = replace(document, converged=False, error=NOT_CONVERGED)
+        return document
 
-    def _tables(self, total: Tally | None, now: float) -> dict[str, Any]:
-        examined = self._examined
-        if examined is None:
-            return {"bad_data": [], "chi_square": None, "readings": []}
-        findings = total.findings if total else Findings()
-        document = Audit(examined.residuals, self._rules.threshold, findings).to_json()
-        for entry, meter in zip(document["readings"], examined.meters, strict=True):
-            entry["age_s"] = round(now - meter.taken_at, 1)
-        return document if total else document | {"chi_square": None}
+    def _tables(self, now: float) -> tuple[Rows, Rows]:
+        """The readings, and the bad ones."""
+        examined, key = self._examined, (self._examined_at, now // AGE_RESOLUTION_S)
+        if examined and key != self._tabled[0]:
+            rows = {
+                id(residual): ReadingRow(**residual.to_json(), age_s=round(now - meter.taken_at, 1))
+                for residual, meter in zip(examined.residuals, examined.meters, strict=True)
+            }
+            audit = Audit(examined.residuals, self._rules.threshold, examined.findings)
+            self._tabled = key, (tuple(rows.values()), tuple(rows[id(r)] for r in audit.bad_data))
+        return self._tabled[1]
 
     def _whole(self, provenance: Provenance) -> Tally | None:
         return self._sum if provenance.sound else None
@@ -169,7 +163,6 @@ class Auditor:
 
     def _changed(self, but: int | None = None) -> None:
         self.news = True
-        self._changes += 1
         if self._own and len(self._heard) == len(self._pacers):
             self._sum = self._total()
         if self._own and len(self._speaking) < len(self._pacers):

@@ -1,209 +1,174 @@
-"""One area's post in the tree: what it has heard on each link, and what it has yet to say."""
+"""An area at its place in the tree. Its parts each keep their own state, and this tells each
+what the others have done."""
 
 from __future__ import annotations
 
 import math
-from collections.abc import Callable, Container, Iterator, Sequence
-from dataclasses import dataclass
+from collections.abc import Callable, Container, Iterator
 from functools import partial
-from itertools import repeat
-from operator import is_not
 
-from edgebp.arrays import Floats
 from edgebp.errors import ProtocolError
-from edgebp.inference.area import Area, Layers
-from edgebp.inference.gaussian import Gaussian
+from edgebp.inference.area import Area
+from edgebp.measurement.ageing import Ageing
+from edgebp.measurement.reading import Reading
 from edgebp.protocol.area.auditor import Auditor
+from edgebp.protocol.area.link import Heard, Link
+from edgebp.protocol.area.readings import OwnReadings
 from edgebp.protocol.area.rounds import Rounds
 from edgebp.protocol.area.steps import NewtonSteps
-from edgebp.protocol.pacing import Pacer, earliest, may_speak
+from edgebp.protocol.pacing import earliest, may_speak
 from edgebp.protocol.plan import Plan
 from edgebp.protocol.switching import Switchboard
 from edgebp.protocol.wire import digest
 from edgebp.protocol.wire.messages import (
     AuditMessage,
     BeliefMessage,
-    BreakerState,
     Envelope,
     LoopyMessage,
     Message,
     Provenance,
 )
 
-LINK_INTERVAL_S = 0.008
-LINK_BURST = 8
-
 Seal = Callable[[int, int], Envelope]  # makes the envelope for a link's next message
 
 
-@dataclass(slots=True)
-class Heard:
-    """The latest belief message on a link."""
-
-    publisher: str
-    envelope: Envelope
-    form: int
-    layers: Layers
-    provenance: Provenance
-    oldest: float  # when the oldest reading behind it was taken, on this agent's clock
-    at: float
-
-
-@dataclass(slots=True)
-class Link:
-    separator: frozenset[int]
-    pacer: Pacer
-    heard: Heard | None = None
-    overdue: bool = False
-    sent: Layers = ()
-    form: int = 0
-    in_full: bool = True  # the next message must stand on its own
-    breakers: tuple[BreakerState, ...] = ()
-
-
 class HostedArea:
+    """An agent's own area, or with `standing_in` that of a silent one, which has no readings."""
+
     def __init__(
-        self, plan: Plan, area: int, switchboard: Switchboard, *, standing_in: bool, paced: bool
+        self,
+        plan: Plan,
+        area_id: int,
+        switchboard: Switchboard,
+        ageing: Ageing,
+        *,
+        standing_in: bool,
+        paced: bool,
     ) -> None:
-        self.id = area
-        self.area = Area(plan.prior, switchboard.topology, plan.buses[area], plan.tree[area])
-        self.links = {
-            other: Link(frozenset(angles), Pacer(LINK_INTERVAL_S * paced, LINK_BURST))
-            for other, angles in plan.tree[area].items()
-        }
-        self.own = Provenance(missing=frozenset([area] if standing_in else ()))
-        self.oldest = math.inf
-        self.revision = 0  # counts the changes to its estimate
+        self.area_id, self.standing_in = area_id, standing_in
         self._plan, self._switchboard = plan, switchboard
-        self._switched = set(switchboard.topology.altered)
-        self._topology_digest = 0
-        self.rounds = Rounds(plan, area, self.area) if plan.rules.method == "loopy" else None
-        self.stepper = None if plan.prior.model.linear else NewtonSteps(self.area)
+        model, separators = plan.prior.model, plan.tree[area_id]
+        self.area = Area(plan.prior, switchboard.grid_state, plan.buses[area_id], separators)
+        self.readings = OwnReadings(plan, self.area, ageing, switchboard.read)
+        self._links = {
+            other: Link(buses, (self.area.layers, len(model.variables(buses))), paced=paced)
+            for other, buses in separators.items()
+        }
+        self.rounds = Rounds(plan, area_id, self.area) if plan.rules.method == "loopy" else None
+        self._steps = None if model.linear else NewtonSteps(self.area)
         self.auditor = Auditor(
-            self.area, self.links, plan.rules, self.stepper.newton if self.stepper else None
+            self.area, self._links, plan.rules, self._steps.newton if self._steps else None
         )
+        self.revision = 0  # counts the changes to its estimate
+        self._followed = -1  # the revision that the auditor, the steps and the rounds know of
+        self._aged = 0
         self._count_heard()
-        self._followed = -1  # the revision that the auditor and the rounds know of
         self.follow_breakers()
 
-    def changed(self, *, digest_by: int = 0, but: int | None = None) -> None:
-        """The area's measurements have changed, or the message from the neighbour `but` has."""
-        if digest_by:
-            self.own = self.own._replace(digest=(self.own.digest + digest_by) % digest.MODULUS)
-        self.revision += 1
-        for other, link in self.links.items():
-            if other != but:
-                link.pacer.pending = True
+    # What changes its estimate.
 
-    def reweighed(self, now: float) -> None:
-        """The same readings now count differently."""
-        tag = digest.of_text(f"aged {self.id} {self.revision}", now) >> 32
-        self.own = self.own._replace(aged=tag)
-        self.changed()
+    def feed(self, reading: Reading, now: float) -> None:
+        if self.readings.take(reading, now):
+            self._changed()
+
+    def age(self, now: float) -> None:
+        if self.readings.age(now):
+            self._reweighed(now)
 
     def follow_breakers(self) -> None:
-        topology = self._switchboard.topology
-        for branch in self._switched ^ topology.altered:
-            self.area.switched(branch)
-        self._switched = set(topology.altered)
-        for link in self.links.values():
-            link.breakers = self._switchboard.across(link.separator)
-        share, balance = digest.of_topology(topology, self.area.buses)
-        self.own = self.own._replace(balance=balance)
-        self.changed(digest_by=share - self._topology_digest)
-        self._topology_digest = share
-
-    def repeat(self) -> None:
-        """Send everything again in full, for whoever may have missed it."""
-        for link in self.links.values():
-            link.in_full = link.pacer.pending = True
-        self.auditor.repeat()
-        if self.rounds:
-            self.rounds.repeat()
-
-    def mark_overdue(self, is_overdue: Callable[[Heard], bool]) -> None:
-        for other, link in self.links.items():
-            if link.heard and not link.overdue and is_overdue(link.heard):
-                link.overdue = True
-                self.changed(but=other)
-
-    def forget(self, now: float) -> None:
-        """Drop what has been heard. The neighbours' next repeats bring it back."""
-        for link in self.links.values():
-            link.heard = None
-            link.pacer.sent(now)
-        self._count_heard()
-
-    def _count_heard(self) -> None:
-        heard = [other for other, link in self.links.items() if link.heard]
-        self.complete = len(heard) == len(self.links)
-        self._speaking = {other: self.links[other].pacer for other in may_speak(self.links, heard)}
+        self.area.follow_branches()
+        across = self._switchboard.across
+        self._breakers = {other: across(link.separator) for other, link in self._links.items()}
+        self._switched, self._balance = digest.of_grid_state(self.area.grid_state, self.area.buses)
+        self._changed()
 
     def receive(self, message: Message, publisher: str, now: float) -> None:
         source = message.envelope.source
-        if isinstance(message, BeliefMessage) and source in self.links:
+        if isinstance(message, BeliefMessage) and source in self._links:
             self._receive_belief(message, publisher, now)
-        elif isinstance(message, AuditMessage) and source in self.links:
+        elif isinstance(message, AuditMessage) and source in self._links:
             self.auditor.receive(message)
         elif isinstance(message, LoopyMessage) and self.rounds:
             self.rounds.receive(message)
         else:
-            raise ProtocolError("link", f"area {source} has no such link to area {self.id}")
+            raise ProtocolError("link", f"area {source} has no such link to area {self.area_id}")
+
+    def mark_overdue(self, is_overdue: Callable[[Heard], bool]) -> None:
+        for other, link in self._links.items():
+            if link.heard and not link.overdue and is_overdue(link.heard):
+                link.fall_overdue()
+                self._changed(but=other)
+
+    def forget(self, now: float) -> None:
+        """Drop what has been heard. The neighbours' next repeats bring it back."""
+        for link in self._links.values():
+            link.forget(now)
+        self._count_heard()
+
+    def reject_bad_data(self, now: float) -> None:
+        ruling = self.auditor.news and self.auditor.ruling(self.provenance(), now)
+        if ruling and self.readings.obey(ruling):
+            self._changed()
 
     def _receive_belief(self, message: BeliefMessage, publisher: str, now: float) -> None:
         source = message.envelope.source
-        link = self.links[source]
-        held = link.heard
-        if held and not message.envelope.follows(held.envelope):
+        link = self._links[source]
+        held, was_overdue = link.heard, link.overdue
+        if (layers := link.read(message)) is None:
             return
-        shapes: Sequence[tuple[Floats, ...]] | None = message.shapes
-        if shapes is None:
-            if not held or (held.envelope.boot, held.form) != (message.envelope.boot, message.form):
-                return  # the message that it builds on was lost; the next repeat mends that
-            shapes = held.layers
-        self._check(message, shapes, len(link.separator) * len(self._plan.prior.model.state))
-        if message.breakers:
-            self._switchboard.hear(message.breakers)
-
-        olds = held.layers if held else repeat(None)
-        layers = tuple(map(_gaussian, shapes, message.means, olds))
-        oldest = math.inf if message.oldest_s is None else now - message.oldest_s
-        link.heard = Heard(
-            publisher, message.envelope, message.form, layers, message.provenance, oldest, now
-        )
-        if not held:
-            self._count_heard()
-        news = not held or any(map(is_not, layers, held.layers))
-        if news:
-            self.area.receive(source, layers)
-        if news or link.overdue or (held and held.provenance != message.provenance):
-            link.overdue = False
-            self.changed(but=source)
-
-    def _check(
-        self, message: BeliefMessage, shapes: Sequence[tuple[Floats, ...]], width: int
-    ) -> None:
-        expected = [(len(mean), width) for mean in message.means]
-        if [shape[0].shape for shape in shapes] != expected or len(expected) != self.area.layers:
-            raise ProtocolError("shape", f"it does not fit the link's {width} unknowns")
-        provenance = message.provenance
-        named = provenance.missing | provenance.stale
+        named = message.provenance.missing | message.provenance.stale
         if named and not self._plan.name.keys() >= named:
             raise ProtocolError("shape", "it names an area that does not exist")
+        self._switchboard.hear(message.breakers)
+        link.hear(Heard(publisher, message, layers, now))
+        if not held:
+            self._count_heard()
+        if not held or layers is not held.layers:
+            self.area.receive(source, layers)
+        elif not was_overdue and held.message.provenance == message.provenance:
+            return
+        self._changed(but=source)
+
+    def _changed(self, but: int | None = None) -> None:
+        """The area's measurements have changed, or the message from the neighbour `but` has."""
+        self.revision += 1
+        for other, link in self._links.items():
+            if other != but:
+                link.pacer.pending = True
+
+    def _reweighed(self, now: float) -> None:
+        """The same readings now count differently."""
+        self._aged = digest.of_text(f"aged {self.area_id} {self.revision}", now) >> 32
+        self._changed()
+
+    def _count_heard(self) -> None:
+        heard = [other for other, link in self._links.items() if link.heard]
+        self.complete = len(heard) == len(self._links)
+        self._speaking = {k: self._links[k].pacer for k in may_speak(self._links, heard)}
+
+    # What it says.
 
     @property
     def due(self) -> float:
         """When it next has something to say."""
         if self._followed != self.revision or (self.rounds and self.rounds.due):
             return -math.inf
-        due = min(self.auditor.due, self.stepper.due if self.stepper else math.inf)
+        due = min(self.auditor.due, self._steps.due if self._steps else math.inf)
         return earliest(self._speaking.values(), due)
+
+    def repeat(self) -> None:
+        """Send everything again in full, for whoever may have missed it."""
+        for link in self._links.values():
+            link.repeat()
+        self.auditor.repeat()
+        if self.rounds:
+            self.rounds.repeat()
 
     def beliefs(self, seal: Seal, now: float, local: Container[int]) -> Iterator[BeliefMessage]:
         """Those that are due. Links to the `local` areas cost nothing, and are not paced."""
         for target, pacer in self._speaking.items():
             if pacer.pending and (target in local or pacer.due <= now):
-                yield self._belief(seal(self.id, target), now)
+                yield self._belief(seal(self.area_id, target), now)
                 if target not in local:
                     pacer.sent(now)
 
@@ -212,59 +177,46 @@ class HostedArea:
         if self._followed != self.revision:
             self._followed = self.revision
             self.auditor.belief_changed(now)
-            if self.stepper and self.complete:
-                basis = self.provenance()[0]
-                self.stepper.belief_changed(basis.digest, basis.rejected, now)
+            if self._steps and self.complete:
+                basis = self.provenance()
+                self._steps.belief_changed(basis.digest, basis.rejected, now)
             if self.rounds and self.complete:
                 self.rounds.aim_at(self.area.estimate())
-        if self.stepper and self.stepper.due <= now:
-            self.stepper.due = math.inf
-            if self.complete and self.stepper.step(now):
-                self.reweighed(now)
-                return  # its new messages come first
+        if self._steps and self._steps.due <= now and self._steps.step(now, self.complete):
+            self._reweighed(now)
+            return  # its new messages come first
         if self.auditor.due <= now:
-            self.auditor.examine(now, self.provenance()[0] if self.complete else None)
-            yield from self.auditor.messages(partial(seal, self.id), now)
+            self.auditor.examine(now, self.provenance() if self.complete else None)
+            yield from self.auditor.messages(partial(seal, self.area_id), now)
         if self.rounds:
-            yield from self.rounds.messages(partial(seal, self.id))
+            yield from self.rounds.messages(partial(seal, self.area_id))
 
-    def provenance(self, but: int | None = None) -> tuple[Provenance, float]:
-        """Of the message to `but`, or else of the estimate; and its oldest reading's time."""
-        shares, oldest = [self.own], self.oldest
-        for other, link in self.links.items():
-            if other != but and link.heard:
-                shares.append(link.heard.provenance)
-                oldest = min(oldest, link.heard.oldest)
-                if link.overdue:
-                    shares.append(Provenance(stale=frozenset([other])))
-        return Provenance.total(shares), oldest
+    def provenance(self, but: int | None = None) -> Provenance:
+        """Of the message to `but`, or else of the estimate."""
+        shares = [
+            Provenance(
+                (self.readings.digest + self._switched) % digest.MODULUS,
+                self._balance,
+                self.readings.rejected % digest.MODULUS,
+                self._aged,
+                frozenset([self.area_id] * self.standing_in),
+            )
+        ]
+        for other, link in self._links.items():
+            if other != but:
+                shares += link.provenance(other)
+        return Provenance.total(shares)
+
+    def oldest_s(self, now: float, but: int | None = None) -> float | None:
+        """The age of the oldest reading behind the same."""
+        links = (link for other, link in self._links.items() if other != but)
+        oldest = min([self.readings.oldest, *(link.heard.oldest for link in links if link.heard)])
+        return now - oldest if oldest < math.inf else None
 
     def _belief(self, envelope: Envelope, now: float) -> BeliefMessage:
-        link = self.links[envelope.target]
-        layers = self.area.message(envelope.target)
-        if not link.sent or any(
-            new.rows is not old.rows or new.precision is not old.precision
-            for new, old in zip(layers, link.sent, strict=True)
-        ):
-            link.form, link.in_full = envelope.sequence, True
-        shapes = tuple(gaussian[:2] for gaussian in layers) if link.in_full else None
-        link.sent, link.in_full = layers, False
-        link.pacer.pending = False
-        provenance, oldest = self.provenance(but=envelope.target)
+        target = envelope.target
+        layers = self.area.message(target)
+        form, shapes = self._links[target].say(envelope, layers)
         means = tuple(gaussian.mean for gaussian in layers)
-        age = now - oldest if oldest < math.inf else None
-        return BeliefMessage(envelope, link.form, means, shapes, provenance, age, link.breakers)
-
-
-def _gaussian(shape: tuple[Floats, ...], mean: Floats, old: Gaussian | None) -> Gaussian:
-    """With the old arrays wherever the new equal them, since the caches go by identity."""
-    if old is None:
-        return Gaussian(shape[0], shape[1], mean)
-    rows, precision = _kept(old.rows, shape[0]), _kept(old.precision, shape[1])
-    if rows is old.rows and precision is old.precision and _kept(old.mean, mean) is old.mean:
-        return old
-    return Gaussian(rows, precision, mean)
-
-
-def _kept(old: Floats, new: Floats) -> Floats:
-    return old if old is new or old.tobytes() == new.tobytes() else new
+        behind = self.provenance(but=target), self.oldest_s(now, but=target)
+        return BeliefMessage(envelope, form, means, shapes, *behind, self._breakers[target])

@@ -1,4 +1,4 @@
-"""An agent's own readings, from arrival to expiry."""
+"""A hosted area's own readings, and their share of what lies behind an estimate."""
 
 from __future__ import annotations
 
@@ -6,104 +6,73 @@ import math
 from collections import Counter
 
 from edgebp.errors import InputError
+from edgebp.inference.area import Area
+from edgebp.inference.intake import Intake, Switch
+from edgebp.inference.rejection import Ruling
 from edgebp.measurement.ageing import Ageing
+from edgebp.measurement.kinds import KINDS
 from edgebp.measurement.meters import Meter
-from edgebp.measurement.reading import Quantity, Reading, placed
-from edgebp.protocol.area.hosted import HostedArea
+from edgebp.measurement.reading import Reading
 from edgebp.protocol.plan import Plan
-from edgebp.protocol.switching import Switchboard
 from edgebp.protocol.wire import digest
 
 MOST_METERS_AT_A_BUS = 256
-# A reading stamped earlier than its meter's last is taken for a late copy for this long. After
-# that the likelier cause is that the sender's clock was set back.
-REORDERING_S = 5.0
 # A meter that reports this often within one ageing step is left as it is: its next reading would
 # undo the change at once, and every agent would weigh its messages anew twice for nothing.
 FAST_REPORTS = 5
 
 
-class Intake:
-    def __init__(
-        self, plan: Plan, post: HostedArea, switchboard: Switchboard, ageing: Ageing
-    ) -> None:
-        self._plan, self._post, self._switchboard, self._ageing = plan, post, switchboard, ageing
+class OwnReadings:
+    """Each method that can change the estimate returns whether it has."""
+
+    def __init__(self, plan: Plan, area: Area, ageing: Ageing, switch: Switch) -> None:
+        self._plan, self._area, self._intake = plan, area, Intake(area, ageing, switch)
         self._hashes: dict[Meter, int] = {}
         self._reports: Counter[Meter] = Counter()  # since the last ageing
-        # Each meter's last timed reading, and when that arrived.
-        self._stamps: dict[object, tuple[Reading, float]] = {}
-        self.revision = 0  # counts the meters' readings taken
+        self.digest = self.rejected = 0  # sums of hashes: of the readings, and of those left out
+        self.oldest = math.inf  # none was taken before this
+        self.taken = 0  # counts them
 
-    def take(self, reading: Reading, now: float) -> None:
-        """Raises InputError if the reading is faulty, or is not this agent's."""
-        plan, area = self._plan, self._post.area
-        reading, quantity = placed(reading, plan.grid)
-        plan.prior.model.check(reading.kind)
-        owner = plan.area_of[quantity.bus]
-        if owner != self._post.id:
-            raise InputError(f"a reading at bus {quantity.bus} must go to {plan.name[owner]}")
-        key = quantity if reading.kind == "breaker" else (quantity, reading.meter)
-        full = len(area.meters_at[quantity.bus]) >= MOST_METERS_AT_A_BUS
-        if full and reading.kind != "breaker" and key not in area.meters:
+    def take(self, reading: Reading, now: float) -> bool:
+        """Raises InputError if the reading is faulty, or is not this area's."""
+        reading, quantity = self._intake.check(reading)
+        plan, neighbours = self._plan, self._area.meters_at.get(quantity.bus)
+        if neighbours is None:
+            owner = plan.name[plan.area_of[quantity.bus]]
+            raise InputError(f"a reading at bus {quantity.bus} must go to {owner}")
+        full = len(neighbours) >= MOST_METERS_AT_A_BUS and not KINDS[reading.kind].is_state
+        if full and (quantity, reading.meter) not in self._area.meters:
             raise InputError(f"bus {quantity.bus} has its {MOST_METERS_AT_A_BUS} meters already")
-        if self._late(key, reading, now):
-            return
-        if reading.kind == "breaker":
-            self._switchboard.read(quantity.branch, quantity.bus, bool(reading.value))
-        else:
-            self.revision += 1
-            self._put(quantity, self._ageing.apply(reading), now)
-
-    def _late(self, key: object, reading: Reading, now: float) -> bool:
-        last, arrived = self._stamps.get(key, (None, -math.inf))
-        if reading.time is None:
-            self._stamps.pop(key, None)
+        meter = self._intake.take(reading, quantity, now)
+        if meter is None:
             return False
-        if last and now - arrived < REORDERING_S:
-            assert last.time is not None
-            if reading.time < last.time or reading == last:
-                return True
-        self._stamps[key] = reading, now
-        return False
-
-    def _put(self, quantity: Quantity, reading: Reading, now: float) -> None:
-        post = self._post
-        meter = post.area.put(quantity, reading, now - reading.age_s)
         share = digest.of_reading(quantity, reading)
-        post.changed(digest_by=share - self._hashes.get(meter, 0))
-        post.oldest = min(post.oldest, meter.taken_at)
+        self.digest += share - self._hashes.get(meter, 0)
         self._hashes[meter] = share
         self._reports[meter] += 1
-        if reading.age_s and not post.area.age(meter, now):
-            self._expire(meter)
+        self.oldest = min(self.oldest, meter.taken_at)
+        self.taken += 1
+        if reading.age_s:
+            self._age([meter], now)
+        return True
 
-    def age(self, now: float) -> None:
-        post = self._post
-        ageing = [
-            meter
-            for meter in post.area.meters.values()
-            if meter.reading.lifetime_s != math.inf and self._reports[meter] < FAST_REPORTS
-        ]
+    def age(self, now: float) -> bool:
+        meters = self._area.meters.values()
+        ageing = [meter for meter in meters if meter.ages and self._reports[meter] < FAST_REPORTS]
         self._reports.clear()
-        for meter in ageing:
-            if not post.area.age(meter, now):
-                self._expire(meter)
-        if ageing:
-            post.reweighed(now)
-        post.oldest = min((m.taken_at for m in post.area.meters.values()), default=math.inf)
+        self._age(ageing, now)
+        self.oldest = min((meter.taken_at for meter in meters), default=math.inf)
+        return bool(ageing)
 
-    def set_rejected(self, meter: Meter, rejected: bool) -> None:
-        post = self._post
-        if meter in self._hashes and meter.rejected != rejected:
-            post.area.set_rejected(meter, rejected)
-            share = digest.of_text(
-                "rejected {} {} {} {}".format(*meter.quantity, meter.reading.meter)
-            )
-            total = post.own.rejected + (share if rejected else -share)
-            post.own = post.own._replace(rejected=total % digest.MODULUS)
-            post.changed()
+    def obey(self, ruling: Ruling) -> bool:
+        meter, rejected = ruling
+        if meter not in self._hashes or meter.rejected == rejected:
+            return False
+        self._area.set_rejected(meter, rejected)
+        self.rejected += digest.of_rejection(meter) * (1 if rejected else -1)
+        return True
 
-    def _expire(self, meter: Meter) -> None:
-        self.set_rejected(meter, False)
-        self._post.changed(digest_by=-self._hashes.pop(meter))
-        self._stamps.pop(meter.key, None)
+    def _age(self, meters: list[Meter], now: float) -> None:
+        for meter in self._intake.age(meters, now):
+            self.obey(Ruling(meter, False))
+            self.digest -= self._hashes.pop(meter)

@@ -35,7 +35,7 @@ class Rounds:
             angles += theirs + ours
         self.loopy = Loopy(area, angles, damping=plan.rules.damping, seed=area_id)
         self.referee: Referee | None = None
-        self.verdict = "iterating"
+        self.progress = "iterating"
         self._step = 0
         self._heard: dict[tuple[int, int], LoopyMessage] = {}  # by neighbour and parity
         self._said: dict[int, tuple[int, Floats, Floats]] = {}  # by parity
@@ -44,9 +44,9 @@ class Rounds:
 
     def aim_at(self, exact: Estimate) -> None:
         """The measurements, here or elsewhere, have changed."""
-        self.loopy.restart() if self.verdict == "diverged" else self.loopy.reload()
+        self.loopy.restart() if self.progress == "diverged" else self.loopy.reload()
         self.referee = Referee(self.loopy, exact)
-        self.verdict = self.referee.verdict()
+        self.progress = self.referee.progress()
 
     def repeat(self) -> None:
         self._unsent = set(self._said)
@@ -80,7 +80,9 @@ class Rounds:
         inputs = (self._heard.get((neighbour, self._step % 2)) for neighbour in self._gates)
         if self.referee is None or not all(m and m.step >= self._step for m in inputs):
             return False
-        return self.verdict == "iterating" or any(m.step > self._step for m in self._heard.values())
+        return self.progress == "iterating" or any(
+            m.step > self._step for m in self._heard.values()
+        )
 
     def _take_step(self) -> None:
         loopy, parity = self.loopy, self._step % 2
@@ -91,7 +93,7 @@ class Rounds:
         if parity:
             assert self.referee
             loopy.update_factors()
-            self.verdict = self.referee.verdict()
+            self.progress = self.referee.progress()
         self._step += 1
         self._say()
 

@@ -33,9 +33,11 @@ class NewtonSteps:
             self._digest, self._rejected, self._read_at = digest, rejected, now
         self.due = min(self.due, _tick_after(now))
 
-    def step(self, now: float) -> bool:
-        """Returns whether anything has changed."""
+    def step(self, now: float, complete: bool) -> bool:
+        """Needs a `complete` belief. Returns whether anything has changed."""
         self.due, newton = math.inf, self.newton
+        if not complete:
+            return False
         if newton.failed:
             if self._read_at <= self._failed_at:
                 return False  # the same readings would fail again

@@ -13,18 +13,12 @@ from __future__ import annotations
 
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
-from typing import NamedTuple
+
+from edgebp.protocol.membership.liveness import SILENT_BEATS, ends, supersedes
+from edgebp.protocol.wire.status import Heartbeat, Will
 
 SUSPECT_BEATS = 3
-SILENT_BEATS = 5
 LOOK_AHEAD = 32  # agents watched beyond a quiet one, so that a chain of them is found at once
-
-
-class Heartbeat(NamedTuple):
-    boot: int
-    beat: int
-    connections: object
-    hosts: object
 
 
 @dataclass(slots=True)
@@ -60,18 +54,17 @@ class Failover:
         if peer is None:
             return False
         last = peer.last
-        if last and last.boot == heartbeat.boot and heartbeat.beat < last.beat + self.silent(area):
+        if not supersedes(heartbeat, last, live=not self.silent(area)):
             return False  # a late copy, or one that a bridge has replayed
-        same = last and last._replace(beat=heartbeat.beat) == heartbeat
+        same = last and _session(last) == _session(heartbeat)
         news = peer.suspect or not same
         peer.missed, peer.last, peer.doubted = 0, heartbeat, False
         self.changed |= news
         return news
 
-    def gone(self, area: int, boot: object, connections: object) -> None:
-        """Take a last will. That of an earlier run or connection says nothing about this one."""
+    def gone(self, area: int, will: Will) -> None:
         peer = self.peers.get(area)
-        if peer and peer.last and (peer.last.boot, peer.last.connections) == (boot, connections):
+        if peer and ends(will, peer.last):
             peer.missed = SILENT_BEATS
             self.changed = True
 
@@ -124,3 +117,8 @@ class Failover:
             watched += beyond
             seen.update(beyond)
         return watched
+
+
+def _session(heartbeat: Heartbeat) -> object:
+    """Changes when the agent may have begun to listen for something anew."""
+    return heartbeat.boot, heartbeat.connections, heartbeat.hosts

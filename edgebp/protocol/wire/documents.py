@@ -1,4 +1,4 @@
-"""The JSON payloads: readings in, and the common ground of statuses, estimates and breakers."""
+"""Readings as JSON, which may come loosely written; and JSON of no fixed type."""
 
 from __future__ import annotations
 
@@ -15,6 +15,8 @@ from edgebp.measurement.reading import Reading
 MAX_BYTES = 1024 * 1024
 MOST_READINGS = 2000  # in one payload, so that it is dealt with well within a heartbeat
 
+Document = dict[str, Any]  # a JSON object
+
 _encode = json.JSONEncoder(allow_nan=False, check_circular=False).encode
 _WHOLE = ("bus", "to_bus", "circuit", "row")
 _FIELDS = {field.name: field.default for field in fields(Reading)}
@@ -22,11 +24,6 @@ _FIELDS = {field.name: field.default for field in fields(Reading)}
 
 def dump(document: Any) -> bytes:
     return _encode(document).encode()
-
-
-def joined(first: bytes, second: bytes) -> bytes:
-    """Two JSON objects, neither empty, as one."""
-    return first[:-1] + b", " + second[1:]
 
 
 def load(payload: bytes, max_bytes: int = MAX_BYTES) -> Any:

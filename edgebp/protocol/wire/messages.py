@@ -9,6 +9,8 @@ from edgebp.arrays import Floats
 from edgebp.inference.audit import Findings
 from edgebp.protocol.wire.digest import MODULUS
 
+Shapes = tuple[tuple[Floats, Floats], ...]  # each layer's rows and precision
+
 
 class Envelope(NamedTuple):
     fingerprint: int
@@ -85,7 +87,7 @@ class BeliefMessage(NamedTuple):
     envelope: Envelope
     form: int  # changes whenever the rows or a precision do
     means: tuple[Floats, ...]  # one for each layer
-    shapes: tuple[tuple[Floats, Floats], ...] | None  # rows and precision; None if as before
+    shapes: Shapes | None  # None if as before
     provenance: Provenance
     oldest_s: float | None  # the age of the oldest reading behind it
     breakers: tuple[BreakerState, ...] = ()

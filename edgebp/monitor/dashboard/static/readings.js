@@ -1,23 +1,17 @@
 // Tables of readings: the suspects of the whole grid, and all those of one bus or branch.
 
 import { html, table } from "./dom.js";
-import { age, amount, count, DEGREES, fixed, MVAR, MW, PER_UNIT, place } from "./format.js";
+import { age, amount, count, fixed, place } from "./format.js";
 
 const MOST_SUSPECTS = 8;
 const MOST_READINGS = 100;
-const KINDS = new Map([
-  ["flow", ["flow", MW]],
-  ["injection", ["injection", MW]],
-  ["angle", ["angle", DEGREES]],
-  ["q_flow", ["Q flow", MVAR]],
-  ["q_injection", ["Q injection", MVAR]],
-  ["voltage", ["voltage", PER_UNIT]],
-]);
 
 const identity = (r) => JSON.stringify([r.kind, r.bus, r.to_bus, r.circuit, r.meter]);
 
 function row(model, reading, suspect) {
-  const [kind, unit] = KINDS.get(reading.kind) ?? [reading.kind, { unit: "", digits: 3 }];
+  const known = Object.hasOwn(model.kinds, reading.kind) ? model.kinds[reading.kind] : null;
+  const { label: kind, unit: symbol, digits } = known ?? { label: reading.kind, unit: "", digits: 3 };
+  const unit = { unit: /^\w/.test(symbol) ? ` ${symbol}` : symbol, digits };
   const name = html("a", { href: `#${model.find(reading) ?? ""}` }, `${kind} ${place(reading)}`);
   const score = reading.testable ? fixed(reading.normalized_residual, 1) : "critical";
   return html(

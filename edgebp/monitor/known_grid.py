@@ -3,7 +3,8 @@
 from __future__ import annotations
 
 from edgebp.grid.network import Grid
-from edgebp.monitor.dashboard.payloads import Document
+from edgebp.protocol.wire.documents import Document
+from edgebp.protocol.wire.estimate import EstimateDocument
 
 MOST_LEARNT = 200_000
 
@@ -34,12 +35,12 @@ class KnownGrid:
     def __len__(self) -> int:
         return len(self.buses) + len(self.branches)
 
-    def learn(self, estimate: Document) -> None:
+    def learn(self, estimate: EstimateDocument) -> None:
         if self.grid or len(self) > MOST_LEARNT:
             return
-        for entry in estimate["buses"]:
+        for entry in estimate.buses:
             self.buses.setdefault(key_of(entry), len(self.buses))
-        for entry in estimate["branches"]:
+        for entry in estimate.branches:
             self.branches.setdefault(key_of(entry), len(self.branches))
             for end in ("bus", "to_bus"):
                 self.buses.setdefault((entry[end],), len(self.buses))

@@ -1,0 +1,97 @@
+"""One agent's last word, and whether it can still be believed."""
+
+from __future__ import annotations
+
+import math
+import re
+from collections import deque
+
+from edgebp.protocol.membership import liveness
+from edgebp.protocol.plan import Rules
+from edgebp.protocol.wire.breakers import BreakerDocument
+from edgebp.protocol.wire.estimate import EstimateDocument
+from edgebp.protocol.wire.status import Status, Will
+
+NEVER = -math.inf  # when a retained payload was heard, since it may be of any age
+RATE_BEATS = 10
+DRIFT = 0.005  # by which an agent's clock may run slower than this one, and not seem late
+
+
+class HeardAgent:
+    def __init__(self, name: str) -> None:
+        self.name = name
+        self.status: Status | None = None  # its last heartbeat
+        self.estimate: EstimateDocument | None = None
+        self.breakers: BreakerDocument | None = None
+        self.status_at = self.estimate_at = NEVER
+        self.offline = False
+        self._late_s = 0.0  # how long its last heartbeat was held up on its way here
+        self._started_at = math.inf  # on this clock, going by its promptest heartbeat
+        # Those that are in every one of its estimates, whoever it has stood in for.
+        self.buses = {int(name[3:])} if re.fullmatch("bus[0-9]{1,15}", name) else set()
+        self._counts: deque[tuple[float, int]] = deque(maxlen=RATE_BEATS)
+
+    def take_status(self, status: Status | Will, at: float) -> None:
+        last = self.status
+        if isinstance(status, Will):
+            self.offline |= not last or liveness.ends(status, last)
+            return
+        if (at == NEVER and last) or not liveness.supersedes(status, last, live=self.alive(at)):
+            return
+        if not last or last.boot != status.boot:
+            self._counts.clear()
+        if not last or (last.boot, last.connections) != (status.boot, status.connections):
+            self._started_at = math.inf
+        self._late_s = 0.0
+        if at != NEVER:
+            # Behind a backlog, messages arrive regularly and yet are old.
+            started_at = at - status.uptime_s * (1 + DRIFT)
+            self._started_at = min(self._started_at, started_at)
+            self._late_s = started_at - self._started_at
+            self._counts.append((status.uptime_s, status.sent or 0))
+        self.status, self.status_at, self.offline = status, at - self._late_s, False
+
+    def take_estimate(self, estimate: EstimateDocument, at: float) -> None:
+        last = self.estimate
+        if (at == NEVER and last) or not liveness.supersedes(estimate, last):
+            return
+        self.estimate, self.estimate_at = estimate, at - self._late_s
+        if buses := {row["bus"] for row in estimate.buses}:
+            same_run = not last or last.boot == estimate.boot
+            self.buses = (self.buses & buses if same_run else None) or buses
+
+    def take_breakers(self, breakers: BreakerDocument | None) -> None:
+        self.breakers = breakers
+
+    @property
+    def fingerprint(self) -> str | None:
+        return self.status.fingerprint if self.status else None
+
+    @property
+    def _timeout_s(self) -> float:
+        heartbeat_s = (self.status and self.status.heartbeat_s) or Rules.heartbeat_s
+        return liveness.timeout_s(min(heartbeat_s, 60))
+
+    def held_up(self, now: float) -> bool:
+        """Whether its heartbeats do arrive, but too late to count."""
+        arriving = not self.offline and now - self.status_at - self._late_s <= self._timeout_s
+        return arriving and self._late_s > self._timeout_s
+
+    def alive(self, now: float) -> bool:
+        return not self.offline and now - self.status_at <= self._timeout_s
+
+    def latest(self, now: float) -> EstimateDocument | None:
+        """Its estimate, if that is of this run and is still being repeated."""
+        status, estimate = self.status, self.estimate
+        of_this_run = status and estimate and status.boot == estimate.boot
+        repeated = self.alive(now) and now - self.estimate_at <= self._timeout_s
+        return estimate if of_this_run and repeated else None
+
+    def messages_per_s(self) -> float | None:
+        """Sent over its last few heartbeats, by its own clock."""
+        if not self._counts:
+            return None
+        (began_s, before), (ended_s, after) = self._counts[0], self._counts[-1]
+        return (
+            round((after - before) / (ended_s - began_s), 1) if ended_s - began_s > 0.01 else None
+        )

@@ -1,0 +1,109 @@
+"""The document on an agent's `estimate` topic."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from typing import TYPE_CHECKING, Any, Required, TypedDict
+
+import msgspec
+from msgspec import UNSET, UnsetType
+
+from edgebp.measurement.kinds import estimated
+from edgebp.protocol.wire import codec
+from edgebp.protocol.wire.typed import Number, Typed, Whole, decode
+
+
+def _row(name: str, at_branch: bool, *more: str) -> Any:
+    """The columns of an estimate's tables are those of the table of kinds."""
+    place = ("bus", "to_bus", "circuit") if at_branch else ("bus",)
+    columns: dict[str, Any] = dict.fromkeys(place, Required[Whole])
+    columns |= dict.fromkeys(more, Number | None)
+    for kind, keys in estimated():
+        if kind.at_branch == at_branch:
+            columns |= {keys.value: Number | None, keys.std: Number | None, keys.observable: bool}
+    return TypedDict(name, columns, total=False)  # type: ignore[operator]
+
+
+if TYPE_CHECKING:
+    BusRow = dict[str, Any]
+    BranchRow = dict[str, Any]
+else:
+    BusRow = _row("BusRow", False, "loopy_std_deg")
+    BranchRow = _row("BranchRow", True, "to_flow_mw", "to_flow_mvar")
+
+
+class ReadingRow(Typed, frozen=True):
+    kind: str
+    bus: Whole
+    to_bus: Whole | None = None
+    circuit: Whole | None = None
+    meter: str | None = None
+    row: int | None = None
+    value: Number | None = None
+    std: Number | None = None
+    residual: Number | None = None
+    normalized_residual: Number | None = None
+    testable: bool = False
+    rejected: bool = False
+    age_s: Number | None = None
+
+    @property
+    def key(self) -> object:
+        """Of its meter."""
+        return self.kind, self.bus, self.to_bus, self.circuit, self.meter
+
+
+class ChiSquare(Typed, frozen=True):
+    value: Number
+    degrees_of_freedom: Whole
+    p: Number
+    passed: bool
+
+
+class LoopyProgress(Typed, frozen=True):
+    state: str
+    rounds: Whole
+
+
+class EstimateDocument(Typed, frozen=True, kw_only=True):
+    """With the defaults, it replaces the retained estimate of an agent that has none to give."""
+
+    agent: str = ""
+    boot: Whole
+    beat: Whole
+    time: Number | None = None
+    valid_for_s: Number | None = None
+    current: bool = False
+    digest: str | None = None
+    missing: tuple[str, ...] = ()
+    stale: tuple[str, ...] = ()
+    oldest_reading_s: Number | None = None
+    buses: tuple[BusRow, ...] = ()
+    branches: tuple[BranchRow, ...] = ()
+    audited: bool = False
+    bad_data: tuple[ReadingRow, ...] = ()
+    chi_square: ChiSquare | None = None
+    readings: tuple[ReadingRow, ...] = ()
+    converged: bool | UnsetType = UNSET  # these two in AC only
+    step: Number | UnsetType | None = UNSET
+    loopy: LoopyProgress | UnsetType = UNSET
+    error: str | UnsetType = UNSET
+
+
+def observable(row: Mapping[str, Any], column: str) -> bool:
+    """Whether readings determine that value. In AC they may determine a bus's angle and not its
+    voltage, or the other way about. A far end's flow goes by the near end's."""
+    keys = _KEYS.get(column.removeprefix("to_"))
+    if keys is None:
+        return bool(row.get("observable"))
+    given = row.get(keys.value) is not None and row.get(keys.std, 0.0) is not None
+    return given and bool(row.get(keys.observable, row.get("observable")))
+
+
+_KEYS = {column: keys for _, keys in estimated() for column in (keys.value, keys.std)}
+_DECODER = msgspec.json.Decoder(EstimateDocument)
+
+
+def read_estimate(payload: bytes) -> EstimateDocument:
+    estimate: EstimateDocument = decode(_DECODER, payload, codec.MAX_BYTES)
+    return estimate

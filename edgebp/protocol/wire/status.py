@@ -1,0 +1,73 @@
+"""The documents on an agent's `status` topic."""
+
+from __future__ import annotations
+
+import msgspec
+
+from edgebp.errors import ProtocolError
+from edgebp.protocol.wire import codec
+from edgebp.protocol.wire.documents import MAX_BYTES
+from edgebp.protocol.wire.typed import Number, Typed, Whole, decode
+
+
+class Will(Typed, frozen=True, tag_field="state", tag="offline"):
+    """Its last will, which it also publishes on leaving in good order."""
+
+    boot: Whole
+    connections: Whole
+
+
+class Heartbeat(Typed, frozen=True, kw_only=True, tag_field="state", tag="online"):
+    """As much of a status as agents need of each other."""
+
+    version: int = codec.VERSION
+    fingerprint: str
+    boot: Whole
+    beat: Whole
+    connections: Whole = 0
+    uptime_s: Number
+    hosts: tuple[str, ...] = ()
+    pid: int | None = None
+
+
+class SourceStatus(Typed, frozen=True):
+    name: str
+    type: str | None = None
+    state: str | None = None
+    problem: str | None = None
+    readings: Whole | None = None
+
+
+class Status(Heartbeat, frozen=True, kw_only=True):
+    time: Number | None = None
+    model: str | None = None
+    heartbeat_s: Number | None = None
+    readings: Whole | None = None
+    sent: Whole | None = None
+    received: Whole | None = None
+    dropped: dict[str, Whole] = msgspec.field(default_factory=dict)
+    problems: tuple[str, ...] = ()
+    sources: tuple[SourceStatus, ...] = ()
+
+
+class _Versioned(msgspec.Struct):
+    version: int = codec.VERSION
+
+
+_HEARTBEAT = msgspec.json.Decoder(Heartbeat | Will)
+_STATUS = msgspec.json.Decoder(Status | Will)
+_VERSION = msgspec.json.Decoder(_Versioned)
+
+
+def read_heartbeat(payload: bytes) -> Heartbeat | Will:
+    """For an agent. The version comes first, since another may have other fields."""
+    version = decode(_VERSION, payload, MAX_BYTES).version
+    if version != codec.VERSION:
+        raise ProtocolError("version", f"it speaks wire version {version}")
+    heartbeat: Heartbeat | Will = decode(_HEARTBEAT, payload, MAX_BYTES)
+    return heartbeat
+
+
+def read_status(payload: bytes) -> Status | Will:
+    status: Status | Will = decode(_STATUS, payload, MAX_BYTES)
+    return status
