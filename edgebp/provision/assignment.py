@@ -7,57 +7,80 @@ from dataclasses import dataclass, field
 from pathlib import Path
 
 from edgebp.errors import InputError
-from edgebp.formats.settings import Section
+from edgebp.formats.settings import Section, SettingsFile
 from edgebp.grid.network import Grid
+from edgebp.measurement.models import DC, Model
 from edgebp.measurement.prior import Prior
 from edgebp.protocol.plan import Plan
+from edgebp.provision.contents import CARRIED, Settings, of_substation
 from edgebp.provision.devices import check_name
+from edgebp.provision.output import Files
+from edgebp.runtime.config import Known, plan_areas, read_ageing, read_sources
 
 VERSION = 1
-CARRIED = ("ageing", "sources")  # into the agent's file, whose loader is the judge of them
 
 
 @dataclass(frozen=True)
 class Assignment:
     agents: list[str]
     areas: dict[str, list[int]] = field(default_factory=dict)
-    substations: dict[str, Section] = field(default_factory=dict)
+    carried: dict[str, tuple[Settings, Files]] = field(default_factory=dict)
     monitors: list[str] = field(default_factory=list)
     phase_from: str = ""
 
 
-def read_assignment(path: Path | None, grid: Grid) -> Assignment:
+def read_assignment(path: Path | None, grid: Grid, model: Model = DC) -> Assignment:
     """A bus that the file does not mention has an agent of its own, as all do without a file."""
     if path is None:
         return Assignment([f"bus{number}" for number in sorted(grid.position)])
-    file = Section.read(path, ("substations", "monitors", "phase_from"), version=VERSION)
-    if not file.table:  # Taken at its word, it would strip every agent of its meters.
-        raise InputError(f"{path}: the file is empty")
-    listed = file.section("substations", None)
-    substations: dict[str, Section] = {}
-    areas: dict[str, list[int]] = {}
-    for name in listed.table:
-        with file.blaming("substations"):
-            check_name(name, list(substations))
-        substation = substations[name] = listed.section(name, ("buses", *CARRIED))
-        if "buses" in substation:
-            areas[name] = substation.items("buses", "bus numbers", int)
-            with substation.blaming("buses"):
-                for bus in areas[name]:
-                    grid.bus(bus)
-        elif not re.fullmatch(r"bus\d+", name):
-            raise substation.fault("buses", "missing")
-    with file.blaming("substations"):
-        agents = list(Plan(Prior(grid), areas).area_named)
-        for name in areas:
-            check_name(name, [other for other in agents if other != name])
-    for name in substations:
-        if name not in agents:
-            raise listed.fault(name, "that bus is in another substation, or not in the grid")
-    monitors = file.items("monitors", "names", str)
-    with file.blaming("monitors"):
+    with SettingsFile(path, ("substations", "monitors", "phase_from"), version=VERSION) as file:
+        if not file.table:  # Taken at its word, it would strip every agent of its meters.
+            raise InputError(f"{path}: the file is empty")
+        listed = file.section("substations", None)
+        substations = {name: listed.section(name, ("buses", *CARRIED)) for name in listed.table}
+        areas, plan = _areas(file, substations, grid)
+        agents = list(plan.area_named) if plan else []
+        monitors = file.items("monitors", "names", str)
         for position, name in enumerate(monitors):
-            check_name(name, monitors[:position])
-    if (phase_from := file.text("phase_from")) and phase_from not in agents:
-        raise file.fault("phase_from", f"there is no agent {phase_from!r}")
-    return Assignment(agents, areas, substations, monitors, phase_from)
+            with file.blaming("monitors"):
+                check_name(name, monitors[:position])
+        if (phase_from := file.text("phase_from")) and plan and phase_from not in agents:
+            file.refuse("phase_from", f"there is no agent {phase_from!r}")
+        publisher = phase_from if file.sound("phase_from") else None
+        carried = {}
+        for name, substation in substations.items():
+            if plan and name not in agents:
+                listed.refuse(name, "that bus is in another substation, or not in the grid")
+            # As its agent will read them, so that their faults come with all the others.
+            agent = name if name in agents else None
+            read_ageing(substation)
+            read_sources(substation, Known(grid, model, plan), agent, publisher)
+            carried[name] = of_substation(substation)
+    return Assignment(agents, areas, carried, monitors, phase_from)
+
+
+def _areas(
+    file: Section, substations: dict[str, Section], grid: Grid
+) -> tuple[dict[str, list[int]], Plan | None]:
+    """There is no plan if a fault hides which agents there are."""
+    areas: dict[str, list[int]] = {}
+    names: list[str] = []
+    for name, substation in substations.items():
+        buses = substation.items("buses", "bus numbers", int)
+        for bus in buses:
+            with substation.blaming("buses"):
+                grid.bus(bus)
+        with file.blaming("substations"):
+            check_name(name, names)
+            names.append(name)
+        if name in names and not re.fullmatch(r"bus\d+", name):
+            substation.require("buses")
+        if name in names and "buses" in substation and substation.sound("buses"):
+            areas[name] = buses
+    plan = plan_areas(file, "substations", Prior(grid), areas)
+    if not plan or not all(substation.sound("buses") for substation in substations.values()):
+        return areas, None
+    for name in areas:
+        with file.blaming("substations"):
+            check_name(name, [other for other in plan.area_named if other != name])
+    return areas, plan

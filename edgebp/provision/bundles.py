@@ -17,6 +17,7 @@ import tomli_w
 from edgebp.errors import EdgebpError, InputError
 from edgebp.formats.grids.load import load_grid
 from edgebp.formats.history import read_history
+from edgebp.measurement.models import DC, MODELS
 from edgebp.protocol.wire.topics import Topic, level
 from edgebp.provision import contents, devices, mosquitto
 from edgebp.provision.assignment import Assignment, read_assignment
@@ -64,7 +65,8 @@ def provision(order: Order, folder: Path) -> Outcome:
         raise InputError(f"{grid_name!r} cannot name a grid in topics: give a --grid-name")
     if "history" in order.settings:
         read_history(order.settings["history"], grid)  # so that a fault names the user's own file
-    assignment = read_assignment(order.assignment, grid)
+    model = MODELS.get(order.settings.get("model", ""), DC)
+    assignment = read_assignment(order.assignment, grid, model)
     with opened(folder) as output:
         register = output.register
         brokers = _addresses(order.brokers or register.brokers or [DEFAULT_BROKER])
@@ -187,10 +189,11 @@ def _configurations(
         settings: dict[str, Any] = {"broker": urls[0] if len(urls) == 1 else list(urls)}
         settings |= issuer.settings(device)
         if device.role == "agent":
-            substation = assignment.substations.get(device.name)
-            own, own_files = contents.of_substation(substation) if substation else ({}, {})
-            settings, beside = {"name": device.name} | settings | shared | own, own_files
-            beside |= shared_files
+            own, own_files = assignment.carried.get(device.name, ({}, {}))
+            settings, beside = (
+                {"name": device.name} | settings | shared | own,
+                own_files | shared_files,
+            )
             if assignment.phase_from:
                 settings["phase_from"] = assignment.phase_from
         elif device.role == "monitor":
@@ -230,28 +233,20 @@ def _broker_files(
 
 def _check(staged: Path, assignment: Assignment) -> None:
     """Load the files as their agents will. Those that differ only in name are loaded once."""
-    own = {
-        name: substation
-        for name, substation in assignment.substations.items()
-        if substation.table.keys() - {"buses"}
-    }
-    names = [name for name in assignment.agents if name not in own][:1] + list(own)
-    faults, reported = [], time.monotonic()
+    own = [name for name, (settings, _) in assignment.carried.items() if settings]
+    names = [name for name in assignment.agents if name not in own][:1] + own
+    reported = time.monotonic()
     for done, name in enumerate(names, 1):
         path = staged / name / "agent.toml"
         try:
             with _quiet():
                 load_config(path)
-        except InputError as error:
-            place = f"{own[name].path}: {own[name].name}" if name in own else ""
-            faults.append(str(error).replace(f"{path}: ", place).replace(f"{staged}/", ""))
-            if name not in own:  # All the others would have it too.
-                break
+        except InputError as error:  # The assignment is sound, so the others would have it too.
+            cause = str(error).replace(f"{path}: ", "").replace(f"{staged}/", "")
+            raise InputError(cause) from None
         if time.monotonic() - reported > 5:
             reported = time.monotonic()
             log.info("%d of %d configurations are checked", done, len(names))
-    if faults:
-        raise InputError("\n".join(faults))
 
 
 @contextlib.contextmanager

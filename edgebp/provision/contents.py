@@ -9,11 +9,12 @@ from typing import Any
 from edgebp.errors import InputError
 from edgebp.formats.grids.load import BUILT_IN
 from edgebp.formats.settings import Section
-from edgebp.provision.assignment import CARRIED
 from edgebp.provision.output import File, Files
 from edgebp.transport.brokers import check_names_a_file
 
 Settings = dict[str, Any]
+
+CARRIED = ("ageing", "sources")  # from a substation into its agent's file
 
 _PATH_KEYS: tuple[str, ...] = ("file", "password_file")
 _TLS_KEYS = ("ca", "certificate", "key")

@@ -3,18 +3,20 @@
 from __future__ import annotations
 
 import os
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, fields, replace
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, NamedTuple
 
+from edgebp.errors import InputError
 from edgebp.formats.grids.load import load_grid
 from edgebp.formats.history import read_history
-from edgebp.formats.settings import Section
+from edgebp.formats.settings import Section, SettingsFile
+from edgebp.grid.network import Grid
 from edgebp.inference.audit import MODES
 from edgebp.inference.estimator import METHODS, check_method
 from edgebp.measurement.ageing import Ageing
-from edgebp.measurement.models import MODELS
+from edgebp.measurement.models import MODELS, Model
 from edgebp.measurement.prior import Prior
 from edgebp.measurement.reading import METER_KINDS
 from edgebp.protocol.agent import AGE_STEP_S
@@ -46,40 +48,57 @@ class Config:
     phase: PhaseReference | None = None  # only where it has PMU angles
 
 
+class Known(NamedTuple):
+    """What a file says of its fleet. A part is None if a fault in the file hides it."""
+
+    grid: Grid | None
+    model: Model | None
+    plan: Plan | None
+
+
 def load_config(path: str | os.PathLike[str], broker: str | None = None) -> Config:
     """`broker` is an address in place of the file's."""
-    file = Section.read(Path(path), KEYS, version=VERSION)
-    file.require("name", "grid")
-    plan, name = read_plan(file), file.text("name")
-    for key in ("name", "phase_from"):
-        if (agent := file.text(key, name)) not in plan.area_named:
-            some = ", ".join(list(plan.area_named)[:3])
-            raise file.fault(key, f"{plan.grid.name} has no agent {agent!r} (it has {some}, ...)")
+    with SettingsFile(Path(path), KEYS, version=VERSION) as file:
+        file.require("name")
+        known = read_plan(file)
+        name, phase_from = (_agent(file, key, known.plan) for key in ("name", "phase_from"))
+        brokers, state = read_brokers(file, broker), _state(file)
+        ageing, age_step_s = read_ageing(file)
+        sources, phase = read_sources(file, known, name, phase_from)
+    assert name and known.plan
+    return Config(name, known.plan, brokers, ageing, age_step_s, state, sources, phase)
+
+
+def _agent(file: Section, key: str, plan: Plan | None) -> str | None:
+    """Empty if the key is absent, and None if it is not known to name an agent."""
+    agent = file.text(key)
+    if plan and key in file and agent not in plan.area_named:
+        some = ", ".join(list(plan.area_named)[:3])
+        file.refuse(key, f"{plan.grid.name} has no agent {agent!r} (it has {some}, ...)")
+    return agent if plan and file.sound(key) else None
+
+
+def read_ageing(file: Section) -> tuple[Ageing, float]:
+    """With the step in which readings age, in seconds."""
     ageing = file.section("ageing", ("step_s", "lifetime_s", "meters", *METER_KINDS))
     meters = ageing.section("meters", None)
-    return Config(
-        name,
-        plan,
-        read_brokers(file, broker),
-        Ageing(
-            ageing.fading(),
-            {kind: ageing.section(kind, _FADING).fading() for kind in METER_KINDS},
-            {meter: meters.section(meter, _FADING).fading() for meter in meters.table},
-        ),
-        ageing.number("step_s", AGE_STEP_S, 0.01, 3600),
-        _state(file),
-        *_sources(file, plan, name),
+    rules = Ageing(
+        ageing.fading(),
+        {kind: ageing.section(kind, _FADING).fading() for kind in METER_KINDS},
+        {meter: meters.section(meter, _FADING).fading() for meter in meters.table},
     )
+    return rules, ageing.number("step_s", AGE_STEP_S, 0.01, 3600)
 
 
-def _sources(
-    file: Section, plan: Plan, name: str
+def read_sources(
+    file: Section, known: Known, agent: str | None, phase_from: str | None
 ) -> tuple[tuple[Source, ...], PhaseReference | None]:
+    """A name is None if a fault hides it. An empty `phase_from` is the reference bus's agent."""
     if "sources" not in file:
         return (), None
-    from edgebp.sources.catalog import read_sources  # an agent without any does not pay for them
+    from edgebp.sources import catalog, source  # an agent without any does not pay for them
 
-    return read_sources(file, plan, name)
+    return catalog.read_sources(file, source.Site(*known, agent), phase_from)
 
 
 def _state(file: Section) -> Path | None:
@@ -89,13 +108,17 @@ def _state(file: Section) -> Path | None:
     return file.file("state") or Path(folder or file.path.parent, f"{file.text('name')}.state")
 
 
-def read_plan(file: Section) -> Plan:
-    source, history_file = file.grid(), file.file("history")
-    with file.blaming("grid"):
-        grid = load_grid(source)
-    grid = replace(grid, name=file.text("grid_name") or grid.name)
-    with file.blaming("history"):
-        history = read_history(history_file, grid) if history_file else {}
+def read_plan(file: Section) -> Known:
+    file.require("grid")
+    source, name, history_file = file.grid(), file.text("grid_name"), file.file("history")
+    grid, history = None, {}
+    if source:
+        with file.blaming("grid"):
+            grid = load_grid(source)
+            grid = replace(grid, name=name or grid.name)
+    if grid and history_file:
+        with file.blaming("history"):
+            history = read_history(history_file, grid)
     rules = Rules(
         heartbeat_s=file.number("heartbeat_s", Rules.heartbeat_s, 0.05, 60),
         bad_data=file.text("bad_data", Rules.bad_data, among=MODES),
@@ -106,11 +129,40 @@ def read_plan(file: Section) -> Plan:
     listed = file.section("areas", None)
     areas = {name: listed.items(name, "bus numbers", int) for name in listed.table}
     model = MODELS[file.text("model", "dc", among=MODELS)]
-    with file.blaming("method"):
-        check_method(rules.method, model)
-    prior = Prior(grid, history, file.flag("zero_injection", False), model)
-    with file.blaming("areas"):
-        return Plan(prior, areas, rules)
+    if file.sound("model"):
+        with file.blaming("method"):
+            check_method(rules.method, model)
+    zero_injection, plan = file.flag("zero_injection", False), None
+    if grid:
+        whole = {name: buses for name, buses in areas.items() if listed.sound(name)}
+        plan = plan_areas(file, "areas", Prior(grid, history, zero_injection, model), whole, rules)
+    return Known(
+        grid, model if file.sound("model") else None, plan if listed.sound(*areas) else None
+    )
+
+
+def plan_areas(
+    file: Section,
+    key: str,
+    prior: Prior,
+    areas: Mapping[str, Sequence[int]],
+    rules: Rules | None = None,
+) -> Plan | None:
+    """None if the areas are faulty. `Plan` alone would stop at the first fault in them."""
+    owner: dict[int, str] = {}
+    for name, buses in areas.items():
+        with file.blaming(key):
+            if not buses:
+                raise InputError(f"{name} has no buses")
+        for bus in buses:
+            with file.blaming(key):
+                if owner.setdefault(prior.grid.bus(bus).number, name) != name:
+                    raise InputError(f"bus {bus} is in both {owner[bus]} and {name}")
+    whole = {n: buses for n, buses in areas.items() if {owner.get(bus) for bus in buses} == {n}}
+    plan = None
+    with file.blaming(key):
+        plan = Plan(prior, whole, rules)
+    return plan if file.sound(key) else None
 
 
 def write_config(path: Path, settings: Mapping[str, Any]) -> None:

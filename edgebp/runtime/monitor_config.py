@@ -6,7 +6,7 @@ import os
 from functools import cached_property
 from pathlib import Path
 
-from edgebp.formats.settings import Section
+from edgebp.formats.settings import SettingsFile
 from edgebp.protocol.plan import Plan
 from edgebp.runtime import config
 from edgebp.transport.brokers import read_brokers
@@ -14,21 +14,28 @@ from edgebp.transport.mqtt import Address
 
 
 class MonitorConfig:
-    def __init__(self, file: Section, brokers: tuple[Address, ...]) -> None:
+    def __init__(self, file: SettingsFile, brokers: tuple[Address, ...]) -> None:
         self._file = file
         self.brokers = brokers  # in order of preference
 
     @cached_property
     def plan(self) -> Plan:
         """Worked out on first use, which takes seconds for a large grid. Raises InputError."""
-        self._file.require("grid")
-        return config.read_plan(self._file)
+        with self._file as file:
+            plan = config.read_plan(file).plan
+        assert plan
+        return plan
 
 
 def load_monitor_config(path: str | os.PathLike[str], broker: str | None = None) -> MonitorConfig:
     """`broker` is an address in place of the file's."""
-    file = Section.read(Path(path), config.KEYS, version=config.VERSION)
-    for key in config.OWN_KEYS:
-        if key in file:  # With an agent's credentials, a monitor would push that agent off.
-            raise file.fault(key, "only an agent's file has this: give a monitor.toml")
-    return MonitorConfig(file, read_brokers(file, broker))
+    settings = SettingsFile(Path(path), config.KEYS, version=config.VERSION)
+    with settings as file:
+        # With an agent's credentials, a monitor would push that agent off.
+        for key in ("name",) if "name" in file else config.OWN_KEYS:  # a wrong file is one fault
+            if key in file:
+                file.refuse(key, "only an agent's file has this: give a monitor.toml")
+        brokers = read_brokers(file, broker)
+        if file.faulty_file and "grid" in file:  # There will be no first use to report these.
+            config.read_plan(file)
+    return MonitorConfig(settings, brokers)

@@ -31,8 +31,8 @@ class C37118(Source):
         self._endpoint = Endpoint.read(table, 4713 if self._udp else 4712)
         self._id = whole(table, "id", None, 0, 65535)
         self._commands = table.flag("commands", True)
-        if "local_port" in table and not self._udp:
-            raise table.fault("local_port", 'is only for transport = "udp"')
+        if "local_port" in table and not self._udp and table.sound("transport"):
+            table.refuse("local_port", 'is only for transport = "udp"')
         self._local_port = whole(
             table, "local_port", None if self._udp and not self._commands else 0, 0, 65535
         )

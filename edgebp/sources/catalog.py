@@ -8,9 +8,9 @@ from dataclasses import dataclass
 from edgebp.formats.settings import Section
 from edgebp.measurement.reading import locate
 from edgebp.protocol.area.readings import MOST_METERS_AT_A_BUS
-from edgebp.protocol.plan import Plan
 from edgebp.sources import custom
 from edgebp.sources.c37118 import C37118
+from edgebp.sources.channels import GROUPS
 from edgebp.sources.iec104 import Iec104
 from edgebp.sources.modbus import Modbus
 from edgebp.sources.mqtt import Mqtt
@@ -37,81 +37,110 @@ class PhaseReference:
 
 
 def read_sources(
-    file: Section, plan: Plan, agent: str
+    file: Section, site: Site, phase_from: str | None
 ) -> tuple[tuple[Source, ...], PhaseReference | None]:
-    site = Site(plan.grid, plan.buses[plan.area_named[agent]])
-    sources: dict[str, Source] = {}
+    """`phase_from` is empty for the agent of the reference bus, and None if a fault hides it."""
+    names: set[str] = set()
+    sources: list[Source] = []
+    points: list[Point] = []
+    vague: set[Point] = set()  # those that may be meant as PMU angles, for all that can be told
+    listed = True  # whether every meter that the user meant is among the points
     for number, table in enumerate(file.sections("sources", None), 1):
-        table.require("type")
-        kind = table.text("type")
-        name = table.text("name", f"{kind}{number}" if kind in sources else kind)
-        source = _source(table, name, site)
-        if sources.setdefault(name, source) is not source:
-            raise table.fault("name", f"another source is named {name!r}")
-    angles = [point for source in sources.values() for point in source.angles]
-    reference = _phase_reference(file, plan, agent, angles)
-    points = [point for source in sources.values() for point in source.points]
-    _check_places([p for p in points if not reference or p is not reference.point], plan, agent)
-    return tuple(sources.values()), reference
+        kind = _type(table)
+        name = _name(table, number, names)
+        keys = None if not kind or kind.METER_KEYS is None else POINT_KEYS + kind.METER_KEYS
+        own = [read_point(meter, site.grid, name) for meter in table.sections("meters", keys)]
+        if kind:
+            if kind.NEEDS_METERS and not own:
+                table.refuse("meters", "missing: give a [[sources.meters]] table for each")
+            sources.append(kind(name, table, own, site))
+            own = sources[-1].points
+        points += own
+        vague |= {p for p in own if not (kind and p.section.sound("kind", "bus", *GROUPS))}
+        listed &= table.sound("meters")
+
+    angles = [point for source in sources for point in source.angles if point.placed]
+    bus = _reference_bus(site, angles)
+    reference = None
+    if angles and bus is not None and site.plan and phase_from is not None:
+        publisher = phase_from or site.plan.name[site.plan.area_of[bus]]
+        at_bus = (p for p in angles if p.template.bus == bus and publisher == site.agent)
+        reference = PhaseReference(bus, publisher, next(at_bus, None))
+        if publisher == site.agent and not reference.point and listed and not vague:
+            file.refuse(
+                "sources",
+                f"{publisher} publishes the reference PMU's angle, so it needs a c37118 angle "
+                f"meter at bus {bus} (or name the agent that has one in phase_from)",
+            )
+    # The reference PMU may be at another agent's bus, and so may whatever could be meant as it.
+    maybe = vague if reference else vague.union(angles)
+    exempt = {p for p in maybe if p.template.bus == bus} | {reference and reference.point}
+    _check_places([point for point in points if point not in exempt], site)
+    return tuple(sources), reference
 
 
-def _source(table: Section, name: str, site: Site) -> Source:
+def _type(table: Section) -> type[Source] | None:
+    table.require("type")
     if table.text("type") not in TYPES:
         table.text("type", among=[*TYPES, *custom.installed()])
-    kind = TYPES.get(table.text("type"), custom.Custom)
-    if not (name.strip() and len(name) <= 64 and name.isprintable()):
-        raise table.fault("name", "must be 1 to 64 printable characters, with only plain spaces")
     if "password" in table:
-        raise table.fault("password", "keep it in a file of its own, and give password_file")
+        table.refuse("password", "keep it in a file of its own, and give password_file")
+    if not table.sound("type"):
+        return None
+    kind = TYPES.get(table.text("type"), custom.Custom)
     if kind.KEYS is not None:
-        table = Section(table.path, table.name, table.table, ("type", "name", *kind.KEYS, "meters"))
-    keys = None if kind.METER_KEYS is None else POINT_KEYS + kind.METER_KEYS
-    points = [read_point(meter, site.grid, name) for meter in table.sections("meters", keys)]
-    if kind.NEEDS_METERS and not points:
-        raise table.fault("meters", "missing: give a [[sources.meters]] table for each")
-    return kind(name, table, points, site)
+        table.allow(("type", "name", *kind.KEYS, "meters"))
+    return kind
 
 
-def _check_places(points: list[Point], plan: Plan, agent: str) -> None:
+def _name(table: Section, number: int, taken: set[str]) -> str:
+    """In place of a faulty name comes one of its own, so that its meters clash with no others."""
+    kind = table.text("type") or f"source {number}"
+    name = table.text("name", f"{kind}{number}" if kind in taken else kind)
+    if not (name.strip() and len(name) <= 64 and name.isprintable()):
+        table.refuse("name", "must be 1 to 64 printable characters, with only plain spaces")
+    if name in taken:
+        table.refuse("name", f"another source is named {name!r}")
+    name = name if table.sound("name") else f"source {number}"
+    taken.add(name)
+    return name
+
+
+def _check_places(points: list[Point], site: Site) -> None:
+    grid, model, plan, agent = site
     seen: dict[object, Point] = {}
     crowd: Counter[int] = Counter()
     for point in points:
         reading, table = point.template, point.section
-        with table.blaming("kind"):
-            plan.prior.model.check(reading.kind)
-        if (owner := plan.name[plan.area_of[reading.bus]]) != agent:
-            raise table.fault("bus", f"bus {reading.bus} belongs to {owner}, not to {agent}")
-        key = locate(reading, plan.grid), "" if point.is_breaker else reading.meter
+        if model and reading.kind:
+            with table.blaming("kind"):
+                model.check(reading.kind)
+        if plan and agent and table.sound("bus", "to_bus"):  # A wrong bus shows in to_bus first.
+            owner = plan.name[plan.area_of[reading.bus]]
+            if owner != agent:
+                table.refuse("bus", f"bus {reading.bus} belongs to {owner}, not to {agent}")
+        if not (grid and point.placed and table.sound("bus", "meter")):
+            continue
+        key = locate(reading, grid), "" if point.is_breaker else reading.meter
         if (first := seen.setdefault(key, point)) is not point:
             remedy = "keep one" if point.is_breaker else "give each its own name in `meter`"
             other = first.section.name.rstrip(".")
-            raise table.fault("meter", f"{other} reads {point} too: {remedy}")
-        crowd[reading.bus] += not point.is_breaker
-        if crowd[reading.bus] > MOST_METERS_AT_A_BUS:
-            raise table.fault("bus", f"a bus has at most {MOST_METERS_AT_A_BUS} meters")
+            table.refuse("meter", f"{other} reads {point} too: {remedy}")
+        elif not point.is_breaker:
+            crowd[reading.bus] += 1
+            if crowd[reading.bus] == MOST_METERS_AT_A_BUS + 1:
+                table.refuse("bus", f"a bus has at most {MOST_METERS_AT_A_BUS} meters")
 
 
-def _phase_reference(
-    file: Section, plan: Plan, agent: str, angles: list[Point]
-) -> PhaseReference | None:
-    if not angles:
+def _reference_bus(site: Site, angles: list[Point]) -> int | None:
+    if not (grid := site.grid):
         return None
-    grid = plan.grid
     bus = grid.first_reference(grid.position)
-    if bus is None:
-        raise angles[0].section.fault("kind", f"{grid.name} has no reference bus for PMU angles")
-    (joined,) = (set(part) for part in grid.islands(lambda _: True) if bus in part)
-    for point in angles:
-        if point.template.bus not in joined:
-            raise point.section.fault("bus", f"no branches join it to the reference bus, {bus}")
-    publisher = file.text("phase_from", plan.name[plan.area_of[bus]])
-    if publisher != agent:
-        return PhaseReference(bus, publisher, None)
-    for point in angles:
-        if point.template.bus == bus:
-            return PhaseReference(bus, publisher, point)
-    raise file.fault(
-        "sources",
-        f"{agent} publishes the reference PMU's angle, so it needs a c37118 angle meter at bus "
-        f"{bus} (or name the agent that has one in phase_from)",
-    )
+    if angles and bus is None:
+        angles[0].section.refuse("kind", f"{grid.name} has no reference bus for PMU angles")
+    elif angles:
+        (joined,) = (set(part) for part in grid.islands(lambda _: True) if bus in part)
+        for point in angles:
+            if point.template.bus not in joined:
+                point.section.refuse("bus", f"no branches join it to the reference bus, {bus}")
+    return bus

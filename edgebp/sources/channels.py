@@ -20,15 +20,15 @@ class Channel:
         meter = point.section
         allowed = ("digital",) if point.is_breaker else ("phasor", "analog")
         given = [group for group in GROUPS if group in meter]
-        if len(given) != 1 or given[0] not in allowed:
+        if meter.sound("kind", *GROUPS) and (len(given) != 1 or given[0] not in allowed):
             cause = f"kind {point.template.kind} takes one channel: give {' or '.join(allowed)}"
-            raise meter.fault((given or allowed)[-1], cause)
-        self.point, self._group = point, given[0]
-        self.is_angle = (point.template.kind, self._group) == ("angle", "phasor")
-        if "min_magnitude" in meter and not self.is_angle:
-            raise meter.fault("min_magnitude", "is only for a phasor's angle")
+            meter.refuse((given or allowed)[-1], cause)
+        self.point, self._group = point, (given or allowed)[0]
+        self.is_angle = (point.template.kind, given) == ("angle", ["phasor"])
+        if "min_magnitude" in meter and not self.is_angle and meter.sound("kind", *GROUPS):
+            meter.refuse("min_magnitude", "is only for a phasor's angle")
         self._least = meter.number("min_magnitude", 0.0)
-        self._channel = _name_or_number(meter, self._group)
+        self._channel = _name_or_number(meter, self._group) if given else None
         self._station = _name_or_number(meter, "station") if "station" in meter else None
 
     def read(self, stations: Sequence[Station], samples: Sequence[Sample]) -> float:
@@ -70,10 +70,11 @@ class Channel:
         return found[0]
 
 
-def _name_or_number(meter: Section, key: str) -> str | int:
+def _name_or_number(meter: Section, key: str) -> str | int | None:
     value = meter.table[key]
     if type(value) is str and 0 < len(value.strip()) <= 16:
         return value.strip()
     if type(value) is int and 0 < value < 2**16:
         return value
-    raise meter.fault(key, "must be a name of up to 16 characters, or a number from 1")
+    meter.refuse(key, "must be a name of up to 16 characters, or a number from 1")
+    return None

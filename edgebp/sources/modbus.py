@@ -165,18 +165,20 @@ class Modbus(Source):
 def _register(point: Point, unit: int, order: str) -> _Register:
     meter = point.section
     table = meter.text("table", "holding", among=_READS)
-    if table in _BIT_TABLES:
-        if not point.is_breaker:
-            raise meter.fault("table", f"a {table} is one bit, which only a breaker can be")
+    analog = meter.sound("kind") and not point.is_breaker
+    if table in _BIT_TABLES and analog:
+        meter.refuse("table", f"a {table} is one bit, which only a breaker can be")
+    elif table in _BIT_TABLES:
         for key in ("format", "bit", "word_order"):
             if key in meter:
-                raise meter.fault(key, f"does not apply to a {table}")
-    elif not point.is_breaker:
+                meter.refuse(key, f"does not apply to a {table}")
+    elif analog:
         meter.require("format")
     layout = _FORMATS[meter.text("format", "uint16", among=_FORMATS)]
     words = struct.calcsize(layout) // 2
-    if "bit" in meter and (not point.is_breaker or layout == ">f"):
-        raise meter.fault("bit", "is only for a breaker in an integer register")
+    bits = 16 * words if meter.sound("format") else 32
+    if "bit" in meter and (analog or layout == ">f"):
+        meter.refuse("bit", "is only for a breaker in an integer register")
     missing = meter.number("missing", None, -3.4e38, 3.4e38)
     if missing is not None and layout == ">f":
         (missing,) = struct.unpack(layout, struct.pack(layout, missing))
@@ -187,7 +189,7 @@ def _register(point: Point, unit: int, order: str) -> _Register:
         whole(meter, "address", None, 0, 65536 - words),
         layout,
         meter.text("word_order", order, among=_WORD_ORDERS) == "low_first",
-        whole(meter, "bit", None, 0, 16 * words - 1) if "bit" in meter else None,
+        whole(meter, "bit", None, 0, bits - 1) if "bit" in meter else None,
         missing,
     )
 

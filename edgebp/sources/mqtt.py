@@ -31,7 +31,7 @@ class Mqtt(Source):
             meter.require("topic")
             topic = meter.text("topic")
             if not 0 < len(topic) < 1024 or set(topic) & set("+#") or not topic.isprintable():
-                raise meter.fault("topic", "must be one topic, without + or #")
+                meter.refuse("topic", "must be one topic, without + or #")
             self._on[topic].append(point)
         self._paths = {p: (p.section.text("field"), p.section.text("valid")) for p in self.points}
         self.where = ", ".join(map(str, brokers))

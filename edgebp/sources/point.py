@@ -19,7 +19,8 @@ from edgebp.measurement.reading import (
 )
 
 _ANALOG_KEYS = ("std", "scale", "sign", "offset", "lifetime_s", "end_std")
-POINT_KEYS = ("kind", "bus", "to_bus", "circuit", "meter", *_ANALOG_KEYS, "invert")
+_PLACE_KEYS = ("kind", "bus", "to_bus", "circuit")
+POINT_KEYS = (*_PLACE_KEYS, "meter", *_ANALOG_KEYS, "invert")
 
 
 @dataclass(frozen=True, eq=False)
@@ -29,6 +30,7 @@ class Point:
     scale: float = 1.0  # with the sign
     offset: float = 0.0
     invert: bool = False
+    placed: bool = True  # False if a fault in the file hides where on the grid it sits
 
     @property
     def is_breaker(self) -> bool:
@@ -51,38 +53,44 @@ class Point:
         return f"{at.kind} {place}{circuit}" + (f" ({at.meter})" * ("meter" in self.section))
 
 
-def read_point(table: Section, grid: Grid, source: str) -> Point:
+def read_point(table: Section, grid: Grid | None, source: str) -> Point:
     """A meter without a name takes its source's, so that two sources of one quantity both count."""
     table.require("kind", "bus")
     kind, bus = table.text("kind", among=KINDS), table.integer("bus", 0)
-    for key in _ANALOG_KEYS if kind == "breaker" else ("invert",):
-        if key in table:
-            hint = "invert = true swaps open and closed" if kind == "breaker" else "use sign = -1"
-            raise table.fault(key, f"does not apply to kind {kind} ({hint})")
-    if kind != "breaker":
-        table.require("std")
+    if table.sound("kind"):
+        for key in _ANALOG_KEYS if kind == "breaker" else ("invert",):
+            if key in table:
+                hint = (
+                    "invert = true swaps open and closed" if kind == "breaker" else "use sign = -1"
+                )
+                table.refuse(key, f"does not apply to kind {kind} ({hint})")
+        if kind != "breaker":
+            table.require("std")
     if len(table.text("meter")) > MAX_METER_NAME:
-        raise table.fault("meter", f"has at most {MAX_METER_NAME} characters")
+        table.refuse("meter", f"has at most {MAX_METER_NAME} characters")
     fading = table.fading()
     template = Reading(
         kind,
         bus,
         1.0,
-        table.number("std", None, MIN_STD, MAX_STD),
+        table.number("std", None if kind == "breaker" else 1.0, MIN_STD, MAX_STD),
         to_bus=table.integer("to_bus", 0) if "to_bus" in table else None,
         circuit=table.integer("circuit", 0) if "circuit" in table else None,
         meter=table.text("meter", source),
         lifetime_s=fading.lifetime_s,
         end_std=fading.end_std,
     )
-    with table.blaming("bus"):
-        grid.bus(bus)
-    with table.blaming("to_bus" if kind in BRANCH_KINDS or "to_bus" in table else "circuit"):
-        template = checked(template, grid)
+    if grid and table.sound("bus"):
+        with table.blaming("bus"):
+            grid.bus(bus)
+    if grid and table.sound(*_PLACE_KEYS):
+        with table.blaming("to_bus" if kind in BRANCH_KINDS or "to_bus" in table else "circuit"):
+            template = checked(template, grid)
     sign, scale = table.integer("sign", 1), table.number("scale", 1.0, -1e12)
     if sign not in (1, -1):
-        raise table.fault("sign", f"must be 1 or -1, not {sign}")
+        table.refuse("sign", f"must be 1 or -1, not {sign}")
     if scale <= 0:
-        raise table.fault("scale", "must be positive (sign = -1 reverses a meter)")
+        table.refuse("scale", "must be positive (sign = -1 reverses a meter)")
     offset = table.number("offset", 0.0, -1e12)
-    return Point(template, table, sign * scale, offset, table.flag("invert", False))
+    placed = grid is not None and table.sound(*_PLACE_KEYS)
+    return Point(template, table, sign * scale, offset, table.flag("invert", False), placed)

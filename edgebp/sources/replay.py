@@ -9,6 +9,7 @@ from dataclasses import replace
 
 from edgebp.formats.readings import read_readings
 from edgebp.formats.settings import Section
+from edgebp.grid.network import Grid
 from edgebp.measurement.reading import Quantity, Reading, locate
 from edgebp.sources.point import Point
 from edgebp.sources.source import Outlet, Site, Source
@@ -23,39 +24,46 @@ class Replay(Source):
 
     def _configure(self, table: Section, site: Site) -> None:
         table.require("file")
-        self.where = str(table.file("file"))
-        with table.blaming("file"):
-            readings = read_readings(self.where, site.grid)
+        path, speed = table.file("file"), table.number("speed", 1.0, 1e-3, 1e6)
+        interval_s, repeat = table.number("interval_s", 1.0, 0.02), table.flag("repeat", False)
+        self.where, readings = str(path), []
+        if path and site.grid:
+            with table.blaming("file"):
+                readings = read_readings(self.where, site.grid)
+        if not (site.grid and table.sound("file")):
+            return
         rows: _Rows = defaultdict(lambda: defaultdict(list))
         for reading in readings:
             meter = "" if reading.kind == "breaker" else reading.meter
             rows[locate(reading, site.grid)][meter].append(reading)
-        taken = self._chosen(rows, site) if self.points else self._own(rows, table, site)
+        taken = self._chosen(rows, site.grid) if self.points else self._own(rows, table, site)
         if not taken:
-            raise table.fault("file", f"{self.where} has no readings at this agent's buses")
+            if not self.points and site.buses and table.sound("meters"):
+                table.refuse("file", f"{self.where} has no readings at this agent's buses")
+            return
 
         # Times count from the file's first row, whoever that is for, to keep a fleet in step.
         start, end = readings[0].time or 0.0, readings[-1].time or 0.0
-        speed = table.number("speed", 1.0, 1e-3, 1e6)
         self._script = [
             (((reading.time or 0.0) - start) / speed, point, replace(reading, time=None, row=None))
             for point, reading in sorted(taken, key=lambda pair: pair[1].time or 0.0)
         ]
-        self._period_s = (end - start) / speed + table.number("interval_s", 1.0, 0.02)
-        self._repeat = table.flag("repeat", readings[0].time is None)
+        self._period_s = (end - start) / speed + interval_s
+        self._repeat = repeat if "repeat" in table else readings[0].time is None
 
-    def _chosen(self, rows: _Rows, site: Site) -> list[tuple[Point, Reading]]:
+    def _chosen(self, rows: _Rows, grid: Grid) -> list[tuple[Point, Reading]]:
         taken = []
-        for point in self.points:
-            meters = rows[locate(point.template, site.grid)]
+        for point in (point for point in self.points if point.placed):
+            meters = rows[locate(point.template, grid)]
             name = point.section.text("meter", next(iter(meters)) if len(meters) == 1 else "")
             if not meters:
-                raise point.section.fault("kind", f"{self.where} has no row of {point}")
-            if name not in meters and meters.keys() != {""}:
+                point.section.refuse("kind", f"{self.where} has no row of {point}")
+            elif name not in meters and meters.keys() != {""}:
                 names = ", ".join(map(repr, meters))
-                raise point.section.fault("meter", f"must be one of the file's here: {names:.200}")
-            for row in meters.get(name) or meters[""]:
-                taken.append((point, replace(point.reading(row.value), time=row.time)))
+                point.section.refuse("meter", f"must be one of the file's here: {names:.200}")
+            else:
+                for row in meters.get(name) or meters[""]:
+                    taken.append((point, replace(point.reading(row.value), time=row.time)))
         return taken
 
     def _own(self, rows: _Rows, table: Section, site: Site) -> list[tuple[Point, Reading]]:

@@ -19,7 +19,9 @@ from typing import ClassVar, NamedTuple, Protocol
 from edgebp.errors import EdgebpError
 from edgebp.formats.settings import Section
 from edgebp.grid.network import Grid
+from edgebp.measurement.models import Model
 from edgebp.measurement.reading import Reading
+from edgebp.protocol.plan import Plan
 from edgebp.sources.point import Point
 
 
@@ -43,8 +45,17 @@ class Outlet(Protocol):
 
 
 class Site(NamedTuple):
-    grid: Grid
-    buses: Sequence[int]  # the agent's own
+    """Where the sources are. A part is None if a fault elsewhere in the file hides it."""
+
+    grid: Grid | None
+    model: Model | None
+    plan: Plan | None
+    agent: str | None
+
+    @property
+    def buses(self) -> Sequence[int]:
+        """The agent's own, if they are known."""
+        return self.plan.buses[self.plan.area_named[self.agent]] if self.plan and self.agent else ()
 
 
 class Source(ABC):
@@ -62,7 +73,7 @@ class Source(ABC):
 
     @abstractmethod
     def _configure(self, table: Section, site: Site) -> None:
-        """Read its own keys, and those of its meters. Raises InputError."""
+        """Read its own keys, and those of its meters, which may have faults of their own."""
 
     async def prepare(self) -> None:  # noqa: B027 (most have nothing to prepare)
         """Load whatever `run` needs."""
@@ -89,7 +100,7 @@ class Endpoint(NamedTuple):
         except ValueError:
             if not re.fullmatch(r"(?![\d.]+$)[\w-]{1,63}(\.[\w-]{1,63})*\.?", host, re.ASCII):
                 cause = "must be a host name or an IP address alone (the port has its own key)"
-                raise table.fault("host", cause) from None
+                table.refuse("host", cause)
         return cls(host, whole(table, "port", default_port, 1, 65535))
 
     def __str__(self) -> str:
@@ -102,7 +113,8 @@ def whole(table: Section, key: str, default: int | None, low: int, high: int) ->
         table.require(key)
     number = table.integer(key, default or 0)
     if not low <= number <= high:
-        raise table.fault(key, f"must be from {low} to {high}, not {number}")
+        table.refuse(key, f"must be from {low} to {high}, not {number}")
+        return default or low
     return number
 
 
