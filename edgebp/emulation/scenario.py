@@ -21,13 +21,12 @@ from edgebp.formats.history import read_history
 from edgebp.formats.settings import Section, SettingsFile
 from edgebp.grid.network import Grid
 from edgebp.measurement.ageing import Ageing
+from edgebp.measurement.kinds import KINDS, metered
 from edgebp.measurement.models import DC, Model
 from edgebp.measurement.prior import Pseudo
 from edgebp.measurement.reading import (
-    FLOW_KINDS,
     MAX_METER_NAME,
     MAX_STD,
-    METER_KINDS,
     MIN_STD,
     Quantity,
     Reading,
@@ -176,7 +175,7 @@ def _load_change(section: Section, grid: Grid | None) -> LoadChange:
 
 def _meters(group: Section, grid: Grid | None) -> list[SimulatedMeter]:
     group.require("kind", "std")
-    kind = group.text("kind", among=METER_KINDS)
+    kind = group.text("kind", among=metered())
     if group.sound(*_SCHEDULES) and sum(key in group for key in _SCHEDULES) != 1:
         group.refuse("times_s", "give exactly one of times_s, every_s and rate_hz")
     times_s = group.items("times_s", "numbers", int, float)
@@ -201,7 +200,9 @@ def _meters(group: Section, grid: Grid | None) -> list[SimulatedMeter]:
     for number, place in enumerate(places):
         if grid:
             with group.blaming("at"):
-                reading = ageing.apply(checked(replace(place, std=std, meter=name), grid))
+                value = KINDS[kind].limits[0]  # any that passes: the true grid gives the real one
+                template = replace(place, value=value, std=std, meter=name)
+                reading = ageing.apply(checked(template, grid))
                 meters.append(meter(reading, locate(reading, grid), delay_s=number * stagger_s))
     return meters
 
@@ -209,7 +210,7 @@ def _meters(group: Section, grid: Grid | None) -> list[SimulatedMeter]:
 def _places(group: Section, kind: str, grid: Grid | None) -> list[Reading]:
     if group.table.get("at", "all") == "all":
         return _everywhere(kind, grid) if grid else []
-    if kind not in FLOW_KINDS:
+    if not KINDS[kind].at_branch:
         return [Reading(kind, bus, 0.0) for bus in group.items("at", "bus numbers", int)]
     form, places = "[bus, to_bus] or [bus, to_bus, circuit]", []
     for end in group.items("at", form, list):
@@ -222,7 +223,7 @@ def _places(group: Section, kind: str, grid: Grid | None) -> list[Reading]:
 
 
 def _everywhere(kind: str, grid: Grid) -> list[Reading]:
-    if kind not in FLOW_KINDS:
+    if not KINDS[kind].at_branch:
         return [Reading(kind, bus, 0.0) for bus in grid.position]
     return [
         Reading(kind, branch.from_bus, 0.0, to_bus=branch.to_bus, circuit=circuit)

@@ -11,11 +11,6 @@ from edgebp.grid.network import Grid
 from edgebp.measurement import kinds
 from edgebp.measurement.kinds import MAX_VALUE
 
-FLOW_KINDS = ("flow", "q_flow")
-METER_KINDS = ("flow", "injection", "angle", "q_flow", "q_injection", "voltage")
-KINDS = (*METER_KINDS, "breaker")
-BRANCH_KINDS = (*FLOW_KINDS, "breaker")
-
 MIN_STD, MAX_STD = 1e-30, 1e30  # those of the reference angle and of a pseudo-measurement
 MAX_METER_NAME = 200
 

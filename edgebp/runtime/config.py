@@ -16,9 +16,9 @@ from edgebp.grid.network import Grid
 from edgebp.inference.audit import MODES
 from edgebp.inference.estimator import METHODS, check_method
 from edgebp.measurement.ageing import Ageing
+from edgebp.measurement.kinds import metered
 from edgebp.measurement.models import MODELS, Model
 from edgebp.measurement.prior import Prior
-from edgebp.measurement.reading import METER_KINDS
 from edgebp.protocol.agent import AGE_STEP_S
 from edgebp.protocol.plan import Plan, Rules
 from edgebp.transport.brokers import BROKER_KEYS, read_brokers
@@ -80,11 +80,11 @@ def _agent(file: Section, key: str, plan: Plan | None) -> str | None:
 
 def read_ageing(file: Section) -> tuple[Ageing, float]:
     """With the step in which readings age, in seconds."""
-    ageing = file.section("ageing", ("step_s", "lifetime_s", "meters", *METER_KINDS))
+    ageing = file.section("ageing", ("step_s", "lifetime_s", "meters", *metered()))
     meters = ageing.section("meters", None)
     rules = Ageing(
         ageing.fading(),
-        {kind: ageing.section(kind, _FADING).fading() for kind in METER_KINDS},
+        {kind: ageing.section(kind, _FADING).fading() for kind in metered()},
         {meter: meters.section(meter, _FADING).fading() for meter in meters.table},
     )
     return rules, ageing.number("step_s", AGE_STEP_S, 0.01, 3600)

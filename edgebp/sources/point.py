@@ -8,15 +8,8 @@ from dataclasses import dataclass, field, replace
 from edgebp.errors import InputError
 from edgebp.formats.settings import Section
 from edgebp.grid.network import Grid
-from edgebp.measurement.reading import (
-    BRANCH_KINDS,
-    KINDS,
-    MAX_METER_NAME,
-    MAX_STD,
-    MIN_STD,
-    Reading,
-    checked,
-)
+from edgebp.measurement.kinds import KINDS, readable
+from edgebp.measurement.reading import MAX_METER_NAME, MAX_STD, MIN_STD, Reading, checked
 
 _ANALOG_KEYS = ("std", "scale", "sign", "offset", "lifetime_s", "end_std")
 _PLACE_KEYS = ("kind", "bus", "to_bus", "circuit")
@@ -34,7 +27,8 @@ class Point:
 
     @property
     def is_breaker(self) -> bool:
-        return self.template.kind == "breaker"
+        """Whether it reads a state, 0 or 1. A point whose kind is faulty has none."""
+        return self.template.kind in KINDS and KINDS[self.template.kind].is_state
 
     def reading(self, raw: float) -> Reading:
         """Raises InputError if the raw value is none that this meter can have."""
@@ -56,24 +50,23 @@ class Point:
 def read_point(table: Section, grid: Grid | None, source: str) -> Point:
     """A meter without a name takes its source's, so that two sources of one quantity both count."""
     table.require("kind", "bus")
-    kind, bus = table.text("kind", among=KINDS), table.integer("bus", 0)
-    if table.sound("kind"):
-        for key in _ANALOG_KEYS if kind == "breaker" else ("invert",):
+    name, bus = table.text("kind", among=readable()), table.integer("bus", 0)
+    kind = KINDS.get(name)
+    if kind:
+        hint = "invert = true swaps open and closed" if kind.is_state else "use sign = -1"
+        for key in _ANALOG_KEYS if kind.is_state else ("invert",):
             if key in table:
-                hint = (
-                    "invert = true swaps open and closed" if kind == "breaker" else "use sign = -1"
-                )
-                table.refuse(key, f"does not apply to kind {kind} ({hint})")
-        if kind != "breaker":
+                table.refuse(key, f"does not apply to kind {name} ({hint})")
+        if not kind.is_state:
             table.require("std")
     if len(table.text("meter")) > MAX_METER_NAME:
         table.refuse("meter", f"has at most {MAX_METER_NAME} characters")
     fading = table.fading()
     template = Reading(
-        kind,
+        name,
         bus,
-        1.0,
-        table.number("std", None if kind == "breaker" else 1.0, MIN_STD, MAX_STD),
+        kind.limits[0] if kind else 0.0,  # any that passes the checks
+        table.number("std", None if kind and kind.is_state else 1.0, MIN_STD, MAX_STD),
         to_bus=table.integer("to_bus", 0) if "to_bus" in table else None,
         circuit=table.integer("circuit", 0) if "circuit" in table else None,
         meter=table.text("meter", source),
@@ -83,8 +76,8 @@ def read_point(table: Section, grid: Grid | None, source: str) -> Point:
     if grid and table.sound("bus"):
         with table.blaming("bus"):
             grid.bus(bus)
-    if grid and table.sound(*_PLACE_KEYS):
-        with table.blaming("to_bus" if kind in BRANCH_KINDS or "to_bus" in table else "circuit"):
+    if grid and kind and table.sound(*_PLACE_KEYS):
+        with table.blaming("to_bus" if kind.at_branch or "to_bus" in table else "circuit"):
             template = checked(template, grid)
     sign, scale = table.integer("sign", 1), table.number("scale", 1.0, -1e12)
     if sign not in (1, -1):

@@ -10,6 +10,7 @@ from dataclasses import replace
 from edgebp.formats.readings import read_readings
 from edgebp.formats.settings import Section
 from edgebp.grid.network import Grid
+from edgebp.measurement.kinds import KINDS
 from edgebp.measurement.reading import Quantity, Reading, locate
 from edgebp.sources.point import Point
 from edgebp.sources.source import Outlet, Site, Source
@@ -34,7 +35,7 @@ class Replay(Source):
             return
         rows: _Rows = defaultdict(lambda: defaultdict(list))
         for reading in readings:
-            meter = "" if reading.kind == "breaker" else reading.meter
+            meter = "" if KINDS[reading.kind].is_state else reading.meter
             rows[locate(reading, site.grid)][meter].append(reading)
         taken = self._chosen(rows, site.grid) if self.points else self._own(rows, table, site)
         if not taken:

@@ -1,4 +1,5 @@
 import statistics
+from dataclasses import replace
 from itertools import islice, pairwise, takewhile
 
 import pytest
@@ -6,6 +7,7 @@ import pytest
 from edgebp.emulation.scenario import BUILT_IN, Scenario
 from edgebp.errors import InputError
 from edgebp.formats.grids.load import load_grid
+from edgebp.measurement.kinds import KINDS, Role
 
 IEEE14 = load_grid("ieee14")
 METER = '[[meters]]\nkind = "injection"\nat = [3]\nstd = 2\n'
@@ -40,6 +42,14 @@ def test_meters_follow_their_schedule_and_the_load(tmp_path):
     events = list(takewhile(lambda event: event.time_s < 99, script(tmp_path, text).events))
     assert [event.time_s for event in events] == [1, 3, 5]
     assert [event.readings[0].value for event in events] == pytest.approx([-93.2, -46.1, -9])
+
+
+def test_a_kind_that_is_new_in_the_table_can_be_metered(tmp_path, monkeypatch):
+    new = replace(KINDS["flow"], name="new", role=Role.MEASURED, limits=(2.0, 999.0), keys=None)
+    monkeypatch.setitem(KINDS, "new", new)
+    text = '[[meters]]\nkind = "new"\nat = [[1, 2]]\nstd = 1\nnoise = false\ntimes_s = [0]'
+    (event,) = script(tmp_path, text).events
+    assert [(r.kind, round(r.value)) for r in event.readings] == [("new", 148)]
 
 
 @pytest.mark.parametrize(

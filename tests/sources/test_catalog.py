@@ -1,10 +1,11 @@
 import subprocess
 import sys
+from dataclasses import replace
 
 import pytest
 
 from edgebp.errors import InputError
-from edgebp.measurement.reading import BRANCH_KINDS, KINDS
+from edgebp.measurement.kinds import KINDS, Role, metered
 from edgebp.runtime.config import load_config
 from harness.devices import meter
 from harness.needs import ROOT
@@ -59,13 +60,21 @@ def test_a_fault_names_file_key_and_cause(tmp_path, source, words):
 def test_every_kind_can_be_read(tmp_path):
     meters = [
         {"kind": kind, "bus": 4, "std": 1, "phasor": 1}
-        | ({"to_bus": 5} if kind in BRANCH_KINDS else {})
-        for kind in KINDS
-        if kind != "breaker"
+        | ({"to_bus": 5} if KINDS[kind].at_branch else {})
+        for kind in metered()
     ]
     (source,) = load_config(written(tmp_path, pmu(*meters), model="ac")).sources
     assert [point.template.kind for point in source.points] == [m["kind"] for m in meters]
     assert [point.template.kind for point in source.angles] == ["angle"]
+
+
+def test_a_kind_that_is_new_in_the_table_can_be_read_and_aged(tmp_path, monkeypatch):
+    new = replace(KINDS["flow"], name="new", role=Role.MEASURED, limits=(2.0, 9.0), keys=None)
+    monkeypatch.setitem(KINDS, "new", new)
+    ageing = {"new": {"lifetime_s": 7}}
+    config = load_config(written(tmp_path, modbus(REGISTER | {"kind": "new"}), ageing=ageing))
+    reading = config.ageing.apply(config.sources[0].points[0].reading(3))
+    assert (reading.kind, reading.value, reading.circuit, reading.lifetime_s) == ("new", 3, 1, 7)
 
 
 def test_who_publishes_the_reference(tmp_path):
