@@ -1,72 +1,31 @@
-"""Where a broker is, and a client set up for small, frequent messages."""
+"""An MQTT client set up for small, frequent messages."""
 
-import asyncio
 import contextlib
-import ipaddress
 import logging
 import os
 import re
 import socket
 import ssl
-import sys
 import time
 from collections.abc import AsyncIterator, Callable, Collection
-from dataclasses import dataclass, field
 from typing import Any, Self
 
 import aiomqtt
 
-from edgebp.errors import EdgebpError, InputError
+from edgebp.errors import EdgebpError
 from edgebp.protocol.wire.topics import Publication
-from edgebp.transport.credentials import Credentials, explain_tls_failure
+from edgebp.transport.address import DEFAULT_PORT as DEFAULT_PORT
+from edgebp.transport.address import Address as Address
+from edgebp.transport.credentials import explain_tls_failure
+from edgebp.transport.socket_watcher import Reader, SocketWatcher
 
-DEFAULT_PORT, DEFAULT_TLS_PORT = 1883, 8883
 MAX_PAYLOAD_BYTES = 16 * 2**20
 DRAIN_S = 0.05  # of processor time
 
 Receiver = Callable[[str, bytes, bool], object]  # topic, payload, and whether it was retained
 
-_URL = re.compile(
-    r"""(?:mqtt(?P<tls>s)?://)?
-        (?: \[(?P<ipv6>[^\]]+)\] | (?P<name>[\w-]{1,63}(?:\.[\w-]{1,63})*\.?) )
-        (?: :(?P<port>[0-9]{1,5}) )? /?""",
-    re.VERBOSE | re.IGNORECASE,
-)
-
 # Whatever the library would log that matters also reaches the caller as an exception.
 _SILENT = logging.Logger("mqtt", logging.CRITICAL + 1)
-
-
-@dataclass(frozen=True)
-class Address:
-    """A broker's host and port, and how to get in. As a string, its URL."""
-
-    host: str
-    port: int = DEFAULT_PORT
-    tls: bool = False
-    credentials: Credentials = field(default_factory=Credentials, repr=False)
-
-    @classmethod
-    def parse(cls, url: str) -> Self:
-        """Read `mqtt[s]://HOST[:PORT]` or `HOST[:PORT]`, with an IPv6 host in brackets."""
-        # No message quotes the URL: a password can sit anywhere in a malformed one.
-        if "@" in url:
-            raise InputError(
-                "a broker address cannot hold a user name or password: "
-                "give `username` and `password_file` instead"
-            )
-        match = _URL.fullmatch(url.strip())
-        if not match or (match["ipv6"] and not _is_ipv6(match["ipv6"])):
-            raise InputError("a broker address is mqtt[s]://HOST[:PORT], with IPv6 in brackets")
-        tls = bool(match["tls"])
-        port = int(match["port"] or (DEFAULT_TLS_PORT if tls else DEFAULT_PORT))
-        if not 0 < port < 2**16:
-            raise InputError("a broker's port is a number from 1 to 65535")
-        return cls(match["ipv6"] or match["name"], port, tls)
-
-    def __str__(self) -> str:
-        host = f"[{self.host}]" if ":" in self.host else self.host
-        return f"{'mqtts' if self.tls else 'mqtt'}://{host}:{self.port}"
 
 
 def client(
@@ -84,9 +43,10 @@ def client(
     `on_message` gets each message as it is read from the socket, in place of `client.messages`.
     Nothing then queues in this process: a receiver that is slow holds back the broker instead.
     """
-    made = Client(
+    return Client(
         address.host,
         address.port,
+        on_message=on_message,
         identifier=identifier or f"edgebp-{os.urandom(8).hex()}",
         username=address.credentials.username,
         password=address.credentials.password(),
@@ -99,8 +59,6 @@ def client(
         # Nagle's algorithm and delayed ACKs together stall an exchange for 40 ms or more.
         socket_options=[(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)],
     )
-    made.receiver = on_message
-    return made
 
 
 @contextlib.asynccontextmanager
@@ -134,96 +92,78 @@ def _cause(error: Exception) -> str:
     return explain_tls_failure(text) or text[:1].lower() + text[1:]
 
 
-def _is_ipv6(text: str) -> bool:
-    try:
-        ipaddress.IPv6Address(text)
-    except ValueError:
-        return False
-    return True
-
-
 class Client(aiomqtt.Client):
     """aiomqtt's client, made to fail cleanly: an agent may reconnect for years.
 
     As it comes, a handshake or a goodbye that times out leaves its socket open, and a lost
     connection can make asyncio print a traceback. A broker that refuses a certificate looks like
-    a time-out. There are no public hooks for these, nor for sending without waiting.
+    a time-out, and there is no way to send without waiting.
+
+    All that is mended through paho's public interface, and three private attributes of aiomqtt's,
+    for which pyproject.toml bounds its version: `_client` to reach paho, `_connected` to end a
+    handshake with its cause, and `_disconnected` to end a connection with one.
     """
 
-    _abandoned = _sending = False
-    _refusal = ""
-    _received = 0
-    _reader: object = NotImplemented  # aiomqtt's own
-    receiver: Receiver | None = None
-
-    def _on_message(self, client: Any, userdata: Any, message: Any) -> None:
-        if self.receiver:
-            self._received += 1
-            self.receiver(message.topic, message.payload, bool(message.retain))
-        else:
-            super()._on_message(client, userdata, message)
+    def __init__(self, host: str, port: int, *, on_message: Receiver | None, **options: Any):
+        super().__init__(host, port, **options)
+        self._paho, self._handshake, self._ending = (
+            self._client,
+            self._connected,
+            self._disconnected,
+        )
+        self._watcher = SocketWatcher(self._paho, on_error=self._fail, on_close=self._last_words)
+        self._received = 0
+        self._refusal, self._hint = "", ": if this port is for TLS, write mqtts://"
+        self._paho.connect_timeout = self.timeout
+        self._tell_aiomqtt = self._paho.on_disconnect
+        self._paho.on_disconnect = self._lost
+        if on_message:
+            self._receiver, self._paho.on_message = on_message, self._receive
+        # Seen, so asyncio does not log it where nobody was waiting.
+        self._ending.add_done_callback(lambda ending: ending.cancelled() or ending.exception())
 
     def drain(self) -> int | None:
         """Pass on what has arrived. Returns how many, or None if there was no time for all."""
         first, before, until = self._received, -1, time.thread_time() + DRAIN_S
-        while self._received != before:
+        while self._received != before or self._watcher.buffered():
             if time.thread_time() > until:
+                self._watcher.remind_reader()
                 return None
             before = self._received
-            self._client.loop_read()
+            self._paho.loop_read()
         return before - first
 
-    def when_readable(self, callback: Callable[[], object] | None) -> None:
+    def when_readable(self, callback: Reader | None) -> None:
         """Leave reading to `drain`, and call this when there is something to read."""
-        if callback != self._reader and (sock := self._client.socket()):
-            self._reader = callback
-            if callback:
-                self._loop.add_reader(sock.fileno(), callback)
-            else:
-                self._loop.remove_reader(sock.fileno())
+        self._watcher.read_with(callback)
 
     def send(self, publications: Collection[Publication]) -> None:
-        """Publish at QoS 0, straight onto the socket. `until_lost` tells if that has failed."""
-        if not publications:
-            return
-        paho, confirm = self._client, self._client.on_publish
-        # A confirmation costs more than the publication, and nobody is waiting for one.
-        self._sending, paho.on_publish = True, None
-        try:
-            for topic, payload, retain in publications:
-                paho.publish(topic, payload, retain=retain)
-            self._cork(len(publications) > 1, True)
-            paho.loop_write()
-            self._cork(len(publications) > 1, False)
-        finally:
-            self._sending, paho.on_publish = False, confirm
-        if paho.want_write() and paho.socket():
-            self._on_socket_register_write(paho, None, paho.socket())
+        """Publish at QoS 0, straight onto the socket. `until_lost` tells if that has failed.
 
-    def _cork(self, worthwhile: bool, corked: bool) -> None:
-        """Several publications in one packet wake the broker once."""
-        if sys.platform == "linux" and worthwhile and (sock := self._client.socket()):
-            sock.setsockopt(socket.IPPROTO_TCP, socket.TCP_CORK, corked)  # type: ignore[attr-defined]
+        Not for use inside `on_message`, where paho holds a lock that writing may need.
+        """
+        if publications:
+            self._watcher.send(publications)
 
     def resubscribe(self, old: frozenset[str], new: frozenset[str]) -> None:
         """The broker acts on this before anything that is sent later."""
         if new - old:
-            self._client.subscribe([(topic, 0) for topic in sorted(new - old)])
+            self._paho.subscribe([(topic, 0) for topic in sorted(new - old)])
         for topic in sorted(old - new):
-            self._client.unsubscribe(topic)
+            self._paho.unsubscribe(topic)
 
     async def __aenter__(self) -> Self:
-        self._abandoned = False
-        self._client.connect_timeout = self.timeout
-        self._client.on_log = self._note_refusal
+        self._paho.on_log = self._note_refusal
         try:
-            return await super().__aenter__()
+            await super().__aenter__()
+            if not self._paho.socket():  # aiomqtt forgets a loss that follows the CONNACK at once.
+                raise aiomqtt.MqttError("it let this client in, and hung up")
         except BaseException:
-            self._abandoned = True
-            self._hang_up_if_abandoned()
+            self._hang_up()
             raise
         finally:
-            self._client.on_log = None
+            self._paho.on_log = None
+        return self
 
     async def __aexit__(self, *error: Any) -> None:
         try:
@@ -231,51 +171,36 @@ class Client(aiomqtt.Client):
             with contextlib.suppress(aiomqtt.MqttError):
                 await super().__aexit__(*error)
         finally:
-            self._abandoned = True
-            self._hang_up_if_abandoned()
+            self._hang_up()
 
-    def _client_connect(self) -> None:
-        # This runs in a thread, which goes on to connect even if its task was cancelled.
-        super()._client_connect()
-        self._loop.call_soon_threadsafe(self._hang_up_if_abandoned)
+    def _hang_up(self) -> None:
+        self._handshake.cancel()
+        self._watcher.hang_up()
 
-    def _hang_up_if_abandoned(self) -> None:
-        if self._abandoned:
-            self._client._sock_close()
-            if self._disconnected.done() and not self._disconnected.cancelled():
-                self._disconnected.exception()  # Seen, so asyncio does not log it.
+    def _receive(self, paho: Any, userdata: Any, message: Any) -> None:
+        self._received += 1
+        self._receiver(message.topic, message.payload, bool(message.retain))
 
-    def _note_refusal(self, client: Any, userdata: Any, level: int, text: str) -> None:
+    def _fail(self, error: Exception) -> None:
+        if not self._ending.done():
+            self._ending.set_exception(error)
+
+    def _note_refusal(self, paho: Any, userdata: Any, level: int, text: str) -> None:
         # In TLS 1.3 the verdict on our certificate follows the handshake, and paho only logs it.
         if "alert" in text and explain_tls_failure(text):
             self._refusal = text
 
-    def _on_socket_close(self, client: Any, userdata: Any, sock: Any) -> None:
-        if isinstance(sock, ssl.SSLSocket) and not (self._connected.done() or self._abandoned):
+    def _last_words(self, sock: socket.socket) -> None:
+        if isinstance(sock, ssl.SSLSocket) and not self._handshake.done():
+            self._hint = ""
             try:
                 sock.recv(1)  # If it was a write that failed, the verdict is still unread.
             except OSError as error:
-                self._note_refusal(client, userdata, 0, str(error))
-        super()._on_socket_close(client, userdata, sock)
+                self._note_refusal(self._paho, None, 0, str(error))
 
-    def _on_disconnect(self, client: Any, *details: Any, **more: Any) -> None:
-        if not (self._connected.done() or self._abandoned):
-            hint = "" if client._ssl else ": if this port is for TLS, write mqtts://"
-            cause = self._refusal or f"it hung up without a word{hint}"
-            self._connected.set_exception(aiomqtt.MqttError(cause))
-        super()._on_disconnect(client, *details, **more)
-
-    def _on_socket_register_write(self, client: Any, userdata: Any, sock: Any) -> None:
-        def write() -> None:
-            try:
-                client.loop_write()
-            except Exception as error:
-                with contextlib.suppress(asyncio.InvalidStateError):
-                    self._disconnected.set_exception(error)
-
-        def watch() -> None:
-            if sock.fileno() >= 0:  # The broker may have hung up since this was scheduled.
-                self._loop.add_writer(sock.fileno(), write)
-
-        if not self._sending:
-            self._loop.call_soon_threadsafe(watch)
+    def _lost(self, *details: Any) -> None:
+        if not self._handshake.done():
+            cause = self._refusal or f"it hung up without a word{self._hint}"
+            self._handshake.set_exception(aiomqtt.MqttError(cause))
+        elif self._tell_aiomqtt and not self._handshake.cancelled():
+            self._tell_aiomqtt(*details)
