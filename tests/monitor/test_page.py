@@ -139,6 +139,7 @@ def test_a_killed_agent_shows_as_silent_and_recovers(page, tmp_path):
         expect(page.locator("#values")).to_contain_text("Live from area1")
         expect(page.locator("#diagram .silent")).not_to_be_attached()
         expect(page.locator("#charts").get_by_text("truth")).to_be_visible()
+        expect(page.locator("#charts svg[role=img] .truth")).to_have_attribute("d", re.compile("L"))
         history = page.request.get(f"{url}page/detail/2").json()["history"]["angle_deg"]
         assert history["truth"][-1] == pytest.approx(-5.012, abs=1e-3)
         assert history["value"][-1] == pytest.approx(history["truth"][-1])
@@ -249,3 +250,78 @@ def test_a_large_grid_zooms_and_pans_on_a_phone(page):
         expect(drawn(page, 69)).to_have_attribute("transform", f"translate({x + 50:.1f} {y:.1f})")
         page.get_by_role("button", name="Fit").click()
         expect(page.locator("#diagram .dot")).to_be_attached()
+
+
+@pytest.fixture(scope="module")
+def charted_url():
+    with broker() as address, watch("--broker", address) as (_, url):
+        pretend(address, url, "north", status(), estimate())
+        yield url
+
+
+def chart_of(page, url, value, std, truth):
+    """Bus 2's chart, given this history at ten seconds a sample, ending at 12:00:00 UTC."""
+    ages_s = [10 * n for n in reversed(range(len(value)))]
+    history = {"age_s": ages_s, "angle_deg": {"value": value, "std": std, "truth": truth}}
+    detail = {"time": 12 * 3600, "readings": [], "history": history}
+    page.route("**/page/detail/2", lambda route: route.fulfill(json=detail))
+    page.goto(f"{url}#2")
+    expect(page.locator(".chart li").first).to_be_visible()
+    return page.locator(".chart > svg")
+
+
+def strokes(chart, name):
+    """The points of each unbroken part of a line, in pixels."""
+    parts = chart.evaluate(f"chart => chart.querySelector('.{name}').getAttribute('d')").split("M")
+    points = (re.findall(r"(-?[\d.]+) (-?[\d.]+)", part) for part in parts[1:])
+    return [[(float(x), float(y)) for x, y in part] for part in points]
+
+
+def test_a_chart_draws_to_its_axes_and_leaves_gaps(page, charted_url):
+    value, std = [1, 2, None, 3, 4, 4, 2], [0.5, 0.5, None, 1, None, None, 0.5]
+    chart = chart_of(page, charted_url, value, std, truth=[2] * 7)
+    expect(chart.locator(".value")).to_have_text(["0", "2", "4"])
+    zero, two, _ = (float(tick.get_attribute("y")) for tick in chart.locator(".value").all())
+
+    def values(name):
+        parts = strokes(chart, name)
+        return [[round(2 * (y - zero) / (two - zero), 2) for _, y in part] for part in parts]
+
+    assert values("estimate") == [[1, 2], [3], [2]]
+    assert values("guess") == [[4, 4]]
+    assert values("truth") == [[2] * 7]
+    assert values("band") == [[1.98, 2.98, 1.02, 0.02], [4.96, 1.04], [2.98, 1.02]]
+    xs = [x for x, _ in strokes(chart, "truth")[0]]
+    times = chart.locator(".time")
+    expect(times).to_have_text([re.compile(f":{s}$") for s in ("00", "30", "00")])
+    ticks = [float(tick.get_attribute("x")) for tick in times.all()]
+    assert ticks == pytest.approx(xs[::3], abs=0.1)
+
+
+def test_a_chart_reads_off_a_moment_and_fits_its_page(page, charted_url):
+    chart = chart_of(page, charted_url, [1, None, 3, 4], [0.5, None, None, 1], [2, 2, 2, None])
+    figures = page.locator(".chart li b")
+    expected = [["1.000 ± 0.980", "2.000"], ["2.000"], ["3.000", "2.000"]]
+    for (x, y), texts, s in zip(strokes(chart, "truth")[0], expected, (30, 40, 50), strict=True):
+        chart.hover(position={"x": x + 9, "y": y})
+        expect(figures).to_have_text(texts)
+        expect(chart.locator(".moment")).to_have_text(re.compile(f":{s}$"))
+    page.mouse.move(0, 0)
+    expect(figures).to_have_count(0)
+
+    page.route("**/page/detail/2", lambda route: route.abort())  # so that only resizing redraws
+    for width in 800, 320:
+        page.set_viewport_size({"width": width, "height": 740})
+        expect(chart.locator(".estimate")).to_have_attribute("d", re.compile(f"M{width - 56}"))
+        assert page.evaluate("document.documentElement.scrollWidth") == width
+
+
+@pytest.mark.parametrize(
+    ("value", "labels"),
+    [(None, []), (0, ["−0.010", "−0.005", "0.000", "0.005", "0.010"]), (-1e30, ["−1.0e+30"])],
+)
+def test_a_chart_of_one_value_or_none_is_sound(page, charted_url, value, labels):
+    chart = chart_of(page, charted_url, [value], [0], [None])
+    expect(page.locator(".chart li")).to_have_text(["estimate, 95% band"])
+    assert set(chart.locator(".value").all_text_contents()) == set(labels)
+    assert "NaN" not in chart.inner_html()

@@ -12,7 +12,6 @@ import logging
 import os
 import socket
 from collections.abc import AsyncIterator, Callable, Sequence
-from importlib import metadata
 from pathlib import Path
 from typing import Any
 
@@ -29,7 +28,6 @@ from edgebp.transport.mqtt import Address
 log = logging.getLogger("edgebp")
 
 STATIC = Path(__file__).with_name("static")
-UPLOT = "youplot/vendor"  # in the distribution that carries it, which is never imported
 HEADERS = {
     "Content-Security-Policy": "default-src 'none'; script-src 'self'; style-src 'self'; "
     "img-src 'self'; connect-src 'self'; base-uri 'none'; form-action 'none'; "
@@ -106,7 +104,6 @@ class _Routes:
                 web.get("/page/places", self._page_places),
                 web.get("/page/tree", self._page_tree),
                 web.get(r"/page/detail/{key:[0-9]{1,16}(-[0-9]{1,16}-[0-9]{1,16})?}", self._detail),
-                web.static("/page/uplot", str(metadata.distribution("youplot").locate_file(UPLOT))),
                 web.static("/page/static", STATIC),
             ]
         )

@@ -1,96 +1,169 @@
-// One quantity over time, with its 95% band and any truth, drawn by uPlot.
+// One quantity over time, with its 95% band and any truth. Pointing at it reads off a moment.
 
-import { html } from "./dom.js";
+import { html, show, svg } from "./dom.js";
 import { clock, fixed } from "./format.js";
 
 export const Z95 = 1.96;
 const HEIGHT = 150;
+const [TOP, BOTTOM, RIGHT] = [8, HEIGHT - 22, 24]; // the margins hold the axes' labels
+const [LEAST_LEFT, DIGIT_WIDTH, LABEL_GAP] = [52, 7, 6];
+const [TIME_SPACING, VALUE_SPACING] = [80, 24]; // the least pixels between ticks
 const SHORTEST_SPAN_S = 30;
-const [UNOBSERVABLE, TRUTH] = [4, 5]; // positions among the series
+const TIME_STEPS_S = [5, 10, 15, 30, 60, 120, 300, 600];
+const LINES = { estimate: "estimate, 95% band", guess: "unobservable", truth: "truth" };
 
-const colour =
-  (name, alpha = "") =>
-  () =>
-    getComputedStyle(document.documentElement).getPropertyValue(name).trim() + alpha;
+const present = (value) => value != null;
 
-function options({ digits }) {
-  const line = (label, name, more) => ({
-    label,
-    stroke: colour(name),
-    width: 1.5,
-    points: { show: false },
-    value: (_, value) => (value == null ? "" : fixed(value, digits + 1)),
-    ...more,
-  });
-  const edge = () => line("", "--chosen", { width: 0, class: "unlisted" });
-  const axis = (more) => ({
-    stroke: colour("--faint"),
-    font: "11px system-ui, sans-serif",
-    grid: { stroke: colour("--rule"), width: 1 },
-    ticks: { show: false },
-    ...more,
-  });
-  const ticks = (plot, values, _, __, step) => values.map((value) => fixed(value, decimals(step)));
-  const least = 10 ** -digits; // so that a constant does not become a band of rounding noise
-  const padded = (_, low, high) => {
-    const pad = Math.max(0.08 * (high - low), least);
-    return low == null ? [0, 1] : [low - pad, high + pad];
-  };
-  return {
-    width: 300,
-    height: HEIGHT,
-    padding: [8, 24, 0, 0],
-    cursor: { y: false, drag: { x: false }, points: { show: false } },
-    legend: { markers: { dash: (_, index) => (index >= UNOBSERVABLE ? "dashed" : "solid") } },
-    scales: {
-      x: { range: (_, first, last) => [Math.min(first, last - SHORTEST_SPAN_S), last] },
-      y: { range: padded },
-    },
-    axes: [
-      axis({ size: 22, space: 80, values: (_, times) => times.map(clock) }),
-      axis({ size: 52, space: 24, values: ticks }),
-    ],
-    series: [
-      { class: "unlisted" },
-      edge(),
-      edge(),
-      line("estimate, 95% band", "--chosen"),
-      line("unobservable", "--unobservable", { dash: [2, 3] }),
-      line("truth", "--ink", { dash: [6, 4], width: 1.2 }),
-    ],
-    bands: [{ series: [1, 2], fill: colour("--chosen", "33") }],
-  };
+/** From values to pixels. */
+const scale = (low, high, from, to) => (v) => from + ((v - low) / (high - low)) * (to - from);
+
+function multiples(step, low, high) {
+  const first = Math.ceil(low / step);
+  return Array.from({ length: Math.floor(high / step) - first + 1 }, (_, i) => (first + i) * step);
 }
 
-const decimals = (step) => [0, 1, 2, 3, 4, 5].find((n) => Number(step.toFixed(n)) === step) ?? 6;
+function valueAxis(values, digits) {
+  const [least, most] = values.length
+    ? values.reduce(([a, b], v) => [Math.min(a, v), Math.max(b, v)], [Infinity, -Infinity])
+    : [0, 1];
+  // Wide enough that a constant does not become a band of rounding noise.
+  const pad = Math.max(0.08 * (most - least), 10 ** -digits, 1e-9 * Math.abs(most));
+  const [low, high] = [least - pad, most + pad];
+  const finest = ((high - low) * VALUE_SPACING) / (BOTTOM - TOP);
+  const power = Math.floor(Math.log10(finest));
+  const factor = [1, 2, 2.5, 5, 10].find((n) => n * 10 ** power >= finest);
+  const decimals = Math.max(0, (factor === 2.5) - (factor === 10) - power);
+  const ticks = values.length ? multiples(factor * 10 ** power, low, high) : [];
+  return { y: scale(low, high, BOTTOM, TOP), ticks: ticks.map((v) => [v, fixed(v, decimals)]) };
+}
+
+function timeAxis(times, left, right) {
+  const last = times.at(-1);
+  const first = Math.min(times[0], last - SHORTEST_SPAN_S);
+  const finest = ((last - first) * TIME_SPACING) / (right - left);
+  const step = TIME_STEPS_S.find((seconds) => seconds >= finest) ?? finest;
+  return { x: scale(first, last, left, right), ticks: multiples(step, first, last) };
+}
+
+/** The positions in each stretch without a gap. */
+function stretches(values) {
+  const found = [];
+  values.forEach((value, i) => {
+    if (!present(value)) return;
+    if (!present(values[i - 1])) found.push([]);
+    found.at(-1).push(i);
+  });
+  return found;
+}
 
 export class Chart {
-  constructor(parent, quantity) {
-    const caption = html(
-      "figcaption",
-      {},
-      `${quantity.name}, ${quantity.unit.trim().replace("°", "degrees")}`,
-    );
-    this.figure = parent.appendChild(html("figure", {}, caption));
-    this.plot = new uPlot(options(quantity), [], this.figure);
+  #digits;
+  #figure;
+  #plot = svg("svg", { height: HEIGHT, role: "img" });
+  #drawing = this.#plot.appendChild(svg("g"));
+  #cursor = this.#plot.appendChild(svg("g"));
+  #legend = html("ul");
+  #resizes = new ResizeObserver(() => this.#render());
+  #times = [];
+  #series = null;
+  #xs = [];
+  #pointerX = null;
+
+  constructor(parent, { name, unit, digits }) {
+    const caption = `${name}, ${unit.trim().replace("°", "degrees")}`;
+    this.#digits = digits;
+    this.#figure = html("figure", { class: "chart" }, html("figcaption", {}, caption));
+    this.#figure.append(this.#plot, this.#legend);
+    parent.append(this.#figure);
+    this.#plot.setAttribute("aria-label", `${caption}, over time`);
+    const point = (event) => this.#pointAt(event.clientX - this.#plot.getBoundingClientRect().x);
+    this.#plot.addEventListener("pointerdown", point);
+    this.#plot.addEventListener("pointermove", point);
+    this.#plot.addEventListener("pointercancel", () => this.#pointAt(null));
+    // A finger leaves as it lifts, which is just when the figures can be read.
+    this.#plot.addEventListener("pointerleave", ({ pointerType }) => {
+      if (pointerType !== "touch") this.#pointAt(null);
+    });
+    this.#resizes.observe(this.#plot);
   }
 
   /** `std` is null where the value was unobservable, and `value` too where it was not live. */
   draw(times, { value, std, truth }) {
     const known = (sign) =>
-      value.map((v, i) => (v == null || std[i] == null ? null : v + sign * Z95 * std[i]));
-    const guessed = value.map((v, i) => (std[i] == null ? v : null));
-    const data = [times, known(1), known(-1), known(0), guessed, truth];
-    const width = this.figure.clientWidth;
-    if (width !== this.plot.width) this.plot.setSize({ width, height: HEIGHT });
-    this.plot.setData(data);
-    const legend = this.figure.querySelectorAll(".u-series");
-    for (const index of [UNOBSERVABLE, TRUTH])
-      legend[index].hidden = data[index].every((v) => v == null);
+      value.map((v, i) => (present(v) && present(std[i]) ? v + sign * Z95 * std[i] : null));
+    const guess = value.map((v, i) => (present(std[i]) ? null : v));
+    this.#times = times;
+    this.#series = { upper: known(1), lower: known(-1), estimate: known(0), guess, truth };
+    this.#render();
   }
 
   remove() {
-    this.plot.destroy();
-    this.figure.remove();
+    this.#resizes.disconnect();
+    this.#figure.remove();
+  }
+
+  #render() {
+    const [times, series] = [this.#times, this.#series];
+    if (!times.length) return;
+    const values = valueAxis(Object.values(series).flat().filter(present), this.#digits);
+    const widths = values.ticks.map(([, label]) => label.length * DIGIT_WIDTH + LABEL_GAP);
+    const [left, right] = [Math.max(LEAST_LEFT, ...widths), this.#plot.clientWidth - RIGHT];
+    if (right <= left) return;
+    const { x, ticks } = timeAxis(times, left, right);
+    this.#xs = times.map(x);
+
+    const points = (name, positions) =>
+      positions.map((i) => `${this.#xs[i].toFixed(1)} ${values.y(series[name][i]).toFixed(1)}`);
+    // "h0" makes a dot of a value that stands alone between two gaps.
+    const line = (name) => stretches(series[name]).map((s) => `M${points(name, s).join("L")}h0`);
+    const band = stretches(series.upper).map(
+      (s) => `M${[...points("upper", s), ...points("lower", s).reverse()].join("L")}Z`,
+    );
+    const rules = [
+      ...values.ticks.map(([value]) => `M${left} ${values.y(value)}H${right}`),
+      ...ticks.map((time) => `M${x(time)} ${TOP}V${BOTTOM}`),
+    ];
+    show(
+      this.#drawing,
+      svg("path", { class: "rules", d: rules.join("") }),
+      values.ticks.map(([value, label]) =>
+        svg("text", { class: "value", x: left - LABEL_GAP, y: values.y(value) }, label),
+      ),
+      ticks.map((time) => svg("text", { class: "time", x: x(time), y: BOTTOM + 12 }, clock(time))),
+      svg("path", { class: "band", d: band.join("") }),
+      Object.keys(LINES).map((name) => svg("path", { class: name, d: line(name).join("") })),
+    );
+    this.#pointAt(this.#pointerX);
+  }
+
+  /** Mark the sample nearest to this many pixels from the left, and give its figures. */
+  #pointAt(pointerX) {
+    this.#pointerX = pointerX;
+    const [xs, series] = [this.#xs, this.#series];
+    if (!xs.length) return;
+    const distances = present(pointerX) ? xs.map((x) => Math.abs(x - pointerX)) : [];
+    const at = distances.indexOf(Math.min(...distances));
+    const figure = (value) => fixed(value, this.#digits + 1);
+    const entry = (name) => {
+      const value = series[name][at];
+      const margin = name === "estimate" ? ` ± ${figure(series.upper[at] - value)}` : "";
+      return html(
+        "li",
+        {},
+        svg("svg", {}, svg("path", { class: name, d: "M1 6h18" })),
+        margin && present(value) ? name : LINES[name], // shorter, so that the page does not jump
+        present(value) && html("b", {}, figure(value), margin),
+      );
+    };
+    const used = Object.keys(LINES).filter((n) => n === "estimate" || series[n].some(present));
+    show(this.#legend, used.map(entry));
+    if (at < 0) return show(this.#cursor);
+    const side = xs[at] > this.#plot.clientWidth / 2 ? "before" : "after";
+    const beside = xs[at] + (side === "before" ? -LABEL_GAP : LABEL_GAP);
+    show(
+      this.#cursor,
+      svg("path", { class: "cursor", d: `M${xs[at]} ${TOP}V${BOTTOM}` }),
+      svg("text", { class: `moment ${side}`, x: beside, y: TOP + 6 }, clock(this.#times[at])),
+    );
   }
 }
