@@ -11,7 +11,6 @@ import sys
 import time
 
 import psutil
-import pytest
 
 from edgebp.transport.mqtt import Address, connect
 
@@ -19,9 +18,9 @@ EDGEBP = [sys.executable, "-m", "edgebp"]
 PATIENCE_S = 90
 
 
-def edgebp(*args, status=0, **environment):
+def run(*command, status=0, **environment):
     done = subprocess.run(
-        [*EDGEBP, *map(str, args)],
+        list(map(str, command)),
         capture_output=True,
         text=True,
         timeout=3 * PATIENCE_S,
@@ -30,6 +29,10 @@ def edgebp(*args, status=0, **environment):
     assert done.returncode == status, done.stderr
     assert "Traceback" not in done.stderr
     return done
+
+
+def edgebp(*args, **options):
+    return run(*EDGEBP, *args, **options)
 
 
 def edgebp_json(*args, **options):
@@ -55,7 +58,7 @@ def line_matching(stream, pattern):
     for line in stream:
         if match := re.search(pattern, line):
             return match
-    pytest.fail(f"the output ended with no line like {pattern!r}")
+    raise AssertionError(f"the output ended with no line like {pattern!r}")
 
 
 @contextlib.contextmanager
@@ -104,20 +107,25 @@ async def listening(address):
         yield client, latest
 
 
+def _assert_close(entry, row, key, absolute=0, relative=0):
+    expected = float(row[key])
+    assert abs(entry[key] - expected) <= absolute + relative * abs(expected), (key, entry, row)
+
+
 def assert_matches_case(result, folder):
     """To the tolerances that the reference cases state."""
     with (folder / "expected.csv").open() as file:
         expected = list(csv.DictReader(file))
     assert [entry["bus"] for entry in result["buses"]] == [int(row["bus"]) for row in expected]
     for entry, row in zip(result["buses"], expected, strict=True):
-        assert entry["angle_deg"] == pytest.approx(float(row["angle_deg"]), rel=0, abs=1e-6)
-        assert entry["std_deg"] == pytest.approx(float(row["std_deg"]), rel=1e-6, abs=0)
+        _assert_close(entry, row, "angle_deg", absolute=1e-6)
+        _assert_close(entry, row, "std_deg", relative=1e-6)
         assert entry["observable"] == (float(row["std_deg"]) < 1e6)
     with (folder / "expected_flows.csv").open() as file:
         closed = {(r["bus"], r["to_bus"], r["circuit"]): r for r in csv.DictReader(file)}
     for entry in result["branches"]:
         key = tuple(str(entry[name]) for name in ("bus", "to_bus", "circuit"))
         row = closed.pop(key, {"flow_mw": 0, "std_mw": 0})
-        assert entry["flow_mw"] == pytest.approx(float(row["flow_mw"]), rel=0, abs=1e-4)
-        assert entry["std_mw"] == pytest.approx(float(row["std_mw"]), rel=1e-6, abs=0)
+        _assert_close(entry, row, "flow_mw", absolute=1e-4)
+        _assert_close(entry, row, "std_mw", relative=1e-6)
     assert not closed

@@ -1,17 +1,27 @@
-"""What some tests need besides Python. Without it they skip, except in CI, where they fail."""
+"""What tests, benchmarks and demonstrations need besides Python.
+
+tests/conftest.py decides what becomes of a test that lacks something.
+"""
 
 import os
 import shutil
 from pathlib import Path
 
-import pytest
-
 ROOT = Path(__file__).resolve().parent.parent
+SHARED = ROOT.parent / "shared"
+
+
+class Missing(Exception):
+    """Something that this computer could have, but has not."""
+
+
+class NoSharedData(Missing):
+    """Other people's data is not in the repository, so no clone can count on it."""
 
 
 def need(found, what):
     if not found:
-        (pytest.fail if os.environ.get("CI") else pytest.skip)(f"needs {what}")
+        raise Missing(f"needs {what}")
     return found
 
 
@@ -21,8 +31,15 @@ def program(name):
     return need(shutil.which(name, path=path), name)
 
 
+def shared(name):
+    """The path of a file or folder in ../shared."""
+    if not SHARED.is_dir():
+        raise NoSharedData("needs ../shared, beside the checkout")
+    need((SHARED / name).exists(), f"../shared/{name}")
+    return SHARED / name
+
+
 def reference_case(name):
     """A folder with grid.m, readings.csv and their estimate from a 200-digit solve."""
-    folder = ROOT.parent / "shared" / "cases" / name
-    need(folder.is_dir(), "the reference cases, in shared/cases beside the checkout")
-    return folder
+    own = ROOT / "tests/data" / name
+    return own if own.is_dir() else shared(f"cases/{name}")

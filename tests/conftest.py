@@ -1,24 +1,96 @@
-"""Real brokers, each on a free loopback port and for one test."""
+"""Which tests run, what becomes of those that cannot, and real brokers.
+
+A slow test runs only with --all, or when its file is named on the command line.
+
+    @pytest.mark.slow                     the whole test is slow
+    @pytest.mark.slow(name=["ieee118"])   only its cases with one of those values of `name`
+    @pytest.mark.seeds(5, 100)            it takes each `seed` below 100, and the first 5 are quick
+"""
 
 import contextlib
+import os
 
 import pytest
 
 from edgebp.runtime.broker import LocalBroker
-from harness.needs import program
+from harness.needs import Missing, NoSharedData, program
+
+QUICK_SCHEDULES, ALL_SCHEDULES = 60, 1000
 
 
 def pytest_addoption(parser):
-    parser.addoption("--schedules", type=int, default=1000, help="how many fault schedules to run")
+    parser.addoption("--all", action="store_true", help="run the slow tests too")
+    parser.addoption("--schedules", type=int, help="how many fault schedules to run")
+
+
+def pytest_report_header(config):
+    if not config.getoption("--all"):
+        return "slow tests: left out, except in files that are named (--all runs them)"
+    return None
+
+
+def seeds(quick, total):
+    return [pytest.param(n, marks=[pytest.mark.slow] * (n >= quick)) for n in range(total)]
 
 
 def pytest_generate_tests(metafunc):
+    if marker := metafunc.definition.get_closest_marker("seeds"):
+        metafunc.parametrize("seed", seeds(*marker.args))
     if "schedule" in metafunc.fixturenames:
-        metafunc.parametrize("schedule", range(metafunc.config.getoption("--schedules")))
+        count = metafunc.config.getoption("--schedules")
+        chosen = seeds(QUICK_SCHEDULES, ALL_SCHEDULES) if count is None else range(count)
+        metafunc.parametrize("schedule", chosen)
+
+
+def is_slow(item):
+    return any(
+        not marker.kwargs
+        or any(item.callspec.params[name] in values for name, values in marker.kwargs.items())
+        for marker in item.iter_markers("slow")
+    )
+
+
+def pytest_collection_modifyitems(config, items):
+    if config.getoption("--all"):
+        return
+    here = config.invocation_params.dir
+    named = {(here / argument.partition("::")[0]).resolve() for argument in config.args}
+    kept, left_out = [], []
+    for item in items:
+        wanted = not is_slow(item) or item.path.resolve() in named
+        (kept if wanted else left_out).append(item)
+    config.hook.pytest_deselected(items=left_out)
+    items[:] = kept
+
+
+@pytest.hookimpl(wrapper=True)
+def pytest_runtest_makereport(item, call):
+    """A test that lacks something skips. CI must lack nothing but ../shared."""
+    report = yield
+    error = call.excinfo.value if call.excinfo else None
+    if isinstance(error, Missing):
+        path, line, _ = item.reportinfo()
+        report.outcome, report.longrepr = "skipped", (str(path), line + 1, str(error))
+    if not isinstance(error, NoSharedData) and not hasattr(report, "wasxfail"):
+        refuse_a_skip_in_ci(report)
+    return report
+
+
+@pytest.hookimpl(wrapper=True)
+def pytest_make_collect_report():
+    report = yield
+    refuse_a_skip_in_ci(report)
+    return report
+
+
+def refuse_a_skip_in_ci(report):
+    if report.skipped and os.environ.get("CI"):
+        report.outcome, report.longrepr = "failed", f"CI may not skip this: {report.longrepr[2]}"
 
 
 @contextlib.asynccontextmanager
 async def running(engine):
+    """On a free loopback port, and for one test."""
     if engine == "mosquitto":
         program("mosquitto")
     broker = await LocalBroker.start(engine)

@@ -14,7 +14,7 @@ from edgebp.errors import ProtocolError
 from edgebp.sources import frames
 from edgebp.sources.frames import Configuration, Splitter
 from harness.devices import Pmu
-from harness.needs import ROOT, need, program
+from harness.needs import program, shared
 from tests.sources.rig import ANGLE, BREAKER, FLOW
 
 COUNT = 50 * 1_800_000_000
@@ -72,9 +72,7 @@ def assert_agrees_with_tshark(path):
     [("C37.118_1PMU_TCP", 252), ("C37.118_1PMU_UDP", 356), ("c37_1100_fullclean", 422)],
 )
 def test_captures_of_real_pmus(name, count):
-    path = ROOT.parent / "shared" / "captures" / f"{name}.pcap"
-    need(path.exists(), "the captures, in shared/captures beside the checkout")
-    assert assert_agrees_with_tshark(path) == count
+    assert assert_agrees_with_tshark(shared(f"captures/{name}.pcap")) == count
 
 
 def test_the_simulator_in_every_format_and_our_commands(tmp_path):
