@@ -6,11 +6,11 @@ import os
 import signal
 import time
 from collections import defaultdict
-from dataclasses import asdict
 
 from edgebp.emulation.fed import FedReadings
 from edgebp.errors import EdgebpError
 from edgebp.formats.grids.load import load_grid
+from edgebp.measurement.models import MODELS
 from edgebp.measurement.prior import Prior
 from edgebp.monitor.view import FleetView
 from edgebp.protocol.plan import Plan, Rules
@@ -20,8 +20,8 @@ from edgebp.runtime.broker import free_port
 from edgebp.runtime.children import Child
 from edgebp.runtime.config import write_config
 from edgebp.transport import mqtt
-from harness import oracle
-from harness.commands import background, line_matching, until
+from harness import oracle, release
+from harness.commands import PATIENCE_S, background, line_matching, until
 from harness.needs import ROOT, program
 
 
@@ -57,10 +57,11 @@ class Listener:
 
 
 class RealFleet(contextlib.AsyncExitStack):
-    def __init__(self, folder, *addresses, areas=None, **rules):
+    def __init__(self, folder, *addresses, areas=None, model="dc", **rules):
         super().__init__()
         self.folder, self.areas, self.grid = folder, areas or {}, load_grid("ieee14")
-        self.plan = Plan(Prior(self.grid), self.areas, Rules(**rules))
+        self.plan = Plan(Prior(self.grid, model=MODELS[model]), self.areas, Rules(**rules))
+        self.settings = {"model": model, **rules}  # no defaults, as the release lacks later keys
         self.names = list(self.plan.area_named)
         self.listeners = [Listener(self.plan, address) for address in addresses]
         self.children, self.readings, self.fed = {}, [], FedReadings(self.plan)
@@ -82,12 +83,14 @@ class RealFleet(contextlib.AsyncExitStack):
         path = self.folder / f"{name}.toml"
         common = {"name": name, "grid": "ieee14", "broker": str(self.listeners[0].address)}
         common |= {"areas": self.areas, "ageing": {"lifetime_s": float("inf")}}
-        write_config(path, common | asdict(self.plan.rules) | settings)
+        write_config(path, common | self.settings | settings)
         return path
 
-    async def start(self, *names, **settings):
+    async def start(self, *names, released=False, **settings):
+        """`released` agents run the release's code, and the others today's."""
+        start = release.start if released else Child.start
         for name in names:
-            self.children[name] = await Child.start("agent", str(self.configure(name, **settings)))
+            self.children[name] = await start("agent", str(self.configure(name, **settings)))
         for name in names:
             await self.children[name].ready()
         for name in names:
@@ -97,6 +100,10 @@ class RealFleet(contextlib.AsyncExitStack):
         child = self.children.pop(name)
         child.kill()
         await child.wait()
+
+    async def stop(self, name):
+        """In good order, so that it saves its state."""
+        await self.children.pop(name).stop(grace_s=PATIENCE_S)
 
     def freeze(self, name, frozen=True):
         os.kill(self.children[name].pid, signal.SIGSTOP if frozen else signal.SIGCONT)

@@ -18,7 +18,7 @@ from edgebp.runtime.children import Child
 from edgebp.runtime.monitor_config import load_monitor_config
 from edgebp.transport import mqtt
 from edgebp.transport.brokers import read_brokers
-from harness import oracle
+from harness import oracle, release
 from harness.commands import until
 from harness.fleets import Listener, mosquitto_with
 
@@ -77,11 +77,11 @@ class ProvisionedFleet(contextlib.AsyncExitStack):
         self.broker.terminate()
         await self.log
 
-    async def start(self, *names):
+    async def start(self, *names, released=False):
         """These agents, or all. Returns once they are online."""
-        names = names or self.names
+        names, start = names or self.names, release.start if released else Child.start
         for name in names:
-            self.children[name] = await Child.start("agent", str(config_of(self.folder, name)))
+            self.children[name] = await start("agent", str(config_of(self.folder, name)))
         for name in names:
             await self.children[name].ready()
         for name in names:
