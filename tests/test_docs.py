@@ -15,7 +15,8 @@ from edgebp.runtime.broker import free_port
 from harness.commands import EDGEBP, PATIENCE_S, background, edgebp, line_matching, listening, until
 from harness.needs import ROOT, program
 
-PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+DOCS = ROOT / "docs"
+PAGES = [ROOT / "README.md", *sorted(DOCS.glob("*.md"))]
 # Pages whose commands run until they are stopped, or need devices, have tests of their own.
 FINISHING = re.compile(r"edgebp (estimate |plan |provision |emulate .*--(simulate|duration))")
 
@@ -41,6 +42,7 @@ def commands(page):
     return [shlex.split(line, comments=True) for line in lines if FINISHING.match(line)]
 
 
+@pytest.mark.slow(page=[DOCS / "scenarios.md", DOCS / "ac.md"])
 @pytest.mark.parametrize("page", [pytest.param(p, id=p.name) for p in PAGES if commands(p)])
 def test_commands_finish(page, clone):
     for command in commands(page):
@@ -48,6 +50,7 @@ def test_commands_finish(page, clone):
         assert done.stdout or done.stderr
 
 
+@pytest.mark.slow(page=[DOCS / "grids.md"])
 @pytest.mark.parametrize("page", examples("python"))
 async def test_python_runs(page, clone, any_broker):
     config = clone / "nodes/bus4.toml"
@@ -61,6 +64,7 @@ async def test_python_runs(page, clone, any_broker):
         assert b"{'bus': 4, 'angle_deg': -10.5" in done.stdout
 
 
+@pytest.mark.slow(page=[DOCS / "scenarios.md"])
 @pytest.mark.parametrize("page", examples("toml"))
 def test_scenarios_and_configurations_load(page, clone):
     for text in blocks(page, "toml"):
@@ -81,6 +85,7 @@ def test_csv_files_load(page, clone):
         assert "angle (deg)" in edgebp("estimate", "ieee14", *history, "example.csv").stdout
 
 
+@pytest.mark.slow
 async def test_getting_started_sends_a_reading():
     port = str(free_port())
     lines = "".join(blocks(ROOT / "docs/getting-started.md", "sh")).replace("\\\n", "")

@@ -30,6 +30,7 @@ from harness.needs import ROOT, need, program, reference_case
 PAPER_ANGLES = {3: -12.9536631292105, 8: -13.9070545899204, 14: -17.1882875702935}
 
 
+@pytest.mark.slow
 def test_the_papers_test_case_1_turns_each_bus_observable_and_ends_on_its_angles():
     done = edgebp("emulate", "--json")
     turned = re.findall(r"bus (\d+) is observable: (\S+) deg.*\(true (\S+)\)", done.stderr)
@@ -40,6 +41,7 @@ def test_the_papers_test_case_1_turns_each_bus_observable_and_ends_on_its_angles
         assert angles[bus] == pytest.approx(angle, rel=0, abs=1e-6)
 
 
+@pytest.mark.slow(name=["ieee14", "ieee14-stiff", "ieee118", "ieee118-stiff"])
 @pytest.mark.parametrize("engine", ["mosquitto", "embedded"])
 @pytest.mark.parametrize("name", ["ieee14", "ieee14-stiff", "awkward", "ieee118", "ieee118-stiff"])
 def test_reference_cases_agree(name, engine):
@@ -51,6 +53,7 @@ def test_reference_cases_agree(name, engine):
     assert_matches_case(edgebp_json("emulate", *arguments, EDGEBP_BROKER=engine), folder)
 
 
+@pytest.mark.slow
 def test_mosquitto_pub_at_one_end_changes_mosquitto_sub_at_the_other():
     publish, subscribe = program("mosquitto_pub"), program("mosquitto_sub")
     with background(*EDGEBP, "emulate", "--scenario", "none") as process:
@@ -80,6 +83,7 @@ def test_no_process_outlives_the_orchestrator(ending):
         assert "Traceback" not in process.stderr.read()
 
 
+@pytest.mark.slow
 async def test_each_bus_is_a_small_process_and_one_that_dies_is_reported():
     with emulation("--scenario", "none", "--json") as (process, address):
         async with listening(address) as (_, latest):
@@ -94,6 +98,7 @@ async def test_each_bus_is_a_small_process_and_one_that_dies_is_reported():
             assert all(map(alive, agents.values()))
 
 
+@pytest.mark.slow
 async def test_the_nodes_folder_runs_and_tap_decodes_its_traffic(any_broker, tmp_path):
     url = str(any_broker.address)
     path = {

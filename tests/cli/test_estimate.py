@@ -53,6 +53,7 @@ def test_the_csv_holds_what_the_json_holds(tmp_path):
     assert "overwritten" in edgebp("estimate", "ieee14", READINGS, "-o", READINGS, status=2).stderr
 
 
+@pytest.mark.slow(command=[("emulate", "--readings")])
 @pytest.mark.parametrize("command", [("estimate", "ieee14"), ("emulate", "--readings")])
 def test_a_file_with_an_open_breaker_and_a_bad_meter(tmp_path, command):
     grid = load_grid("ieee14")

@@ -18,6 +18,7 @@ def angles(path, bus):
     return [row for row in rows if (row["kind"], row["bus"]) == ("angle", str(bus))]
 
 
+@pytest.mark.slow(command=[("emulate", "--readings")])
 @pytest.mark.parametrize("command", [("estimate", "ieee14"), ("emulate", "--readings")])
 def test_loopy_converges_damped_and_exits_1_undamped(tmp_path, command):
     readings = scada(IEEE14, rng=random.Random(1))
@@ -28,6 +29,7 @@ def test_loopy_converges_damped_and_exits_1_undamped(tmp_path, command):
     assert not failed.stdout
 
 
+@pytest.mark.slow
 def test_a_timed_file_is_replayed_at_its_pace_and_ages_in_real_agents(tmp_path):
     readings, record = tmp_path / "timed.csv", tmp_path / "record.csv"
     readings.write_text(
@@ -76,6 +78,7 @@ def test_bad_options_are_refused_before_anything_starts(arguments, complaint):
     assert complaint in line
 
 
+@pytest.mark.slow
 def test_one_command_draws_the_paper(tmp_path):
     table = edgebp("paper", "--out", tmp_path / "figures").stdout
     assert [line.split()[0] for line in table.splitlines()[1:]] == ["20", "10", "0.1"]

@@ -107,6 +107,7 @@ def device(kit, tmp_path):
         yield Device(Path(root), kit, tmp_path / "a bundle")
 
 
+@pytest.mark.slow
 async def test_an_agent_is_installed_and_upgraded_and_keeps_its_readings(device, any_broker):
     root, broker = device.root, str(any_broker.address)
     device.configure(broker=broker)
@@ -135,6 +136,7 @@ async def test_an_agent_is_installed_and_upgraded_and_keeps_its_readings(device,
     assert device.slots() == ("b", ["a", "b"])
 
 
+@pytest.mark.slow
 def test_a_failed_upgrade_leaves_the_old_agent(device, tmp_path):
     log = device.pretend_to_run_systemd()
     assert "is running" in device.install()
@@ -161,6 +163,7 @@ def test_a_failed_upgrade_leaves_the_old_agent(device, tmp_path):
     assert "previous installation is running again" in complaint and restarts == 3
 
 
+@pytest.mark.slow
 def test_the_installer_refuses_bad_arguments_and_changes_nothing(device, tmp_path):
     assert "usage" in device.install("--force", status=2)
     assert "not a folder" in device.install(bundle=tmp_path / "absent", status=2)
@@ -172,6 +175,7 @@ def test_the_installer_refuses_bad_arguments_and_changes_nothing(device, tmp_pat
     assert not device.home.exists()
 
 
+@pytest.mark.slow
 def test_two_installers_do_not_run_at_once(device):
     device.home.mkdir(parents=True)
     with (device.home / "lock").open("w") as lock:

@@ -39,6 +39,7 @@ async def test_in_case_2_each_variance_meets_the_grid_unmetered():
     assert stds == pytest.approx([None, 20, 20, None, 10, 10, None, 0.1, 0.1, 0.1])
 
 
+@pytest.mark.slow
 async def test_in_case_3_the_agents_hold_the_exact_estimate_of_the_aged_readings():
     script = Scenario("paper-3").timeline(IEEE14)
     events = list(takewhile(lambda event: event.time_s <= 300, script.events))

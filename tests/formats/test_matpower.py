@@ -15,7 +15,7 @@ from edgebp.formats.grids.matpower import expressions, parse_case
 from edgebp.grid.build import Case, Table, build_grid
 from edgebp.grid.network import Branch, Bus
 from harness import needs
-from harness.matpower_cases import DATA
+from harness.matpower_cases import DATA, LARGE
 
 BEYOND_POWERIO = {"case141", "case533mt_hi", "case533mt_lo"}
 USED = {"bus": [0, 1, 2, 3, 4, 5, 7, 8], "gen": [0, 1, 2, 5, 7], "branch": [*range(5), 8, 9, 10]}
@@ -77,6 +77,7 @@ def assert_tables(text, expected):
 # MATPOWER's own cases
 
 
+@pytest.mark.slow(name=LARGE)
 @pytest.mark.parametrize("name", sorted({p.stem for p in DATA.glob("case*.m")} - BEYOND_POWERIO))
 def test_agrees_with_powerio(name):
     path = DATA / f"{name}.m"

@@ -80,6 +80,7 @@ def assert_same_power_flow(net):
     return grid
 
 
+@pytest.mark.slow(name=["case89pegase", "mv_oberrhein", "create_cigre_network_lv"])
 @pytest.mark.parametrize(
     "name",
     [
@@ -98,6 +99,7 @@ def test_bundled_networks(name):
     assert [bus.number for bus in grid.buses[: len(net.bus)]] == net.bus.index.tolist()
 
 
+@pytest.mark.slow(table=["trafo3w", "impedance", "xward", "dcline", "sgen", "gen", "shunt"])
 @pytest.mark.parametrize(
     ("table", "index"),
     [("switch", index) for index in range(5)]

@@ -17,7 +17,7 @@ from scipy.sparse.csgraph import connected_components
 from edgebp.formats.grids.load import load_grid
 from edgebp.inference.estimator import Estimator
 from edgebp.measurement.reading import Reading
-from harness.matpower_cases import DATA, independent_tables
+from harness.matpower_cases import DATA, LARGE, independent_tables
 
 MAX_BUSES = 3000
 
@@ -54,6 +54,7 @@ def test_the_cases_are_found():
     assert "case3012wp" not in CASES
 
 
+@pytest.mark.slow(name=LARGE)
 @pytest.mark.parametrize("name", CASES)
 def test_readings_give_back_the_power_flow(name):
     case = independent_tables(name)

@@ -19,6 +19,7 @@ def close(found, expected):
     np.testing.assert_allclose(found, expected, rtol=0, atol=1e-6)
 
 
+@pytest.mark.slow(name=["case300", "case1354pegase"])
 @pytest.mark.parametrize("name", CASES.split())
 def test_noise_free_readings_give_back_pypowers_power_flow_from_any_history(name, tmp_path):
     case = AcCase(name)
@@ -49,6 +50,7 @@ def test_the_history_is_pypowers_power_flow_of_the_file(name):
     np.testing.assert_allclose(found, case.history(), rtol=0, atol=1e-5)
 
 
+@pytest.mark.slow(name=["case118"])
 @pytest.mark.parametrize("name", ["case14", "case118"])
 def test_with_negligible_pseudo_measurements_it_is_pandapowers_estimate(name, tmp_path):
     case = AcCase(name)
@@ -58,6 +60,7 @@ def test_with_negligible_pseudo_measurements_it_is_pandapowers_estimate(name, tm
     close(found, Pandapower(case.grid, readings).estimate(readings))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("name", "sets"), [("case14", 200), ("case118", 8)])
 def test_sparse_noisy_sets_converge_and_none_is_silently_wrong(name, sets):
     """benchmarks/ac.py runs 200 on both."""

@@ -44,6 +44,7 @@ def test_normalized_residuals_and_chi_square_are_exact_at_any_variances(seed):
             assert each.normalized == pytest.approx(expected, rel=1e-6, abs=1e-6)
 
 
+@pytest.mark.slow(name=["ieee118"])
 @pytest.mark.parametrize("name", ["ieee14", "ieee118"])
 def test_a_20_sigma_error_in_each_meter_heads_the_list_and_is_rejected(name):
     grid = load_grid(name)

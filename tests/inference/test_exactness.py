@@ -24,7 +24,7 @@ def whole(grid, readings, **options):
     return area
 
 
-@pytest.mark.parametrize("seed", range(150))
+@pytest.mark.seeds(50, 150)
 def test_any_readings_on_any_grid_give_the_exact_estimate(seed):
     rng = random.Random(seed)
     grid = random_grid(rng, 24)

@@ -56,6 +56,7 @@ def test_on_random_grids_it_is_right_or_says_that_it_is_not():
     assert converged >= 10
 
 
+@pytest.mark.slow(agents=[14])
 @pytest.mark.parametrize("agents", [1, 3, 14])
 def test_across_agents_it_converges_shows_nothing_before_and_then_falls_quiet(agents):
     fleet = WatchedFleet(IEEE14, agents, rules=Rules(method="loopy"))

@@ -8,7 +8,7 @@ from harness import oracle
 from harness.cases import random_breaker, random_grid, random_readings
 
 
-@pytest.mark.parametrize("seed", range(30))
+@pytest.mark.seeds(10, 30)
 def test_scans_mixed_with_single_readings_and_breakers_stay_exact(seed):
     rng = random.Random(seed)
     grid = load_grid("ieee57") if seed < 4 else random_grid(rng)

@@ -184,6 +184,7 @@ def test_markup_stays_text_and_ac_values_are_shown(page):
         expect(page.locator("#convergence")).to_contain_text("not converged")
 
 
+@pytest.mark.slow
 def test_a_real_ac_fleet_shows_which_voltages_are_observable(page):
     with watched_emulation("--model", "ac", "--scenario", "none") as (_, address, url):
         page.goto(url)
@@ -202,6 +203,7 @@ def test_a_real_ac_fleet_shows_which_voltages_are_observable(page):
                 line_matching(shown, r"1\.02000")
 
 
+@pytest.mark.slow
 def test_values_look_old_when_the_server_or_the_broker_is_lost(page):
     with contextlib.ExitStack() as running:
         address = running.enter_context(broker())

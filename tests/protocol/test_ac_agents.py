@@ -30,7 +30,7 @@ def converged(fleet, within_s=15):
     raise AssertionError("it never converged")
 
 
-@pytest.mark.parametrize("seed", range(16))
+@pytest.mark.seeds(2, 16)
 def test_agents_converge_with_no_barrier_whatever_the_delays(seed):
     rng = random.Random(seed)
     readings = CASE.readings(rng.uniform(0.3, 1), rng)
@@ -86,6 +86,7 @@ def test_no_estimate_claims_to_have_converged_before_it_has():
     assert max(errors[True]) < 1e-6 < max(errors[False])
 
 
+@pytest.mark.slow
 def test_fourteen_processes_give_the_one_process_result(tmp_path):
     path = write_readings(tmp_path, CASE.readings(0.7, random.Random(0)))
     alone = edgebp_json("estimate", CASE.path, path, "--model", "ac")

@@ -34,7 +34,7 @@ def send(fleet, agent, document):
     fleet.publish(Publication(f"edgebp/ieee14/reading/{agent}", json.dumps(document).encode()))
 
 
-@pytest.mark.parametrize("seed", range(100))
+@pytest.mark.seeds(15, 100)
 def test_agents_reach_the_exact_estimate_in_any_order_of_delivery(seed):
     rng = random.Random(seed)
     grid = random_grid(rng)

@@ -21,6 +21,7 @@ def rejected(result):
     return [entry["row"] for entry in result["readings"] if entry["rejected"]]
 
 
+@pytest.mark.slow(name=["ieee118"])
 @pytest.mark.parametrize("mode", ["flag", "reject"])
 @pytest.mark.parametrize(("name", "agents"), [("ieee14", 14), ("ieee118", 4)])
 def test_a_20_sigma_error_in_each_meter_heads_the_list_and_is_rejected(name, agents, mode):
@@ -79,7 +80,7 @@ def test_a_bad_meter_is_rejected_and_taken_back_though_readings_never_pause():
         assert rejected(result) == expected
 
 
-@pytest.mark.parametrize("seed", range(40))
+@pytest.mark.seeds(8, 40)
 def test_breakers_switch_a_running_fleet(seed):
     rng = random.Random(seed)
     while not (grid := random_grid(rng, 12)).branches:

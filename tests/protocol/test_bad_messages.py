@@ -94,7 +94,7 @@ def test_any_bytes_give_valid_readings_or_are_refused():
     assert outcomes == {"taken", ProtocolError, InputError}
 
 
-@pytest.mark.parametrize("seed", range(4))
+@pytest.mark.seeds(1, 4)
 def test_no_payload_stops_an_agent(seed):
     """A corrupt payload that is still valid is believed. TLS and the ACL are what prevent that."""
     rng, (fleet, traffic) = random.Random(seed), recorded()

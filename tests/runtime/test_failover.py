@@ -20,6 +20,7 @@ READINGS = [*scada(load_grid("ieee14"), rng=random.Random(0)), Reading("breaker"
 AREAS = {"west": [1, 2, 5], "east": [3, 4, 7, 8], "north": [6, 11, 12, 13], "far": [9, 10, 14]}
 
 
+@pytest.mark.slow
 async def test_each_agent_is_killed_in_turn_then_some_freeze_then_the_broker_restarts(
     mosquitto, tmp_path
 ):
@@ -47,6 +48,7 @@ async def test_each_agent_is_killed_in_turn_then_some_freeze_then_the_broker_res
         await fleet.settles(without=["bus7"])
 
 
+@pytest.mark.slow
 async def test_two_sides_of_a_cut_bridge_each_estimate_and_then_merge(mosquitto, tmp_path):
     async with (
         bridged(tmp_path, mosquitto.address) as (edge, process, cable),
@@ -104,6 +106,7 @@ async def test_a_namesake_and_another_grid_file_are_each_reported_by_name(any_br
         await fleet.settles(without=["far"])
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("channel", ["reading/east", "bp/west/east"])
 async def test_a_flood_grows_no_memory_and_makes_nobody_look_dead(channel, mosquitto, tmp_path):
     one = {"kind": "injection", "bus": 3, "value": -94.0, "std": 1, "meter": "flood"}
@@ -123,6 +126,7 @@ async def test_a_flood_grows_no_memory_and_makes_nobody_look_dead(channel, mosqu
         await until(lambda: len(listener.estimates()) == len(AREAS))
 
 
+@pytest.mark.slow
 def test_the_faults_scenario_heals():
     done = edgebp("emulate", "--scenario", "faults", "--simulate")
     healed = re.findall(
