@@ -41,7 +41,7 @@ def test_the_papers_test_case_1_turns_each_bus_observable_and_ends_on_its_angles
         assert angles[bus] == pytest.approx(angle, rel=0, abs=1e-6)
 
 
-@pytest.mark.slow(name=["ieee14", "ieee14-stiff", "ieee118", "ieee118-stiff"])
+@pytest.mark.slow(name=["ieee14", "ieee14-stiff", "ieee118", "ieee118-stiff"], engine=["mosquitto"])
 @pytest.mark.parametrize("engine", ["mosquitto", "embedded"])
 @pytest.mark.parametrize("name", ["ieee14", "ieee14-stiff", "awkward", "ieee118", "ieee118-stiff"])
 def test_reference_cases_agree(name, engine):
@@ -129,6 +129,7 @@ def test_an_unreachable_broker_gives_one_line(command):
     assert f"cannot connect to the broker at {url}" in line
 
 
+@pytest.mark.slow
 def test_a_terminal_gets_a_live_table():
     pty = pytest.importorskip("pty")
     screen, terminal = pty.openpty()
@@ -145,6 +146,7 @@ def test_a_terminal_gets_a_live_table():
     assert b"2 of 14 buses observable" in shown
 
 
+@pytest.mark.slow
 def test_more_agents_than_fit_in_memory_are_refused():
     need(Path("/proc/meminfo").exists(), "Linux")
     refused = edgebp("emulate", source("pegase13659"), "--agents", 13659, status=2)

@@ -58,6 +58,7 @@ def test_record_and_plot_in_simulated_time(tmp_path):
     assert imread(plot).std() > 0.05
 
 
+@pytest.mark.slow
 def test_live_tracks_any_grid():
     result = edgebp_json("emulate", "ieee57", "--simulate", "--agents", 3, "--duration", 10)
     assert all(bus["observable"] for bus in result["buses"])

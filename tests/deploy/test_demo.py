@@ -2,10 +2,13 @@ import re
 import subprocess
 import sys
 
+import pytest
+
 from harness.devices import library
 from harness.needs import ROOT, program
 
 
+@pytest.mark.slow
 def test_provisioned_bundles_reach_the_true_angles_from_three_protocols():
     program("mosquitto")
     library("c104")

@@ -133,6 +133,7 @@ def test_an_idle_static_generator_is_not_a_zero_injection():
     assert (bus.has_generator, bus.regulated) == (True, False)
 
 
+@pytest.mark.slow
 def test_estimates_from_380_kv_down_to_400_v():
     net = networks.example_multivoltage()
     grid = from_pandapower(net)

@@ -89,6 +89,7 @@ def test_95_percent_intervals_hold_the_truth_95_times_in_100():
     assert np.mean(held, axis=0)[1:] == pytest.approx(0.95, abs=0.02)
 
 
+@pytest.mark.slow
 def test_a_long_feeder_needs_no_deep_recursion():
     buses = tuple(Bus(number, reference=number == 0) for number in range(1500))
     grid = Grid("feeder", 100, buses, tuple(Branch(n, n + 1, 0.01) for n in range(1499)))

@@ -115,6 +115,7 @@ def test_readings_change_values_get_flagged_and_open_a_breaker(page):
         expect(page.locator("#values")).to_contain_text("Open at bus 5")
 
 
+@pytest.mark.slow
 def test_a_killed_agent_shows_as_silent_and_recovers(page, tmp_path):
     (tmp_path / "meters.toml").write_text(METERS)
     with contextlib.ExitStack() as running:
@@ -233,6 +234,7 @@ def test_values_look_old_when_the_server_or_the_broker_is_lost(page):
                 expect(bus).to_have_class("bus live")
 
 
+@pytest.mark.slow
 def test_a_large_grid_zooms_and_pans_on_a_phone(page):
     page.set_viewport_size({"width": 360, "height": 740})
     with broker() as address, watch("--broker", address, "--grid", "ieee118") as (_, url):

@@ -16,6 +16,7 @@ from harness.provisioned import ProvisionedFleet, config_of, provision
 from tests.monitor.watched import DIRECT, all_live, get, state_when, watch
 
 
+@pytest.mark.slow
 def test_it_needs_only_the_broker_even_for_a_grid_that_is_not_built_in(tmp_path):
     grid = tmp_path / "my grid.m"
     grid.write_bytes((ROOT / "edgebp/formats/grids/builtin/ieee14.m").read_bytes())

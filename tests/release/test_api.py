@@ -81,7 +81,7 @@ def test_a_program_gets_the_same_answers(monkeypatch):
     assert_keeps(*outputs("program.py"))
 
 
-@pytest.mark.slow(page=["grids.md"])
+@pytest.mark.slow(page=["api.md", "grids.md"])
 @pytest.mark.parametrize("page", ["api.md", "grids.md", "readings.md"])
 def test_the_python_in_its_docs_runs(page, any_broker, tmp_path, monkeypatch):
     text = (release.home() / "docs" / page).read_text(encoding="utf-8")

@@ -64,6 +64,7 @@ async def test_another_agents_certificate_may_not_publish(tmp_path):
     assert "nothing comes back on edgebp/ieee14/bp/bus4/bus4" in found[Verdict.FAIL]
 
 
+@pytest.mark.slow
 async def test_a_running_agent_is_pushed_off_once_and_that_is_said(fleet):
     async with ProvisionedFleet(fleet) as running:
         await running.start("bus4")

@@ -70,6 +70,7 @@ async def test_two_sides_of_a_cut_bridge_each_estimate_and_then_merge(mosquitto,
         await fleet.settles()
 
 
+@pytest.mark.slow
 async def test_agents_start_before_the_broker_and_leave_one_that_goes_quiet(mosquitto, tmp_path):
     await mosquitto.kill()
     async with (
