@@ -47,10 +47,11 @@ class Listener:
             await asyncio.sleep(0.02)
 
     def online(self):
-        return self.view.online(time.monotonic())
+        """The statuses, as JSON."""
+        return {name: each.to_json() for name, each in self.view.online(time.monotonic()).items()}
 
     def estimates(self):
-        return self.view.estimates(time.monotonic())
+        return {name: e.to_json() for name, e in self.view.estimates(time.monotonic()).items()}
 
     def result(self):
         return self.view.result(time.monotonic())
@@ -133,9 +134,9 @@ class RealFleet(contextlib.AsyncExitStack):
     def settled(self, without=(), side=0):
         absent = [self.plan.area_named[name] for name in without]
         digest = self.fed.digest(self.plan.buses, absent, time.monotonic())
-        estimates = self.listeners[side].estimates()
-        found = [estimates.get(name, {}) for name in self.names if name not in without]
-        return all(e.get("digest") == digest and set(e["missing"]) == set(without) for e in found)
+        estimates = self.listeners[side].view.estimates(time.monotonic())
+        found = [estimates.get(name) for name in self.names if name not in without]
+        return all(e and e.digest == digest and set(e.missing) == set(without) for e in found)
 
     async def settles(self, without=(), side=0):
         """Returns how many seconds it took to reach the exact estimate of the others' readings."""
