@@ -1,0 +1,73 @@
+"""Each limit in docs/bad-data.md, from just under it and just over it.
+
+Meters of one angle make the sums easy: the prediction for each is the mean of the others.
+"""
+
+import math
+
+import pytest
+
+from edgebp import Branch, Bus, Estimator, Grid, Reading
+
+PAIR = Grid("pair", 100.0, (Bus(1, reference=True), Bus(2)), (Branch(1, 2, 0.1),))
+SPREAD = math.sqrt(1 + 1 / 2)  # of one meter against the mean of two others
+
+
+def audit_of(estimator, *values):
+    for row, value in enumerate(values, 1):
+        estimator.feed(Reading("angle", 2, value, 1.0, meter=str(row), row=row))
+    return estimator.audit()
+
+
+def rejected(audit):
+    return [each.reading.row for each in audit.residuals if each.rejected]
+
+
+@pytest.mark.parametrize("mode", ["flag", "reject"])
+@pytest.mark.parametrize("share", [0.999, 1.001])
+@pytest.mark.parametrize(
+    ("options", "threshold"), [({}, 4), ({"threshold": 2.5}, 2.5), ({"threshold": 9}, 9)]
+)
+def test_a_reading_is_bad_just_over_the_threshold_which_is_4_by_default(
+    options, threshold, share, mode
+):
+    estimator, value = Estimator(PAIR, bad_data=mode, **options), share * threshold * SPREAD
+    audit, bad = audit_of(estimator, 0, 0, value), [3] if share > 1 else []
+    assert audit.residuals[2].normalized == pytest.approx(share * threshold)
+    assert [each.reading.row for each in audit.bad_data] == bad
+    assert rejected(audit) == (bad if mode == "reject" else [])
+    assert estimator.estimate().angles_deg[1] == pytest.approx(0 if rejected(audit) else value / 3)
+
+
+def test_nothing_is_rejected_by_default():
+    assert rejected(audit_of(Estimator(PAIR), 0, 0, 50)) == []
+
+
+@pytest.mark.parametrize(("lead", "expected"), [(0.5e-6, []), (2e-6, [1, 2])])
+def test_residuals_tie_to_one_part_in_a_million(lead, expected):
+    # The mean follows a fifth of the way, which leaves the residuals 3/5 of the excess apart.
+    audit = audit_of(Estimator(PAIR, bad_data="reject"), 10 * (1 + lead / 0.6), -10, 0, 0, 0)
+    assert [each.reading.row for each in audit.bad_data] == [1, 2]
+    assert rejected(audit) == expected
+
+
+@pytest.mark.parametrize(("chi_square", "passed"), [(6.63, True), (6.64, False)])
+def test_the_chi_square_test_fails_under_one_percent(chi_square, passed):
+    """The tables give 6.635 for one degree of freedom."""
+    found = audit_of(Estimator(PAIR), 0, math.sqrt(2 * chi_square)).to_json()["chi_square"]
+    assert found["value"] == pytest.approx(chi_square)
+    assert (found["degrees_of_freedom"], found["passed"]) == (1, passed)
+
+
+@pytest.mark.parametrize(("std", "testable"), [(2e-11, True), (0.5e-11, False)])
+def test_a_reading_1e11_times_more_accurate_than_its_prediction_is_untestable(std, testable):
+    estimator = Estimator(PAIR)
+    estimator.feed(Reading("angle", 2, 3.0, std, meter="fine", row=2))
+    found = audit_of(estimator, 0).residuals[1].normalized
+    assert found == (pytest.approx(3.0) if testable else None)
+
+
+def test_an_estimator_judges_every_reading_afresh():
+    estimator = Estimator(PAIR, bad_data="reject")
+    assert rejected(audit_of(estimator, 0, 0, 20)) == [3]
+    assert rejected(audit_of(estimator, 0, -20, 20)) == []  # a tie
