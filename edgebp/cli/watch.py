@@ -46,7 +46,7 @@ def run(args: argparse.Namespace) -> int:
     if not 0 <= (args.port or 0) < 2**16:
         raise InputError("--port must be from 0 to 65535")
     if args.config:
-        config = load_monitor_config(args.config, args.broker)
+        config = load_monitor_config(args.config, args.broker, needs_grid=True)
         brokers, fleet = config.brokers, FleetView(config.plan)
     else:
         brokers = (Address.parse(args.broker or DEFAULT_BROKER),)

@@ -119,17 +119,27 @@ def divide(grid: Grid, agents: int) -> dict[str, list[int]]:
 
 
 def _all_areas(grid: Grid, given: Mapping[str, Sequence[int]]) -> dict[str, tuple[int, ...]]:
+    """Raises InputError, with a line for each fault."""
     owner: dict[int, str] = {}
+    faults: list[str] = []
     for name, buses in given.items():
         if not _NAME.fullmatch(name):
-            raise InputError(f"{name!r} cannot name an agent: use letters, digits, '_', '.', '-'")
+            faults.append(f"{name!r} cannot name an agent: use letters, digits, '_', '.', '-'")
+        shown = name if name.isprintable() else repr(name)  # a fault must stay one line
         if not buses:
-            raise InputError(f"{name} has no buses")
-        for bus in buses:
-            if owner.setdefault(grid.bus(bus).number, name) != name:
-                raise InputError(f"bus {bus} is in both {owner[bus]} and {name}")
+            faults.append(f"{shown} has no buses")
+        for bus in dict.fromkeys(buses):
+            try:
+                grid.bus(bus)
+            except InputError as error:
+                faults.append(str(error))
+                continue
+            if owner.setdefault(bus, shown) != shown:
+                faults.append(f"bus {bus} is in both {owner[bus]} and {shown}")
     areas = {name: tuple(sorted(set(buses))) for name, buses in given.items()}
-    for bus in grid.position.keys() - owner.keys():
-        if areas.setdefault(f"bus{bus}", (bus,)) != (bus,):
-            raise InputError(f"the name bus{bus} belongs to the agent of bus {bus}")
+    for bus in sorted(grid.position.keys() - owner.keys()):
+        if areas.setdefault(f"bus{bus}", (bus,)) not in ((bus,), ()):
+            faults.append(f"the name bus{bus} belongs to the agent of bus {bus}")
+    if faults:
+        raise InputError("\n".join(dict.fromkeys(faults)))
     return areas

@@ -27,8 +27,11 @@ class MonitorConfig:
         return plan
 
 
-def load_monitor_config(path: str | os.PathLike[str], broker: str | None = None) -> MonitorConfig:
-    """`broker` is an address in place of the file's."""
+def load_monitor_config(
+    path: str | os.PathLike[str], broker: str | None = None, *, needs_grid: bool = False
+) -> MonitorConfig:
+    """`broker` is an address in place of the file's. A caller that will ask for the plan says
+    `needs_grid`, so that a missing grid is reported beside the file's other faults."""
     settings = SettingsFile(Path(path), config.KEYS, version=config.VERSION)
     with settings as file:
         # With an agent's credentials, a monitor would push that agent off.
@@ -36,6 +39,7 @@ def load_monitor_config(path: str | os.PathLike[str], broker: str | None = None)
             if key in file:
                 file.refuse(key, "only an agent's file has this: give a monitor.toml")
         brokers = read_brokers(file, broker)
-        if file.faulty_file and "grid" in file:  # There will be no first use to report these.
+        # A faulty file has no first use to report these.
+        if file.faulty_file and (needs_grid or "grid" in file):
             config.read_plan(file)
     return MonitorConfig(settings, brokers)

@@ -1,5 +1,6 @@
 """Each sort of TOML file reports all its independent faults at once, and nothing else."""
 
+import argparse
 import copy
 import random
 from functools import reduce
@@ -7,9 +8,12 @@ from functools import reduce
 import pytest
 import tomli_w
 
+from edgebp.cli import watch
 from edgebp.emulation.scenario import Scenario
 from edgebp.errors import InputError
 from edgebp.formats.grids.load import load_grid
+from edgebp.measurement.prior import Prior
+from edgebp.protocol.plan import Plan
 from edgebp.provision.assignment import read_assignment
 from edgebp.runtime.config import load_config
 from edgebp.runtime.monitor_config import load_monitor_config
@@ -141,7 +145,7 @@ def load_scenario(path):
 
 LOADERS = {
     "agent": load_config,
-    "monitor": lambda path: load_monitor_config(path).plan,
+    "monitor": lambda path: load_monitor_config(path, needs_grid=True).plan,
     "scenario": load_scenario,
     "assignment": lambda path: read_assignment(path, IEEE14),
 }
@@ -223,3 +227,38 @@ def test_one_mistake_that_shows_in_several_keys_gives_one_line(reported):
     assert len(reported("monitor", [("name", "bus4"), ("state", False)])) == 1
     assert len(reported("agent", [("sources/0/meters/0/bus", 9)])) == 1
     assert len(reported("agent", [("sources/0/meters/0/table", "coil")])) == 1
+
+
+def test_a_plan_reports_every_fault_of_its_areas():
+    areas = {"a/b": [1, 2], "c\nd": [2, 2, 99], "e": [1, 99], "bus9": [], "bus5": [6], "bus7": [8]}
+    with pytest.raises(InputError) as caught:
+        Plan(Prior(IEEE14), areas)
+    assert [line.partition(":")[0] for line in str(caught.value).splitlines()] == [
+        "'a/b' cannot name an agent",
+        "'c\\nd' cannot name an agent",
+        "bus 2 is in both a/b and 'c\\nd'",
+        "ieee14 has no bus 99",
+        "bus 1 is in both a/b and e",
+        "bus9 has no buses",
+        "the name bus5 belongs to the agent of bus 5",
+        "the name bus7 belongs to the agent of bus 7",
+    ]
+
+
+@pytest.mark.parametrize("sort", ["agent", "monitor"])
+def test_each_bad_name_of_an_area_is_reported(reported, sort):
+    names = {"a b": [7], "-c": [8], "bus5": [9], "bus10": [11]}
+    lines = reported(sort, [("areas", names | {"north": [6, 12], "south": [6, 12, 2]})])
+    assert len(lines) == 6, lines
+
+
+def test_a_monitors_missing_grid_is_reported_with_the_rest_but_only_if_it_is_needed(tmp_path):
+    path, parser = tmp_path / "monitor.toml", argparse.ArgumentParser()
+    path.write_text("broker = 1883\n")
+    watch.configure(parser)
+    with pytest.raises(InputError) as caught:
+        watch.run(parser.parse_args(["--config", str(path)]))
+    assert str(caught.value).splitlines()[1:] == [f"{path}: grid: missing"]
+    with pytest.raises(InputError) as caught:
+        load_monitor_config(path)
+    assert len(str(caught.value).splitlines()) == 1
