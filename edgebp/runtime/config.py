@@ -8,7 +8,6 @@ from dataclasses import dataclass, field, fields, replace
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, NamedTuple
 
-from edgebp.errors import InputError
 from edgebp.formats.grids.load import load_grid
 from edgebp.formats.history import read_history
 from edgebp.formats.settings import Section, SettingsFile
@@ -148,20 +147,10 @@ def plan_areas(
     areas: Mapping[str, Sequence[int]],
     rules: Rules | None = None,
 ) -> Plan | None:
-    """None if the areas are faulty. `Plan` alone would stop at the first fault in them."""
-    owner: dict[int, str] = {}
-    for name, buses in areas.items():
-        with file.blaming(key):
-            if not buses:
-                raise InputError(f"{name} has no buses")
-        for bus in buses:
-            with file.blaming(key):
-                if owner.setdefault(prior.grid.bus(bus).number, name) != name:
-                    raise InputError(f"bus {bus} is in both {owner[bus]} and {name}")
-    whole = {n: buses for n, buses in areas.items() if {owner.get(bus) for bus in buses} == {n}}
+    """None if the areas are faulty."""
     plan = None
     with file.blaming(key):
-        plan = Plan(prior, whole, rules)
+        plan = Plan(prior, areas, rules)
     return plan if file.sound(key) else None
 
 

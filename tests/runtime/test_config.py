@@ -49,7 +49,7 @@ def test_a_fault_is_named_by_file_key_and_cause(tmp_path, text, complaint):
         config(tmp_path, text)
 
 
-def test_an_agent_imports_no_library_but_its_three():
+def test_an_agent_imports_no_library_but_its_four():
     code = (
         "import sys; before = set(sys.modules); import edgebp.cli.agent;"
         "print(*{name.split('.')[0] for name in set(sys.modules) - before})"
@@ -57,4 +57,5 @@ def test_an_agent_imports_no_library_but_its_three():
     loaded = subprocess.check_output([sys.executable, "-c", code], text=True).split()
     loaded = set(loaded) - sys.stdlib_module_names
     libraries = {name for name in loaded if not name.startswith(("_", "cython"))}
-    assert libraries == {"edgebp", "numpy", "msgpack", "aiomqtt", "paho"}
+    libraries.discard("typing_extensions")  # msgspec takes it up where it is installed
+    assert libraries == {"edgebp", "numpy", "msgpack", "msgspec", "aiomqtt", "paho"}
