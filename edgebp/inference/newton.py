@@ -17,6 +17,7 @@ import numpy as np
 
 from edgebp.arrays import Floats
 from edgebp.inference.area import Area, Cluster
+from edgebp.inference.tightening import CAPS, Tightening
 from edgebp.measurement.equations import AcEquations
 
 # A step is the largest change in a voltage (p.u.) or in the angle across a branch (radians).
@@ -26,6 +27,7 @@ LONGEST_STEP = 0.3
 ASTRAY = 2.0  # from the historical values
 MOST_STEPS, MOST_FAR_STEPS = 200, 60
 LOWEST_VOLTAGE_PU = 0.01  # a dead bus is linearised here, since at 0 its angle means nothing
+BELOW_ZERO_PU = -0.1  # more than noise explains at a dead bus
 SHARES = 0.05, 1.0  # the least and the most of a step that is taken
 UPSET = 10.0
 NOT_CONVERGED = "the AC estimate has not converged: look for gross errors"
@@ -44,11 +46,18 @@ class Newton:
         self._last: dict[Cluster, _Stride] = {}
         self._steps = 0  # since it converged, or the readings changed
         self._far_steps = 0  # since it was near, whatever the readings have done
+        self._news = False  # whether the next step is the first with these readings
+        self._patience = 0  # steps before it may start from history again, unless it converges
+        self._tightening = Tightening(area)
+        self._may_release = False  # not under the readings that called for tightening
+        self._alone = len(area.buses) == len(area.prior.grid.buses)
+        self._grace = 0  # steps in which it may be astray only since others have yet to tighten
         self.failed = False
 
     def begin(self) -> None:
         """The readings have changed."""
         self._steps, self.failed = 0, False
+        self._news = self._may_release = True
         self._last.clear()
 
     def pending(self) -> float:
@@ -57,16 +66,32 @@ class Newton:
 
     def advance(self) -> bool:
         """Returns whether it has linearised anew. If not, it has converged or failed."""
-        moves = [] if self.failed else self._moves()
+        if self.failed:
+            return False
+        moves = self._moves()
         pending = max((_length(step) for _, _, step in moves), default=0.0)
+        news, self._news = self._news, False
+        if self._may_release and pending <= NEAR and self._tightening.outgrown:
+            self._tightening.release()
+            return True
         if pending <= TOLERANCE:
-            self._steps = self._far_steps = 0
+            if any(believed[1::2].min() < BELOW_ZERO_PU for _, believed in self._area.beliefs()):
+                self._give_up()  # it rests against the lowest voltage, and not at a minimum
+                return True
+            self._steps = self._far_steps = self._patience = 0
             self._last.clear()
+            self._tightening.tell()
             return False
         self._steps += 1
+        self._grace = max(self._grace - 1, 0)
         self._far_steps = self._far_steps + 1 if pending > NEAR else 0
-        if self._far_steps == 1 and pending > LONGEST_STEP and self._return_to_history():
-            return True  # after such a jump, the last estimate may be the worse place to start
+        # After a jump in the readings, the last estimate may be the worse place to start. But a
+        # long step that the search itself has led to would come again, even as readings change.
+        jumped = news and self._far_steps == 1 and pending > LONGEST_STEP and not self._patience
+        self._patience = max(self._patience - 1, 0)
+        if jumped and self._return_to_history():
+            self._patience = MOST_FAR_STEPS
+            return True
         astray = False
         for each, move, step in moves:
             share = self._share(each, step)
@@ -75,19 +100,33 @@ class Newton:
                 self._last[each] = _Stride(step, share)
                 self._area.linearise(each, each.linear.point + share * move)
                 astray |= _length(_step(each, each.linear.point - each.linear.start)) > ASTRAY
-        if astray or self._steps > self._most_steps or self._far_steps > MOST_FAR_STEPS:
-            self.failed, self._far_steps = True, 0
-            self._return_to_history()
+        most_steps = MOST_STEPS if self._tightening.next_cap else self._most_steps
+        if astray or self._steps > most_steps or self._far_steps > MOST_FAR_STEPS:
+            self._give_up()
         return True
 
     def converge(self) -> None:
         """For an area with no links."""
+        self._tightening.release()
+        self._patience = 0
         self.begin()
         while self.advance():
             pass
 
+    def _give_up(self) -> None:
+        """For good, unless there are firmer pseudo-measurements to try."""
+        self._return_to_history()
+        self._steps = self._far_steps = 0
+        self._may_release = False
+        if self._tightening.tighten():
+            self._grace = 0 if self._alone else len(CAPS) * MOST_FAR_STEPS
+        else:
+            self.failed = not self._grace
+
     def _return_to_history(self) -> bool:
-        away = [each for each in self._area.clusters if each.linear.point is not each.linear.start]
+        away = [
+            e for e in self._area.clusters if not np.array_equal(e.linear.point, e.linear.start)
+        ]
         for each in away:
             self._area.linearise(each, each.linear.start)
         self._last.clear()

@@ -2,7 +2,9 @@
 
 from __future__ import annotations
 
+import copy
 import logging
+import math
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, field
 from functools import cached_property
@@ -32,6 +34,7 @@ class Prior:
     history: Mapping[Quantity, Pseudo] = field(default_factory=dict)
     zero_injection: bool = False
     model: Model = DC
+    cap: float = math.inf  # in AC, the most that a pseudo-measurement's std is of its default
 
     @cached_property
     def power_flow(self) -> OperatingPoint:
@@ -48,9 +51,28 @@ class Prior:
 
     def pseudo(self, quantity: Quantity) -> Pseudo:
         pseudo = self._given(quantity) or Pseudo(self.power_flow[quantity])
-        if self.model.linear or pseudo.variance < PSEUDO_VARIANCE:
+        if self.model.linear:
             return pseudo
-        return Pseudo(pseudo.value, (KINDS[quantity.kind].pseudo_std or self.grid.base_mva) ** 2)
+        default = self.default_std(quantity.kind) ** 2
+        if pseudo.variance < PSEUDO_VARIANCE:
+            return Pseudo(pseudo.value, min(pseudo.variance, self.cap**2 * default))
+        return Pseudo(pseudo.value, default)
+
+    def default_std(self, kind: str) -> float:
+        """Of a pseudo-measurement in AC."""
+        return KINDS[kind].pseudo_std or self.grid.base_mva
+
+    @cached_property
+    def loosest(self) -> float:
+        """The most that a std in the history is of its default."""
+        given = (item for item in self.history.items() if item[1].variance < PSEUDO_VARIANCE)
+        return max((p.variance**0.5 / self.default_std(q.kind) for q, p in given), default=1.0)
+
+    def capped(self, cap: float) -> Prior:
+        """A copy that keeps the cached power flow, which `replace` would solve again."""
+        capped = copy.copy(self)
+        object.__setattr__(capped, "cap", cap)
+        return capped
 
     def _given(self, quantity: Quantity) -> Pseudo | None:
         """A flow that is given at the far end differs by the power flow's loss."""
