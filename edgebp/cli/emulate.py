@@ -3,6 +3,7 @@
 import argparse
 import asyncio
 import contextlib
+import functools
 import json
 import logging
 import math
@@ -124,11 +125,16 @@ def _timeline(args: argparse.Namespace) -> tuple[str, Grid, Timeline]:
     default = "paper-1" if plain else "live"
     chosen = scenario.Scenario(args.scenario or default)
     grid = load_grid(source := args.grid or chosen.grid or "ieee14")
-    return source, grid, chosen.timeline(grid, args.seed, MODELS[args.model])
+    names = functools.cache(lambda: Plan(Prior(grid), divide(grid, _agents(args, grid))).area_named)
+    return source, grid, chosen.timeline(grid, args.seed, MODELS[args.model], names)
+
+
+def _agents(args: argparse.Namespace, grid: Grid) -> int:
+    return sizing.default_agents(grid) if args.agents is None else int(args.agents)
 
 
 def _plan(args: argparse.Namespace, grid: Grid, timeline: Timeline) -> Plan:
-    agents = sizing.default_agents(grid) if args.agents is None else args.agents
+    agents = _agents(args, grid)
     areas = divide(grid, agents)
     rules = Rules(
         bad_data=args.bad_data, threshold=args.threshold, method=args.method, damping=args.damping
@@ -139,8 +145,6 @@ def _plan(args: argparse.Namespace, grid: Grid, timeline: Timeline) -> Plan:
     plan = Plan(
         Prior(grid, timeline.history, args.zero_injection, MODELS[args.model]), areas, rules
     )
-    for target in sorted(timeline.targets - {BROKER, *plan.area_named}):
-        raise InputError(f"{args.scenario}: faults: this fleet has no agent {target!r}")
     if args.broker and BROKER in timeline.targets:
         raise InputError(f"{args.scenario}: faults: it kills the broker, so leave out --broker")
     return plan

@@ -34,8 +34,8 @@ class FedReadings:
             fed[quantity, reading.meter] = reading, now - reading.age_s, share
 
     def readings(self, area: int, now: float) -> list[Reading]:
-        """Those that the area's agent should hold now, each with its age."""
-        fed = self._unexpired(area, now)
+        """Those that the area's agent should hold now, each with its age, breakers first."""
+        fed = sorted(self._unexpired(area, now), key=lambda e: not KINDS[e[0].kind].is_state)
         return [replace(reading, age_s=now - taken_at) for reading, taken_at, _ in fed]
 
     def digest(self, areas: Collection[int], missing: Collection[int], now: float) -> str:

@@ -11,8 +11,11 @@ from itertools import takewhile
 
 from edgebp.emulation.fed import FedReadings
 from edgebp.emulation.fleet import Fleet, SimulatedFleet
+from edgebp.emulation.outside import OutsideBreakers
 from edgebp.emulation.timeline import Instant, Timeline
+from edgebp.emulation.true_grid import Operation
 from edgebp.errors import EdgebpError
+from edgebp.measurement.kinds import KINDS
 from edgebp.measurement.reading import Reading
 from edgebp.monitor.snapshot import Observer, Snapshot
 from edgebp.monitor.view import FleetView
@@ -57,7 +60,9 @@ class Emulation:
         self.time_s = 0.0  # of the latest sample
         self._sessions: dict[str, object] = {}  # each agent's connection, when it was last fed
         self._unechoed: Counter[int] = Counter()  # hashes of the payloads that were sent
-        self._others_feed = False
+        self._others_feed = self._others_switch = False
+        self._outside = OutsideBreakers(plan)
+        self._played_s = 0.0  # the time of the latest event
         fleet.listener = self._hear
 
     async def run(self) -> Document:
@@ -68,36 +73,43 @@ class Emulation:
         soon = self._age_step_s <= 1 or isinstance(self.fleet, SimulatedFleet)
         if soon and self.timeline.duration_s:
             self._origin = math.ceil(self._origin / self._age_step_s) * self._age_step_s
-        for event in self._batched(self._origin):
+        for events in self._batched(self._origin):
+            event = events[-1]
             await self._play_until(event.time_s)
+            self._played_s = event.time_s
+            if event.note:
+                log.info("%.1f s: %s", event.time_s, event.note)
             if event.fault:
                 log.info("%.1f s: %s %s", event.time_s, *event.fault)
                 await self.fleet.inflict(event.fault)
-            await self.feed(event.readings)
+            await self.feed([reading for each in events for reading in self._readings(each)])
         await self._play_until(self.timeline.duration_s)
         await self._settle(self.settled)
         return self._observe(self.timeline.duration_s).result
 
-    def _batched(self, origin: float) -> Iterator[Instant]:
+    def _readings(self, event: Instant) -> Sequence[Reading]:
+        return event.reread() if self._others_switch and event.reread else event.readings
+
+    def _batched(self, origin: float) -> Iterator[list[Instant]]:
         """The script's events. Readings that are overdue go together, so that a large grid's
         thousands a second do not hold the scenario back."""
-        batch: list[Reading] = []
-        last_s = 0.0
+        batch: list[Instant] = []
         for event in takewhile(
             lambda e: e.time_s <= self.timeline.duration_s, self.timeline.events
         ):
             overdue = origin + event.time_s / self._speed < self.fleet.now() - BATCH_S
             unsampled = event.time_s <= self._samples * self.timeline.sample_s
-            if overdue and unsampled and not event.fault:
-                batch += event.readings
-                last_s = event.time_s
+            # A batch goes out area by area, which would put some readings ahead of a breaker's.
+            switches = any(KINDS[reading.kind].is_state for reading in event.readings)
+            if overdue and unsampled and not (event.fault or event.note or switches):
+                batch.append(event)
                 continue
             if batch:
-                yield Instant(last_s, batch)
+                yield batch
                 batch = []
-            yield event
+            yield [event]
         if batch:
-            yield Instant(last_s, batch)
+            yield batch
 
     async def feed(self, readings: Iterable[Reading]) -> None:
         by_area: defaultdict[int, list[Reading]] = defaultdict(list)
@@ -187,6 +199,18 @@ class Emulation:
             self._unechoed[key] -= 1
         elif not self._unechoed.pop(key, 0):
             self._others_feed = True  # so the digest to expect is no longer known
+            self._follow_breakers(where.agent, payload)
+
+    def _follow_breakers(self, agent: str, payload: bytes) -> None:
+        now = self.fleet.now()
+        for reading, (_, bus, branch) in self._outside.taken(agent, payload, now):
+            # Or feeding a restarted agent would put the breaker back.
+            self._fed.record(replace(reading, time=None, lifetime_s=None), now)
+            if self.timeline.operate:
+                # From where the play has got to, which may lag behind the clock.
+                at_s = max(self._played_s, self.time_s)
+                self.timeline.operate(Operation(at_s, branch, bus, bool(reading.value)))
+                self._others_switch = True
 
     def _observe(self, time_s: float) -> Snapshot:
         self.time_s = time_s

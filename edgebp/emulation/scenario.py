@@ -7,14 +7,16 @@ import math
 import os
 import random
 import sys
-from collections.abc import Iterator
+from collections.abc import Callable, Collection
 from dataclasses import replace
 from functools import partial
-from itertools import groupby
 from pathlib import Path
 
+from edgebp.emulation import happenings, places
+from edgebp.emulation.meters import SimulatedMeter, readings
+from edgebp.emulation.switching import Switching, reports
 from edgebp.emulation.timeline import BROKER, SAMPLE_S, Disruption, Instant, Timeline
-from edgebp.emulation.true_grid import LoadChange, SimulatedMeter, TrueGrid
+from edgebp.emulation.true_grid import LoadChange, TrueGrid
 from edgebp.errors import InputError
 from edgebp.formats.grids import load
 from edgebp.formats.history import read_history
@@ -35,11 +37,14 @@ from edgebp.measurement.reading import (
 )
 from edgebp.protocol.agent import AGE_STEP_S
 
-VERSION = 1
+VERSION = 2
 FOLDER = Path(__file__).with_name("scenarios")
 BUILT_IN = tuple(sorted(path.stem for path in FOLDER.glob("*.toml")))
 MAX_RATE_HZ = 1000.0
 
+Agents = Callable[[], Collection[str]]  # gives their names, which takes planning the fleet
+
+_HAPPENINGS = ("switching", "silences", "errors")
 _KEYS = (
     "version",
     "grid",
@@ -52,9 +57,11 @@ _KEYS = (
     "drift",
     "meters",
     "faults",
+    *_HAPPENINGS,
 )
 _LOAD = ("scale", "load_mw", "generation_mw")
-_SCHEDULES = ("times_s", "every_s", "rate_hz")
+_FAULT = ("at_s", "action", "target")
+_SCHEDULES = ("times_s", "every_s", "rate_hz", "scan_s")
 _METERS = (
     *("kind", "at", "name", "std", "noise", "bias", "lifetime_s", "end_std"),
     *(*_SCHEDULES, "from_s", "until_s", "stagger_s"),
@@ -83,20 +90,24 @@ class Scenario:
                     load.load_grid(source)
             if not file.sound("grid"):  # `timeline` will not be reached, so its faults come now.
                 file.allow(_KEYS)
-                _timeline(file, None, None, DC)
+                _timeline(file, None, None, DC, None)
         return source
 
-    def timeline(self, grid: Grid, seed: int | None = None, model: Model = DC) -> Timeline:
+    def timeline(
+        self, grid: Grid, seed: int | None = None, model: Model = DC, agents: Agents | None = None
+    ) -> Timeline:
         """Meters of a kind that the model lacks are left out, so one file serves both."""
         with self._file as file:
             file.allow(_KEYS)
             file.grid()
-            timeline = _timeline(file, grid, seed, model)
+            timeline = _timeline(file, grid, seed, model, agents)
         assert timeline
         return timeline
 
 
-def _timeline(file: Section, grid: Grid | None, seed: int | None, model: Model) -> Timeline | None:
+def _timeline(
+    file: Section, grid: Grid | None, seed: int | None, model: Model, agents: Agents | None
+) -> Timeline | None:
     """Without a grid, it only checks what can be checked."""
     own_seed = file.integer("seed", 0)
     seed = own_seed if seed is None else seed
@@ -107,37 +118,69 @@ def _timeline(file: Section, grid: Grid | None, seed: int | None, model: Model) 
     loads = [_load_change(each, grid) for each in file.sections("loads", ("at_s", *_LOAD))]
     drift = file.section("drift", ("share", "period_s"))
     share, period_s = drift.number("share", 0.0, 0, 1), drift.number("period_s", 60.0, 1)
-    meters = [m for group in file.sections("meters", _METERS) for m in _meters(group, grid)]
-    faults = [_fault(each) for each in file.sections("faults", ("at_s", "action", "target"))]
+    switched = [
+        (each, happenings.read_switching(each, grid))
+        for each in file.sections("switching", happenings.SWITCHING)
+    ]
+    switchings = [each for _, each in switched]
+    closing = {each.moved for each in switchings if each.closed and each.moved is not None}
+    groups = list(file.sections("meters", _METERS))
+    meters = [meter for group in groups for meter in _meters(group, grid, closing, seed)]
+    known = file.sound("meters") and all(group.sound(*_METERS) for group in groups)
+    silences = [
+        happenings.read_silence(each, grid)
+        for each in file.sections("silences", happenings.SILENCE)
+    ]
+    errors = [
+        error
+        for each in file.sections("errors", happenings.ERROR)
+        for error in happenings.read_errors(each, grid, meters if known else None)
+    ]
+    faults = [_fault(each, agents) for each in file.sections("faults", _FAULT)]
+    _check_version(file, groups)
     if not grid:
         return None
-    true_grid = TrueGrid(grid, model, loads, share, period_s, seed)
-    readings = _readings(true_grid, [m for m in meters if model.measures(m.quantity.kind)], seed)
+    operations = [operation for each in switchings for operation in each.operations(grid)]
+    true_grid = TrueGrid(grid, model, loads, share, period_s, seed, operations)
+    if not file.faulty_file:
+        _check_power_flows(true_grid, switched)
+    meters = [meter for meter in meters if model.measures(meter.quantity.kind)]
     return Timeline(
-        heapq.merge(sorted(faults, key=_time), readings, key=_time),
+        heapq.merge(  # within an instant, in this order
+            sorted(faults, key=_time),
+            reports(grid, switchings, silences),
+            readings(true_grid, meters, silences, errors, seed),
+            key=_time,
+        ),
         duration_s,
         true_grid.at,
         history,
         age_step_s,
         sample_s,
         frozenset(event.fault.target for event in faults if event.fault),
+        true_grid.operate,
     )
+
+
+def _check_version(file: Section, groups: list[Section]) -> None:
+    if file.integer("version", 1) == 1:
+        newer = [(file, key) for key in _HAPPENINGS if key in file]
+        newer += [(group, "scan_s") for group in groups if "scan_s" in group]
+        newer += [(group, "at") for group in groups if group.table.get("at") == "both_ends"]
+        for section, key in newer:
+            section.refuse(key, "this needs version = 2 at the top of the file")
 
 
 def _time(event: Instant) -> float:
     return event.time_s
 
 
-def _readings(true_grid: TrueGrid, meters: list[SimulatedMeter], seed: int) -> Iterator[Instant]:
-    # A generator for each meter, so that adding one to a file leaves the draws of those before it.
-    streams = [
-        meter.reports(random.Random(f"{seed} {number}")) for number, meter in enumerate(meters)
-    ]
-    merged = heapq.merge(*streams, key=lambda timed: timed[0])
-    for time_s, group in groupby(merged, lambda timed: timed[0]):
-        yield Instant(
-            time_s, [meter.reading(true_grid.at(time_s), error) for _, meter, error in group]
-        )
+def _check_power_flows(true_grid: TrueGrid, switched: list[tuple[Section, Switching]]) -> None:
+    """So that switching which leaves none is refused before the run, and not in the middle."""
+    for section, each in switched:
+        if each.moved is not None:
+            with section.blaming("branch"):
+                true_grid.at(each.at_s)
 
 
 def _history(section: Section, grid: Grid | None, model: Model) -> dict[Quantity, Pseudo]:
@@ -149,7 +192,7 @@ def _history(section: Section, grid: Grid | None, model: Model) -> dict[Quantity
             everything = [
                 locate(reading, grid)
                 for kind in model.state + model.injections + model.flows
-                for reading in _everywhere(kind, grid)
+                for reading in places.everywhere(kind, grid)
             ]
             history = {quantity: Pseudo(flow[quantity]) for quantity in everything}
     if grid and path:
@@ -173,11 +216,13 @@ def _load_change(section: Section, grid: Grid | None) -> LoadChange:
     return LoadChange(at_s, scale, by_bus("load_mw"), by_bus("generation_mw"))
 
 
-def _meters(group: Section, grid: Grid | None) -> list[SimulatedMeter]:
+def _meters(
+    group: Section, grid: Grid | None, closing: Collection[int], seed: int
+) -> list[SimulatedMeter]:
     group.require("kind", "std")
     kind = group.text("kind", among=metered())
     if group.sound(*_SCHEDULES) and sum(key in group for key in _SCHEDULES) != 1:
-        group.refuse("times_s", "give exactly one of times_s, every_s and rate_hz")
+        group.refuse("times_s", "give exactly one of times_s, every_s, rate_hz and scan_s")
     times_s = group.items("times_s", "numbers", int, float)
     if not all(0 <= time_s <= sys.float_info.max for time_s in times_s):
         group.refuse("times_s", "times are seconds from the start, 0 or more")
@@ -195,46 +240,54 @@ def _meters(group: Section, grid: Grid | None) -> list[SimulatedMeter]:
         from_s=from_s,
         until_s=group.number("until_s", math.inf, from_s, math.inf),
     )
-    name, meters = group.text("name"), []
-    places = _places(group, kind, grid) if group.sound("kind") else []
-    for number, place in enumerate(places):
+    name, periods, meters = group.text("name"), _scan_periods(group), []
+    found = _places(group, kind, grid, closing) if group.sound("kind") else []
+    for number, place in enumerate(found):
         if grid:
             with group.blaming("at"):
                 value = KINDS[kind].limits[0]  # any that passes: the true grid gives the real one
                 template = replace(place, value=value, std=std, meter=name)
                 reading = ageing.apply(checked(template, grid))
                 meters.append(meter(reading, locate(reading, grid), delay_s=number * stagger_s))
-    return meters
+    return [_scanned(each, periods, seed) for each in meters] if periods else meters
 
 
-def _places(group: Section, kind: str, grid: Grid | None) -> list[Reading]:
-    if group.table.get("at", "all") == "all":
-        return _everywhere(kind, grid) if grid else []
-    if not KINDS[kind].at_branch:
-        return [Reading(kind, bus, 0.0) for bus in group.items("at", "bus numbers", int)]
-    form, places = "[bus, to_bus] or [bus, to_bus, circuit]", []
-    for end in group.items("at", form, list):
-        if len(end) not in (2, 3) or any(type(number) is not int for number in end):
-            group.refuse("at", f"a flow is at {form}, not {end!r:.60}")
-        else:
-            circuit = end[2] if end[2:] else None
-            places.append(Reading(kind, end[0], 0.0, to_bus=end[1], circuit=circuit))
-    return places
+def _places(
+    group: Section, kind: str, grid: Grid | None, closing: Collection[int]
+) -> list[Reading]:
+    at = group.table.get("at", "all")
+    if at not in ("all", "both_ends"):
+        return places.listed(group, kind)
+    if at == "both_ends" and not KINDS[kind].at_branch:
+        group.refuse("at", f'"both_ends" is for flows: write "all" for every {kind}')
+    return places.everywhere(kind, grid, closing, both_ends=at == "both_ends") if grid else []
 
 
-def _everywhere(kind: str, grid: Grid) -> list[Reading]:
-    if not KINDS[kind].at_branch:
-        return [Reading(kind, bus, 0.0) for bus in grid.position]
-    return [
-        Reading(kind, branch.from_bus, 0.0, to_bus=branch.to_bus, circuit=circuit)
-        for branch, circuit in zip(grid.branches, grid.circuits, strict=True)
-        if branch.in_service
-    ]
+def _scan_periods(group: Section) -> tuple[float, float] | None:
+    """The shortest and the longest."""
+    if "scan_s" not in group:
+        return None
+    given = group.table["scan_s"]
+    span = given if type(given) is list else [given, given]
+    numbers = len(span) == 2 and all(type(each) in (int, float) for each in span)
+    if numbers and 1 / MAX_RATE_HZ <= span[0] <= span[1] <= 1e12:
+        return span[0], span[1]
+    group.refuse("scan_s", f"must be a period or [shortest, longest], of {1 / MAX_RATE_HZ} or more")
+    return None
 
 
-def _fault(section: Section) -> Instant:
+def _scanned(meter: SimulatedMeter, periods: tuple[float, float], seed: int) -> SimulatedMeter:
+    """The draw is the bus's, so that its meters of every group report together."""
+    draw = random.Random(f"{seed} scan {meter.quantity.bus}")
+    every_s = draw.uniform(*periods)
+    return replace(meter, every_s=every_s, delay_s=meter.delay_s + every_s * draw.random())
+
+
+def _fault(section: Section, agents: Agents | None) -> Instant:
     section.require("at_s", "action", "target")
     target = section.text("target")
+    if agents and section.sound("target") and target != BROKER and target not in agents():
+        section.refuse("target", f"this fleet has no agent {target!r:.60}")
     actions = ("kill", "start") if target == BROKER else ("kill", "start", "freeze", "thaw")
     fault = Disruption(section.text("action", among=actions), target)
     return Instant(section.number("at_s", 0.0), fault=fault)

@@ -9,6 +9,7 @@ from dataclasses import dataclass, field, replace
 from itertools import groupby
 from typing import NamedTuple
 
+from edgebp.emulation.true_grid import Operation
 from edgebp.errors import InputError
 from edgebp.measurement.ageing import Ageing
 from edgebp.measurement.kinds import KINDS
@@ -27,10 +28,14 @@ class Disruption(NamedTuple):
     target: str  # an agent's name, or BROKER
 
 
-class Instant(NamedTuple):
+@dataclass(frozen=True)
+class Instant:
     time_s: float
     readings: Sequence[Reading] = ()  # checked, with their lifetimes filled in
     fault: Disruption | None = None
+    note: str = ""  # for the log
+    # The same readings of the truth as it is by now: a breaker may have moved since they were made.
+    reread: Callable[[], Sequence[Reading]] | None = field(default=None, compare=False)
 
 
 @dataclass(frozen=True)
@@ -42,6 +47,7 @@ class Timeline:
     age_step_s: float = AGE_STEP_S
     sample_s: float = SAMPLE_S
     targets: frozenset[str] = frozenset()  # of its faults
+    operate: Callable[[Operation], None] | None = None  # moves a breaker of the truth
 
 
 def replay(readings: Sequence[Reading], ageing: Ageing) -> Timeline:

@@ -1,19 +1,33 @@
-"""The pretend grid of a scenario: its true state over time, and meters that read it."""
+"""The pretend grid of a scenario: its true state over time."""
 
 from __future__ import annotations
 
+import bisect
+import logging
 import math
 import random
-from collections.abc import Iterator, Mapping, Sequence
-from dataclasses import dataclass, replace
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
 from functools import lru_cache
-from itertools import accumulate, count, repeat
+from typing import NamedTuple
 
+from edgebp.emulation.islands import blacked_out, energised
 from edgebp.errors import InputError
 from edgebp.grid.network import Grid
+from edgebp.grid.state import GridState
 from edgebp.measurement.models import Model
 from edgebp.measurement.operating_point import OperatingPoint
-from edgebp.measurement.reading import Quantity, Reading
+
+log = logging.getLogger("edgebp")
+
+
+class Operation(NamedTuple):
+    """Of the breaker at one end of a branch."""
+
+    at_s: float
+    branch: int
+    bus: int
+    closed: bool
 
 
 @dataclass(frozen=True)
@@ -37,7 +51,10 @@ class TrueGrid:
         drift: float = 0.0,
         period_s: float = 60.0,
         seed: int = 0,
+        operations: Sequence[Operation] = (),
     ) -> None:
+        self._operations = sorted(operations, key=_time)
+        self._by_hand = self._collapsed = False
         self._model = model
         self._grid, self._drift, self._period_s = grid, drift, period_s
         self._changes = [LoadChange(-math.inf, 1.0, {}, {}), *sorted(changes, key=lambda c: c.at_s)]
@@ -47,10 +64,17 @@ class TrueGrid:
 
     def at(self, time_s: float) -> OperatingPoint:
         stage = sum(change.at_s <= time_s for change in self._changes) - 1
-        return self._flow(stage, math.floor(time_s) if self._drift else 0)
+        operated = bisect.bisect_right(self._operations, time_s, key=_time)
+        return self._flow(stage, math.floor(time_s) if self._drift else 0, operated)
 
-    def _solve(self, stage: int, second: int) -> OperatingPoint:
-        change, injections = self._changes[stage], {}
+    def operate(self, operation: Operation) -> None:
+        """Add one that the scenario did not foresee."""
+        bisect.insort(self._operations, operation, key=_time)
+        self._by_hand = True
+        self._flow.cache_clear()
+
+    def _solve(self, stage: int, second: int, operated: int) -> OperatingPoint:
+        change, injections, generation_mw = self._changes[stage], {}, {}
         for bus, phase in zip(self._grid.buses, self._phases, strict=True):
             load = change.load_mw.get(bus.number, change.scale * bus.load_mw)
             # At the file's power factor.
@@ -59,45 +83,26 @@ class TrueGrid:
             generation = change.generation_mw.get(bus.number, change.scale * bus.generation_mw)
             generated = complex(generation, change.scale * bus.generation_mvar)
             injections[bus.number] = generated - swing * complex(load, load_mvar)
-        flow = OperatingPoint(self._grid, self._model, injections)
-        if not flow.solved:
-            at_s = max(change.at_s, second)
-            raise InputError(f"{self._grid.name} has no AC power flow with the loads at {at_s:g} s")
-        return flow
+            generation_mw[bus.number] = generation
+        state = GridState(self._grid)
+        for _, branch, end, closed in self._operations[:operated]:
+            state.report(branch, end, closed)
+        grid, dead = energised(state, generation_mw) if state.altered else (self._grid, frozenset())
+        flow = OperatingPoint(grid, self._model, injections, dead)
+        if flow.solved:
+            self._collapsed = False
+            return flow
+        at_s = max(change.at_s, second, *map(_time, self._operations[:operated]))
+        what = "loads and breakers" if state.altered else "loads"
+        cause = f"{grid.name} has no AC power flow with the {what} at {at_s:g} s"
+        if not (self._by_hand and state.altered):
+            raise InputError(cause)
+        # Whoever opened one breaker too many can close it again, so the run goes on.
+        if not self._collapsed:
+            log.warning("%s: it is blacked out", cause)
+        self._collapsed, everywhere = True, grid.position.keys()
+        return OperatingPoint(blacked_out(grid, everywhere), self._model, None, everywhere)
 
 
-@dataclass(frozen=True)
-class SimulatedMeter:
-    """It reports at `times_s`, or `every_s`, or as a Poisson process of `rate_hz`."""
-
-    template: Reading
-    quantity: Quantity
-    noise: bool
-    bias: float
-    times_s: Sequence[float]
-    every_s: float | None
-    rate_hz: float | None
-    from_s: float
-    until_s: float
-    delay_s: float
-
-    def reports(self, draw: random.Random) -> Iterator[tuple[float, SimulatedMeter, float]]:
-        """When it reports, and with what error. The truth is looked up in time order, later."""
-        std = self.template.std if self.noise and self.template.std else 0.0
-        for time_s in self._schedule(draw):
-            time_s += self.delay_s
-            if time_s >= self.until_s:
-                return
-            if time_s >= self.from_s:
-                yield time_s, self, self.bias + draw.gauss(0.0, std)
-
-    def reading(self, truth: OperatingPoint, error: float) -> Reading:
-        return replace(self.template, value=truth[self.quantity] + error)
-
-    def _schedule(self, draw: random.Random) -> Iterator[float]:
-        if self.every_s:
-            return (self.from_s + step * self.every_s for step in count())
-        if self.rate_hz:
-            gaps = map(draw.expovariate, repeat(self.rate_hz))
-            return (self.from_s + time_s for time_s in accumulate(gaps))
-        return iter(self.times_s)
+def _time(operation: Operation) -> float:
+    return operation.at_s

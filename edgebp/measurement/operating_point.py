@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+from collections.abc import Collection, Mapping
 from functools import cached_property
 
 from edgebp.grid.ac_flow import AcPowerFlow
@@ -16,12 +16,19 @@ from edgebp.measurement.reading import Quantity
 
 
 class OperatingPoint:
-    """`injections`, in MW + j Mvar, replace the file's. Only in AC can `solved` be False."""
+    """`injections`, in MW + j Mvar, replace the file's. Only in AC can `solved` be False.
+
+    The `dead` buses have no voltage. In `grid` they have no closed branch and no shunt.
+    """
 
     def __init__(
-        self, grid: Grid, model: Model, injections: Mapping[int, complex] | None = None
+        self,
+        grid: Grid,
+        model: Model,
+        injections: Mapping[int, complex] | None = None,
+        dead: Collection[int] = (),
     ) -> None:
-        self.grid, self._state = grid, GridState(grid)
+        self.grid, self._state, self.dead = grid, GridState(grid), dead
         self._flow = (PowerFlow if model.linear else AcPowerFlow)(grid, injections)
         self.solved, self.angles_deg = self._flow.solved, self._flow.angles_deg
 
@@ -44,4 +51,6 @@ class OperatingPoint:
             for place in (ends if kind.at_branch else buses)
         ]
         equations = AcEquations(self._state, list(self.grid.position), quantities)
-        return dict(zip(quantities, equations.at(self._flow.point)[0].tolist(), strict=True))
+        point = self._flow.point.copy()
+        point[[2 * self.grid.position[bus] + 1 for bus in self.dead]] = 0.0
+        return dict(zip(quantities, equations.at(point)[0].tolist(), strict=True))

@@ -1,0 +1,148 @@
+"""A scenario's meters: when each reports, and what it makes of the truth."""
+
+from __future__ import annotations
+
+import heapq
+import math
+import random
+from collections import defaultdict
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, replace
+from functools import partial
+from itertools import accumulate, count, groupby, repeat
+from typing import NamedTuple
+
+from edgebp.emulation.timeline import Instant
+from edgebp.emulation.true_grid import TrueGrid
+from edgebp.measurement.kinds import KINDS
+from edgebp.measurement.meters import MeterKey
+from edgebp.measurement.reading import Quantity, Reading
+
+
+class Silence(NamedTuple):
+    """These buses send nothing, while their agents run on."""
+
+    buses: frozenset[int]
+    from_s: float
+    until_s: float
+
+    def covers(self, bus: int, time_s: float) -> bool:
+        return bus in self.buses and self.from_s <= time_s < self.until_s
+
+
+class MeterError(NamedTuple):
+    """A `spike` is added to the first reading from `from_s` on. A `percent` lasts."""
+
+    meter: MeterKey
+    from_s: float
+    until_s: float = math.inf
+    spike: float = 0.0
+    percent: float = 0.0
+
+
+@dataclass(frozen=True)
+class SimulatedMeter:
+    """It reports at `times_s`, or `every_s`, or as a Poisson process of `rate_hz`."""
+
+    template: Reading
+    quantity: Quantity
+    noise: bool
+    bias: float
+    times_s: Sequence[float]
+    every_s: float | None
+    rate_hz: float | None
+    from_s: float
+    until_s: float
+    delay_s: float
+
+    @property
+    def key(self) -> MeterKey:
+        return self.quantity, self.template.meter
+
+    def may_report(self, from_s: float, until_s: float) -> bool:
+        """Whether its schedule can put a reading in that span."""
+        from_s, until_s = max(from_s, self.from_s), min(until_s, self.until_s)
+        if self.rate_hz:
+            return from_s < until_s
+        times_s = self.times_s
+        if self.every_s:
+            step = max(math.floor((from_s - self.from_s - self.delay_s) / self.every_s), 0)
+            times_s = [self.from_s + each * self.every_s for each in (step, step + 1)]
+        return any(from_s <= time_s + self.delay_s < until_s for time_s in times_s)
+
+    def reports(self, draw: random.Random) -> Iterator[tuple[float, SimulatedMeter, float]]:
+        """When it reports, and with what error. The truth is looked up in time order, later."""
+        std = self.template.std if self.noise and self.template.std else 0.0
+        for time_s in self._schedule(draw):
+            time_s += self.delay_s
+            if time_s >= self.until_s:
+                return
+            if time_s >= self.from_s:
+                yield time_s, self, self.bias + draw.gauss(0.0, std)
+
+    def _schedule(self, draw: random.Random) -> Iterator[float]:
+        if self.every_s:
+            return (self.from_s + step * self.every_s for step in count())
+        if self.rate_hz:
+            gaps = map(draw.expovariate, repeat(self.rate_hz))
+            return (self.from_s + time_s for time_s in accumulate(gaps))
+        return iter(self.times_s)
+
+
+class _Distortion(NamedTuple):
+    """All of a reading but the truth."""
+
+    meter: SimulatedMeter
+    gain: float
+    error: float
+
+
+def readings(
+    true_grid: TrueGrid,
+    meters: Sequence[SimulatedMeter],
+    silences: Sequence[Silence],
+    errors: Sequence[MeterError],
+    seed: int,
+) -> Iterator[Instant]:
+    """Silences and errors change no draw, so the other readings are the same without them."""
+    waiting: defaultdict[MeterKey, list[MeterError]] = defaultdict(list)
+    for each in errors:
+        waiting[each.meter].append(each)
+    # A generator for each meter, so that adding one to a file leaves the draws of those before it.
+    streams = [
+        meter.reports(random.Random(f"{seed} {number}")) for number, meter in enumerate(meters)
+    ]
+    merged = heapq.merge(*streams, key=lambda timed: timed[0])
+    for time_s, group in groupby(merged, lambda timed: timed[0]):
+        samples = [
+            _sample(meter, error, waiting.get(meter.key, []), time_s)
+            for _, meter, error in group
+            if not any(silence.covers(meter.quantity.bus, time_s) for silence in silences)
+        ]
+        read = partial(_read, true_grid, time_s, samples)
+        yield Instant(time_s, read(), reread=read)
+
+
+def _sample(
+    meter: SimulatedMeter, error: float, errors: list[MeterError], time_s: float
+) -> _Distortion:
+    """Takes a spike out of `errors` as it is spent."""
+    gain = 1.0
+    for each in [each for each in errors if each.from_s <= time_s < each.until_s]:
+        gain *= 1 + each.percent / 100
+        if each.spike:
+            error += each.spike
+            errors.remove(each)
+    return _Distortion(meter, gain, error)
+
+
+def _read(true_grid: TrueGrid, time_s: float, samples: Sequence[_Distortion]) -> list[Reading]:
+    truth, found = true_grid.at(time_s), []
+    for meter, gain, error in samples:
+        kind, bus, _ = meter.quantity
+        if kind != "angle" or bus not in truth.dead:  # a PMU has nothing to lock on to there
+            # A meter saturates: noise must not make a dead bus's voltage negative.
+            low, high = KINDS[kind].limits
+            value = min(max(gain * truth[meter.quantity] + error, low), high)
+            found.append(replace(meter.template, value=value))
+    return found

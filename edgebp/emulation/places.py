@@ -1,0 +1,45 @@
+"""How a scenario file names places on the grid: buses, and the ends of branches."""
+
+from __future__ import annotations
+
+from collections.abc import Collection
+from typing import Any
+
+from edgebp.formats.settings import Section
+from edgebp.grid.network import Grid
+from edgebp.measurement.kinds import KINDS
+from edgebp.measurement.reading import Reading
+
+END = "[bus, to_bus] or [bus, to_bus, circuit]"
+
+
+def is_end(numbers: list[Any]) -> bool:
+    return len(numbers) in (2, 3) and all(type(number) is int for number in numbers)
+
+
+def listed(section: Section, kind: str) -> list[Reading]:
+    """Those in `at`, each as a reading with no value."""
+    if not KINDS[kind].at_branch:
+        return [Reading(kind, bus, 0.0) for bus in section.items("at", "bus numbers", int)]
+    places = []
+    for end in section.items("at", END, list):
+        if not is_end(end):
+            section.refuse("at", f"a flow is at {END}, not {end!r:.60}")
+        else:
+            circuit = end[2] if end[2:] else None
+            places.append(Reading(kind, end[0], 0.0, to_bus=end[1], circuit=circuit))
+    return places
+
+
+def everywhere(
+    kind: str, grid: Grid, closing: Collection[int] = (), *, both_ends: bool = False
+) -> list[Reading]:
+    """`closing` are branches that count even if the grid file has them out of service."""
+    if not KINDS[kind].at_branch:
+        return [Reading(kind, bus, 0.0) for bus in grid.position]
+    return [
+        Reading(kind, bus, 0.0, to_bus=branch.far_end(bus), circuit=grid.circuits[index])
+        for index, branch in enumerate(grid.branches)
+        if branch.in_service or index in closing
+        for bus in (branch.from_bus, branch.to_bus)[: 1 + both_ends]
+    ]
