@@ -52,7 +52,7 @@ def run(args: argparse.Namespace) -> int:
     if args.json:
         print(json.dumps(result))
     else:
-        print("\n\n".join(text.verdict(result)) if args.output else text.describe(result))
+        print("\n\n".join(text.findings(result)) if args.output else text.describe(result))
     return 0 if result.get("converged", True) else 1
 
 

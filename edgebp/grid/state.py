@@ -13,12 +13,13 @@ class BranchState:
     """All that can change in a branch while the grid runs."""
 
     breakers: Mapping[int, bool] = field(default_factory=dict)  # by bus: whether it is closed
+    presumed_open: bool = False  # it carries nothing, and an end of it cannot be heard
 
     def applied_to(self, filed: Branch) -> Branch:
         """A branch is open while either end reports open. An end that has never reported follows
         the other end, and a branch with no report at all is as the file has it."""
         closed = all(self.breakers.values()) if self.breakers else filed.in_service
-        return replace(filed, in_service=closed)
+        return replace(filed, in_service=closed and not self.presumed_open)
 
 
 class GridState:
@@ -52,6 +53,11 @@ class GridState:
 
     def closed(self, branch: int) -> bool:
         return self.branches[branch].in_service
+
+    def reported_closed(self, branch: int) -> bool:
+        """Whatever is presumed."""
+        state = replace(self[branch], presumed_open=False)
+        return state.applied_to(self.grid.branches[branch]).in_service
 
     def holds(self, bus: int) -> bool:
         """Whether the bus is the first reference bus of its island."""

@@ -17,7 +17,7 @@ from edgebp.inference.estimate import Estimate, spans
 from edgebp.inference.gaussian import Gaussian, check_finite
 from edgebp.inference.linearisation import Linearisation
 from edgebp.inference.propagation import Edge, Node, link
-from edgebp.measurement.ageing import variance_at
+from edgebp.measurement.equations import AcEquations
 from edgebp.measurement.meters import Measurement, Meter, MeterKey, measurements
 from edgebp.measurement.prior import OBSERVABLE_STD, Prior
 from edgebp.measurement.reading import Quantity, Reading
@@ -74,6 +74,7 @@ class Area:
         self.clusters = self._plant(separators, cluster_angles)
         self._cluster_of = {bus: each for each in self.clusters for bus in each.buses}
         self._to_rebuild = set(self.clusters)
+        self.reweighings = 0  # counts the changes to variances between readings
         self._altered: dict[int, Branch] = {}  # as its equations have them
         self._forget_spread()
 
@@ -113,18 +114,19 @@ class Area:
         else:
             meter.reading, meter.taken_at, meter.variance = reading, taken_at, reading.std**2
             self._refresh(meter)
+        meter.peak = max(meter.peak, abs(reading.value))
         return meter
 
-    def age(self, meter: Meter, now: float) -> bool:
-        """Bring the meter's variance up to date. Returns False if it has expired and is gone."""
-        variance = variance_at(meter.reading, now - meter.taken_at)
-        if variance is None:
-            del self.meters[meter.key], self.meters_at[meter.quantity.bus][meter]
-            self.rebuild(meter.quantity.bus)
-        elif variance != meter.variance:
+    def reweigh(self, meter: Meter, now: float) -> None:
+        """Bring an ageing meter's variance up to date."""
+        if (variance := meter.variance_at(now)) != meter.variance:
             meter.variance = variance
+            self.reweighings += 1
             self._refresh(meter)
-        return variance is not None
+
+    def remove(self, meter: Meter) -> None:
+        del self.meters[meter.key], self.meters_at[meter.quantity.bus][meter]
+        self.rebuild(meter.quantity.bus)
 
     def set_rejected(self, meter: Meter, rejected: bool) -> None:
         if meter.rejected != rejected:
@@ -143,19 +145,25 @@ class Area:
         if bus in self._cluster_of:
             self._to_rebuild.add(self._cluster_of[bus])
 
+    def unfollowed(self) -> dict[int, Branch]:
+        """The branches that have changed in the grid's state, as its equations still have them."""
+        filed, live = self.prior.grid.branches, self.grid_state.branches
+        either = sorted(self._altered.keys() | self.grid_state.altered)
+        had = ((index, self._altered.get(index, filed[index])) for index in either)
+        return {index: branch for index, branch in had if branch != live[index]}
+
     def follow_branches(self) -> None:
-        """Branches may have changed in the grid's state, and so which references are held."""
+        """A branch that has changed may also change which references are held."""
         grid, state = self.prior.grid, self.grid_state
-        altered = {index: state.branches[index] for index in state.altered}
-        if altered == self._altered:
+        if not (changed := self.unfollowed()):
             return
-        for index, _ in altered.items() ^ self._altered.items():
-            self.rebuild(grid.branches[index].from_bus)
-            self.rebuild(grid.branches[index].to_bus)
+        for branch in changed.values():
+            self.rebuild(branch.from_bus)
+            self.rebuild(branch.to_bus)
         for bus in self.buses:
             if grid.bus(bus).reference:
                 self.rebuild(bus)
-        self._altered = altered
+        self._altered = {index: state.branches[index] for index in state.altered}
         self._forget_spread()
 
     def linearise(self, each: Cluster, point: Floats) -> None:
@@ -202,6 +210,27 @@ class Area:
         for each in self.clusters:
             if each.buses:
                 yield each, each.nodes[0].belief().fitted[each.states]
+
+    def linearisation_error(self) -> float:
+        """How far the equations, where they were linearised, are from the true ones at the belief:
+        the most for any meter or flow, in standard deviations of its estimate."""
+        worst = 0.0
+        for each, believed in self.beliefs():
+            linear, belief = each.linear, each.nodes[0].belief()
+            assert isinstance(linear.equations, AcEquations)
+            rows = [*linear.meters.values(), *each.rows]
+            errors = (linear.equations.at(believed)[0] - linear.offsets - belief.fitted)[rows]
+            worst = max(
+                worst, float(np.max(np.abs(errors) / np.sqrt(belief.variances[rows] + 1e-18)))
+            )
+        return worst
+
+    def unknowns(self, at: int, bus: int) -> list[float]:
+        """What is believed at one of its buses of the unknowns of that bus, or of a neighbour."""
+        self._rebuild()
+        node = self._cluster_of[at].nodes[0]
+        values = dict(zip(node.angles, node.belief().unknowns().tolist(), strict=True))
+        return [values[variable] for variable in self.prior.model.variables([bus])]
 
     def measurements(self, buses: Sequence[int]) -> Iterator[Measurement]:
         for bus in buses:

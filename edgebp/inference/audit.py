@@ -10,12 +10,13 @@ from __future__ import annotations
 
 import math
 from collections.abc import Iterable, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from edgebp.inference.area import Area
+from edgebp.inference.doubts import Verdict
 from edgebp.inference.gaussian import check_finite
 from edgebp.inference.newton import Newton
 from edgebp.measurement.meters import Meter
@@ -36,6 +37,8 @@ class Residual:
     difference: float  # between the reading and the estimate, as an absolute value
     normalized: float | None  # None if the reading is critical
     rejected: bool
+    unconfirmed: bool = False  # it has jumped, and hardly counts until something confirms that
+    flagged: bool = False  # it is among the bad data
 
     def to_json(self) -> dict[str, Any]:
         reading = self.reading
@@ -52,7 +55,14 @@ class Residual:
             "normalized_residual": self.normalized,
             "testable": self.normalized is not None,
             "rejected": self.rejected,
+            "unconfirmed": self.unconfirmed,
         }
+
+
+def worst_first(residuals: Iterable[Residual]) -> list[Residual]:
+    """Those that are flagged."""
+    flagged = (each for each in residuals if each.flagged)
+    return sorted(flagged, key=lambda each: -(each.normalized or 0.0))
 
 
 class Findings(NamedTuple):
@@ -89,12 +99,13 @@ class Audit:
     residuals: Sequence[Residual]  # one for each meter in use or rejected
     threshold: float
     _findings: Findings = field(repr=False)
+    verdict: Verdict = "good"
+    reasons: list[str] = field(default_factory=list)
 
     @property
     def bad_data(self) -> list[Residual]:
-        """The readings over the threshold, worst first. Rejected ones are among them."""
-        over = [each for each in self.residuals if (each.normalized or 0.0) > self.threshold]
-        return sorted(over, key=lambda each: -(each.normalized or 0.0))
+        """The readings that are flagged, worst first. Rejected ones are among them."""
+        return worst_first(self.residuals)
 
     @property
     def chi_square(self) -> float:
@@ -112,6 +123,8 @@ class Audit:
 
     def to_json(self) -> dict[str, Any]:
         return {
+            "verdict": self.verdict,
+            "reasons": self.reasons,
             "bad_data": [each.to_json() for each in self.bad_data],
             "chi_square": chi_square_json(self.chi_square, self.degrees_of_freedom),
             "readings": [each.to_json() for each in self.residuals],
@@ -148,8 +161,15 @@ class Examination:
                     meters, differences.tolist(), normalized.tolist(), testable, strict=True
                 )
             ]
+            for at, meter in enumerate(meters):
+                if meter.jump:
+                    place = len(self.residuals) - len(meters) + at
+                    alone = belief.variances[rows[at]], redundancy[at]
+                    self.residuals[place] = _unconfirmed(self.residuals[place], meter, *alone)
         scores = [
-            (each.normalized or 0.0, m) for each, m in zip(self.residuals, self.meters, strict=True)
+            (each.normalized or 0.0, meter)
+            for each, meter in zip(self.residuals, self.meters, strict=True)
+            if not meter.jump
         ]
         self.returning = [meter for score, meter in scores if meter.rejected and score <= threshold]
         in_use = [(score, meter) for score, meter in scores if not meter.rejected]
@@ -160,6 +180,18 @@ class Examination:
         self.findings = Findings(
             chi_square, freedom, first, second, step, bool(self.returning), failed
         )
+
+
+def _unconfirmed(residual: Residual, meter: Meter, fitted: float, redundancy: float) -> Residual:
+    """With the normalized residual that it would have at its own standard deviation: against
+    the other readings, or if they predict nothing, against its meter's last."""
+    assert meter.jump
+    difference, variance = meter.jump.size, meter.jump.variance
+    if residual.normalized is not None:
+        share = 1.0 if meter.rejected else redundancy
+        difference, variance = residual.difference / share, fitted / share
+    normalized = float(difference / math.sqrt(meter.reading_variance + variance))
+    return replace(residual, normalized=normalized, unconfirmed=True)
 
 
 def chi_square_tail(value: float, freedom: int) -> float:

@@ -25,11 +25,16 @@ class Belief:
         self._variances: Floats | None = None
 
     def update(self, parts: Sequence[Gaussian]) -> None:
-        _, precision, mean = self._product(parts)
+        self._joint = self._product(parts)
+        _, precision, mean = self._joint
         if precision is not self._precision:
             self._precision, self._variances = precision, None
             self._own = self._product.factors.lower[: len(parts[0].rows)]
         self.fitted = self._own.dot(mean)
+
+    def unknowns(self) -> Floats:
+        """Good enough for the size of a change. An estimate is read off as a fitted value."""
+        return np.asarray(np.linalg.lstsq(self._joint.rows, self._joint.mean, rcond=None)[0])
 
     def gain(self, rows: Indices) -> Floats:
         """The matrix that takes the parts' means to these fitted values."""

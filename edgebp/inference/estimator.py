@@ -6,6 +6,7 @@ import logging
 import math
 from collections.abc import Iterable
 from dataclasses import replace
+from functools import partial
 from pathlib import Path
 from typing import Literal
 
@@ -19,7 +20,9 @@ from edgebp.grid.network import Grid
 from edgebp.grid.state import GridState
 from edgebp.inference.area import Area
 from edgebp.inference.audit import MODES, THRESHOLD, Audit, Examination
+from edgebp.inference.doubts import EVERYWHERE, Cause, Doubt, Judgement
 from edgebp.inference.estimate import Estimate
+from edgebp.inference.flags import BadDataFlags
 from edgebp.inference.intake import TIMELESS, Intake
 from edgebp.inference.loopy import Loopy, Referee
 from edgebp.inference.newton import NOT_CONVERGED, Newton
@@ -47,8 +50,9 @@ def check_method(method: str, model: Model) -> None:
 class Estimator:
     """Takes readings one at a time, and gives the least-squares estimate of them at any moment.
 
-    A reading that has a `time` ages, over `lifetime_s` unless it gives its own. One without does
-    not. `history` is a CSV file of historical values. `zero_injection` holds buses with nothing
+    A reading that has a `time` ages, and expires after `lifetime_s` unless it gives its own. One
+    without does neither.
+    `history` is a CSV file of historical values. `zero_injection` holds buses with nothing
     attached at 0 MW. A reading is bad when its normalized residual is over `threshold`.
     """
 
@@ -85,6 +89,8 @@ class Estimator:
         self._intake = Intake(self._area, Ageing(Fading(lifetime_s)), self._switch)
         self._newton = None if self._model.linear else Newton(self._area)
         self._now = -math.inf
+        self._flags = BadDataFlags(threshold)
+        self._audit: Audit | None = None
         self._up_to_date = False
         self._scanned: tuple[Scan, Floats] | None = None  # values that the area has yet to take
         self._schedule: tuple[Scan, Schedule] | None = None
@@ -102,6 +108,8 @@ class Estimator:
 
     def _switch(self, branch: int, bus: int, closed: bool) -> None:
         if self._area.grid_state.report(branch, bus, closed):
+            if any(m.ages and m.taken_at < self._now for m in self._area.meters.values()):
+                self._intake.events.switching(self._now, believed=True)
             self._area.follow_branches()
 
     def scan(self, readings: Iterable[Reading]) -> Scan:
@@ -129,9 +137,22 @@ class Estimator:
     def audit(self, time: float | None = None) -> Audit:
         """Each reading's residual, the bad ones, and a test of the whole, for the same estimate."""
         self._advance(time)
+        return self._audit or self._examine()
+
+    def _examine(self) -> Audit:
         examined = Examination(self._area, self._threshold)
-        in_order = sorted(examined.residuals, key=lambda each: each.reading.row or 0)
-        return Audit(in_order, self._threshold, examined.findings)
+        self._flags.update(examined, self._now, frozen=self._unsettled())
+        doubts = self._flags.doubts + self._intake.events.doubts(self._now)
+        if self._newton and self._newton.failed:
+            doubts.append(Doubt(Cause.NOT_CONVERGED, self._area.buses[0], EVERYWHERE))
+        verdict, reasons = Judgement.of(doubts)
+        in_order = sorted(self._flags.residuals, key=lambda each: each.reading.row or 0)
+        self._audit = Audit(in_order, self._threshold, examined.findings, verdict, list(reasons))
+        return self._audit
+
+    def _unsettled(self) -> bool:
+        events = self._intake.events
+        return events.waiting(self._now) or bool(events.doubts(self._now))
 
     def _take_scan(self) -> None:
         if self._scanned:
@@ -150,11 +171,15 @@ class Estimator:
         if self._now > -math.inf:
             self._intake.age(self._area.meters.values(), self._now)
         converge = self._newton.converge if self._newton else lambda: None
-        if self._rejecting:
-            reject_bad_data(self._area, self._threshold, converge)
+        if self._rejecting and not self._unsettled():
+            meters = self._area.meters.values()
+            ripe = partial(self._flags.ripe, others=meters, now=self._now, patience_s=0.0)
+            reject_bad_data(self._area, self._threshold, converge, ripe)
         else:
             converge()
-        self._up_to_date = True
+        self._up_to_date, self._audit = True, None
+        if self._rejecting and self._now > -math.inf:
+            self._examine()  # so that how long a conflict has lasted does not depend on `audit`
 
     def _iterate(self, exact: Estimate) -> Estimate:
         loopy = Loopy(self._area, damping=self._damping)

@@ -4,16 +4,20 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable, Iterable
+from dataclasses import replace
 
 from edgebp.inference.area import Area
+from edgebp.inference.events import Events
 from edgebp.measurement.ageing import Ageing
+from edgebp.measurement.drift import Change
 from edgebp.measurement.kinds import KINDS
-from edgebp.measurement.meters import Meter
+from edgebp.measurement.meters import Jump, Meter
 from edgebp.measurement.reading import Quantity, Reading, placed
 
 # A reading stamped earlier than its meter's last is taken for a late copy for this long. After
 # that the likelier cause is that the sender's clock was set back.
 REORDERING_S = 5.0
+SAME_READING_S = 0.25
 TIMELESS = math.inf  # as the time of a reading's arrival, so that it never comes of age
 
 Switch = Callable[[int, int, bool], object]  # takes a branch, a bus and its breaker's state
@@ -22,6 +26,8 @@ Switch = Callable[[int, int, bool], object]  # takes a branch, a bus and its bre
 class Intake:
     def __init__(self, area: Area, ageing: Ageing, switch: Switch) -> None:
         self._area, self._ageing, self._switch = area, ageing, switch
+        self.events = Events(area)
+        self.surprises = 0  # counts the readings that their meters' past does not vouch for
         # Each meter's last timed reading, and when that arrived.
         self._stamps: dict[object, tuple[Reading, float]] = {}
 
@@ -42,14 +48,72 @@ class Intake:
             return None
         if now != TIMELESS:
             reading = self._ageing.apply(reading)
-        return self._area.put(quantity, reading, now - reading.age_s)
+        last = self._area.meters.get((quantity, reading.meter))
+        taken_at = now - reading.age_s
+        if last and _sent_again(last, reading, taken_at):
+            return None
+        change, confirmed = self._follow(last, reading, taken_at) if last else (None, None)
+        self.surprises += change is not Change.USUAL
+        meter = self._area.put(quantity, reading, taken_at)
+        if meter.ages:
+            self.events.reported(meter, confirmed, now)
+            self._area.reweigh(meter, now)
+        elif last:
+            self.events.gone(meter)
+        return meter
 
     def age(self, meters: Iterable[Meter], now: float) -> list[Meter]:
         """Bring their variances up to date. Returns those that have expired and are gone."""
-        expired = [meter for meter in list(meters) if meter.ages and not self._area.age(meter, now)]
-        for meter in expired:
-            self._stamps.pop(meter.key, None)
+        ageing = [meter for meter in meters if meter.ages]
+        expired = [meter for meter in ageing if meter.expired(now)]
+        for meter in ageing:
+            self.withdraw(meter) if meter.expired(now) else self._area.reweigh(meter, now)
+        self.events.forget(now)
         return expired
+
+    def withdraw(self, meter: Meter) -> None:
+        self._area.remove(meter)
+        self.events.gone(meter)
+        self._stamps.pop(meter.key, None)
+
+    def _follow(
+        self, meter: Meter, reading: Reading, taken_at: float
+    ) -> tuple[Change, tuple[float, float] | None]:
+        """Set a meter's new reading against its last. Also gives the size and the time of any
+        sudden change of the grid that this confirms."""
+        assert reading.std
+        last, drift, jump, widening = meter.reading, meter.drift, meter.jump, meter.widening
+        gap_s, change = taken_at - meter.taken_at, reading.value - last.value
+        if reading.time is not None and last.time is not None and reading.time > last.time:
+            gap_s = gap_s if gap_s > 0 else reading.time - last.time  # they came in one payload
+        meter.jump, meter.widening = None, 0.0
+        ageing = meter.ages and taken_at < math.inf and reading.lifetime_s != math.inf
+        if not (ageing and gap_s > 0):  # a new value, but nothing that has moved in time
+            sort = drift.classify(change, meter.reading_variance + reading.std**2, 0.0, 0.0)
+            return sort, None
+        noise = meter.faded(gap_s) + reading.std**2
+        sort = drift.classify(change, noise, gap_s, widening)
+        confirmed = None
+        if jump:
+            # Its last reading was either a bad sample, or the first of a new level.
+            lasting = reading.value - jump.before
+            back = drift.classify(lasting, jump.variance + reading.std**2, 2 * gap_s, widening)
+            if back is Change.JUMP:
+                confirmed = abs(lasting), taken_at if sort is Change.JUMP else meter.taken_at
+                drift.learn_change(change, jumped=sort is Change.JUMP)
+            sort = Change.NOTABLE
+        else:
+            drift.learn_change(change, jumped=sort in (Change.JUMP, Change.EXPLAINED))
+            in_use = not meter.rejected and self._in_use(meter)
+            if sort is Change.JUMP and in_use:
+                meter.jump = Jump(abs(change), last.value, noise - reading.std**2)
+            elif sort is Change.EXPLAINED and in_use and change**2 > widening:
+                confirmed = abs(change), self.events.last_widened(meter)  # it was larger here
+        drift.learn_gap(gap_s)
+        return sort, confirmed
+
+    def _in_use(self, meter: Meter) -> bool:
+        return meter.quantity.branch < 0 or self._area.grid_state.closed(meter.quantity.branch)
 
     def _late(self, key: object, reading: Reading, now: float) -> bool:
         if reading.time is None:
@@ -62,3 +126,10 @@ class Intake:
                 return True
         self._stamps[key] = reading, now
         return False
+
+
+def _sent_again(meter: Meter, reading: Reading, taken_at: float) -> bool:
+    """As by a gateway, with its age, to an agent that may have missed it."""
+    if not (reading.age_s and abs(taken_at - meter.taken_at) < SAME_READING_S):
+        return False
+    return replace(reading, age_s=0.0) == replace(meter.reading, age_s=0.0)

@@ -35,8 +35,10 @@ def next_ruling(
     return None
 
 
-def reject_bad_data(area: Area, threshold: float, converge: Callable[[], object]) -> None:
-    """For an area with no links. It starts afresh, so the past has no say in the outcome.
+def reject_bad_data(
+    area: Area, threshold: float, converge: Callable[[], object], ripe: Callable[[Meter], bool]
+) -> None:
+    """For an area with no links. It starts afresh, and rejects only meters that are `ripe`.
 
     Each step lowers chi-square plus threshold² for each rejected meter, so the steps end.
     """
@@ -45,6 +47,7 @@ def reject_bad_data(area: Area, threshold: float, converge: Callable[[], object]
     for _ in range(4 * len(area.meters) + 1):  # a bound, should rounding sit on the threshold
         converge()
         examined = Examination(area, threshold)
-        if not (ruling := next_ruling(examined, examined.findings, threshold)):
+        ruling = next_ruling(examined, examined.findings, threshold)
+        if not ruling or (ruling.rejected and not ripe(ruling.meter)):
             return
         area.set_rejected(*ruling)

@@ -12,6 +12,7 @@ from enum import Enum, auto
 from typing import NamedTuple
 
 from edgebp.grid import ac, dc
+from edgebp.grid.reach import Reach
 from edgebp.grid.state import GridState
 
 MAX_VALUE = 1e12
@@ -21,12 +22,13 @@ class Unit(NamedTuple):
     symbol: str
     spellings: tuple[str, ...]  # by which a column's title may name it
     digits: int  # after the point, for an operator
+    per_mw: Callable[[Reach, int], float] = Reach.mw_per_mw  # how far an event moves it at a bus
 
 
 MW = Unit("MW", ("MW",), 1)
 MVAR = Unit("Mvar", ("Mvar",), 1)
-PER_UNIT = Unit("p.u.", ("p.u.", "pu"), 3)
-DEGREES = Unit("°", ("degrees", "degree", "deg", "°"), 2)
+PER_UNIT = Unit("p.u.", ("p.u.", "pu"), 3, Reach.pu_per_mw)
+DEGREES = Unit("°", ("degrees", "degree", "deg", "°"), 2, Reach.deg_per_mw)
 NO_UNIT = Unit("", (), 0)
 
 

@@ -4,14 +4,26 @@ from __future__ import annotations
 
 import math
 from collections.abc import Collection, Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import NamedTuple
 
 from edgebp.grid.state import GridState
+from edgebp.measurement.drift import Drift
 from edgebp.measurement.prior import HELD_VARIANCE, Prior
-from edgebp.measurement.reading import Quantity, Reading
+from edgebp.measurement.reading import MAX_STD, Quantity, Reading
 
 MeterKey = tuple[Quantity, str]
+
+
+FADING_PER_S = 99 / 60  # of an overdue reading's variance: a hundredfold in a minute
+
+
+class Jump(NamedTuple):
+    """One that nothing has confirmed yet."""
+
+    size: float
+    before: float  # what the meter read until then,
+    variance: float  # and how well that was known
 
 
 @dataclass(slots=True, eq=False)
@@ -21,9 +33,13 @@ class Meter:
     quantity: Quantity
     reading: Reading
     taken_at: float  # on its holder's clock
-    variance: float
+    variance: float  # as the estimate has it
     rejected: bool = False
     judged_value: float = 0.0  # what it read when it was last rejected or taken back
+    drift: Drift = field(default_factory=Drift)
+    peak: float = 0.0  # the largest magnitude that it has read
+    jump: Jump | None = None
+    widening: float = 0.0  # the variance that events since the reading have added
 
     @property
     def key(self) -> MeterKey:
@@ -32,6 +48,31 @@ class Meter:
     @property
     def ages(self) -> bool:
         return self.taken_at < math.inf and self.reading.lifetime_s != math.inf
+
+    @property
+    def reading_variance(self) -> float:
+        assert self.reading.std
+        return self.reading.std**2
+
+    def overdue(self, now: float) -> bool:
+        return now - self.taken_at > self.drift.overdue_s
+
+    def expired(self, now: float) -> bool:
+        return now - self.taken_at >= (self.reading.lifetime_s or math.inf)
+
+    def variance_at(self, now: float) -> float:
+        """It never becomes more accurate with age."""
+        reading, own, age_s = self.reading, self.reading_variance, max(now - self.taken_at, 0.0)
+        if reading.end_std is not None:
+            assert reading.lifetime_s
+            return own + max(reading.end_std**2 - own, 0.0) * (age_s / reading.lifetime_s)
+        sudden = self.widening + (self.jump.size**2 if self.jump else 0.0)
+        return min(self.faded(age_s) + self.drift.variance(own, age_s) + sudden, MAX_STD**2)
+
+    def faded(self, age_s: float) -> float:
+        """A meter that has reported only once has no period, and fades from the start."""
+        late_s = age_s - self.drift.overdue_s if self.drift.period_s else age_s
+        return self.reading_variance * (1 + FADING_PER_S * max(late_s, 0.0))
 
 
 class Measurement(NamedTuple):

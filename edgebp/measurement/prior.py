@@ -11,6 +11,7 @@ from functools import cached_property
 from typing import NamedTuple
 
 from edgebp.grid.network import Grid
+from edgebp.grid.reach import Reach
 from edgebp.measurement.kinds import KINDS
 from edgebp.measurement.models import DC, Model
 from edgebp.measurement.operating_point import OperatingPoint
@@ -42,6 +43,10 @@ class Prior:
         if not flow.solved:
             log.warning("%s has no AC power flow: its DC angles serve as history", self.grid.name)
         return flow
+
+    @cached_property
+    def reach(self) -> Reach:
+        return Reach(self.grid)
 
     @cached_property
     def finite(self) -> bool:

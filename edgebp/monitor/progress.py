@@ -13,6 +13,8 @@ from edgebp.monitor.snapshot import Observer, Snapshot
 SUMMARY_S = 10.0
 MOST_LINES_AT_ONCE = 20
 
+_COLOURS = {"good": "bold green", "settling": "bold yellow", "suspect": "bold red"}
+
 
 @contextlib.contextmanager
 def progress(stream: TextIO, agents: int) -> Iterator[Observer]:
@@ -41,14 +43,16 @@ def screen(stream: TextIO) -> Iterator[Callable[[Snapshot, int, Sequence[str]], 
             return
         drawn = time.monotonic()
         heading, *rows = text.bus_rows(snapshot.result, snapshot.truth)
-        room = max(live.console.height - 6 - len(notes), 1)
+        word, *reasons = text.verdict(snapshot.result)
+        room = max(live.console.height - 7 - len(reasons) - len(notes), 1)
         table = Table(box=box.SIMPLE_HEAD, show_edge=False)
         for title in heading:
             table.add_column(title, justify="right", min_width=len(title))
         for row, entry in zip(rows[:room], snapshot.result["buses"], strict=False):
             table.add_row(*row, style="green" if entry["observable"] else "dim")
         more = f"and {len(rows) - room} more buses" if len(rows) > room else ""
-        above = [Text(_summary(snapshot, agents)), *(Text(note, "yellow") for note in notes)]
+        above = [Text(_summary(snapshot, agents)), Text(word, _COLOURS[snapshot.result["verdict"]])]
+        above += [Text(note, "yellow") for note in (*reasons, *notes)]
         live.update(Group(*above, table, Text(more)), refresh=True)
 
     with Live(console=Console(file=stream), auto_refresh=False, transient=True) as live:
@@ -71,7 +75,8 @@ def _summary(snapshot: Snapshot, agents: int) -> str:
 
 
 class _Lines:
-    """A line for each bus that turns observable or ceases to be, and a summary now and then."""
+    """A line for each bus that turns observable or ceases to be, for each new verdict, and a
+    summary now and then."""
 
     def __init__(self, stream: TextIO) -> None:
         self._stream = stream
@@ -79,6 +84,7 @@ class _Lines:
         self._observable: set[int] = set()
         self._health = 0, True  # agents online, and whether every bus has an estimate
         self._next_summary_s = 0.0
+        self._verdict = ""
 
     def __call__(self, snapshot: Snapshot, agents: int, notes: Sequence[str]) -> None:
         turned = [
@@ -95,6 +101,12 @@ class _Lines:
         if many or health != self._health or snapshot.time_s >= self._next_summary_s:
             self._health, self._next_summary_s = health, snapshot.time_s + SUMMARY_S
             lines.append(_summary(snapshot, agents))
+        if snapshot.result["verdict"] != self._verdict:
+            self._verdict = snapshot.result["verdict"]
+            word, *reasons = text.verdict(snapshot.result)
+            lines.append(
+                f"{snapshot.time_s:7.2f} s  " + " ".join([word + "." * bool(reasons), *reasons])
+            )
         lines += [f"{snapshot.time_s:7.2f} s  {note}" for note in notes if note not in self._notes]
         self._notes = notes
         if lines:

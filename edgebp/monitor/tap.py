@@ -13,7 +13,7 @@ from edgebp.protocol import phase
 from edgebp.protocol.wire import codec, documents
 from edgebp.protocol.wire.breakers import BreakerDocument
 from edgebp.protocol.wire.estimate import EstimateDocument
-from edgebp.protocol.wire.messages import AuditMessage, LoopyMessage, Message
+from edgebp.protocol.wire.messages import AuditMessage, LoopyMessage, Message, News
 from edgebp.protocol.wire.status import Status, Will
 from edgebp.protocol.wire.topics import Topic
 
@@ -55,7 +55,7 @@ def _message(message: Message) -> dict[str, Any]:
         return fields | {"kind": "loopy", "step": message.step} | numbers
     if isinstance(message, AuditMessage):
         return fields | {"kind": "audit"} | message.tally.findings._asdict()
-    provenance = message.provenance
+    provenance, news = message.provenance, message.news or News()
     layers = [{"mean": mean.tolist()} for mean in message.means]
     for layer, (rows, precision) in zip(layers, message.shapes or (), strict=False):
         layer |= {"rows": rows.tolist(), "precision": precision.tolist()}
@@ -67,6 +67,8 @@ def _message(message: Message) -> dict[str, Any]:
         "missing": sorted(provenance.missing),
         "stale": sorted(provenance.stale),
         "breakers": [state._asdict() for state in message.breakers],
+        "events": [event._asdict() for event in news.events],
+        "doubts": [doubt._asdict() | {"cause": doubt.cause.name.lower()} for doubt in news.doubts],
         "layers": layers,
     }
 
@@ -96,7 +98,10 @@ def _estimate(document: Any) -> str:
         for row in estimate.buses
     ]
     missing = f"; missing {_some(estimate.missing)}" if estimate.missing else ""
-    return _some(buses) + missing + ("" if estimate.current else " NOT CURRENT")
+    line = _some(buses) + missing + ("" if estimate.current else " NOT CURRENT")
+    return (
+        f"{line}; {' '.join([estimate.verdict, *estimate.reasons])}" if estimate.verdict else line
+    )
 
 
 def _status(document: Any) -> str:

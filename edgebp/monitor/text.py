@@ -27,7 +27,7 @@ def bus_rows(result: dict[str, Any], truth: OperatingPoint | None = None) -> lis
         rows[0] += ["true (deg)", "error"]
     for entry in result["buses"]:
         angle, std = entry["angle_deg"], entry["std_deg"]
-        rows.append([str(entry["bus"]), number(angle, "z.6f"), number(std, ".2g"), _yes(entry)])
+        rows.append([_bus(entry), number(angle, "z.6f"), number(std, ".2g"), _yes(entry)])
         if ac:
             voltage = number(entry.get("voltage_pu"), ".6f"), number(entry.get("std_pu"), ".2g")
             rows[-1] += [*voltage, _yes(entry, "voltage_observable")]
@@ -44,7 +44,8 @@ def branch_rows(result: dict[str, Any]) -> list[list[str]]:
     more = _AC_BRANCH_COLUMNS if "converged" in result else {}
     return [["bus", "to bus", "circuit", "flow (MW)", "std (MW)", "observable", *more]] + [
         [
-            *(str(entry[key]) for key in ("bus", "to_bus", "circuit")),
+            _bus(entry),
+            *(str(entry[key]) for key in ("to_bus", "circuit")),
             number(entry["flow_mw"], "z.4f"),
             number(entry["std_mw"], ".2g"),
             _yes(entry),
@@ -63,10 +64,23 @@ def describe(result: dict[str, Any], truth: OperatingPoint | None = None) -> str
     tables = [aligned(bus_rows(result, truth))]
     if not truth:
         tables.append(aligned(branch_rows(result)))
-    return "\n\n".join([*tables, *verdict(result)])
+    return "\n\n".join([*tables, *findings(result)])
+
+
+def findings(result: dict[str, Any]) -> list[str]:
+    """Paragraphs on how far it can be believed. The verdict comes last, to stay in view."""
+    stood_in = any(entry.get("stand_in") for entry in result["buses"])
+    marks = ["* from a stand-in, without that bus's own readings"] * stood_in
+    return [*marks, *_audit(result), "\n  ".join(verdict(result))]
 
 
 def verdict(result: dict[str, Any]) -> list[str]:
+    """A line for the verdict, and one for each reason."""
+    word = result["verdict"]
+    return [f"verdict: {word if word == 'good' else word.upper()}", *result["reasons"]]
+
+
+def _audit(result: dict[str, Any]) -> list[str]:
     """Paragraphs on the readings: the test of the whole, the untestable ones and the bad ones."""
     test, readings, bad = result["chi_square"], result["readings"], result["bad_data"]
     lines = [] if result.get("converged", True) else ["NOT CONVERGED: these values are provisional"]
@@ -86,8 +100,8 @@ def verdict(result: dict[str, Any]) -> list[str]:
             place(entry),
             number(entry["row"], "d"),
             f"{entry['value']:.6g}",
-            f"{entry['normalized_residual']:.1f}",
-            "yes" if entry["rejected"] else "no",
+            number(entry["normalized_residual"], ".1f"),
+            "unconfirmed" if entry["unconfirmed"] else _yes(entry, "rejected"),
         ]
         for entry in bad
     ]
@@ -99,6 +113,10 @@ def place(reading: dict[str, Any]) -> str:
     if reading["to_bus"] is not None:
         where += f"-{reading['to_bus']}" + (f"/{reading['circuit']}" * (reading["circuit"] > 1))
     return f"{where} {reading['meter']!r}" if reading["meter"] else where
+
+
+def _bus(entry: dict[str, Any]) -> str:
+    return f"{'*' * bool(entry.get('stand_in'))}{entry['bus']}"
 
 
 def _yes(entry: dict[str, Any], key: str = "observable") -> str:

@@ -11,10 +11,12 @@ from typing import Literal, NamedTuple
 from edgebp.errors import ProtocolError
 from edgebp.formats.grids.load import BUILT_IN, load_grid
 from edgebp.grid.network import Grid
+from edgebp.inference.doubts import Judgement, Verdict, buses
 from edgebp.monitor.heard import NEVER, HeardAgent
 from edgebp.monitor.known_grid import Key, KnownGrid, key_of
 from edgebp.monitor.merged import merged
 from edgebp.protocol.plan import Plan
+from edgebp.protocol.report import older_release
 from edgebp.protocol.wire.breakers import read_breakers
 from edgebp.protocol.wire.documents import Document
 from edgebp.protocol.wire.estimate import EstimateDocument, read_estimate
@@ -24,6 +26,7 @@ from edgebp.protocol.wire.typed import printable
 
 MOST_AGENTS = 20_000
 MOST_OTHER_GRIDS = 20
+MOST_REASONS = 8
 
 
 class Given(NamedTuple):
@@ -134,7 +137,7 @@ class FleetView:
     def areas(self) -> dict[str, list[int]]:
         """Each agent's own buses."""
         if self.plan and self.as_planned:
-            return {self.plan.name[area]: list(buses) for area, buses in self.plan.buses.items()}
+            return {self.plan.name[area]: list(own) for area, own in self.plan.buses.items()}
         # A stand-in reports the buses of those that it hosts as well, so the smaller claim holds.
         members = (agent for agent in self.agents.values() if agent.status or not agent.offline)
         claims = sorted(filter(self.fits, members), key=lambda agent: -len(agent.buses))
@@ -186,12 +189,41 @@ class FleetView:
             for row in getattr(agent.estimate, table):
                 rank = is_live, is_live and row["bus"] in own, complete, agent.estimate_at
                 if (key := key_of(row)) not in best or rank > best[key][0]:
-                    best[key] = rank, Given(row, agent)
+                    marked = row if row["bus"] in own or not own else row | {"stand_in": True}
+                    best[key] = rank, Given(marked, agent)
         return {key: given for key, (_, given) in best.items()}
+
+    def judgement(self, now: float) -> Judgement:
+        """The gravest of the agents' verdicts, and all their reasons."""
+        latest, found = self.latest(now), []
+        for name, estimate in latest.items():
+            if estimate.verdict:
+                found.append(Judgement(estimate.verdict, estimate.reasons))
+            else:
+                found.append(_judged_for(name, estimate))
+        given = {row["bus"] for each in latest.values() for row in each.buses}
+        if not latest:
+            found.append(Judgement("settling", ("No agent gives an estimate.",)))
+        elif lacking := [bus for (bus,) in self.known.buses if bus not in given]:
+            found.append(
+                Judgement("settling", (f"No agent gives an estimate of {buses(lacking)}.",))
+            )
+        verdict, reasons = Judgement.worst(found)
+        return Judgement(verdict, reasons[:MOST_REASONS])
 
     def result(self, now: float) -> Document:
         """The live estimates as one for the plan's grid, as `--json` prints it."""
         assert self.plan
         live = self.estimates(now)
         rows = self.rows("buses", now) | self.rows("branches", now)
-        return merged(self.plan, live, {k: row for k, (row, a) in rows.items() if a.name in live})
+        tables = merged(self.plan, live, {k: row for k, (row, a) in rows.items() if a.name in live})
+        verdict, reasons = self.judgement(now)
+        return {"verdict": verdict, "reasons": list(reasons)} | tables
+
+
+def _judged_for(name: str, estimate: EstimateDocument) -> Judgement:
+    """An older release gives no verdict, so its tables must speak for it."""
+    verdict: Verdict = "good" if estimate.current else "settling"
+    if estimate.error or any(not row.rejected for row in estimate.bad_data):
+        verdict = "suspect"
+    return Judgement(verdict, (older_release(name),))

@@ -96,6 +96,17 @@ class Agent:
     def feed(self, reading: Reading, now: float) -> None:
         """Take a reading of one of its own meters. Raises InputError if it is faulty."""
         self.home.feed(reading, now)
+        self._follow_breakers(now)
+
+    def feed_phasor(self, reading: Reading, reference_bus: int, now: float) -> None:
+        """Take an angle that was measured against the PMU at that bus. Raises InputError if no
+        closed branches lead there, since the two then turn at their own frequencies."""
+        if reading.bus not in self.plan.joined(reference_bus, self.home.provenance().switched):
+            self.home.withdraw(reading)
+            raise InputError(
+                f"not used, as it is cut off from the reference PMU at bus {reference_bus}"
+            )
+        self.feed(reading, now)
 
     def describe_sources(self, sources: Iterable[SourceStatus]) -> None:
         """For its status."""
@@ -128,8 +139,8 @@ class Agent:
                 self._take_breakers(read_breakers(payload))
             elif where.channel == "phase" and self.phase:
                 self.phase.receive(where.agent, payload, now)
-            elif where.channel == "status" and self.heartbeats.hear(where.agent, payload, now):
-                self._repeat()
+            elif where.channel == "status":
+                self._take_status(where.agent, payload, now)
         except ProtocolError as error:
             self.problems.drop(error.reason, f"dropped a payload on {topic}: {error}", now)
             if error.reason in ("grid", "version") and where.agent in self.plan.area_named:
@@ -151,8 +162,16 @@ class Agent:
             return
         if target not in self.hosted or source in self.hosted:
             return  # sent before the hosting changed
-        if publisher == self.plan.name[source] or not self.heartbeats.failover.alive(source):
-            self.hosted[target].receive(message, publisher, now)
+        failover, speaker = self.heartbeats.failover, self.plan.area_named[publisher]
+        if not failover.deaf(speaker) and (speaker == source or not failover.alive(source)):
+            self.hosted[target].receive(message, speaker, now)
+            self._follow_breakers(now)
+
+    def _take_status(self, name: str, payload: bytes, now: float) -> None:
+        was_deaf = self.heartbeats.deaf
+        if self.heartbeats.hear(name, payload, now):
+            self._repeat()
+        self._status.pending |= was_deaf and not self.heartbeats.deaf
 
     def _take_readings(self, payload: bytes, now: float) -> None:
         for entry in documents.reading_entries(payload):
@@ -200,10 +219,10 @@ class Agent:
         if not self._speaking:
             return []
         if not self._estimate.pending:
-            self._estimate.pending = self._revisions() != self._reported
+            self._estimate.pending = self._revisions(now) != self._reported
         if self._estimate.due > now:
             return []
-        self._estimate.pending, self._reported = False, self._revisions()
+        self._estimate.pending, self._reported = False, self._revisions(now)
         if not self.home.complete:
             return []
         self._estimate.sent(now)
@@ -215,8 +234,8 @@ class Agent:
             return []
         return [self._retained("estimate", estimate)]
 
-    def _revisions(self) -> object:
-        return list(map(report.revision, self.hosted.values()))
+    def _revisions(self, now: float) -> object:
+        return [report.revision(hosted, now) for hosted in self.hosted.values()]
 
     def _start_over(self, error: Breakdown, now: float) -> None:
         """Each message was checked, but extreme ones can still overflow when combined."""
@@ -242,11 +261,13 @@ class Agent:
             self._next_ageing = (math.floor(now / self._age_step_s + 1e-6) + 1) * self._age_step_s
         if now >= self._next_beat:
             self._next_beat = now + self.plan.rules.heartbeat_s
-            self.heartbeats.tick()
+            self.heartbeats.tick(online=self.online)
             self._status.pending, self._bytes_this_beat = True, 0
             self._mark_overdue(now)
             if self.online and self.heartbeats.far_behind:
                 self.problems.note("echo", "its heartbeats come back late, or not at all", now)
+            if self.heartbeats.deaf:
+                self.problems.note("deaf", "it hears no other agent", now)
             if self.heartbeats.beat % REPEAT_BEATS == 0:
                 self._repeat()
 
@@ -257,7 +278,7 @@ class Agent:
 
     def _mark_overdue(self, now: float) -> None:
         def is_overdue(heard: Heard) -> bool:
-            silent = self.heartbeats.failover.silent(self.plan.area_named[heard.publisher])
+            silent = self.heartbeats.failover.silent(heard.publisher)
             return (
                 silent or now - heard.at > self.heartbeats.timeout_s or self.heartbeats.far_behind
             )
@@ -301,17 +322,23 @@ class Agent:
             + (self.phase.subscriptions if self.phase else [])
         )
 
-    def _send_messages(self, now: float, out: list[Publication]) -> None:
+    def _follow_breakers(self, now: float) -> None:
         if self._switched != self.switchboard.revision:
             self._switched, self._breakers.pending = self.switchboard.revision, True
             for hosted in self.hosted.values():
-                hosted.follow_breakers()
+                hosted.follow_breakers(now)
+
+    def _send_messages(self, now: float, out: list[Publication]) -> None:
         # Between two areas of this agent a message is a function call, and may free others.
         areas = list(self.hosted.values())
         while areas:
-            for belief in areas.pop().beliefs(self._envelope, now, self.hosted):
+            hosted = areas.pop()
+            hosted.review(now, self.heartbeats.beat)
+            for belief in hosted.beliefs(self._envelope, now, self.hosted):
                 if receiver := self._dispatch(belief, now, out):
                     areas.append(receiver)
+        self.switchboard.presume_open(self.home.provenance().presumed_open)
+        self._follow_breakers(now)
         for hosted in self.hosted.values():
             for message in hosted.sequels(self._envelope, now):
                 self._dispatch(message, now, out)
@@ -321,7 +348,7 @@ class Agent:
     def _dispatch(self, message: Message, now: float, out: list[Publication]) -> HostedArea | None:
         target = message.envelope.target
         if target in self.hosted:
-            self.hosted[target].receive(message, self.name, now)
+            self.hosted[target].receive(message, self.area_id, now)
         else:
             self._sent += 1
             topic = self.plan.topic("bp", self.name, self.plan.name[target])
@@ -349,6 +376,7 @@ class Agent:
             connections=self.heartbeats.connections,
             uptime_s=round(self.heartbeats.uptime_s(now), 3),
             hosts=self._hosts(),
+            deaf=self.heartbeats.deaf,
             pid=self._pid,
             time=round(unix_time, 3),
             model=self.plan.prior.model.name,
@@ -369,6 +397,8 @@ class Agent:
             beat=self.heartbeats.beat,
             time=round(unix_time, 6),
             valid_for_s=self.heartbeats.timeout_s,
+            verdict="settling",
+            reasons=("The agent has no estimate to give.",),
         )
 
     def _retained(self, channel: str, document: Typed) -> Publication:

@@ -61,10 +61,19 @@ class Plan:
             for area, scope in scopes.items()
         }
         self.tree = spanning_tree(self.adjacent, scopes)
+        self._joined: tuple[object, frozenset[int]] = None, frozenset()
         self._root = f"edgebp/{level(self.grid.name)}/"
 
     def topic(self, channel: str, agent: str, to: str = "") -> str:
         return f"{self._root}{channel}/{agent}{to and '/'}{to}"
+
+    def joined(self, bus: int, switched: frozenset[int]) -> frozenset[int]:
+        """The buses that closed branches join to it, with those not as the file has them."""
+        if self._joined[0] != (bus, switched):
+            branches = self.grid.branches
+            islands = self.grid.islands(lambda i: branches[i].in_service != (i in switched))
+            self._joined = (bus, switched), frozenset(next(i for i in islands if bus in i))
+        return self._joined[1]
 
     @cached_property
     def parts(self) -> list[list[int]]:

@@ -6,6 +6,8 @@ from collections.abc import Sequence
 
 from msgspec.structs import replace
 
+from edgebp.inference.doubts import Judgement, some
+from edgebp.measurement.reading import MAX_STD
 from edgebp.protocol.area.hosted import HostedArea
 from edgebp.protocol.plan import Plan
 from edgebp.protocol.wire.estimate import BranchRow, BusRow, EstimateDocument, LoopyProgress
@@ -30,6 +32,9 @@ def report(
         document = replace(document, loopy=LoopyProgress(rounds.progress, rounds.loopy.rounds))
         if rounds.progress in ("diverged", "stalled"):
             document = replace(document, error=rounds.referee.complaint(rounds.progress))
+            document = replace(
+                document, verdict="suspect", reasons=("The loopy method has failed.",)
+            )
         if rounds.progress != "converged":
             return document
     buses: list[BusRow] = []
@@ -37,13 +42,53 @@ def report(
     for hosted in areas:
         referee = hosted.rounds and hosted.rounds.referee
         tables = (referee.estimate() if referee else hosted.area.estimate()).to_json()
+        for row in (tables["buses"] + tables["branches"]) * hosted.standing_in:
+            row["stand_in"] = True
+        for index, row in zip(hosted.area.branches, tables["branches"], strict=True):
+            if hosted.area.grid_state[index].presumed_open:
+                _give_up(plan, row)
         buses += tables["buses"]
         branches += tables["branches"]
     current = all(basis.sound and basis == bases[0] for basis in bases)
     document = replace(document, current=current, buses=tuple(buses), branches=tuple(branches))
+    verdict, reasons = _judge(plan, areas, every, current, now)
+    document = replace(document, verdict=verdict, reasons=reasons)
     return areas[0].auditor.report(document, bases[0], now)
 
 
-def revision(hosted: HostedArea) -> object:
+def _judge(
+    plan: Plan, areas: Sequence[HostedArea], basis: Provenance, current: bool, now: float
+) -> Judgement:
+    doubts = (d for hosted in areas for d in hosted.assessment.doubts(hosted.provenance(), now))
+    judgements = [Judgement.of(doubts)]
+    if basis.stale:
+        names = some(plan.name[area] for area in sorted(basis.stale))
+        judgements.append(Judgement("settling", (f"Messages from {names} are overdue.",)))
+    elif not current:
+        judgements.append(Judgement("settling", ("News is still crossing the fleet.",)))
+    for area in sorted(basis.older):
+        judgements.append(Judgement("good", (older_release(plan.name[area]),)))
+    return Judgement.worst(judgements)
+
+
+def older_release(name: str) -> str:
+    return f"{name} runs an older release, which passes no events on."
+
+
+def _give_up(plan: Plan, row: BranchRow) -> None:
+    """A branch that is only presumed open is not known to carry exactly nothing."""
+    row["presumed_open"] = True
+    for kind, keys in plan.prior.model.estimated:
+        if kind.at_branch:
+            row |= {keys.std: MAX_STD, keys.observable: False}
+
+
+def revision(hosted: HostedArea, now: float) -> object:
     """Changes whenever the area's part of the report does."""
-    return hosted.revision, hosted.auditor.revision, hosted.rounds and hosted.rounds.progress
+    progress = hosted.rounds and hosted.rounds.progress
+    return (
+        hosted.revision,
+        hosted.auditor.revision,
+        progress,
+        hosted.assessment.circulating(hosted.provenance(), now),
+    )

@@ -119,9 +119,16 @@ class Feeds:
     """All of an agent's sources. `wake` is called whenever the agent has something new."""
 
     def __init__(self, config: Config, agent: Agent, wake: Callable[[], None]) -> None:
-        def take(_: Point, reading: Reading) -> None:
-            agent.feed(reading, monotonic())
-            wake()
+        angles = {point for source in config.sources for point in source.angles}
+
+        def take(point: Point, reading: Reading) -> None:
+            try:
+                if config.phase and point in angles:
+                    agent.feed_phasor(reading, config.phase.bus, monotonic())
+                else:
+                    agent.feed(reading, monotonic())
+            finally:
+                wake()
 
         self._agent = agent
         if config.phase:

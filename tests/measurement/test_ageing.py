@@ -33,7 +33,7 @@ def test_the_narrowest_rule_wins():
         reading = ageing.apply(replace(ANGLE, **changes))
         return reading.lifetime_s, reading.end_std
 
-    assert rule(kind="injection") == (50, 1.0)
+    assert rule(kind="injection") == (50, None)
     assert rule() == (5, 2.0)
     assert rule(meter="pmu") == (1, 2.0)
     assert rule(meter="pmu", lifetime_s=math.inf) == (math.inf, 2.0)

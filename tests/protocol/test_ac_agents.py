@@ -60,7 +60,9 @@ def test_a_fleet_follows_a_breaker_rejects_a_bad_meter_and_outlives_an_agent():
 
 
 def test_readings_age_and_expire():
-    readings = [replace(r, lifetime_s=8.0) for r in CASE.readings(rng=random.Random(0))]
+    readings = [
+        replace(r, lifetime_s=8.0, end_std=10 * r.std) for r in CASE.readings(rng=random.Random(0))
+    ]
     fleet = WatchedFleet(CASE.grid, 4, model=AC, ageing=Ageing())
     fleet.give(*readings)
     aged = [replace(r, std=r.std * (1 + 99 * 4 / 8) ** 0.5) for r in readings]

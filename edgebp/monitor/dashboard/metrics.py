@@ -8,6 +8,7 @@ from prometheus_client import CollectorRegistry, generate_latest
 from prometheus_client.core import CounterMetricFamily, GaugeMetricFamily, Metric
 from prometheus_client.registry import Collector
 
+from edgebp.inference.doubts import VERDICTS
 from edgebp.protocol.wire.documents import Document
 from edgebp.protocol.wire.estimate import observable
 
@@ -36,9 +37,12 @@ _RUNNING_AGENT = {
     "agent_received_messages_total": ("received", "Messages from its neighbours"),
     "agent_dropped_payloads_total": ("dropped", "Payloads that it could not use"),
 }
+_VERDICT = {"verdict": ("holds", "1 for the gravest verdict of any agent, and 0 for the others")}
+_AGENT_VERDICT = {"agent_verdict": ("holds", "1 for the verdict on its own estimate")}
 _SOURCE = {"source_ok": ("ok", "1 if no meter of this source is faulty or overdue")}
 _BUS = {
     "bus_live": ("live", "1 while it has a live estimate"),
+    "bus_stand_in": ("stand_in", "1 while its estimate is from a stand-in, without its readings"),
     "bus_observable": ("observable", "1 while live readings determine its angle"),
 }
 _KNOWN_BUS = {
@@ -90,6 +94,8 @@ class _Metrics(Collector):
         ]
         buses = [bus | {"observable": bus["live"] and bus["observable"]} for bus in state["buses"]]
         yield from self._families(_FLEET, [fleet])
+        yield from self._families(_VERDICT, _verdicts([state]), "verdict")
+        yield from self._families(_AGENT_VERDICT, _verdicts(agents), "agent", "verdict")
         yield from self._families(_AGENT, agents, "agent")
         yield from self._families(_RUNNING_AGENT, [a for a in agents if a["up"]], "agent")
         yield from self._families(_SOURCE, sources, "agent", "source")
@@ -116,6 +122,13 @@ class _Metrics(Collector):
                     family.add_metric(values, entry[field])
             if family.samples:
                 yield family
+
+
+def _verdicts(entries: Iterable[Document]) -> list[Document]:
+    given = (entry for entry in entries if entry["verdict"])
+    return [
+        e | {"verdict": word, "holds": word == e["verdict"]} for e in given for word in VERDICTS
+    ]
 
 
 def _known(entries: Iterable[Document], metrics: dict[str, tuple[str, str]]) -> list[Document]:

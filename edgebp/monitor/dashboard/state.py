@@ -8,6 +8,7 @@ from dataclasses import dataclass
 from typing import Literal
 from urllib.parse import unquote
 
+from edgebp.inference.doubts import Judgement
 from edgebp.inference.newton import NEAR
 from edgebp.measurement.kinds import KINDS
 from edgebp.monitor.heard import NEVER, HeardAgent
@@ -21,6 +22,7 @@ VERSION = 1
 OTHER_GRID_S = 30.0  # for which another fleet is mentioned after its last heartbeat
 
 _PLACE = ("bus", "to_bus", "circuit")
+_CUT_OFF = Judgement("settling", ("This monitor has no connection to the broker.",))
 _NOBODY = {"live": False, "age_s": None, "agent": None}
 _NO_BUS = {"angle_deg": None, "std_deg": None}
 _NO_BRANCH = {"flow_mw": None, "std_mw": None}
@@ -56,6 +58,7 @@ class _Moment:
         readings, suspects = self._readings()
         suspects.sort(key=lambda entry: (not entry["live"], -(entry["normalized_residual"] or 0)))
         tests = [e.chi_square.to_json() for e in self._live.values() if e.chi_square]
+        verdict, reasons = view.judgement(self._now) if self._broker.connected else _CUT_OFF
         models = (agent.status.model for agent in self._members if agent.status)
         return {
             "version": VERSION,
@@ -70,6 +73,8 @@ class _Moment:
             "broker": dict(vars(self._broker)),
             "notices": list(map(printable, self._notices(agents))),
             "unusable_payloads": view.unusable,
+            "verdict": verdict,
+            "reasons": list(map(printable, reasons)),
             "chi_square": min(tests, key=lambda test: test["p"], default=None),
             "convergence": self._convergence(),
             "agents": agents,
@@ -96,7 +101,7 @@ class _Moment:
         for key in keys:
             row, agent = given.get(key, ({}, None))
             origin = origins.get(agent, _NOBODY) if agent else _NOBODY
-            entry = dict(zip(_PLACE, key, strict=False)) | nothing
+            entry = dict(zip(_PLACE, key, strict=False)) | nothing | {"stand_in": False}
             entry |= origin if origin is _NOBODY else row | origin
             entries[key] = entry | {"observable": observable(entry, next(iter(nothing)))}
         return entries
@@ -111,7 +116,9 @@ class _Moment:
                     ends.setdefault(branch, {})[row.bus] = row.closed
         for position, (key, entry) in enumerate(branches.items()):
             entry["open_at"] = [bus for bus, closed in ends.get(key, {}).items() if not closed]
-            if key in ends:
+            if entry.get("presumed_open") and not entry["open_at"]:
+                entry["closed"] = None
+            elif key in ends:
                 entry["closed"] = not entry["open_at"]
             elif entry["std_mw"] is not None:  # only an open branch is known to carry exactly 0
                 entry["closed"] = not entry["flow_mw"] == entry["std_mw"] == 0
@@ -166,6 +173,7 @@ class _Moment:
                     "state": health,
                     "age_s": self._age_s(agent.status_at),
                     "current": name in self._live,
+                    "verdict": self._latest[name].verdict if name in self._latest else None,
                     "hosted_by": None if health == "online" else hosts.get(name),
                     "buses": areas.get(name, []),
                     "messages_per_s": agent.messages_per_s() if running else None,

@@ -16,7 +16,15 @@ from collections.abc import Callable, Iterable, Iterator
 from msgspec.structs import replace
 
 from edgebp.inference.area import Area
-from edgebp.inference.audit import Audit, Examination, Findings, chi_square_json
+from edgebp.inference.audit import (
+    Examination,
+    Findings,
+    chi_square_json,
+    chi_square_tail,
+    worst_first,
+)
+from edgebp.inference.doubts import EVERYWHERE, Cause, Doubt
+from edgebp.inference.flags import MISFIT_P, BadDataFlags
 from edgebp.inference.newton import NEAR, NOT_CONVERGED, TOLERANCE, Newton
 from edgebp.inference.rejection import Ruling, next_ruling
 from edgebp.measurement.meters import Meter
@@ -29,6 +37,8 @@ DELAY_S = 0.03  # after a change, for it to reach everyone first
 INTERVAL_S = 0.25
 LINK_INTERVAL_S, LINK_BURST = 0.1, 4
 AGE_RESOLUTION_S = 1.0
+PATIENCE_S = 5.0  # in which other areas' meters report again, and may bear a lone one out
+RETRY_S = 0.5
 CLEAR_LEAD, CLEAR_LEAD_S = 2.0, 1.0
 
 Rows = tuple[ReadingRow, ...]
@@ -47,7 +57,9 @@ class Auditor:
         self._own: Tally | None = None
         self._sum: Tally | None = None  # of the whole tree
         self._tabled: tuple[object, tuple[Rows, Rows]] = None, ((), ())
-        self._examined_at = -math.inf
+        self._flags = BadDataFlags(rules.threshold)
+        self.frozen = False  # at the last examination
+        self._examined_at, self._examinations = -math.inf, 0
         self._examine_at = math.inf
         self._leader: tuple[Meter | None, float] = None, 0.0  # and since when
         self.news = False  # whether `ruling` has anything new to go on
@@ -73,15 +85,41 @@ class Auditor:
     def due(self) -> float:
         return earliest(self._speaking.values(), self._examine_at)
 
-    def examine(self, now: float, basis: Provenance | None) -> None:
-        """If it is time. There is no provenance while the belief is incomplete."""
-        if now >= self._examine_at:
-            self._examine_at = math.inf
-            if basis:
-                self._examined_at = now
-                self._examined = Examination(self._area, self._rules.threshold, self._newton)
-                self._own = Tally(basis.state, basis.rejected, self._examined.findings)
-                self._changed()
+    def examine(self, now: float, basis: Provenance | None, *, frozen: bool) -> None:
+        """There is no provenance while the belief is incomplete. While `frozen`, a change of the
+        grid is being taken in, so no flag is raised and no ruling is made."""
+        self._examine_at = math.inf
+        if basis:
+            self._examined_at, self.frozen = now, frozen
+            self._examinations += 1
+            self._examined = Examination(self._area, self._rules.threshold, self._newton)
+            self._flags.update(self._examined, now, frozen=frozen)
+            self._own = Tally(basis.state, basis.rejected, self._examined.findings)
+            self._changed()
+
+    def examination_due(self, now: float) -> bool:
+        return now >= self._examine_at
+
+    def doubts(self) -> list[Doubt]:
+        """From its own readings and steps, for whoever they concern."""
+        failed = self._newton and self._newton.failed
+        given_up = [Doubt(Cause.NOT_CONVERGED, self._area.buses[0], EVERYWHERE)] if failed else []
+        return given_up + self._flags.doubts
+
+    def doubts_of_the_whole(self, *, unaided: bool) -> list[Doubt]:
+        """From the findings of the tree: a misfit that no one area shows. Or if some agents pass
+        on no doubts, so that it is `unaided`, whatever they may have found."""
+        if not self._sum:
+            return []
+        findings, bus = self._sum.findings, self._area.buses[0]
+        located = findings.worst > self._rules.threshold
+        misfit = (
+            not located
+            and chi_square_tail(findings.chi_square, round(findings.freedom)) < MISFIT_P**2
+        )
+        return [Doubt(Cause.MISFIT, bus, 0)] * (
+            misfit or (unaided and (located or findings.failed))
+        )
 
     def messages(self, envelope: Callable[[int], Envelope], now: float) -> Iterator[AuditMessage]:
         for other, pacer in self._speaking.items():
@@ -100,18 +138,25 @@ class Auditor:
         findings, settled = total.findings, total.state == provenance.state
         if findings.step > NEAR and not findings.failed:
             return None  # the residuals are not yet those of the estimate
-        ruling = next_ruling(examined, findings, self._rules.threshold, settled=settled)
+        ruling = (
+            None
+            if self.frozen
+            else next_ruling(examined, findings, self._rules.threshold, settled=settled)
+        )
         if not (ruling and ruling.rejected):
             self._leader = None, now
             return ruling
         if self._leader[0] is not ruling.meter or findings.worst - findings.runner_up < CLEAR_LEAD:
             self._leader = ruling.meter, now
+        if not self._flags.ripe(ruling.meter, self._area.meters.values(), now, PATIENCE_S):
+            self._examine_at = min(self._examine_at, now + RETRY_S)
+            return None
         return ruling if settled or now - self._leader[1] >= CLEAR_LEAD_S else None
 
     @property
     def revision(self) -> object:
         """Changes whenever the report is worth publishing again."""
-        return self._examined_at, self._concluded()
+        return self._examinations, self._concluded()
 
     def _concluded(self) -> int | None:
         """The state that every area has examined, unless someone has yet to act on it."""
@@ -144,14 +189,14 @@ class Auditor:
 
     def _tables(self, now: float) -> tuple[Rows, Rows]:
         """The readings, and the bad ones."""
-        examined, key = self._examined, (self._examined_at, now // AGE_RESOLUTION_S)
+        examined, key = self._examined, (self._examinations, now // AGE_RESOLUTION_S)
         if examined and key != self._tabled[0]:
             rows = {
                 id(residual): ReadingRow(**residual.to_json(), age_s=round(now - meter.taken_at, 1))
-                for residual, meter in zip(examined.residuals, examined.meters, strict=True)
+                for residual, meter in zip(self._flags.residuals, examined.meters, strict=True)
             }
-            audit = Audit(examined.residuals, self._rules.threshold, examined.findings)
-            self._tabled = key, (tuple(rows.values()), tuple(rows[id(r)] for r in audit.bad_data))
+            bad_data = worst_first(self._flags.residuals)
+            self._tabled = key, (tuple(rows.values()), tuple(rows[id(r)] for r in bad_data))
         return self._tabled[1]
 
     def _whole(self, provenance: Provenance) -> Tally | None:

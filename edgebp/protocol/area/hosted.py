@@ -11,11 +11,13 @@ from edgebp.errors import ProtocolError
 from edgebp.inference.area import Area
 from edgebp.measurement.ageing import Ageing
 from edgebp.measurement.reading import Reading
+from edgebp.protocol.area.assessment import Assessment
 from edgebp.protocol.area.auditor import Auditor
 from edgebp.protocol.area.link import Heard, Link
 from edgebp.protocol.area.readings import OwnReadings
 from edgebp.protocol.area.rounds import Rounds
 from edgebp.protocol.area.steps import NewtonSteps
+from edgebp.protocol.area.unheard import presumed_open
 from edgebp.protocol.pacing import earliest, may_speak
 from edgebp.protocol.plan import Plan
 from edgebp.protocol.switching import Switchboard
@@ -26,6 +28,7 @@ from edgebp.protocol.wire.messages import (
     Envelope,
     LoopyMessage,
     Message,
+    News,
     Provenance,
 )
 
@@ -59,11 +62,15 @@ class HostedArea:
         self.auditor = Auditor(
             self.area, self._links, plan.rules, self._steps.newton if self._steps else None
         )
+        parts = self.readings, self.auditor, self._steps
+        self.assessment = Assessment(plan, area_id, *parts, self._speak_on)
+        self._basis: Provenance | None = None  # of its estimate, until that changes
+        self._presumed_open = frozenset[int]()
         self.revision = 0  # counts the changes to its estimate
         self._followed = -1  # the revision that the auditor, the steps and the rounds know of
-        self._aged = 0
+        self._aged = self._reweighings = 0
         self._count_heard()
-        self.follow_breakers()
+        self._follow_branches()
 
     # What changes its estimate.
 
@@ -75,14 +82,23 @@ class HostedArea:
         if self.readings.age(now):
             self._reweighed(now)
 
-    def follow_breakers(self) -> None:
+    def withdraw(self, reading: Reading) -> None:
+        if self.readings.withdraw(reading):
+            self._changed()
+
+    def follow_breakers(self, now: float) -> None:
+        self.readings.events.switching(now, believed=self.complete)
+        self._follow_branches()
+
+    def _follow_branches(self) -> None:
         self.area.follow_branches()
         across = self._switchboard.across
         self._breakers = {other: across(link.separator) for other, link in self._links.items()}
+        self._altered = frozenset(self.area.grid_state.altered.intersection(self.area.branches))
         self._switched, self._balance = digest.of_grid_state(self.area.grid_state, self.area.buses)
         self._changed()
 
-    def receive(self, message: Message, publisher: str, now: float) -> None:
+    def receive(self, message: Message, publisher: int, now: float) -> None:
         source = message.envelope.source
         if isinstance(message, BeliefMessage) and source in self._links:
             self._receive_belief(message, publisher, now)
@@ -103,6 +119,7 @@ class HostedArea:
         """Drop what has been heard. The neighbours' next repeats bring it back."""
         for link in self._links.values():
             link.forget(now)
+        self._basis = None
         self._count_heard()
 
     def reject_bad_data(self, now: float) -> None:
@@ -110,41 +127,72 @@ class HostedArea:
         if ruling and self.readings.obey(ruling):
             self._changed()
 
-    def _receive_belief(self, message: BeliefMessage, publisher: str, now: float) -> None:
+    def _receive_belief(self, message: BeliefMessage, publisher: int, now: float) -> None:
         source = message.envelope.source
         link = self._links[source]
-        held, was_overdue = link.heard, link.overdue
+        held, shares = link.heard, link.provenance(source)
         if (layers := link.read(message)) is None:
             return
-        named = message.provenance.missing | message.provenance.stale
-        if named and not self._plan.name.keys() >= named:
-            raise ProtocolError("shape", "it names an area that does not exist")
+        self._check(message)
         self._switchboard.hear(message.breakers)
+        self.assessment.hear(source, message.news or News(), now)
         link.hear(Heard(publisher, message, layers, now))
         if not held:
             self._count_heard()
         if not held or layers is not held.layers:
             self.area.receive(source, layers)
-        elif not was_overdue and held.message.provenance == message.provenance:
+        elif link.provenance(source) == shares:
             return
         self._changed(but=source)
+
+    def _check(self, message: BeliefMessage) -> None:
+        basis = message.provenance
+        if not self._plan.name.keys() >= basis.missing | basis.stale | basis.older:
+            raise ProtocolError("shape", "it names an area that does not exist")
+        if max(basis.switched | basis.presumed_open, default=-1) >= len(self._plan.grid.branches):
+            raise ProtocolError("shape", "it names a branch that does not exist")
+        if message.news:
+            self.assessment.relay.check(message.news)
 
     def _changed(self, but: int | None = None) -> None:
         """The area's measurements have changed, or the message from the neighbour `but` has."""
         self.revision += 1
-        for other, link in self._links.items():
+        self._basis = None
+        for other in self._links:
             if other != but:
-                link.pacer.pending = True
+                self._speak_on(other)
 
     def _reweighed(self, now: float) -> None:
         """The same readings now count differently."""
         self._aged = digest.of_text(f"aged {self.area_id} {self.revision}", now) >> 32
+        self._reweighings = self.area.reweighings
         self._changed()
 
     def _count_heard(self) -> None:
         heard = [other for other, link in self._links.items() if link.heard]
         self.complete = len(heard) == len(self._links)
         self._speaking = {k: self._links[k].pacer for k in may_speak(self._links, heard)}
+
+    def review(self, now: float, beat: int) -> None:
+        """Draw what follows from all that has happened to it, before it says anything."""
+        if self.provenance().missing or self._presumed_open:
+            self._presume(self.provenance().missing)
+        reviewed = self.assessment.review(now, beat)
+        if self._reweighings != self.area.reweighings:
+            self._reweighed(now)
+        if self.complete:
+            self.assessment.examine_if_urgent(self.provenance(), now, reviewed=reviewed)
+
+    def _speak_on(self, link: int) -> None:
+        self._links[link].pacer.pending = True
+
+    def _presume(self, missing: frozenset[int]) -> None:
+        """An older agent would not follow, and the two ends would disagree for ever."""
+        area_of, already = self._plan.area_of, self._presumed_open
+        found = presumed_open(self.area, lambda bus: area_of[bus] in missing, already)
+        self._presumed_open = frozenset(() if self.provenance().older else found)
+        if self._presumed_open != already:
+            self._changed()
 
     # What it says.
 
@@ -186,20 +234,29 @@ class HostedArea:
             self._reweighed(now)
             return  # its new messages come first
         if self.auditor.due <= now:
-            self.auditor.examine(now, self.provenance() if self.complete else None)
+            if self.auditor.examination_due(now):
+                self.assessment.examine(self.provenance() if self.complete else None, now)
             yield from self.auditor.messages(partial(seal, self.area_id), now)
         if self.rounds:
             yield from self.rounds.messages(partial(seal, self.area_id))
 
     def provenance(self, but: int | None = None) -> Provenance:
         """Of the message to `but`, or else of the estimate."""
+        if but is not None:
+            return self._provenance(but)
+        self._basis = self._basis or self._provenance(None)
+        return self._basis
+
+    def _provenance(self, but: int | None) -> Provenance:
         shares = [
             Provenance(
                 (self.readings.digest + self._switched) % digest.MODULUS,
                 self._balance,
                 self.readings.rejected % digest.MODULUS,
                 self._aged,
-                frozenset([self.area_id] * self.standing_in),
+                missing=frozenset([self.area_id] * self.standing_in),
+                switched=self._altered,
+                presumed_open=self._presumed_open,
             )
         ]
         for other, link in self._links.items():
@@ -219,4 +276,5 @@ class HostedArea:
         form, shapes = self._links[target].say(envelope, layers)
         means = tuple(gaussian.mean for gaussian in layers)
         behind = self.provenance(but=target), self.oldest_s(now, but=target)
-        return BeliefMessage(envelope, form, means, shapes, *behind, self._breakers[target])
+        notes = self._breakers[target], self.assessment.relay.for_link(target, now)
+        return BeliefMessage(envelope, form, means, shapes, *behind, *notes)

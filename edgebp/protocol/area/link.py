@@ -23,7 +23,7 @@ BURST = 8
 class Heard:
     """The latest belief message on a link."""
 
-    publisher: str
+    publisher: int  # its own area
     message: BeliefMessage
     layers: Layers
     at: float
@@ -81,10 +81,12 @@ class Link:
         """What it adds to this end's."""
         if not self.heard:
             return []
-        return [
-            self.heard.message.provenance,
-            *[Provenance(stale=frozenset([neighbour]))] * self.overdue,
-        ]
+        shares = [self.heard.message.provenance]
+        if self.overdue:
+            shares.append(Provenance(stale=frozenset([neighbour])))
+        if self.heard.message.news is None:
+            shares.append(Provenance(older=frozenset([self.heard.publisher])))
+        return shares
 
     def say(self, envelope: Envelope, layers: Layers) -> tuple[int, Shapes | None]:
         """The form and the shapes of the message that is to carry these."""

@@ -27,11 +27,16 @@ class OwnReadings:
 
     def __init__(self, plan: Plan, area: Area, ageing: Ageing, switch: Switch) -> None:
         self._plan, self._area, self._intake = plan, area, Intake(area, ageing, switch)
+        self.events = self._intake.events
         self._hashes: dict[Meter, int] = {}
         self._reports: Counter[Meter] = Counter()  # since the last ageing
         self.digest = self.rejected = 0  # sums of hashes: of the readings, and of those left out
         self.oldest = math.inf  # none was taken before this
         self.taken = 0  # counts them
+
+    @property
+    def surprises(self) -> int:
+        return self._intake.surprises
 
     def take(self, reading: Reading, now: float) -> bool:
         """Raises InputError if the reading is faulty, or is not this area's."""
@@ -60,9 +65,10 @@ class OwnReadings:
         meters = self._area.meters.values()
         ageing = [meter for meter in meters if meter.ages and self._reports[meter] < FAST_REPORTS]
         self._reports.clear()
+        before = self._area.reweighings, len(meters)
         self._age(ageing, now)
         self.oldest = min((meter.taken_at for meter in meters), default=math.inf)
-        return bool(ageing)
+        return before != (self._area.reweighings, len(meters))
 
     def obey(self, ruling: Ruling) -> bool:
         meter, rejected = ruling
@@ -72,7 +78,18 @@ class OwnReadings:
         self.rejected += digest.of_rejection(meter) * (1 if rejected else -1)
         return True
 
+    def withdraw(self, reading: Reading) -> bool:
+        """Drop the last reading of that one's meter."""
+        reading, quantity = self._intake.check(reading)
+        if meter := self._area.meters.get((quantity, reading.meter)):
+            self._intake.withdraw(meter)
+            self._uncount(meter)
+        return meter is not None
+
     def _age(self, meters: list[Meter], now: float) -> None:
         for meter in self._intake.age(meters, now):
-            self.obey(Ruling(meter, False))
-            self.digest -= self._hashes.pop(meter)
+            self._uncount(meter)
+
+    def _uncount(self, meter: Meter) -> None:
+        self.obey(Ruling(meter, False))
+        self.digest -= self._hashes.pop(meter)

@@ -2,7 +2,7 @@
 
 A reading reaches everyone at once through the equations as they stand, which is right to second
 order. Each step then sends full messages across the tree. So fine steps wait until the readings
-pause, and while they keep coming only coarse ones are taken.
+pause, and while they keep coming only coarse ones are taken, and those that matter.
 """
 
 from __future__ import annotations
@@ -21,7 +21,7 @@ RETRY_S = 3.0  # after a failure, in which the audit can find the reading to bla
 
 class NewtonSteps:
     def __init__(self, area: Area) -> None:
-        self.newton = Newton(area, MOST_STEPS)
+        self._area, self.newton = area, Newton(area, MOST_STEPS)
         self.due = math.inf
         self._digest = self._rejected = 0
         self._read_at = self._failed_at = -math.inf
@@ -32,6 +32,12 @@ class NewtonSteps:
                 self.newton.begin()
             self._digest, self._rejected, self._read_at = digest, rejected, now
         self.due = min(self.due, _tick_after(now))
+
+    def matter(self) -> bool:
+        """Whether those still to be taken would move the estimate by more than its uncertainty."""
+        newton = self.newton
+        far = not newton.failed and self._area.linearisation_error() > 1
+        return far and newton.pending() > TOLERANCE
 
     def step(self, now: float, complete: bool) -> bool:
         """Needs a `complete` belief. Returns whether anything has changed."""
@@ -46,7 +52,8 @@ class NewtonSteps:
                 return False
             newton.begin()
             return True
-        if now < self._read_at + QUIET_S and TOLERANCE < newton.pending() < COARSE:
+        busy = now < self._read_at + QUIET_S
+        if busy and TOLERANCE < newton.pending() < COARSE and not self.matter():
             self.due = _tick_after(self._read_at + QUIET_S)
             return False
         self._failed_at = now  # should this be the step that fails

@@ -26,6 +26,7 @@ class Peer:
     missed: int = 0
     last: Heartbeat | None = None
     doubted: bool = False  # not heard since this agent connected
+    deaf: bool = False  # its heartbeats come, but do not count
 
     @property
     def suspect(self) -> bool:
@@ -48,7 +49,7 @@ class Failover:
                 self.changed |= peer.suspect and peer.missed <= SILENT_BEATS
         self._echoed = max(self._echoed, beat)
 
-    def heard(self, area: int, heartbeat: Heartbeat) -> bool:
+    def heard(self, area: int, heartbeat: Heartbeat, *, deaf: bool) -> bool:
         """Take a live heartbeat. Returns whether the peer may have missed messages."""
         peer = self.peers.get(area)
         if peer is None:
@@ -56,6 +57,9 @@ class Failover:
         last = peer.last
         if not supersedes(heartbeat, last, live=not self.silent(area)):
             return False  # a late copy, or one that a bridge has replayed
+        peer.deaf = deaf
+        if peer.deaf:
+            return False
         same = last and _session(last) == _session(heartbeat)
         news = peer.suspect or not same
         peer.missed, peer.last, peer.doubted = 0, heartbeat, False
@@ -76,6 +80,10 @@ class Failover:
 
     def silent(self, area: int | None) -> bool:
         return area in self.peers and self.peers[area].missed >= SILENT_BEATS
+
+    def deaf(self, area: int) -> bool:
+        """Whether it is taken for silent because it hears nobody. It can only hold the tree up."""
+        return self.silent(area) and self.peers[area].deaf
 
     def alive(self, area: int) -> bool:
         peer = self.peers.get(area)

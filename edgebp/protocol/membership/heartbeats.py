@@ -24,13 +24,20 @@ class Heartbeats:
         self.timeout_s = liveness.timeout_s(plan.rules.heartbeat_s)
         self._plan, self._area_id, self._problems, self._started = plan, area_id, problems, now
         self._last_contact = 0  # the beat in which anything last came from the broker
+        self._unheard = 0  # beats on a connection since any peer's heartbeat
         self._answered = 0  # the last beat that it returned
         self._namesake: Heartbeat | None = None  # the last that was heard under this agent's name
         self._glimpsed = -1, 0  # the boot and connections last found retained under it
         self._yields_until = -math.inf
 
-    def tick(self) -> None:
+    def tick(self, *, online: bool) -> None:
         self.beat += 1
+        self._unheard += online
+
+    @property
+    def deaf(self) -> bool:
+        """Whether it has peers, and has heard none of them for as long as it takes to be silent."""
+        return self._unheard > liveness.SILENT_BEATS and bool(self.failover.peers)
 
     def connected(self) -> None:
         self.connections += 1
@@ -76,7 +83,8 @@ class Heartbeats:
         if status.fingerprint != self._plan.fingerprint_hex:
             raise other_grid()
         if area_id != self._area_id:
-            return self.failover.heard(area_id, status)
+            self._unheard = 0
+            return self.failover.heard(area_id, status, deaf=self._is_deaf(area_id, status))
         if status.beat <= self.beat:
             self._answered = max(self._answered, status.beat)
             self.failover.echo(status.beat)
@@ -93,6 +101,13 @@ class Heartbeats:
                     name = self._plan.name[self._area_id]
                     problem = f"a second agent is running as {name}, and each pushes the other off"
                     self._problems.note("namesake", problem, now)
+
+    def _is_deaf(self, area_id: int, status: Heartbeat) -> bool:
+        """An agent that does not say shows it by standing in for every other."""
+        if status.deaf is not None or not status.hosts:
+            return bool(status.deaf)
+        part = next(part for part in self._plan.parts if area_id in part)
+        return {self._plan.name[other] for other in part if other != area_id} == set(status.hosts)
 
     def _meet_namesake(self, name: str, status: Heartbeat, now: float) -> bool:
         last, self._namesake = self._namesake, status

@@ -17,14 +17,20 @@ import numpy as np
 from edgebp.arrays import Floats, Indices
 from edgebp.errors import ProtocolError
 from edgebp.inference.audit import Findings
+from edgebp.inference.doubts import EVERYWHERE, Cause, Doubt
+from edgebp.inference.events import MOST_KEPT
 from edgebp.inference.gaussian import is_positive_definite
+from edgebp.measurement.kinds import MAX_VALUE
 from edgebp.protocol.wire.messages import (
+    MOST_DOUBTS,
     AuditMessage,
     BeliefMessage,
     BreakerState,
     Envelope,
+    EventNote,
     LoopyMessage,
     Message,
+    News,
     Provenance,
     Tally,
 )
@@ -33,6 +39,9 @@ VERSION = 1
 MAX_SEPARATOR = 1024
 MAX_BYTES = 16 * 1024 * 1024
 MAX_LIST = 1 << 17
+
+_SETS = Provenance._fields[4:]
+_NONE, _NO_NEWS = frozenset[int](), News()
 
 
 def encode(message: Message) -> bytes:
@@ -60,9 +69,9 @@ def _pack_belief(message: BeliefMessage) -> list[Any]:
         "balance": provenance.balance,
         "rejected": provenance.rejected,
         "aged": provenance.aged,
-        "missing": provenance.missing and sorted(provenance.missing),
-        "stale": provenance.stale and sorted(provenance.stale),
+        **{key: sorted(each) for key, each in zip(_SETS, provenance[4:], strict=True) if each},
         "breakers": message.breakers,
+        "news": message.news and _pack_news(message.news),
     }
     return [
         message.form,
@@ -82,8 +91,7 @@ def _unpack_belief(
     note = notes.get
     balance, rejected, aged = note("balance", 0), note("rejected", 0), note("aged", 0)
     _naturals((form, digest, balance, rejected, aged, 0 if oldest_ms is None else oldest_ms))
-    missing = frozenset(_naturals(note("missing", ())))
-    stale = frozenset(_naturals(note("stale", ())))
+    sets = [frozenset(_naturals(notes[key])) if key in notes else _NONE for key in _SETS]
     means = tuple([_floats(mean, 1e50) for mean in means])
     if shapes is not None:
         shapes = tuple(
@@ -94,10 +102,37 @@ def _unpack_belief(
         form,
         means,
         shapes,
-        Provenance(digest, balance, rejected, aged, missing, stale),
+        Provenance(digest, balance, rejected, aged, *sets),
         None if oldest_ms is None else oldest_ms / 1000,
         tuple(starmap(_unpack_breaker, note("breakers", ()))),
+        _unpack_news(*notes["news"][:2]) if "news" in notes else None,
     )
+
+
+def _pack_news(news: News) -> list[Any]:
+    events = [[bus, size, round(1000 * age_s), serial] for bus, size, age_s, serial in news.events]
+    return [events, [[int(cause), bus, hops] for cause, bus, hops in news.doubts]]
+
+
+def _unpack_news(events: Any, doubts: Any) -> News:
+    if events == doubts == ():
+        return _NO_NEWS
+    if len(events) > MOST_KEPT or len(doubts) > MOST_DOUBTS:
+        raise ProtocolError("oversized", "it has too much news")
+    return News(tuple(starmap(_unpack_event, events)), tuple(starmap(_unpack_doubt, doubts)))
+
+
+def _unpack_event(bus: Any, size_mw: Any, age_ms: Any, serial: Any) -> EventNote:
+    _naturals((bus, age_ms, serial))
+    if type(size_mw) not in (float, int) or not 0 <= size_mw <= MAX_VALUE:
+        raise ProtocolError("numbers", "an event's size is out of range")
+    return EventNote(bus, float(size_mw), age_ms / 1000, serial)
+
+
+def _unpack_doubt(cause: Any, bus: Any, hops: Any) -> Doubt:
+    _naturals((cause, bus, hops))
+    # A cause that a later release has added must not pass for none.
+    return Doubt(Cause(cause) if cause < len(Cause) else Cause.MISFIT, bus, min(hops, EVERYWHERE))
 
 
 def _pack_shape(rows: Floats, precision: Floats) -> list[Any]:

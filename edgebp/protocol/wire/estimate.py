@@ -8,6 +8,7 @@ from typing import TYPE_CHECKING, Any, Required, TypedDict
 import msgspec
 from msgspec import UNSET, UnsetType
 
+from edgebp.inference.doubts import Verdict
 from edgebp.measurement.kinds import estimated
 from edgebp.protocol.wire import codec
 from edgebp.protocol.wire.typed import Number, Typed, Whole, decode
@@ -18,6 +19,7 @@ def _row(name: str, at_branch: bool, *more: str) -> Any:
     place = ("bus", "to_bus", "circuit") if at_branch else ("bus",)
     columns: dict[str, Any] = dict.fromkeys(place, Required[Whole])
     columns |= dict.fromkeys(more, Number | None)
+    columns |= dict.fromkeys(["stand_in", *["presumed_open"] * at_branch], bool)
     for kind, keys in estimated():
         if kind.at_branch == at_branch:
             columns |= {keys.value: Number | None, keys.std: Number | None, keys.observable: bool}
@@ -45,6 +47,7 @@ class ReadingRow(Typed, frozen=True):
     normalized_residual: Number | None = None
     testable: bool = False
     rejected: bool = False
+    unconfirmed: bool = False
     age_s: Number | None = None
 
     @property
@@ -74,6 +77,8 @@ class EstimateDocument(Typed, frozen=True, kw_only=True):
     time: Number | None = None
     valid_for_s: Number | None = None
     current: bool = False
+    verdict: Verdict | None = None  # an older release gives none
+    reasons: tuple[str, ...] = ()
     digest: str | None = None
     missing: tuple[str, ...] = ()
     stale: tuple[str, ...] = ()

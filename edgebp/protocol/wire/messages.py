@@ -7,7 +7,12 @@ from typing import NamedTuple
 
 from edgebp.arrays import Floats
 from edgebp.inference.audit import Findings
+from edgebp.inference.doubts import Doubt
 from edgebp.protocol.wire.digest import MODULUS
+
+MOST_DOUBTS = 32  # in one message
+
+_NONE = frozenset[int]()
 
 Shapes = tuple[tuple[Floats, Floats], ...]  # each layer's rows and precision
 
@@ -33,19 +38,21 @@ class Provenance(NamedTuple):
     aged: int = 0  # changes whenever a variance ages, or an equation is linearised anew
     missing: frozenset[int] = frozenset()  # areas that another agent stands in for
     stale: frozenset[int] = frozenset()  # areas whose last message is overdue
+    older: frozenset[int] = frozenset()  # areas whose agents pass no events on
+    switched: frozenset[int] = frozenset()  # branches that are not as the grid file has them
+    presumed_open: frozenset[int] = frozenset()
 
     @classmethod
     def total(cls, shares: Sequence[Provenance]) -> Provenance:
         if len(shares) == 1:
             return shares[0]
-        digests, balances, rejected, aged, missing, stale = zip(*shares, strict=True)
+        digests, balances, rejected, aged, *sets = zip(*shares, strict=True)
         return cls(
             sum(digests) % MODULUS,
             sum(balances) % MODULUS,
             sum(rejected) % MODULUS,
             sum(aged) % (1 << 32),
-            frozenset().union(*missing),
-            frozenset().union(*stale),
+            *(_NONE.union(*each) if any(each) else _NONE for each in sets),
         )
 
     @property
@@ -83,6 +90,18 @@ class BreakerState(NamedTuple):
     closed: bool
 
 
+class EventNote(NamedTuple):
+    bus: int
+    size_mw: float
+    age_s: float
+    serial: int
+
+
+class News(NamedTuple):
+    events: tuple[EventNote, ...] = ()
+    doubts: tuple[Doubt, ...] = ()
+
+
 class BeliefMessage(NamedTuple):
     envelope: Envelope
     form: int  # changes whenever the rows or a precision do
@@ -91,6 +110,7 @@ class BeliefMessage(NamedTuple):
     provenance: Provenance
     oldest_s: float | None  # the age of the oldest reading behind it
     breakers: tuple[BreakerState, ...] = ()
+    news: News | None = None  # None from an agent that has no part in it
 
 
 class LoopyMessage(NamedTuple):

@@ -27,6 +27,7 @@ class Heartbeat(Typed, frozen=True, kw_only=True, tag_field="state", tag="online
     connections: Whole = 0
     uptime_s: Number
     hosts: tuple[str, ...] = ()
+    deaf: bool | None = None  # whether it hears no other agent; an older release does not say
     pid: int | None = None
 
 

@@ -9,7 +9,10 @@ function health(agent) {
   if (agent.state === "unknown") return ["? unknown", "faint"];
   if (agent.state === "online") {
     if (!agent.current) return ["◐ online, not current", "caution"];
-    return [`● online${agent.hosts.length ? `, hosts ${agent.hosts.join(", ")}` : ""}`, null];
+    const hosts = agent.hosts.length ? `, hosts ${agent.hosts.join(", ")}` : "";
+    if (agent.verdict === "suspect") return [`▲ online, suspect${hosts}`, "alarm"];
+    if (agent.verdict === "settling") return [`◐ online, settling${hosts}`, "caution"];
+    return [`● online${hosts}`, null];
   }
   const since = agent.state === "silent" && agent.age_s != null ? ` for ${age(agent.age_s)}` : "";
   const host = agent.hosted_by ? `, hosted by ${agent.hosted_by}` : "";

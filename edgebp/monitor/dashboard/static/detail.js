@@ -45,6 +45,8 @@ function remarks(model, entry) {
       entry.open_at.length ? `□ Open at bus ${entry.open_at.join(" and ")}.` : "□ Open.",
     );
   }
+  if (entry.live && entry.presumed_open)
+    say("caution", "□ Perhaps open: it carries nothing, and one end cannot be heard.");
   if (!entry.agent) say("caution", "▲ No agent gives an estimate.");
   else if (!entry.live)
     say("caution", `▲ Not live. Last from ${entry.agent}, age ${age(entry.age_s)}.`);

@@ -9,10 +9,11 @@ export class Model {
     Object.assign(this, state, { lostFor });
     if (lostFor != null) {
       for (const table of ["buses", "branches", "bad_data"]) this[table] = this.aged(state[table]);
-      const unknown = { state: "unknown", hosted_by: null, messages_per_s: null };
+      const unknown = { state: "unknown", hosted_by: null, verdict: null, messages_per_s: null };
       const nothing = { hosts: [], sources: [], problems: [] };
       this.agents = this.aged(state.agents).map((agent) => ({ ...agent, ...unknown, ...nothing }));
-      this.chi_square = this.convergence = null;
+      this.chi_square = this.convergence = this.verdict = null;
+      this.reasons = [];
     }
     this.connected = lostFor == null && state.broker.connected;
     this.entries = new Map([...this.buses, ...this.branches].map((entry) => [keyOf(entry), entry]));

@@ -23,6 +23,7 @@ function row(model, reading, suspect) {
       name,
       reading.meter && html("span", { class: "faint" }, ` ${reading.meter}`),
       reading.rejected && html("span", { class: "alarm" }, " rejected"),
+      reading.unconfirmed && html("span", { class: "caution" }, " unconfirmed"),
     ),
     html("td", { title: `std ${reading.std?.toPrecision(2)}` }, amount(reading.value, unit)),
     html("td", {}, fixed(reading.residual, unit.digits)),

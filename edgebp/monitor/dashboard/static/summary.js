@@ -59,9 +59,23 @@ function notices(model) {
   return model.notices.map((text) => (model.connected ? text : `${text} All values are old.`));
 }
 
+const VERDICTS = {
+  good: ["●", "good"],
+  settling: ["◐", "caution"],
+  suspect: ["▲", "alarm"],
+};
+
+/** One line, so that the diagram below does not move as reasons come and go. */
+function showVerdict({ verdict, reasons }) {
+  const [mark, style] = VERDICTS[verdict] ?? ["○", "faint"];
+  const word = html("strong", { class: style }, `${mark} ${verdict ?? "unknown"}`);
+  show(byId("verdict"), word, reasons.join(" "));
+  byId("verdict").title = reasons.join("\n");
+}
+
 export function showSummary(model) {
   const grid = model.grid ?? "edgebp";
-  const troubled = model.suspects.length > 0 || model.agents.some((a) => a.state !== "online");
+  const troubled = model.verdict === "suspect" || model.suspects.length > 0 || model.agents.some((a) => a.state !== "online");
   document.title = `${troubled || !model.connected ? "▲ " : ""}${grid} · edgebp`;
   const when = model.lostFor == null ? clock(model.time) : `${age(model.lostFor)} old`;
   show(byId("grid"), grid);
@@ -70,6 +84,7 @@ export function showSummary(model) {
     [`${model.model.toUpperCase()} estimate`, model.broker.url, when].join(" · "),
   );
   show(byId("summary"), figures(model));
+  showVerdict(model);
   const kind = model.connected ? null : "lost";
   show(
     byId("notices"),

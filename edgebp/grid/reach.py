@@ -1,0 +1,58 @@
+"""How far a change in one place can be felt in another.
+
+Every branch counts, open or closed, so that all agents find the same whatever they have heard.
+"""
+
+from __future__ import annotations
+
+import heapq
+import math
+from functools import cached_property, lru_cache
+
+from edgebp.grid.network import Branch, Grid
+
+
+class Reach:
+    def __init__(self, grid: Grid) -> None:
+        self._grid = grid
+        self.around = lru_cache(maxsize=32)(self._around)
+
+    def _around(self, bus: int, most: int) -> dict[int, int]:
+        """The buses that are up to `most` branches away, and by how many."""
+        found, queue = {bus: 0}, [bus]
+        for near in queue:
+            if found[near] < most:
+                for other in self._grid.neighbours[near]:
+                    if other not in found:
+                        found[other] = found[near] + 1
+                        queue.append(other)
+        return found
+
+    def mw_per_mw(self, bus: int) -> float:
+        return 1.0
+
+    def pu_per_mw(self, bus: int) -> float:
+        """How far a voltage moves, as a Mvar more flows through the bus's weakest branch."""
+        branches = (self._grid.branches[index] for index in self._grid.incident[bus])
+        return max(map(impedance_pu, branches), default=1.0) / self._grid.base_mva
+
+    def deg_per_mw(self, bus: int) -> float:
+        """How far an angle moves, as a MW more flows all the way from the reference."""
+        path_pu = self._paths_pu.get(bus, 0.0)
+        return math.degrees(max(path_pu / self._grid.base_mva, self.pu_per_mw(bus)))
+
+    @cached_property
+    def _paths_pu(self) -> dict[int, float]:
+        grid, found = self._grid, dict[int, float]()
+        queue = sorted((0.0, bus.number) for bus in grid.buses if bus.reference)
+        while queue:
+            length, bus = heapq.heappop(queue)
+            if bus not in found:
+                found[bus] = length
+                for branch in (grid.branches[index] for index in grid.incident[bus]):
+                    heapq.heappush(queue, (length + impedance_pu(branch), branch.far_end(bus)))
+        return found
+
+
+def impedance_pu(branch: Branch) -> float:
+    return math.hypot(branch.resistance_pu, branch.reactance_pu)

@@ -1,0 +1,83 @@
+"""Why an estimate may not be `good`, and the verdict that follows.
+
+A doubt arises at one bus and concerns the buses within so many branches of it. One process holds
+them all. An agent holds those that concern its own buses, so on a large grid most stay `good`.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Iterable
+from enum import IntEnum
+from typing import Literal, NamedTuple
+
+EVERYWHERE = 255  # as a number of branches
+MOST_NAMED = 3
+
+Verdict = Literal["good", "settling", "suspect"]
+VERDICTS: tuple[Verdict, ...] = "good", "settling", "suspect"  # from best to worst
+
+
+class Cause(IntEnum):
+    """The numbers go on the wire."""
+
+    NOT_CONVERGED = 0
+    CONFLICT = 1
+    MISFIT = 2
+    EVENT = 3
+    JUMP = 4
+    MIXED = 5
+    STEPPING = 6
+
+    @property
+    def verdict(self) -> Verdict:
+        return "suspect" if self <= Cause.MISFIT else "settling"
+
+
+class Doubt(NamedTuple):
+    cause: Cause
+    bus: int
+    hops: int
+
+
+class Judgement(NamedTuple):
+    verdict: Verdict = "good"
+    reasons: tuple[str, ...] = ()
+
+    @classmethod
+    def of(cls, doubts: Iterable[Doubt]) -> Judgement:
+        places: dict[Cause, dict[int, None]] = {}
+        for doubt in doubts:
+            places.setdefault(doubt.cause, {})[doubt.bus] = None
+        return cls.worst(
+            cls(cause.verdict, (_WORDS[cause].format(buses(sorted(places[cause]))),))
+            for cause in sorted(places)
+        )
+
+    @classmethod
+    def worst(cls, judgements: Iterable[Judgement]) -> Judgement:
+        """With all their reasons, the gravest first."""
+        ranked = sorted(judgements, key=lambda each: -VERDICTS.index(each.verdict))
+        reasons = dict.fromkeys(reason for each in ranked for reason in each.reasons)
+        return cls(ranked[0].verdict, tuple(reasons)) if ranked else cls()
+
+
+_WORDS = {
+    Cause.NOT_CONVERGED: "The AC estimate has not converged: look for gross errors.",
+    Cause.CONFLICT: "Readings at {} conflict with the others.",
+    Cause.MISFIT: "The readings as a whole fit the model too badly for their stated accuracy.",
+    Cause.EVENT: "The grid has changed near {}, and not every meter has reported since.",
+    Cause.JUMP: "A reading at {} has jumped, and nothing confirms it yet.",
+    Cause.MIXED: "Readings from before and after a change disagree at {}.",
+    Cause.STEPPING: "The AC estimate is still converging.",
+}
+
+
+def some(names: Iterable[object]) -> str:
+    listed = list(map(str, names))
+    if len(listed) > MOST_NAMED + 1:
+        listed[MOST_NAMED:] = [f"{len(listed) - MOST_NAMED} more"]
+    return " and ".join(filter(None, (", ".join(listed[:-1]), listed[-1])))
+
+
+def buses(numbers: list[int]) -> str:
+    return f"{'buses' if numbers[1:] else 'bus'} {some(numbers)}"

@@ -1,0 +1,202 @@
+"""Events: sudden changes of the grid, after which a reading from before is worth much less.
+
+An event is a branch that switches, or a jump that something confirms: another meter's jump nearby,
+or the same meter's next reading. Its size is the most that any flow should have moved. Each earlier
+reading is *widened* by that, less the further away it is, until its meter reports again.
+"""
+
+from __future__ import annotations
+
+import cmath
+import math
+from collections.abc import Collection, Iterable
+from typing import NamedTuple
+
+from edgebp.grid.network import Branch
+from edgebp.grid.reach import impedance_pu
+from edgebp.inference.area import Area
+from edgebp.inference.doubts import Cause, Doubt
+from edgebp.measurement.drift import JUMP_SIGMAS
+from edgebp.measurement.kinds import KINDS, MAX_VALUE
+from edgebp.measurement.meters import Meter
+from edgebp.measurement.reading import Quantity
+
+FADE = 0.7  # of its size, with each branch after the first
+REACH = 13  # branches, beyond which less than a hundredth is left
+NEAR = 5  # branches within which its size is too uncertain for the verdict to be good
+KEPT_S = 15.0  # for readings and agents that hear of it late
+MOST_KEPT = 64
+LARGEST_PU = 100.0
+SAME_SWITCHING_S = 2.0
+
+
+class Event(NamedTuple):
+    bus: int
+    size_mw: float
+    at: float  # on its holder's clock
+    serial: int  # with the bus, it tells the event from all others
+
+
+class Events:
+    """Those that one area knows of."""
+
+    def __init__(self, area: Area) -> None:
+        self._area, self._reach = area, area.prior.reach
+        self.recent: dict[tuple[int, int], Event] = {}
+        self.revision = 0  # counts the changes to all of this but the passing of time
+        self._jumped: dict[Meter, None] = {}  # unconfirmed, in the order in which they came
+        # Each widened meter, with the last event's time and the bus of the first that was near.
+        self._awaited: dict[Meter, tuple[float, int | None]] = {}
+        self._seen: dict[tuple[int, int], float] = {}  # for longer than anyone passes them on
+        self._serial = 0
+
+    # What makes one.
+
+    def reported(self, meter: Meter, confirmed: tuple[float, float] | None, now: float) -> None:
+        """A meter has a new reading, which may have `confirmed` a change of that size and time."""
+        self.gone(meter)
+        for event in self.recent.values():
+            if event.at > meter.taken_at:
+                self._widen([meter], event, now)
+        if confirmed:
+            self._raise(meter.quantity.bus, confirmed[0] / self._per_mw(meter), confirmed[1], now)
+        if meter.jump:
+            self._jumped[meter] = None
+            self.revision += 1
+            self.pair_jumps((), now)
+
+    def last_widened(self, meter: Meter) -> float:
+        return self._awaited.get(meter, (meter.taken_at, None))[0]
+
+    def gone(self, meter: Meter) -> None:
+        self.revision += meter in self._jumped or meter in self._awaited
+        self._jumped.pop(meter, None)
+        self._awaited.pop(meter, None)
+
+    def pair_jumps(self, elsewhere: Collection[int], now: float) -> None:
+        """Raise an event for each jump that another confirms, here or at those buses."""
+        jumped = [meter for meter in self._jumped if not meter.overdue(now)]
+        sizes: dict[int, float] = {}
+        confirmed = []
+        for meter in jumped:
+            bus = meter.quantity.bus
+            others = [*elsewhere, *(other.quantity.bus for other in jumped if other is not meter)]
+            if others and not self._reach.around(bus, NEAR).keys().isdisjoint(others):
+                assert meter.jump
+                sizes[bus] = max(sizes.get(bus, 0.0), meter.jump.size / self._per_mw(meter))
+                confirmed.append(meter)
+        at = max((meter.taken_at for meter in confirmed), default=now)
+        for meter in confirmed:
+            self._confirm(meter, now)
+        for bus, size_mw in sizes.items():
+            self._raise(bus, size_mw, at, now)
+
+    def switching(self, now: float, *, believed: bool) -> None:
+        """Branches have changed in the grid's state, and the area is about to follow them.
+
+        Unless it has a belief, sizes go by history.
+        """
+        area = self._area
+        for index, before in area.unfollowed().items():
+            ends = before.from_bus, before.to_bus
+            known = (e.bus for e in self.recent.values() if now - e.at < SAME_SWITCHING_S)
+            own = [bus for bus in ends if bus in area.meters_at]
+            # The agent at the other end may have raised it already.
+            if own and (set(ends) - set(own)).isdisjoint(known):
+                self._raise(own[0], self._switched_mw(index, before, own[0], believed), now, now)
+
+    def add(self, event: Event, now: float) -> bool:
+        """Take an event, from here or from elsewhere. Returns whether it is new."""
+        if (event.bus, event.serial) in self._seen:
+            return False
+        self._seen[event.bus, event.serial] = now
+        self.recent[event.bus, event.serial] = event
+        self.revision += 1
+        around, at = self._reach.around(event.bus, REACH), self._area.meters_at
+        self._widen((m for bus in at.keys() & around.keys() for m in at[bus]), event, now)
+        if len(self.recent) > MOST_KEPT:
+            del self.recent[min(self.recent, key=lambda key: self.recent[key].at)]
+        return True
+
+    def forget(self, now: float) -> None:
+        """Drop those that are too old to pass on."""
+        if self._seen:
+            self._seen = {key: at for key, at in self._seen.items() if now - at < 4 * KEPT_S}
+            self.recent = {key: e for key, e in self.recent.items() if now - e.at < KEPT_S}
+
+    # What follows from them.
+
+    def waiting(self, now: float) -> bool:
+        """Whether a meter that has been widened is still expected, however far from the event."""
+        return not all(meter.overdue(now) for meter in self._awaited)
+
+    def doubts(self, now: float) -> list[Doubt]:
+        buses = {bus for meter, (_, bus) in self._awaited.items() if not meter.overdue(now)}
+        jumps = {meter.quantity.bus for meter in self._jumped if not meter.overdue(now)}
+        return [
+            *(Doubt(Cause.EVENT, bus, NEAR) for bus in sorted(b for b in buses if b is not None)),
+            *(Doubt(Cause.JUMP, bus, NEAR) for bus in sorted(jumps)),
+        ]
+
+    def in_flight(self, now: float, guard_s: float) -> list[Doubt]:
+        """For events so recent that other areas may not have answered yet."""
+        young = (event for event in self.recent.values() if now - event.at < guard_s)
+        return [Doubt(Cause.EVENT, event.bus, NEAR) for event in young]
+
+    def _raise(self, bus: int, size_mw: float, at: float, now: float) -> None:
+        # From the clock, so that an agent that restarts does not repeat one.
+        self._serial = max(self._serial + 1, round(1000 * now)) % 2**32
+        size_mw = min(size_mw, LARGEST_PU * self._area.prior.grid.base_mva, MAX_VALUE)
+        self.add(Event(bus, size_mw, at, self._serial), now)
+
+    def _widen(self, meters: Iterable[Meter], event: Event, now: float) -> None:
+        around = self._reach.around(event.bus, REACH)
+        for meter in meters:
+            hops = around.get(meter.quantity.bus)
+            if hops is None or not meter.ages:
+                continue
+            size = event.size_mw * FADE ** max(hops - 1, 0) * self._per_mw(meter)
+            if meter.jump and hops <= NEAR and meter.jump.size <= JUMP_SIGMAS * size:
+                self._confirm(meter, now)
+            if meter.taken_at < event.at and size**2 > meter.reading_variance / 4:
+                meter.widening += size**2
+                at, near = self._awaited.get(meter, (event.at, None))
+                if near is None and hops <= NEAR:
+                    near = event.bus
+                self._awaited[meter] = max(at, event.at), near
+                self._area.reweigh(meter, now)
+
+    def _confirm(self, meter: Meter, now: float) -> None:
+        meter.jump = None
+        self.revision += 1
+        self._jumped.pop(meter, None)
+        self._area.reweigh(meter, now)
+
+    def _per_mw(self, meter: Meter) -> float:
+        return KINDS[meter.quantity.kind].unit.per_mw(self._reach, meter.quantity.bus)
+
+    def _switched_mw(self, index: int, before: Branch, bus: int, believed: bool) -> float:
+        """What the branch carried, or will carry now that it is closed."""
+        prior, state = self._area.prior, self._area.grid_state
+        ends = before.from_bus, before.to_bus
+        near, far = (
+            cmath.rect(unknowns[1] if unknowns[1:] else 1.0, math.radians(unknowns[0]))
+            for end in ends
+            for unknowns in [self._area.unknowns(bus, end) if believed else prior.state([end])]
+        )
+        tap = 1.0 if prior.model.linear else before.tap
+        across_pu = abs(near / cmath.rect(tap, math.radians(before.shift_deg)) - far)
+        loop_pu, floor_mw = impedance_pu(before), 0.0
+        if prior.model.linear:
+            loop_pu = abs(before.reactance_pu * before.tap)
+        if not before.in_service:
+            # The current must return through each end's other branches, or else feeds an island.
+            others = ([i for i in prior.grid.incident[end] if i != index] for end in ends)
+            weaker = min(
+                sum(1 / impedance_pu(state.branches[i]) for i in filter(state.closed, each))
+                for each in others
+            )
+            loop_pu += 1 / weaker if weaker else math.inf
+            floor_mw = abs(prior.pseudo(Quantity("flow", before.from_bus, index)).value)
+        charging_pu = 0.0 if prior.model.linear else abs(before.charging_pu)
+        return max((across_pu / loop_pu + charging_pu) * prior.grid.base_mva, floor_mw)

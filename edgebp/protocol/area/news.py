@@ -1,0 +1,104 @@
+"""Events and doubts on their way between areas. They ride on belief messages.
+
+The tree may lead far around between two buses that are neighbours. So news crosses a link if it
+concerns any bus on the far side, and stops where it concerns none.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Iterable, Iterator
+from functools import cached_property, lru_cache
+
+from edgebp.errors import ProtocolError
+from edgebp.inference.doubts import EVERYWHERE, Cause, Doubt
+from edgebp.inference.events import REACH, Event, Events
+from edgebp.inference.tree import breadth_first
+from edgebp.protocol.plan import Plan
+from edgebp.protocol.wire.messages import MOST_DOUBTS, EventNote, News
+
+
+class NewsRelay:
+    def __init__(self, plan: Plan, area_id: int, events: Events) -> None:
+        self._plan, self._area_id, self._events = plan, area_id, events
+        self._own: list[Doubt] = []
+        self._heard: dict[int, tuple[Doubt, ...]] = {}  # by link
+        self._came_from: dict[tuple[int, int], int] = {}  # the link of each event that was heard
+        self._passing: dict[int, tuple[tuple[Event, ...], tuple[Doubt, ...]]] = {}
+        self._concerned = lru_cache(maxsize=256)(self._sides_concerned)
+
+    def check(self, news: News) -> None:
+        named = {event.bus for event in news.events} | {doubt.bus for doubt in news.doubts}
+        if not self._plan.area_of.keys() >= named:
+            raise ProtocolError("shape", "its news names a bus that does not exist")
+
+    def hear(self, source: int, news: News, now: float) -> bool:
+        """Returns whether the doubts of that side have changed."""
+        for bus, size_mw, age_s, serial in news.events:
+            if self._events.add(Event(bus, size_mw, now - age_s, serial), now):
+                self._came_from[bus, serial] = source
+        changed = self._heard.get(source, ()) != news.doubts
+        self._heard[source] = news.doubts
+        return changed
+
+    def jumps_elsewhere(self) -> list[int]:
+        return [d.bus for doubts in self._heard.values() for d in doubts if d.cause is Cause.JUMP]
+
+    def review(self, own: list[Doubt]) -> list[int]:
+        """Take the area's own doubts. Returns the links on which there is something new to say."""
+        self._own, recent = own, self._events.recent
+        self._came_from = {key: link for key, link in self._came_from.items() if key in recent}
+        links = []
+        for link in self._plan.tree[self._area_id]:
+            events = tuple(
+                event
+                for key, event in recent.items()
+                if self._came_from.get(key) != link and link in self._concerned(event.bus, REACH)
+            )
+            doubts = _bounded(self._concerning(link))
+            sent_events, sent_doubts = self._passing.get(link, ((), ()))
+            if doubts != sent_doubts or not set(events) <= set(sent_events):
+                links.append(link)
+            self._passing[link] = events, doubts
+        return links
+
+    def for_link(self, link: int, now: float) -> News:
+        events, doubts = self._passing.get(link, ((), ()))
+        notes = (EventNote(e.bus, e.size_mw, max(now - e.at, 0.0), e.serial) for e in events)
+        return News(tuple(notes), doubts)
+
+    def doubts(self, more: Iterable[Doubt]) -> list[Doubt]:
+        """Those that concern the area itself, of all that it knows and of some more."""
+        more = [d for d in more if self._area_id in self._concerned(d.bus, d.hops)]
+        return [*self._concerning(self._area_id), *more]
+
+    def _concerning(self, side: int) -> Iterator[Doubt]:
+        for link, doubts in [(None, self._own), *self._heard.items()]:
+            if link != side:
+                for doubt in doubts:
+                    own = link is None and side == self._area_id
+                    if own or side in self._concerned(doubt.bus, doubt.hops):
+                        yield doubt
+
+    def _sides_concerned(self, bus: int, hops: int) -> frozenset[int]:
+        """The links that lead to a bus within so many branches, and the area's id if it has one."""
+        plan = self._plan
+        if hops >= EVERYWHERE:
+            return frozenset([self._area_id, *plan.tree[self._area_id]])
+        areas = {plan.area_of[near] for near in plan.prior.reach.around(bus, hops)}
+        return frozenset(self._toward[area] for area in areas if area in self._toward)
+
+    @cached_property
+    def _toward(self) -> dict[int, int]:
+        """For each area of the tree, the link that leads to it."""
+        toward: dict[int, int] = {}
+        for area, parent in breadth_first(self._plan.tree, self._area_id).items():
+            toward[area] = area if parent == self._area_id else toward[parent]
+        return toward
+
+
+def _bounded(doubts: Iterable[Doubt]) -> tuple[Doubt, ...]:
+    """Too many are cut down to the gravest, which then concern everyone."""
+    listed = sorted(set(doubts))
+    if len(listed) > MOST_DOUBTS:
+        return tuple(doubt._replace(hops=EVERYWHERE) for doubt in listed[:MOST_DOUBTS])
+    return tuple(listed)

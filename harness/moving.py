@@ -1,0 +1,106 @@
+"""A grid that moves, as PYPOWER solves it, and meters that read it.
+
+Each substation scans its injection and its end of each branch every 2 to 4 s, at its own phase,
+with 1% noise. In AC it also scans the reactive powers and its voltage.
+"""
+
+import numpy as np
+from pypower import api
+
+from edgebp import Reading
+from edgebp.grid.build import Case, Table, build_grid
+
+PMU_RATE_HZ, PMU_STD_DEG, VOLTAGE_STD_PU = 50, 0.02, 0.004
+
+
+class MovingGrid:
+    """Values go by keys of the form (kind, bus, to_bus, circuit)."""
+
+    def __init__(self, size, seed, model="dc"):
+        self.rng, self.model = np.random.default_rng(seed), model
+        self.case = getattr(api, f"case{size}")()
+        tables = (Table(self.case[name].astype(float)) for name in ("bus", "gen", "branch"))
+        self.grid = build_grid("trial", Case("trial", 100.0, *tables))
+        self.loads = self.case["bus"][:, 2].copy()
+        self.ends = [
+            (branch.from_bus, branch.to_bus, circuit)
+            for branch, circuit in zip(self.grid.branches, self.grid.circuits, strict=True)
+        ]
+        self.normal = self.truth()
+        fixed = {"angle": PMU_STD_DEG, "voltage": VOLTAGE_STD_PU}
+        self.std = {k: fixed.get(k[0], max(0.2, 0.01 * abs(v))) for k, v in self.normal.items()}
+
+    def truth(self, opened=(), loads=None):
+        case = {k: np.copy(v) if isinstance(v, np.ndarray) else v for k, v in self.case.items()}
+        case["branch"][list(opened), 10] = 0
+        case["bus"][:, 2] = self.loads if loads is None else loads
+        ac = self.model == "ac"
+        solved, success = (api.runpf if ac else api.rundcpf)(
+            case, api.ppoption(VERBOSE=0, OUT_ALL=0)
+        )
+        assert success, "no power flow"
+        values = {}
+        for prefix, shunt, sign, column in [("", 4, 1, 13), ("q_", 5, -1, 14)][: 1 + ac]:
+            for bus in solved["bus"].tolist():
+                drawn = sign * bus[shunt] * (bus[7] ** 2 if ac else 1)
+                values[f"{prefix}injection", int(bus[0]), None, None] = drawn
+            for (f, t, c), row in zip(self.ends, solved["branch"].tolist(), strict=True):
+                for near, far, power in (f, t, row[column]), (t, f, row[column + 2]):
+                    values[f"{prefix}flow", near, far, c] = power
+                    values[f"{prefix}injection", near, None, None] += power
+        for kind, column in [("angle", 8), ("voltage", 7)][: 1 + ac]:
+            values |= {(kind, int(b[0]), None, None): b[column] for b in solved["bus"].tolist()}
+        return values
+
+    def scans(self, until):
+        """Their times, each with its substation."""
+        periods = {bus.number: self.rng.uniform(2, 4) for bus in self.grid.buses}
+        return sorted(
+            (float(time), bus)
+            for bus, period in periods.items()
+            for time in np.arange(self.rng.uniform(0, period), until, period)
+        )
+
+    def scan(self, values, time, bus):
+        return [self.read(k, values, time) for k in values if k[1] == bus and k[0] != "angle"]
+
+    def read(self, key, values, time):
+        noisy = values[key] + self.rng.normal() * self.std[key]
+        return Reading(*key[:2], noisy, self.std[key], to_bus=key[2], circuit=key[3], time=time)
+
+    def breaker(self, line, closed, time):
+        f, t, c = self.ends[line]
+        return Reading("breaker", f, closed, to_bus=t, circuit=c, time=time)
+
+    def line(self):
+        """A loaded one that is part of a loop."""
+        lines = [i for i, end in enumerate(self.ends) if abs(self.normal["flow", *end]) > 15]
+        return int(self.rng.choice([i for i in lines if len(self.grid.islands(i.__ne__)) == 1]))
+
+    def stepped(self):
+        """A bus, and the values with 30 MW more load there."""
+        index = self.rng.choice(np.flatnonzero(self.loads > 5))
+        loads = self.loads + 30 * (np.arange(len(self.loads)) == index)
+        return self.grid.buses[index].number, self.truth(loads=loads)
+
+    def moved(self, before, after):
+        """The keys of the meters that plainly show the difference."""
+        return {
+            key for key, value in after.items() if abs(value - before[key]) > 12 * self.std[key]
+        }
+
+
+def sigmas(row, values):
+    """How far a branch of an estimate is from the truth, in its stated standard deviations."""
+    place = row["bus"], row["to_bus"], row["circuit"]
+    columns = ("flow", "flow_mw", "std_mw"), ("q_flow", "flow_mvar", "std_mvar")
+    return [
+        abs(row[value] - values[kind, *place]) / max(row[std], 1e-3)
+        for kind, value, std in columns
+        if row.get(value) is not None
+    ]
+
+
+def key_of(entry):
+    """Of a reading in an estimate."""
+    return entry["kind"], entry["bus"], entry["to_bus"], entry["circuit"]
