@@ -15,12 +15,13 @@ import pytest
 from edgebp.runtime.broker import LocalBroker
 from harness.needs import Missing, NoSharedData, program
 
-QUICK_SCHEDULES, ALL_SCHEDULES = 60, 1000
+STORMS = {"schedule": (60, 1000), "storm": (2, 48)}  # quick, and all; on a still and a moving grid
 
 
 def pytest_addoption(parser):
     parser.addoption("--all", action="store_true", help="run the slow tests too")
     parser.addoption("--schedules", type=int, help="how many fault schedules to run")
+    parser.addoption("--storms", type=int, help="how many of them to run on a grid that moves")
 
 
 def pytest_report_header(config):
@@ -36,10 +37,9 @@ def seeds(quick, total):
 def pytest_generate_tests(metafunc):
     if marker := metafunc.definition.get_closest_marker("seeds"):
         metafunc.parametrize("seed", seeds(*marker.args))
-    if "schedule" in metafunc.fixturenames:
-        count = metafunc.config.getoption("--schedules")
-        chosen = seeds(QUICK_SCHEDULES, ALL_SCHEDULES) if count is None else range(count)
-        metafunc.parametrize("schedule", chosen)
+    for name in STORMS.keys() & metafunc.fixturenames:
+        count = metafunc.config.getoption(f"--{name}s")
+        metafunc.parametrize(name, seeds(*STORMS[name]) if count is None else range(count))
 
 
 def is_slow(item):

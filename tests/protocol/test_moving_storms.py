@@ -1,0 +1,131 @@
+"""Storms of faults while loads move and lines trip. For more: pytest THIS_FILE --storms 1000.
+
+Every estimate that any agent publishes is checked against PYPOWER. No estimator can know of a
+change before a reading of it arrives, so an estimate must say which it holds. It does: here the low
+bytes of each reading's hash count the changes that the reading plainly shows.
+"""
+
+import json
+import math
+import random
+from dataclasses import replace
+
+import numpy as np
+import pytest
+
+from edgebp.measurement.ageing import Ageing
+from edgebp.measurement.models import MODELS
+from edgebp.protocol.plan import Rules
+from edgebp.protocol.wire import digest
+from harness.moving import MovingGrid, sigmas
+from harness.simulated import WatchedFleet
+from harness.storms import FAULTS, Storm
+
+FIRST_S, LAST_S, END_S = 9, 21, 30
+MOST_CHANGES = 3
+
+
+class MovingStorm(Storm):
+    def __init__(self, seed):
+        rng = random.Random(seed)
+        model = "ac" if seed % 8 == 7 else "dc"
+        self.world = MovingGrid(14, seed, model)
+        options = {"rules": Rules(bad_data=rng.choice(["flag", "reject"])), "model": MODELS[model]}
+        agents = rng.choice([14, 14, 7, 4] if model == "dc" else [4])
+        fleet = WatchedFleet(
+            self.world.grid, agents, seed=seed, start=False, ageing=Ageing(), **options
+        )
+        super().__init__(rng, fleet)
+        self.swing, self.phases = rng.choice([0, 0.1]), self.world.rng.uniform(0, math.tau, 14)
+        self.steps_mw, self.opened = np.zeros(14), []
+        self.changes = []  # for each, the meters that show it plainly, and the branch that tripped
+        self.checked = 0  # good estimates that held a reading of every change
+        self.solve()
+        fleet.listeners.append(self.check)
+
+    def solve(self):
+        swing = 1 + self.swing * np.sin(self.phases + self.fleet.now * math.pi / 60)
+        self.truth = self.world.truth(self.opened, self.world.loads * swing + self.steps_mw)
+
+    def change(self):
+        world, before, line = self.world, self.truth, self.world.line()
+        whole = len(world.grid.islands(lambda i: i not in (line, *self.opened))) == 1
+        if self.rng.random() < 0.5 and whole and line not in self.opened and line:
+            self.opened.append(line)
+            self.give([world.breaker(line, 0, None)])
+        else:
+            line = None
+            self.steps_mw[self.rng.choice(np.flatnonzero(world.loads > 5))] += 30
+        self.solve()
+        self.changes.append((world.moved(before, self.truth), line))
+
+    def scan(self, bus):
+        tripped = [line for line in self.opened if self.world.ends[line][0] == bus]
+        self.give([self.world.breaker(line, 0, None) for line in tripped])
+        readings = self.world.scan(self.truth, None, bus)
+        self.give([replace(reading, row=self.marks(reading)) for reading in readings])
+
+    def give(self, readings):
+        self.fleet.give(*(r for r in readings if self.fleet.owner(r) in self.running()))
+
+    def marks(self, reading):
+        key = reading.kind, reading.bus, reading.to_bus, reading.circuit
+        return sum(256**k for k, (moved, _) in enumerate(self.changes) if key in moved)
+
+    def count_in_digests(self, monkeypatch):
+        of_reading, of_grid_state = digest.of_reading, digest.of_grid_state
+
+        def marked_state(state, buses):
+            share, balance = of_grid_state(state, buses)
+            lines = (line for line in state.altered if state.branches[line].from_bus in buses)
+            marks = (256**k for line in lines for k, c in enumerate(self.changes) if c[1] == line)
+            return share >> 32 << 32 | sum(marks), balance
+
+        monkeypatch.setattr(digest, "of_grid_state", marked_state)
+        monkeypatch.setattr(
+            digest, "of_reading", lambda place, r: of_reading(place, r) >> 32 << 32 | (r.row or 0)
+        )
+
+    def check(self, publication):
+        if "/estimate/" not in publication.topic:
+            return
+        estimate = json.loads(publication.payload)
+        counts = bytes.fromhex(estimate["digest"])[::-1][: len(self.changes)]
+        if estimate["verdict"] != "good" or not all(counts):
+            return
+        self.checked += 1
+        absent = {b for name in estimate["missing"] for b in self.buses_of(name)}
+        # Nobody can tell the state of a branch if neither of its ends is heard.
+        rows = [r for r in estimate["branches"] if not {r["bus"], r["to_bus"]} <= absent]
+        errors = {(row["bus"], row["to_bus"]): max(sigmas(row, self.truth)) for row in rows}
+        for row in estimate["buses"]:
+            error = abs(row["angle_deg"] - self.truth["angle", row["bus"], None, None])
+            errors[row["bus"]] = error / max(row["std_deg"], 1e-6)
+        wrong = {place: round(error) for place, error in errors.items() if error > 6}
+        assert not wrong, f"{estimate['agent']} at {self.fleet.now:.3f} s"
+
+    def buses_of(self, name):
+        return self.fleet.plan.buses[self.fleet.plan.area_named[name]]
+
+    def play(self):
+        rng = self.rng
+        agenda = [(time, self.scan, bus) for time, bus in self.world.scans(END_S)]
+        agenda += [(second, self.solve) for second in range(END_S) if self.swing]
+        for _ in range(rng.randint(1, MOST_CHANGES)):
+            agenda.append((rng.uniform(FIRST_S, LAST_S), self.change))
+        for _ in range(rng.randint(2, 7)):
+            fault = rng.choice(FAULTS), rng.choice(self.names)
+            agenda.append((rng.uniform(FIRST_S - 4, LAST_S), self.strike, *fault))
+        agenda.append((LAST_S, self.calm))
+        self.begin()
+        for time, action, *arguments in sorted(agenda, key=lambda item: item[0]):
+            self.fleet.run(time)
+            action(*arguments)
+
+
+@pytest.mark.filterwarnings("ignore")  # PYPOWER's
+def test_no_agent_says_good_while_it_is_far_wrong(storm, monkeypatch):
+    played = MovingStorm(storm)
+    played.count_in_digests(monkeypatch)
+    played.play()
+    assert played.checked or not played.running()
