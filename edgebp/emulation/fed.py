@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 from collections import defaultdict
-from collections.abc import Collection
+from collections.abc import Collection, Iterable
 from dataclasses import replace
 
 from edgebp.grid.state import GridState
@@ -13,6 +13,7 @@ from edgebp.measurement.meters import MeterKey
 from edgebp.measurement.reading import Reading, locate
 from edgebp.protocol.plan import Plan
 from edgebp.protocol.wire import digest
+from edgebp.protocol.wire.estimate import EstimateDocument
 
 
 class FedReadings:
@@ -38,8 +39,18 @@ class FedReadings:
         fed = sorted(self._unexpired(area, now), key=lambda e: not KINDS[e[0].kind].is_state)
         return [replace(reading, age_s=now - taken_at) for reading, taken_at, _ in fed]
 
-    def digest(self, areas: Collection[int], missing: Collection[int], now: float) -> str:
-        """Of one tree's estimate. A missing agent's readings leave it, but its breakers stay."""
+    def digest(
+        self,
+        areas: Collection[int],
+        missing: Collection[int],
+        now: float,
+        estimates: Iterable[EstimateDocument] = (),
+    ) -> str:
+        """Of one tree's estimate. A missing agent's readings leave it, but its breakers stay, and
+        with them whatever branches the `estimates` presume open."""
+        rows = (row for each in estimates for row in each.branches if row.get("presumed_open"))
+        find = self._plan.grid.find_branch
+        self._grid_state.presume_open({find(r["bus"], r["to_bus"], r["circuit"]) for r in rows})
         buses = (bus for area in areas for bus in self._plan.buses[area])
         total, _ = digest.of_grid_state(self._grid_state, buses)
         for area in set(areas) - set(missing):

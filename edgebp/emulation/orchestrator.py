@@ -135,7 +135,7 @@ class Emulation:
             found = [estimates[name] for name in names]
             digests = {estimate.digest for estimate in found}
             if not self._others_feed:
-                digests.add(self._fed.digest(part, absent, aged_at))
+                digests.add(self._fed.digest(part, absent, aged_at, found))
             missing = tuple(plan.name[area] for area in absent)
             if len(digests) > 1 or not all(
                 e.audited and e.converged is not False and e.missing == missing for e in found

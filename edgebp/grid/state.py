@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Set
 from dataclasses import dataclass, field, replace
 
 from edgebp.grid.network import Branch, Grid
@@ -30,6 +30,7 @@ class GridState:
         self.branches = list(grid.branches)  # as they stand now
         self.altered: set[int] = set()  # those that are not as the file has them
         self._states: dict[int, BranchState] = {}
+        self._presumed = frozenset[int]()
         self._held: frozenset[int] | None = None
 
     def __getitem__(self, branch: int) -> BranchState:
@@ -50,6 +51,13 @@ class GridState:
         """Take the state of the breaker at one end. Returns whether the branch changed."""
         state = self[branch]
         return self.update(branch, replace(state, breakers={**state.breakers, bus: closed}))
+
+    def presume_open(self, branches: Set[int]) -> bool:
+        """These, and no others. Returns whether they are other than before."""
+        changed, self._presumed = self._presumed ^ branches, frozenset(branches)
+        for branch in changed:
+            self.update(branch, replace(self[branch], presumed_open=branch in branches))
+        return bool(changed)
 
     def closed(self, branch: int) -> bool:
         return self.branches[branch].in_service

@@ -15,6 +15,9 @@ NOTABLE_SIGMAS = 3.0
 RESTLESS = 0.25  # the share of jumps among its changes from which they count as usual: 3 in 5
 # Neighbouring meters lag together, so their errors do not average out as the estimate supposes.
 TOGETHER = 3.0
+# A few changes cannot tell slow drift from noise, so the mean of their squares is taken to be
+# higher by this many times the reading's variance, over the square of their number.
+UNLEARNT = 4.0
 NOISE = 2.0  # of a change, as a multiple of the readings' variance
 UNKNOWN_PERIOD_S = 5.0
 LEAST_SLACK_S = 1.0  # by which even the fastest meter may be late
@@ -29,11 +32,12 @@ class Change(Enum):
 
 
 class Drift:
-    __slots__ = ("_all_squares", "_changes", "_gaps", "_jumps", "_squares", "period_s")
+    __slots__ = ("_all_squares", "_calm", "_changes", "_gaps", "_jumps", "_squares", "period_s")
 
     def __init__(self) -> None:
         self.period_s = 0.0  # until its second reading
         self._gaps = self._changes = 0
+        self._calm = 1  # the number of changes since it began or last jumped
         self._squares = 0.0  # the mean of the squared changes that were no jumps,
         self._all_squares = 0.0  # and of them all
         self._jumps = 0.0
@@ -72,10 +76,11 @@ class Drift:
         weight = max(WEIGHT, 1 / (1 + self._changes))
         self._all_squares += weight * (change**2 - self._all_squares)
         self._jumps += WEIGHT * (jumped - self._jumps)
+        self._calm = 1 if jumped or self._changes == 1 else self._calm + 1
         if not jumped:
             self._squares += weight * (change**2 - self._squares)
         elif self._jumps > RESTLESS:
             self._squares = self._all_squares
 
     def _excess(self, own: float) -> float:
-        return max(self._squares - NOISE * own, 0.0)
+        return max(self._squares + (UNLEARNT / self._calm**2 - NOISE) * own, 0.0)

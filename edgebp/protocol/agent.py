@@ -24,6 +24,7 @@ from edgebp.measurement.reading import Reading
 from edgebp.protocol import report
 from edgebp.protocol.area.hosted import HostedArea
 from edgebp.protocol.area.link import Heard
+from edgebp.protocol.area.unheard import to_presume_open
 from edgebp.protocol.membership.heartbeats import Heartbeats
 from edgebp.protocol.pacing import Pacer
 from edgebp.protocol.plan import Plan, other_grid
@@ -337,7 +338,7 @@ class Agent:
             for belief in hosted.beliefs(self._envelope, now, self.hosted):
                 if receiver := self._dispatch(belief, now, out):
                     areas.append(receiver)
-        self.switchboard.presume_open(self.home.provenance().presumed_open)
+        self.switchboard.presume_open(to_presume_open(self.plan, self.home.provenance()))
         self._follow_breakers(now)
         for hosted in self.hosted.values():
             for message in hosted.sequels(self._envelope, now):

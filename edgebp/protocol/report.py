@@ -9,6 +9,7 @@ from msgspec.structs import replace
 from edgebp.inference.doubts import Judgement, some
 from edgebp.measurement.reading import MAX_STD
 from edgebp.protocol.area.hosted import HostedArea
+from edgebp.protocol.area.unheard import maybe_tripped, to_presume_open
 from edgebp.protocol.plan import Plan
 from edgebp.protocol.wire.estimate import BranchRow, BusRow, EstimateDocument, LoopyProgress
 from edgebp.protocol.wire.messages import Provenance
@@ -49,7 +50,10 @@ def report(
                 _give_up(plan, row)
         buses += tables["buses"]
         branches += tables["branches"]
-    current = all(basis.sound and basis == bases[0] for basis in bases)
+    current = all(basis.sound and basis == bases[0] for basis in bases) and all(
+        (index in every.switched) == plan.grid.branches[index].in_service
+        for index in to_presume_open(plan, every)
+    )
     document = replace(document, current=current, buses=tuple(buses), branches=tuple(branches))
     verdict, reasons = _judge(plan, areas, every, current, now)
     document = replace(document, verdict=verdict, reasons=reasons)
@@ -66,6 +70,11 @@ def _judge(
         judgements.append(Judgement("settling", (f"Messages from {names} are overdue.",)))
     elif not current:
         judgements.append(Judgement("settling", ("News is still crossing the fleet.",)))
+    if basis.older and (doubtful := maybe_tripped(plan, basis)):
+        branches = (plan.grid.branches[index] for index in doubtful)
+        names = some(f"{branch.from_bus}-{branch.to_bus}" for branch in branches)
+        reason = f"Nothing flows on {names}, which may have tripped at an end that cannot be heard."
+        judgements.append(Judgement("suspect", (reason,)))
     for area in sorted(basis.older):
         judgements.append(Judgement("good", (older_release(plan.name[area]),)))
     return Judgement.worst(judgements)

@@ -9,7 +9,6 @@ the highest version wins: the states survive that agent's death in its neighbour
 from __future__ import annotations
 
 from collections.abc import Collection, Iterable
-from dataclasses import replace
 
 from edgebp.errors import InputError, ProtocolError
 from edgebp.grid.network import Grid
@@ -24,7 +23,6 @@ class Switchboard:
         self.grid_state = GridState(grid)
         self.states: dict[tuple[int, int], BreakerState] = {}
         self.revision = 0  # counts the changes
-        self.presumed_open = frozenset[int]()
         self._read: set[tuple[int, int]] = set()  # own breakers read since this agent started
 
     def read(self, branch: int, bus: int, closed: bool) -> None:
@@ -51,11 +49,7 @@ class Switchboard:
 
     def presume_open(self, branches: frozenset[int]) -> None:
         """These, and no others. That is no breaker's state, and is neither saved nor retained."""
-        for branch in branches ^ self.presumed_open:
-            state = replace(self.grid_state[branch], presumed_open=branch in branches)
-            self.grid_state.update(branch, state)
-            self.revision += 1
-        self.presumed_open = branches
+        self.revision += self.grid_state.presume_open(branches)
 
     def across(self, separator: Collection[int]) -> tuple[BreakerState, ...]:
         """The states that must travel over a link."""

@@ -148,6 +148,7 @@ def loose_fleet(agents, history):
     return WatchedFleet(CASE.grid, agents, model=AC, history=read_history(history, CASE.grid))
 
 
+@pytest.mark.slow(agents=[14])
 @pytest.mark.parametrize(("readings", "agents"), [(sparse(19), 4), (powers_only(5), 14)])
 def test_agents_find_a_minimum_under_their_own_caps(readings, agents, loose):
     fleet = loose_fleet(agents, loose)

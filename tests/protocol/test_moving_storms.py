@@ -22,6 +22,7 @@ from harness.simulated import WatchedFleet
 from harness.storms import FAULTS, Storm
 
 FIRST_S, LAST_S, END_S = 9, 21, 30
+PATIENCE_S = 120  # for a good estimate, on a network that goes on losing messages
 MOST_CHANGES = 3
 
 
@@ -109,8 +110,8 @@ class MovingStorm(Storm):
 
     def play(self):
         rng = self.rng
-        agenda = [(time, self.scan, bus) for time, bus in self.world.scans(END_S)]
-        agenda += [(second, self.solve) for second in range(END_S) if self.swing]
+        agenda = [(time, self.scan, bus) for time, bus in self.world.scans(PATIENCE_S)]
+        agenda += [(second, self.solve) for second in range(PATIENCE_S) if self.swing]
         for _ in range(rng.randint(1, MOST_CHANGES)):
             agenda.append((rng.uniform(FIRST_S, LAST_S), self.change))
         for _ in range(rng.randint(2, 7)):
@@ -119,6 +120,8 @@ class MovingStorm(Storm):
         agenda.append((LAST_S, self.calm))
         self.begin()
         for time, action, *arguments in sorted(agenda, key=lambda item: item[0]):
+            if time > END_S and self.checked:
+                break
             self.fleet.run(time)
             action(*arguments)
 

@@ -17,7 +17,7 @@ from edgebp.protocol.area.link import Heard, Link
 from edgebp.protocol.area.readings import OwnReadings
 from edgebp.protocol.area.rounds import Rounds
 from edgebp.protocol.area.steps import NewtonSteps
-from edgebp.protocol.area.unheard import presumed_open
+from edgebp.protocol.area.unheard import idle_branches
 from edgebp.protocol.pacing import earliest, may_speak
 from edgebp.protocol.plan import Plan
 from edgebp.protocol.switching import Switchboard
@@ -65,7 +65,8 @@ class HostedArea:
         parts = self.readings, self.auditor, self._steps
         self.assessment = Assessment(plan, area_id, *parts, self._speak_on)
         self._basis: Provenance | None = None  # of its estimate, until that changes
-        self._presumed_open = frozenset[int]()
+        self._idle = frozenset[int]()
+        self._idle_key: object = None  # what those were last found from
         self.revision = 0  # counts the changes to its estimate
         self._followed = -1  # the revision that the auditor, the steps and the rounds know of
         self._aged = self._reweighings = 0
@@ -149,7 +150,7 @@ class HostedArea:
         basis = message.provenance
         if not self._plan.name.keys() >= basis.missing | basis.stale | basis.older:
             raise ProtocolError("shape", "it names an area that does not exist")
-        if max(basis.switched | basis.presumed_open, default=-1) >= len(self._plan.grid.branches):
+        if max(basis.switched | basis.idle, default=-1) >= len(self._plan.grid.branches):
             raise ProtocolError("shape", "it names a branch that does not exist")
         if message.news:
             self.assessment.relay.check(message.news)
@@ -175,8 +176,7 @@ class HostedArea:
 
     def review(self, now: float, beat: int) -> None:
         """Draw what follows from all that has happened to it, before it says anything."""
-        if self.provenance().missing or self._presumed_open:
-            self._presume(self.provenance().missing)
+        self._find_idle(beat)
         reviewed = self.assessment.review(now, beat)
         if self._reweighings != self.area.reweighings:
             self._reweighed(now)
@@ -186,13 +186,14 @@ class HostedArea:
     def _speak_on(self, link: int) -> None:
         self._links[link].pacer.pending = True
 
-    def _presume(self, missing: frozenset[int]) -> None:
-        """An older agent would not follow, and the two ends would disagree for ever."""
-        area_of, already = self._plan.area_of, self._presumed_open
-        found = presumed_open(self.area, lambda bus: area_of[bus] in missing, already)
-        self._presumed_open = frozenset(() if self.provenance().older else found)
-        if self._presumed_open != already:
-            self._changed()
+    def _find_idle(self, beat: int) -> None:
+        """A reading that is no surprise can wait for the next beat."""
+        key = self.readings.surprises, self.readings.rejected, self._switchboard.revision, beat
+        if key != self._idle_key:
+            self._idle_key, before = key, self._idle
+            self._idle = idle_branches(self.area, before)
+            if self._idle != before:
+                self._changed()
 
     # What it says.
 
@@ -256,7 +257,7 @@ class HostedArea:
                 self._aged,
                 missing=frozenset([self.area_id] * self.standing_in),
                 switched=self._altered,
-                presumed_open=self._presumed_open,
+                idle=self._idle,
             )
         ]
         for other, link in self._links.items():

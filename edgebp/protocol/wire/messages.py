@@ -40,7 +40,7 @@ class Provenance(NamedTuple):
     stale: frozenset[int] = frozenset()  # areas whose last message is overdue
     older: frozenset[int] = frozenset()  # areas whose agents pass no events on
     switched: frozenset[int] = frozenset()  # branches that are not as the grid file has them
-    presumed_open: frozenset[int] = frozenset()
+    idle: frozenset[int] = frozenset()  # closed branches between areas whose meters read 0
 
     @classmethod
     def total(cls, shares: Sequence[Provenance]) -> Provenance:
