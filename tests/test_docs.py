@@ -11,6 +11,8 @@ import tomllib
 
 import pytest
 
+from edgebp.inference.doubts import Cause, Doubt, Judgement
+from edgebp.protocol.report import older_release
 from edgebp.runtime.broker import free_port
 from harness.commands import EDGEBP, PATIENCE_S, background, edgebp, line_matching, listening, until
 from harness.needs import ROOT, program
@@ -42,7 +44,7 @@ def commands(page):
     return [shlex.split(line, comments=True) for line in lines if FINISHING.match(line)]
 
 
-@pytest.mark.slow(page=[DOCS / "scenarios.md", DOCS / "ac.md"])
+@pytest.mark.slow(page=[DOCS / "scenarios.md", DOCS / "ac.md", DOCS / "verdicts.md"])
 @pytest.mark.parametrize("page", [pytest.param(p, id=p.name) for p in PAGES if commands(p)])
 def test_commands_finish(page, clone):
     for command in commands(page):
@@ -105,6 +107,22 @@ async def test_getting_started_sends_a_reading():
                 assert latest["estimate"]["bus2"]["buses"][0]["observable"]
             tap = edgebp(*words("edgebp tap --channel"), "--broker", address)
             assert len(tap.stdout.splitlines()) == 5
+
+
+def test_each_reason_is_explained_under_its_verdict():
+    page = (DOCS / "verdicts.md").read_text(encoding="utf-8")
+    tables = dict(re.findall(r"^With `?(\w+).*\n\n((?:\|.*\n)+)", page, re.M))
+    for cause in Cause:
+        verdict, (reason,) = Judgement.of([Doubt(cause, 4, 0)])
+        assert f"| {reason} |" in tables[verdict]
+    assert f"| {older_release('bus4')} |" in tables["any"]
+
+
+@pytest.mark.slow
+def test_the_figure_of_an_event_is_drawn(tmp_path):
+    command = sys.executable, "-m", "benchmarks.event_figure", "--out", tmp_path / "event.png"
+    subprocess.run(command, cwd=ROOT, check=True, timeout=PATIENCE_S)
+    assert (tmp_path / "event.png").stat().st_size
 
 
 @pytest.mark.parametrize("page", [pytest.param(p, id=p.name) for p in PAGES])
