@@ -68,7 +68,7 @@ def add_model_options(parser: argparse.ArgumentParser) -> None:
         metavar="SECONDS",
         type=number(1e-9),
         default=LIFETIME_S,
-        help="over which a file's timed readings fade; inf for never (default: %(default)g)",
+        help="after which a file's timed readings expire; inf for never (default: %(default)g)",
     )
 
 

@@ -6,7 +6,8 @@ them all. An agent holds those that concern its own buses, so on a large grid mo
 
 from __future__ import annotations
 
-from collections.abc import Iterable
+import re
+from collections.abc import Iterable, Sequence
 from enum import IntEnum
 from typing import Literal, NamedTuple
 
@@ -55,29 +56,54 @@ class Judgement(NamedTuple):
 
     @classmethod
     def worst(cls, judgements: Iterable[Judgement]) -> Judgement:
-        """With all their reasons, the gravest first."""
+        """With all their reasons, the gravest first. Those that differ only in their places, as
+        different agents' do, become one."""
         ranked = sorted(judgements, key=lambda each: -VERDICTS.index(each.verdict))
         reasons = dict.fromkeys(reason for each in ranked for reason in each.reasons)
-        return cls(ranked[0].verdict, tuple(reasons)) if ranked else cls()
+        return cls(ranked[0].verdict, _joined(reasons)) if ranked else cls()
 
 
 _WORDS = {
     Cause.NOT_CONVERGED: "The AC estimate has not converged: look for gross errors.",
-    Cause.CONFLICT: "Readings at {} conflict with the others.",
+    Cause.CONFLICT: "Readings at {} conflict with the rest.",
     Cause.MISFIT: "The readings as a whole fit the model too badly for their stated accuracy.",
     Cause.EVENT: "The grid has changed near {}, and not every meter has reported since.",
     Cause.JUMP: "A reading at {} has jumped, and nothing confirms it yet.",
     Cause.MIXED: "Readings from before and after a change disagree at {}.",
     Cause.STEPPING: "The AC estimate is still converging.",
 }
+OVERDUE = "Messages from {} are overdue."
+OTHERS = "others"
+
+_LISTS = [
+    (words, re.compile(re.escape(words).replace(r"\{\}", "(bus |buses |)(.+)")))
+    for words in (*_WORDS.values(), OVERDUE)
+    if "{}" in words
+]
+
+
+def _joined(reasons: Iterable[str]) -> tuple[str, ...]:
+    places: dict[str, set[str]] = {}  # by sentence, or by its words where it lists any
+    for reason in reasons:
+        for words, pattern in _LISTS:
+            if match := pattern.fullmatch(reason):
+                places.setdefault(words, set()).update(re.split(", | and ", match[2]))
+                break
+        else:
+            places[reason] = set()
+    return tuple(
+        words.format((some if words == OVERDUE else buses)(listed)) if listed else words
+        for words, names in places.items()
+        for listed in [sorted(names, key=lambda name: (name == OTHERS, len(name), name))]
+    )
 
 
 def some(names: Iterable[object]) -> str:
     listed = list(map(str, names))
     if len(listed) > MOST_NAMED + 1:
-        listed[MOST_NAMED:] = [f"{len(listed) - MOST_NAMED} more"]
+        listed[MOST_NAMED:] = [OTHERS]
     return " and ".join(filter(None, (", ".join(listed[:-1]), listed[-1])))
 
 
-def buses(numbers: list[int]) -> str:
+def buses(numbers: Sequence[object]) -> str:
     return f"{'buses' if numbers[1:] else 'bus'} {some(numbers)}"

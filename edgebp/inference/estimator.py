@@ -172,8 +172,8 @@ class Estimator:
             self._intake.age(self._area.meters.values(), self._now)
         converge = self._newton.converge if self._newton else lambda: None
         if self._rejecting and not self._unsettled():
-            meters = self._area.meters.values()
-            ripe = partial(self._flags.ripe, others=meters, now=self._now, patience_s=0.0)
+            events = self._intake.events
+            ripe = partial(self._flags.ripe, events=events, now=self._now, patience_s=0.0)
             reject_bad_data(self._area, self._threshold, converge, ripe)
         else:
             converge()

@@ -25,6 +25,7 @@ FADE = 0.7  # of its size, with each branch after the first
 REACH = 13  # branches, beyond which less than a hundredth is left
 NEAR = 5  # branches within which its size is too uncertain for the verdict to be good
 KEPT_S = 15.0  # for readings and agents that hear of it late
+LONGEST_SCAN_S = 10.0  # for which any meter is waited for
 MOST_KEPT = 64
 LARGEST_PU = 100.0
 SAME_SWITCHING_S = 2.0
@@ -128,10 +129,24 @@ class Events:
 
     def waiting(self, now: float) -> bool:
         """Whether a meter that has been widened is still expected, however far from the event."""
-        return not all(meter.overdue(now) for meter in self._awaited)
+        return any(self.expected(meter, at, now) for meter, (at, _) in self._awaited.items())
+
+    def expected(self, meter: Meter, since: float, now: float) -> bool:
+        """Whether its next reading is still worth waiting for. One that is much slower than the
+        others at its bus would hold up every verdict, and stays widened in any case."""
+        if meter.overdue(now) or now - since < LONGEST_SCAN_S:
+            return not meter.overdue(now)
+        at_its_bus = self._area.meters_at[meter.quantity.bus]
+        faster = sum(2 * m.drift.overdue_s < meter.drift.overdue_s for m in at_its_bus)
+        return 2 * faster < len(at_its_bus)
+
+    def all_reported(self, since: float, now: float) -> bool:
+        """Whether no reading from before that time is still expected to be replaced."""
+        earlier = (m for m in self._area.meters.values() if m.ages and m.taken_at <= since)
+        return not any(self.expected(meter, since, now) for meter in earlier)
 
     def doubts(self, now: float) -> list[Doubt]:
-        buses = {bus for meter, (_, bus) in self._awaited.items() if not meter.overdue(now)}
+        buses = {bus for m, (at, bus) in self._awaited.items() if self.expected(m, at, now)}
         jumps = {meter.quantity.bus for meter in self._jumped if not meter.overdue(now)}
         return [
             *(Doubt(Cause.EVENT, bus, NEAR) for bus in sorted(b for b in buses if b is not None)),

@@ -3,14 +3,15 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Iterable
 from dataclasses import dataclass, replace
 
 from edgebp.inference.audit import Examination, Residual, chi_square_tail
 from edgebp.inference.doubts import EVERYWHERE, Cause, Doubt
+from edgebp.inference.events import Events
 from edgebp.measurement.meters import Meter
 
 RELEASE = 0.75  # of the threshold, under which a flagged reading's residual must fall
+MENDED = 0.25  # of its largest residual, under which that is no longer put down to noise
 # The chi-square test fails for one sound scan in a hundred, which is too often for a verdict.
 MISFIT_P = 1e-4
 NEAR = 3  # branches within which a slight conflict matters
@@ -23,6 +24,7 @@ class Flag:
     first: float  # when the reading that raised it was taken,
     last: float  # and the latest that kept it up
     seen_at: float
+    peak: float  # of its residual
 
 
 class BadDataFlags:
@@ -52,21 +54,20 @@ class BadDataFlags:
         ]
         self.doubts = self._doubts(examined, frozen)
 
-    def ripe(self, meter: Meter, others: Iterable[Meter], now: float, patience_s: float) -> bool:
+    def ripe(self, meter: Meter, events: Events, now: float, patience_s: float) -> bool:
         """Whether the meter's conflict has outlived the readings from before it. Until then it
         may be the only one that is up to date. `patience_s` allows for other areas' meters."""
         if not (meter.ages and meter.drift.period_s):
             return True
         flag = self._flags.get(meter)
         since = flag.clear_at if flag else self._updated_at
-        stale = (m for m in others if m.ages and m.taken_at <= since and not m.overdue(now))
-        return now - since >= patience_s and not any(stale)
+        return now - since >= patience_s and events.all_reported(since, now)
 
     def _next(
         self, meter: Meter, score: float, now: float, frozen: bool, sticky: bool
     ) -> Flag | None:
         flag, over = self._flags.get(meter), score > self._threshold
-        new = Flag(self._updated_at, meter.taken_at, meter.taken_at, now)
+        new = Flag(self._updated_at, meter.taken_at, meter.taken_at, now, score)
         if not meter.ages:
             return new if over else None
         if meter.jump:
@@ -80,9 +81,9 @@ class BadDataFlags:
         if flag is None:
             return new if over else None
         if over or (sticky and score > RELEASE * self._threshold):
-            return replace(flag, last=meter.taken_at, seen_at=now)
+            return replace(flag, last=meter.taken_at, seen_at=now, peak=max(flag.peak, score))
         held = sticky and lasting and now - flag.seen_at < meter.drift.overdue_s
-        return flag if held else None
+        return flag if held and score > MENDED * flag.peak else None
 
     def _doubts(self, examined: Examination, frozen: bool) -> list[Doubt]:
         hops: dict[tuple[Cause, int], int] = {}

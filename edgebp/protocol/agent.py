@@ -17,6 +17,8 @@ from collections.abc import Iterable
 from itertools import count
 from typing import TYPE_CHECKING
 
+from msgspec.structs import replace
+
 from edgebp.errors import InputError, ProtocolError
 from edgebp.inference.gaussian import Breakdown
 from edgebp.measurement.ageing import Ageing
@@ -233,6 +235,8 @@ class Agent:
         except Breakdown as error:
             self._start_over(error, now)
             return []
+        if self.heartbeats.deaf:
+            estimate = replace(estimate, reasons=(*estimate.reasons, report.deaf(self.name)))
         return [self._retained("estimate", estimate)]
 
     def _revisions(self, now: float) -> object:

@@ -6,7 +6,7 @@ from collections.abc import Sequence
 
 from msgspec.structs import replace
 
-from edgebp.inference.doubts import Judgement, some
+from edgebp.inference.doubts import OVERDUE, Judgement, some
 from edgebp.measurement.reading import MAX_STD
 from edgebp.protocol.area.hosted import HostedArea
 from edgebp.protocol.area.unheard import maybe_tripped, to_presume_open
@@ -67,7 +67,7 @@ def _judge(
     judgements = [Judgement.of(doubts)]
     if basis.stale:
         names = some(plan.name[area] for area in sorted(basis.stale))
-        judgements.append(Judgement("settling", (f"Messages from {names} are overdue.",)))
+        judgements.append(Judgement("settling", (OVERDUE.format(names),)))
     elif not current:
         judgements.append(Judgement("settling", ("News is still crossing the fleet.",)))
     if basis.older and (doubtful := maybe_tripped(plan, basis)):
@@ -82,6 +82,10 @@ def _judge(
 
 def older_release(name: str) -> str:
     return f"{name} runs an older release, which passes no events on."
+
+
+def deaf(name: str) -> str:
+    return f"{name} hears no other agent, and estimates from its own readings alone."
 
 
 def _give_up(plan: Plan, row: BranchRow) -> None:

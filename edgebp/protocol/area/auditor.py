@@ -24,6 +24,7 @@ from edgebp.inference.audit import (
     worst_first,
 )
 from edgebp.inference.doubts import EVERYWHERE, Cause, Doubt
+from edgebp.inference.events import Events
 from edgebp.inference.flags import MISFIT_P, BadDataFlags
 from edgebp.inference.newton import NEAR, NOT_CONVERGED, TOLERANCE, Newton
 from edgebp.inference.rejection import Ruling, next_ruling
@@ -128,7 +129,7 @@ class Auditor:
                 self._sent[other] = self._total(but=other)
                 yield AuditMessage(envelope(other), self._sent[other])
 
-    def ruling(self, provenance: Provenance, now: float) -> Ruling | None:
+    def ruling(self, provenance: Provenance, events: Events, now: float) -> Ruling | None:
         """The next on one of the area's own meters."""
         self.news = False
         examined, total = self._examined, self._whole(provenance)
@@ -148,7 +149,7 @@ class Auditor:
             return ruling
         if self._leader[0] is not ruling.meter or findings.worst - findings.runner_up < CLEAR_LEAD:
             self._leader = ruling.meter, now
-        if not self._flags.ripe(ruling.meter, self._area.meters.values(), now, PATIENCE_S):
+        if not self._flags.ripe(ruling.meter, events, now, PATIENCE_S):
             self._examine_at = min(self._examine_at, now + RETRY_S)
             return None
         return ruling if settled or now - self._leader[1] >= CLEAR_LEAD_S else None

@@ -124,7 +124,8 @@ class HostedArea:
         self._count_heard()
 
     def reject_bad_data(self, now: float) -> None:
-        ruling = self.auditor.news and self.auditor.ruling(self.provenance(), now)
+        events = self.readings.events
+        ruling = self.auditor.news and self.auditor.ruling(self.provenance(), events, now)
         if ruling and self.readings.obey(ruling):
             self._changed()
 

@@ -10,8 +10,8 @@ function health(agent) {
   if (agent.state === "online") {
     if (!agent.current) return ["◐ online, not current", "caution"];
     const hosts = agent.hosts.length ? `, hosts ${agent.hosts.join(", ")}` : "";
-    if (agent.verdict === "suspect") return [`▲ online, suspect${hosts}`, "alarm"];
-    if (agent.verdict === "settling") return [`◐ online, settling${hosts}`, "caution"];
+    if (agent.verdict === "suspect") return [`▲ online, estimate suspect${hosts}`, "alarm"];
+    if (agent.verdict === "settling") return [`◐ online, estimate settling${hosts}`, "caution"];
     return [`● online${hosts}`, null];
   }
   const since = agent.state === "silent" && agent.age_s != null ? ` for ${age(agent.age_s)}` : "";
