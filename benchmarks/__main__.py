@@ -8,7 +8,7 @@ import platform
 import tempfile
 from pathlib import Path
 
-from benchmarks import ac, large, latency, load, one_process, scale
+from benchmarks import ac, large, latency, load, one_process, reach, scale
 from edgebp.runtime.broker import LocalBroker
 
 PARTS = {
@@ -18,6 +18,7 @@ PARTS = {
     "load": load.measure,
     "large": large.measure,
     "scale": scale.measure,
+    "reach": reach.measure,
     "ac": ac.updates,
     "convergence": ac.convergence,
 }

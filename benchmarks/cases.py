@@ -49,6 +49,13 @@ class Case:
         """A new scan."""
         return self.true + self._random.normal(size=len(self.true))
 
+    def shifted(self, injections_mw):
+        """How each value changes with more injection at some buses, which the reference takes."""
+        buses, change = len(self.grid.buses), np.zeros(len(self.grid.buses))
+        for bus, mw in injections_mw.items():
+            change[self.grid.position[bus]] += mw
+        return self._h @ spsolve(self._h[:buses][self._free].tocsc(), change[self._free])
+
     def readings(self, values):
         return [replace(r, value=v) for r, v in zip(self._places, values.tolist(), strict=True)]
 

@@ -6,8 +6,10 @@ import pytest
 from harness.needs import ROOT, program
 
 
-@pytest.mark.slow(part=["latency", "load", "large", "ac"])
-@pytest.mark.parametrize("part", ["latency", "scan", "first", "load", "large", "scale", "ac"])
+@pytest.mark.slow(part=["latency", "load", "large", "reach", "ac"])
+@pytest.mark.parametrize(
+    "part", ["latency", "scan", "first", "load", "large", "scale", "reach", "ac"]
+)
 def test_each_benchmark_runs_and_its_answers_agree(part):
     """No figure is judged here."""
     program("mosquitto")
