@@ -177,17 +177,18 @@ class FleetView:
         return [f"{name}: {e.error}" for name, e in self.latest(now).items() if e.error]
 
     def rows(self, table: Literal["buses", "branches"], now: float) -> dict[Key, Given]:
-        """Where several give one row, the best is the live one; then that of the bus's own agent,
-        as in a partition; then the one that misses the fewest agents; then the latest."""
-        live, areas = self.estimates(now), self.areas()
+        """Where several give one row, as in a partition, the best is that of the bus's own running
+        agent, even while that is not current: a stand-in may have missed what it is taking in.
+        Then comes a live one; then the one that misses the fewest agents; then the latest."""
+        latest, areas = self.latest(now), self.areas()
         best: dict[Key, tuple[tuple[bool, bool, int, float], Given]] = {}
         for name, agent in self.agents.items():
             if not (agent.estimate and self.fits(agent)):
                 continue
-            is_live, own = name in live, set(areas.get(name, ()))
+            is_live, own = name in latest and latest[name].current, set(areas.get(name, ()))
             complete = -len(agent.estimate.missing) * is_live
             for row in getattr(agent.estimate, table):
-                rank = is_live, is_live and row["bus"] in own, complete, agent.estimate_at
+                rank = name in latest and row["bus"] in own, is_live, complete, agent.estimate_at
                 if (key := key_of(row)) not in best or rank > best[key][0]:
                     marked = row if row["bus"] in own or not own else row | {"stand_in": True}
                     best[key] = rank, Given(marked, agent)
