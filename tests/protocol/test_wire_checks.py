@@ -29,6 +29,10 @@ def audit(chi_square=3.0, freedom=2.0, worst=1.5, runner_up=1.0, step=0.0):
     return [1, 2, 99, 1, 2, 7, 5, None, 0, findings, False, False]
 
 
+def news(events=(), doubts=()):
+    return belief(notes={"news": [events, doubts]})
+
+
 def loopy(precisions=(1, 0), means=(1, 2), step=0):
     return [1, 1, 99, 1, 2, 7, 5, step, floats(*precisions), floats(*means)]
 
@@ -54,6 +58,17 @@ def test_the_mask_and_the_triangle_are_read_row_by_row():
     assert message.oldest_s == 1.5
 
 
+def test_news_is_read_with_ages_in_milliseconds_and_an_unknown_cause_as_suspect():
+    heard = decode(news([[4, 30.5, 1500, 9]], [[4, 2, 5], [200, 3, 999]])).news
+    assert heard.events == ((4, 30.5, 1.5, 9),)
+    doubts = [(doubt.cause.verdict, doubt.bus, doubt.hops) for doubt in heard.doubts]
+    assert doubts == [("settling", 2, 5), ("suspect", 3, 255)]
+
+
+def test_having_no_news_differs_from_passing_none_on():
+    assert (decode(news()).news, decode(belief()).news) == (((), ()), None)
+
+
 @pytest.mark.parametrize(
     "fields",
     [
@@ -65,6 +80,9 @@ def test_the_mask_and_the_triangle_are_read_row_by_row():
         belief(layers=2),
         belief(digest=2**64 - 1),
         belief(notes={"unheard of": [1.5]}),
+        belief(notes={"older": [2], "switched": [0, 7], "presumed_open": [7]}),
+        belief(notes={"news": [[], [], "unheard of"]}),
+        news([[4, 0, 0, 1]] * 64, [[0, 4, 0]] * 32),
         audit(),
         audit(runner_up=1.5),
         loopy(),
@@ -103,6 +121,23 @@ REFUSED = {
     "a negative age": ("malformed", belief(oldest=-1)),
     "a fractional digest": ("malformed", belief(digest=1.0)),
     "a breaker that is 1": ("malformed", belief(notes={"breakers": [[0, 1, 1, 1]]})),
+    "news without doubts": ("malformed", belief(notes={"news": [[]]})),
+    "news that is a map": ("malformed", belief(notes={"news": {"events": []}})),
+    "news that is nil": ("malformed", belief(notes={"news": None})),
+    "a short event": ("malformed", news([[4, 30.0, 0]])),
+    "an event of the future": ("malformed", news([[4, 30.0, -1, 1]])),
+    "an event at a name": ("malformed", news([["4", 30.0, 0, 1]])),
+    "a negative event": ("numbers", news([[4, -1.0, 0, 1]])),
+    "an event of size NaN": ("numbers", news([[4, math.nan, 0, 1]])),
+    "an infinite event": ("numbers", news([[4, math.inf, 0, 1]])),
+    "an event whose size is text": ("numbers", news([[4, "30", 0, 1]])),
+    "too many events": ("oversized", news([[4, 30.0, 0, 1]] * 65)),
+    "too many doubts": ("oversized", news(doubts=[[0, 4, 0]] * 33)),
+    "a negative cause": ("malformed", news(doubts=[[-1, 4, 0]])),
+    "a fractional reach": ("malformed", news(doubts=[[1, 4, 0.5]])),
+    "an older agent by name": ("malformed", belief(notes={"older": ["bus4"]})),
+    "a negative switched branch": ("malformed", belief(notes={"switched": [-1]})),
+    "a presumed branch in no list": ("malformed", belief(notes={"presumed_open": 7})),
     "a negative chi-square": ("numbers", audit(chi_square=-1.0)),
     "a runner-up that leads": ("numbers", audit(runner_up=2.0)),
     "a negative step": ("numbers", audit(step=-1.0)),
