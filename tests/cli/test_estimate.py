@@ -1,10 +1,12 @@
 import csv
+import json
 import random
 from dataclasses import replace
 
 import pytest
 
 from edgebp import Reading, load_grid
+from edgebp.cli import main
 from harness import oracle
 from harness.cases import scada, write_readings
 from harness.commands import assert_matches_case, edgebp, edgebp_json
@@ -67,3 +69,31 @@ def test_a_file_with_an_open_breaker_and_a_bad_meter(tmp_path, command):
     assert [(entry["row"], entry["rejected"]) for entry in result["bad_data"]] == [(3, True)]
     del readings[2]
     oracle.assert_agrees(result, oracle.solve(grid, readings, zero_injection=True))
+
+
+def estimated(capsys, *args):
+    assert main(["estimate", "ieee14", *map(str, args)]) == 0
+    return capsys.readouterr().out
+
+
+@pytest.mark.parametrize(
+    ("error_mw", "bad_data", "verdict", "reasons"),
+    [
+        (0, "flag", "good", []),
+        (6, "flag", "suspect", ["Readings at bus 2 conflict with the others."]),
+        (6, "reject", "good", []),
+    ],
+)
+def test_the_json_gives_the_verdict_and_the_text_ends_on_it(
+    tmp_path, capsys, error_mw, bad_data, verdict, reasons
+):
+    readings = [
+        replace(r, value=r.value + error_mw * ((r.bus, r.to_bus) == (2, 4)))
+        for r in scada(load_grid("ieee14"))
+    ]
+    args = write_readings(tmp_path, readings), "--bad-data", bad_data
+    result = json.loads(estimated(capsys, *args, "--json"))
+    assert (result["verdict"], result["reasons"]) == (verdict, reasons)
+    ending = [f"verdict: {'SUSPECT' if reasons else 'good'}", *(f"  {each}" for each in reasons)]
+    for more in (), ("-o", tmp_path / "out.csv"):
+        assert estimated(capsys, *args, *more).splitlines()[-len(ending) :] == ending

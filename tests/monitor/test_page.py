@@ -185,6 +185,38 @@ def test_markup_stays_text_and_ac_values_are_shown(page):
         expect(page.locator("#convergence")).to_contain_text("not converged")
 
 
+def test_the_banner_follows_the_verdict_and_its_reasons_stay_text(page):
+    with broker() as address, watch("--broker", address) as (_, url):
+        pretend(address, url, MARKUP, status(), estimate(verdict="good", bad_data=[]))
+        page.goto(f"{url}#1-2-1")
+        banner, agents = page.locator("#verdict"), page.locator("#agents")
+        expect(banner).to_have_text("● good")
+        expect(page).to_have_title(f"{MARKUP} · edgebp")
+        top = page.locator("#map").bounding_box()["y"]
+
+        def says(**changes):
+            publish(address, f"{MARKUP}/estimate/{MARKUP}", estimate(**{"bad_data": []} | changes))
+
+        says(verdict="suspect", reasons=[MARKUP, "Very long. " * 15])
+        expect(banner).to_contain_text(f"▲ suspect{MARKUP} Very long.")
+        expect(agents).to_contain_text("online, suspect")
+        expect(page).to_have_title(f"▲ {MARKUP} · edgebp")
+        assert page.locator("#map").bounding_box()["y"] == pytest.approx(top, abs=1)
+
+        jumped = [reading(unconfirmed=True)]
+        says(verdict="settling", reasons=["Wait."], bad_data=jumped, branch={"presumed_open": True})
+        expect(banner).to_have_text("◐ settlingWait.")
+        expect(agents).to_contain_text("online, settling")
+        expect(page.locator("#suspects")).to_contain_text("unconfirmed")
+        expect(page.locator("#values")).to_contain_text("Perhaps open")
+
+        says()
+        expect(banner).to_contain_text(f"● good{MARKUP} runs an older release")
+        expect(page.locator("img")).to_have_count(0)
+        page.route("**/page/state", lambda route: route.abort())
+        expect(banner).to_have_text("○ unknown")
+
+
 @pytest.mark.slow
 def test_a_real_ac_fleet_shows_which_voltages_are_observable(page):
     with watched_emulation("--model", "ac", "--scenario", "none") as (_, address, url):

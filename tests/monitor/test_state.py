@@ -11,6 +11,7 @@ from prometheus_client.parser import text_string_to_metric_families
 from edgebp.emulation.network import SimulatedNetwork
 from edgebp.formats.grids.load import load_grid
 from edgebp.measurement.prior import Prior
+from edgebp.monitor import text
 from edgebp.monitor.dashboard import history, metrics, terminal
 from edgebp.monitor.dashboard.drawing import tree_links
 from edgebp.monitor.dashboard.live import Dashboard
@@ -18,7 +19,7 @@ from edgebp.monitor.progress import screen
 from edgebp.monitor.view import FleetView
 from edgebp.protocol.plan import Plan, divide
 from edgebp.protocol.wire.documents import dump
-from tests.monitor.watched import MARKUP, ac_estimate, all_live, estimate, status
+from tests.monitor.watched import MARKUP, ac_estimate, all_live, estimate, reading, status
 
 GARBAGE = [
     None,
@@ -190,7 +191,7 @@ def test_garbage_anywhere_leaves_every_output_sound(channel, capsys):
     breaker = {"bus": 2, "to_bus": 1, "circuit": 1, "closed": False}
     sound = {
         "status": status(beat=2, sources=[source], problems=["x"], dropped={"a": 1}, hosts=["x"]),
-        "estimate": ac_estimate(error="x", missing=["x"]),
+        "estimate": ac_estimate(error="x", missing=["x"], verdict="suspect", reasons=["x"]),
         "breaker": {"fingerprint": "0000abcd", "breakers": [breaker]},
     }
     for document in spoilt(sound[channel]):
@@ -227,3 +228,89 @@ def test_history_has_gaps_for_old_values_and_thins_out_to_stay_in_its_budget(mon
         watcher.at(now)
         assert watcher.history.bytes <= history.MOST_BYTES
     assert watcher.detail((1,))["history"]["age_s"][0] > 0.95 * history.SPAN_S
+
+
+def judged(**verdicts):
+    """Agents that each give that verdict, with their own name as the reason for a bad one."""
+    watcher = Watcher()
+    for name, verdict in verdicts.items():
+        reasons = [f"{name}."] * (verdict != "good")
+        watcher.hear(f"two/status/{name}", status())
+        watcher.hear(f"two/estimate/{name}", estimate(verdict=verdict, reasons=reasons))
+    return watcher
+
+
+def raised(watcher, metric):
+    """The agent and the verdict of each sample that is 1."""
+    samples = [sample for sample in watcher.samples() if sample.name == metric]
+    assert sum(sample.value for sample in samples) * 3 == len(samples)
+    return {s.labels.get("agent"): s.labels["verdict"] for s in samples if s.value == 1}
+
+
+@pytest.mark.parametrize(
+    ("north", "south", "verdict", "reasons"),
+    [
+        ("good", "good", "good", []),
+        ("good", "settling", "settling", ["south."]),
+        ("settling", "suspect", "suspect", ["south.", "north."]),
+    ],
+)
+def test_the_gravest_verdict_is_the_fleets(north, south, verdict, reasons, capsys):
+    watcher, own = judged(north=north, south=south), {"north": north, "south": south}
+    state = watcher.at(0)
+    assert (state["verdict"], state["reasons"]) == (verdict, reasons)
+    assert {agent["name"]: agent["verdict"] for agent in state["agents"]} == own
+    assert raised(watcher, "edgebp_verdict") == {None: verdict}
+    assert raised(watcher, "edgebp_agent_verdict") == own
+    with screen(sys.stdout) as draw:
+        draw(terminal._snapshot(state, 1), 2, [])
+    shown = capsys.readouterr().out
+    assert f"verdict: {verdict}" in shown.lower() and " ".join(reasons) in shown
+
+
+def test_good_does_not_outlive_the_agents_or_the_broker():
+    watcher = judged(north="good")
+    watcher.connection.connected = False
+    assert watcher.at(0)["verdict"] == "settling"
+    assert watcher.state["reasons"] == ["This monitor has no connection to the broker."]
+    watcher.connection.connected = True
+    assert watcher.at(0)["verdict"] == "good"
+    assert watcher.at(60)["verdict"] == "settling"
+    assert watcher.state["reasons"] == ["No agent gives an estimate."]
+    assert raised(watcher, "edgebp_agent_verdict") == {}
+
+
+def test_a_grid_with_buses_that_no_agent_gives_is_not_good():
+    state = running(estimate(verdict="good"), load_grid("ieee14")).at(0)
+    assert state["verdict"] == "settling"
+    assert state["reasons"] == ["No agent gives an estimate of buses 3, 4, 5 and 9 more."]
+
+
+@pytest.mark.parametrize(
+    ("changes", "verdict"),
+    [
+        ({"bad_data": []}, "good"),
+        ({"bad_data": [reading(rejected=True)]}, "good"),
+        ({"bad_data": [], "current": False}, "settling"),
+        ({}, "suspect"),
+    ],
+)
+def test_an_agent_that_gives_no_verdict_is_named_and_judged_by_its_tables(changes, verdict):
+    state = running(estimate(**changes)).at(0)
+    assert state["verdict"] == verdict
+    assert state["reasons"] == ["north runs an older release, which passes no events on."]
+
+
+def test_stand_ins_doubted_branches_and_unconfirmed_readings_are_marked():
+    jumped = [reading(unconfirmed=True, row=3, rejected=False)]
+    estimated = estimate(branch={"presumed_open": True}, verdict="settling", bad_data=jumped)
+    estimated["buses"][1]["stand_in"] = True
+    watcher = running(estimated)
+    state = watcher.at(0)
+    assert [bus["stand_in"] for bus in state["buses"]] == [False, True]
+    assert [s.value for s in watcher.samples() if s.name == "edgebp_bus_stand_in"] == [0, 1]
+    assert state["branches"][0]["closed"] is None
+    assert [row[0] for row in text.bus_rows(state)] == ["bus", "1", "*2"]
+    legend, *audit, verdict = text.findings(state | {"bad_data": jumped})
+    assert legend.startswith("* from a stand-in") and verdict == "verdict: SETTLING"
+    assert audit[-1].endswith("unconfirmed")
