@@ -233,3 +233,29 @@ async def test_todays_monitors_read_the_releases_agents(any_broker, tmp_path):
     channels = {record["topic"].split("/")[2] for record in records}
     assert channels == {"bp", "status", "estimate", "breaker"}
     assert not [record for record in records if "error" in record]
+
+
+@pytest.mark.slow
+async def test_every_agent_names_one_of_the_release_until_it_is_replaced(any_broker, tmp_path):
+    readings = scada(GRID)
+
+    def all_say(names, reasons):
+        said = [heard["estimate"].get(name, {}) for name in names] + [fleet.listeners[0].result()]
+        return all((each.get("verdict"), each.get("reasons")) == ("good", reasons) for each in said)
+
+    async with (
+        RealFleet(tmp_path, any_broker.address, areas=AREAS) as fleet,
+        listening(any_broker.address) as (_, heard),
+    ):
+        await start_mixed(fleet, ["far"])
+        await fleet.feed(readings)
+        named = ["far runs an older release, which passes no events on."]
+        await until(lambda: all_say(["west", "east", "north"], named))
+        assert "verdict" not in heard["estimate"]["far"]
+
+        await fleet.stop("far")
+        await fleet.settles(without=["far"])
+        await until(lambda: all_say(["west", "east", "north"], []))
+        await fleet.start("far")
+        await agreed(fleet, heard, exactly(readings))
+        await until(lambda: all_say(AREAS, []))
