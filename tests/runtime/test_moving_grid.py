@@ -34,7 +34,7 @@ class Trial(MovingGrid):
 
     def __init__(self, fleet):
         super().__init__(14, 0)
-        self.fleet, self.estimates = fleet, []
+        self.fleet, self.estimates, self.unaware = fleet, [], None
         self.turns = deque([9, 1, 12, 4, 7, 14, 2, 10, 5, 13, 3, 8, 11, 6])
 
     def hear(self, topic, payload, retained):
@@ -48,20 +48,23 @@ class Trial(MovingGrid):
             await self.fleet.send(self.scan(values, time.time(), bus))
             await asyncio.sleep(SCAN_S / 14)
 
-    async def change(self, after, first_sign):
-        """Returns once all are good again, with each estimate that has held a reading of it."""
+    async def reveal(self, first_sign):
+        """Returns once every agent's estimate holds those readings."""
         await until(self.fleet.settled)
-        (unaware,) = {each["digest"] for each in self.fleet.listeners[0].estimates().values()}
-        await until(lambda: [each["digest"] for each in self.latest()] == [unaware] * len(AREAS))
+        self.unaware = self.fleet.fed.digest(self.fleet.plan.buses, (), time.monotonic())
+        await until(lambda: [e["digest"] for e in self.latest()] == [self.unaware] * len(AREAS))
         self.estimates = list(self.latest())
         await self.fleet.send(first_sign)
-        await until(lambda: all(each["digest"] != unaware for each in self.latest()))
+        await until(lambda: all(each["digest"] != self.unaware for each in self.latest()))
+
+    async def follow(self, after):
+        """Returns once all are good again, with each estimate that has held the change."""
         for _ in range(6):
             await self.scan_all(after)
         async with asyncio.timeout(PATIENCE_S):
             while {each["verdict"] for each in self.latest()} != {"good"}:
                 await self.scan_all(after)
-        return [each for each in self.estimates if each["digest"] != unaware]
+        return [each for each in self.estimates if each["digest"] != self.unaware]
 
 
 @contextlib.asynccontextmanager
@@ -76,9 +79,12 @@ async def running_trial(folder, broker):
             yield trial
 
 
+def worst_sigmas(estimates, truth):
+    return max(s for each in estimates for row in each["branches"] for s in sigmas(row, truth))
+
+
 def assert_never_confidently_wrong(estimates, truth):
-    vouched = [row for each in estimates if each["verdict"] == "good" for row in each["branches"]]
-    assert max(error for row in vouched for error in sigmas(row, truth)) <= 6
+    assert worst_sigmas([each for each in estimates if each["verdict"] == "good"], truth) <= 6
     assert any(each["verdict"] == "settling" for each in estimates)
     last = {each["agent"]: each for each in estimates}.values()
     assert not [key_of(row) for each in last for row in each["bad_data"] if row["rejected"]]
@@ -88,7 +94,9 @@ def assert_never_confidently_wrong(estimates, truth):
 async def test_a_reported_trip(any_broker, tmp_path):
     async with running_trial(tmp_path, any_broker) as trial:
         after = trial.truth([LINE])
-        estimates = await trial.change(after, [trial.breaker(LINE, 0, None)])
+        await trial.reveal([trial.breaker(LINE, 0, None)])
+        await until(lambda: worst_sigmas(trial.latest(), after) <= 6)  # before any meter shows it
+        estimates = await trial.follow(after)
     assert_never_confidently_wrong(estimates, after)
 
 
@@ -97,7 +105,8 @@ async def test_a_substation_that_falls_silent_as_its_load_steps(any_broker, tmp_
         after = trial.truth(loads=trial.loads + [30 * (bus == 14) for bus in range(1, 15)])
         trial.turns.remove(14)
         trial.turns.rotate(-1)  # its neighbour, bus 9, is the first to show it
-        estimates = await trial.change(after, trial.scan(after, time.time(), 9))
+        await trial.reveal(trial.scan(after, time.time(), 9))
+        estimates = await trial.follow(after)
     assert_never_confidently_wrong(estimates, after)
 
 
