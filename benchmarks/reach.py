@@ -1,4 +1,4 @@
-"""How far an event reaches, with an agent for every bus on the simulated network."""
+"""How far an event reaches, among agents on the simulated network."""
 
 import json
 import random
@@ -9,13 +9,16 @@ from benchmarks.cases import Case
 from edgebp import Reading
 from edgebp.emulation.network import SimulatedNetwork
 from edgebp.measurement.prior import Prior
-from edgebp.protocol.plan import Plan
+from edgebp.protocol.plan import Plan, divide
 
-SCAN_S, STEP_MW, FIRST_SCANS = 3.0, 30.0, 3
+AGENTS, SCAN_S, STEP_MW, FIRST_SCANS = 200, 3.0, 30.0, 3
 
 
 def measure(quick):
-    fleet, rng = Fleet(Case("ieee14" if quick else "pegase1354")), random.Random(0)
+    fleet, rng = (
+        Fleet(Case("ieee14"), 4) if quick else Fleet(Case("pegase1354"), AGENTS),
+        random.Random(0),
+    )
     grid = fleet.case.grid
     for bus in rng.sample([bus for bus in grid.buses if bus.load_mw > 0], 1 if quick else 3):
         fleet.step(bus.number)
@@ -28,9 +31,11 @@ def measure(quick):
 class Fleet:
     """All substations scan together, without noise. Each event is undone before the next."""
 
-    def __init__(self, case):
+    def __init__(self, case, agents):
         self.case, self._unsettled = case, set()
-        self._network = network = SimulatedNetwork(Plan(Prior(case.grid)))
+        self._network = network = SimulatedNetwork(
+            Plan(Prior(case.grid), divide(case.grid, agents))
+        )
         for name in network.plan.area_named:
             network.start(name)
         network.listeners.append(self._listen)
@@ -78,7 +83,7 @@ class Fleet:
         network = self._network
         for readings in (reports, self.case.readings(values)):
             for reading in readings:
-                network.feed(network.plan.name[reading.bus], reading)
+                network.feed(network.plan.name[network.plan.area_of[reading.bus]], reading)
             network.run(network.now + SCAN_S / 2)
 
     def _listen(self, sent):

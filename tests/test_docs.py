@@ -12,7 +12,7 @@ import tomllib
 import pytest
 
 from edgebp.inference.doubts import Cause, Doubt, Judgement
-from edgebp.protocol.report import older_release
+from edgebp.protocol.report import deaf, older_release
 from edgebp.runtime.broker import free_port
 from harness.commands import EDGEBP, PATIENCE_S, background, edgebp, line_matching, listening, until
 from harness.needs import ROOT, program
@@ -115,7 +115,7 @@ def test_each_reason_is_explained_under_its_verdict():
     for cause in Cause:
         verdict, (reason,) = Judgement.of([Doubt(cause, 4, 0)])
         assert f"| {reason} |" in tables[verdict]
-    assert f"| {older_release('bus4')} |" in tables["any"]
+    assert all(f"| {reason('bus4')} |" in tables["any"] for reason in (older_release, deaf))
 
 
 @pytest.mark.slow

@@ -180,12 +180,12 @@ class Area:
 
     def message(self, neighbour: int) -> Layers:
         """Needs a message from each of the other neighbours."""
-        self._rebuild()
+        self.build()
         return tuple(leaving.message() for leaving, _ in self._links[neighbour])
 
     def estimate(self) -> Estimate:
         """Needs a message from every neighbour."""
-        self._rebuild()
+        self.build()
         values, stds, observable = np.zeros(len(self.reported)), self._stds, self._observable
         for each in self.clusters:
             if each.buses:
@@ -206,7 +206,7 @@ class Area:
 
     def beliefs(self) -> Iterator[tuple[Cluster, Floats]]:
         """What each cluster that measures anything believes of its unknowns."""
-        self._rebuild()
+        self.build()
         for each in self.clusters:
             if each.buses:
                 yield each, each.nodes[0].belief().fitted[each.states]
@@ -227,7 +227,7 @@ class Area:
 
     def unknowns(self, at: int, bus: int) -> list[float]:
         """What is believed at one of its buses of the unknowns of that bus, or of a neighbour."""
-        self._rebuild()
+        self.build()
         node = self._cluster_of[at].nodes[0]
         values = dict(zip(node.angles, node.belief().unknowns().tolist(), strict=True))
         return [values[variable] for variable in self.prior.model.variables([bus])]
@@ -238,7 +238,7 @@ class Area:
 
     def linearisations(self) -> Iterator[tuple[Linearisation, list[Node]]]:
         """Each cluster's own measurements, with its node in each layer."""
-        self._rebuild()
+        self.build()
         return ((each.linear, each.nodes) for each in self.clusters)
 
     def _forget_spread(self) -> None:
@@ -248,7 +248,8 @@ class Area:
         for each in self.clusters:
             each.spread = None, None
 
-    def _rebuild(self) -> None:
+    def build(self) -> None:
+        """Write the equations of the clusters that have changed. Whatever needs them does so."""
         while self._to_rebuild:
             each = self._to_rebuild.pop()
             listed = list(self.measurements(each.buses))

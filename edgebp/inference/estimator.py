@@ -107,10 +107,14 @@ class Estimator:
         self._intake.take(reading, quantity, TIMELESS if reading.time is None else reading.time)
 
     def _switch(self, branch: int, bus: int, closed: bool) -> None:
-        if self._area.grid_state.report(branch, bus, closed):
-            if any(m.ages and m.taken_at < self._now for m in self._area.meters.values()):
+        area = self._area
+        earlier = (m.ages and m.taken_at < self._now for m in area.meters.values())
+        if sudden := closed != area.grid_state.closed(branch) and any(earlier):
+            area.build()  # for what the branch carries as things stand
+        if area.grid_state.report(branch, bus, closed):
+            if sudden:
                 self._intake.events.switching(self._now, believed=True)
-            self._area.follow_branches()
+            area.follow_branches()
 
     def scan(self, readings: Iterable[Reading]) -> Scan:
         """Take these readings, and give a way to feed all their meters at once from now on."""

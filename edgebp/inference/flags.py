@@ -11,7 +11,7 @@ from edgebp.inference.events import Events
 from edgebp.measurement.meters import Meter
 
 RELEASE = 0.75  # of the threshold, under which a flagged reading's residual must fall
-MENDED = 0.25  # of its largest residual, under which that is no longer put down to noise
+MENDED = 5.0  # times the threshold, from which a residual cannot fall under it by chance
 # The chi-square test fails for one sound scan in a hundred, which is too often for a verdict.
 MISFIT_P = 1e-4
 NEAR = 3  # branches within which a slight conflict matters
@@ -42,10 +42,16 @@ class BadDataFlags:
         """While `frozen`, old and new readings are mixed, and residuals show nothing new."""
         rejected = {meter for meter in examined.meters if meter.rejected}
         same_meters, ruled_on, flags = rejected == self._rejected, rejected | self._rejected, {}
-        for meter, residual in zip(examined.meters, examined.residuals, strict=True):
-            score = residual.normalized or 0.0
-            # What another meter smeared onto this one goes as soon as that is rejected.
-            if flag := self._next(meter, score, now, frozen, same_meters or meter in ruled_on):
+        normalized = (residual.normalized or 0.0 for residual in examined.residuals)
+        scores = dict(zip(examined.meters, normalized, strict=True))
+        mended = any(
+            scores.get(meter, 0.0) < self._threshold < flag.peak / MENDED and not meter.jump
+            for meter, flag in self._flags.items()
+        )
+        for meter, score in scores.items():
+            # What a fault smeared onto other meters goes as soon as it is rejected or mended.
+            sticky = (same_meters or meter in ruled_on) and not mended
+            if flag := self._next(meter, score, now, frozen, sticky):
                 flags[meter] = flag
         self._flags, self._rejected, self._updated_at = flags, rejected, now
         self.residuals = [
@@ -83,7 +89,7 @@ class BadDataFlags:
         if over or (sticky and score > RELEASE * self._threshold):
             return replace(flag, last=meter.taken_at, seen_at=now, peak=max(flag.peak, score))
         held = sticky and lasting and now - flag.seen_at < meter.drift.overdue_s
-        return flag if held and score > MENDED * flag.peak else None
+        return flag if held else None
 
     def _doubts(self, examined: Examination, frozen: bool) -> list[Doubt]:
         hops: dict[tuple[Cause, int], int] = {}

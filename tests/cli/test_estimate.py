@@ -80,7 +80,7 @@ def estimated(capsys, *args):
     ("error_mw", "bad_data", "verdict", "reasons"),
     [
         (0, "flag", "good", []),
-        (6, "flag", "suspect", ["Readings at bus 2 conflict with the others."]),
+        (6, "flag", "suspect", ["Readings at bus 2 conflict with the rest."]),
         (6, "reject", "good", []),
     ],
 )

@@ -5,6 +5,7 @@ from dataclasses import replace
 import pytest
 
 from edgebp import Estimator, Reading
+from edgebp.inference.doubts import OVERDUE, Cause, Doubt, Judgement
 from harness import oracle
 from harness.moving import MovingGrid, key_of, sigmas
 
@@ -199,7 +200,7 @@ def test_a_conflict_is_suspect_unless_its_plain_cause_is_rejected(model, bad_dat
             estimator.feed(reading)
     audit = estimator.audit()
     assert audit.verdict == verdict
-    assert audit.reasons == ["Readings at bus 2 conflict with the others."] * (verdict != "good")
+    assert audit.reasons == ["Readings at bus 2 conflict with the rest."] * (verdict != "good")
 
 
 def test_two_meters_that_contradict_only_each_other_are_suspect_even_under_reject():
@@ -208,7 +209,7 @@ def test_two_meters_that_contradict_only_each_other_are_suspect_even_under_rejec
     estimator.feed(Reading("flow", 4, -80, 1, to_bus=2))
     audit = estimator.audit()
     assert audit.verdict == "suspect"
-    assert audit.reasons == ["Readings at buses 2 and 4 conflict with the others."]
+    assert audit.reasons == ["Readings at buses 2 and 4 conflict with the rest."]
 
 
 def test_many_small_misfits_are_suspect_though_no_reading_is_flagged():
@@ -218,3 +219,46 @@ def test_many_small_misfits_are_suspect_though_no_reading_is_flagged():
     audit = estimator.audit()
     assert (audit.verdict, audit.bad_data) == ("suspect", [])
     assert "fit the model too badly" in audit.reasons[0]
+
+
+@pytest.mark.parametrize("asked", [False, True])
+def test_a_trip_widens_by_what_the_branch_carried(asked):
+    grid = Scanned()
+    if asked:
+        grid.look()
+    grid.switch(LINE, 0)
+    widened = next(e for e in grid.look()["readings"] if key_of(e) == ("injection", 2, None, None))
+    assert widened["std"] == pytest.approx(grid.normal[FLOW], rel=0.02)
+
+
+def test_one_slow_meter_does_not_hold_up_the_verdict():
+    grid = Scanned()
+    for scan in range(31):
+        if scan % 30 == 0:
+            reading = grid.read(("injection", 2, None, None), grid.before, grid.time)
+            grid.estimator.feed(replace(reading, meter="each minute", lifetime_s=900))
+        grid.report(grid.before)
+    after = grid.loaded(3)
+    scans = [grid.looks(after) for _ in range(6)]
+    assert [looks[-1]["verdict"] for looks in scans] == ["settling"] * 5 + ["good"]
+    assert worst_sigmas(scans[-1], after) < 4
+
+
+def test_a_flag_goes_within_a_scan_of_its_cause():
+    grid = Scanned(bad_data="flag")
+    grid.switch(LINE, 0)  # which it is not
+    for _ in range(4):
+        verdict = grid.looks(grid.before)[-1]["verdict"]
+    assert verdict == "suspect"
+    grid.switch(LINE, 1)
+    look = grid.looks(grid.before)[-1]
+    assert (look["verdict"], look["bad_data"]) == ("good", [])
+
+
+def test_reasons_that_differ_only_in_their_places_become_one():
+    near = [[Doubt(Cause.EVENT, bus, 5) for bus in buses] for buses in ([10, 2], [2], [7])]
+    late = [Judgement("settling", (OVERDUE.format(name),)) for name in ("west", "east and west")]
+    assert Judgement.worst([*map(Judgement.of, near), *late]).reasons == (
+        "The grid has changed near buses 2, 7 and 10, and not every meter has reported since.",
+        "Messages from east and west are overdue.",
+    )

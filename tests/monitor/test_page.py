@@ -199,14 +199,14 @@ def test_the_banner_follows_the_verdict_and_its_reasons_stay_text(page):
 
         says(verdict="suspect", reasons=[MARKUP, "Very long. " * 15])
         expect(banner).to_contain_text(f"▲ suspect{MARKUP} Very long.")
-        expect(agents).to_contain_text("online, suspect")
+        expect(agents).to_contain_text("online, estimate suspect")
         expect(page).to_have_title(f"▲ {MARKUP} · edgebp")
         assert page.locator("#map").bounding_box()["y"] == pytest.approx(top, abs=1)
 
         jumped = [reading(unconfirmed=True)]
         says(verdict="settling", reasons=["Wait."], bad_data=jumped, branch={"presumed_open": True})
         expect(banner).to_have_text("◐ settlingWait.")
-        expect(agents).to_contain_text("online, settling")
+        expect(agents).to_contain_text("online, estimate settling")
         expect(page.locator("#suspects")).to_contain_text("unconfirmed")
         expect(page.locator("#values")).to_contain_text("Perhaps open")
 

@@ -283,7 +283,7 @@ def test_good_does_not_outlive_the_agents_or_the_broker():
 def test_a_grid_with_buses_that_no_agent_gives_is_not_good():
     state = running(estimate(verdict="good"), load_grid("ieee14")).at(0)
     assert state["verdict"] == "settling"
-    assert state["reasons"] == ["No agent gives an estimate of buses 3, 4, 5 and 9 more."]
+    assert state["reasons"] == ["No agent gives an estimate of buses 3, 4, 5 and others."]
 
 
 @pytest.mark.parametrize(

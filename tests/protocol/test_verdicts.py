@@ -1,14 +1,17 @@
 """What agents on the simulated network say of their estimates while the grid or the fleet moves."""
 
+import json
 from dataclasses import replace
 
 import msgpack
 import pytest
 
 from edgebp import InputError, Reading, load_grid
+from edgebp.emulation.network import Conditions
 from edgebp.grid.network import Branch, Bus, Grid
 from edgebp.measurement.ageing import Ageing
 from edgebp.protocol.plan import Rules
+from edgebp.protocol.report import deaf
 from edgebp.protocol.wire.topics import Publication
 from harness import oracle
 from harness.cases import scada
@@ -111,6 +114,7 @@ def test_an_agent_that_is_heard_but_hears_no_peer_is_left_out_until_it_does(name
             result = fleet.after(0.4)
             oracle.assert_agrees(result, exact, {int(other[3:]) for other in others})
         assert "it hears no other agent" in fleet.status(name)["problems"]
+        assert result["reasons"] == [deaf(name)]
     result = fleet.after(6)
     assert result["verdict"] == "good"
     oracle.assert_agrees(result, EXACT)
@@ -185,6 +189,21 @@ def test_a_branch_that_reads_zero_is_not_taken_as_closed_while_its_far_end_is_un
     oracle.assert_agrees(result, oracle.solve(IEEE14, after))
 
 
+@pytest.mark.seeds(3, 20)
+def test_a_stand_in_is_not_good_before_its_neighbours_have_presumed(seed):
+    world = MovingGrid(14, 0)
+    truth, said = world.truth([world.ends.index((4, 5, 1))]), []
+    fleet = WatchedFleet(IEEE14, seed=seed, start=False)
+    fleet.conditions = Conditions(delay_s=(0, 0.1))
+    fleet.listeners.append(lambda p: "/estimate/" in p.topic and said.append(json.loads(p.payload)))
+    for bus in {*range(1, 15)} - {5}:
+        fleet.start(f"bus{bus}")
+        fleet.give(*world.scan(truth, None, bus))
+    assert fleet.after(10)["verdict"] == "good"
+    rows = [row for each in said if each["verdict"] == "good" for row in each["branches"]]
+    assert max(s for row in rows for s in sigmas(row, truth)) < 4
+
+
 @pytest.mark.parametrize("news", ["its far end returns", "it carries power"])
 def test_a_branch_that_was_presumed_open_is_closed_again(news):
     flow = next(r for r in READINGS if (r.bus, r.to_bus) == (4, 5))
@@ -247,7 +266,7 @@ def test_a_pmu_is_left_out_while_it_is_cut_off_from_the_reference(bus, cut):
         ("shape", {"news": [[[7, 30.0, 0, 1]], [[1, 99, 3]]]}),
         ("shape", {"older": [99]}),
         ("shape", {"switched": [20]}),
-        ("shape", {"presumed_open": [20]}),
+        ("shape", {"idle": [20]}),
     ],
     ids=str,
 )
