@@ -11,7 +11,6 @@ from edgebp.inference.events import Events
 from edgebp.measurement.meters import Meter
 
 RELEASE = 0.75  # of the threshold, under which a flagged reading's residual must fall
-MENDED = 5.0  # times the threshold, from which a residual cannot fall under it by chance
 # The chi-square test fails for one sound scan in a hundred, which is too often for a verdict.
 MISFIT_P = 1e-4
 NEAR = 3  # branches within which a slight conflict matters
@@ -24,7 +23,6 @@ class Flag:
     first: float  # when the reading that raised it was taken,
     last: float  # and the latest that kept it up
     seen_at: float
-    peak: float  # of its residual
 
 
 class BadDataFlags:
@@ -34,7 +32,7 @@ class BadDataFlags:
         self._threshold = threshold
         self._flags: dict[Meter, Flag] = {}
         self._rejected: set[Meter] = set()
-        self._updated_at = -math.inf
+        self._updated_at, self._frozen = -math.inf, False
         self.residuals: list[Residual] = []  # in the order of the last examination's meters
         self.doubts: list[Doubt] = []
 
@@ -42,15 +40,12 @@ class BadDataFlags:
         """While `frozen`, old and new readings are mixed, and residuals show nothing new."""
         rejected = {meter for meter in examined.meters if meter.rejected}
         same_meters, ruled_on, flags = rejected == self._rejected, rejected | self._rejected, {}
-        normalized = (residual.normalized or 0.0 for residual in examined.residuals)
-        scores = dict(zip(examined.meters, normalized, strict=True))
-        mended = any(
-            scores.get(meter, 0.0) < self._threshold < flag.peak / MENDED and not meter.jump
-            for meter, flag in self._flags.items()
-        )
-        for meter, score in scores.items():
-            # What a fault smeared onto other meters goes as soon as it is rejected or mended.
-            sticky = (same_meters or meter in ruled_on) and not mended
+        thawed, self._frozen = self._frozen and not frozen, frozen
+        for meter, residual in zip(examined.meters, examined.residuals, strict=True):
+            score = residual.normalized or 0.0
+            # What another meter smeared onto this one goes as soon as that is rejected, and a
+            # change of the grid may have been the mending of the cause.
+            sticky = (same_meters or meter in ruled_on) and not thawed
             if flag := self._next(meter, score, now, frozen, sticky):
                 flags[meter] = flag
         self._flags, self._rejected, self._updated_at = flags, rejected, now
@@ -73,7 +68,7 @@ class BadDataFlags:
         self, meter: Meter, score: float, now: float, frozen: bool, sticky: bool
     ) -> Flag | None:
         flag, over = self._flags.get(meter), score > self._threshold
-        new = Flag(self._updated_at, meter.taken_at, meter.taken_at, now, score)
+        new = Flag(self._updated_at, meter.taken_at, meter.taken_at, now)
         if not meter.ages:
             return new if over else None
         if meter.jump:
@@ -87,7 +82,7 @@ class BadDataFlags:
         if flag is None:
             return new if over else None
         if over or (sticky and score > RELEASE * self._threshold):
-            return replace(flag, last=meter.taken_at, seen_at=now, peak=max(flag.peak, score))
+            return replace(flag, last=meter.taken_at, seen_at=now)
         held = sticky and lasting and now - flag.seen_at < meter.drift.overdue_s
         return flag if held else None
 

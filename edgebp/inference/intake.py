@@ -101,6 +101,8 @@ class Intake:
             if back is Change.JUMP:
                 confirmed = abs(lasting), taken_at if sort is Change.JUMP else meter.taken_at
                 drift.learn_change(change, jumped=sort is Change.JUMP)
+            else:
+                drift.dismiss_jump()
             sort = Change.NOTABLE
         else:
             drift.learn_change(change, jumped=sort in (Change.JUMP, Change.EXPLAINED))

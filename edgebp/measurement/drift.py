@@ -32,12 +32,21 @@ class Change(Enum):
 
 
 class Drift:
-    __slots__ = ("_all_squares", "_calm", "_changes", "_gaps", "_jumps", "_squares", "period_s")
+    __slots__ = (
+        "_all_squares",
+        "_calm",
+        "_calm_before",
+        "_changes",
+        "_gaps",
+        "_jumps",
+        "_squares",
+        "period_s",
+    )
 
     def __init__(self) -> None:
         self.period_s = 0.0  # until its second reading
         self._gaps = self._changes = 0
-        self._calm = 1  # the number of changes since it began or last jumped
+        self._calm = self._calm_before = 1  # the number of changes since it began or last jumped
         self._squares = 0.0  # the mean of the squared changes that were no jumps,
         self._all_squares = 0.0  # and of them all
         self._jumps = 0.0
@@ -76,11 +85,16 @@ class Drift:
         weight = max(WEIGHT, 1 / (1 + self._changes))
         self._all_squares += weight * (change**2 - self._all_squares)
         self._jumps += WEIGHT * (jumped - self._jumps)
+        self._calm_before = self._calm
         self._calm = 1 if jumped or self._changes == 1 else self._calm + 1
         if not jumped:
             self._squares += weight * (change**2 - self._squares)
         elif self._jumps > RESTLESS:
             self._squares = self._all_squares
+
+    def dismiss_jump(self) -> None:
+        """The last was a bad sample, so what it had learnt until then still holds."""
+        self._calm = self._calm_before
 
     def _excess(self, own: float) -> float:
         return max(self._squares + (UNLEARNT / self._calm**2 - NOISE) * own, 0.0)

@@ -70,7 +70,7 @@ def test_a_lifetime_alone_only_sets_the_expiry():
 
 def test_a_jump_counts_with_its_own_square_and_teaches_no_drift():
     assert variances(having_read([*STILL, -12.0]), 0) == pytest.approx([0.01 + 3**2])
-    assert variances(having_read([*STILL, -12.0, -15.0, -15.0]), 2) == pytest.approx([0.01])
+    assert variances(having_read([*STILL, -12.0, -15.0]), 2) == pytest.approx([0.01])
 
 
 @pytest.mark.parametrize(("change", "jumps"), [(0.70, False), (0.72, True)])

@@ -189,19 +189,24 @@ def test_a_branch_that_reads_zero_is_not_taken_as_closed_while_its_far_end_is_un
     oracle.assert_agrees(result, oracle.solve(IEEE14, after))
 
 
-@pytest.mark.seeds(3, 20)
-def test_a_stand_in_is_not_good_before_its_neighbours_have_presumed(seed):
-    world = MovingGrid(14, 0)
-    truth, said = world.truth([world.ends.index((4, 5, 1))]), []
-    fleet = WatchedFleet(IEEE14, seed=seed, start=False)
-    fleet.conditions = Conditions(delay_s=(0, 0.1))
+@pytest.mark.parametrize("absent", [1, 3])
+def test_a_stand_in_is_not_good_before_its_neighbour_has_presumed(absent):
+    """In a ring of three, a closed branch that carries nothing would give away the third flow."""
+    buses = Bus(1, load_mw=90), Bus(2, reference=True), Bus(3, load_mw=30)
+    grid = Grid("ring", 100.0, buses, (Branch(1, 2, 0.1), Branch(2, 3, 0.1), Branch(1, 3, 0.1)))
+    fleet, present, said = WatchedFleet(grid, start=False), 4 - absent, []
+    fleet.conditions = Conditions(delay_s=(0.05, 0.1))
     fleet.listeners.append(lambda p: "/estimate/" in p.topic and said.append(json.loads(p.payload)))
-    for bus in {*range(1, 15)} - {5}:
+    for bus in (2, present):
         fleet.start(f"bus{bus}")
-        fleet.give(*world.scan(truth, None, bus))
+    fleet.give(
+        Reading("flow", present, 0, 0.1, to_bus=absent), Reading("flow", 2, 9, 1, to_bus=present)
+    )
     assert fleet.after(10)["verdict"] == "good"
     rows = [row for each in said if each["verdict"] == "good" for row in each["branches"]]
-    assert max(s for row in rows for s in sigmas(row, truth)) < 4
+    assert {frozenset([r["bus"], r["to_bus"]]) for r in rows if r["observable"]} == {
+        frozenset([2, present])
+    }
 
 
 @pytest.mark.parametrize("news", ["its far end returns", "it carries power"])
