@@ -1,4 +1,4 @@
-"""MATPOWER's AC model, in MW, Mvar, degrees and p.u.
+"""The AC model, in MW, Mvar, degrees and p.u.
 
 Every power is a sum of terms of one form, one for each branch end or shunt in it:
 
@@ -59,7 +59,7 @@ def reactive(terms: Terms) -> Callable[[GridState, int, int], Power]:
 
 
 def flow(state: GridState, bus: int, branch: int) -> list[Term]:
-    return [_end(state.branches[branch], bus)] if state.closed(branch) else []
+    return terms_at(state.branches[branch], bus)
 
 
 def loss(state: GridState, bus: int, branch: int) -> list[Term]:
@@ -68,7 +68,7 @@ def loss(state: GridState, bus: int, branch: int) -> list[Term]:
 
 def injection(state: GridState, bus: int, branch: int = -1) -> Iterator[Term]:
     grid = state.grid
-    yield bus, bus, complex(grid.bus(bus).shunt_mw, grid.bus(bus).shunt_mvar) / grid.base_mva, 0j
+    yield bus, bus, state.shunt(bus) / grid.base_mva, 0j
     for index in grid.incident[bus]:
         yield from flow(state, bus, index)
 
@@ -119,11 +119,31 @@ class System:
         return jacobian, values - jacobian @ point
 
 
+def terms_at(branch: Branch, bus: int) -> list[Term]:
+    """Of the power that enters the branch there. An open end has none."""
+    if branch.in_service:
+        return [_end(branch, bus)]
+    if branch.energised_from != bus:
+        return []
+    # No current leaves the open end, so the series impedance and that end's shunt are in series.
+    (series, shunt), (far_series, far_shunt) = (
+        _admittances(branch, end) for end in (bus, branch.far_end(bus))
+    )
+    own = shunt + series * far_shunt / (far_series + far_shunt or 1e-300)
+    return [(bus, bus, own / branch.tap**2 if bus == branch.from_bus else own, 0j)] if own else []
+
+
 def _end(branch: Branch, bus: int) -> Term:
-    """A π section behind an ideal transformer, which is at the from end."""
-    series = 1 / complex(branch.resistance_pu, branch.reactance_pu)
-    own = series + 0.5j * branch.charging_pu
+    series, shunt = _admittances(branch, bus)
     ratio = cmath.rect(branch.tap, math.radians(branch.shift_deg))
     if bus == branch.from_bus:
-        return bus, branch.to_bus, own / branch.tap**2, -series / ratio.conjugate()
-    return bus, branch.from_bus, own, -series / ratio
+        return bus, branch.to_bus, (series + shunt) / branch.tap**2, -series / ratio.conjugate()
+    return bus, branch.from_bus, series + shunt, -series / ratio
+
+
+def _admittances(branch: Branch, bus: int) -> tuple[complex, complex]:
+    """The series one as that end sees it, and that end's shunt."""
+    impedance, charging = complex(branch.resistance_pu, branch.reactance_pu), branch.charging_pu
+    if bus == branch.from_bus:
+        return 1 / impedance, branch.from_shunt_pu + 0.5j * charging
+    return 1 / (branch.reverse_impedance_pu or impedance), branch.to_shunt_pu + 0.5j * charging

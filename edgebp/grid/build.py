@@ -9,15 +9,16 @@ import logging
 import math
 from collections import defaultdict
 from collections.abc import Iterable, Iterator, Mapping, Sequence
-from dataclasses import dataclass, field
-from typing import NamedTuple
+from dataclasses import dataclass, field, replace
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 
 from edgebp.errors import InputError
+from edgebp.grid.names import as_number
 from edgebp.grid.network import Branch, Bus, Grid
-from edgebp.grid.validation import MAX_BUS_NUMBER, MAX_FAULTS, MIN_REACTANCE_PU
+from edgebp.grid.validation import MAX_BUS_NUMBER, MAX_FAULTS, MIN_REACTANCE_PU, tidy_name
 
 log = logging.getLogger("edgebp")
 
@@ -33,6 +34,7 @@ COLUMNS = {
 }
 
 Row = dict[str, float]
+Details = Mapping[str, Any]  # the fields of a Bus or a Branch that MATPOWER's columns lack
 
 
 @dataclass(frozen=True)
@@ -57,8 +59,11 @@ class Case:
     bus: Table
     gen: Table
     branch: Table
-    left_out: Mapping[str, int] = field(default_factory=dict)  # such as {"DC lines": 2}
+    # How many of each kind, or which: {"DC lines": 2, "converters": ["'C1' at bus 4"]}
+    left_out: Mapping[str, int | Sequence[str]] = field(default_factory=dict)
     faults: Mapping[int, str] = field(default_factory=dict)  # the importer's own, by line
+    bus_details: Sequence[Details] = ()  # for each row, or for none
+    branch_details: Sequence[Details] = ()
 
 
 class Fault(NamedTuple):
@@ -89,13 +94,24 @@ def build_grid(name: str, case: Case) -> Grid:
     grid = Grid(
         name,
         case.base_mva,
-        tuple(_bus(row, running[row["bus_i"]]) for row in buses),
-        tuple(_branch(row, isolated) for row in branches),
+        tuple(
+            _bus(row, running[row["bus_i"]], details)
+            for row, details in _detailed(buses, case.bus_details)
+        ),
+        tuple(
+            _branch(row, isolated, details)
+            for row, details in _detailed(branches, case.branch_details)
+        ),
     )
     for what, examples in _doubts(grid, branches, isolated):
         if examples:
-            log.warning("%s: %s: %s", case.source, what, _some(examples))
-    if left_out := [f"{what} ({count})" for what, count in case.left_out.items() if count]:
+            log.warning("%s: %s: %s", case.source, what, some(examples))
+    left_out = [
+        f"{what} ({which if isinstance(which, int) else some(list(which))})"
+        for what, which in case.left_out.items()
+        if which
+    ]
+    if left_out:
         log.warning("%s: the model leaves out %s", case.source, ", ".join(left_out))
     return grid
 
@@ -120,7 +136,18 @@ def _rows(case: Case, table: str) -> list[Row]:
     return [dict(zip(columns, row, strict=True)) for row in used.tolist()]
 
 
-def _bus(row: Row, gens: list[Row]) -> Bus:
+def _detailed(rows: list[Row], details: Sequence[Details]) -> Iterator[tuple[Row, Details]]:
+    """Names are tidied, and a base voltage or a rating that is no positive number is none."""
+    for row, given in zip(rows, details or [{}] * len(rows), strict=True):
+        tidy = dict(given)
+        for name in tidy.keys() & {"name", "id", "label"}:
+            tidy[name] = tidy_name(tidy[name])
+        for name in tidy.keys() & {"base_kv", "rating_mva", "from_rating_a", "to_rating_a"}:
+            tidy[name] = float(tidy[name]) if 1e-9 <= (tidy[name] or 0) <= 1e12 else None
+        yield row, tidy
+
+
+def _bus(row: Row, gens: list[Row], details: Details) -> Bus:
     regulated = bool(gens) and row["type"] in (PV, REFERENCE)
     return Bus(
         number=int(row["bus_i"]),
@@ -136,21 +163,36 @@ def _bus(row: Row, gens: list[Row]) -> Bus:
         load_mvar=row["Qd"],
         generation_mvar=sum((gen["Qg"] for gen in gens), 0.0),
         shunt_mvar=row["Bs"],
+        **details,
     )
 
 
-def _branch(row: Row, isolated: set[float]) -> Branch:
-    reactance = max(abs(row["x"]), MIN_REACTANCE_PU)
-    return Branch(
+def _branch(row: Row, isolated: set[float], details: Details) -> Branch:
+    branch = Branch(
         from_bus=int(row["fbus"]),
         to_bus=int(row["tbus"]),
-        reactance_pu=-reactance if row["x"] < 0 else reactance,
+        reactance_pu=_workable(row["x"]),
         tap=row["ratio"] or 1.0,
         shift_deg=row["angle"],
         in_service=row["status"] == 1 and isolated.isdisjoint((row["fbus"], row["tbus"])),
         resistance_pu=row["r"],
         charging_pu=row["b"],
+        **details,
     )
+    if branch.energised_from in isolated:
+        branch = replace(branch, energised_from=None)
+    if branch.tap_changers:
+        changers = (
+            replace(each, reactance_pu=tuple(map(_workable, each.reactance_pu)))
+            for each in branch.tap_changers
+        )
+        branch = replace(branch, tap_changers=tuple(changers))
+    return branch
+
+
+def _workable(reactance_pu: float) -> float:
+    size = max(abs(reactance_pu), MIN_REACTANCE_PU)
+    return -size if reactance_pu < 0 else size
 
 
 def _check_shape(case: Case) -> Iterator[Fault]:
@@ -229,18 +271,40 @@ def _doubts(
             if branch.reactance_pu != row["x"]
         ],
     )
+    yield (
+        "`circuit` in a reading counts in file order, which differs from the file's labels",
+        [
+            f"branch {branch.from_bus}-{branch.to_bus} labelled {branch.label} is circuit {circuit}"
+            for branch, circuit in zip(grid.branches, grid.circuits, strict=True)
+            if _mistakable(grid, branch, circuit)
+        ],
+    )
     floating, crowded = [], []
     for island in grid.islands(lambda index: grid.branches[index].in_service):
         references = [str(bus) for bus in island if grid.bus(bus).reference]
         if len(references) > 1:
-            crowded.append(f"bus {references[0]} (not {_some(references[1:])})")
+            crowded.append(f"bus {references[0]} (not {some(references[1:])})")
         elif not references and island[0] not in isolated:
             floating.append(f"around bus {island[0]}")
     yield "an island has several reference buses, and only the first is held", crowded
     yield "an island has no reference bus, so its angles float", floating
 
 
-def _some(examples: list[str]) -> str:
+def _mistakable(grid: Grid, branch: Branch, circuit: int) -> bool:
+    """Whether its label is the number of a branch beside it."""
+    label = as_number(branch.label)
+    return (
+        isinstance(label, int)
+        and label != circuit
+        and any(
+            grid.circuits[index] == label
+            for index in grid.incident[branch.from_bus]
+            if grid.branches[index].far_end(branch.from_bus) == branch.to_bus
+        )
+    )
+
+
+def some(examples: list[str]) -> str:
     more = len(examples) - MAX_EXAMPLES
     return ", ".join(examples[:MAX_EXAMPLES]) + (f" and {more} more" if more > 0 else "")
 

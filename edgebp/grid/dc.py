@@ -29,7 +29,7 @@ def flow(state: GridState, bus: int, branch: int) -> LinearForm:
 
 
 def injection(state: GridState, bus: int, branch: int = -1) -> LinearForm:
-    return _leaving(state, bus, state.grid.incident[bus], state.grid.bus(bus).shunt_mw)
+    return _leaving(state, bus, state.grid.incident[bus], state.shunt(bus).real)
 
 
 def mw_per_deg(branch: Branch, base_mva: float) -> float:

@@ -2,12 +2,15 @@
 
 from __future__ import annotations
 
+import math
 from collections import Counter
 from collections.abc import Callable, Iterable
-from dataclasses import dataclass
+from dataclasses import KW_ONLY, dataclass
 from functools import cached_property
 
 from edgebp.errors import InputError
+from edgebp.grid.equipment import ShuntBank, TapChanger
+from edgebp.grid.names import Names, as_number
 from edgebp.grid.validation import validate
 
 
@@ -25,10 +28,23 @@ class Bus:
     load_mvar: float = 0.0
     generation_mvar: float = 0.0
     shunt_mvar: float = 0.0  # Bs: injected at 1 p.u.
+    _: KW_ONLY
+    name: str | None = None
+    id: str | None = None  # what its file knows it by, where that is not its number
+    base_kv: float | None = None
+    has_other_equipment: bool = False  # such as a converter, a compensator or storage
+    shunt_banks: tuple[ShuntBank, ...] = ()
+
+    @property
+    def amperes_per_mva(self) -> float | None:
+        """At 1 p.u."""
+        return self.base_kv and 1000 / (math.sqrt(3) * self.base_kv)
 
 
 @dataclass(frozen=True, slots=True)
 class Branch:
+    """A π section behind an ideal transformer, which is at the from end."""
+
     from_bus: int
     to_bus: int
     reactance_pu: float
@@ -36,10 +52,27 @@ class Branch:
     shift_deg: float = 0.0
     in_service: bool = True
     resistance_pu: float = 0.0
-    charging_pu: float = 0.0
+    charging_pu: float = 0.0  # half at each end
+    _: KW_ONLY
+    from_shunt_pu: complex = 0j  # g + jb at that end of the section, besides the charging
+    to_shunt_pu: complex = 0j
+    reverse_impedance_pu: complex | None = None  # as the to end sees it, if that differs
+    energised_from: int | None = None  # the end that is still closed, if it is not in service
+    tap_changers: tuple[TapChanger, ...] = ()
+    name: str | None = None
+    id: str | None = None
+    label: str | None = None  # of its circuit, as its file has it
+    rating_mva: float | None = None
+    from_rating_a: float | None = None
+    to_rating_a: float | None = None
 
     def far_end(self, bus: int) -> int:
         return self.to_bus if bus == self.from_bus else self.from_bus
+
+    def changer_at(self, bus: int) -> TapChanger | None:
+        """The tap changer that a reading at that end is of. Either end reads an only one."""
+        changers = self.tap_changers
+        return next((each for each in changers if each.bus == bus or not changers[1:]), None)
 
 
 @dataclass(frozen=True)
@@ -96,20 +129,62 @@ class Grid:
             circuits.append(seen[ends])
         return tuple(circuits)
 
+    @cached_property
+    def _bus_names(self) -> Names:
+        return Names((bus.number, (bus.name, bus.id)) for bus in self.buses)
+
     def bus(self, number: int) -> Bus:
         if number not in self.position:
             raise InputError(f"{self.name} has no bus {number}")
         return self.buses[self.position[number]]
 
-    def find_branch(self, bus: int, to_bus: int, circuit: int | None = None) -> int:
-        """The branch that a user means. `circuit` may be left out if only one is in service."""
-        self.bus(bus)
-        self.bus(to_bus)
+    def find_bus(self, bus: int | str) -> int:
+        """The number of the bus that a user means: by its number, its name or its id."""
+        if not isinstance(bus := as_number(bus), str):
+            return self.bus(bus).number
+        found = self._bus_names.find(bus)
+        if not found:
+            raise InputError(f"{self.name} has no bus {bus!r:.80}{self._bus_names.hint(bus)}")
+        if found[1:]:
+            listed = ", ".join(
+                f"{each.number} ({each.base_kv:g} kV)" if each.base_kv else str(each.number)
+                for each in map(self.bus, found[:5])
+            )
+            raise InputError(f"several buses are named {bus!r:.80}: give a number, of {listed}")
+        return found[0]
+
+    def find_bank(self, bus: int, circuit: int | str | None = None) -> int:
+        """The position among its bus's of the shunt bank that a user means."""
+        banks, circuit = self.bus(bus).shunt_banks, as_number(circuit)
+        if not banks:
+            raise InputError(f"the grid file has no switched shunt at bus {bus}")
+        found = list(range(len(banks)))
+        if isinstance(circuit, str):
+            found = Names((at, (bank.name,)) for at, bank in enumerate(banks)).find(circuit)
+        elif circuit is not None:
+            found = [at for at in found if at + 1 == circuit]
+        if len(found) != 1:
+            listed = ", ".join(_numbered(at, bank.name) for at, bank in enumerate(banks, 1))
+            raise InputError(f"`circuit` must pick one of the shunt banks at bus {bus}: {listed}")
+        return found[0]
+
+    def find_branch(
+        self, bus: int | str, to_bus: int | str, circuit: int | str | None = None
+    ) -> int:
+        """The branch that a user means. `circuit` may be left out if only one is in service, and
+        may be a branch's label, name or id."""
+        bus, to_bus, circuit = self.find_bus(bus), self.find_bus(to_bus), as_number(circuit)
         parallel = [i for i in self.incident[bus] if self.branches[i].far_end(bus) == to_bus]
         pair = f"buses {bus} and {to_bus}"
         if not parallel:
             reach = ", ".join(map(str, self.neighbours[bus])) or "no other bus"
             raise InputError(f"no branch joins {pair} (bus {bus} reaches {reach})")
+        if isinstance(circuit, str):
+            named = {i: (b.label, b.name, b.id) for i in parallel for b in [self.branches[i]]}
+            if len(found := Names(named.items()).find(circuit)) != 1:
+                listed = ", ".join(_numbered(self.circuits[i], *named[i][:2]) for i in parallel)
+                raise InputError(f"{circuit!r:.80} must pick one circuit of {pair}: {listed}")
+            return found[0]
         if circuit is not None:
             if not 1 <= circuit <= len(parallel):
                 raise InputError(f"no circuit {circuit} joins {pair} (they have {len(parallel)})")
@@ -140,3 +215,7 @@ class Grid:
 
     def first_reference(self, island: Iterable[int]) -> int | None:
         return next((bus for bus in island if self.bus(bus).reference), None)
+
+
+def _numbered(number: int, *names: str | None) -> str:
+    return " ".join([str(number), *(f"{name!r:.60}" for name in names if name)])

@@ -4,7 +4,9 @@ from __future__ import annotations
 
 from collections.abc import Mapping, Set
 from dataclasses import dataclass, field, replace
+from typing import Any
 
+from edgebp.grid.equipment import compounded
 from edgebp.grid.network import Branch, Grid
 
 
@@ -14,22 +16,46 @@ class BranchState:
 
     breakers: Mapping[int, bool] = field(default_factory=dict)  # by bus: whether it is closed
     presumed_open: bool = False  # it carries nothing, and an end of it cannot be heard
+    taps: Mapping[int, int] = field(default_factory=dict)  # positions, by each changer's bus
 
     def applied_to(self, filed: Branch) -> Branch:
-        """A branch is open while either end reports open. An end that has never reported follows
-        the other end, and a branch with no report at all is as the file has it."""
-        closed = all(self.breakers.values()) if self.breakers else filed.in_service
-        return replace(filed, in_service=closed and not self.presumed_open)
+        closed = [end for end in (filed.from_bus, filed.to_bus) if self._closed_at(end, filed)]
+        closed *= not self.presumed_open
+        return replace(
+            filed,
+            in_service=len(closed) == 2,
+            energised_from=closed[0] if len(closed) == 1 else None,
+            **self._tapped(filed),
+        )
+
+    def _closed_at(self, bus: int, filed: Branch) -> bool:
+        """An end that has never reported follows the other, unless the file tells them apart."""
+        if bus in self.breakers:
+            return self.breakers[bus]
+        if filed.energised_from is not None:
+            return bus == filed.energised_from
+        return self.breakers.get(filed.far_end(bus), filed.in_service)
+
+    def _tapped(self, filed: Branch) -> dict[str, Any]:
+        figures: dict[str, Any] = {}
+        for changer in (each for each in filed.tap_changers if each.bus in self.taps):
+            for name, value in changer.at(self.taps[changer.bus]).items():
+                if name in figures:
+                    value = compounded(name, getattr(filed, name), figures[name], value)
+                figures[name] = value
+        return figures
 
 
 class GridState:
-    """Equations read `branches`, and so follow every part of a branch's state alike."""
+    """Equations read `branches` and `shunt`, and so follow every part of the state alike."""
 
     def __init__(self, grid: Grid) -> None:
         self.grid = grid
         self.branches = list(grid.branches)  # as they stand now
         self.altered: set[int] = set()  # those that are not as the file has them
+        self.shunt_changes: dict[int, complex] = {}  # by bus, from the file's, in MW + j Mvar
         self._states: dict[int, BranchState] = {}
+        self._sections: dict[tuple[int, int], int] = {}  # by bus and bank
         self._presumed = frozenset[int]()
         self._held: frozenset[int] | None = None
 
@@ -47,10 +73,33 @@ class GridState:
         (self.altered.discard if live == filed else self.altered.add)(branch)
         return True
 
-    def report(self, branch: int, bus: int, closed: bool) -> bool:
+    def report(self, branch: int, bus: int, closed: int) -> bool:
         """Take the state of the breaker at one end. Returns whether the branch changed."""
         state = self[branch]
-        return self.update(branch, replace(state, breakers={**state.breakers, bus: closed}))
+        return self.update(branch, replace(state, breakers={**state.breakers, bus: bool(closed)}))
+
+    def move_tap(self, branch: int, bus: int, position: int) -> bool:
+        """Take the position of the changer that this end reads. Returns the same."""
+        state, changer = self[branch], self.grid.branches[branch].changer_at(bus)
+        assert changer
+        return self.update(branch, replace(state, taps={**state.taps, changer.bus: position}))
+
+    def switch_shunt(self, bank: int, bus: int, sections: int) -> bool:
+        """Returns whether the bus's shunt has changed."""
+        self._sections[bus, bank] = sections
+        before = self.shunt_changes.pop(bus, 0)
+        change = sum(
+            each.change(self._sections.get((bus, index), each.sections))
+            for index, each in enumerate(self.grid.bus(bus).shunt_banks)
+        )
+        if change:
+            self.shunt_changes[bus] = change
+        return change != before
+
+    def shunt(self, bus: int) -> complex:
+        """MW drawn + j Mvar injected, at 1 p.u."""
+        filed = self.grid.bus(bus)
+        return complex(filed.shunt_mw, filed.shunt_mvar) + self.shunt_changes.get(bus, 0)
 
     def presume_open(self, branches: Set[int]) -> bool:
         """These, and no others. Returns whether they are other than before."""
@@ -61,6 +110,10 @@ class GridState:
 
     def closed(self, branch: int) -> bool:
         return self.branches[branch].in_service
+
+    def switched(self, branch: int) -> bool:
+        """Whether it is open where the file has it closed, or the other way about."""
+        return self.closed(branch) != self.grid.branches[branch].in_service
 
     def reported_closed(self, branch: int) -> bool:
         """Whatever is presumed."""

@@ -98,4 +98,5 @@ class Prior:
         """Whether the bus's injection is held at zero."""
         bus = self.grid.bus(number)
         attached = (bus.load_mw, bus.load_mvar, bus.shunt_mw, bus.shunt_mvar, bus.has_generator)
-        return self.zero_injection and not bus.reference and not any(attached)
+        equipment = bus.has_other_equipment or bus.shunt_banks
+        return self.zero_injection and not (bus.reference or any(attached) or equipment)

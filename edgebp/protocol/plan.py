@@ -11,6 +11,7 @@ from functools import cached_property
 import numpy as np
 
 from edgebp.errors import InputError, ProtocolError
+from edgebp.grid.ac import terms_at
 from edgebp.grid.network import Grid
 from edgebp.inference.audit import THRESHOLD
 from edgebp.inference.partition import partition
@@ -108,6 +109,13 @@ class Plan:
             numbers += KINDS[quantity.kind].number, quantity.bus, quantity.branch, *pseudo
         for area, links in self.tree.items():
             numbers += area, *links
+        # Only where there are any, so that a grid without them has the older release's.
+        for index, branch in enumerate(() if prior.model.linear else grid.branches):
+            figures = branch.from_shunt_pu, branch.to_shunt_pu, branch.reverse_impedance_pu or 0j
+            charged = branch.energised_from is not None and terms_at(branch, branch.energised_from)
+            if any(figures) or charged:
+                numbers += index, -1 if branch.energised_from is None else branch.energised_from
+                numbers += (part for each in figures for part in (each.real, each.imag))
         summed = hashlib.sha256((np.array(numbers) + 0.0).astype("<f8").tobytes())
         return int.from_bytes(summed.digest()[:4], "big")
 
