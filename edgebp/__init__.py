@@ -10,8 +10,10 @@ from typing import TYPE_CHECKING, Any
 if TYPE_CHECKING:
     from edgebp.errors import EdgebpError, InputError
     from edgebp.formats.grids.load import load_grid
+    from edgebp.formats.grids.native import save_grid
     from edgebp.formats.grids.pandapower import from_pandapower
     from edgebp.formats.readings import read_readings
+    from edgebp.grid.equipment import ShuntBank, TapChanger
     from edgebp.grid.network import Branch, Bus, Grid
     from edgebp.inference.audit import Audit, Residual
     from edgebp.inference.estimate import Estimate
@@ -32,14 +34,19 @@ __all__ = [
     "Reading",
     "Residual",
     "Scan",
+    "ShuntBank",
+    "TapChanger",
     "from_pandapower",
     "load_grid",
     "read_readings",
+    "save_grid",
 ]
 
 _MODULES = {
     "errors": ("EdgebpError", "InputError"),
     "formats.grids.load": ("load_grid",),
+    "formats.grids.native": ("save_grid",),
+    "grid.equipment": ("ShuntBank", "TapChanger"),
     "grid.network": ("Branch", "Bus", "Grid"),
     "formats.grids.pandapower": ("from_pandapower",),
     "measurement.reading": ("Reading",),

@@ -1,8 +1,9 @@
-"""The one place where a user's text file is opened and decoded."""
+"""The one place where a user's text file is opened and decoded, or replaced whole."""
 
 from __future__ import annotations
 
 import codecs
+import contextlib
 import os
 import re
 from pathlib import Path
@@ -51,6 +52,21 @@ def read_text(path: Path, *, limit_bytes: int) -> str:
     if (data and not text and not data.strip(b"\0")) or "\0" in text or _is_binary(text):
         raise InputError(f"{path}: this is a binary file, not text")
     return text.replace("\r\r\n", "\n").replace("\r\n", "\n").replace("\r", "\n")
+
+
+def write_atomically(path: Path, data: bytes) -> None:
+    """After a power cut the file is whole: the old one, or the new."""
+    partial = path.with_name(f"{path.name}.partial")
+    try:
+        with partial.open("wb") as file:
+            file.write(data)
+            file.flush()
+            os.fsync(file.fileno())
+        partial.replace(path)
+    except OSError:
+        with contextlib.suppress(OSError):
+            partial.unlink()
+        raise
 
 
 def _read_bytes(path: Path, limit: int) -> bytearray:

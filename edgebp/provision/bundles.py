@@ -15,7 +15,6 @@ from typing import Any
 import tomli_w
 
 from edgebp.errors import EdgebpError, InputError
-from edgebp.formats.grids.load import load_grid
 from edgebp.formats.history import read_history
 from edgebp.measurement.models import DC, MODELS
 from edgebp.protocol.wire.topics import Topic, level
@@ -59,7 +58,8 @@ class Outcome:
 
 def provision(order: Order, folder: Path) -> Outcome:
     """Write every bundle, keeping the keys that exist. If this raises, nothing has changed."""
-    grid = load_grid(order.grid)
+    fleet_grid = contents.fleet_grid(order.grid, folder)
+    grid = fleet_grid.grid
     grid_name = order.settings.get("grid_name") or grid.name
     if not grid_name.isprintable():
         raise InputError(f"{grid_name!r} cannot name a grid in topics: give a --grid-name")
@@ -75,7 +75,8 @@ def provision(order: Order, folder: Path) -> Outcome:
         members = _members(assignment, brokers, issuer)
         _warn_of_absentees(output, members)
         register.members = [device.identity for device in members]
-        files = _configurations(order, grid_name, assignment, members, register.brokers, issuer)
+        fleet = contents.of_fleet(fleet_grid, {**order.settings, "grid_name": grid_name})
+        files = _configurations(fleet, grid_name, assignment, members, register.brokers, issuer)
         files |= _broker_files(order, grid_name, members, brokers, issuer)
         for device in members:
             files |= issuer.issue(device)
@@ -173,15 +174,14 @@ def _warn_of_absentees(output: Output, members: Sequence[Device]) -> None:
 
 
 def _configurations(
-    order: Order,
+    fleet: tuple[contents.Settings, Files],
     grid_name: str,
     assignment: Assignment,
     members: Sequence[Device],
     urls: Sequence[str],
     issuer: Issuer,
 ) -> Files:
-    fleet = {**order.settings, "grid_name": grid_name}
-    shared, shared_files = contents.of_fleet(order.grid, fleet)
+    shared, shared_files = fleet
     if assignment.areas:
         shared["areas"] = assignment.areas
     files = Files()

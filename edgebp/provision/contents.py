@@ -4,11 +4,15 @@ from __future__ import annotations
 
 from collections.abc import Mapping
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 from edgebp.errors import InputError
-from edgebp.formats.grids.load import BUILT_IN
+from edgebp.formats.grids.convert import read_earlier, succeed
+from edgebp.formats.grids.load import BUILT_IN, load
+from edgebp.formats.grids.native import dump
 from edgebp.formats.settings import Section
+from edgebp.grid.network import Grid
+from edgebp.provision.devices import MONITOR
 from edgebp.provision.output import File, Files
 from edgebp.transport.brokers import check_names_a_file
 
@@ -21,19 +25,33 @@ _TLS_KEYS = ("ca", "certificate", "key")
 _SECRET_KEYS = ("key", "password_file")
 
 
-def of_fleet(grid: str, settings: Mapping[str, Any]) -> tuple[Settings, Files]:
+class FleetGrid(NamedTuple):
+    grid: Grid
+    name: str  # in each configuration
+    files: Files
+
+
+def fleet_grid(source: str, folder: Path) -> FleetGrid:
+    """Devices get edgebp's own file, and so need no importer. Nor do they for a MATPOWER case,
+    which is copied, so that those with an older release can still read their bundles.
+
+    Imported buses keep the numbers that they have in the folder. A file from `edgebp convert` has
+    had its numbers chosen.
+    """
+    file, kind = load(source)
+    if source in BUILT_IN:
+        return FleetGrid(file.grid, source, {})
+    if kind == "matpower":
+        return FleetGrid(file.grid, "grid.m", {"grid.m": _copy(Path(source))})
+    earlier = folder / MONITOR.folder / "grid.json"
+    if kind == "imported" and earlier.is_file():
+        file = succeed(read_earlier(earlier), file, str(earlier))
+    return FleetGrid(file.grid, "grid.json", {"grid.json": File(dump(file).encode())})
+
+
+def of_fleet(grid: FleetGrid, settings: Mapping[str, Any]) -> tuple[Settings, Files]:
     """What every agent and monitor gets. The copies have fixed names, which cannot collide."""
-    shared, files, path = {"grid": grid, **settings}, Files(), Path(grid)
-    if grid in BUILT_IN:
-        pass
-    elif path.is_dir():
-        shared["grid"] = "grid"
-        profiles = (p for p in sorted(path.rglob("*")) if p.suffix.lower() in (".xml", ".zip"))
-        files = {f"grid/{p.relative_to(path).as_posix()}": _copy(p) for p in profiles}
-    else:
-        suffix = path.suffix.lower()
-        shared["grid"] = "grid" + (suffix if suffix in (".raw", ".xml", ".zip") else ".m")
-        files[shared["grid"]] = _copy(path)
+    shared, files = {"grid": grid.name, **settings}, dict(grid.files)
     if "history" in settings:
         shared["history"] = "history.csv"
         files["history.csv"] = _copy(Path(settings["history"]))

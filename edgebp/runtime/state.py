@@ -6,13 +6,13 @@ import asyncio
 import contextlib
 import hashlib
 import logging
-import os
 import time
 from itertools import count
 from pathlib import Path
 from typing import Any
 
 from edgebp.errors import ProtocolError
+from edgebp.formats.text import write_atomically
 from edgebp.protocol import memory
 from edgebp.protocol.agent import Agent
 from edgebp.protocol.pacing import Pacer
@@ -122,18 +122,3 @@ class StateFile:
 
 def _checksum(state: dict[str, Any]) -> str:
     return hashlib.sha256(documents.dump(state)).hexdigest()
-
-
-def write_atomically(path: Path, data: bytes) -> None:
-    """After a power cut the file is whole: the old one, or the new."""
-    partial = path.with_name(f"{path.name}.partial")
-    try:
-        with partial.open("wb") as file:
-            file.write(data)
-            file.flush()
-            os.fsync(file.fileno())
-        partial.replace(path)
-    except OSError:
-        with contextlib.suppress(OSError):
-            partial.unlink()
-        raise

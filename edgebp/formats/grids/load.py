@@ -3,9 +3,12 @@
 from __future__ import annotations
 
 import os
+import re
 from pathlib import Path
+from typing import Literal, NamedTuple
 
 from edgebp.errors import InputError
+from edgebp.formats.grids import native
 from edgebp.formats.grids.exchange import read_cgmes, read_raw
 from edgebp.formats.grids.matpower import parse_case
 from edgebp.formats.text import read_text
@@ -15,14 +18,30 @@ from edgebp.grid.network import Grid
 BUILT_IN = ("ieee14", "ieee30", "ieee57", "ieee118")
 MAX_FILE_BYTES = 128 * 2**20  # MATPOWER's largest case, of 82,000 buses, takes 22 MB
 
+FORMATS = (
+    "edgebp's own and pandapower's (.json), MATPOWER (.m), PSS/E RAW (.raw), "
+    "CGMES (a folder, .zip or .xml), XIIDM (.xiidm) and UCTE (.uct)"
+)
+_MATPOWER = re.compile(r"^[ \t]*(function\b|(\w+\.)?baseMVA[ \t]*=)|\bmpc\.\w+[ \t]*=", re.M)
 
-def load_grid(source: str | os.PathLike[str]) -> Grid:
-    """Load a built-in grid, a MATPOWER case, PSS/E RAW (.raw) or CGMES (folder, .zip or .xml).
 
-    A file is read as data and never run. RAW and CGMES need the `powerio` extra.
+def load_grid(source: str | os.PathLike[str], *, couplers: bool = False) -> Grid:
+    """Load a built-in grid, or a file of any format in docs/grids.md.
+
+    A file is read as data and never run. With `couplers`, the closed bus couplers of a node-breaker
+    model are branches that can open, and each busbar section is a bus.
     A built-in name wins over a file of the same name, which the string "./ieee14" still reaches.
     Raises InputError with a line for each fault; doubts are logged as warnings to "edgebp".
     """
+    return load(source, couplers=couplers).file.grid
+
+
+class Loaded(NamedTuple):
+    file: native.GridFile
+    kind: Literal["own", "matpower", "imported"]
+
+
+def load(source: str | os.PathLike[str], *, couplers: bool = False) -> Loaded:
     given = os.fspath(source)
     path = Path(given)
     if given in BUILT_IN:
@@ -30,10 +49,36 @@ def load_grid(source: str | os.PathLike[str]) -> Grid:
     elif not os.path.lexists(given):
         shown = given if given.strip() and given.isprintable() else repr(given)
         raise InputError(f"{shown}: no such file or built-in grid ({', '.join(BUILT_IN)})")
+    if grid := _exchanged(path, given, couplers):
+        return Loaded(native.GridFile.of(grid), "imported")
+    text = read_text(path, limit_bytes=MAX_FILE_BYTES)
+    if text.lstrip().startswith("{"):
+        return _from_json(text, path, given)
+    if path.suffix.lower() != ".m" and not _MATPOWER.search(text):
+        raise InputError(f"{given}: unknown grid format. The formats are {FORMATS}")
+    grid = build_grid(path.stem, parse_case(text, source=given))
+    return Loaded(native.GridFile.of(grid), "matpower")
+
+
+def _exchanged(path: Path, source: str, couplers: bool) -> Grid | None:
+    """From the formats that are known by their suffix."""
     if os.path.isdir(path):  # noqa: PTH112 (Path.is_dir raises where this answers no)
-        return build_grid(path.resolve().name, read_cgmes(path, source=given))
+        return build_grid(path.resolve().name, read_cgmes(path, source=source))
     suffix = path.suffix.lower()
     if suffix in (".zip", ".xml"):
-        return build_grid(path.stem, read_cgmes(path, source=given))
-    read = read_raw if suffix == ".raw" else parse_case
-    return build_grid(path.stem, read(read_text(path, limit_bytes=MAX_FILE_BYTES), source=given))
+        return build_grid(path.stem, read_cgmes(path, source=source))
+    if suffix == ".raw":
+        text = read_text(path, limit_bytes=MAX_FILE_BYTES)
+        return build_grid(path.stem, read_raw(text, source=source))
+    return None
+
+
+def _from_json(text: str, path: Path, source: str) -> Loaded:
+    document = native.parse_json(text, source)
+    if native.is_grid_file(document):
+        return Loaded(native.read_grid_file(document, source), "own")
+    from edgebp.formats.grids import pandapower
+
+    if grid := pandapower.read_json(document, name=path.stem, source=source):
+        return Loaded(native.GridFile.of(grid), "imported")
+    raise InputError(f"{source}: unknown grid format. The formats are {FORMATS}")

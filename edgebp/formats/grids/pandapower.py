@@ -100,6 +100,17 @@ def from_pandapower(net: Net, *, name: str = "pandapower") -> Grid:
     return build_grid(name, Case(name, float(net.sn_mva), *tables, left_out=left_out))
 
 
+def read_json(document: dict[str, Any], *, name: str, source: str) -> Grid | None:
+    """None if the document is not pandapower's."""
+    if document.get("_class") != "pandapowerNet":
+        return None
+    import json
+
+    import pandapower
+
+    return from_pandapower(pandapower.from_json_string(json.dumps(document)), name=name)
+
+
 def _usual_base_mva(highest_kv: float) -> float:
     """On pandapower's default of 1 MVA, a short 380 kV line would be below the least reactance."""
     return 100.0 if highest_kv >= 60 else 10.0 if highest_kv >= 1 else 1.0

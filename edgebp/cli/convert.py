@@ -1,0 +1,48 @@
+"""`edgebp convert`: any grid as edgebp's own file, which needs no importer."""
+
+import argparse
+from pathlib import Path
+
+from edgebp.cli.options import check_not_an_input
+from edgebp.errors import InputError
+from edgebp.formats.grids.convert import read_earlier, succeed
+from edgebp.formats.grids.load import load
+from edgebp.formats.grids.native import write_grid_file
+
+
+def configure(parser: argparse.ArgumentParser) -> None:
+    add = parser.add_argument
+    add("grid", metavar="GRID", help="a built-in name, such as ieee14, or a file")
+    add(
+        "-o",
+        "--output",
+        metavar="FILE.json",
+        type=Path,
+        required=True,
+        help="if it exists, the buses that remain keep their numbers",
+    )
+    add("--couplers", action="store_true", help="keep closed bus couplers, so that they can open")
+    add = parser.add_mutually_exclusive_group().add_argument
+    add("--against", metavar="OLD.json", type=Path, help="keep the numbers of this file instead")
+    add("--renumber", action="store_true", help="keep no numbers")
+
+
+def run(args: argparse.Namespace) -> int:
+    output: Path = args.output
+    if output.suffix.lower() != ".json":
+        raise InputError(f"{output}: the name of a grid file must end in .json")
+    check_not_an_input(str(output), args.grid)
+    earlier, against = None, args.against or output
+    if output.is_file() and output.stat().st_size:
+        try:
+            earlier = read_earlier(output)
+        except InputError as error:
+            raise InputError(f"{error}\n{output}: remove it, or choose another name") from None
+    if args.against:
+        earlier = read_earlier(args.against)
+    file, _ = load(args.grid, couplers=args.couplers)
+    if earlier and not args.renumber:
+        file = succeed(earlier, file, str(against))
+    write_grid_file(file, output)
+    print(f"{output}: {len(file.grid.buses)} buses and {len(file.grid.branches)} branches")
+    return 0

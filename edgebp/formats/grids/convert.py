@@ -1,0 +1,36 @@
+"""A model as the grid file that takes the place of an earlier one."""
+
+from __future__ import annotations
+
+import logging
+from pathlib import Path
+
+from edgebp.errors import InputError
+from edgebp.formats.grids import native
+from edgebp.formats.grids.load import MAX_FILE_BYTES
+from edgebp.formats.grids.native import GridFile
+from edgebp.formats.text import read_text
+from edgebp.grid import numbering
+from edgebp.grid.build import some
+
+log = logging.getLogger("edgebp")
+
+
+def read_earlier(path: Path) -> GridFile:
+    text = read_text(path, limit_bytes=MAX_FILE_BYTES)
+    document = native.parse_json(text, str(path)) if text.lstrip().startswith("{") else None
+    if not (document and native.is_grid_file(document)):
+        raise InputError(f"{path}: this is not a grid file that edgebp wrote")
+    return native.read_grid_file(document, str(path))
+
+
+def succeed(earlier: GridFile, new: GridFile, source: str) -> GridFile:
+    """`new` under the earlier numbers. `source` names the earlier file in warnings."""
+    if not numbering.shares_a_bus(new.grid, earlier.grid):
+        log.warning("%s: none of its buses remains, so none of its numbers is kept", source)
+        return new
+    kept = numbering.keep_numbers(new.grid, earlier.grid, earlier.next_bus)
+    for what, places in numbering.changes(new.grid, kept, earlier.grid):
+        if places:
+            log.warning("against %s: %s: %s", source, what, some(places))
+    return GridFile(kept, max(earlier.next_bus, GridFile.of(kept).next_bus))

@@ -1,0 +1,128 @@
+"""A changed model under the numbers of the old one, which readings and assignments go by."""
+
+from __future__ import annotations
+
+from collections import Counter
+from collections.abc import Callable, Hashable, Iterator, Sequence
+from dataclasses import replace
+from typing import TypeVar
+
+from edgebp.grid.network import Branch, Bus, Grid
+
+T = TypeVar("T")
+
+
+def keep_numbers(new: Grid, old: Grid, next_bus: int) -> Grid:
+    """A bus that remains keeps its number, and parallel branches keep their order. A new bus keeps
+    the number that its file gives it if that is free, and else takes one from `next_bus` up."""
+    same = _matched(new.buses, old.buses, _id, _name_and_level, _own_number)
+    numbers = {new.buses[at].number: old.buses[was].number for at, was in same.items()}
+    taken = set(old.position)
+    for bus in new.buses:
+        if bus.number not in numbers and bus.id is None and bus.number not in taken:
+            numbers[bus.number] = bus.number
+    next_bus = max(next_bus, max(numbers.values(), default=-1) + 1)
+    for number, bus in enumerate((b for b in new.buses if b.number not in numbers), next_bus):
+        numbers[bus.number] = number
+
+    branches = [_renumbered(branch, numbers) for branch in new.branches]
+    return replace(
+        new,
+        buses=tuple(replace(bus, number=numbers[bus.number]) for bus in new.buses),
+        branches=tuple(_in_old_order(branches, old.branches)),
+    )
+
+
+def shares_a_bus(new: Grid, old: Grid) -> bool:
+    return bool(_matched(new.buses, old.buses, _id, _name_and_level, _own_number))
+
+
+def changes(given: Grid, kept: Grid, old: Grid) -> Iterator[tuple[str, list[str]]]:
+    """What whoever has readings for the old grid must know, each with the places concerned."""
+    yield "new buses", [_shown(bus) for bus in kept.buses if bus.number not in old.position]
+    yield "buses that are gone", [_shown(b) for b in old.buses if b.number not in kept.position]
+    yield (
+        "buses that are not numbered as in the model's own file",
+        [
+            f"{_shown(bus)} was {filed.number}"
+            for filed, bus in zip(given.buses, kept.buses, strict=True)
+            if filed.id is None and filed.number != bus.number
+        ],
+    )
+    yield (
+        "circuits that have another number",
+        [
+            f"{b.from_bus}-{b.to_bus} circuit {old.circuits[was]} is now {kept.circuits[at]}"
+            for at, was in _same_branches(kept.branches, old.branches).items()
+            for b in [kept.branches[at]]
+            if kept.circuits[at] != old.circuits[was]
+        ],
+    )
+
+
+def _matched(new: Sequence[T], old: Sequence[T], *keys: Callable[[T], Hashable]) -> dict[int, int]:
+    """Positions in `old` by those in `new`: by each key in turn, where one of each has it."""
+    found: dict[int, int] = {}
+    for key in keys:
+        here, there = (
+            _unique({at: key(each) for at, each in enumerate(elements) if at not in matched})
+            for elements, matched in ((new, set(found)), (old, set(found.values())))
+        )
+        found |= {at: there[value] for value, at in here.items() if value in there}
+    return found
+
+
+def _unique(keys: dict[int, Hashable]) -> dict[Hashable, int]:
+    counts = Counter(keys.values())
+    return {key: at for at, key in keys.items() if key is not None and counts[key] == 1}
+
+
+def _id(bus: Bus) -> Hashable:
+    return bus.id
+
+
+def _name_and_level(bus: Bus) -> Hashable:
+    return bus.name and (bus.name, bus.base_kv)
+
+
+def _own_number(bus: Bus) -> Hashable:
+    return bus.number if bus.id is None else None
+
+
+def _same_branches(new: Sequence[Branch], old: Sequence[Branch]) -> dict[int, int]:
+    def by(field: str) -> Callable[[Branch], Hashable]:
+        return lambda branch: getattr(branch, field) and (_ends(branch), getattr(branch, field))
+
+    return _matched(new, old, by("id"), by("name"), by("label"))
+
+
+def _in_old_order(branches: list[Branch], old: Sequence[Branch]) -> list[Branch]:
+    """Only parallel ones change places, and new ones go last among them."""
+    was, parallel = _same_branches(branches, old), dict[Hashable, list[int]]()
+    for at, branch in enumerate(branches):
+        parallel.setdefault(_ends(branch), []).append(at)
+    ordered = list(branches)
+    for places in parallel.values():
+        ranked = sorted(places, key=lambda at: was.get(at, len(old)))
+        for place, at in zip(places, ranked, strict=True):
+            ordered[place] = branches[at]
+    return ordered
+
+
+def _ends(branch: Branch) -> Hashable:
+    return frozenset((branch.from_bus, branch.to_bus))
+
+
+def _renumbered(branch: Branch, numbers: dict[int, int]) -> Branch:
+    energised = branch.energised_from
+    return replace(
+        branch,
+        from_bus=numbers[branch.from_bus],
+        to_bus=numbers[branch.to_bus],
+        energised_from=None if energised is None else numbers[energised],
+        tap_changers=tuple(replace(each, bus=numbers[each.bus]) for each in branch.tap_changers),
+    )
+
+
+def _shown(bus: Bus) -> str:
+    return f"{bus.number} {bus.name!r:.40}" if bus.name else str(bus.number)
