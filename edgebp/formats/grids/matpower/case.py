@@ -2,16 +2,20 @@
 
 from __future__ import annotations
 
+from collections.abc import Iterator, Mapping
+
 import numpy as np
 
 from edgebp.errors import InputError
 from edgebp.formats.grids.matpower.expressions import Numeric, Value
+from edgebp.formats.grids.matpower.matrices import Matrix
 from edgebp.formats.grids.matpower.scanner import Refusal, Scanner
 from edgebp.formats.grids.matpower.statements import Interpreter
 from edgebp.grid.build import Case, Table
 
 _REQUIRED = ("baseMVA", "bus", "gen", "branch")
 _DC_LINE_STATUS = slice(2, 3)
+_BASE_KV, _RATE_A = 10, 6  # columns, counted from 1
 
 # Equipment that MATPOWER and the tools that extend its format keep in tables of their own.
 _LEFT_OUT = {
@@ -23,6 +27,15 @@ _LEFT_OUT = {
     "storage": "storage units",
     "switch": "switches",
     "bus3p": "three-phase buses",
+}
+# Where such tables name buses of the grid.
+_BUS_COLUMNS = {
+    "dcline": (1, 2),
+    "convdc": (2,),
+    "dcconv": (2,),
+    "storage": (1,),
+    "switch": (1, 2),
+    "buslink": (2,),
 }
 
 
@@ -48,9 +61,49 @@ def parse_case(text: str, *, source: str) -> Case:
         raise InputError(f"{source}: {names[0]} must be a single number")
 
     bus, gen, branch = (Table(np.asarray(t.matrix, dtype=float), t.lines) for t in tables)
-    left_out = {what: _count(key, variables.get(prefix + key)) for key, what in _LEFT_OUT.items()}
-    faults = interpreter.evaluator.uneven_rows
-    return Case(source, float(base.matrix.item()), bus, gen, branch, left_out, faults)
+    fields = {key.removeprefix(prefix): v for key, v in variables.items() if key.startswith(prefix)}
+    left_out: dict[str, int | list[str]] = {
+        what: _count(key, fields.get(key)) for key, what in _LEFT_OUT.items()
+    }
+    names_given = fields.get("bus_name", ())
+    bus_names = names_given if isinstance(names_given, tuple) else ()
+    if len(bus_names) != len(bus.values):
+        if names_given:
+            left_out["bus_name"] = [f"it is not a cell array of {len(bus.values)} names"]
+        bus_names = (None,) * len(bus.values)
+    equipped = set(_equipped(fields))
+    return Case(
+        source,
+        float(base.matrix.item()),
+        bus,
+        gen,
+        branch,
+        left_out,
+        interpreter.evaluator.uneven_rows,
+        bus_details=[
+            {"name": name, "base_kv": base_kv, "has_other_equipment": number in equipped}
+            for name, number, base_kv in zip(
+                bus_names, _column(bus.values, 1), _column(bus.values, _BASE_KV), strict=True
+            )
+        ],
+        branch_details=[{"rating_mva": rating} for rating in _column(branch.values, _RATE_A)],
+    )
+
+
+def _column(table: Matrix, number: int) -> list[float]:
+    """Zeros if the table ends before it."""
+    column: list[float] = table[:, number - 1].tolist() if table.shape[1] >= number else []
+    return column or [0.0] * len(table)
+
+
+def _equipped(fields: Mapping[str, Value]) -> Iterator[float]:
+    """The buses at which equipment that is left out may draw or inject power."""
+    tables = {key: value.matrix for key, value in fields.items() if isinstance(value, Numeric)}
+    if (lines := tables.get("dcline")) is not None:
+        tables["dcline"] = lines[np.array(_column(lines, 3)) != 0]
+    for key in _BUS_COLUMNS.keys() & tables.keys():
+        for column in _BUS_COLUMNS[key]:
+            yield from _column(tables[key], column)
 
 
 def _interpret(text: str, source: str) -> Interpreter:
@@ -65,9 +118,9 @@ def _interpret(text: str, source: str) -> Interpreter:
     return interpreter
 
 
-def _count(field: str, table: Value) -> int:
+def _count(field: str, table: Value | None) -> int | list[str]:
     if not isinstance(table, Numeric):
-        return 0
+        return ["in a cell array"] if isinstance(table, tuple) and table else 0
     if field == "dcline":
         return int(np.count_nonzero(table.matrix[:, _DC_LINE_STATUS]))
     return len(table.matrix)

@@ -38,7 +38,8 @@ class Numeric:
     lines: Sequence[int] = ()  # where each row was written, if that is known
 
 
-Value = Numeric | str | None  # None stands for a cell array, whose names the model has no use for
+Cells = tuple[str | None, ...]  # a cell array's texts and numbers in order, with None for a number
+Value = Numeric | str | Cells
 
 
 def matrix_of(value: Value) -> Matrix:
@@ -139,8 +140,7 @@ class Evaluator:
             case _, "[":
                 return self._matrix()
             case _, "{":
-                self._skip_cells()
-                return None
+                return tuple(self._cells())
             case _, "(":
                 self._open("(")
                 value = self.expression()
@@ -240,7 +240,7 @@ class Evaluator:
         for index, row in enumerate(block):
             yield known[index] if known else line, row.tolist()
 
-    def _skip_cells(self) -> None:
+    def _cells(self) -> Iterator[str | None]:
         scanner = self._scanner
         opened, depth = scanner.line, 0
         while True:
@@ -254,6 +254,8 @@ class Evaluator:
             ):
                 raise Refusal(f"a cell array may hold only text and numbers, not {scanner.token}")
             scanner.take()
+            if kind in ("text", "number", "name"):
+                yield text[1:-1].replace(text[0] * 2, text[0]) if kind == "text" else None
             depth += (text == "{") - (text == "}")
             if not depth:
                 return
