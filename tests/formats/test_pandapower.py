@@ -16,40 +16,9 @@ from edgebp.inference.estimator import Estimator
 from edgebp.measurement.models import DC
 from edgebp.measurement.operating_point import OperatingPoint
 from edgebp.measurement.reading import Quantity, Reading
+from harness.pandapower_nets import awkward
 
 pytestmark = pytest.mark.filterwarnings("ignore::DeprecationWarning", "ignore::FutureWarning")
-
-
-def awkward():
-    """A meshed 110 kV grid with one of nearly everything, and indices out of order."""
-    net = pp.create_empty_network()
-    for index, kv in {7: 110, 3: 110, 12: 110, 5: 110, 20: 20, 21: 10, 22: 20, 9: 110}.items():
-        pp.create_bus(net, kv, index=index)
-    pp.create_ext_grid(net, 7, va_degree=5)
-    pp.create_ext_grid(net, 12, va_degree=4.5)
-    for index, (a, b) in {4: (7, 3), 2: (3, 12), 8: (7, 12), 1: (5, 12), 6: (9, 3)}.items():
-        pp.create_line(net, a, b, 10 + index, "149-AL1/24-ST1A 110.0", index=index)
-    pp.create_line(net, 20, 22, 2, "NA2XS2Y 1x240 RM/25 12/20 kV", parallel=2, index=9)
-    pp.create_transformer3w(net, 3, 20, 21, "63/25/38 MVA 110/20/10 kV", tap_pos=2)
-    pp.create_transformer_from_parameters(
-        net, 5, 22, 40, 110, 20, 0.3, 12, 20, 0.05, shift_degree=3, tap_side="lv", tap_pos=-2,
-        tap_neutral=0, tap_step_percent=1.5, tap_step_degree=30, tap_changer_type="Ratio",
-    )  # fmt: skip
-    pp.create_impedance(net, 9, 7, 0.01, 0.08, 50)
-    pp.create_xward(net, 9, 2, 1, 1, 0.5, 1, 20, 1.0)
-    pp.create_switch(net, 3, 5, "b", index=0)
-    pp.create_switch(net, 12, 8, "l", index=1)
-    pp.create_switch(net, 22, 0, "t", index=2)
-    pp.create_switch(net, 20, 0, "t3", index=3)
-    pp.create_switch(net, 9, 5, "b", z_ohm=4, index=4)
-    for bus, mw in {3: 30, 20: 8, 21: 6, 22: 11, 9: 14}.items():
-        pp.create_load(net, bus, mw, scaling=0.9)
-    pp.create_sgen(net, 22, 4, scaling=0.5)
-    pp.create_gen(net, 5, 17, scaling=0.8)
-    pp.create_storage(net, 21, 1.5, 10)
-    pp.create_shunt(net, 3, 2, p_mw=0.4)
-    pp.create_dcline(net, 7, 9, 6, 2, 0.1, 1, 1)
-    return net
 
 
 def assert_same_power_flow(net):

@@ -1,0 +1,175 @@
+"""The file that `pandapower.to_json` writes.
+
+pandapower's own loader imports the modules that a file names, and builds objects from them. Here
+only tables of plain values are read, so that a file cannot run code.
+"""
+
+from __future__ import annotations
+
+import json
+import math
+from collections.abc import Iterator
+from typing import Any
+
+from edgebp.errors import InputError
+from edgebp.formats.grids.native import parse_json
+from edgebp.formats.grids.pandapower import library
+from edgebp.formats.grids.pandapower.checks import raise_faults
+from edgebp.formats.grids.pandapower.library import Net
+from edgebp.formats.grids.pandapower.network import convert
+from edgebp.grid.network import Grid
+
+MAX_INDEX = 10**8  # pandapower makes arrays as long as the highest
+
+_NO_EQUIPMENT = ("measurement", "group", "pwl_cost", "poly_cost", "bus_geodata", "line_geodata")
+_STATES = ("in_service", "closed")  # an empty cell of any other flag means false
+_FLAGS = ("tap_dependency_table", "step_dependency_table", "tap_dependent_impedance")
+
+Columns = dict[str, list[Any]]
+
+
+def read_json(document: dict[str, Any], *, name: str, source: str) -> Grid | None:
+    """None if the document is not pandapower's."""
+    if document.get("_class") == "pandapowerNet":
+        content = _unpacked(document.get("_object"), source)
+    elif isinstance(bus := document.get("bus"), dict) and "DataFrame" in str(bus.get("_class")):
+        content = document  # as version 2.0 wrote it
+    else:
+        return None
+    if not isinstance(content, dict) or "bus" not in content:
+        raise InputError(f"{source}: this pandapower file has no bus table")
+    net, left_out = _network(content, source)
+    return convert(net, name, source, left_out)
+
+
+def _network(content: dict[str, Any], source: str) -> tuple[Net, dict[str, int]]:
+    pandapower = library.imported(f"{source}: this file")
+    net, faults = pandapower.create_empty_network(), list[str]()
+    for key, value in content.items():
+        if key.startswith(("_", "res_")) or key in _NO_EQUIPMENT:
+            continue
+        if hasattr(net.get(key), "columns") or _is_table(value):
+            net[key] = _table(key, value, net.get(key), source, faults)
+        elif key in ("sn_mva", "f_hz", "version", "format_version"):
+            net[key] = _plain(value)
+        elif key == "user_pf_options" and isinstance(value, dict):
+            net[key] = {option: _plain(each) for option, each in value.items()}
+    raise_faults(source, faults)
+    if str(net.version).startswith(("0.", "1.")):
+        raise InputError(f"{source}: it is from pandapower 1: open and save it with a later one")
+
+    left_out = _without_objects(net)
+    # Version 3 guesses these from their steps when it updates a file, and guesses wrong.
+    shifters = net.trafo.get("tap_phase_shifter")
+    with library.failing_as(f"{source}: pandapower cannot read it"):
+        pandapower.convert_format(net)
+    if shifters is not None:
+        net.trafo.loc[shifters.isin([True]), "tap_changer_type"] = "Ideal"
+    return net, left_out
+
+
+def _without_objects(net: Net) -> dict[str, int]:
+    """Drop the tables whose rows are Python objects, and count what goes with them."""
+    controllers = len(list(library.running(net, "controller")))
+    net.controller = net.controller.iloc[:0]
+    net.pop("characteristic", None)
+    curves = 0
+    for table in (net.trafo, net.trafo3w):
+        if "tap_dependent_impedance" in table:
+            curves += int(table.pop("tap_dependent_impedance").sum())
+    return {"controllers": controllers, "spline curves of impedance by tap position": curves}
+
+
+def _is_table(value: Any) -> bool:
+    return isinstance(value, dict) and value.get("_class") == "DataFrame"
+
+
+def _unpacked(value: Any, place: str) -> Any:
+    """A table is JSON text within the JSON."""
+    return parse_json(value, place) if isinstance(value, str) else value
+
+
+def _table(name: str, given: Any, empty: Any, source: str, faults: list[str]) -> Any:
+    import pandas
+
+    name = name if name.isprintable() else repr(name)
+    layout = _is_table(given) and _layout(_unpacked(given.get("_object"), f"{source}: {name}"))
+    if not layout:
+        faults.append(f"{name} is not a table as pandapower writes one")
+        return empty
+    index, columns = layout
+    if not all(type(each) is int and 0 <= each <= MAX_INDEX for each in index):
+        if empty is not None:
+            faults.append(f"{name}: each index must be a whole number from 0 to {MAX_INDEX:,}")
+        index = list(range(len(index)))
+    declared = given["dtype"] if isinstance(given.get("dtype"), dict) else {}
+    table = pandas.DataFrame(index=pandas.Index(index, dtype="int64"))
+    for column, cells in columns.items():
+        cells = [None if column == "geo" else _plain(each) for each in cells]
+        dtype = _dtype(column, cells, empty, str(declared.get(column)))
+        if found := [
+            f"{name} {index[at]}: {cause}" for at, cause in _misfits(column, cells, dtype)
+        ]:
+            faults += found
+        else:
+            table[column] = pandas.Series(cells, index=table.index, dtype=object).astype(dtype)
+    return table
+
+
+def _layout(table: Any) -> tuple[list[Any], Columns] | None:
+    """Its index and columns, whether it is written by rows or, as in old files, by columns."""
+    if not isinstance(table, dict):
+        return None
+    names, index, rows = (table.get(key) for key in ("columns", "index", "data"))
+    if isinstance(names, list) and isinstance(index, list) and isinstance(rows, list):
+        if len(rows) != len(index) or any(
+            type(r) is not list or len(r) != len(names) for r in rows
+        ):
+            return None
+        return index, {str(name): [row[at] for row in rows] for at, name in enumerate(names)}
+    if not all(isinstance(column, dict) for column in table.values()):
+        return None
+    keys = list({key: None for column in table.values() for key in column})
+    index = [int(key) if key.isdecimal() and len(key) < 20 else key for key in keys]
+    return index, {name: [column.get(key) for key in keys] for name, column in table.items()}
+
+
+def _plain(value: Any) -> Any:
+    """A number or a flag of numpy's is written as an object. Any other object stays as text."""
+    if isinstance(value, dict) and value.get("_module") == "numpy":
+        value = value.get("_object")
+        if isinstance(value, str):
+            try:
+                value = json.loads(value.lower().replace("nan", "null"))
+            except (ValueError, RecursionError):
+                return value
+    return "an object" if isinstance(value, (dict, list)) else value
+
+
+def _dtype(column: str, cells: list[Any], empty: Any, declared: str) -> str:
+    """pandapower's own for that column if it has one, and else what the cells or the file say."""
+    if empty is not None and column in empty:
+        kind = empty[column].dtype
+        return {"b": "bool", "f": "float64", "O": "object"}.get(kind.kind) or (
+            "Int64" if str(kind)[0].isupper() else "int64"
+        )
+    if column in _FLAGS or column in _STATES:
+        return "bool"
+    types = {type(each) for each in cells} - {type(None)}
+    numeric = types <= {int, float} and (types or declared.lower().startswith(("float", "int")))
+    return "float64" if numeric else "object"
+
+
+def _misfits(column: str, cells: list[Any], dtype: str) -> Iterator[tuple[int, str]]:
+    for at, value in enumerate(cells if dtype != "object" else ()):
+        number = type(value) in (int, float) and not 1e300 < abs(value) < math.inf
+        if dtype == "bool":
+            fits = value in (0, 1) or (value is None and column not in _STATES)
+            wanted = "true or false"
+        elif dtype == "float64":
+            fits, wanted = number or value is None, "a number"
+        else:
+            whole = number and abs(value) < 2**53 and value == int(value)
+            fits, wanted = whole or (value is None and dtype == "Int64"), "a whole number"
+        if not fits:
+            yield at, f"{column} is {json.dumps(value):.40}: it must be {wanted}"

@@ -1,0 +1,73 @@
+"""What a network has and the model leaves out."""
+
+from __future__ import annotations
+
+import logging
+from collections.abc import Mapping
+
+from edgebp.formats.grids.pandapower.checks import MODELLED
+from edgebp.formats.grids.pandapower.library import Net, called, cell, option, running
+from edgebp.grid.build import some
+
+log = logging.getLogger("edgebp")
+
+_TABLES = {
+    "svc": "static var compensators",
+    "ssc": "static synchronous compensators",
+    "tcsc": "controlled series capacitors",
+    "vsc": "converters",
+    "vsc_stacked": "stacked converters",
+    "vsc_bipolar": "bipolar converters",
+    "line_dc": "DC lines",
+    "load_dc": "DC loads",
+    "source_dc": "DC sources",
+    "bus_dc": "DC buses",
+    "controller": "controllers",
+}
+_PLACES = ("bus", "from_bus", "to_bus")
+
+
+class Omissions:
+    def __init__(self, counted: Mapping[str, int]) -> None:
+        self.kinds: dict[str, int | list[str]] = {what: n for what, n in counted.items() if n}
+        self.buses: set[int] = set()  # where power flows that the model cannot account for
+        self._doubts: dict[str, list[str]] = {}
+
+    def add(self, what: str, which: str) -> None:
+        if isinstance(listed := self.kinds.setdefault(what, []), list):
+            listed.append(which)
+
+    def doubt(self, what: str, which: str) -> None:
+        self._doubts.setdefault(what, []).append(which)
+
+    def take_from(self, net: Net) -> None:
+        """Empty the tables of such equipment, known or of some later version's."""
+        for table in [table for table in net if _is_left_out(table, net[table])]:
+            if elements := list(running(net, table)):
+                self.kinds[_TABLES.get(table, f"the table {table!r:.40}")] = len(elements)
+            for element in elements:
+                if buses := [int(b) for end in _PLACES if (b := cell(element, end)) is not None]:
+                    self.buses.update(buses)
+                    self.doubt(
+                        "the power of what is left out counts as its bus's injection",
+                        f"{called(table, element)} at bus {' and '.join(map(str, buses))}",
+                    )
+            net[table] = net[table].iloc[:0]
+        if option(net, "tdpf"):
+            self.add("power flow options", "tdpf")
+        if option(net, "calculate_voltage_angles") is False:
+            self.add("power flow options", "calculate_voltage_angles=False")
+        if option(net, "trafo3w_losses") != "star":
+            for unit in running(net, "trafo3w"):
+                if cell(unit, "loss_side") == "star" and (unit.pfe_kw or unit.i0_percent):
+                    self.add("iron losses at a star point", called("trafo3w", unit))
+
+    def warn(self, source: str) -> None:
+        for what, which in self._doubts.items():
+            log.warning("%s: %s: %s", source, what, some(which))
+
+
+def _is_left_out(name: str, table: Net) -> bool:
+    columns = set(getattr(table, "columns", ()))
+    placed = "in_service" in columns and not columns.isdisjoint(_PLACES)
+    return name in _TABLES or (placed and name not in MODELLED)
