@@ -73,21 +73,12 @@ def _usual_base_mva(highest_kv: float) -> float:
 
 def _balance(net: Net) -> None:
     """`runpp` adds up the phases of an asymmetric element, but `rundcpp` passes over it."""
-<<<<<<< Updated upstream
-    pandapower = library.imported("this")
-    for table, create in ("load", pandapower.create_loads), ("sgen", pandapower.create_sgens):
-        units = net[f"asymmetric_{table}"]
-        if len(units := units[units.in_service]):
-            mw, mvar = (
-                sum(units[column.format(phase)] for phase in "abc").to_numpy()
-=======
     from pandapower import create_loads, create_sgens
 
     for units, create in (net.asymmetric_load, create_loads), (net.asymmetric_sgen, create_sgens):
         if len(units := units[units.in_service]):
             mw, mvar = (
                 units[[column.format(phase) for phase in "abc"]].to_numpy().sum(axis=1)
->>>>>>> Stashed changes
                 for column in ("p_{}_mw", "q_{}_mvar")
             )
             create(net, units.bus.to_numpy(), mw, mvar, scaling=units.scaling.to_numpy())
