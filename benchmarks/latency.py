@@ -76,7 +76,7 @@ class Trials:
         digest = fleet.fed.digest(fleet.plan.buses, (), 0).encode()
         topic = fleet.plan.topic("reading", fleet.owner(reading))
         payload = documents.dump_readings([reading])
-        taken = await self._watch.time_ms(topic, payload, 14, digest, b'"current": true')
+        taken = await self._watch.time_ms(topic, payload, 14, digest, b'"current":true')
         buses = [json.loads(each)["buses"][0] for each in self._watch.heard.values()]
         angles = [bus["angle_deg"] for bus in sorted(buses, key=lambda bus: bus["bus"])]
         self.case.check(angles, self.values, self._tolerance_deg)

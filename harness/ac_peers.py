@@ -23,17 +23,20 @@ STDS = {"voltage": 0.004, "angle": 0.02}  # and 1 MW or Mvar
 
 
 class AcCase:
-    """A MATPOWER case, whose true loading is not the file's. `opened` are branches' positions."""
+    """A MATPOWER case, whose true loading is not the file's. `opened` are branches' positions,
+    and `operate` may alter its tables further."""
 
-    def __init__(self, name, loading=0.9, opened=()):
+    def __init__(self, name, loading=0.9, opened=(), operate=None):
         self.path = DATA / f"{name}.m"
         grid = self.grid = load_grid(self.path)
         case = independent_tables(name)
         self.filed = _solved(case)
-        self._as_filed = AcCase(name) if opened else self
+        self._as_filed = AcCase(name) if opened or operate else self
         case["bus"][:, [PD, QD]] *= loading
         case["gen"][:, PG] *= loading
         case["branch"][list(opened), BR_STATUS] = 0
+        if operate:
+            operate(case)
         self.true = _solved(case)
         self.angles, self.voltages = np.split(self.true, 2)
         self.free = np.r_[case["bus"][:, BUS_TYPE] != REF, np.ones(len(grid.buses), dtype=bool)]
@@ -82,7 +85,7 @@ class AcCase:
                 found.append(replace(place, value=value + noise, std=own, row=row))
         return found
 
-    def verdict(self, readings, result):
+    def verdict(self, readings, result, *, check_stds=True):
         """`right` if it is a minimum of the weighted squares, with its true standard deviations,
         and SciPy finds none lower from the truth; `unconverged` if it says so; else `wrong`."""
         if not result["converged"]:
@@ -110,9 +113,10 @@ class AcCase:
         inverse = np.linalg.pinv(slopes(found))
         spread = [bus[key] for key in ("std_deg", "std_pu") for bus in result["buses"]]
         best = least_squares(residuals, self.true[self.free], slopes, method="lm", x_scale="jac")
+        textbook = np.linalg.norm(inverse, axis=1)
         right = (
             np.abs(inverse @ residuals(found)).max() < 1e-6
-            and np.allclose(np.array(spread)[self.free], np.linalg.norm(inverse, axis=1), 1e-4, 0)
+            and (not check_stds or np.allclose(np.array(spread)[self.free], textbook, 1e-4, 0))
             and np.square(residuals(found)).sum() <= 2 * best.cost + 1e-6
         )
         return "right" if right else "wrong"

@@ -48,7 +48,7 @@ def run(args: argparse.Namespace) -> int:
     result = estimator.estimate().to_json() | estimator.audit().to_json()
     if args.output:
         with results.writing(Path(args.output)) as file:
-            csv.writer(file).writerows([results.COLUMNS, *results.rows(result)])
+            csv.writer(file).writerows(results.table(result))
     if args.json:
         print(json.dumps(result))
     else:

@@ -10,7 +10,7 @@ from dataclasses import replace
 from edgebp.grid.state import GridState
 from edgebp.measurement.kinds import KINDS
 from edgebp.measurement.meters import MeterKey
-from edgebp.measurement.reading import Reading, locate
+from edgebp.measurement.reading import Reading, apply, locate
 from edgebp.protocol.plan import Plan
 from edgebp.protocol.wire import digest
 from edgebp.protocol.wire.estimate import EstimateDocument
@@ -26,16 +26,16 @@ class FedReadings:
     def record(self, reading: Reading, now: float) -> None:
         """The reading is checked, and its lifetime is filled in."""
         quantity = locate(reading, self._plan.grid)
-        fed = self._fed[self._plan.area_of[reading.bus]]
+        fed = self._fed[self._plan.area_of[quantity.bus]]
         if KINDS[reading.kind].is_state:
-            self._grid_state.report(quantity.branch, quantity.bus, bool(reading.value))
+            apply(self._grid_state, quantity, int(reading.value))
             fed[quantity, ""] = reading, now, 0
         else:
             share = digest.of_reading(quantity, reading)
             fed[quantity, reading.meter] = reading, now - reading.age_s, share
 
     def readings(self, area: int, now: float) -> list[Reading]:
-        """Those that the area's agent should hold now, each with its age, breakers first."""
+        """Those that the area's agent should hold now, each with its age, states first."""
         fed = sorted(self._unexpired(area, now), key=lambda e: not KINDS[e[0].kind].is_state)
         return [replace(reading, age_s=now - taken_at) for reading, taken_at, _ in fed]
 
@@ -52,7 +52,7 @@ class FedReadings:
         find = self._plan.grid.find_branch
         self._grid_state.presume_open({find(r["bus"], r["to_bus"], r["circuit"]) for r in rows})
         buses = (bus for area in areas for bus in self._plan.buses[area])
-        total, _ = digest.of_grid_state(self._grid_state, buses)
+        total, _ = digest.of_grid_state(self._grid_state, buses, self._plan.prior.model)
         for area in set(areas) - set(missing):
             total += sum(share for _, _, share in self._unexpired(area, now))
         return f"{total % digest.MODULUS:016x}"

@@ -25,7 +25,11 @@ def energised(state: GridState, generation_mw: Mapping[int, float]) -> tuple[Gri
             else:
                 dead.update(island)
     buses = [replace(bus, reference=True) if bus.number in slacks else bus for bus in grid.buses]
-    switched = replace(grid, buses=tuple(buses), branches=tuple(state.branches))
+    for bus in state.shunt_changes:
+        at, shunt = grid.position[bus], state.shunt(bus)
+        buses[at] = replace(buses[at], shunt_mw=shunt.real, shunt_mvar=shunt.imag, shunt_banks=())
+    branches = (replace(branch, tap_changers=()) for branch in state.branches)
+    switched = replace(grid, buses=tuple(buses), branches=tuple(branches))
     return blacked_out(switched, dead), frozenset(dead)
 
 
@@ -36,7 +40,8 @@ def blacked_out(grid: Grid, dead: Collection[int]) -> Grid:
         for bus in grid.buses
     )
     branches = (
-        replace(branch, in_service=False) if branch.from_bus in dead else branch
+        replace(branch, in_service=False, energised_from=None) if fed_from in dead else branch
         for branch in grid.branches
+        for fed_from in [branch.from_bus if branch.in_service else branch.energised_from]
     )
     return replace(grid, buses=tuple(buses), branches=tuple(branches))

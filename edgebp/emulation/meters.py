@@ -140,7 +140,8 @@ def _read(true_grid: TrueGrid, time_s: float, samples: Sequence[_Distortion]) ->
     truth, found = true_grid.at(time_s), []
     for meter, gain, error in samples:
         kind, bus, _ = meter.quantity
-        if kind != "angle" or bus not in truth.dead:  # a PMU has nothing to lock on to there
+        is_phase = kind in ("angle", "current_angle")
+        if not (is_phase and bus in truth.dead):  # a PMU has nothing to lock on to there
             # A meter saturates: noise must not make a dead bus's voltage negative.
             low, high = KINDS[kind].limits
             value = min(max(gain * truth[meter.quantity] + error, low), high)

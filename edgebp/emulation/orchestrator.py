@@ -11,7 +11,7 @@ from itertools import takewhile
 
 from edgebp.emulation.fed import FedReadings
 from edgebp.emulation.fleet import Fleet, SimulatedFleet
-from edgebp.emulation.outside import OutsideBreakers
+from edgebp.emulation.outside import OutsideStates
 from edgebp.emulation.timeline import Instant, Timeline
 from edgebp.emulation.true_grid import Operation
 from edgebp.errors import EdgebpError
@@ -40,7 +40,7 @@ async def simulate(plan: Plan, timeline: Timeline, observers: Sequence[Observer]
 
 
 class Emulation:
-    """Observers get a snapshot at each of the script's samples, and one at the end."""
+    """Observers get a snapshot at each of the timeline's samples, and one at the end."""
 
     def __init__(
         self,
@@ -61,12 +61,12 @@ class Emulation:
         self._sessions: dict[str, object] = {}  # each agent's connection, when it was last fed
         self._unechoed: Counter[int] = Counter()  # hashes of the payloads that were sent
         self._others_feed = self._others_switch = False
-        self._outside = OutsideBreakers(plan)
+        self._outside = OutsideStates(plan)
         self._played_s = 0.0  # the time of the latest event
         fleet.listener = self._hear
 
     async def run(self) -> Document:
-        """Play the script on an open stage. Returns the estimate that the agents end at."""
+        """Play the timeline on an open fleet. Returns the estimate that the agents end at."""
         await self._settle(self._all_present)
         # Starting on an ageing step keeps the scenario's instants on the agents' own.
         self._origin = self.fleet.now()
@@ -91,7 +91,7 @@ class Emulation:
         return event.reread() if self._others_switch and event.reread else event.readings
 
     def _batched(self, origin: float) -> Iterator[list[Instant]]:
-        """The script's events. Readings that are overdue go together, so that a large grid's
+        """The timeline's events. Readings that are overdue go together, so that a large grid's
         thousands a second do not hold the scenario back."""
         batch: list[Instant] = []
         for event in takewhile(
@@ -117,7 +117,7 @@ class Emulation:
             if self._speed != 1 and reading.lifetime_s:
                 reading = replace(reading, lifetime_s=reading.lifetime_s / self._speed)
             self._fed.record(reading, self.fleet.now())
-            by_area[self.plan.area_of[reading.bus]].append(reading)
+            by_area[self.plan.area_of[self.plan.grid.find_bus(reading.bus)]].append(reading)
         for area, batch in by_area.items():
             await self._send(area, batch)
 
@@ -199,17 +199,17 @@ class Emulation:
             self._unechoed[key] -= 1
         elif not self._unechoed.pop(key, 0):
             self._others_feed = True  # so the digest to expect is no longer known
-            self._follow_breakers(where.agent, payload)
+            self._follow_equipment(where.agent, payload)
 
-    def _follow_breakers(self, agent: str, payload: bytes) -> None:
+    def _follow_equipment(self, agent: str, payload: bytes) -> None:
         now = self.fleet.now()
-        for reading, (_, bus, branch) in self._outside.taken(agent, payload, now):
+        for reading, quantity in self._outside.taken(agent, payload, now):
             # Or feeding a restarted agent would put the breaker back.
             self._fed.record(replace(reading, time=None, lifetime_s=None), now)
             if self.timeline.operate:
                 # From where the play has got to, which may lag behind the clock.
                 at_s = max(self._played_s, self.time_s)
-                self.timeline.operate(Operation(at_s, branch, bus, bool(reading.value)))
+                self.timeline.operate(Operation(at_s, quantity, int(reading.value)))
                 self._others_switch = True
 
     def _observe(self, time_s: float) -> Snapshot:

@@ -1,4 +1,4 @@
-"""The breaker readings that others send to an emulation's agents, which its truth must follow."""
+"""The positions that others report to an emulation's agents, which its truth must follow."""
 
 from __future__ import annotations
 
@@ -13,7 +13,7 @@ from edgebp.protocol.plan import Plan
 from edgebp.protocol.wire import documents
 
 
-class OutsideBreakers:
+class OutsideStates:
     def __init__(self, plan: Plan) -> None:
         self._plan = plan
         self._stamps: dict[Quantity, tuple[float, float]] = {}  # the last, and when it came
@@ -28,7 +28,7 @@ class OutsideBreakers:
         for entry in entries:
             with contextlib.suppress(InputError):
                 reading, quantity = placed(documents.reading_from_json(entry), plan.grid)
-                own = plan.name[plan.area_of[reading.bus]] == agent
+                own = plan.name[plan.area_of[quantity.bus]] == agent
                 if own and KINDS[reading.kind].is_state and not self._late(reading, quantity, now):
                     found.append((reading, quantity))
         return found

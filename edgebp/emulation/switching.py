@@ -11,7 +11,7 @@ from edgebp.emulation.meters import Silence
 from edgebp.emulation.timeline import Instant
 from edgebp.emulation.true_grid import Operation
 from edgebp.grid.network import Grid
-from edgebp.measurement.reading import Reading
+from edgebp.measurement.reading import Quantity, Reading
 
 
 class Switching(NamedTuple):
@@ -25,9 +25,8 @@ class Switching(NamedTuple):
     def operations(self, grid: Grid) -> list[Operation]:
         if self.moved is None:
             return []
-        return [
-            Operation(self.at_s, self.moved, bus, self.closed) for bus in _ends(grid, self.moved)
-        ]
+        breakers = (Quantity("breaker", bus, self.moved) for bus in _ends(grid, self.moved))
+        return [Operation(self.at_s, breaker, self.closed) for breaker in breakers]
 
     def describe(self, grid: Grid) -> str:
         verb = "closes" if self.closed else "trips"

@@ -47,7 +47,7 @@ class Timeline:
     age_step_s: float = AGE_STEP_S
     sample_s: float = SAMPLE_S
     targets: frozenset[str] = frozenset()  # of its faults
-    operate: Callable[[Operation], None] | None = None  # moves a breaker of the truth
+    operate: Callable[[Operation], None] | None = None  # moves the truth's equipment
 
 
 def replay(readings: Sequence[Reading], ageing: Ageing) -> Timeline:

@@ -17,17 +17,17 @@ from edgebp.grid.network import Grid
 from edgebp.grid.state import GridState
 from edgebp.measurement.models import Model
 from edgebp.measurement.operating_point import OperatingPoint
+from edgebp.measurement.reading import Quantity, apply
 
 log = logging.getLogger("edgebp")
 
 
 class Operation(NamedTuple):
-    """Of the breaker at one end of a branch."""
+    """Of a breaker, a tap changer or a shunt bank."""
 
     at_s: float
-    branch: int
-    bus: int
-    closed: bool
+    quantity: Quantity
+    position: int
 
 
 @dataclass(frozen=True)
@@ -85,17 +85,18 @@ class TrueGrid:
             injections[bus.number] = generated - swing * complex(load, load_mvar)
             generation_mw[bus.number] = generation
         state = GridState(self._grid)
-        for _, branch, end, closed in self._operations[:operated]:
-            state.report(branch, end, closed)
-        grid, dead = energised(state, generation_mw) if state.altered else (self._grid, frozenset())
+        for _, quantity, position in self._operations[:operated]:
+            apply(state, quantity, position)
+        altered = bool(state.altered or state.shunt_changes)
+        grid, dead = energised(state, generation_mw) if altered else (self._grid, frozenset())
         flow = OperatingPoint(grid, self._model, injections, dead)
         if flow.solved:
             self._collapsed = False
             return flow
         at_s = max(change.at_s, second, *map(_time, self._operations[:operated]))
-        what = "loads and breakers" if state.altered else "loads"
+        what = "loads and breakers" if altered else "loads"
         cause = f"{grid.name} has no AC power flow with the {what} at {at_s:g} s"
-        if not (self._by_hand and state.altered):
+        if not (self._by_hand and altered):
             raise InputError(cause)
         # Whoever opened one breaker too many can close it again, so the run goes on.
         if not self._collapsed:

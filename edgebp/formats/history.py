@@ -9,12 +9,14 @@ from dataclasses import replace
 from pathlib import Path
 
 from edgebp.errors import InputError
+from edgebp.formats.places import quantity_of
 from edgebp.formats.readings import COLUMNS as READINGS
+from edgebp.formats.results import WORKED_OUT
 from edgebp.formats.tables.table import CsvRow, CsvTable
 from edgebp.grid.network import Grid
 from edgebp.measurement.kinds import KINDS, Role
 from edgebp.measurement.prior import PSEUDO_VARIANCE, Pseudo
-from edgebp.measurement.reading import MAX_STD, Quantity, Reading, checked, locate
+from edgebp.measurement.reading import MAX_STD, Quantity, Reading, checked, numbers
 
 COLUMNS = replace(
     READINGS, required=("kind", "bus", "value"), optional=("to_bus", "circuit", "std")
@@ -27,27 +29,24 @@ def read_history(path: str | os.PathLike[str], grid: Grid) -> dict[Quantity, Pse
     lines: dict[Quantity, int] = {}
 
     def add(row: CsvRow) -> None:
-        std = row.optional_number("std")
-        reading = Reading(
-            row.text("kind").lower(),
-            row.integer("bus"),
-            row.number("value"),
-            MAX_STD if std is None else std,
-            to_bus=row.optional_integer("to_bus"),
-            circuit=row.optional_integer("circuit"),
-        )
-        quantity, value = locate(reading, grid), reading.value
+        if is_an_estimate and row.text("kind") in WORKED_OUT:
+            return
+        quantity = quantity_of(row, grid)
+        value, std = row.number("value"), row.optional_number("std")
         kind = KINDS[quantity.kind]
         if kind.role in (Role.STATE, Role.MEASURED):
             hint = ": its state is in the grid file" * kind.is_state
             raise InputError(f"a {kind.name} has no historical value{hint}")
-        checked(reading, grid)
+        bus, to_bus, circuit = numbers(quantity, grid)
+        own_std = MAX_STD if std is None else std
+        checked(Reading(kind.name, bus, value, own_std, to_bus=to_bus, circuit=circuit), grid)
         either_end = quantity._replace(bus=0) if kind.at_branch else quantity
         if lines.setdefault(either_end, row.line) != row.line:
             raise InputError(f"line {lines[either_end]} gives this {quantity.kind} already")
         history[quantity] = Pseudo(value, min(std**2, PSEUDO_VARIANCE)) if std else Pseudo(value)
 
     table = CsvTable(path, COLUMNS)
+    is_an_estimate = "observable" in table.header.titles  # as `estimate -o` writes one
     table.parse(add)
     table.raise_faults()
     return history

@@ -8,18 +8,22 @@ from dataclasses import replace
 from typing import NamedTuple
 
 from edgebp.errors import InputError
+from edgebp.formats.places import quantity_of
 from edgebp.formats.tables.header import words
 from edgebp.formats.tables.table import Columns, CsvRow, CsvTable
 from edgebp.formats.tables.times import Times
 from edgebp.grid.network import Grid
 from edgebp.grid.state import GridState
-from edgebp.measurement.kinds import KINDS
+from edgebp.measurement.kinds import KINDS, Role
+from edgebp.measurement.models import AC
 from edgebp.measurement.reading import (
     MAX_METER_NAME,
     Quantity,
     Reading,
+    apply,
     checked,
-    locate,
+    equipment_of,
+    numbers,
 )
 
 VALUE_UNITS = tuple(dict.fromkeys(word for kind in KINDS.values() for word in kind.unit.spellings))
@@ -74,7 +78,7 @@ def read_readings(path: str | os.PathLike[str], grid: Grid) -> list[Reading]:
 
     entries = table.parse(entry)
     if times is None:
-        _check_breakers_agree(entries, table)
+        _check_states_agree(entries, table, grid)
     else:
         _check_times_are_not_days(entries, table)
     _check_flows_are_on_closed_branches(entries, table, grid)
@@ -85,10 +89,8 @@ def read_readings(path: str | os.PathLike[str], grid: Grid) -> list[Reading]:
 
 
 def _site(row: CsvRow, grid: Grid) -> _Site:
-    kind, bus = row.text("kind").lower(), row.integer("bus")
-    to_bus, circuit = row.optional_integer("to_bus"), row.optional_integer("circuit")
-    quantity = locate(Reading(kind, bus, 0.0, to_bus=to_bus, circuit=circuit), grid)
-    return _Site(quantity, to_bus, None if to_bus is None else grid.circuits[quantity.branch])
+    quantity = quantity_of(row, grid)
+    return _Site(quantity, *numbers(quantity, grid)[1:])
 
 
 def _reading(row: CsvRow, site: _Site, times: Times | None) -> Reading:
@@ -96,7 +98,7 @@ def _reading(row: CsvRow, site: _Site, times: Times | None) -> Reading:
     return Reading(
         kind,
         bus,
-        _breaker_state(row) if KINDS[kind].is_state else row.number("value"),
+        _breaker_state(row) if kind == "breaker" else row.number("value"),
         row.optional_number("std"),
         to_bus=site.to_bus,
         circuit=site.circuit,
@@ -152,42 +154,50 @@ def _check_times_are_not_days(entries: list[_Entry], table: CsvTable) -> None:
         )
 
 
-def _check_breakers_agree(entries: list[_Entry], table: CsvTable) -> None:
+def _check_states_agree(entries: list[_Entry], table: CsvTable, grid: Grid) -> None:
     firsts: dict[Quantity, _Entry] = {}
     for entry in entries:
         line, quantity, reading = entry
         if not KINDS[quantity.kind].is_state:
             continue
-        first = firsts.setdefault(quantity, entry)
+        first = firsts.setdefault(equipment_of(quantity, grid), entry)
         if first.reading.value != reading.value:
-            here, there = ("closed", "open") if reading.value else ("open", "closed")
+            toward = "" if reading.to_bus is None else f" toward {reading.to_bus}"
             table.fault(
                 line,
-                f"the breaker at bus {reading.bus} toward {reading.to_bus} is {here} here but "
-                f"{there} on line {first.line}: keep one row, or add a time column",
+                f"the {reading.kind} at bus {reading.bus}{toward} is {_state(reading)} here but "
+                f"{_state(first.reading)} on line {first.line}: keep one row, or add a time column",
             )
+
+
+def _state(reading: Reading) -> str:
+    if reading.kind == "breaker":
+        return "closed" if reading.value else "open"
+    return f"at {reading.value:g}"
 
 
 def _check_flows_are_on_closed_branches(entries: list[_Entry], table: CsvTable, grid: Grid) -> None:
     grid_state = GridState(grid)
     opened_on: dict[int, dict[int, int]] = {}  # for each branch, the line that opened each end
     # A breaker counts from its own instant, wherever its row stands among that instant's rows.
-    for line, (kind, bus, branch), reading in sorted(
+    for line, quantity, reading in sorted(
         entries, key=lambda entry: (_time(entry), not KINDS[entry.quantity.kind].is_state)
     ):
-        if KINDS[kind].is_state:
-            grid_state.report(branch, bus, closed=bool(reading.value))
+        kind, bus, branch = quantity
+        if kind == "breaker":
+            apply(grid_state, quantity, int(reading.value))
             ends = opened_on.setdefault(branch, {})
             if reading.value:
                 ends.pop(bus, None)
             else:
                 ends.setdefault(bus, line)
-        elif KINDS[kind].at_branch and not grid_state.closed(branch):
+        elif KINDS[kind].at_branch and kind != "tap" and not AC.carries(grid_state, bus, branch):
+            meter = "current" if KINDS[kind].role is Role.MEASURED else "flow"
             lines = opened_on.get(branch, {}).values()
             cause = f"line {min(lines)} opens it" if lines else "out of service in the grid file"
             table.fault(
                 line,
-                f"a flow meter on an open branch: circuit {reading.circuit} "
+                f"a {meter} meter on an open branch: circuit {reading.circuit} "
                 f"between buses {bus} and {reading.to_bus} ({cause})",
             )
 

@@ -195,6 +195,11 @@ class Section:
             self.refuse(key, f"must be one of {', '.join(among)}, not {_shown(text)}")
         return text if self.sound(key) else default
 
+    def place(self, key: str) -> int | str:
+        """A bus or a circuit, by its number or its name."""
+        place: int | str = self._get(key, 0, "a whole number, or a name in quotes", int, str)
+        return place
+
     def flag(self, key: str, default: bool) -> bool:
         return bool(self._get(key, default, "true or false", bool))
 

@@ -5,7 +5,7 @@ Every power is a sum of terms of one form, one for each branch end or shunt in i
     S = conj(own) Vₙ² + conj(mutual) Vₙ V_f exp(j(θₙ − θ_f))
 
 where n is the near bus and f the far one. An active power is its real part, and a reactive power
-the real part of −j times it.
+the real part of −j times it. The current of a branch end is conj(S / Vₙ), turned by θₙ.
 """
 
 from __future__ import annotations
@@ -39,7 +39,14 @@ class Unknown(NamedTuple):
     offset: int  # 0 for its angle, and 1 for its voltage
 
 
-Equation = Power | Unknown
+class Current(NamedTuple):
+    """Of the current that enters a branch. `System` leaves its row empty."""
+
+    terms: Sequence[Term]  # one, or at an open end none
+    amperes: float | None  # of 1 p.u. for its magnitude, or None for its angle
+
+
+Equation = Power | Unknown | Current
 
 
 def angle(state: GridState, bus: int, branch: int = -1) -> Unknown:
@@ -56,6 +63,15 @@ def active(terms: Terms) -> Callable[[GridState, int, int], Power]:
 
 def reactive(terms: Terms) -> Callable[[GridState, int, int], Power]:
     return lambda state, bus, branch: Power(terms(state, bus, branch), -1j)
+
+
+def current(state: GridState, bus: int, branch: int) -> Current:
+    amperes_per_mva = state.grid.bus(bus).amperes_per_mva or math.nan
+    return Current(flow(state, bus, branch), amperes_per_mva * state.grid.base_mva)
+
+
+def current_angle(state: GridState, bus: int, branch: int) -> Current:
+    return Current(flow(state, bus, branch), None)
 
 
 def flow(state: GridState, bus: int, branch: int) -> list[Term]:
@@ -84,11 +100,11 @@ class System:
         for row, equation in enumerate(equations):
             if isinstance(equation, Unknown):
                 direct.append((row, column[equation.bus] + equation.offset))
-                continue
-            part = base_mva * equation.turn
-            for near, far, own, mutual in equation.terms:
-                places.append((row, column[near], column[far]))
-                admittances.append((part * own.conjugate(), part * mutual.conjugate()))
+            elif isinstance(equation, Power):
+                part = base_mva * equation.turn
+                for near, far, own, mutual in equation.terms:
+                    places.append((row, column[near], column[far]))
+                    admittances.append((part * own.conjugate(), part * mutual.conjugate()))
         self._shape = len(equations), 2 * len(buses)
         self._rows, self.near, self.far = np.array(places, dtype=np.intp).reshape(-1, 3).T
         self._own, self._mutual = np.array(admittances, dtype=complex).reshape(-1, 2).T
@@ -131,6 +147,11 @@ def terms_at(branch: Branch, bus: int) -> list[Term]:
     )
     own = shunt + series * far_shunt / (far_series + far_shunt or 1e-300)
     return [(bus, bus, own / branch.tap**2 if bus == branch.from_bus else own, 0j)] if own else []
+
+
+def is_charged(branch: Branch) -> bool:
+    """Whether it is open at one end, and still draws a current at the other."""
+    return branch.energised_from is not None and bool(terms_at(branch, branch.energised_from))
 
 
 def _end(branch: Branch, bus: int) -> Term:

@@ -11,6 +11,8 @@ from functools import cached_property, lru_cache
 
 from edgebp.grid.network import Branch, Grid
 
+LIGHT_PU = 0.01
+
 
 class Reach:
     def __init__(self, grid: Grid) -> None:
@@ -35,6 +37,13 @@ class Reach:
         """How far a voltage moves, as a Mvar more flows through the bus's weakest branch."""
         branches = (self._grid.branches[index] for index in self._grid.incident[bus])
         return max(map(impedance_pu, branches), default=1.0) / self._grid.base_mva
+
+    def amperes_per_mw(self, bus: int) -> float:
+        return self._grid.bus(bus).amperes_per_mva or 1.0
+
+    def turn_per_mw(self, bus: int) -> float:
+        """How far the angle of a light current moves, in degrees."""
+        return math.degrees(1 / (LIGHT_PU * self._grid.base_mva))
 
     def deg_per_mw(self, bus: int) -> float:
         """How far an angle moves, as a MW more flows all the way from the reference."""

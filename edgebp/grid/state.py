@@ -6,7 +6,7 @@ from collections.abc import Mapping, Set
 from dataclasses import dataclass, field, replace
 from typing import Any
 
-from edgebp.grid.equipment import compounded
+from edgebp.grid.equipment import TAPPED, compounded
 from edgebp.grid.network import Branch, Grid
 
 
@@ -114,6 +114,11 @@ class GridState:
     def switched(self, branch: int) -> bool:
         """Whether it is open where the file has it closed, or the other way about."""
         return self.closed(branch) != self.grid.branches[branch].in_service
+
+    def tapped(self, branch: int) -> bool:
+        """Whether a tap changer has moved its figures from the file's."""
+        live, filed = self.branches[branch], self.grid.branches[branch]
+        return any(getattr(live, name) != getattr(filed, name) for name in TAPPED)
 
     def reported_closed(self, branch: int) -> bool:
         """Whatever is presumed."""

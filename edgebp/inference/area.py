@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+from bisect import bisect_left
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
 
@@ -17,7 +18,6 @@ from edgebp.inference.estimate import Estimate, spans
 from edgebp.inference.gaussian import Gaussian, check_finite
 from edgebp.inference.linearisation import Linearisation
 from edgebp.inference.propagation import Edge, Node, link
-from edgebp.measurement.equations import AcEquations
 from edgebp.measurement.meters import Measurement, Meter, MeterKey, measurements
 from edgebp.measurement.prior import OBSERVABLE_STD, Prior
 from edgebp.measurement.reading import Quantity, Reading
@@ -39,6 +39,8 @@ class Cluster:
     rows: Indices = field(init=False)  # those of the sheet that are reported,
     places: Indices = field(init=False)  # and where in the area's report each belongs
     states: Indices = field(init=False)  # the rows of its unknowns, if the model is not linear
+    far_rows: Indices = field(init=False)  # and of the voltages at its branches' to ends,
+    far_places: Indices = field(init=False)  # with those branches' places among the area's
     spread: tuple[object, object] = None, None  # the variances that were last reported
 
 
@@ -75,7 +77,8 @@ class Area:
         self._cluster_of = {bus: each for each in self.clusters for bus in each.buses}
         self._to_rebuild = set(self.clusters)
         self.reweighings = 0  # counts the changes to variances between readings
-        self._altered: dict[int, Branch] = {}  # as its equations have them
+        self._altered: dict[int, Branch] = {}  # as its equations have them,
+        self._shunt_changes: dict[int, complex] = {}  # and these
         self._forget_spread()
 
     def _plant(self, separators: Mapping[int, Sequence[int]], size: int) -> list[Cluster]:
@@ -152,9 +155,19 @@ class Area:
         had = ((index, self._altered.get(index, filed[index])) for index in either)
         return {index: branch for index, branch in had if branch != live[index]}
 
-    def follow_branches(self) -> None:
+    def unfollowed_shunts(self) -> dict[int, complex]:
+        """The same for its buses' shunts, with how much each has changed."""
+        had, live = self._shunt_changes, self.grid_state.shunt_changes
+        own = sorted(bus for bus in had.keys() | live.keys() if bus in self.meters_at)
+        changes = ((bus, live.get(bus, 0j) - had.get(bus, 0j)) for bus in own)
+        return {bus: change for bus, change in changes if change}
+
+    def follow_equipment(self) -> None:
         """A branch that has changed may also change which references are held."""
         grid, state = self.prior.grid, self.grid_state
+        for bus in self.unfollowed_shunts():
+            self.rebuild(bus)
+        self._shunt_changes = dict(state.shunt_changes)
         if not (changed := self.unfollowed()):
             return
         for branch in changed.values():
@@ -187,9 +200,12 @@ class Area:
         """Needs a message from every neighbour."""
         self.build()
         values, stds, observable = np.zeros(len(self.reported)), self._stds, self._observable
+        far_pu = None if self.prior.model.linear else np.zeros(len(self.branches))
         for each in self.clusters:
             if each.buses:
                 belief, strict = each.nodes[0].belief(), each.nodes[-1].belief()
+                if far_pu is not None:
+                    far_pu[each.far_places] = belief.fitted[each.far_rows]
                 values[each.places] = (belief.fitted + each.linear.offsets)[each.rows]
                 if belief.variances is not each.spread[0] or strict.variances is not each.spread[1]:
                     each.spread = belief.variances, strict.variances
@@ -201,8 +217,8 @@ class Area:
         if stds is not self._stds:
             stds.flags.writeable = observable.flags.writeable = False
             self._stds, self._observable = stds, observable
-        arrays = values, stds, observable
-        return Estimate(self.prior.grid, self.buses, self.branches, self._spans, arrays)
+        grid, arrays = self.prior.grid, (values, stds, observable)
+        return Estimate(grid, self.buses, self.branches, self._spans, arrays, _far_pu=far_pu)
 
     def beliefs(self) -> Iterator[tuple[Cluster, Floats]]:
         """What each cluster that measures anything believes of its unknowns."""
@@ -217,9 +233,8 @@ class Area:
         worst = 0.0
         for each, believed in self.beliefs():
             linear, belief = each.linear, each.nodes[0].belief()
-            assert isinstance(linear.equations, AcEquations)
             rows = [*linear.meters.values(), *each.rows]
-            errors = (linear.equations.at(believed)[0] - linear.offsets - belief.fitted)[rows]
+            errors = linear.errors(believed, belief.fitted)[rows]
             worst = max(
                 worst, float(np.max(np.abs(errors) / np.sqrt(belief.variances[rows] + 1e-18)))
             )
@@ -264,18 +279,31 @@ class Area:
             reported = [q for q in each.linear.row_of if q in self.reported and q.bus in own]
             each.rows = np.array([each.linear.row_of[q] for q in reported], dtype=np.intp)
             each.places = np.array([self.reported[q] for q in reported], dtype=np.intp)
+            if wanted:
+                self._find_far_voltages(each)
             self._offer(each)
 
     def _read_off(self, each: Cluster) -> list[Quantity]:
-        """Its unknowns, in order, and then its branches' derived quantities."""
-        grid, model = self.prior.grid, self.prior.model
-        return [Quantity(kind, bus) for bus in each.scope for kind in model.state] + [
-            Quantity(kind, bus, index)
-            for bus in each.buses
-            for index in grid.incident[bus]
-            if grid.branches[index].from_bus == bus and self.grid_state.closed(index)
-            for kind in model.derived
-        ]
+        """Its unknowns, in order, and then the quantities of its branches that carry anything."""
+        model, state = self.prior.model, self.grid_state
+        wanted = [Quantity(kind, bus) for bus in each.scope for kind in model.state]
+        for index in self._starting(each):
+            branch = state.branches[index]
+            kinds = model.flows if model.carries(state, branch.from_bus, index) else ()
+            if kinds or model.carries(state, branch.to_bus, index):
+                wanted += (Quantity(k, branch.from_bus, index) for k in kinds + model.derived)
+        return wanted
+
+    def _find_far_voltages(self, each: Cluster) -> None:
+        branches, starting = self.prior.grid.branches, self._starting(each)
+        rows = [each.linear.row_of[Quantity("voltage", branches[i].to_bus)] for i in starting]
+        each.far_rows = np.array(rows, dtype=np.intp)
+        each.far_places = np.array([bisect_left(self.branches, i) for i in starting], dtype=np.intp)
+
+    def _starting(self, each: Cluster) -> list[int]:
+        """The branches whose from ends are its own."""
+        grid = self.prior.grid
+        return [i for b in each.buses for i in grid.incident[b] if grid.branches[i].from_bus == b]
 
     def _offer(self, each: Cluster) -> None:
         each.nodes[0].set(each.linear.own)

@@ -28,6 +28,7 @@ THRESHOLD = 4.0
 TIE = 1e-6  # residuals that differ by less than this share cannot be told apart
 SIGNIFICANCE = 0.01
 LEAST_REDUNDANCY = 1e-22  # below this it is rounding noise
+CHECKED_BY_AMMETERS = 0.05  # a redundancy that no pseudo-measurement gives a real meter
 
 
 @dataclass(frozen=True, slots=True)
@@ -150,6 +151,8 @@ class Examination:
             # Without the reading, its prediction's variance is the fitted one over its redundancy.
             testable = strict.variances[rows] < OBSERVABLE_STD**2 * firm
             testable &= firm > LEAST_REDUNDANCY
+            if linear.currents:  # An ammeter makes nothing observable, but can check others.
+                testable |= used & (redundancy > CHECKED_BY_AMMETERS)
             spread = np.where(used, own * redundancy, own + belief.variances[rows])
             normalized = np.abs(differences) / np.sqrt(np.where(testable, spread, 1.0))
             chi_square += float((differences**2 / own)[used].sum())

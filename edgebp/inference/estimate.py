@@ -1,19 +1,28 @@
-"""The result: the state and the flows, with their standard deviations."""
+"""The result: the state, the flows and the injections, with their standard deviations."""
 
 from __future__ import annotations
 
+import math
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, field, replace
 from typing import Any, Generic, TypeVar
 
+import numpy as np
+
 from edgebp.arrays import Flags, Floats
-from edgebp.grid.network import Grid
+from edgebp.grid.network import Branch, Grid
+from edgebp.grid.ratings import End, amperes, loading_percent
 from edgebp.measurement.kinds import KINDS
 from edgebp.measurement.models import DC, Model
 
 T = TypeVar("T")
 
 _VALUES, _STDS, _OBSERVABLE = range(3)
+
+# What is worked out from the estimated kinds, and has no standard deviation.
+BRANCH_KEYS = ("loading_percent",)
+AC_BRANCH_KEYS = "to_flow_mw", "to_flow_mvar", "current_a", "to_current_a"
+AC_BUS_KEYS = ("voltage_kv",)
 
 
 class _Column(Generic[T]):
@@ -49,6 +58,7 @@ class Estimate:
     _arrays: tuple[Any, Any, Any] = field(repr=False)
     converged: bool = True  # only an AC estimate may not have
     loopy_stds_deg: Floats | None = field(default=None, repr=False)  # as the loops have them
+    _far_pu: Floats | None = field(default=None, repr=False)  # each branch's far voltage, in AC
 
     angles_deg = _Column[Floats]("angle", _VALUES)
     angle_stds_deg = _Column[Floats]("angle", _STDS)
@@ -56,6 +66,9 @@ class Estimate:
     flows_mw = _Column[Floats]("flow", _VALUES)
     flow_stds_mw = _Column[Floats]("flow", _STDS)
     flows_observable = _Column[Flags]("flow", _OBSERVABLE)
+    injections_mw = _Column[Floats]("injection", _VALUES)
+    injection_stds_mw = _Column[Floats]("injection", _STDS)
+    injections_observable = _Column[Flags]("injection", _OBSERVABLE)
 
     voltages_pu = _Column[Floats]("voltage", _VALUES)
     voltage_stds_pu = _Column[Floats]("voltage", _STDS)
@@ -63,15 +76,43 @@ class Estimate:
     flows_mvar = _Column[Floats]("q_flow", _VALUES)
     flow_stds_mvar = _Column[Floats]("q_flow", _STDS)
     flows_mvar_observable = _Column[Flags]("q_flow", _OBSERVABLE)
+    injections_mvar = _Column[Floats]("q_injection", _VALUES)
+    injection_stds_mvar = _Column[Floats]("q_injection", _STDS)
+    injections_mvar_observable = _Column[Flags]("q_injection", _OBSERVABLE)
     losses_mw = _Column[Floats]("loss", _VALUES)
     losses_mvar = _Column[Floats]("q_loss", _VALUES)
+
+    # These are NaN where the grid file lacks the base voltage or the rating.
+
+    @property
+    def voltages_kv(self) -> Floats:
+        bases_kv = np.array([self.grid.bus(bus).base_kv for bus in self.buses], dtype=float)
+        return np.asarray(self.voltages_pu * bases_kv)
+
+    @property
+    def currents_a(self) -> Floats:
+        return self._rated("current_a")
+
+    @property
+    def to_currents_a(self) -> Floats:
+        return self._rated("to_current_a")
+
+    @property
+    def loadings_percent(self) -> Floats:
+        return self._rated("loading_percent")
+
+    def _rated(self, key: str) -> Floats:
+        if self._far_pu is None and key in AC_BRANCH_KEYS:
+            raise AttributeError('a DC estimate has no current: use model="ac"')
+        return np.array([entry[key] for entry in self.to_json()["branches"]], dtype=float)
 
     def _with_values(self, values: Floats, **changes: Any) -> Estimate:
         return replace(self, _arrays=(values, *self._arrays[1:]), **changes)
 
     def to_json(self) -> dict[str, Any]:
         """The `buses` and `branches` of the object that `--json` prints, and in AC `converged`."""
-        buses, branches = entries(self.grid, self.buses, self.branches)
+        grid = self.grid
+        buses, branches = entries(grid, self.buses, self.branches)
         values, stds, observable = [array.tolist() for array in self._arrays]
         for name, span in self._spans.items():
             keys = KINDS[name].keys
@@ -82,20 +123,44 @@ class Estimate:
         if self.loopy_stds_deg is not None:
             for entry, std in zip(buses, self.loopy_stds_deg.tolist(), strict=True):
                 entry["loopy_std_deg"] = std
-        if "loss" not in self._spans:
+        if self._far_pu is None:
+            for index, entry in zip(self.branches, branches, strict=True):
+                end = End(abs(entry["flow_mw"]))
+                entry["loading_percent"] = loading_percent(grid, grid.branches[index], end, end)
             return {"buses": buses, "branches": branches}
-        for entry in branches:
-            entry["to_flow_mw"] = entry["loss_mw"] - entry["flow_mw"]
-            entry["to_flow_mvar"] = entry["loss_mvar"] - entry["flow_mvar"]
+        voltages_pu = {}
+        for entry in buses:
+            voltages_pu[entry["bus"]], base_kv = entry["voltage_pu"], grid.bus(entry["bus"]).base_kv
+            entry["voltage_kv"] = base_kv and base_kv * entry["voltage_pu"]
+        far_pu = self._far_pu.tolist()
+        for index, entry, there_pu in zip(self.branches, branches, far_pu, strict=True):
+            _add_ends(entry, grid, grid.branches[index], voltages_pu[entry["bus"]], there_pu)
         return {"buses": buses, "branches": branches, "converged": self.converged}
+
+
+def _add_ends(
+    entry: dict[str, Any], grid: Grid, branch: Branch, here_pu: float, there_pu: float
+) -> None:
+    entry["to_flow_mw"] = entry["loss_mw"] - entry["flow_mw"]
+    entry["to_flow_mvar"] = entry["loss_mvar"] - entry["flow_mvar"]
+    near = End(math.hypot(entry["flow_mw"], entry["flow_mvar"]), here_pu)
+    far = End(math.hypot(entry["to_flow_mw"], entry["to_flow_mvar"]), there_pu)
+    entry["current_a"] = amperes(grid, branch.from_bus, near)
+    entry["to_current_a"] = amperes(grid, branch.to_bus, far)
+    entry["loading_percent"] = loading_percent(grid, branch, near, far)
 
 
 def entries(
     grid: Grid, buses: Iterable[int], branches: Iterable[int]
 ) -> tuple[list[dict[str, Any]], list[dict[str, Any]]]:
     """The JSON objects of these buses and branches, with no values yet."""
-    return [{"bus": bus} for bus in buses], [
-        {"bus": branch.from_bus, "to_bus": branch.to_bus, "circuit": grid.circuits[index]}
+    return [{"bus": bus, "name": grid.bus(bus).name} for bus in buses], [
+        {
+            "bus": branch.from_bus,
+            "to_bus": branch.to_bus,
+            "circuit": grid.circuits[index],
+            "name": branch.name,
+        }
         for index in branches
         for branch in [grid.branches[index]]
     ]
@@ -107,6 +172,8 @@ def unknown(grid: Grid, model: Model) -> dict[str, Any]:
     for kind, keys in model.estimated:
         for entry in branches if kind.at_branch else buses:
             entry.update(zip(keys, (None, None, False), strict=True))
-    for entry in () if model is DC else branches:
-        entry.update(to_flow_mw=None, to_flow_mvar=None)
+    for entry in () if model is DC else buses:
+        entry.update(dict.fromkeys(AC_BUS_KEYS))
+    for entry in branches:
+        entry.update(dict.fromkeys(BRANCH_KEYS + AC_BRANCH_KEYS * (model is not DC)))
     return {"buses": buses, "branches": branches}

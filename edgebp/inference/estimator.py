@@ -33,7 +33,7 @@ from edgebp.measurement.kinds import KINDS
 from edgebp.measurement.meters import MeterKey
 from edgebp.measurement.models import MODELS, Model
 from edgebp.measurement.prior import Prior
-from edgebp.measurement.reading import Reading
+from edgebp.measurement.reading import Quantity, Reading, apply, limits
 
 log = logging.getLogger("edgebp")
 
@@ -86,6 +86,7 @@ class Estimator:
             grid, read_history(history, grid) if history else {}, zero_injection, self._model
         )
         self._area = Area(prior, GridState(grid), list(grid.position), {})
+        self._ahead = GridState(grid)  # is told first, to see whether a reading changes anything
         self._intake = Intake(self._area, Ageing(Fading(lifetime_s)), self._switch)
         self._newton = None if self._model.linear else Newton(self._area)
         self._now = -math.inf
@@ -106,15 +107,17 @@ class Estimator:
         self._up_to_date, self._schedule = False, None
         self._intake.take(reading, quantity, TIMELESS if reading.time is None else reading.time)
 
-    def _switch(self, branch: int, bus: int, closed: bool) -> None:
+    def _switch(self, quantity: Quantity, position: int) -> None:
         area = self._area
-        earlier = (m.ages and m.taken_at < self._now for m in area.meters.values())
-        if sudden := closed != area.grid_state.closed(branch) and any(earlier):
-            area.build()  # for what the branch carries as things stand
-        if area.grid_state.report(branch, bus, closed):
-            if sudden:
-                self._intake.events.switching(self._now, believed=True)
-            area.follow_branches()
+        if not apply(self._ahead, quantity, position):
+            apply(area.grid_state, quantity, position)
+            return
+        if sudden := any(m.ages and m.taken_at < self._now for m in area.meters.values()):
+            area.build()  # for what flows as things stand
+        apply(area.grid_state, quantity, position)
+        if sudden:
+            self._intake.events.switching(self._now, believed=True)
+        area.follow_equipment()
 
     def scan(self, readings: Iterable[Reading]) -> Scan:
         """Take these readings, and give a way to feed all their meters at once from now on."""
@@ -209,8 +212,8 @@ class Scan:
                 )
             if self._readings.setdefault((quantity, reading.meter), reading) is not reading:
                 raise InputError(f"reading {position} repeats a meter: give each its own `meter`")
-        limits = np.array([KINDS[quantity.kind].limits for quantity, _ in self._readings])
-        self._lowest, self._highest = limits.reshape(-1, 2).T.copy()
+        within = np.array([limits(reading) for reading in self._readings.values()])
+        self._lowest, self._highest = within.reshape(-1, 2).T.copy()
         self.feed([reading.value for reading in self._readings.values()])
 
     def feed(self, values: ArrayLike) -> None:
@@ -224,8 +227,8 @@ class Scan:
         sound = (array >= self._lowest) & (array <= self._highest)
         if not sound.all():
             at = int(sound.argmin())
-            limits = f"from {self._lowest[at]:g} to {self._highest[at]:g}"
-            raise InputError(f"value {at} is {array[at]:g}: it must be {limits}")
+            within = f"from {self._lowest[at]:g} to {self._highest[at]:g}"
+            raise InputError(f"value {at} is {array[at]:g}: it must be {within}")
         estimator = self._estimator
         if estimator._scanned and estimator._scanned[0] is not self:
             estimator._take_scan()

@@ -1,25 +1,22 @@
 """Events: sudden changes of the grid, after which a reading from before is worth much less.
 
-An event is a branch that switches, or a jump that something confirms: another meter's jump nearby,
-or the same meter's next reading. Its size is the most that any flow should have moved. Each earlier
-reading is *widened* by that, less the further away it is, until its meter reports again.
+An event is a breaker, a tap or a shunt that moves, or a jump that something confirms: another
+meter's jump nearby, or the same meter's next reading. Its size is the most that any flow should
+have moved. Each earlier reading is *widened* by that, less the further away it is, until its meter
+reports again.
 """
 
 from __future__ import annotations
 
-import cmath
-import math
 from collections.abc import Collection, Iterable
 from typing import NamedTuple
 
-from edgebp.grid.network import Branch
-from edgebp.grid.reach import impedance_pu
 from edgebp.inference.area import Area
 from edgebp.inference.doubts import Cause, Doubt
+from edgebp.inference.event_size import switched_mw
 from edgebp.measurement.drift import JUMP_SIGMAS
 from edgebp.measurement.kinds import KINDS, MAX_VALUE
 from edgebp.measurement.meters import Meter
-from edgebp.measurement.reading import Quantity
 
 FADE = 0.7  # of its size, with each branch after the first
 REACH = 13  # branches, beyond which less than a hundredth is left
@@ -93,7 +90,7 @@ class Events:
             self._raise(bus, size_mw, at, now)
 
     def switching(self, now: float, *, believed: bool) -> None:
-        """Branches have changed in the grid's state, and the area is about to follow them.
+        """Equipment has moved in the grid's state, and the area is about to follow it.
 
         Unless it has a belief, sizes go by history.
         """
@@ -104,7 +101,12 @@ class Events:
             own = [bus for bus in ends if bus in area.meters_at]
             # The agent at the other end may have raised it already.
             if own and (set(ends) - set(own)).isdisjoint(known):
-                self._raise(own[0], self._switched_mw(index, before, own[0], believed), now, now)
+                size_mw = switched_mw(area, index, before, own[0] if believed else None)
+                if size_mw or before.in_service != area.grid_state.closed(index):
+                    self._raise(own[0], size_mw, now, now)
+        for bus, change in area.unfollowed_shunts().items():
+            if size_mw := abs(change.real if area.prior.model.linear else change):
+                self._raise(bus, size_mw, now, now)
 
     def add(self, event: Event, now: float) -> bool:
         """Take an event, from here or from elsewhere. Returns whether it is new."""
@@ -170,7 +172,7 @@ class Events:
             hops = around.get(meter.quantity.bus)
             if hops is None or not meter.ages:
                 continue
-            size = event.size_mw * FADE ** max(hops - 1, 0) * self._per_mw(meter)
+            size = event.size_mw * FADE ** max(hops - 1, 0) * self._per_mw(meter, event.bus)
             if meter.jump and hops <= NEAR and meter.jump.size <= JUMP_SIGMAS * size:
                 self._confirm(meter, now)
             if meter.taken_at < event.at and size**2 > meter.reading_variance / 4:
@@ -187,31 +189,8 @@ class Events:
         self._jumped.pop(meter, None)
         self._area.reweigh(meter, now)
 
-    def _per_mw(self, meter: Meter) -> float:
-        return KINDS[meter.quantity.kind].unit.per_mw(self._reach, meter.quantity.bus)
-
-    def _switched_mw(self, index: int, before: Branch, bus: int, believed: bool) -> float:
-        """What the branch carried, or will carry now that it is closed."""
-        prior, state = self._area.prior, self._area.grid_state
-        ends = before.from_bus, before.to_bus
-        near, far = (
-            cmath.rect(unknowns[1] if unknowns[1:] else 1.0, math.radians(unknowns[0]))
-            for end in ends
-            for unknowns in [self._area.unknowns(bus, end) if believed else prior.state([end])]
-        )
-        tap = 1.0 if prior.model.linear else before.tap
-        across_pu = abs(near / cmath.rect(tap, math.radians(before.shift_deg)) - far)
-        loop_pu, floor_mw = impedance_pu(before), 0.0
-        if prior.model.linear:
-            loop_pu = abs(before.reactance_pu * before.tap)
-        if not before.in_service:
-            # The current must return through each end's other branches, or else feeds an island.
-            others = ([i for i in prior.grid.incident[end] if i != index] for end in ends)
-            weaker = min(
-                sum(1 / impedance_pu(state.branches[i]) for i in filter(state.closed, each))
-                for each in others
-            )
-            loop_pu += 1 / weaker if weaker else math.inf
-            floor_mw = abs(prior.pseudo(Quantity("flow", before.from_bus, index)).value)
-        charging_pu = 0.0 if prior.model.linear else abs(before.charging_pu)
-        return max((across_pu / loop_pu + charging_pu) * prior.grid.base_mva, floor_mw)
+    def _per_mw(self, meter: Meter, source: int | None = None) -> float:
+        kind, bus, _ = meter.quantity
+        # A voltage that moves at the source takes those beyond it along, however stiffly joined.
+        buses = (bus, source) if kind == "voltage" and source is not None else (bus,)
+        return max(KINDS[kind].unit.per_mw(self._reach, each) for each in buses)

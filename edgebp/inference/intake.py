@@ -20,7 +20,7 @@ REORDERING_S = 5.0
 SAME_READING_S = 0.25
 TIMELESS = math.inf  # as the time of a reading's arrival, so that it never comes of age
 
-Switch = Callable[[int, int, bool], object]  # takes a branch, a bus and its breaker's state
+Switch = Callable[[Quantity, int], object]  # takes a breaker, a tap or a shunt, and its position
 
 
 class Intake:
@@ -44,7 +44,7 @@ class Intake:
         if self._late(quantity if is_state else (quantity, reading.meter), reading, now):
             return None
         if is_state:
-            self._switch(quantity.branch, quantity.bus, bool(reading.value))
+            self._switch(quantity, int(reading.value))
             return None
         if now != TIMELESS:
             reading = self._ageing.apply(reading)
@@ -83,7 +83,8 @@ class Intake:
         sudden change of the grid that this confirms."""
         assert reading.std
         last, drift, jump, widening = meter.reading, meter.drift, meter.jump, meter.widening
-        gap_s, change = taken_at - meter.taken_at, reading.value - last.value
+        kind = KINDS[reading.kind]
+        gap_s, change = taken_at - meter.taken_at, kind.change(last.value, reading.value)
         if reading.time is not None and last.time is not None and reading.time > last.time:
             gap_s = gap_s if gap_s > 0 else reading.time - last.time  # they came in one payload
         meter.jump, meter.widening = None, 0.0
@@ -96,7 +97,7 @@ class Intake:
         confirmed = None
         if jump:
             # Its last reading was either a bad sample, or the first of a new level.
-            lasting = reading.value - jump.before
+            lasting = kind.change(jump.before, reading.value)
             back = drift.classify(lasting, jump.variance + reading.std**2, 2 * gap_s, widening)
             if back is Change.JUMP:
                 confirmed = abs(lasting), taken_at if sort is Change.JUMP else meter.taken_at
@@ -115,7 +116,8 @@ class Intake:
         return sort, confirmed
 
     def _in_use(self, meter: Meter) -> bool:
-        return meter.quantity.branch < 0 or self._area.grid_state.closed(meter.quantity.branch)
+        _, bus, branch = meter.quantity
+        return branch < 0 or self._area.prior.model.carries(self._area.grid_state, bus, branch)
 
     def _late(self, key: object, reading: Reading, now: float) -> bool:
         if reading.time is None:

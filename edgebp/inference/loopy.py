@@ -152,6 +152,11 @@ class Loopy:
         flows = self._slopes * (angles[self._ends[0]] - angles[self._ends[1]]) + self._offsets
         return angles[:own], precisions[:own] ** -0.5, flows
 
+    def injections(self) -> list[float]:
+        precisions, weighted = self._variables.totals
+        angles = dict(zip(self._variable, weighted / np.maximum(precisions, 1e-150), strict=True))
+        return [dc.injection(self._area.grid_state, bus).at(angles) for bus in self._area.buses]
+
 
 class Referee:
     """Judges the rounds against the tree's estimate.
@@ -186,7 +191,8 @@ class Referee:
     def estimate(self) -> Estimate:
         """The means are the loops'. Their variances are wrong, so the tree's stand beside them."""
         angles, stds, flows = self._loopy.marginals()
-        return self.exact._with_values(np.concatenate([angles, flows]), loopy_stds_deg=stds)
+        values = np.concatenate([angles, flows, self._loopy.injections()])
+        return self.exact._with_values(values, loopy_stds_deg=stds)
 
     def complaint(self, progress: str) -> str:
         return (

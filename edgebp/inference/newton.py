@@ -30,6 +30,7 @@ LOWEST_VOLTAGE_PU = 0.01  # a dead bus is linearised here, since at 0 its angle 
 BELOW_ZERO_PU = -0.1  # more than noise explains at a dead bus
 SHARES = 0.05, 1.0  # the least and the most of a step that is taken
 UPSET = 10.0
+CREEPING, MOST_LEAPT, LONGEST_LEAP = 0.7, 50, 1e-3
 NOT_CONVERGED = "the AC estimate has not converged: look for gross errors"
 
 
@@ -98,8 +99,11 @@ class Newton:
             if (length := _length(step)) > TOLERANCE / 10:
                 share = min(share, LONGEST_STEP / length)
                 self._last[each] = _Stride(step, share)
-                self._area.linearise(each, each.linear.point + share * move)
-                astray |= _length(_step(each, each.linear.point - each.linear.start)) > ASTRAY
+                point = each.linear.point + share * move
+                if currents := each.linear.currents:
+                    currents.review_braces(point, each.nodes[0].belief().variances)
+                self._area.linearise(each, point)
+                astray |= _length(_step(each, point - each.linear.start)) > ASTRAY
         most_steps = MOST_STEPS if self._tightening.next_cap else self._most_steps
         if astray or self._steps > most_steps or self._far_steps > MOST_FAR_STEPS:
             self._give_up()
@@ -135,8 +139,10 @@ class Newton:
     def _share(self, each: Cluster, step: Floats) -> float:
         """Aitken's relaxation, which stills the swinging that few and noisy readings cause."""
         last = self._last.get(each)
-        if last is None or len(last.step) != len(step):
+        if last is None or len(last.step) != len(step) or last.share > 1:
             return 1.0
+        if each.linear.currents and last.share == 1 and (leap := _leap(last.step, step)) > 1:
+            return leap
         if _length(step) > UPSET * _length(last.step):  # that is news from elsewhere, and no swing
             return min(2 * last.share, 1.0)
         change = step - last.step
@@ -150,8 +156,20 @@ class Newton:
         for each, believed in self._area.beliefs():
             believed[1::2] = np.maximum(believed[1::2], LOWEST_VOLTAGE_PU)
             move = believed - each.linear.point
-            found.append((each, move, _step(each, move)))
+            step = _step(each, move)
+            if currents := each.linear.currents:
+                step = np.concatenate([step, currents.step(move, each.linear.point)])
+            found.append((each, move, step))
         return found
+
+
+def _leap(last: Floats, step: Floats) -> float:
+    """Steps creep along the circle of an ammeter that reads more than the other meters predict.
+    This is how many times the present one all those to come should add up to."""
+    before, now = float(np.linalg.norm(last)), float(np.linalg.norm(step))
+    if now <= CREEPING * before or last @ step < 0.999 * before * now:
+        return 1.0
+    return min(1 / max(1 - now / before, 1 / MOST_LEAPT), LONGEST_LEAP / _length(step))
 
 
 def _step(each: Cluster, move: Floats) -> Floats:

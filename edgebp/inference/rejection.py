@@ -7,6 +7,7 @@ from typing import NamedTuple
 
 from edgebp.inference.area import Area
 from edgebp.inference.audit import Examination, Findings
+from edgebp.measurement.kinds import KINDS
 from edgebp.measurement.meters import Meter
 
 
@@ -27,7 +28,7 @@ def next_ruling(
     if settled and total.tie(threshold):
         # A meter that was rejected for an older value may be able to break the tie.
         for meter in examined.meters:
-            moved = abs(meter.reading.value - meter.judged_value)
+            moved = abs(KINDS[meter.quantity.kind].change(meter.judged_value, meter.reading.value))
             if meter.rejected and moved > threshold * meter.variance**0.5:
                 return Ruling(meter, False)
     if examined.worst and examined.findings.worst == total.worst and total.single_out(threshold):

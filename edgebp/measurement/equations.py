@@ -10,6 +10,7 @@ from edgebp.arrays import Floats
 from edgebp.grid import ac, dc
 from edgebp.grid.state import GridState
 from edgebp.measurement.kinds import KINDS
+from edgebp.measurement.phasors import BranchCurrent
 from edgebp.measurement.reading import Quantity
 
 
@@ -47,3 +48,15 @@ class AcEquations(ac.System):
             assert equation, f"{kind} has no AC equation"
             equations.append(equation(state, bus, branch))
         super().__init__(state.grid.base_mva, buses, equations)
+        column = {bus: 2 * index for index, bus in enumerate(buses)}
+        self.currents = {  # by row
+            row: BranchCurrent(equation, column)
+            for row, equation in enumerate(equations)
+            if isinstance(equation, ac.Current) and equation.terms
+        }
+
+    def values(self, point: Floats) -> Floats:
+        values, listed = self.at(point)[0], point.tolist()
+        for row, current in self.currents.items():
+            values[row] = current.reads(listed)
+        return values

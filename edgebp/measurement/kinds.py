@@ -11,7 +11,8 @@ from dataclasses import KW_ONLY, dataclass
 from enum import Enum, auto
 from typing import NamedTuple
 
-from edgebp.grid import ac, dc
+from edgebp.grid import ac, dc, positions
+from edgebp.grid.network import Grid
 from edgebp.grid.reach import Reach
 from edgebp.grid.state import GridState
 
@@ -29,6 +30,8 @@ MW = Unit("MW", ("MW",), 1)
 MVAR = Unit("Mvar", ("Mvar",), 1)
 PER_UNIT = Unit("p.u.", ("p.u.", "pu"), 3, Reach.pu_per_mw)
 DEGREES = Unit("°", ("degrees", "degree", "deg", "°"), 2, Reach.deg_per_mw)
+AMPERES = Unit("A", ("A", "amperes", "amps"), 0, Reach.amperes_per_mw)
+CURRENT_DEGREES = DEGREES._replace(per_mw=Reach.turn_per_mw)
 NO_UNIT = Unit("", (), 0)
 
 
@@ -51,6 +54,13 @@ class Keys(NamedTuple):
     observable: str
 
 
+class Equipment(NamedTuple):
+    """What a kind of state is read from. It is known by a bus, and by a branch or a bank."""
+
+    positions: Callable[[Grid, int, int], range]
+    move: Callable[[GridState, int, int, int], bool]  # returns whether an equation has changed
+
+
 @dataclass(frozen=True)
 class Kind:
     """An equation takes the grid's state, a bus, and a branch's position or -1."""
@@ -68,6 +78,13 @@ class Kind:
     # Of its pseudo-measurement in AC, where Gauss-Newton would wander without one. None is baseMVA.
     pseudo_std: float | None = None
     keys: Keys | None = None  # if estimates give it
+    equipment: Equipment | None = None  # if it is a state
+    at_bank: bool = False  # `circuit` picks one of the bus's shunt banks
+    in_amperes: bool = False  # it needs the bus's base voltage, and only noise takes it below 0
+    wraps: bool = False  # a whole turn is no change
+
+    def change(self, before: float, after: float) -> float:
+        return math.remainder(after - before, 360) if self.wraps else after - before
 
     @property
     def is_state(self) -> bool:
@@ -86,6 +103,7 @@ _TABLE = (
         "injection", 1, "injection", MW, Role.INJECTION,
         dc=dc.injection,
         ac=ac.active(ac.injection),
+        keys=Keys("injection_mw", "injection_std_mw", "injection_observable"),
     ),
     Kind(
         "angle", 2, "angle", DEGREES, Role.UNKNOWN,
@@ -100,7 +118,11 @@ _TABLE = (
         ac=ac.reactive(ac.flow),
         keys=Keys("flow_mvar", "std_mvar", "q_observable"),
     ),
-    Kind("q_injection", 4, "Q injection", MVAR, Role.INJECTION, ac=ac.reactive(ac.injection)),
+    Kind(
+        "q_injection", 4, "Q injection", MVAR, Role.INJECTION,
+        ac=ac.reactive(ac.injection),
+        keys=Keys("injection_mvar", "injection_std_mvar", "q_injection_observable"),
+    ),
     Kind(
         "voltage", 5, "voltage", PER_UNIT, Role.UNKNOWN,
         limits=(0.0, 3.0),  # more is surely in volts or kV
@@ -108,7 +130,12 @@ _TABLE = (
         pseudo_std=0.1,
         keys=Keys("voltage_pu", "std_pu", "voltage_observable"),
     ),
-    Kind("breaker", 6, "breaker", NO_UNIT, Role.STATE, at_branch=True, limits=(0.0, 1.0)),
+    Kind(
+        "breaker", 6, "breaker", NO_UNIT, Role.STATE,
+        at_branch=True,
+        limits=(0.0, 1.0),
+        equipment=Equipment(positions.of_breaker, GridState.report),
+    ),
     Kind(
         "loss", 7, "loss", MW, Role.DERIVED,
         at_branch=True,
@@ -120,6 +147,29 @@ _TABLE = (
         at_branch=True,
         ac=ac.reactive(ac.loss),
         keys=Keys("loss_mvar", "loss_std_mvar", "q_loss_observable"),
+    ),
+    Kind(
+        "current", 9, "current", AMPERES, Role.MEASURED,
+        at_branch=True,
+        limits=(0.0, MAX_VALUE),
+        ac=ac.current,
+        in_amperes=True,
+    ),
+    Kind(
+        "current_angle", 10, "current angle", CURRENT_DEGREES, Role.MEASURED,
+        at_branch=True,
+        ac=ac.current_angle,
+        wraps=True,
+    ),
+    Kind(
+        "tap", 11, "tap", NO_UNIT, Role.STATE,
+        at_branch=True,
+        equipment=Equipment(positions.of_tap, GridState.move_tap),
+    ),
+    Kind(
+        "shunt", 12, "shunt", NO_UNIT, Role.STATE,
+        at_bank=True,
+        equipment=Equipment(positions.of_shunt, GridState.switch_shunt),
     ),
 )  # fmt: skip
 KINDS = {kind.name: kind for kind in _TABLE}
@@ -137,5 +187,7 @@ def metered() -> list[str]:
 
 def estimated() -> list[tuple[Kind, Keys]]:
     """The kinds that estimates give, in the order of every output."""
-    in_order = sorted(KINDS.values(), key=lambda kind: kind.role.value)
+    in_order = sorted(
+        KINDS.values(), key=lambda kind: (kind.role is Role.INJECTION, kind.role.value)
+    )
     return [(kind, kind.keys) for kind in in_order if kind.keys]

@@ -99,7 +99,7 @@ def measurements(
     metered = set()
     for meter in meters:
         quantity = meter.quantity
-        if quantity.branch < 0 or grid_state.closed(quantity.branch):
+        if quantity.branch < 0 or model.carries(grid_state, bus, quantity.branch):
             variance = float("inf") if meter.rejected else meter.variance
             yield Measurement(quantity, meter.reading.value, variance, meter)
             if not meter.rejected:

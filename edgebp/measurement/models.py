@@ -7,7 +7,9 @@ from dataclasses import dataclass
 from functools import cached_property
 
 from edgebp.errors import InputError
+from edgebp.grid.ac import is_charged
 from edgebp.grid.network import Grid
+from edgebp.grid.state import GridState
 from edgebp.measurement.equations import AcEquations, DcEquations
 from edgebp.measurement.kinds import KINDS, Keys, Kind, Role, estimated
 from edgebp.measurement.reading import Quantity
@@ -63,6 +65,12 @@ class Model:
             for kind, _ in self.estimated
             for place in (at_branches if kind.at_branch else at_buses)
         ]
+
+    def carries(self, state: GridState, bus: int, branch: int) -> bool:
+        """Whether anything can flow at that end. DC knows no charging."""
+        live = state.branches[branch]
+        charged = not self.linear and live.energised_from == bus and is_charged(live)
+        return live.in_service or charged
 
     def measures(self, kind: str) -> bool:
         return self.has(KINDS[kind]) and KINDS[kind].role is not Role.DERIVED

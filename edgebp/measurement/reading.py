@@ -8,15 +8,20 @@ from typing import NamedTuple
 
 from edgebp.errors import InputError
 from edgebp.grid.network import Grid
+from edgebp.grid.state import GridState
 from edgebp.measurement import kinds
 from edgebp.measurement.kinds import MAX_VALUE
 
 MIN_STD, MAX_STD = 1e-30, 1e30  # those of the reference angle and of a pseudo-measurement
 MAX_METER_NAME = 200
+NOISE_SIGMAS = 5.0  # by which a current may read below 0
+
+Place = int | str  # a number or a name
 
 
 class Quantity(NamedTuple):
-    """What a meter reads. `branch` is a position in `Grid.branches`, or -1 at a bus."""
+    """What a meter reads. `branch` is a position in `Grid.branches`, or -1 at a bus. For a shunt
+    it is a position in `Bus.shunt_banks`."""
 
     kind: str
     bus: int
@@ -25,15 +30,19 @@ class Quantity(NamedTuple):
 
 @dataclass(frozen=True, slots=True)
 class Reading:
-    """One value from one meter, in MW, Mvar, degrees or p.u. A breaker reads 1 if closed, or 0."""
+    """One value from one meter, in MW, Mvar, degrees, p.u. or A. A breaker reads 1 if closed, or
+    0, a tap its position, and a shunt the sections that are in.
+
+    A bus or a circuit may be given by its name. A reading that has been checked has numbers.
+    """
 
     kind: str
-    bus: int
+    bus: Place
     value: float
-    std: float | None = None  # only a breaker goes without
+    std: float | None = None  # a breaker, a tap and a shunt go without
     _: KW_ONLY
-    to_bus: int | None = None
-    circuit: int | None = None
+    to_bus: Place | None = None
+    circuit: Place | None = None
     meter: str = ""  # tells apart the meters of one quantity
     time: float | None = None  # seconds; it orders one meter's readings
     age_s: float = 0.0  # how old it is already when it is handed over
@@ -43,7 +52,7 @@ class Reading:
 
 
 def checked(reading: Reading, grid: Grid) -> Reading:
-    """The reading with its circuit filled in, or an InputError that says what is wrong with it."""
+    """The reading with its place in numbers, or an InputError that says what is wrong with it."""
     return placed(reading, grid)[0]
 
 
@@ -53,17 +62,18 @@ def placed(reading: Reading, grid: Grid) -> tuple[Reading, Quantity]:
     kind, value, std = kinds.KINDS[reading.kind], reading.value, reading.std
     if not abs(value) <= MAX_VALUE:
         raise InputError(f"value is {value:g}: it must be a number within ±{MAX_VALUE:g}")
-    if kind.is_state:
-        if value not in (0, 1):
-            raise InputError(f"a breaker's value is 1 (closed) or 0 (open), not {value:g}")
+    if kind.equipment:
+        check_position(grid, quantity, value)
     elif std is None:
         raise InputError("std is missing")
     else:
         check_std("std", std)
-    low, high = kind.limits
+    low, high = limits(reading)
     if not low <= value <= high:
-        limits = f"in {kind.unit.symbol}, from {low:g} to {high:g}"
-        raise InputError(f"{kind.name} is {value:g}: it must be {limits}")
+        within = "in {}, from {:g} to {:g}".format(kind.unit.symbol, *kind.limits)
+        raise InputError(f"{kind.name} is {value:g}: it must be {within}")
+    if kind.in_amperes and value < 0:
+        reading = replace(reading, value=0.0)
     if reading.time is not None and not math.isfinite(reading.time):
         raise InputError(f"time is {reading.time}: it must be finite")
     if not 0 <= reading.age_s <= MAX_VALUE:
@@ -76,9 +86,44 @@ def placed(reading: Reading, grid: Grid) -> tuple[Reading, Quantity]:
         raise InputError(f"a meter's name has at most {MAX_METER_NAME} characters")
     if not reading.meter.isascii() and any("\ud800" <= c <= "\udfff" for c in reading.meter):
         raise InputError("a meter's name is not valid Unicode")
-    if kind.at_branch and reading.circuit is None:
-        reading = replace(reading, circuit=grid.circuits[quantity.branch])
+    bus, to_bus, circuit = site = numbers(quantity, grid)
+    if site != (reading.bus, reading.to_bus, reading.circuit):
+        reading = replace(reading, bus=bus, to_bus=to_bus, circuit=circuit)
     return reading, quantity
+
+
+def numbers(quantity: Quantity, grid: Grid) -> tuple[int, int | None, int | None]:
+    """Its `bus`, `to_bus` and `circuit`."""
+    kind, bus, index = quantity
+    if kinds.KINDS[kind].at_branch:
+        return bus, grid.branches[index].far_end(bus), grid.circuits[index]
+    return bus, None, None if index < 0 else index + 1
+
+
+def equipment_of(quantity: Quantity, grid: Grid) -> Quantity:
+    """The same for all that read one piece of equipment: both ends may read one tap changer."""
+    kind, bus, index = quantity
+    changer = kind == "tap" and grid.branches[index].changer_at(bus)
+    return quantity._replace(bus=changer.bus) if changer else quantity
+
+
+def limits(reading: Reading) -> tuple[float, float]:
+    """Of the values that its meter may give."""
+    kind = kinds.KINDS[reading.kind]
+    low, high = kind.limits
+    return low - NOISE_SIGMAS * (reading.std or 0.0) * kind.in_amperes, high
+
+
+def check_position(grid: Grid, quantity: Quantity, value: float) -> None:
+    kind, bus, index = quantity
+    equipment = kinds.KINDS[kind].equipment
+    assert equipment
+    positions = equipment.positions(grid, bus, index)
+    if value % 1 or int(value) not in positions:
+        if kind == "breaker":
+            raise InputError(f"a breaker's value is 1 (closed) or 0 (open), not {value:g}")
+        whole = f"a whole number from {positions[0]} to {positions[-1]}"
+        raise InputError(f"{kind} is {value:g}: by the grid file it must be {whole}")
 
 
 def check_std(name: str, std: float) -> None:
@@ -88,16 +133,29 @@ def check_std(name: str, std: float) -> None:
 
 def locate(reading: Reading, grid: Grid) -> Quantity:
     """Where on the grid the reading's meter sits."""
-    kind, bus = reading.kind, reading.bus
+    kind = reading.kind
     known = kinds.KINDS.get(kind) if isinstance(kind, str) else None
     if known is None or known.role is kinds.Role.DERIVED:
         raise InputError(f"unknown kind {kind!r:.40} (the kinds are {', '.join(kinds.readable())})")
-    if known.at_branch:
-        if reading.to_bus is None:
-            raise InputError(f"a {kind} needs to_bus")
-        return Quantity(kind, bus, grid.find_branch(bus, reading.to_bus, reading.circuit))
-    grid.bus(bus)
-    if reading.to_bus is not None or reading.circuit is not None:
+    if known.at_branch and reading.to_bus is None:
+        raise InputError(f"a {kind} needs to_bus")
+    bus = grid.find_bus(reading.bus)
+    if known.in_amperes and not grid.bus(bus).base_kv:
+        raise InputError(f"a {kind} needs a base voltage, and the grid file has none for bus {bus}")
+    if known.at_branch and reading.to_bus is not None:
+        quantity = Quantity(kind, bus, grid.find_branch(bus, reading.to_bus, reading.circuit))
+        if known.equipment:
+            known.equipment.positions(grid, bus, quantity.branch)
+        return quantity
+    if reading.to_bus is not None or (reading.circuit is not None and not known.at_bank):
         article = "an" if kind[0] in "aeiou" else "a"
-        raise InputError(f"{article} {kind} belongs to one bus: leave to_bus and circuit empty")
-    return Quantity(kind, bus)
+        empty = "to_bus" if known.at_bank else "to_bus and circuit"
+        raise InputError(f"{article} {kind} belongs to one bus: leave {empty} empty")
+    return Quantity(kind, bus, grid.find_bank(bus, reading.circuit) if known.at_bank else -1)
+
+
+def apply(state: GridState, quantity: Quantity, position: int) -> bool:
+    """Take a checked reading of equipment. Returns whether an equation has changed."""
+    equipment = kinds.KINDS[quantity.kind].equipment
+    assert equipment
+    return equipment.move(state, quantity.branch, quantity.bus, position)

@@ -66,7 +66,16 @@ def _message(message: Message) -> dict[str, Any]:
         "oldest_reading_s": message.oldest_s,
         "missing": sorted(provenance.missing),
         "stale": sorted(provenance.stale),
-        "breakers": [state._asdict() for state in message.breakers],
+        "breakers": [
+            {"branch": index, "bus": bus, "version": version, "closed": bool(value)}
+            for (kind, bus, index), version, value in message.positions
+            if kind == "breaker"
+        ],
+        "positions": [
+            {"kind": kind, "index": index, "bus": bus, "version": version, "position": value}
+            for (kind, bus, index), version, value in message.positions
+            if kind != "breaker"
+        ],
         "events": [event._asdict() for event in news.events],
         "doubts": [doubt._asdict() | {"cause": doubt.cause.name.lower()} for doubt in news.doubts],
         "layers": layers,
@@ -132,8 +141,12 @@ def _readings(document: Any) -> str:
 
 
 def _breakers(document: Any) -> str:
-    rows = msgspec.convert(document, BreakerDocument).breakers
-    return _some([f"{r.bus}-{r.to_bus} {'closed' if r.closed else 'open'}" for r in rows])
+    given = msgspec.convert(document, BreakerDocument)
+    shown = [f"{r.bus}-{r.to_bus} {'closed' if r.closed else 'open'}" for r in given.breakers]
+    for row in given.positions:
+        place = row.bus if row.to_bus is None else f"{row.bus}-{row.to_bus}"
+        shown.append(f"{row.kind} {place} at {row.position}")
+    return _some(shown)
 
 
 _SUMMARIES = {

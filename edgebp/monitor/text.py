@@ -5,13 +5,24 @@ from __future__ import annotations
 from collections.abc import Sequence
 from typing import Any
 
+from edgebp.measurement.kinds import Role
+from edgebp.measurement.models import AC, DC
 from edgebp.measurement.operating_point import OperatingPoint
+from edgebp.protocol.wire.estimate import observable
+from edgebp.protocol.wire.typed import printable
 
 _AC_BRANCH_COLUMNS = {
     "flow (Mvar)": ("flow_mvar", "z.4f"),
     "std (Mvar)": ("std_mvar", ".2g"),
     "loss (MW)": ("loss_mw", "z.4f"),
 }
+_FILED_COLUMNS = {
+    "voltage (kV)": ("voltage_kv", ".3f"),
+    "current (A)": ("current_a", ".1f"),
+    "loading (%)": ("loading_percent", ".1f"),
+    "name": ("name", "s"),
+}
+MOST_OVERLOADS = 20
 
 
 def number(value: float | None, form: str) -> str:
@@ -37,12 +48,12 @@ def bus_rows(result: dict[str, Any], truth: OperatingPoint | None = None) -> lis
                 f"{true:z.6f}",
                 number(None if angle is None else abs(angle - true), ".1e"),
             ]
-    return rows
+    return _with_what_the_file_has(rows, result["buses"])
 
 
 def branch_rows(result: dict[str, Any]) -> list[list[str]]:
     more = _AC_BRANCH_COLUMNS if "converged" in result else {}
-    return [["bus", "to bus", "circuit", "flow (MW)", "std (MW)", "observable", *more]] + [
+    rows = [["bus", "to bus", "circuit", "flow (MW)", "std (MW)", "observable", *more]] + [
         [
             _bus(entry),
             *(str(entry[key]) for key in ("to_bus", "circuit")),
@@ -53,17 +64,49 @@ def branch_rows(result: dict[str, Any]) -> list[list[str]]:
         ]
         for entry in result["branches"]
     ]
+    return _with_what_the_file_has(rows, result["branches"])
+
+
+def injection_rows(result: dict[str, Any]) -> list[list[str]]:
+    rows = [["bus"], *([_bus(entry)] for entry in result["buses"])]
+    for kind, keys in (AC if "converged" in result else DC).estimated:
+        if kind.role is Role.INJECTION:
+            rows[0] += [
+                f"injection ({kind.unit.symbol})",
+                f"std ({kind.unit.symbol})",
+                "observable",
+            ]
+            for row, entry in zip(rows[1:], result["buses"], strict=True):
+                value, std = (
+                    number(entry.get(keys.value), "z.4f"),
+                    number(entry.get(keys.std), ".2g"),
+                )
+                row += [value, std, _yes(entry, keys.observable)]
+    return _with_what_the_file_has(rows, [{"name": e.get("name")} for e in result["buses"]])
+
+
+def _with_what_the_file_has(
+    rows: list[list[str]], entries: Sequence[dict[str, Any]]
+) -> list[list[str]]:
+    """A column for each of these that is not empty."""
+    for title, (key, form) in _FILED_COLUMNS.items():
+        if any(entry.get(key) is not None for entry in entries):
+            rows[0].append(title)
+            for row, entry in zip(rows[1:], entries, strict=True):
+                row.append(printable(number(entry.get(key), form)))
+    return rows
 
 
 def aligned(rows: Sequence[Sequence[str]]) -> str:
     widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
+    widths[-1] *= rows[0][-1] != "name"  # names start at the left
     return "\n".join("  ".join(map(str.rjust, row, widths)) for row in rows)
 
 
 def describe(result: dict[str, Any], truth: OperatingPoint | None = None) -> str:
     tables = [aligned(bus_rows(result, truth))]
     if not truth:
-        tables.append(aligned(branch_rows(result)))
+        tables += map(aligned, (branch_rows(result), injection_rows(result)))
     return "\n\n".join([*tables, *findings(result)])
 
 
@@ -71,13 +114,33 @@ def findings(result: dict[str, Any]) -> list[str]:
     """Paragraphs on how far it can be believed. The verdict comes last, to stay in view."""
     stood_in = any(entry.get("stand_in") for entry in result["buses"])
     marks = ["* from a stand-in, without that bus's own readings"] * stood_in
-    return [*marks, *_audit(result), "\n  ".join(verdict(result))]
+    return [*marks, *_overloads(result), *_audit(result), "\n  ".join(verdict(result))]
 
 
 def verdict(result: dict[str, Any]) -> list[str]:
     """A line for the verdict, and one for each reason."""
     word = result["verdict"]
     return [f"verdict: {word if word == 'good' else word.upper()}", *result["reasons"]]
+
+
+def overloaded(result: dict[str, Any]) -> list[dict[str, Any]]:
+    """The branches that the readings put over their ratings, the worst first."""
+    known = (entry for entry in result["branches"] if observable(entry, "loading_percent"))
+    over = (entry for entry in known if entry["loading_percent"] > 100)
+    return sorted(over, key=lambda entry: -entry["loading_percent"])
+
+
+def _overloads(result: dict[str, Any]) -> list[str]:
+    over = overloaded(result)
+    lines = [
+        f"OVERLOAD: branch {entry['bus']}-{entry['to_bus']}"
+        + f"/{entry['circuit']}" * (entry["circuit"] > 1)
+        + (f" {printable(entry['name'])!r}" if entry.get("name") else "")
+        + f" is at {entry['loading_percent']:.1f}% of its rating"
+        for entry in over[:MOST_OVERLOADS]
+    ]
+    lines += [f"and {len(over) - len(lines)} more"] * (len(over) > len(lines))
+    return ["\n".join(lines)] if lines else []
 
 
 def _audit(result: dict[str, Any]) -> list[str]:

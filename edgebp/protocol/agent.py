@@ -99,7 +99,7 @@ class Agent:
     def feed(self, reading: Reading, now: float) -> None:
         """Take a reading of one of its own meters. Raises InputError if it is faulty."""
         self.home.feed(reading, now)
-        self._follow_breakers(now)
+        self._follow_equipment(now)
 
     def feed_phasor(self, reading: Reading, reference_bus: int, now: float) -> None:
         """Take an angle that was measured against the PMU at that bus. Raises InputError if no
@@ -168,7 +168,7 @@ class Agent:
         failover, speaker = self.heartbeats.failover, self.plan.area_named[publisher]
         if not failover.deaf(speaker) and (speaker == source or not failover.alive(source)):
             self.hosted[target].receive(message, speaker, now)
-            self._follow_breakers(now)
+            self._follow_equipment(now)
 
     def _take_status(self, name: str, payload: bytes, now: float) -> None:
         was_deaf = self.heartbeats.deaf
@@ -185,7 +185,7 @@ class Agent:
 
     def _take_breakers(self, document: BreakerDocument) -> None:
         if document.fingerprint == self.plan.fingerprint_hex:
-            self.switchboard.hear_rows(document.breakers)
+            self.switchboard.hear_rows([*document.breakers, *document.positions])
 
     # What it does.
 
@@ -273,6 +273,9 @@ class Agent:
                 self.problems.note("echo", "its heartbeats come back late, or not at all", now)
             if self.heartbeats.deaf:
                 self.problems.note("deaf", "it hears no other agent", now)
+            if self.switchboard.unknown:
+                self.problems.note("equipment", self.switchboard.unknown, now)
+                self.switchboard.unknown = None
             if self.heartbeats.beat % REPEAT_BEATS == 0:
                 self._repeat()
 
@@ -327,11 +330,11 @@ class Agent:
             + (self.phase.subscriptions if self.phase else [])
         )
 
-    def _follow_breakers(self, now: float) -> None:
+    def _follow_equipment(self, now: float) -> None:
         if self._switched != self.switchboard.revision:
             self._switched, self._breakers.pending = self.switchboard.revision, True
             for hosted in self.hosted.values():
-                hosted.follow_breakers(now)
+                hosted.follow_equipment(now)
 
     def _send_messages(self, now: float, out: list[Publication]) -> None:
         # Between two areas of this agent a message is a function call, and may free others.
@@ -343,7 +346,7 @@ class Agent:
                 if receiver := self._dispatch(belief, now, out):
                     areas.append(receiver)
         self.switchboard.presume_open(to_presume_open(self.plan, self.home.provenance()))
-        self._follow_breakers(now)
+        self._follow_equipment(now)
         for hosted in self.hosted.values():
             for message in hosted.sequels(self._envelope, now):
                 self._dispatch(message, now, out)
@@ -368,8 +371,8 @@ class Agent:
     def _send_breakers(self, out: list[Publication]) -> None:
         if self._breakers.pending:
             self._breakers.pending = False
-            if rows := self.switchboard.rows(self.plan.buses[self.area_id]):
-                document = BreakerDocument(self.plan.fingerprint_hex, rows)
+            if any(rows := self.switchboard.rows(self.plan.buses[self.area_id])):
+                document = BreakerDocument(self.plan.fingerprint_hex, *rows)
                 out.append(self._retained("breaker", document))
 
     def _heartbeat(self, now: float, unix_time: float) -> Publication:

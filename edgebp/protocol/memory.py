@@ -1,4 +1,4 @@
-"""What an agent carries over a restart: its readings, and every breaker's state that it knows."""
+"""What an agent carries over a restart: its readings, and all that it knows of the equipment."""
 
 from __future__ import annotations
 
@@ -8,7 +8,7 @@ from typing import Any
 from edgebp.errors import InputError, ProtocolError
 from edgebp.protocol.agent import Agent
 from edgebp.protocol.wire import documents
-from edgebp.protocol.wire.breakers import BreakerRow
+from edgebp.protocol.wire.breakers import BreakerRow, PositionRow
 
 
 def remember(agent: Agent, now: float) -> dict[str, Any]:
@@ -16,10 +16,11 @@ def remember(agent: Agent, now: float) -> dict[str, Any]:
         replace(meter.reading, age_s=now - meter.taken_at, time=None)
         for meter in agent.home.area.meters.values()
     )
+    breakers, others = agent.switchboard.rows(agent.plan.grid.position)
     return {
         "readings": [documents.reading_to_json(reading) for reading in readings],
-        "breakers": [row.to_json() for row in agent.switchboard.rows(agent.plan.grid.position)],
-    }
+        "breakers": [row.to_json() for row in breakers],
+    } | ({"positions": [row.to_json() for row in others]} if others else {})
 
 
 def recall(agent: Agent, memory: dict[str, Any], downtime_s: float | None, now: float) -> list[str]:
@@ -28,11 +29,12 @@ def recall(agent: Agent, memory: dict[str, Any], downtime_s: float | None, now: 
     Returns why each entry that no longer fits the grid or the agent was left out.
     """
     complaints = []
-    for entry in memory["breakers"]:
-        try:
-            agent.switchboard.hear_rows([BreakerRow.from_json(entry)])
-        except ProtocolError as error:
-            complaints.append(str(error))
+    for key, row in (("breakers", BreakerRow), ("positions", PositionRow)):
+        for entry in memory.get(key, ()):
+            try:
+                agent.switchboard.hear_rows([row.from_json(entry)])
+            except ProtocolError as error:
+                complaints.append(str(error))
     for entry in memory["readings"] if downtime_s is not None else ():
         try:
             reading = documents.reading_from_json(entry)

@@ -75,9 +75,16 @@ def _judge(
         names = some(f"{branch.from_bus}-{branch.to_bus}" for branch in branches)
         reason = f"Nothing flows on {names}, which may have tripped at an end that cannot be heard."
         judgements.append(Judgement("suspect", (reason,)))
+    if basis.older and basis.balance and _knows_of_a_moved_tap(areas[0]):
+        judgements.append(Judgement("suspect", ("A tap has moved, and not all can follow it.",)))
     for area in sorted(basis.older):
         judgements.append(Judgement("good", (older_release(plan.name[area]),)))
     return Judgement.worst(judgements)
+
+
+def _knows_of_a_moved_tap(hosted: HostedArea) -> bool:
+    state = hosted.area.grid_state
+    return any(map(state.tapped, state.altered))
 
 
 def older_release(name: str) -> str:
@@ -94,6 +101,7 @@ def _give_up(plan: Plan, row: BranchRow) -> None:
     for kind, keys in plan.prior.model.estimated:
         if kind.at_branch:
             row |= {keys.std: MAX_STD, keys.observable: False}
+    row |= dict.fromkeys(row.keys() & {"current_a", "to_current_a", "loading_percent"})
 
 
 def revision(hosted: HostedArea, now: float) -> object:

@@ -109,7 +109,8 @@ class PhasorFeed(Feed):
     def _paired(self, point: Point, difference: Angle, waited_s: float) -> None:
         self._unpaired_since.pop(point, None)
         held_deg = self._plan.grid.bus(self._reference.bus).angle_deg
-        expected_deg = self._plan.prior.pseudo(Quantity("angle", point.template.bus))[0]
+        bus = self._plan.grid.find_bus(point.template.bus)
+        expected_deg = self._plan.prior.pseudo(Quantity("angle", bus)).value
         value = unwrap(held_deg + difference.degrees, expected_deg)
         stamp = difference.time_us / 1e6
         self.reading(point, replace(point.template, value=value, time=stamp, age_s=waited_s))

@@ -6,7 +6,7 @@ from collections import Counter
 from dataclasses import dataclass
 
 from edgebp.formats.settings import Section
-from edgebp.measurement.reading import locate
+from edgebp.measurement.reading import equipment_of, locate
 from edgebp.protocol.area.readings import MOST_METERS_AT_A_BUS
 from edgebp.sources import custom
 from edgebp.sources.c37118 import C37118
@@ -61,10 +61,10 @@ def read_sources(
 
     angles = [point for source in sources for point in source.angles if point.placed]
     bus = _reference_bus(site, angles)
-    reference = None
+    reference, voltages = None, [point for point in angles if point.template.kind == "angle"]
     if angles and bus is not None and site.plan and phase_from is not None:
         publisher = phase_from or site.plan.name[site.plan.area_of[bus]]
-        at_bus = (p for p in angles if p.template.bus == bus and publisher == site.agent)
+        at_bus = (p for p in voltages if p.template.bus == bus and publisher == site.agent)
         reference = PhaseReference(bus, publisher, next(at_bus, None))
         if publisher == site.agent and not reference.point and listed and not vague:
             file.refuse(
@@ -73,7 +73,7 @@ def read_sources(
                 f"meter at bus {bus} (or name the agent that has one in phase_from)",
             )
     # The reference PMU may be at another agent's bus, and so may whatever could be meant as it.
-    maybe = vague if reference else vague.union(angles)
+    maybe = vague if reference else vague.union(voltages)
     exempt = {p for p in maybe if p.template.bus == bus} | {reference and reference.point}
     _check_places([point for point in points if point not in exempt], site)
     return tuple(sources), reference
@@ -109,24 +109,24 @@ def _name(table: Section, number: int, taken: set[str]) -> str:
 def _check_places(points: list[Point], site: Site) -> None:
     grid, model, plan, agent = site
     seen: dict[object, Point] = {}
-    crowd: Counter[int] = Counter()
+    crowd: Counter[object] = Counter()
     for point in points:
         reading, table = point.template, point.section
         if model and reading.kind:
             with table.blaming("kind"):
                 model.check(reading.kind)
         if plan and agent and table.sound("bus", "to_bus"):  # A wrong bus shows in to_bus first.
-            owner = plan.name[plan.area_of[reading.bus]]
+            owner = plan.name[plan.area_of[int(reading.bus)]]
             if owner != agent:
                 table.refuse("bus", f"bus {reading.bus} belongs to {owner}, not to {agent}")
         if not (grid and point.placed and table.sound("bus", "meter")):
             continue
-        key = locate(reading, grid), "" if point.is_breaker else reading.meter
+        key = equipment_of(locate(reading, grid), grid), "" if point.is_state else reading.meter
         if (first := seen.setdefault(key, point)) is not point:
-            remedy = "keep one" if point.is_breaker else "give each its own name in `meter`"
+            remedy = "keep one" if point.is_state else "give each its own name in `meter`"
             other = first.section.name.rstrip(".")
             table.refuse("meter", f"{other} reads {point} too: {remedy}")
-        elif not point.is_breaker:
+        elif not point.is_state:
             crowd[reading.bus] += 1
             if crowd[reading.bus] == MOST_METERS_AT_A_BUS + 1:
                 table.refuse("bus", f"a bus has at most {MOST_METERS_AT_A_BUS} meters")

@@ -13,18 +13,25 @@ from edgebp.sources.point import Point
 
 GROUPS = ("phasor", "analog", "digital")
 CHANNEL_KEYS = ("station", *GROUPS, "min_magnitude")
+_GROUPS_OF: dict[str, tuple[str, ...]] = {
+    "breaker": ("digital",),
+    "tap": ("analog",),
+    "shunt": ("analog", "digital"),
+}
 
 
 class Channel:
     def __init__(self, point: Point) -> None:
         meter = point.section
-        allowed = ("digital",) if point.is_breaker else ("phasor", "analog")
+        kind = point.template.kind
+        allowed = _GROUPS_OF.get(kind, ("phasor", "analog"))
         given = [group for group in GROUPS if group in meter]
         if meter.sound("kind", *GROUPS) and (len(given) != 1 or given[0] not in allowed):
-            cause = f"kind {point.template.kind} takes one channel: give {' or '.join(allowed)}"
+            cause = f"kind {kind} takes one channel: give {' or '.join(allowed)}"
             meter.refuse((given or allowed)[-1], cause)
         self.point, self._group = point, (given or allowed)[0]
-        self.is_angle = (point.template.kind, given) == ("angle", ["phasor"])
+        self.is_angle = kind in ("angle", "current_angle") and given == ["phasor"]
+        self._of_current = kind in ("current", "current_angle")
         if "min_magnitude" in meter and not self.is_angle and meter.sound("kind", *GROUPS):
             meter.refuse("min_magnitude", "is only for a phasor's angle")
         self._least = meter.number("min_magnitude", 0.0)
@@ -43,12 +50,16 @@ class Channel:
         value = sample.analogs[index] if self._group == "analog" else sample.phasors[index]
         if cmath.isnan(value):
             raise InputError("the PMU marks it as absent")
+        if self._group == "analog":
+            return value.real
+        if self._of_current and not station.is_current(index):
+            raise InputError(f"{station.phasors[index]!r} is a voltage: choose a current phasor")
         if not self.is_angle:
-            return value.real if self._group == "analog" else abs(value)
-        if station.is_current(index):
+            return abs(value)
+        if station.is_current(index) and not self._of_current:
             raise InputError(f"{station.phasors[index]!r} is a current: choose a voltage phasor")
         if abs(value) <= self._least:
-            raise InputError(f"its magnitude is only {abs(value):g} V")
+            raise InputError(f"its magnitude is only {abs(value):g} {'VA'[self._of_current]}")
         return math.degrees(cmath.phase(value))
 
     def _find_station(self, stations: Sequence[Station]) -> int:

@@ -67,7 +67,7 @@ class Health:
     def _complaint(self, point: Point, now: float) -> str:
         if point in self.complaints:
             return self.complaints[point]
-        if point.is_breaker and point in self._heard:
+        if point.is_state and point in self._heard:
             return ""  # it need only speak when it moves
         silent_s = now - self._heard.get(point, self._since)
         return f"no value for {silent_s:.0f} s" if silent_s > self._source.silence_s else ""

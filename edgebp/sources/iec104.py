@@ -18,7 +18,13 @@ from edgebp.sources.source import Endpoint, Outlet, Site, Source, cancelled, loa
 
 _STATION_INTERROGATION = 20
 _MEASURED = ("NormalizedData", "ScaledData", "FloatingData")
-_POSITIONS = ("SingleData", "DoubleData")
+_BITS = ("SingleData", "DoubleData")
+_STEPS = ("StepPositionData",)
+_TYPES = {
+    "breaker": (_BITS, "a single or double point"),
+    "tap": (_STEPS + _MEASURED, "a step position or a measured value"),
+    "shunt": (_STEPS + _MEASURED + _BITS, "a position or a measured value"),
+}
 
 
 class Iec104(Source):
@@ -110,8 +116,8 @@ class Iec104(Source):
 
     def _report(self, point: Point, message: Any, outlet: Outlet) -> None:
         data, name = message.data, f"IOA {message.io_address}"
-        if type(data).__name__ not in (_POSITIONS if point.is_breaker else _MEASURED):
-            wanted = "a single or double point" if point.is_breaker else "a measured value"
+        types, wanted = _TYPES.get(point.template.kind, (_MEASURED, "a measured value"))
+        if (sent := type(data).__name__) not in types:
             return outlet.bad(point, f"{name} is not {wanted}")
         flags = [
             flag for flag, on in (data.quality._asdict() if data.quality else {}).items() if on
@@ -120,10 +126,12 @@ class Iec104(Source):
             flags.remove("substituted")
         if flags:
             return outlet.bad(point, f"{name} is flagged {', '.join(flags).replace('_', ' ')}")
-        if type(data).__name__ == "NormalizedData":
+        if sent == "NormalizedData":
             # The standard's step is 1/32768, where hat-drivers takes 1/32767.
             return outlet.value(point, round(data.value.value * 32767) / 32768)
-        if not point.is_breaker:
+        if sent in _STEPS and data.value.transient:
+            return outlet.bad(point, f"{name} is moving between positions")
+        if sent not in _BITS:
             return outlet.value(point, data.value.value)
         if data.value.name not in ("ON", "OFF"):
             return outlet.bad(point, f"{name} is neither open nor closed")

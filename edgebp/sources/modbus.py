@@ -166,19 +166,19 @@ def _register(point: Point, unit: int, order: str) -> _Register:
     meter = point.section
     table = meter.text("table", "holding", among=_READS)
     analog = meter.sound("kind") and not point.is_breaker
-    if table in _BIT_TABLES and analog:
-        meter.refuse("table", f"a {table} is one bit, which only a breaker can be")
+    if table in _BIT_TABLES and analog and not point.may_be_a_bit:
+        meter.refuse("table", f"a {table} is one bit, which only a breaker or a shunt can be")
     elif table in _BIT_TABLES:
         for key in ("format", "bit", "word_order"):
             if key in meter:
                 meter.refuse(key, f"does not apply to a {table}")
-    elif analog:
+    elif analog and not ("bit" in meter and point.may_be_a_bit):
         meter.require("format")
     layout = _FORMATS[meter.text("format", "uint16", among=_FORMATS)]
     words = struct.calcsize(layout) // 2
     bits = 16 * words if meter.sound("format") else 32
-    if "bit" in meter and (analog or layout == ">f"):
-        meter.refuse("bit", "is only for a breaker in an integer register")
+    if "bit" in meter and ((analog and not point.may_be_a_bit) or layout == ">f"):
+        meter.refuse("bit", "is only for a breaker or a shunt in an integer register")
     missing = meter.number("missing", None, -3.4e38, 3.4e38)
     if missing is not None and layout == ">f":
         (missing,) = struct.unpack(layout, struct.pack(layout, missing))

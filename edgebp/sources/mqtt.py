@@ -39,8 +39,8 @@ class Mqtt(Source):
 
     async def run(self, outlet: Outlet) -> None:
         def hear(topic: str, payload: bytes, retained: bool) -> None:
-            # A retained value may be of any age, which matters to everything but a breaker.
-            points = [p for p in self._on.get(topic, ()) if p.is_breaker or not retained]
+            # A retained value may be of any age, which matters to everything but a position.
+            points = [p for p in self._on.get(topic, ()) if p.is_state or not retained]
             if points and payload:
                 self._take(topic, payload, points, outlet)
 
@@ -80,7 +80,7 @@ def _pick(document: Any, path: str) -> Any:
 
 
 def _number(value: Any, point: Point) -> float:
-    if point.is_breaker and (word := str(value).strip().lower()) in _POSITIONS:
+    if point.may_be_a_bit and (word := str(value).strip().lower()) in _POSITIONS:
         return _POSITIONS[word]
     try:
         if not isinstance(value, bool):

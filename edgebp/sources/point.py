@@ -8,9 +8,12 @@ from dataclasses import dataclass, field, replace
 from edgebp.errors import InputError
 from edgebp.formats.settings import Section
 from edgebp.grid.network import Grid
-from edgebp.measurement.kinds import KINDS, readable
-from edgebp.measurement.reading import MAX_METER_NAME, MAX_STD, MIN_STD, Reading, checked
+from edgebp.measurement.kinds import KINDS, Kind, Role, readable
+from edgebp.measurement.reading import MAX_METER_NAME, MAX_STD, MIN_STD, Reading, locate, numbers
 
+OFF_POSITION = 0.25  # of a step, by which a transducer may miss a position
+
+_METER_KEYS = ("std", "lifetime_s", "end_std")
 _ANALOG_KEYS = ("std", "scale", "sign", "offset", "lifetime_s", "end_std")
 _PLACE_KEYS = ("kind", "bus", "to_bus", "circuit")
 POINT_KEYS = (*_PLACE_KEYS, "meter", *_ANALOG_KEYS, "invert")
@@ -27,18 +30,32 @@ class Point:
 
     @property
     def is_breaker(self) -> bool:
-        """Whether it reads a state, 0 or 1. A point whose kind is faulty has none."""
+        return self.template.kind == "breaker"
+
+    @property
+    def is_state(self) -> bool:
+        """Whether it reads a position, which holds until it is next reported."""
         return self.template.kind in KINDS and KINDS[self.template.kind].is_state
+
+    @property
+    def may_be_a_bit(self) -> bool:
+        """A bank of one section is in or out."""
+        return self.template.kind in ("breaker", "shunt")
 
     def reading(self, raw: float) -> Reading:
         """Raises InputError if the raw value is none that this meter can have."""
         if not math.isfinite(raw):
             raise InputError(f"it reads {raw}")
-        if not self.is_breaker:
-            return replace(self.template, value=self.scale * raw + self.offset)
-        if raw not in (0, 1):
-            raise InputError(f"it reads {raw:g}, where a breaker reads 0 or 1")
-        return replace(self.template, value=float(bool(raw) != self.invert))
+        if self.is_breaker:
+            if raw not in (0, 1):
+                raise InputError(f"it reads {raw:g}, where a breaker reads 0 or 1")
+            return replace(self.template, value=float(bool(raw) != self.invert))
+        value = self.scale * raw + self.offset
+        if self.is_state and math.isfinite(value):
+            if abs(value - round(value)) > OFF_POSITION:
+                raise InputError(f"it reads {value:g}, which is between two positions")
+            value = float(round(value))
+        return replace(self.template, value=value)
 
     def __str__(self) -> str:
         at = self.template
@@ -50,13 +67,10 @@ class Point:
 def read_point(table: Section, grid: Grid | None, source: str) -> Point:
     """A meter without a name takes its source's, so that two sources of one quantity both count."""
     table.require("kind", "bus")
-    name, bus = table.text("kind", among=readable()), table.integer("bus", 0)
+    name, bus = table.text("kind", among=readable()), table.place("bus")
     kind = KINDS.get(name)
     if kind:
-        hint = "invert = true swaps open and closed" if kind.is_state else "use sign = -1"
-        for key in _ANALOG_KEYS if kind.is_state else ("invert",):
-            if key in table:
-                table.refuse(key, f"does not apply to kind {name} ({hint})")
+        _refuse_keys_of_other_kinds(table, kind)
         if not kind.is_state:
             table.require("std")
     if len(table.text("meter")) > MAX_METER_NAME:
@@ -65,25 +79,42 @@ def read_point(table: Section, grid: Grid | None, source: str) -> Point:
     template = Reading(
         name,
         bus,
-        kind.limits[0] if kind else 0.0,  # any that passes the checks
+        0.0,
         table.number("std", None if kind and kind.is_state else 1.0, MIN_STD, MAX_STD),
-        to_bus=table.integer("to_bus", 0) if "to_bus" in table else None,
-        circuit=table.integer("circuit", 0) if "circuit" in table else None,
+        to_bus=table.place("to_bus") if "to_bus" in table else None,
+        circuit=table.place("circuit") if "circuit" in table else None,
         meter=table.text("meter", source),
         lifetime_s=fading.lifetime_s,
         end_std=fading.end_std,
     )
     if grid and table.sound("bus"):
         with table.blaming("bus"):
-            grid.bus(bus)
+            template = replace(template, bus=grid.find_bus(bus))
     if grid and kind and table.sound(*_PLACE_KEYS):
         with table.blaming("to_bus" if kind.at_branch or "to_bus" in table else "circuit"):
-            template = checked(template, grid)
+            bus, to_bus, circuit = numbers(locate(template, grid), grid)
+            template = replace(template, bus=bus, to_bus=to_bus, circuit=circuit)
     sign, scale = table.integer("sign", 1), table.number("scale", 1.0, -1e12)
     if sign not in (1, -1):
         table.refuse("sign", f"must be 1 or -1, not {sign}")
+    if sign == -1 and kind and kind.role is Role.MEASURED:
+        table.refuse(
+            "sign", "a reversed CT reads the same magnitude, and an angle with offset = 180"
+        )
     if scale <= 0:
         table.refuse("scale", "must be positive (sign = -1 reverses a meter)")
     offset = table.number("offset", 0.0, -1e12)
     placed = grid is not None and table.sound(*_PLACE_KEYS)
     return Point(template, table, sign * scale, offset, table.flag("invert", False), placed)
+
+
+def _refuse_keys_of_other_kinds(table: Section, kind: Kind) -> None:
+    keys: tuple[str, ...] = ("invert",)
+    hint = "use sign = -1"
+    if kind.name == "breaker":
+        keys, hint = _ANALOG_KEYS, "invert = true swaps open and closed"
+    elif kind.is_state:
+        keys, hint = (*_METER_KEYS, "invert"), "a position takes scale, sign and offset"
+    for key in keys:
+        if key in table:
+            table.refuse(key, f"does not apply to kind {kind.name} ({hint})")

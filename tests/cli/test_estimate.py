@@ -51,7 +51,8 @@ def test_the_csv_holds_what_the_json_holds(tmp_path):
     with (tmp_path / "out.csv").open() as file:
         values = [float(row["value"]) for row in csv.DictReader(file)]
     angles = [entry["angle_deg"] for entry in result["buses"]]
-    assert values == angles + [entry["flow_mw"] for entry in result["branches"]]
+    injections = [entry["injection_mw"] for entry in result["buses"]]
+    assert values == angles + [entry["flow_mw"] for entry in result["branches"]] + injections
     assert "overwritten" in edgebp("estimate", "ieee14", READINGS, "-o", READINGS, status=2).stderr
 
 

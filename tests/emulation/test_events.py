@@ -210,8 +210,8 @@ def test_switching_with_no_ac_power_flow_is_refused_but_by_hand_is_a_blackout(tm
     with pytest.raises(InputError, match=r"switching\[1\].branch: .* no AC power flow .* at 5 s"):
         script(tmp_path, heavy + switch(5, (1, 2)), AC)
     timeline = script(tmp_path, heavy, AC)
-    timeline.operate(Operation(1, 0, 1, False))
-    timeline.operate(Operation(2, 0, 1, True))
+    timeline.operate(Operation(1, Quantity("breaker", 1, 0), 0))
+    timeline.operate(Operation(2, Quantity("breaker", 1, 0), 1))
     assert not any(true_flows(timeline.truth(1)))
     assert "blacked out" in caplog.text
     assert true_flows(timeline.truth(2)) == true_flows(timeline.truth(0))

@@ -120,7 +120,8 @@ def test_a_scenario_takes_its_truth_from_the_ac_power_flow(tmp_path):
     np.testing.assert_allclose(state_of(result), CASE.true, rtol=0, atol=1e-6)
     rows = [line.split(",") for line in (tmp_path / "a.csv").read_text().splitlines()]
     last = [row for row in rows if row[0] == rows[-1][0]]
-    assert {row[1] for row in last} == {"angle", "voltage", "flow", "q_flow", "loss", "q_loss"}
+    powers = {q + kind for kind in ("flow", "loss", "injection") for q in ("", "q_")}
+    assert {row[1] for row in last} == {"angle", "voltage"} | powers
     assert all(float(row[5]) == pytest.approx(float(row[8]), abs=1e-5) for row in last)
 
 

@@ -76,8 +76,8 @@ class MovingStorm(Storm):
     def count_in_digests(self, monkeypatch):
         of_reading, of_grid_state = digest.of_reading, digest.of_grid_state
 
-        def marked_state(state, buses):
-            share, balance = of_grid_state(state, buses)
+        def marked_state(state, buses, model):
+            share, balance = of_grid_state(state, buses, model)
             lines = (line for line in state.altered if state.branches[line].from_bus in buses)
             marks = (256**k for line in lines for k, c in enumerate(self.changes) if c[1] == line)
             return share >> 32 << 32 | sum(marks), balance

@@ -123,7 +123,8 @@ def test_the_papers_scenarios_record_the_same(scenario, tmp_path):
         then = pool.submit(release.edgebp, *command, tmp_path / "then.csv")
         now = edgebp(*command, tmp_path / "now.csv")
     assert_keeps(json.loads(now.stdout), json.loads(then.result().stdout))
-    assert_keeps(recorded(tmp_path / "now.csv"), recorded(tmp_path / "then.csv"))
+    rows = [row for row in recorded(tmp_path / "now.csv") if row["kind"] != "injection"]
+    assert_keeps(rows, recorded(tmp_path / "then.csv"))
 
 
 @pytest.mark.parametrize("name", ["faults", "live", "none", "paper-1", "paper-2", "paper-3"])

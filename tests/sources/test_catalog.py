@@ -4,10 +4,12 @@ from dataclasses import replace
 
 import pytest
 
+from edgebp import save_grid
 from edgebp.errors import InputError
 from edgebp.measurement.kinds import KINDS, Role, metered
 from edgebp.runtime.config import load_config
 from harness.devices import meter
+from harness.equipped import equipped_grid
 from harness.needs import ROOT
 from tests.sources.rig import ANGLE, BREAKER, FLOW, written
 
@@ -63,9 +65,12 @@ def test_every_kind_can_be_read(tmp_path):
         | ({"to_bus": 5} if KINDS[kind].at_branch else {})
         for kind in metered()
     ]
-    (source,) = load_config(written(tmp_path, pmu(*meters), model="ac")).sources
+    meters[0] |= {"bus": "Elm", "to_bus": "Fir"}
+    save_grid(equipped_grid(), tmp_path / "grid.json")
+    (source,) = load_config(written(tmp_path, pmu(*meters), model="ac", grid="grid.json")).sources
+    assert (source.points[0].template.bus, source.points[0].template.to_bus) == (4, 5)
     assert [point.template.kind for point in source.points] == [m["kind"] for m in meters]
-    assert [point.template.kind for point in source.angles] == ["angle"]
+    assert [point.template.kind for point in source.angles] == ["angle", "current_angle"]
 
 
 def test_a_kind_that_is_new_in_the_table_can_be_read_and_aged(tmp_path, monkeypatch):

@@ -71,7 +71,7 @@ class HostedArea:
         self._followed = -1  # the revision that the auditor, the steps and the rounds know of
         self._aged = self._reweighings = 0
         self._count_heard()
-        self._follow_branches()
+        self._take_positions()
 
     # What changes its estimate.
 
@@ -87,16 +87,18 @@ class HostedArea:
         if self.readings.withdraw(reading):
             self._changed()
 
-    def follow_breakers(self, now: float) -> None:
+    def follow_equipment(self, now: float) -> None:
         self.readings.events.switching(now, believed=self.complete)
-        self._follow_branches()
+        self._take_positions()
 
-    def _follow_branches(self) -> None:
-        self.area.follow_branches()
-        across = self._switchboard.across
-        self._breakers = {other: across(link.separator) for other, link in self._links.items()}
-        self._altered = frozenset(self.area.grid_state.altered.intersection(self.area.branches))
-        self._switched, self._balance = digest.of_grid_state(self.area.grid_state, self.area.buses)
+    def _take_positions(self) -> None:
+        self.area.follow_equipment()
+        across, state = self._switchboard.across, self.area.grid_state
+        self._positions = {other: across(link.separator) for other, link in self._links.items()}
+        own = state.altered.intersection(self.area.branches)
+        self._switched = frozenset(filter(state.switched, own))
+        model = self._plan.prior.model
+        self._state_digest, self._balance = digest.of_grid_state(state, self.area.buses, model)
         self._changed()
 
     def receive(self, message: Message, publisher: int, now: float) -> None:
@@ -136,7 +138,7 @@ class HostedArea:
         if (layers := link.read(message)) is None:
             return
         self._check(message)
-        self._switchboard.hear(message.breakers)
+        self._switchboard.hear(message.positions)
         self.assessment.hear(source, message.news or News(), now)
         link.hear(Heard(publisher, message, layers, now))
         if not held:
@@ -252,12 +254,12 @@ class HostedArea:
     def _provenance(self, but: int | None) -> Provenance:
         shares = [
             Provenance(
-                (self.readings.digest + self._switched) % digest.MODULUS,
+                (self.readings.digest + self._state_digest) % digest.MODULUS,
                 self._balance,
                 self.readings.rejected % digest.MODULUS,
                 self._aged,
                 missing=frozenset([self.area_id] * self.standing_in),
-                switched=self._altered,
+                switched=self._switched,
                 idle=self._idle,
             )
         ]
@@ -278,5 +280,5 @@ class HostedArea:
         form, shapes = self._links[target].say(envelope, layers)
         means = tuple(gaussian.mean for gaussian in layers)
         behind = self.provenance(but=target), self.oldest_s(now, but=target)
-        notes = self._breakers[target], self.assessment.relay.for_link(target, now)
+        notes = self._positions[target], self.assessment.relay.for_link(target, now)
         return BeliefMessage(envelope, form, means, shapes, *behind, *notes)

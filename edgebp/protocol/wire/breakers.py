@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from typing import Annotated
+from typing import Annotated, Self
 
 import msgspec
 
@@ -10,25 +10,41 @@ from edgebp.errors import ProtocolError
 from edgebp.protocol.wire.documents import MAX_BYTES
 from edgebp.protocol.wire.typed import Typed, Whole, decode
 
+Version = Annotated[int, msgspec.Meta(ge=0, lt=2**53)]
 
-class BreakerRow(Typed, frozen=True):
-    bus: Whole
-    to_bus: Whole
-    circuit: Whole
-    closed: bool
-    version: Annotated[int, msgspec.Meta(ge=0, lt=2**53)] = 0
 
+class _Row(Typed, frozen=True):
     @classmethod
-    def from_json(cls, entry: object) -> BreakerRow:
+    def from_json(cls, entry: object) -> Self:
         try:
             return msgspec.convert(entry, cls)
         except msgspec.ValidationError as error:
             raise ProtocolError("malformed", f"not a breaker's state: {error!s:.120}") from None
 
 
-class BreakerDocument(Typed, frozen=True):
+class BreakerRow(_Row, frozen=True):
+    bus: Whole
+    to_bus: Whole
+    circuit: Whole
+    closed: bool
+    version: Version = 0
+
+
+class PositionRow(_Row, frozen=True):
+    """Of a tap changer or a shunt bank."""
+
+    kind: str
+    bus: Whole
+    to_bus: Whole | None
+    circuit: Whole
+    position: Annotated[int, msgspec.Meta(ge=-(2**53), le=2**53)]
+    version: Version
+
+
+class BreakerDocument(Typed, frozen=True, omit_defaults=True):
     fingerprint: str
     breakers: tuple[BreakerRow, ...]
+    positions: tuple[PositionRow, ...] = ()
 
 
 _DECODER = msgspec.json.Decoder(BreakerDocument)

@@ -20,17 +20,18 @@ from edgebp.inference.audit import Findings
 from edgebp.inference.doubts import EVERYWHERE, Cause, Doubt
 from edgebp.inference.events import MOST_KEPT
 from edgebp.inference.gaussian import is_positive_definite
-from edgebp.measurement.kinds import MAX_VALUE
+from edgebp.measurement.kinds import KINDS, MAX_VALUE
+from edgebp.measurement.reading import Quantity
 from edgebp.protocol.wire.messages import (
     MOST_DOUBTS,
     AuditMessage,
     BeliefMessage,
-    BreakerState,
     Envelope,
     EventNote,
     LoopyMessage,
     Message,
     News,
+    Position,
     Provenance,
     Tally,
 )
@@ -42,6 +43,7 @@ MAX_LIST = 1 << 17
 
 _SETS = Provenance._fields[4:]
 _NONE, _NO_NEWS = frozenset[int](), News()
+_EQUIPMENT = {kind.number: name for name, kind in KINDS.items() if kind.is_state}
 
 
 def encode(message: Message) -> bytes:
@@ -70,7 +72,7 @@ def _pack_belief(message: BeliefMessage) -> list[Any]:
         "rejected": provenance.rejected,
         "aged": provenance.aged,
         **{key: sorted(each) for key, each in zip(_SETS, provenance[4:], strict=True) if each},
-        "breakers": message.breakers,
+        **_pack_positions(message.positions),
         "news": message.news and _pack_news(message.news),
     }
     return [
@@ -104,7 +106,7 @@ def _unpack_belief(
         shapes,
         Provenance(digest, balance, rejected, aged, *sets),
         None if oldest_ms is None else oldest_ms / 1000,
-        tuple(starmap(_unpack_breaker, note("breakers", ()))),
+        _unpack_positions(note("breakers", ()), note("positions", ())),
         _unpack_news(*notes["news"][:2]) if "news" in notes else None,
     )
 
@@ -170,11 +172,34 @@ def _checked_shape(
 _remembered_shape = lru_cache(maxsize=32, typed=True)(_checked_shape)
 
 
-def _unpack_breaker(branch: Any, bus: Any, version: Any, closed: Any) -> BreakerState:
-    if type(closed) is not bool or version >= 1 << 53:
-        raise ValueError("not a breaker's state")
-    branch, bus, version = _naturals((branch, bus, version))
-    return BreakerState(branch, bus, version, closed)
+def _pack_positions(positions: tuple[Position, ...]) -> dict[str, list[Any]]:
+    notes: dict[str, list[Any]] = {"breakers": [], "positions": []}
+    for (kind, bus, index), version, value in positions:
+        if kind == "breaker":
+            notes["breakers"].append([index, bus, version, bool(value)])
+        else:
+            notes["positions"].append([KINDS[kind].number, index, bus, version, value])
+    return notes
+
+
+def _unpack_positions(breakers: Any, others: Any) -> tuple[Position, ...]:
+    """Equipment that a later release has added is left out, and shows in the balance."""
+    found = []
+    for index, bus, version, closed in breakers:
+        if type(closed) is not bool:
+            raise ValueError("not a breaker's state")
+        found.append(_unpack_position("breaker", index, bus, version, int(closed)))
+    for number, index, bus, version, value in others:
+        if number in _EQUIPMENT:
+            found.append(_unpack_position(_EQUIPMENT[number], index, bus, version, value))
+    return tuple(found)
+
+
+def _unpack_position(kind: str, index: Any, bus: Any, version: Any, value: Any) -> Position:
+    _naturals((index, bus, version))
+    if type(value) is not int or version >= 1 << 53:
+        raise ValueError(f"not a {kind}'s state")
+    return Position(Quantity(kind, bus, index), version, value)
 
 
 def _pack_loopy(message: LoopyMessage) -> list[Any]:

@@ -1,4 +1,4 @@
-"""Sums of hashes that say which readings and which branch states lie behind an estimate.
+"""Sums of hashes that say which readings and which states of equipment lie behind an estimate.
 
 Whoever fed the readings can work out the sum to expect, and so knows that an estimate is final
 without waiting to see whether it moves.
@@ -10,8 +10,12 @@ import hashlib
 import struct
 from collections.abc import Iterable
 
+from edgebp.grid.ac import is_charged
+from edgebp.grid.equipment import TAPPED
+from edgebp.grid.network import Branch
 from edgebp.grid.state import GridState
 from edgebp.measurement.meters import Meter
+from edgebp.measurement.models import Model
 from edgebp.measurement.reading import Quantity, Reading
 
 MODULUS = 1 << 64
@@ -31,20 +35,36 @@ def of_rejection(meter: Meter) -> int:
     return of_text("rejected {} {} {} {}".format(*meter.quantity, meter.reading.meter))
 
 
-def of_grid_state(grid_state: GridState, buses: Iterable[int]) -> tuple[int, int]:
+def of_grid_state(grid_state: GridState, buses: Iterable[int], model: Model) -> tuple[int, int]:
     """These buses' share of the digest, and of the balance.
 
-    Each switched branch adds its hash to the balance at its from end and takes it away at its to
-    end. So the balance of a whole tree is 0 just when all branches' ends agree on their state.
+    Each switched or tapped branch adds its hash to the balance at its from end and takes it away at
+    its to end. So the balance of a whole tree is 0 just when all branches' ends agree on them.
+    What enters the equations of one bus alone needs no such agreement.
     """
     grid = grid_state.grid
     digest = balance = 0
     for bus in buses:
         if grid_state.holds(bus):
             digest += of_text(f"held {bus}")
+        if change := grid_state.shunt_changes.get(bus):
+            digest += of_text(f"shunt {bus}", change.real, change.imag)
         for index in grid_state.altered.intersection(grid.incident[bus]):
-            share = of_text(f"switched {index}")
-            starts_here = grid.branches[index].from_bus == bus
-            digest += share if starts_here else 0
-            balance += share if starts_here else -share
+            filed, live = grid.branches[index], grid_state.branches[index]
+            share = of_text(f"switched {index}") if grid_state.switched(index) else 0
+            if grid_state.tapped(index):
+                share += of_text(f"tapped {index}", *_tapped_figures(live))
+            digest += share if filed.from_bus == bus else 0
+            balance += share if filed.from_bus == bus else -share
+            if not model.linear and _charged_from(live) != _charged_from(filed):
+                digest += of_text(f"charged {index} {bus} {_charged_from(live)}")
     return digest % MODULUS, balance % MODULUS
+
+
+def _tapped_figures(branch: Branch) -> list[float]:
+    figures = (complex(getattr(branch, name)) for name in TAPPED)
+    return [part + 0.0 for figure in figures for part in (figure.real, figure.imag)]
+
+
+def _charged_from(branch: Branch) -> int | None:
+    return branch.energised_from if is_charged(branch) else None

@@ -18,7 +18,8 @@ MOST_READINGS = 2000  # in one payload, so that it is dealt with well within a h
 Document = dict[str, Any]  # a JSON object
 
 _encode = json.JSONEncoder(allow_nan=False, check_circular=False).encode
-_WHOLE = ("bus", "to_bus", "circuit", "row")
+_PLACES = "bus", "to_bus", "circuit"  # each a number or a name
+_WHOLE = (*_PLACES, "row")
 _FIELDS = {field.name: field.default for field in fields(Reading)}
 
 
@@ -97,9 +98,13 @@ def _convert(name: str, value: Any) -> Any:
     except (TypeError, ValueError, OverflowError):
         if name == "time" and isinstance(value, str):
             return _timestamp(value)
+        if name in _PLACES and isinstance(value, str):
+            return value
         raise InputError(f"{name} is {value!r:.40}, which is not a number") from None
     if name not in _WHOLE:
         return number
+    if name in _PLACES and isinstance(value, str) and not number.is_integer():
+        return value  # a name such as "1.2" or "Nan"
     if isinstance(value, bool) or not number.is_integer() or abs(number) > 2**53:
         raise InputError(f"{name} is {value!r:.40}, which is not a whole number")
     return int(number)

@@ -9,6 +9,7 @@ import msgspec
 from msgspec import UNSET, UnsetType
 
 from edgebp.inference.doubts import Verdict
+from edgebp.inference.estimate import AC_BRANCH_KEYS, AC_BUS_KEYS, BRANCH_KEYS
 from edgebp.measurement.kinds import estimated
 from edgebp.protocol.wire import codec
 from edgebp.protocol.wire.typed import Number, Typed, Whole, decode
@@ -18,6 +19,7 @@ def _row(name: str, at_branch: bool, *more: str) -> Any:
     """The columns of an estimate's tables are those of the table of kinds."""
     place = ("bus", "to_bus", "circuit") if at_branch else ("bus",)
     columns: dict[str, Any] = dict.fromkeys(place, Required[Whole])
+    columns["name"] = str | None
     columns |= dict.fromkeys(more, Number | None)
     columns |= dict.fromkeys(["stand_in", *["presumed_open"] * at_branch], bool)
     for kind, keys in estimated():
@@ -30,8 +32,8 @@ if TYPE_CHECKING:
     BusRow = dict[str, Any]
     BranchRow = dict[str, Any]
 else:
-    BusRow = _row("BusRow", False, "loopy_std_deg")
-    BranchRow = _row("BranchRow", True, "to_flow_mw", "to_flow_mvar")
+    BusRow = _row("BusRow", False, "loopy_std_deg", *AC_BUS_KEYS)
+    BranchRow = _row("BranchRow", True, *BRANCH_KEYS, *AC_BRANCH_KEYS)
 
 
 class ReadingRow(Typed, frozen=True):
@@ -98,6 +100,9 @@ class EstimateDocument(Typed, frozen=True, kw_only=True):
 def observable(row: Mapping[str, Any], column: str) -> bool:
     """Whether readings determine that value. In AC they may determine a bus's angle and not its
     voltage, or the other way about. A far end's flow goes by the near end's."""
+    if sources := _WORKED_OUT_FROM.get(column):
+        known = (observable(row, source) for source in sources if source in row)
+        return row.get(column) is not None and all(known)
     keys = _KEYS.get(column.removeprefix("to_"))
     if keys is None:
         return bool(row.get("observable"))
@@ -106,6 +111,9 @@ def observable(row: Mapping[str, Any], column: str) -> bool:
 
 
 _KEYS = {column: keys for _, keys in estimated() for column in (keys.value, keys.std)}
+_WORKED_OUT_FROM = {"voltage_kv": ("voltage_pu",)} | dict.fromkeys(
+    ("loading_percent", "current_a", "to_current_a"), ("flow_mw", "flow_mvar")
+)
 _DECODER = msgspec.json.Decoder(EstimateDocument)
 
 

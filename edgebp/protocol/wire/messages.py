@@ -8,6 +8,7 @@ from typing import NamedTuple
 from edgebp.arrays import Floats
 from edgebp.inference.audit import Findings
 from edgebp.inference.doubts import Doubt
+from edgebp.measurement.reading import Quantity
 from edgebp.protocol.wire.digest import MODULUS
 
 MOST_DOUBTS = 32  # in one message
@@ -83,11 +84,12 @@ class Tally(NamedTuple):
         )
 
 
-class BreakerState(NamedTuple):
-    branch: int
-    bus: int
+class Position(NamedTuple):
+    """Of a breaker (1 if closed), a tap changer or a shunt bank, as read at a bus."""
+
+    quantity: Quantity
     version: int
-    closed: bool
+    value: int
 
 
 class EventNote(NamedTuple):
@@ -109,7 +111,7 @@ class BeliefMessage(NamedTuple):
     shapes: Shapes | None  # None if as before
     provenance: Provenance
     oldest_s: float | None  # the age of the oldest reading behind it
-    breakers: tuple[BreakerState, ...] = ()
+    positions: tuple[Position, ...] = ()
     news: News | None = None  # None from an agent that has no part in it
 
 
