@@ -35,19 +35,19 @@ def read_switching(section: Section, grid: Grid | None) -> Switching:
 
 
 def _branch(section: Section, key: str, grid: Grid | None) -> int | None:
-    numbers = section.items(key, "bus numbers", int)
-    if key in section and not places.is_end(numbers):
-        section.refuse(key, f"a branch is {places.END}, not {numbers!r:.60}")
+    parts = section.items(key, "bus numbers or names", int, str)
+    if key in section and not places.is_end(parts):
+        section.refuse(key, f"a branch is {places.END}, not {parts!r:.60}")
     if grid and key in section and section.sound(key):
         with section.blaming(key):
-            return grid.find_branch(*numbers)
+            return grid.find_branch(*parts)
     return None
 
 
 def read_silence(section: Section, grid: Grid | None) -> Silence:
     section.require("buses")
-    buses = section.items("buses", "bus numbers", int)
-    if not buses:
+    buses = section.buses("buses", grid)
+    if not section.table.get("buses"):
         section.refuse("buses", "name at least one bus")
     for bus in buses:
         with section.blaming("buses"):
@@ -73,8 +73,8 @@ def read_errors(
     spike = section.number("spike", 0.0, -1e9, 1e9)
     percent = section.number("percent", 0.0, -1e6, 1e6)
     from_s, until_s = _when(section)
-    listed = places.listed(section, kind) if section.sound("kind") else []
-    if not listed and section.sound("kind"):
+    listed = places.listed(section, kind, grid) if section.sound("kind") else []
+    if not section.table.get("at") and section.sound("kind"):
         section.refuse("at", "name at least one place")
     errors: list[MeterError] = []
     for place in listed:

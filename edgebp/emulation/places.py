@@ -13,21 +13,24 @@ from edgebp.measurement.reading import Reading
 END = "[bus, to_bus] or [bus, to_bus, circuit]"
 
 
-def is_end(numbers: list[Any]) -> bool:
-    return len(numbers) in (2, 3) and all(type(number) is int for number in numbers)
+def is_end(parts: list[Any]) -> bool:
+    """Each part is a number or a name."""
+    return len(parts) in (2, 3) and all(type(part) in (int, str) for part in parts)
 
 
-def listed(section: Section, kind: str) -> list[Reading]:
+def listed(section: Section, kind: str, grid: Grid | None) -> list[Reading]:
     """Those in `at`, each as a reading with no value."""
     if not KINDS[kind].at_branch:
-        return [Reading(kind, bus, 0.0) for bus in section.items("at", "bus numbers", int)]
+        return [Reading(kind, bus, 0.0) for bus in section.buses("at", grid)]
     places = []
     for end in section.items("at", END, list):
         if not is_end(end):
             section.refuse("at", f"a flow is at {END}, not {end!r:.60}")
-        else:
-            circuit = end[2] if end[2:] else None
-            places.append(Reading(kind, end[0], 0.0, to_bus=end[1], circuit=circuit))
+        elif grid:
+            with section.blaming("at"):
+                bus, to_bus = map(grid.find_bus, end[:2])
+                circuit = grid.circuits[grid.find_branch(*end)]
+                places.append(Reading(kind, bus, 0.0, to_bus=to_bus, circuit=circuit))
     return places
 
 

@@ -21,6 +21,7 @@ from edgebp.errors import InputError
 from edgebp.formats.grids import load
 from edgebp.formats.history import read_history
 from edgebp.formats.settings import Section, SettingsFile
+from edgebp.grid.names import as_number
 from edgebp.grid.network import Grid
 from edgebp.measurement.ageing import Ageing
 from edgebp.measurement.kinds import KINDS, metered
@@ -205,11 +206,14 @@ def _load_change(section: Section, grid: Grid | None) -> LoadChange:
     def by_bus(key: str) -> dict[int, float]:
         table, megawatts = section.section(key, None), {}
         for bus in table.table:
-            if grid and (not bus.isdecimal() or int(bus[:18]) not in grid.position):
+            if grid and isinstance(number := as_number(bus), int) and number not in grid.position:
                 table.refuse(bus, f"{grid.name} has no such bus")
             value = table.number(bus, 0.0, -1e9, 1e9)
             if grid and table.sound(bus):
-                megawatts[int(bus)] = value
+                with table.blaming(bus):
+                    if (number := grid.find_bus(bus)) in megawatts:
+                        raise InputError(f"bus {number} is given twice")
+                    megawatts[number] = value
         return megawatts
 
     at_s, scale = section.number("at_s", 0.0), section.number("scale", 1.0, 0, 1000)
@@ -257,7 +261,7 @@ def _places(
 ) -> list[Reading]:
     at = group.table.get("at", "all")
     if at not in ("all", "both_ends"):
-        return places.listed(group, kind)
+        return places.listed(group, kind, grid)
     if at == "both_ends" and not KINDS[kind].at_branch:
         group.refuse("at", f'"both_ends" is for flows: write "all" for every {kind}')
     return places.everywhere(kind, grid, closing, both_ends=at == "both_ends") if grid else []

@@ -26,6 +26,7 @@ from typing import Any, TypeVar
 from edgebp.errors import InputError
 from edgebp.formats.grids.load import BUILT_IN
 from edgebp.formats.text import read_text
+from edgebp.grid.network import Grid
 from edgebp.grid.validation import MAX_FAULTS
 from edgebp.measurement.ageing import Fading
 from edgebp.measurement.reading import MAX_STD, MIN_STD
@@ -222,6 +223,18 @@ class Section:
             if type(item) not in types:
                 self.refuse(key, f"must be a list of {what}, but holds {_shown(item)}")
         return [item for item in items if type(item) in types]
+
+    def buses(self, key: str, grid: Grid | None) -> list[int]:
+        """A list of bus numbers and names, as numbers. Only the names are checked, if there is a
+        grid, and those that it does not know are left out."""
+        numbers = []
+        for bus in self.items(key, "bus numbers or names", int, str):
+            if isinstance(bus, int):
+                numbers.append(bus)
+            elif grid:
+                with self.blaming(key):
+                    numbers.append(grid.find_bus(bus))
+        return numbers
 
     def file(self, key: str) -> Path | None:
         """Relative to the folder of the file that names it. None if absent or faulty."""

@@ -66,7 +66,7 @@ def _areas(
     areas: dict[str, list[int]] = {}
     names: list[str] = []
     for name, substation in substations.items():
-        buses = substation.items("buses", "bus numbers", int)
+        buses = substation.buses("buses", grid)
         for bus in buses:
             with substation.blaming("buses"):
                 grid.bus(bus)

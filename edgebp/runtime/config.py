@@ -126,7 +126,7 @@ def read_plan(file: Section) -> Known:
         damping=file.flag("damping", Rules.damping),
     )
     listed = file.section("areas", None)
-    areas = {name: listed.items(name, "bus numbers", int) for name in listed.table}
+    areas = {name: listed.buses(name, grid) for name in listed.table}
     model = MODELS[file.text("model", "dc", among=MODELS)]
     if file.sound("model"):
         with file.blaming("method"):

@@ -121,7 +121,7 @@ FAULTS = {
         ("meters/0/every_s", MISSPELT, "meters[1].every_ss: unknown key"),
         ("meters/0/kind", "flwo", "meters[1].kind: must be one of"),
         ("meters/0/noise", 1, "meters[1].noise: must be true or false"),
-        ("meters/1/at", ["4"], "meters[2].at: must be a list of"),
+        ("meters/1/at", [4.5], "meters[2].at: must be a list of"),
         ("meters/1/std", GONE, "meters[2].std: missing"),
         ("faults/0/target", GONE, "faults[1].target: missing"),
         ("faults/0/action", "stop", "faults[1].action: must be one of"),
