@@ -64,13 +64,7 @@ def configure(parser: argparse.ArgumentParser) -> None:
     add("--watch", action="store_true", help="serve the dashboard, and print its address")
     add("--record", metavar="FILE", help="write estimates and truth over time, as CSV")
     add("--plot", metavar="FILE", help="draw them, as .png, .svg or .pdf")
-    add(
-        "--buses",
-        metavar="BUS",
-        type=int,
-        nargs="+",
-        help="to draw (default: three across the grid)",
-    )
+    add("--buses", metavar="BUS", nargs="+", help="to draw (default: three across the grid)")
     add_model_options(parser)
 
 
@@ -98,7 +92,8 @@ def run(args: argparse.Namespace) -> int:
         for path in filter(None, (args.record, args.plot)):
             check_not_an_input(path, args.grid, args.scenario, args.readings, args.history)
         if args.plot:
-            observers.append(outputs.enter_context(plotting(Path(args.plot), grid, args.buses)))
+            buses = [grid.find_bus(bus) for bus in args.buses or ()]
+            observers.append(outputs.enter_context(plotting(Path(args.plot), grid, buses)))
         if args.record:
             observers.append(outputs.enter_context(recording(Path(args.record), plan.prior)))
         screen = sys.stderr if args.json else sys.stdout
@@ -159,7 +154,8 @@ def _fleet(args: argparse.Namespace, source: str, plan: Plan, age_step_s: float)
         return SimulatedFleet(plan, age_step_s)
     settings = asdict(plan.rules) | {"ageing": {"step_s": age_step_s}}
     settings |= {"zero_injection": args.zero_injection, "model": args.model}
-    settings["grid"] = source if source in BUILT_IN else str(Path(source).absolute())
+    if source in BUILT_IN:
+        settings["grid"] = source
     return ProcessFleet(plan, settings, Address.parse(args.broker) if args.broker else None)
 
 

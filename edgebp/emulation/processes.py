@@ -17,6 +17,7 @@ from typing import Any
 from edgebp.emulation.fleet import Listener
 from edgebp.emulation.timeline import BROKER, Disruption
 from edgebp.errors import EdgebpError, ProtocolError
+from edgebp.formats.grids.native import save_grid
 from edgebp.formats.history import write_history
 from edgebp.protocol.plan import Plan
 from edgebp.protocol.wire.status import Status, read_status
@@ -30,7 +31,9 @@ log = logging.getLogger("edgebp")
 
 
 class ProcessFleet:
-    """`settings` go into every agent's file. With no `address`, it starts a broker of its own."""
+    """`settings` go into every agent's file. If they name no grid, agents get the plan's in
+    edgebp's own format, and so load no importer. With no `address`, it starts a broker of its own.
+    """
 
     def __init__(
         self, plan: Plan, settings: Mapping[str, Any], address: mqtt.Address | None = None
@@ -137,6 +140,9 @@ class ProcessFleet:
                 log.info("%d of %d agents have loaded", loaded, len(names))
 
         with tempfile.TemporaryDirectory(prefix="edgebp-") as folder:
+            if "grid" not in settings:
+                settings |= {"grid": "grid.json", "grid_name": plan.grid.name}
+                save_grid(plan.grid, Path(folder, "grid.json"))
             if plan.prior.history:
                 settings["history"] = "history.csv"
                 write_history(Path(folder, "history.csv"), plan.grid, plan.prior.history)

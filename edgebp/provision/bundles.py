@@ -2,12 +2,11 @@
 
 from __future__ import annotations
 
-import contextlib
 import difflib
 import logging
 import re
 import time
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
@@ -239,7 +238,7 @@ def _check(staged: Path, assignment: Assignment) -> None:
     for done, name in enumerate(names, 1):
         path = staged / name / "agent.toml"
         try:
-            with _quiet():
+            with contents.quiet():
                 load_config(path)
         except InputError as error:  # The assignment is sound, so the others would have it too.
             cause = str(error).replace(f"{path}: ", "").replace(f"{staged}/", "")
@@ -247,17 +246,6 @@ def _check(staged: Path, assignment: Assignment) -> None:
         if time.monotonic() - reported > 5:
             reported = time.monotonic()
             log.info("%d of %d configurations are checked", done, len(names))
-
-
-@contextlib.contextmanager
-def _quiet() -> Iterator[None]:
-    """The grid's warnings have been given once already."""
-    before = log.level
-    log.setLevel(logging.ERROR)
-    try:
-        yield
-    finally:
-        log.setLevel(before)
 
 
 def _outcome(output: Output, changed: Sequence[str]) -> Outcome:

@@ -2,19 +2,24 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+import contextlib
+import logging
+from collections.abc import Iterator, Mapping
 from pathlib import Path
 from typing import Any, NamedTuple
 
 from edgebp.errors import InputError
-from edgebp.formats.grids.convert import read_earlier, succeed
+from edgebp.formats.grids.convert import succeed
 from edgebp.formats.grids.load import BUILT_IN, load
-from edgebp.formats.grids.native import dump
-from edgebp.formats.settings import Section
+from edgebp.formats.grids.native import GridFile, dump
+from edgebp.formats.settings import Section, SettingsFile
 from edgebp.grid.network import Grid
 from edgebp.provision.devices import MONITOR
 from edgebp.provision.output import File, Files
+from edgebp.runtime.config import VERSION
 from edgebp.transport.brokers import check_names_a_file
+
+log = logging.getLogger("edgebp")
 
 Settings = dict[str, Any]
 
@@ -43,10 +48,39 @@ def fleet_grid(source: str, folder: Path) -> FleetGrid:
         return FleetGrid(file.grid, source, {})
     if kind == "matpower":
         return FleetGrid(file.grid, "grid.m", {"grid.m": _copy(Path(source))})
-    earlier = folder / MONITOR.folder / "grid.json"
-    if kind == "imported" and earlier.is_file():
-        file = succeed(read_earlier(earlier), file, str(earlier))
+    if kind == "imported" and (earlier := _last_grid(folder)):
+        file = succeed(_read_last(earlier), file, str(earlier))
     return FleetGrid(file.grid, "grid.json", {"grid.json": File(dump(file).encode())})
+
+
+def _last_grid(folder: Path) -> Path | None:
+    """The file that the fleet has now, which may be a copy of a model, from an older release."""
+    path = folder / MONITOR.folder / "monitor.toml"
+    if not path.is_file():
+        return None
+    with SettingsFile(path, None, version=VERSION) as file:
+        source = file.grid()
+    return Path(source) if source and source not in BUILT_IN else None
+
+
+def _read_last(path: Path) -> GridFile:
+    try:
+        with quiet():
+            return load(path).file
+    except InputError as error:
+        advice = "to go on without its bus numbers, provision a file from `edgebp convert`"
+        raise InputError(f"{error}\n{path}: this is the fleet's grid so far: {advice}") from None
+
+
+@contextlib.contextmanager
+def quiet() -> Iterator[None]:
+    """For loading a grid whose warnings have been given once already."""
+    before = log.level
+    log.setLevel(logging.ERROR)
+    try:
+        yield
+    finally:
+        log.setLevel(before)
 
 
 def of_fleet(grid: FleetGrid, settings: Mapping[str, Any]) -> tuple[Settings, Files]:
