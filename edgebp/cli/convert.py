@@ -1,6 +1,7 @@
 """`edgebp convert`: any grid as edgebp's own file, which needs no importer."""
 
 import argparse
+from dataclasses import replace
 from pathlib import Path
 
 from edgebp.cli.options import check_not_an_input
@@ -8,6 +9,7 @@ from edgebp.errors import InputError
 from edgebp.formats.grids.convert import read_earlier, succeed
 from edgebp.formats.grids.load import load
 from edgebp.formats.grids.native import write_grid_file
+from edgebp.grid.numbering import shares_a_bus
 
 
 def configure(parser: argparse.ArgumentParser) -> None:
@@ -43,6 +45,8 @@ def run(args: argparse.Namespace) -> int:
     file, _ = load(args.grid, couplers=args.couplers)
     if earlier and not args.renumber:
         file = succeed(earlier, file, str(against))
+        if shares_a_bus(file.grid, earlier.grid):  # a fleet's topics go by the name
+            file = file._replace(grid=replace(file.grid, name=earlier.grid.name))
     write_grid_file(file, output)
     print(f"{output}: {len(file.grid.buses)} buses and {len(file.grid.branches)} branches")
     return 0

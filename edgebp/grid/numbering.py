@@ -28,7 +28,7 @@ def keep_numbers(new: Grid, old: Grid, next_bus: int) -> Grid:
     branches = [_renumbered(branch, numbers) for branch in new.branches]
     return replace(
         new,
-        buses=tuple(replace(bus, number=numbers[bus.number]) for bus in new.buses),
+        buses=tuple(_moved(bus, numbers[bus.number]) for bus in new.buses),
         branches=tuple(_in_old_order(branches, old.branches)),
     )
 
@@ -47,6 +47,14 @@ def changes(given: Grid, kept: Grid, old: Grid) -> Iterator[tuple[str, list[str]
             f"{_shown(bus)} was {filed.number}"
             for filed, bus in zip(given.buses, kept.buses, strict=True)
             if filed.id is None and filed.number != bus.number
+        ],
+    )
+    yield (
+        "buses taken for the same, under another name or voltage",
+        [
+            f"{_described(bus)} was {_described(was)}"
+            for bus in kept.buses
+            if bus.number in old.position and _differs(bus, was := old.bus(bus.number))
         ],
     )
     yield (
@@ -85,8 +93,18 @@ def _name_and_level(bus: Bus) -> Hashable:
     return bus.name and (bus.name, bus.base_kv)
 
 
-def _own_number(bus: Bus) -> Hashable:
-    return bus.number if bus.id is None else None
+def _own_number(bus: Bus) -> str:
+    return bus.id or f"number {bus.number}"
+
+
+def _moved(bus: Bus, number: int) -> Bus:
+    """Its id remembers the number in its file, by which the next model may be matched."""
+    return bus if number == bus.number else replace(bus, number=number, id=_own_number(bus))
+
+
+def _differs(bus: Bus, was: Bus) -> bool:
+    pairs = (bus.name, was.name), (bus.base_kv, was.base_kv)
+    return any(now and then and now != then for now, then in pairs)
 
 
 def _same_branches(new: Sequence[Branch], old: Sequence[Branch]) -> dict[int, int]:
@@ -122,6 +140,10 @@ def _renumbered(branch: Branch, numbers: dict[int, int]) -> Branch:
         energised_from=None if energised is None else numbers[energised],
         tap_changers=tuple(replace(each, bus=numbers[each.bus]) for each in branch.tap_changers),
     )
+
+
+def _described(bus: Bus) -> str:
+    return _shown(bus) + (f" ({bus.base_kv:g} kV)" if bus.base_kv else "")
 
 
 def _shown(bus: Bus) -> str:

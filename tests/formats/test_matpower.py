@@ -14,6 +14,7 @@ from edgebp.formats.grids.load import load_grid
 from edgebp.formats.grids.matpower import expressions, parse_case
 from edgebp.grid.build import Case, Table, build_grid
 from edgebp.grid.network import Branch, Bus
+from edgebp.measurement.prior import Prior
 from harness import needs
 from harness.matpower_cases import DATA, LARGE
 
@@ -358,3 +359,40 @@ def test_a_damaged_file_loads_or_names_its_fault():
             messages += str(error).splitlines()
     assert messages
     assert all(re.match(r"small\.m(:\d+)?: \S", message) for message in messages)
+
+
+def test_names_base_voltages_and_ratings_are_kept(load, caplog):
+    text = edited(("1.01 10;", "1.01 10 380;"), ("-1;", "-1 0;"), ("-2;", "-2 0.4;"))
+    text = text.replace("0.02 0 0", "0.02 250 300")
+    grid = load(text + "mpc.bus_name = {\n 'O''Hare  1 '; % first\n \"Weir\";\n '';\n};")
+    assert [(bus.name, bus.base_kv) for bus in grid.buses] == [
+        ("O'Hare  1", 380),
+        ("Weir", None),
+        (None, 0.4),
+    ]
+    assert [branch.rating_mva for branch in grid.branches] == [250, None]
+    assert not caplog.messages
+
+
+def test_names_that_do_not_fit_the_buses_are_not_guessed_at(load, caplog):
+    assert {bus.name for bus in load(SMALL + "mpc.bus_name = {'a'; 'b'};").buses} == {None}
+    assert "leaves out bus_name (it is not a cell array of 3 names)" in caplog.text
+
+
+@pytest.mark.parametrize(
+    ("table", "zero"),
+    [
+        ("", True),
+        ("mpc.dcline = [1 3 0];", True),
+        ("mpc.dcline = [1 2 1];", True),
+        ("mpc.dcline = [1 3 1];", False),
+        ("mpc.dcline = [3 1 1];", False),
+        ("mpc.convdc = [3 1];", True),
+        ("mpc.convdc = [1 3];", False),
+        ("mpc.storage = [3 0];", False),
+        ("mpc.switch = [2 3];", False),
+    ],
+)
+def test_a_bus_with_equipment_that_is_left_out_is_no_zero_injection(load, table, zero):
+    grid = load(edited(("3 1 30 -8 2 19", "3 1 0 0 0 0")) + table)
+    assert Prior(grid, zero_injection=True).injects_nothing(3) == zero

@@ -16,7 +16,7 @@ from typing import Any, NamedTuple, get_args, get_origin, get_type_hints
 from edgebp.errors import InputError
 from edgebp.formats.text import write_atomically
 from edgebp.grid.network import Branch, Bus, Grid
-from edgebp.grid.validation import MAX_BUS_NUMBER, MAX_FAULTS
+from edgebp.grid.validation import MAX_BUS_NUMBER, MAX_FAULTS, tidy_name
 
 FORMAT, VERSION = "edgebp grid", 1
 
@@ -52,7 +52,7 @@ def write_grid_file(file: GridFile, path: Path) -> None:
 
 def dump(file: GridFile) -> str:
     grid = file.grid
-    head = {"format": FORMAT, "version": VERSION, "name": grid.name}
+    head = {"format": FORMAT, "version": VERSION, "name": _printable(grid.name)}
     lines = [
         f'  "{key}": {json.dumps(value)}'
         for key, value in (
@@ -63,6 +63,10 @@ def dump(file: GridFile) -> str:
         rows = (json.dumps(_plain(each), ensure_ascii=False) for each in elements)
         lines.append(f'  "{key}": [' + ",".join(f"\n    {row}" for row in rows) + "\n  ]")
     return "{\n" + ",\n".join(lines) + "\n}\n"
+
+
+def _printable(name: str) -> str:
+    return name if name and name.isprintable() else tidy_name(name) or "grid"
 
 
 def _plain(value: Any) -> Any:
@@ -117,11 +121,13 @@ def read_grid_file(document: dict[str, Any], source: str) -> GridFile:
         raise InputError(f"{source}: this grid file's version is {version!r:.20}: {cause}")
     faults: list[str] = []
     given = _fields(_TOP, ("next_bus",), document, "", faults)
+    if not faults and not (given["name"] and given["name"].isprintable()):
+        faults.append(f"name is {given['name']!r:.40}: it must be printable text")
     if not faults:
         try:
             grid = Grid(given["name"], given["base_mva"], given["buses"], given["branches"])
         except InputError as error:
-            faults = str(error).replace(f"{given['name']}: ", "").splitlines()
+            faults = [line.removeprefix(f"{given['name']}: ") for line in str(error).splitlines()]
         else:
             next_bus = min(given.get("next_bus", 0), MAX_BUS_NUMBER)
             return GridFile(grid, max(GridFile.of(grid).next_bus, next_bus))
@@ -172,6 +178,8 @@ def _typed(kind: Any, value: Any, place: str, faults: list[str]) -> Any:
     if isinstance(kind, UnionType):
         (kind,) = set(get_args(kind)) - {NoneType}
         return None if value is None else _typed(kind, value, place, faults)
+    if kind is int and type(value) is float and value.is_integer() and abs(value) < 2**53:
+        return int(value)
     if kind in (float, complex):
         parts = value if kind is complex and type(value) is list and len(value) == 2 else [value]
         if all(type(part) in (int, float) and not abs(part) > 1e300 for part in parts):
