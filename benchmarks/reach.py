@@ -15,11 +15,8 @@ AGENTS, SCAN_S, STEP_MW, FIRST_SCANS = 200, 3.0, 30.0, 3
 
 
 def measure(quick):
-    fleet, rng = (
-        Fleet(Case("ieee14"), 4) if quick else Fleet(Case("pegase1354"), AGENTS),
-        random.Random(0),
-    )
-    grid = fleet.case.grid
+    fleet = Fleet(Case("ieee14"), 4) if quick else Fleet(Case("pegase1354"), AGENTS)
+    grid, rng = fleet.case.grid, random.Random(0)
     for bus in rng.sample([bus for bus in grid.buses if bus.load_mw > 0], 1 if quick else 3):
         fleet.step(bus.number)
     flows = np.abs(fleet.case.true[len(grid.buses) :])

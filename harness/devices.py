@@ -142,7 +142,8 @@ def crc(data):
 class Pmu(Device):
     """A C37.118 stream in which value i is station i + 1, with a phasor V, an analog A and a
     digital D1. An angle turns V, a voltage (in p.u.) sets its magnitude, a breaker is D1, and the
-    rest are A. Frames are stamped on the computer's clock, so all simulators share their instants.
+    rest are A. For a current or its angle, V is a current phasor.
+    Frames are stamped on the computer's clock, so all simulators share their instants.
 
     `status` is the STAT word of every station. Integer analogs are in tenths.
     """
@@ -167,6 +168,8 @@ class Pmu(Device):
         channel = {
             "angle": {"phasor": "V"},
             "voltage": {"phasor": "V", "scale": 1 / self.VOLTS},
+            "current": {"phasor": "V"},
+            "current_angle": {"phasor": "V"},
             "breaker": {"digital": "D1"},
         }.get(reading.kind, {"analog": "A", "scale": 1 if self.floats else 0.1})
         return {"station": index + 1} | channel
@@ -189,7 +192,8 @@ class Pmu(Device):
             name, *channels = (text.ljust(16).encode() for text in names)
             body += name + struct.pack(">5H", station, self.polar + 14 * self.floats, 1, 1, 1)
             body += b"".join(channels)
-            body += struct.pack(">3I2H", round(self.volts_a_bit * 1e5), 1, 0xFFFF, 1, 0)
+            unit = ("current" in self.readings[station - 1].kind) << 24
+            body += struct.pack(">3I2H", unit | round(self.volts_a_bit * 1e5), 1, 0xFFFF, 1, 0)
         return self._frame(3, int(time.time()) * self.rate, body + struct.pack(">h", self.rate))
 
     def data(self, count):
@@ -198,8 +202,8 @@ class Pmu(Device):
         turned = math.tau * (slip * (count % (10**6 * self.rate)) / self.rate % 1)
         for reading, value in zip(self.readings, self.values, strict=True):
             given = {reading.kind: value}
-            angle = turned + math.radians(given.pop("angle", 0))
-            phasor = cmath.rect(self.VOLTS * given.pop("voltage", 1), angle)
+            angle = turned + math.radians(given.pop("angle", 0) + given.pop("current_angle", 0))
+            phasor = cmath.rect(given.pop("current", self.VOLTS * given.pop("voltage", 1)), angle)
             digital, analog = int(given.pop("breaker", 0)), sum(given.values())
             pair = cmath.polar(phasor) if self.polar else (phasor.real, phasor.imag)
             if self.floats:

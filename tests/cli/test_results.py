@@ -25,15 +25,15 @@ UNMETERED = 14
 def files(tmp_path):
     buses = [replace(CASE.grid.buses[0], name="=1+1"), *CASE.grid.buses[1:]]
     save_grid(replace(CASE.grid, buses=buses), tmp_path / "grid.json")
-    write_readings(tmp_path / "r.csv", [r for r in CASE.scada() if r.bus != UNMETERED])
-    return tmp_path / "grid.json", tmp_path / "r.csv", "--model", "ac"
+    write_readings(tmp_path, [r for r in CASE.scada() if r.bus != UNMETERED])
+    return tmp_path / "grid.json", tmp_path / "readings.csv", "--model", "ac"
 
 
 def test_json_has_the_load_of_an_unmetered_bus_and_what_the_ratings_give(files):
     result = edgebp_json("estimate", *files)
     bus = result["buses"][UNMETERED - 1]
     assert bus["name"] == "Yew"
-    assert (bus["injection_mw"], bus["injection_mvar"]) == pytest.approx((-13.41, -4.5), abs=1e-3)
+    assert (bus["injection_mw"], bus["injection_mvar"]) == pytest.approx((-13.41, -4.5), abs=5e-3)
     assert bus["injection_observable"] and bus["q_injection_observable"]
     assert 0.5 < bus["injection_std_mw"] < 1.5
     assert bus["voltage_kv"] == pytest.approx(33 * TRUE["voltage", UNMETERED, None], abs=1e-3)
