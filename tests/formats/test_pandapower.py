@@ -15,7 +15,10 @@ from edgebp.grid.validation import MIN_REACTANCE_PU
 from edgebp.inference.estimator import Estimator
 from edgebp.measurement.models import DC
 from edgebp.measurement.operating_point import OperatingPoint
+from edgebp.measurement.prior import Prior
 from edgebp.measurement.reading import Quantity, Reading
+from harness import release
+from harness.commands import run
 from harness.pandapower_nets import awkward
 
 pytestmark = pytest.mark.filterwarnings("ignore::DeprecationWarning", "ignore::FutureWarning")
@@ -143,3 +146,46 @@ def test_optional_packages_are_not_imported_until_needed():
     code = f"import sys, {modules}; print(*sys.modules)"
     loaded = subprocess.check_output([sys.executable, "-c", code], text=True).split()
     assert not {"pandapower", "powerio"} & set(loaded)
+
+
+def test_no_bus_with_equipment_is_a_zero_injection(caplog):
+    net = pp.create_empty_network()
+    pp.create_ext_grid(net, pp.create_buses(net, 12, 110)[0])
+    for bus in range(1, 12):
+        pp.create_line(net, 0, bus, 5, "149-AL1/24-ST1A 110.0")
+    pp.create_svc(net, 1, 1, -10, 1, 90, name="SVC North")
+    pp.create_ssc(net, 2, 0, 5)
+    pp.create_tcsc(net, 3, 4, 1, -10, 5, 150)
+    pp.create_vsc(net, 5, pp.create_bus_dc(net, 150), 0.1, 5, 0.1)
+    pp.create_storage(net, 6, 0, 10)
+    pp.create_load(net, 7, 0)
+    pp.create_dcline(net, 8, 9, 0, 0, 0, 1, 1)
+    pp.create_svc(net, 10, 1, -10, 1, 90, in_service=False)
+    prior = Prior(from_pandapower(net), zero_injection=True)
+    assert list(filter(prior.injects_nothing, range(12))) == [10, 11]
+    assert "svc 0 'SVC North' at bus 1" in caplog.text
+    assert "tcsc 0 at bus 3 and 4" in caplog.text
+
+
+FINGERPRINTS = """
+import pandapower.networks as networks
+from edgebp import from_pandapower
+from edgebp.protocol.plan import Plan, Prior
+try:
+    from edgebp.measurement.models import MODELS
+except ImportError:
+    from edgebp.grid.models import MODELS
+for name, model in (
+    ("case14", "ac"), ("case33bw", "ac"), ("create_cigre_network_lv", "ac"),
+    ("example_multivoltage", "dc"), ("create_cigre_network_mv", "dc"),
+):
+    grid = from_pandapower(getattr(networks, name)())
+    print(name, list(grid.position), Plan(Prior(grid, {}, True, MODELS[model])).fingerprint)
+"""
+
+
+@pytest.mark.slow
+def test_a_model_that_the_release_had_whole_keeps_its_numbers_and_fingerprint():
+    then = run(*release.python(FINGERPRINTS)).stdout
+    assert len(then.splitlines()) == 5
+    assert run(sys.executable, "-c", FINGERPRINTS).stdout == then

@@ -41,6 +41,7 @@ def test_a_device_has_the_same_grid_and_loads_no_importer(model):
     assert not HEAVY & set(run(sys.executable, "-c", code).stdout.split())
 
 
+@pytest.mark.slow
 def test_emulated_agents_load_no_importer():
     case = CASES / "pp_cable_open_one_end"
     Path("sitecustomize.py").write_text(
