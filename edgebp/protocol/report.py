@@ -48,6 +48,8 @@ def report(
         for index, row in zip(hosted.area.branches, tables["branches"], strict=True):
             if hosted.area.grid_state[index].presumed_open:
                 _give_up(plan, row)
+            if (closed_end := hosted.area.grid_state.branches[index].energised_from) is not None:
+                row["energised_from"] = closed_end
         buses += tables["buses"]
         branches += tables["branches"]
     current = all(basis.sound and basis == bases[0] for basis in bases) and all(

@@ -22,6 +22,7 @@ def _row(name: str, at_branch: bool, *more: str) -> Any:
     columns["name"] = str | None
     columns |= dict.fromkeys(more, Number | None)
     columns |= dict.fromkeys(["stand_in", *["presumed_open"] * at_branch], bool)
+    columns |= dict.fromkeys(["energised_from"] * at_branch, Whole)
     for kind, keys in estimated():
         if kind.at_branch == at_branch:
             columns |= {keys.value: Number | None, keys.std: Number | None, keys.observable: bool}
