@@ -74,7 +74,7 @@ class Fault(NamedTuple):
 def build_grid(name: str, case: Case) -> Grid:
     """Raises one InputError for all the faults in `case`, and logs a warning per kind of doubt."""
     _raise_faults(case, list(_check_shape(case)))
-    buses, gens, branches = (_rows(case, table) for table in COLUMNS)
+    buses, gens, branches = (rows_of(case, table) for table in COLUMNS)
     numbers = {row["bus_i"] for row in buses}
     faults = [
         *_check_base(case),
@@ -128,7 +128,7 @@ def _raise_faults(case: Case, faults: list[Fault]) -> None:
         raise InputError("\n".join(lines))
 
 
-def _rows(case: Case, table: str) -> list[Row]:
+def rows_of(case: Case, table: str) -> list[Row]:
     values, columns = getattr(case, table).values, COLUMNS[table]
     if not values.size:
         return []

@@ -121,8 +121,8 @@ def test_the_status_of_three_windings(load, status, windings):
     "text",
     [
         re.sub(r" / END.*", "", RAW),
-        RAW.lower().replace("q\n", ""),
-        RAW.replace(",", " "),
+        re.sub(r"/ END.*", lambda end: end[0].lower(), RAW).replace("Q\n", ""),
+        re.sub(",(?! A/B)", " ", RAW),
         RAW.replace("\n", "\r\n"),
         edited("Winter peak\n", "Winter peak\n@! I,'NAME', BASKV\n"),
         edited("North\nWinter peak\n", "\n\n"),
@@ -139,24 +139,19 @@ def test_a_switching_device_is_a_branch(load, closed):
     records = ["0, 100.0, 35", "", "", "0", "1,'A', 110, 3", "2,'B', 110, 1", *"00000"]
     switch = f"1, 2,'S1', 0.0001, {'0, ' * 12}{closed}, 1, 1, 2,'coupler'"
     grid = load("\n".join([*records, switch, "0", "0", "Q"]))
-    assert grid.branches == (Branch(1, 2, 1e-6, in_service=closed),)
-
-
-def test_raw_warns_of_what_is_left_out(load, caplog):
-    load(edited("CORRECTION DATA\n", "CORRECTION DATA\n1, 0.9, 1.1, 1.1, 0.9\n"))
-    assert caplog.messages == ["north.RAW: the model leaves out transformer impedance correction"]
+    assert grid.branches == (Branch(1, 2, 1e-6, in_service=closed, name="coupler", label="S1"),)
 
 
 @pytest.mark.parametrize(
     ("text", "fault"),
     [
         ("", "not a PSS/E RAW file"),
-        (edited("100.0, 33,", "100.0, 30,"), "is of revision 30: save it as revision 32 to 35"),
+        (edited("100.0, 33,", "100.0, 29,"), "is of revision 29: revisions 30 to 35 are read"),
         ("1" + RAW[1:], "changes to another case"),
         (RAW.partition("10, 20,'2'")[0], "cut short: it ends in its branch data"),
         (edited("0.01, 0.2,", "0.01, ,"), "north.RAW:20: this branch has no reactance"),
-        (edited("0.01, 0.2,", "0.01, x,"), "not readable as PSS/E RAW"),
-        (edited("10, 20,'2'", "10, 99,'2'"), "99"),
+        (edited("0.01, 0.2,", "0.01, x,"), "north.RAW:20: X is 'x', where a number is needed"),
+        (edited("10, -20,'1'", "10, 99,'1'"), "north.RAW:19: bus 99 is not in the bus data"),
         (edited("30,'1', 1, 1, 1,", "99,'1', 1, 1, 1,"), "99"),
     ],
     ids=["empty", "old", "changes", "cut", "no x", "bad x", "branch's bus", "load's bus"],
@@ -214,5 +209,3 @@ def test_without_powerio_the_error_names_the_extra(load, tmp_path, monkeypatch):
     monkeypatch.setitem(sys.modules, "powerio", None)
     with pytest.raises(InputError, match=r"reading PSS/E RAW needs powerio.*\[powerio\]"):
         load(RAW)
-    with pytest.raises(InputError, match="reading CGMES needs powerio"):
-        load_grid(tmp_path)

@@ -9,7 +9,6 @@ from typing import Literal, NamedTuple
 
 from edgebp.errors import InputError
 from edgebp.formats.grids import native
-from edgebp.formats.grids.exchange import read_cgmes, read_raw
 from edgebp.formats.grids.matpower import parse_case
 from edgebp.formats.text import read_text
 from edgebp.grid.build import build_grid
@@ -22,6 +21,7 @@ FORMATS = (
     "edgebp's own and pandapower's (.json), MATPOWER (.m), PSS/E RAW (.raw), "
     "CGMES (a folder, .zip or .xml), XIIDM (.xiidm) and UCTE (.uct)"
 )
+_POWSYBL = {".xiidm": "XIIDM", ".iidm": "XIIDM", ".uct": "UCTE", ".ucte": "UCTE"}
 _MATPOWER = re.compile(r"^[ \t]*(function\b|(\w+\.)?baseMVA[ \t]*=)|\bmpc\.\w+[ \t]*=", re.M)
 
 
@@ -61,16 +61,33 @@ def load(source: str | os.PathLike[str], *, couplers: bool = False) -> Loaded:
 
 
 def _exchanged(path: Path, source: str, couplers: bool) -> Grid | None:
-    """From the formats that are known by their suffix."""
-    if os.path.isdir(path):  # noqa: PTH112 (Path.is_dir raises where this answers no)
-        return build_grid(path.resolve().name, read_cgmes(path, source=source))
-    suffix = path.suffix.lower()
-    if suffix in (".zip", ".xml"):
-        return build_grid(path.stem, read_cgmes(path, source=source))
+    """From the formats that are known by their suffix. Agents need none of their modules."""
+    folder = os.path.isdir(path)  # noqa: PTH112 (Path.is_dir raises where this answers no)
+    suffix = "" if folder else path.suffix.lower()
     if suffix == ".raw":
+        from edgebp.formats.grids.raw import read_raw
+
         text = read_text(path, limit_bytes=MAX_FILE_BYTES)
-        return build_grid(path.stem, read_raw(text, source=source))
-    return None
+        case = read_raw(text, source=source, couplers=couplers)
+    elif suffix in _POWSYBL or (suffix == ".xml" and _is_xiidm(path)):
+        from edgebp.formats.grids.powsybl.iidm import read_iidm
+
+        case = read_iidm(path, _POWSYBL.get(suffix, "XIIDM"), source=source, couplers=couplers)
+    elif folder or suffix in (".zip", ".xml"):
+        from edgebp.formats.grids.cgmes import read_cgmes
+
+        case = read_cgmes(path, source=source, couplers=couplers)
+    else:
+        return None
+    return build_grid(path.resolve().name if folder else path.stem, case)
+
+
+def _is_xiidm(path: Path) -> bool:
+    try:
+        with path.open("rb") as file:
+            return b"/schema/iidm/" in file.read(4096)
+    except OSError:
+        return False
 
 
 def _from_json(text: str, path: Path, source: str) -> Loaded:

@@ -1,0 +1,221 @@
+"""A CGMES model, with pypowsybl's equipment on the buses that its own files give."""
+
+from __future__ import annotations
+
+import contextlib
+import logging
+import tempfile
+import zipfile
+from collections.abc import Iterator, Set
+from pathlib import Path
+
+from edgebp.errors import InputError
+from edgebp.formats.grids.cgmes.adoption import adopt
+from edgebp.formats.grids.cgmes.approximate import read_approximately
+from edgebp.formats.grids.cgmes.nodes import SWITCHES, CimLocator, CimNodes
+from edgebp.formats.grids.cgmes.objects import CimModel, figure, named, shown
+from edgebp.formats.grids.cgmes.profiles import gather
+from edgebp.formats.grids.importers import pass_on
+from edgebp.formats.grids.powsybl.branches import BASE_MVA, UNLIKE_VOLTAGES
+from edgebp.formats.grids.powsybl.equipment import ImportedEquipment
+from edgebp.formats.grids.powsybl.library import INSTALL, ImportedNetwork, NotInstalled, Refused
+from edgebp.formats.grids.topology.assembly import assemble
+from edgebp.formats.grids.topology.reference import choose_references
+from edgebp.formats.grids.topology.wiring import Attachment, Terminal, TwoPort, Wiring
+from edgebp.grid.build import Case
+
+log = logging.getLogger("edgebp")
+
+_OPTIONS = {
+    "iidm.import.cgmes.convert-sv-injections": "false",
+    "iidm.import.cgmes.decode-escaped-identifiers": "false",
+}
+_PASSIVE = SWITCHES | {"BusbarSection", "Junction", "Ground", "PetersenCoil", "GroundingImpedance"}
+_KINDS = {
+    "StaticVarCompensator": "static var compensators",
+    "VsConverter": "converters",
+    "CsConverter": "converters",
+    "PowerElectronicsConnection": "storage and other inverters",
+}
+_MAY_BE_WRONG = (
+    "%s: THIS MODEL MAY BE WRONG, for %s. It is read by powerio alone, which can misread rated "
+    "voltages, tap changers, phase shifters, iron losses, equivalent branches and lines between "
+    "two base voltages"
+)
+
+
+def read_cgmes(path: Path, *, source: str, couplers: bool = False) -> Case:
+    """`path` is a folder or zip archive of profiles, or one XML file that holds them all."""
+    model = CimModel(gather(path, source), source)
+    nodes = CimNodes(model)
+    with tempfile.TemporaryDirectory() as scratch:
+        folder, archive = _unpack(model, Path(scratch))
+        try:
+            network = _imported(archive)
+        except (NotInstalled, Refused) as lack:
+            return _by_powerio_alone(model, nodes, folder, lack, couplers)
+        case = assemble(_wiring(model, nodes, network), couplers=couplers)
+        if not couplers:
+            with contextlib.suppress(NotInstalled, Refused):
+                earlier = read_approximately(folder, source).wiring
+                case = adopt(case, assemble(earlier, couplers=False, quiet=True))
+    choose_references(case)
+    return case
+
+
+def _unpack(model: CimModel, scratch: Path) -> tuple[Path, Path]:
+    """A flat folder for powerio, and a flat archive for pypowsybl."""
+    (folder := scratch / "model").mkdir()
+    with zipfile.ZipFile(scratch / "model.zip", "w") as archive:
+        for index, profile in enumerate(model.profiles):
+            stem = "".join(c if c.isalnum() else "_" for c in Path(profile.name).stem[-100:])
+            name = f"{index:03}_{stem}.xml"
+            (folder / name).write_bytes(profile.content)
+            archive.writestr(name, profile.content)
+    return folder, scratch / "model.zip"
+
+
+def _imported(archive: Path) -> ImportedNetwork:
+    network = ImportedNetwork(archive, _OPTIONS)
+    if _boundary_transformers(network):
+        # A boundary line has no ratio. This option keeps it, but not every model can take it.
+        with contextlib.suppress(Refused):
+            return ImportedNetwork(
+                archive, _OPTIONS | {"iidm.import.cgmes.convert-boundary": "true"}
+            )
+    return network
+
+
+def _boundary_transformers(network: ImportedNetwork) -> list[str]:
+    lines = network.rows("boundary_lines")
+    return [
+        repr(row["name"]) for row in lines if row.get("CGMES.originalClass") == "PowerTransformer"
+    ]
+
+
+def _wiring(model: CimModel, nodes: CimNodes, network: ImportedNetwork) -> Wiring:
+    has_settings = any("connected" in each for each in model.of("Terminal"))
+    locator = CimLocator(model, nodes, network.rows("aliases"))
+    equipment = ImportedEquipment(network, locator, solved=not has_settings)
+    network.warn(model.source)
+    doubts = equipment.doubts
+    if not has_settings:
+        log.warning("%s: it has no SSH profile, so switches and taps may be amiss", model.source)
+    doubts["a transformer at the boundary is taken to have no ratio"] += _boundary_transformers(
+        network
+    )
+    doubts["two tap changers of one kind are on a transformer, and only one can move"] += (
+        _doubled_changers(model)
+    )
+
+    def kind(branch: TwoPort) -> str:
+        return model.objects.get(branch.details["id"], {}).get("class", "")
+
+    two_ended = [each for each in equipment.two_ended if kind(each) not in SWITCHES]
+    if any("powerio.dev" in each.get("modelingAuthoritySet", "") for each in model.of("FullModel")):
+        for line in (each for each in two_ended if kind(each) == "ACLineSegment"):
+            _join_per_units(line)
+        doubts.pop(UNLIKE_VOLTAGES, None)
+    two_ended += _without_impedance(model, nodes, network)
+    two_ended.sort(key=lambda each: each.details["id"])
+    taken = equipment.ids | {each.details["id"] for each in two_ended}
+    taken |= {row.get("CGMES.EquivalentInjection", "") for row in network.rows("boundary_lines")}
+    attachments = [*equipment.attachments, *_left_out(model, nodes, taken)]
+    if model.of("TopologicalIsland"):  # it names the reference
+        for each in attachments:
+            each.reference = False
+    return Wiring(
+        model.source,
+        BASE_MVA,
+        [*nodes.numbered, *equipment.stars, *nodes.unnumbered],
+        attachments,
+        [
+            *(each for each in two_ended if kind(each) != "EquivalentBranch"),
+            *equipment.windings,
+            *nodes.switches(),
+            # Last, so that the circuits beside them keep the numbers that powerio gives.
+            *(each for each in two_ended if kind(each) == "EquivalentBranch"),
+        ],
+        doubts,
+    )
+
+
+def _join_per_units(line: TwoPort) -> None:
+    """powerio writes a bus-branch case's line in ohms on the base voltage of its first end, and
+    means no change of ratio by a second end on another."""
+    squared = line.row.pop("ratio") ** 2
+    line.row |= {"r": line.row["r"] * squared, "x": line.row["x"] * squared, "ratio": 1.0}
+    line.row["b"] = line.row.get("b", 0.0) / squared
+    for shunt in ("from_shunt_pu", "to_shunt_pu"):
+        line.details[shunt] /= squared
+
+
+def _without_impedance(
+    model: CimModel, nodes: CimNodes, network: ImportedNetwork
+) -> Iterator[TwoPort]:
+    """The lines that pypowsybl takes for switches."""
+    for row in network.rows("switches"):
+        found, terminals = model.objects.get(row["id"]), model.terminals.get(row["id"], [])
+        if found and found["class"] not in SWITCHES and len(terminals) == 2:
+            first, second = map(nodes.placed, terminals)
+            yield TwoPort((first, second), {"x": 0.0}, {"name": named(found), "id": found["id"]})
+
+
+def _doubled_changers(model: CimModel) -> Iterator[str]:
+    seen = set()
+    for each in model.objects.values():
+        if "TransformerEnd" in each and "TapChanger" in each["class"]:
+            whole = model.follow(each, "TransformerEnd", "PowerTransformer")
+            key = whole.get("id", ""), each["class"].startswith("Ratio")
+            if key in seen and len(model.terminals.get(key[0], ())) == 2:
+                yield shown(whole)
+            seen.add(key)
+
+
+def _left_out(model: CimModel, nodes: CimNodes, taken: Set[str]) -> Iterator[Attachment]:
+    """Whatever has a terminal and has not been taken in."""
+    for known_by in sorted(model.terminals.keys() - taken):
+        kind = (found := model.objects[known_by])["class"]
+        if kind not in _PASSIVE:
+            for terminal in filter(None, map(nodes.at, model.terminals[known_by])):
+                yield Attachment(terminal, left_out=(_KINDS.get(kind, kind), named(found)))
+    for each in model.of("SvInjection"):
+        bus = nodes.topological.get(each.get("TopologicalNode", ""))
+        if bus and (figure(each, "pInjection") or figure(each, "qInjection")):
+            yield Attachment(Terminal(bus), left_out=("SvInjection", named(each)))
+
+
+def _by_powerio_alone(
+    model: CimModel, nodes: CimNodes, folder: Path, lack: Exception, couplers: bool
+) -> Case:
+    source, refused = model.source, isinstance(lack, Refused)
+    failure = InputError(f"{source}: reading CGMES needs pypowsybl: {INSTALL}")
+    if refused:
+        failure = model.unreadable(str(lack))
+    if couplers:
+        raise failure from None
+    try:
+        wiring, taken, said = read_approximately(folder, source)
+    except NotInstalled:
+        raise failure from None
+    except Refused as error:
+        hint = f"{error}. pypowsybl reads more: {INSTALL}"
+        raise failure if refused else model.unreadable(hint) from None
+    why = f"pypowsybl refuses it ({lack})" if refused else f"pypowsybl is missing: {INSTALL}"
+    log.warning(_MAY_BE_WRONG, source, why)
+    pass_on(source, "powerio", said)
+    _describe(wiring, taken, model, nodes)
+    return assemble(wiring, couplers=False)
+
+
+def _describe(wiring: Wiring, taken: Set[str], model: CimModel, nodes: CimNodes) -> None:
+    """Add the names, and what powerio has passed over."""
+    buses = {bus.number: bus for bus in wiring.buses if bus.number}
+    for own in nodes.numbered:
+        if own.number in buses:
+            buses[own.number].name, buses[own.number].id = own.name, own.id
+    for branch in wiring.branches:
+        branch.details["name"] = model.objects.get(branch.details["id"], {}).get("name")
+    for each in _left_out(model, nodes, taken):
+        if bus := buses.get(each.terminal.bus.number or 0):
+            wiring.attachments.append(Attachment(Terminal(bus), left_out=each.left_out))

@@ -1,0 +1,5 @@
+"""PSS/E RAW, revisions 30 to 35."""
+
+from edgebp.formats.grids.raw.network import read_raw
+
+__all__ = ["read_raw"]

@@ -1,0 +1,114 @@
+"""Switched shunts, and the devices that the model leaves out."""
+
+from __future__ import annotations
+
+import itertools
+from collections.abc import Iterator
+from typing import NamedTuple
+
+from edgebp.formats.grids.raw.equipment import status
+from edgebp.formats.grids.raw.records import Record, Remarks
+from edgebp.formats.grids.raw.sections import RawFile
+from edgebp.grid.equipment import ShuntBank
+from edgebp.grid.validation import tidy_name
+
+_CONTINUOUS = 2
+_SAME_MVAR = 0.01
+
+
+def shunt_banks(record: Record, remarks: Remarks) -> tuple[ShuntBank, ...]:
+    """The reactors and then the capacitors, each switched in in the order of its blocks."""
+    if record.whole("MODSW", 1) == _CONTINUOUS:
+        remarks.doubt("a shunt that varies continuously is held at its BINIT", record.line)
+        return ()
+    steps: list[float] = []
+    for block in range(1, 9):
+        count, mvar = record.whole(f"N{block}", 0, range(1001)), record.number(f"B{block}")
+        if not (count and mvar):
+            break
+        steps += [mvar] * count * bool(record.whole(f"S{block}", 1))
+    filed = record.number("BINIT") if status(record) else 0.0
+    banks, matched = [], not filed
+    for sign, kind in ((-1, "reactors"), (1, "capacitors")):
+        totals = [0.0, *itertools.accumulate(step for step in steps if step * sign > 0)]
+        sections = min(range(len(totals)), key=lambda at: abs(totals[at] - filed))
+        if sections and abs(totals[sections] - filed) <= _SAME_MVAR:
+            totals[sections], matched = filed, True
+        if totals[1:]:
+            name = tidy_name(f"{record.text('ID')} {kind}")
+            banks.append(ShuntBank(name=name, sections=sections, mvar=tuple(totals)))
+    if banks and not matched:
+        what = "a switched shunt is held at its BINIT, which its blocks in their order do not give"
+        remarks.doubt(what, record.line)
+        return ()
+    return tuple(banks)
+
+
+class LeftOut(NamedTuple):
+    kind: str
+    terminal_type: str  # as substation data has it
+    name: str
+    buses: list[int]
+    line: int
+
+
+def left_out(file: RawFile) -> Iterator[LeftOut]:
+    for section, read in {
+        "TWO-TERMINAL DC": _two_terminal,
+        "VSC DC LINE": _vsc,
+        "MULTI-TERMINAL DC": _multi_terminal,
+        "FACTS DEVICE": _facts,
+        "GNE": _gne,
+        "INDUCTION MACHINE": _machine,
+    }.items():
+        lines = file.sections[section]
+        records = filter(_starts_a_gne, lines) if section == "GNE" else iter(lines)
+        with file.remarks.collecting():
+            for head in records:
+                yield read(head, records)
+
+
+def _more(head: Record, records: Iterator[Record], count: int) -> list[Record]:
+    lines = list(itertools.islice(records, count))
+    if len(lines) < count:
+        raise head.fault(f"this device has {len(lines) + 1} of its {count + 1} lines")
+    return lines
+
+
+def _converters(head: Record, records: Iterator[Record], count: int) -> list[int]:
+    return [record.whole(0, None) for record in _more(head, records, count)]
+
+
+def _two_terminal(head: Record, records: Iterator[Record]) -> LeftOut:
+    return LeftOut("DC lines", "D", head.text(0), _converters(head, records, 2), head.line)
+
+
+def _vsc(head: Record, records: Iterator[Record]) -> LeftOut:
+    return LeftOut("VSC DC lines", "V", head.text(0), _converters(head, records, 2), head.line)
+
+
+def _multi_terminal(head: Record, records: Iterator[Record]) -> LeftOut:
+    converters, dc_buses, links = (head.whole(at, None, range(1000)) for at in (1, 2, 3))
+    buses = _converters(head, records, converters)
+    _more(head, records, dc_buses + links)
+    return LeftOut("multi-terminal DC lines", "N", head.text(0), buses, head.line)
+
+
+def _facts(head: Record, records: Iterator[Record]) -> LeftOut:
+    buses = [bus for bus in (head.whole(1, None), head.whole(2)) if bus]
+    return LeftOut("FACTS devices", "A", head.text(0), buses, head.line)
+
+
+def _starts_a_gne(record: Record) -> bool:
+    """Its name and its model come first. The lines after it are all numbers, or all texts."""
+    return not record.given(1).lstrip("+-.")[:1].isdigit() and record.given(2).isdigit()
+
+
+def _gne(head: Record, records: Iterator[Record]) -> LeftOut:
+    count = head.whole(2, 1, range(1, 100))
+    buses = [head.whole(3 + at, None) for at in range(count)]
+    return LeftOut("GNE devices", "", head.text(0), buses, head.line)
+
+
+def _machine(head: Record, records: Iterator[Record]) -> LeftOut:
+    return LeftOut("induction machines", "I", head.text(1, "1"), [head.whole(0, None)], head.line)
