@@ -117,7 +117,8 @@ def test_a_line_that_opens_at_one_end_is_estimated_as_in_one_process():
     result, alone = fleet.after(4), BEFORE.estimator(readings).estimate().to_json()
     assert state_of(result) == pytest.approx(state_of(alone), abs=1e-6)
     assert alone["branches"][2]["to_flow_mvar"] < -3
-    assert result["branches"][2] == pytest.approx(alone["branches"][2], abs=1e-5)
+    expected = alone["branches"][2] | {"energised_from": 3}
+    assert result["branches"][2] == pytest.approx(expected, abs=1e-5)
 
 
 def test_positions_are_retained_and_remembered():
