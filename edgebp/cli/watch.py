@@ -25,7 +25,7 @@ from edgebp.transport.mqtt import Address
 log = logging.getLogger(__name__)
 
 NOTICE_S = 3.0
-GRID_SUFFIXES = (".m", ".json", ".raw", ".zip", ".xml")
+GRID_SUFFIXES = (".m", ".json", ".raw", ".zip", ".xml", ".xiidm", ".uct")
 
 
 def configure(parser: argparse.ArgumentParser) -> None:

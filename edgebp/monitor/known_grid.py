@@ -2,9 +2,10 @@
 
 from __future__ import annotations
 
-from edgebp.grid.network import Grid
+from edgebp.grid.network import Branch, Grid
 from edgebp.protocol.wire.documents import Document
 from edgebp.protocol.wire.estimate import EstimateDocument
+from edgebp.protocol.wire.typed import printable
 
 MOST_LEARNT = 200_000
 
@@ -25,12 +26,20 @@ class KnownGrid:
         self.grid = grid
         self.buses: dict[Key, int] = {}
         self.branches: dict[Key, int] = {}
+        self.names: dict[Key, str] = {}  # the agents', or else the file's
+        self.rated: set[Key] = set()  # the branches that have a loading to tell
         if grid:
             self.buses = {(number,): position for number, position in grid.position.items()}
             self.branches = {
                 (branch.from_bus, branch.to_bus, grid.circuits[position]): position
                 for position, branch in enumerate(grid.branches)
             }
+            self.names = {(bus.number,): bus.name for bus in grid.buses if bus.name}
+            for key, branch in zip(self.branches, grid.branches, strict=True):
+                if branch.name:
+                    self.names[key] = branch.name
+                if branch.rating_mva or branch.from_rating_a or branch.to_rating_a:
+                    self.rated.add(key)
 
     def __len__(self) -> int:
         return len(self.buses) + len(self.branches)
@@ -44,6 +53,20 @@ class KnownGrid:
             self.branches.setdefault(key_of(entry), len(self.branches))
             for end in ("bus", "to_bus"):
                 self.buses.setdefault((entry[end],), len(self.buses))
+
+    def note(self, key: Key, row: Document) -> None:
+        """Keep what an estimate tells of the grid file, since a stand-in's file may lack it."""
+        if (name := row.get("name")) and name != self.names.get(key):
+            self.names[key] = printable(name)
+        if row.get("loading_percent") is not None:
+            self.rated.add(key)
+
+    def filed_branch(self, key: Key) -> Branch | None:
+        return self.grid.branches[self.branches[key]] if self.grid else None
+
+    def bank_name(self, bus: int, circuit: int) -> str | None:
+        banks = self.grid.bus(bus).shunt_banks if self.grid else ()
+        return banks[circuit - 1].name if 1 <= circuit <= len(banks) else None
 
     def find(self, key: Key) -> Key | None:
         """A branch may be named from either end."""

@@ -7,11 +7,14 @@ import time
 from collections.abc import Callable, Iterator, Sequence
 from typing import Any, TextIO
 
-from edgebp.monitor import text
+from edgebp.monitor import tables, text
 from edgebp.monitor.snapshot import Observer, Snapshot
+from edgebp.protocol.wire.documents import Document
+from edgebp.protocol.wire.estimate import observable
 
 SUMMARY_S = 10.0
 MOST_LINES_AT_ONCE = 20
+MOST_OVERLOADS = 4  # above the table
 
 _COLOURS = {"good": "bold green", "settling": "bold yellow", "suspect": "bold red"}
 
@@ -30,6 +33,7 @@ def screen(stream: TextIO) -> Iterator[Callable[[Snapshot, int, Sequence[str]], 
         return
 
     from rich import box
+    from rich.cells import cell_len
     from rich.console import Console, Group
     from rich.live import Live
     from rich.table import Table
@@ -37,23 +41,42 @@ def screen(stream: TextIO) -> Iterator[Callable[[Snapshot, int, Sequence[str]], 
 
     drawn = 0.0
 
+    def table(columns: Sequence[tables.Column], styles: Sequence[str]) -> Table:
+        columns = tables.fitted(columns, live.console.width, cell_len)
+        made = Table(box=box.SIMPLE_HEAD, show_edge=False, pad_edge=False, collapse_padding=True)
+        for title, _, _ in columns:
+            made.add_column(title, justify="left" if title == "name" else "right", no_wrap=True)
+        for row, style in enumerate(styles):  # as Text, since a plain string is read as markup
+            made.add_row(*(Text(column.cells[row]) for column in columns), style=style)
+        return made
+
     def draw(snapshot: Snapshot, agents: int, notes: Sequence[str]) -> None:
         nonlocal drawn
         if time.monotonic() - drawn < 0.1:
             return
-        drawn = time.monotonic()
-        heading, *rows = text.bus_rows(snapshot.result, snapshot.truth)
-        word, *reasons = text.verdict(snapshot.result)
-        room = max(live.console.height - 7 - len(reasons) - len(notes), 1)
-        table = Table(box=box.SIMPLE_HEAD, show_edge=False)
-        for title in heading:
-            table.add_column(title, justify="right", min_width=len(title))
-        for row, entry in zip(rows[:room], snapshot.result["buses"], strict=False):
-            table.add_row(*row, style="green" if entry["observable"] else "dim")
-        more = f"and {len(rows) - room} more buses" if len(rows) > room else ""
-        above = [Text(_summary(snapshot, agents)), Text(word, _COLOURS[snapshot.result["verdict"]])]
-        above += [Text(note, "yellow") for note in (*reasons, *notes)]
-        live.update(Group(*above, table, Text(more)), refresh=True)
+        drawn, result = time.monotonic(), snapshot.result
+        word, *reasons = text.verdict(result)
+        over = text.overloaded(result)
+        parts: list[Any] = [
+            Text(_summary(snapshot, agents)),
+            Text(word, _COLOURS[result["verdict"]]),
+        ]
+        parts += [Text(note, "yellow") for note in (*reasons, *notes)]
+        parts += [Text(_overload(entry), "bold red") for entry in over[:MOST_OVERLOADS]]
+        if positions := _positions(result):
+            parts.append(Text("; ".join(positions), no_wrap=True, overflow="ellipsis"))
+        used = len(live.console.render_lines(Group(*parts)))
+        room = max(live.console.height - 5 - used, 1)
+        share = max(room // 4, room - len(result["buses"]) - 3)
+        if room > 8 and (loaded := tables.most_loaded(result["branches"])[:share]):
+            styles = ["bold red" if entry in over[:share] else "" for entry in loaded]
+            parts += [table(tables.branch_columns(loaded), styles), Text()]
+            room -= len(loaded) + 3
+        buses, hidden = result["buses"][:room], len(result["buses"]) - room
+        styles = ["green" if entry["observable"] else "dim" for entry in buses]
+        parts.append(table(tables.bus_columns(buses, snapshot.truth), styles))
+        parts.append(Text(f"and {hidden} more buses" * (hidden > 0)))
+        live.update(Group(*parts), refresh=True)
 
     with Live(console=Console(file=stream), auto_refresh=False, transient=True) as live:
         yield draw
@@ -61,9 +84,9 @@ def screen(stream: TextIO) -> Iterator[Callable[[Snapshot, int, Sequence[str]], 
 
 def _summary(snapshot: Snapshot, agents: int) -> str:
     buses = snapshot.result["buses"]
-    observable = sum(entry["observable"] for entry in buses)
+    determined = sum(entry["observable"] for entry in buses)
     line = f"{snapshot.time_s:7.2f} s  {len(snapshot.online)} of {agents} agents online, "
-    line += f"{observable} of {len(buses)} buses observable"
+    line += f"{determined} of {len(buses)} buses observable"
     known = [entry for entry in buses if entry["angle_deg"] is not None]
     if len(known) < len(buses):
         line += f", {len(buses) - len(known)} with no current estimate"
@@ -71,12 +94,33 @@ def _summary(snapshot: Snapshot, agents: int) -> str:
         true = snapshot.truth.angles_deg
         worst = max(abs(entry["angle_deg"] - true[entry["bus"]]) for entry in known)
         line += f", largest error {worst:.2g} deg"
+    if over := text.overloaded(snapshot.result):
+        line += f", {len(over)} overloaded"
     return line
 
 
+def _overload(branch: Document) -> str:
+    return f"OVERLOAD: {tables.called(branch)} is at {branch['loading_percent']:.1f}% of its rating"
+
+
+def _positions(result: Document) -> list[str]:
+    taps = [
+        f"{tables.called(branch)} has tap {tap['position']}"
+        + f" at bus {tap['bus']}" * (len(branch["taps"]) > 1)
+        for branch in result["branches"]
+        for tap in branch.get("taps", ())
+    ]
+    return taps + [
+        f"{tables.called(bus)} has {shunt['sections']} section{'s' * (shunt['sections'] != 1)} "
+        f"of shunt {shunt['name'] or shunt['circuit']!r} in"
+        for bus in result["buses"]
+        for shunt in bus.get("shunts", ())
+    ]
+
+
 class _Lines:
-    """A line for each bus that turns observable or ceases to be, for each new verdict, and a
-    summary now and then."""
+    """A line for each bus that turns observable or ceases to be, for each new verdict, overload
+    and position, and a summary now and then."""
 
     def __init__(self, stream: TextIO) -> None:
         self._stream = stream
@@ -85,6 +129,8 @@ class _Lines:
         self._health = 0, True  # agents online, and whether every bus has an estimate
         self._next_summary_s = 0.0
         self._verdict = ""
+        self._overloaded: set[str] = set()
+        self._positions: set[str] = set()
 
     def __call__(self, snapshot: Snapshot, agents: int, notes: Sequence[str]) -> None:
         turned = [
@@ -107,14 +153,42 @@ class _Lines:
             lines.append(
                 f"{snapshot.time_s:7.2f} s  " + " ".join([word + "." * bool(reasons), *reasons])
             )
-        lines += [f"{snapshot.time_s:7.2f} s  {note}" for note in notes if note not in self._notes]
+        news = [note for note in notes if note not in self._notes]
+        news += _some(self._overloads(snapshot.result)) + _some(self._moves(snapshot.result))
+        lines += [f"{snapshot.time_s:7.2f} s  {each}" for each in news]
         self._notes = notes
         if lines:
             print(*lines, sep="\n", file=self._stream, flush=True)
 
+    def _overloads(self, result: Document) -> list[str]:
+        """Those that have begun or ended. One that can no longer be seen is not said to be over."""
+        over = {tables.place(entry): entry for entry in text.overloaded(result)}
+        lines = [_overload(entry) for place, entry in over.items() if place not in self._overloaded]
+        if gone := self._overloaded - over.keys():
+            lines += [
+                f"{tables.called(entry)} is no longer overloaded"
+                if observable(entry, "loading_percent")
+                else f"{tables.called(entry)} was overloaded, and its loading is now unknown"
+                for entry in result["branches"]
+                if tables.place(entry) in gone
+            ]
+        self._overloaded = set(over)
+        return lines
+
+    def _moves(self, result: Document) -> list[str]:
+        positions = _positions(result)
+        moved = [line for line in positions if line not in self._positions]
+        self._positions = set(positions)
+        return moved
+
+
+def _some(lines: list[str]) -> list[str]:
+    more = len(lines) - MOST_LINES_AT_ONCE
+    return lines[:MOST_LINES_AT_ONCE] + [f"and {more} more"] * (more > 0)
+
 
 def _turned(snapshot: Snapshot, entry: dict[str, Any]) -> str:
-    line = f"{snapshot.time_s:7.2f} s  bus {entry['bus']} is "
+    line = f"{snapshot.time_s:7.2f} s  {tables.called(entry)} is "
     if not entry["observable"]:
         return line + "no longer observable"
     line += f"observable: {entry['angle_deg']:z.6f} deg, std {entry['std_deg']:.2g}"

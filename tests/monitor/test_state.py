@@ -6,20 +6,28 @@ import math
 import sys
 
 import pytest
-from prometheus_client.parser import text_string_to_metric_families
 
 from edgebp.emulation.network import SimulatedNetwork
 from edgebp.formats.grids.load import load_grid
 from edgebp.measurement.prior import Prior
 from edgebp.monitor import text
-from edgebp.monitor.dashboard import history, metrics, terminal
+from edgebp.monitor.dashboard import history, terminal
 from edgebp.monitor.dashboard.drawing import tree_links
-from edgebp.monitor.dashboard.live import Dashboard
 from edgebp.monitor.progress import screen
-from edgebp.monitor.view import FleetView
 from edgebp.protocol.plan import Plan, divide
 from edgebp.protocol.wire.documents import dump
-from tests.monitor.watched import MARKUP, ac_estimate, all_live, estimate, reading, status
+from tests.monitor.watched import (
+    MARKUP,
+    Watcher,
+    ac_estimate,
+    all_live,
+    estimate,
+    positions,
+    rated_estimate,
+    reading,
+    running,
+    status,
+)
 
 GARBAGE = [
     None,
@@ -35,30 +43,6 @@ GARBAGE = [
     [[]],
     {"a": {}},
 ]
-
-
-class Watcher(Dashboard):
-    def __init__(self, known="two"):
-        super().__init__(FleetView(known))
-        self.connection.connected = True
-
-    def hear(self, topic, document, now=0.0, retained=False):
-        self.fleet.receive(f"edgebp/{topic}", json.dumps(document).encode(), now, retained=retained)
-
-    def at(self, now):
-        self.refresh(now)
-        return self.state
-
-    def samples(self):
-        families = text_string_to_metric_families(metrics.exposition(self.state).decode())
-        return [sample for family in families for sample in family.samples]
-
-
-def running(estimated=None, known="two", **said):
-    watcher = Watcher(known)
-    watcher.hear(f"{watcher.fleet.name}/status/north", status(**said))
-    watcher.hear(f"{watcher.fleet.name}/estimate/north", estimated or estimate())
-    return watcher
 
 
 def test_a_retained_estimate_is_shown_but_is_never_live():
@@ -191,8 +175,8 @@ def test_garbage_anywhere_leaves_every_output_sound(channel, capsys):
     breaker = {"bus": 2, "to_bus": 1, "circuit": 1, "closed": False}
     sound = {
         "status": status(beat=2, sources=[source], problems=["x"], dropped={"a": 1}, hosts=["x"]),
-        "estimate": ac_estimate(error="x", missing=["x"], verdict="suspect", reasons=["x"]),
-        "breaker": {"fingerprint": "0000abcd", "breakers": [breaker]},
+        "estimate": rated_estimate(error="x", missing=["x"], verdict="suspect", reasons=["x"]),
+        "breaker": positions() | {"breakers": [breaker]},
     }
     for document in spoilt(sound[channel]):
         watcher = running()

@@ -1,9 +1,14 @@
-"""`edgebp watch` as a user runs it, and the payloads of a pretend agent."""
+"""`edgebp watch` as a user runs it or on a test's clock, and the payloads of a pretend agent."""
 
 import contextlib
 import json
 import urllib.request
 
+from prometheus_client.parser import text_string_to_metric_families
+
+from edgebp.monitor.dashboard import metrics
+from edgebp.monitor.dashboard.live import Dashboard
+from edgebp.monitor.view import FleetView
 from harness.commands import EDGEBP, PATIENCE_S, background, line_matching, wait_until
 
 MARKUP = '<img src=x onerror="alert(1)">'
@@ -65,3 +70,48 @@ def ac_estimate(**changes):
     readings = [reading(kind="voltage", to_bus=None, circuit=None, value=1.046)]
     own = {"converged": False, "step": 0.001, "readings": readings}
     return estimate({"voltage_pu": 1.045, "std_pu": 0.01}, flows | losses, **own | changes)
+
+
+def rated_estimate(bus=None, branch=None, **changes):
+    """Of a grid with names, base voltages and ratings. Its branch is overloaded."""
+    document = ac_estimate(**changes)
+    active = {"injection_mw": -21.7, "injection_std_mw": 0.5, "injection_observable": True}
+    reactive = {"injection_mvar": -12.7, "injection_std_mvar": 1.0, "q_injection_observable": True}
+    for row, name in zip(document["buses"], ("North Hill", "South Hill"), strict=True):
+        row |= {"name": name, "voltage_kv": 137.94} | active | reactive | (bus or {})
+    loaded = {"current_a": 216.0, "to_current_a": 214.0, "loading_percent": 125.0}
+    document["branches"][0] |= {"name": "Hill line"} | loaded | (branch or {})
+    return document
+
+
+def positions(tap=-3):
+    place = {"circuit": 1, "version": 1}
+    rows = [
+        place | {"kind": "tap", "bus": 1, "to_bus": 2, "position": tap},
+        place | {"kind": "shunt", "bus": 2, "to_bus": None, "position": 2},
+    ]
+    return {"fingerprint": "0000abcd", "breakers": [], "positions": rows}
+
+
+class Watcher(Dashboard):
+    def __init__(self, known="two"):
+        super().__init__(FleetView(known))
+        self.connection.connected = True
+
+    def hear(self, topic, document, now=0.0, retained=False):
+        self.fleet.receive(f"edgebp/{topic}", json.dumps(document).encode(), now, retained=retained)
+
+    def at(self, now):
+        self.refresh(now)
+        return self.state
+
+    def samples(self):
+        families = text_string_to_metric_families(metrics.exposition(self.state).decode())
+        return [sample for family in families for sample in family.samples]
+
+
+def running(estimated=None, known="two", **said):
+    watcher = Watcher(known)
+    watcher.hear(f"{watcher.fleet.name}/status/north", status(**said))
+    watcher.hear(f"{watcher.fleet.name}/estimate/north", estimated or estimate())
+    return watcher

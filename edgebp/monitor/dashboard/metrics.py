@@ -20,6 +20,8 @@ _FLEET = {
     "notices": ("notices", "Warnings at the top of the page"),
     "unusable_payloads_total": ("unusable", "Payloads that this monitor could not read"),
     "suspect_readings": ("suspects", "Readings over the bad-data threshold"),
+    "overloaded_branches": ("over", "Branches known to be over their ratings"),
+    "unknown_loadings": ("unknown", "Rated branches whose loading is not live and observable"),
     "chi_square": ("value", "Weighted squared residuals of the readings in use"),
     "chi_square_degrees_of_freedom": ("degrees_of_freedom", "Redundancy of the readings in use"),
     "chi_square_passed": ("passed", "1 if the readings agree with each other"),
@@ -50,8 +52,22 @@ _KNOWN_BUS = {
     "bus_angle_std_degrees": ("std_deg", "Its standard deviation"),
     "bus_voltage_pu": ("voltage_pu", "Estimated voltage magnitude"),
     "bus_voltage_std_pu": ("std_pu", "Its standard deviation"),
+    "bus_voltage_kv": ("voltage_kv", "Estimated voltage between phases"),
+    "bus_injection_mw": ("injection_mw", "Estimated active generation minus load"),
+    "bus_injection_std_mw": ("injection_std_mw", "Its standard deviation"),
+    "bus_injection_mvar": ("injection_mvar", "Estimated reactive generation minus load"),
+    "bus_injection_std_mvar": ("injection_std_mvar", "Its standard deviation"),
 }
-_BRANCH = {"branch_closed": ("closed", "0 while either end is open")}
+# A name is a series of its own, so that naming a bus breaks none of its other series.
+_BUS_NAME = {"bus_info": ("named", "1, with the bus's name as a label")}
+_BRANCH_NAME = {"branch_info": ("named", "1, with the branch's name as a label")}
+_SHUNT = {"shunt_sections": ("sections", "Sections that are reported in")}
+_TAP = {"tap_position": ("position", "As reported at the bus `end`")}
+_BRANCH = {
+    "branch_closed": ("closed", "0 while either end is open"),
+    "branch_open_at_one_end": ("half_open", "1 while it is energised from the other end only"),
+    "branch_overloaded": ("overloaded", "1 while its loading is observable and over 100%"),
+}
 _KNOWN_BRANCH = {
     "branch_flow_mw": ("flow_mw", "Estimated active power leaving bus"),
     "branch_flow_std_mw": ("std_mw", "Its standard deviation"),
@@ -61,6 +77,9 @@ _KNOWN_BRANCH = {
     "branch_to_flow_mvar": ("to_flow_mvar", "Estimated reactive power leaving to_bus"),
     "branch_loss_mw": ("loss_mw", "Estimated active loss"),
     "branch_loss_mvar": ("loss_mvar", "Estimated reactive loss"),
+    "branch_current_amperes": ("current_a", "Estimated current at bus"),
+    "branch_to_current_amperes": ("to_current_a", "Estimated current at to_bus"),
+    "branch_loading_percent": ("loading_percent", "Of the rating that it comes closest to"),
 }
 _SUSPECT = {"suspect_normalized_residual": ("normalized_residual", "Of a suspect reading")}
 
@@ -77,8 +96,20 @@ class _Metrics(Collector):
 
     def collect(self) -> Iterator[Metric]:
         state, place = self._state, ("bus", "to_bus", "circuit")
-        suspects, branches = _live(state["bad_data"]), _live(state["branches"])
-        fleet = state["broker"] | (state["chi_square"] or {})
+        suspects, live_buses = _live(state["bad_data"]), _live(state["buses"])
+        branches: list[Document] = [
+            entry | {"half_open": entry["energised_from"] is not None}
+            for entry in _live(state["branches"])
+        ]
+        shunts = [{"bus": bus["bus"]} | shunt for bus in live_buses for shunt in bus["shunts"]]
+        taps = [
+            branch | {"end": tap["bus"], "position": tap["position"]}
+            for branch in branches
+            for tap in branch["taps"]
+        ]
+        fleet = state["broker"] | (state["chi_square"] or {}) | (state["overloads"] or {})
+        if fleet.get("unknown") == fleet.get("rated"):
+            fleet["over"] = None
         fleet |= {"notices": len(state["notices"]), "unusable": state["unusable_payloads"]}
         fleet["suspects"] = len(suspects)
         if convergence := state["convergence"]:
@@ -100,7 +131,11 @@ class _Metrics(Collector):
         yield from self._families(_RUNNING_AGENT, [a for a in agents if a["up"]], "agent")
         yield from self._families(_SOURCE, sources, "agent", "source")
         yield from self._families(_BUS, buses, "bus")
-        yield from self._families(_KNOWN_BUS, _known(_live(state["buses"]), _KNOWN_BUS), "bus")
+        yield from self._families(_KNOWN_BUS, _known(live_buses, _KNOWN_BUS), "bus")
+        yield from self._families(_BUS_NAME, _named(state["buses"]), "bus", "name")
+        yield from self._families(_SHUNT, shunts, "bus", "circuit")
+        yield from self._families(_BRANCH_NAME, _named(state["branches"]), *place, "name")
+        yield from self._families(_TAP, taps, *place, "end")
         yield from self._families(_BRANCH, branches, *place)
         yield from self._families(_KNOWN_BRANCH, _known(branches, _KNOWN_BRANCH), *place)
         yield from self._families(_SUSPECT, suspects, "kind", *place, "meter")
@@ -134,6 +169,10 @@ def _verdicts(entries: Iterable[Document]) -> list[Document]:
 def _known(entries: Iterable[Document], metrics: dict[str, tuple[str, str]]) -> list[Document]:
     fields = [field for field, _ in metrics.values()]
     return [entry | {f: None for f in fields if not observable(entry, f)} for entry in entries]
+
+
+def _named(entries: Iterable[Document]) -> list[Document]:
+    return [entry | {"named": 1} for entry in entries if entry["name"]]
 
 
 def _live(entries: Iterable[Document]) -> list[Document]:

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import re
+from collections import Counter
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
 from typing import Literal
@@ -11,6 +12,7 @@ from urllib.parse import unquote
 from edgebp.inference.doubts import Judgement
 from edgebp.inference.newton import NEAR
 from edgebp.measurement.kinds import KINDS
+from edgebp.monitor.dashboard.equipment import mark_breakers, mark_positions
 from edgebp.monitor.heard import NEVER, HeardAgent
 from edgebp.monitor.known_grid import Key
 from edgebp.monitor.view import FleetView
@@ -53,7 +55,8 @@ class _Moment:
         view = self._view
         buses = self._table("buses", view.known.buses, _NO_BUS)
         branches = self._table("branches", view.known.branches, _NO_BRANCH)
-        self._mark_breakers(branches)
+        self._mark_equipment(buses, branches)
+        overloads = self._mark_overloads(branches)
         agents = self._agents()
         readings, suspects = self._readings()
         suspects.sort(key=lambda entry: (not entry["live"], -(entry["normalized_residual"] or 0)))
@@ -77,6 +80,7 @@ class _Moment:
             "reasons": list(map(printable, reasons)),
             "chi_square": min(tests, key=lambda test: test["p"], default=None),
             "convergence": self._convergence(),
+            "overloads": overloads,
             "agents": agents,
             "buses": list(buses.values()),
             "branches": list(branches.values()),
@@ -97,33 +101,33 @@ class _Moment:
         given = self._view.rows(table, self._now)
         origins = {agent: self._origin(agent) for agent in self._members}
         self._strangers |= {k for k in given.keys() - keys if given[k].agent.name in self._latest}
-        entries = {}
+        known, entries = self._view.known, {}
         for key in keys:
             row, agent = given.get(key, ({}, None))
             origin = origins.get(agent, _NOBODY) if agent else _NOBODY
             entry = dict(zip(_PLACE, key, strict=False)) | nothing | {"stand_in": False}
             entry |= origin if origin is _NOBODY else row | origin
+            known.note(key, entry)
+            entry["name"] = known.names.get(key)
             entries[key] = entry | {"observable": observable(entry, next(iter(nothing)))}
         return entries
 
-    def _mark_breakers(self, branches: dict[Key, Document]) -> None:
+    def _mark_equipment(self, buses: dict[Key, Document], branches: dict[Key, Document]) -> None:
         view = self._view
-        ends: dict[Key | None, dict[int, bool]] = {}
-        for document in (agent.breakers for agent in self._members):
-            if document and view.fingerprint in (None, document.fingerprint):
-                for row in document.breakers:
-                    branch = view.known.find((row.bus, row.to_bus, row.circuit))
-                    ends.setdefault(branch, {})[row.bus] = row.closed
-        for position, (key, entry) in enumerate(branches.items()):
-            entry["open_at"] = [bus for bus, closed in ends.get(key, {}).items() if not closed]
-            if entry.get("presumed_open") and not entry["open_at"]:
-                entry["closed"] = None
-            elif key in ends:
-                entry["closed"] = not entry["open_at"]
-            elif entry["std_mw"] is not None:  # only an open branch is known to carry exactly 0
-                entry["closed"] = not entry["flow_mw"] == entry["std_mw"] == 0
-            else:
-                entry["closed"] = view.grid.branches[position].in_service if view.grid else None
+        given = (agent.breakers for agent in self._members if agent.breakers)
+        reports = [each for each in given if view.fingerprint in (None, each.fingerprint)]
+        mark_breakers(view.known, reports, branches)
+        mark_positions(view.known, reports, buses, branches)
+
+    def _mark_overloads(self, branches: dict[Key, Document]) -> Document | None:
+        """Returns their count, if any branch has a rating. An unknown loading is not a low one."""
+        rated = self._view.known.rated
+        for key, entry in branches.items():
+            known = key in rated and entry["live"] and observable(entry, "loading_percent")
+            entry["rated"] = key in rated
+            entry["overloaded"] = entry["loading_percent"] > 100 if known else None
+        found = Counter(branches[key]["overloaded"] for key in rated)
+        return {"rated": len(rated), "over": found[True], "unknown": found[None]} if rated else None
 
     def _readings(self) -> tuple[list[Document], list[Document]]:
         """All of them, and the suspects."""

@@ -11,11 +11,14 @@ from edgebp.monitor import text
 from edgebp.monitor.dashboard.live import REFRESH_S, Dashboard
 from edgebp.monitor.progress import screen
 from edgebp.monitor.snapshot import Snapshot
+from edgebp.monitor.tables import called
 from edgebp.protocol.wire.documents import Document
 from edgebp.transport.mqtt import Address
 
 MOST_NOTES = 4  # of each kind
 FIRST_WORDS_S = 1.5  # within which a running fleet has repeated everything
+
+_AGELESS = "bus", "to_bus", "circuit", "name", "taps", "shunts"
 
 
 async def show(board: Dashboard, brokers: Sequence[Address], stream: TextIO) -> None:
@@ -34,14 +37,16 @@ async def show(board: Dashboard, brokers: Sequence[Address], stream: TextIO) -> 
 
 def _snapshot(state: Document, time_s: float) -> Snapshot:
     """A table has no way to make a value look old, so it shows none."""
-    buses = [
-        entry
-        if entry["live"]
-        else dict.fromkeys(entry) | {"bus": entry["bus"], "observable": False}
-        for entry in state["buses"]
-    ]
+    tables = {table: list(map(_if_live, state[table])) for table in ("buses", "branches")}
     online = [agent["name"] for agent in state["agents"] if agent["state"] == "online"]
-    return Snapshot(time_s, state | {"buses": buses}, None, online)
+    return Snapshot(time_s, state | tables, None, online)
+
+
+def _if_live(entry: Document) -> Document:
+    if entry["live"]:
+        return entry
+    kept = {key: entry[key] for key in _AGELESS if key in entry}
+    return dict.fromkeys(entry) | kept | {"observable": False}
 
 
 def _notes(state: Document) -> list[str]:
@@ -57,12 +62,14 @@ def _notes(state: Document) -> list[str]:
         if source["state"] != "ok"
     ]
     opened = [
-        f"branch {entry['bus']}-{entry['to_bus']} is open"
+        _opened(entry)
         for entry in state["branches"]
-        if entry["open_at"]
+        if entry["open_at"] or entry["energised_from"] is not None
     ]
+    names = {bus["bus"]: bus["name"] for bus in state["buses"]}
     suspects = [
         f"suspect reading: {text.place(entry | {'circuit': entry['circuit'] or 1})}"
+        + (f", at {name!r}" if (name := names.get(entry["bus"])) else "")
         for entry in state["bad_data"]
         if entry["live"]
     ]
@@ -74,3 +81,10 @@ def _notes(state: Document) -> list[str]:
         if lines[MOST_NOTES:]:
             notes[-1] += f" (and {len(lines) - MOST_NOTES} more)"
     return notes
+
+
+def _opened(branch: Document) -> str:
+    if (end := branch["energised_from"]) is None:
+        return f"{called(branch)} is open"
+    far = branch["to_bus"] if end == branch["bus"] else branch["bus"]
+    return f"{called(branch)} is open at bus {far}, and energised from bus {end}"
