@@ -16,7 +16,6 @@ from harness.pandapower_nets import (
     estimate,
     exact_readings,
     lossy,
-    metered_ends,
     round_trip_error_pu,
     solve,
     tabulate_taps,
@@ -189,17 +188,18 @@ def test_a_shunt_reading_gives_the_bank_at_that_step(net, tabled, in_service):
     assert round_trip_error_pu(net, grid, [Reading("shunt", 3, 3)]) < EXACT_PU
 
 
-def test_ratings_are_those_of_pandapowers_loading(net):
+@pytest.mark.parametrize("by", ["current", "power"])
+def test_loading_is_pandapowers(net, by):
     net.line["df"], net.trafo["df"], net.trafo["parallel"] = 0.8, 0.9, 2
-    grid, loadings = from_pandapower(net), {}
-    for table, index, side, bus, result in metered_ends(solve(net)):
-        branch = grid.branches[branch_at(grid, table, index, side)]
-        if rating_a := (branch.from_rating_a if bus == branch.from_bus else branch.to_rating_a):
-            key = table, index, result["loading_percent"]
-            loadings.setdefault(key, []).append(1e5 * result[f"i_{side}_ka"] / rating_a)
-    assert len(loadings) == 8
-    assert [max(ends) for ends in loadings.values()] == pytest.approx([key[2] for key in loadings])
-    assert [branch.rating_mva for branch in grid.branches[6:10]] == [72, 63, 25, 38]
+    pp.set_user_pf_options(net, trafo_loading=by)
+    grid = from_pandapower(net)
+    branches = estimate(grid, exact_readings(solve(net), grid)).to_json()["branches"]
+    percents = [branch["loading_percent"] for branch in branches]
+    expected = [*net.res_line.loading_percent, *net.res_trafo.loading_percent]
+    assert percents[:7] == pytest.approx(expected)
+    if by == "current":  # or else the star's ends count too
+        assert max(percents[7:10]) == pytest.approx(net.res_trafo3w.loading_percent[0])
+    assert percents[10:] == [None] * 4
 
 
 def test_names_and_base_voltages(net):

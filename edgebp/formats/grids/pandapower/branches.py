@@ -49,7 +49,7 @@ def read_branches(
                 {"energised_from": closed[0] if len(closed) == 1 else None}
                 | _two_port(section, charging, tap_changers)
                 | _names(table, part)
-                | _ratings(table, part)
+                | _ratings(table, part, by_power=option(net, "trafo_loading") == "power")
             )
     return rows, details
 
@@ -114,7 +114,7 @@ def _names(table: str, part: _Part) -> dict[str, Any]:
     }
 
 
-def _ratings(table: str, part: _Part) -> dict[str, Any]:
+def _ratings(table: str, part: _Part, *, by_power: bool) -> dict[str, Any]:
     """Those by which pandapower gives `loading_percent`."""
     element, winding = part
     column = {"line": "max_i_ka", "switch": "in_ka", "trafo": "sn_mva"}.get(table)
@@ -124,8 +124,10 @@ def _ratings(table: str, part: _Part) -> dict[str, Any]:
     rated *= (cell(element, "df") or 1) * (cell(element, "parallel") or 1)
     if table in ("line", "switch"):
         return {"from_rating_a": 1000 * rated, "to_rating_a": 1000 * rated}
+    if by_power:
+        return {"rating_mva": rated}
     sides = {"": ("hv", "lv"), "hv": ("hv", None)}.get(winding, (None, winding))
-    return {"rating_mva": rated} | {
+    return {
         f"{end}_rating_a": 1000 * rated / (math.sqrt(3) * getattr(element, f"vn_{side}_kv"))
         for end, side in zip(("from", "to"), sides, strict=True)
         if side
