@@ -80,6 +80,7 @@ def test_numbers_of_numpy_are_saved_as_plain_ones(path):
 def test_it_may_be_laid_out_and_encoded_by_another_program(path, encoding):
     document = json.loads(WRITTEN.replace("100.0", "100").replace('r": 2', 'r": 2.0'))
     del document["next_bus"]
+    document["buses"][0]["name"] += "\xa0"
     text = json.dumps(document, indent=8, sort_keys=True, ensure_ascii=False)
     path.write_bytes(text.replace("\n", "\r\n").encode(encoding))
     assert load_grid(path) == FEEDER

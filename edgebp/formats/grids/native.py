@@ -16,7 +16,7 @@ from typing import Any, NamedTuple, get_args, get_origin, get_type_hints
 from edgebp.errors import InputError
 from edgebp.formats.text import write_atomically
 from edgebp.grid.network import Branch, Bus, Grid
-from edgebp.grid.validation import MAX_BUS_NUMBER, MAX_FAULTS, tidy_name
+from edgebp.grid.validation import MAX_BUS_NUMBER, MAX_FAULTS, MAX_NAME, tidy_name
 
 FORMAT, VERSION = "edgebp grid", 1
 
@@ -116,7 +116,7 @@ def is_grid_file(document: Any) -> bool:
 
 def read_grid_file(document: dict[str, Any], source: str) -> GridFile:
     """Raises one InputError for all the faults."""
-    if type(version := document.get("version")) is not int or version != VERSION:
+    if (version := document.get("version")) != VERSION:
         cause = "upgrade edgebp" if type(version) is int and version > VERSION else "it must be 1"
         raise InputError(f"{source}: this grid file's version is {version!r:.20}: {cause}")
     faults: list[str] = []
@@ -177,6 +177,8 @@ def _typed(kind: Any, value: Any, place: str, faults: list[str]) -> Any:
         return value
     if isinstance(kind, UnionType):
         (kind,) = set(get_args(kind)) - {NoneType}
+        if kind is str and type(value) is str and len(value) <= MAX_NAME:
+            return tidy_name(value)  # as a name from any other file is
         return None if value is None else _typed(kind, value, place, faults)
     if kind is int and type(value) is float and value.is_integer() and abs(value) < 2**53:
         return int(value)

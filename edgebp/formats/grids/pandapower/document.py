@@ -23,13 +23,16 @@ MAX_INDEX = 10**8  # pandapower makes arrays as long as the highest
 
 _NO_EQUIPMENT = ("measurement", "group", "pwl_cost", "poly_cost", "bus_geodata", "line_geodata")
 _STATES = ("in_service", "closed")  # an empty cell of any other flag means false
+_PLACES = ("bus", "from_bus", "to_bus", "hv_bus", "mv_bus", "lv_bus", "element")
 _FLAGS = ("tap_dependency_table", "step_dependency_table", "tap_dependent_impedance")
 
 Columns = dict[str, list[Any]]
 
 
-def read_json(document: dict[str, Any], *, name: str, source: str) -> Grid | None:
+def read_json(document: Any, *, name: str, source: str) -> Grid | None:
     """None if the document is not pandapower's."""
+    if not isinstance(document, dict):
+        return None
     if document.get("_class") == "pandapowerNet":
         content = _unpacked(document.get("_object"), source)
     elif isinstance(bus := document.get("bus"), dict) and "DataFrame" in str(bus.get("_class")):
@@ -150,9 +153,11 @@ def _dtype(column: str, cells: list[Any], empty: Any, declared: str) -> str:
     """pandapower's own for that column if it has one, and else what the cells or the file say."""
     if empty is not None and column in empty:
         kind = empty[column].dtype
-        return {"b": "bool", "f": "float64", "O": "object"}.get(kind.kind) or (
-            "Int64" if str(kind)[0].isupper() else "int64"
-        )
+        if kind.kind not in "iu":
+            return {"b": "bool", "f": "float64"}.get(kind.kind, "object")
+        if str(kind)[0].isupper():  # pandas's name for one that may be empty
+            return "Int64"
+        return "int64" if column in _PLACES or all(type(c) is int for c in cells) else "float64"
     if column in _FLAGS or column in _STATES:
         return "bool"
     types = {type(each) for each in cells} - {type(None)}
