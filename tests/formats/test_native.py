@@ -102,6 +102,8 @@ def test_it_may_be_laid_out_and_encoded_by_another_program(path, encoding):
         ('"to_bus": 2', '"to_bus": 9', ": branches[0]: bus 9 is not among the buses"),
         ("[0.5, -2.0]", "[0.5]", ": branches[0].to_shunt_pu is [0.5]: it must be [real, imag"),
         ("true},", "true}", ":9: not JSON: expecting ',' delimiter"),
+        ('{\n  "format', '// mine\n{\n  "format', ":1: not JSON: expecting value"),
+        (WRITTEN, "[]", ": unknown grid format"),
         ("100.0", "[" * 100_000, ": its JSON is nested too deeply"),
         ("edgebp grid", "other", ": unknown grid format"),
     ],

@@ -52,7 +52,8 @@ def load(source: str | os.PathLike[str], *, couplers: bool = False) -> Loaded:
     if grid := _exchanged(path, given, couplers):
         return Loaded(native.GridFile.of(grid), "imported")
     text = read_text(path, limit_bytes=MAX_FILE_BYTES)
-    if text.lstrip().startswith("{"):
+    named_json = path.suffix.lower() == ".json" and not _MATPOWER.search(text)
+    if named_json or text.lstrip().startswith("{"):
         return _from_json(text, path, given)
     if path.suffix.lower() != ".m" and not _MATPOWER.search(text):
         raise InputError(f"{given}: unknown grid format. The formats are {FORMATS}")
