@@ -20,7 +20,9 @@ from harness.needs import ROOT, program
 DOCS = ROOT / "docs"
 PAGES = [ROOT / "README.md", *sorted(DOCS.glob("*.md"))]
 # Pages whose commands run until they are stopped, or need devices, have tests of their own.
-FINISHING = re.compile(r"edgebp (estimate |plan |provision |emulate .*--(simulate|duration))")
+FINISHING = re.compile(
+    r"edgebp (convert |estimate |plan |provision |emulate .*--(simulate|duration))"
+)
 
 
 def blocks(page, language):

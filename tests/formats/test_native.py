@@ -7,6 +7,7 @@ import numpy as np
 import pytest
 
 from edgebp import Branch, Bus, Grid, InputError, ShuntBank, TapChanger, load_grid, save_grid
+from harness.needs import ROOT
 
 BANK = ShuntBank(name="C1", sections=1, mvar=(0.0, 5.0, 11.0), mw=(0.0, 0.1, 0.3))
 CHANGER = TapChanger(
@@ -137,3 +138,11 @@ def test_a_tap_table_must_fit_its_branch(changes, fault):
 def test_a_place_that_cannot_be_written_is_an_input_error(tmp_path):
     with pytest.raises(InputError, match="cannot write it: No such file"):
         save_grid(FEEDER, tmp_path / "absent" / "grid.json")
+
+
+def test_the_manual_has_every_field_and_its_example_loads(path):
+    page = (ROOT / "docs/grid-file.md").read_text(encoding="utf-8")
+    names = {field.name for kind in (Bus, Branch, TapChanger, ShuntBank) for field in fields(kind)}
+    assert {name for name in names if f"`{name}`" not in page} == set()
+    path.write_text(page.split("```json")[1].split("```")[0], encoding="utf-8")
+    assert load_grid(path).branches[0].tap_changers[0].positions == range(-1, 2)
