@@ -15,6 +15,8 @@ if TYPE_CHECKING:
     from edgebp.formats.readings import read_readings
     from edgebp.grid.equipment import ShuntBank, TapChanger
     from edgebp.grid.network import Branch, Bus, Grid
+    from edgebp.inference.advice.advisor import advise
+    from edgebp.inference.advice.results import Advice
     from edgebp.inference.audit import Audit, Residual
     from edgebp.inference.estimate import Estimate
     from edgebp.inference.estimator import Estimator, Scan
@@ -22,6 +24,7 @@ if TYPE_CHECKING:
     from edgebp.runtime.service import AgentService
 
 __all__ = [
+    "Advice",
     "AgentService",
     "Audit",
     "Branch",
@@ -36,6 +39,7 @@ __all__ = [
     "Scan",
     "ShuntBank",
     "TapChanger",
+    "advise",
     "from_pandapower",
     "load_grid",
     "read_readings",
@@ -51,6 +55,8 @@ _MODULES = {
     "formats.grids.pandapower": ("from_pandapower",),
     "measurement.reading": ("Reading",),
     "formats.readings": ("read_readings",),
+    "inference.advice.advisor": ("advise",),
+    "inference.advice.results": ("Advice",),
     "inference.audit": ("Audit", "Residual"),
     "inference.estimate": ("Estimate",),
     "inference.estimator": ("Estimator", "Scan"),

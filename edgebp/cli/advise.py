@@ -1,0 +1,31 @@
+"""`edgebp advise`: where meters should go."""
+
+import argparse
+import json
+
+from edgebp.cli.advice_text import describe
+from edgebp.cli.options import readings_for
+from edgebp.formats.grids.load import load_grid
+from edgebp.inference.advice.advisor import advise, check_size
+from edgebp.measurement.models import MODELS
+
+
+def configure(parser: argparse.ArgumentParser) -> None:
+    add = parser.add_argument
+    add("grid", metavar="GRID", help="a built-in name, such as ieee14, or a file")
+    add("readings", metavar="READINGS", help="a file with a reading from each meter that there is")
+    add("--json", action="store_true", help="print one JSON object")
+    add("--model", choices=MODELS, default="dc", help="ac adds voltages and reactive power")
+    add("--zero-injection", action="store_true", help="hold buses with nothing attached at 0 MW")
+
+
+def run(args: argparse.Namespace) -> int:
+    grid = load_grid(args.grid)
+    check_size(grid, args.model)  # before a large file is read
+    readings = readings_for(args, grid)
+    advice = advise(grid, readings, model=args.model, zero_injection=args.zero_injection)
+    if args.json:
+        print(json.dumps(advice.to_json()))
+    else:
+        print("\n".join(describe(advice, grid)))
+    return 0

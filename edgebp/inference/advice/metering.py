@@ -1,0 +1,95 @@
+"""A grid's meters and the places where more could go, as rows of one Jacobian."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable, Iterator
+from statistics import median
+
+import numpy as np
+
+from edgebp.arrays import Indices
+from edgebp.inference.advice.accuracy import assumed_accuracies, default_std
+from edgebp.inference.advice.covariance import Covariance
+from edgebp.inference.advice.jacobian import Jacobian
+from edgebp.inference.advice.results import NewMeter
+from edgebp.inference.area import Area
+from edgebp.measurement.prior import OBSERVABLE_STD, Prior
+from edgebp.measurement.reading import Quantity, numbers
+
+# Of the usual standard deviation. A zero injection counts with this one, since the rounding of a
+# heavier row would pass for a measurement.
+EXACT = 1e-7
+
+
+class Metering:
+    """The rows are the meters in use, and then every place where a meter could be."""
+
+    def __init__(self, area: Area) -> None:
+        prior, state = area.prior, area.grid_state
+        grid, model = self.grid, self.model = prior.grid, prior.model
+        self.islands = grid.islands(state.closed)
+        self.meters = [
+            meter
+            for meter in area.meters.values()
+            if meter.quantity.branch < 0 or model.carries(state, *meter.quantity[1:])
+        ]
+        self.assumed = assumed_accuracies(grid, model, self.meters)
+        self.jacobian = Jacobian(prior, state, self.meters, _places(area))
+        self.quantities = self.jacobian.quantities
+        first = len(self.meters)
+        self.row_of = {place: row for row, place in enumerate(self.quantities[first:], first)}
+
+        own = [meter.reading_variance**0.5 for meter in self.meters]
+        self.stds = np.array(own + [self.assumed[place.kind].std for place in self.row_of])
+        usual = median(a.std / default_std(kind, grid) for kind, a in self.assumed.items())
+        least = np.array([EXACT * usual * default_std(q.kind, grid) for q in self.quantities])
+        self._weighing_stds = np.maximum(self.stds, least)
+        zeros = [
+            self.row_of[Quantity(kind, bus)]
+            for bus in filter(prior.injects_nothing, grid.position)
+            for kind in model.injections
+        ]
+        self._weighing_stds[zeros] = least[zeros]
+        ambiguous = set(self.jacobian.ambiguous)
+        counted = [r for r in range(first) if own[r] < OBSERVABLE_STD and r not in ambiguous]
+        self.holding = counted + zeros  # the rows that can make something observable
+        self.metered = {self.quantities[row] for row in counted}
+        self.candidates = np.array(list(self._candidates()), dtype=np.intp)
+
+    def _candidates(self) -> Iterator[int]:
+        """Nobody meters the injection of a bus with nothing attached, and only those who have
+        PMUs install another."""
+        bare = Prior(self.grid, zero_injection=True).injects_nothing
+        has_pmus = self.assumed["angle"].median_of is not None
+        for (kind, bus, _), row in self.row_of.items():
+            if not (kind in self.model.injections and bare(bus)) and (kind != "angle" or has_pmus):
+                yield row
+
+    def unknowns(self, kind: str) -> Indices:
+        """The rows of every bus's angle, or voltage."""
+        return np.array([self.row_of[Quantity(kind, b)] for b in self.grid.position], dtype=np.intp)
+
+    def covariance(self, added: Iterable[int]) -> Covariance:
+        rows = [*self.holding, *added]
+        return Covariance(self.jacobian, [(row, self._weighing_stds[row]) for row in rows])
+
+    def new_meter(self, row: int) -> NewMeter:
+        quantity = self.quantities[row]
+        place = numbers(quantity, self.grid)
+        return NewMeter(quantity.kind, *place, float(self.stds[row]), quantity in self.metered)
+
+    def without_voltage_meter(self, added: Iterable[int]) -> list[list[int]]:
+        """The islands that have none, in AC."""
+        quantities = self.metered.union(self.quantities[row] for row in added)
+        buses = {quantity.bus for quantity in quantities if quantity.kind == "voltage"}
+        return [] if self.model.linear else [i for i in self.islands if buses.isdisjoint(i)]
+
+
+def _places(area: Area) -> Iterator[Quantity]:
+    grid, model = area.prior.grid, area.prior.model
+    for index, branch in enumerate(grid.branches):
+        if area.grid_state.closed(index):
+            for bus in (branch.from_bus, branch.to_bus):
+                yield from (Quantity(kind, bus, index) for kind in model.flows)
+    for bus in grid.position:
+        yield from (Quantity(kind, bus) for kind in model.injections + model.state)
