@@ -78,7 +78,9 @@ def _ends(network, grid):
         boundary = [
             row.get(f"CGMES.{kind}Node_Boundary") for kind in ("Topological", "Connectivity")
         ]
-        if grid.bus(near).id in boundary or grid.bus(near).name == row["pairing_key"]:
+        if grid.bus(near).id in boundary or grid.bus(near).name.endswith(
+            row["pairing_key"] or "\0"
+        ):
             near, far = far, near
         yield end(index, near, row, "")
         beyond = cmath.rect(row["boundary_v_mag"], math.radians(row["boundary_v_angle"]))

@@ -6,12 +6,14 @@ import contextlib
 import logging
 import tempfile
 import zipfile
+from collections import Counter
 from collections.abc import Iterator, Set
 from pathlib import Path
 
 from edgebp.errors import InputError
 from edgebp.formats.grids.cgmes.adoption import adopt
 from edgebp.formats.grids.cgmes.approximate import read_approximately
+from edgebp.formats.grids.cgmes.completion import completed, is_tap_changer
 from edgebp.formats.grids.cgmes.nodes import SWITCHES, CimLocator, CimNodes
 from edgebp.formats.grids.cgmes.objects import CimModel, figure, named, shown
 from edgebp.formats.grids.cgmes.profiles import gather
@@ -71,7 +73,7 @@ def _unpack(model: CimModel, scratch: Path) -> tuple[Path, Path]:
             stem = "".join(c if c.isalnum() else "_" for c in Path(profile.name).stem[-100:])
             name = f"{index:03}_{stem}.xml"
             (folder / name).write_bytes(profile.content)
-            archive.writestr(name, profile.content)
+            archive.writestr(name, completed(profile.content, model.additions[profile.name]))
     return folder, scratch / "model.zip"
 
 
@@ -104,8 +106,11 @@ def _wiring(model: CimModel, nodes: CimNodes, network: ImportedNetwork) -> Wirin
     doubts["a transformer at the boundary is taken to have no ratio"] += _boundary_transformers(
         network
     )
-    doubts["two tap changers of one kind are on a transformer, and only one can move"] += (
-        _doubled_changers(model)
+    doubts["a tap changer cannot move, and is left out unless it is the second of its kind"] += (
+        _lost_changers(model, equipment.two_ended + equipment.windings)
+    )
+    doubts["a missing r, b, bch or xMax is taken as 0"] += dict.fromkeys(
+        map(shown, model.incomplete)
     )
 
     def kind(branch: TwoPort) -> str:
@@ -161,15 +166,17 @@ def _without_impedance(
             yield TwoPort((first, second), {"x": 0.0}, {"name": named(found), "id": found["id"]})
 
 
-def _doubled_changers(model: CimModel) -> Iterator[str]:
-    seen = set()
+def _lost_changers(model: CimModel, branches: list[TwoPort]) -> Iterator[str]:
+    """Of two of one kind, pypowsybl holds one where it stands. A faulty one it passes over."""
+    lost: Counter[str] = Counter()
     for each in model.objects.values():
-        if "TransformerEnd" in each and "TapChanger" in each["class"]:
-            whole = model.follow(each, "TransformerEnd", "PowerTransformer")
-            key = whole.get("id", ""), each["class"].startswith("Ratio")
-            if key in seen and len(model.terminals.get(key[0], ())) == 2:
-                yield shown(whole)
-            seen.add(key)
+        if is_tap_changer(each["class"]) and each.get("lowStep", "?") != each.get("highStep"):
+            lost[
+                model.follow(each, "TransformerEnd", "PowerTransformer").get("id", each["id"])
+            ] += 1
+    for branch in branches:
+        lost[branch.details["id"]] -= len(branch.details.get("tap_changers", ()))
+    return (shown(model.objects[known_by]) for known_by in sorted(+lost))
 
 
 def _left_out(model: CimModel, nodes: CimNodes, taken: Set[str]) -> Iterator[Attachment]:

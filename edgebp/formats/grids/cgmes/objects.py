@@ -13,12 +13,13 @@ from collections.abc import Iterator
 from xml.etree import ElementTree
 
 from edgebp.errors import InputError
+from edgebp.formats.grids.cgmes.completion import RDF, missing
 from edgebp.formats.grids.cgmes.profiles import Profile
 from edgebp.grid.build import some
 
 log = logging.getLogger("edgebp")
 
-_RDF = "{http://www.w3.org/1999/02/22-rdf-syntax-ns#}"
+_RDF = f"{{{RDF}}}"
 
 # A property goes by the part of its name after the dot. Two files must not differ on a setting.
 _SETTINGS = {"connected", "open", "inService", "TopologicalNode", "step", "sections", "p", "q"}
@@ -26,7 +27,7 @@ _KEPT = _SETTINGS | {
     *("name", "ConductingEquipment", "ConnectivityNode", "sequenceNumber", "normalOpen"),
     *("BaseVoltage", "nominalVoltage", "ConnectivityNodeContainer", "VoltageLevel", "Terminal"),
     *("v", "angle", "AngleRefTopologicalNode", "pInjection", "qInjection"),
-    *("TransformerEnd", "PowerTransformer", "modelingAuthoritySet"),
+    *("TransformerEnd", "PowerTransformer", "modelingAuthoritySet", "lowStep", "highStep"),
 }
 
 CimObject = dict[str, str]  # also has "id" and "class"
@@ -36,6 +37,8 @@ class CimModel:
     def __init__(self, profiles: list[Profile], source: str) -> None:
         self.source = source
         self.objects: dict[str, CimObject] = {}
+        self.additions: dict[str, list[str]] = defaultdict(list)  # that each file needs
+        self.incomplete: list[CimObject] = []
         self.profiles = [profile for profile in profiles if self._read(profile)]
         if not self.profiles:
             raise self.unreadable("it has no RDF file")
@@ -88,6 +91,9 @@ class CimModel:
         found = self.objects.setdefault(known_by, {"id": known_by, "class": kind})
         if defined or found["class"] in ("Equipment", "Description"):
             found["class"] = kind
+        for description, electrical in missing(element, defined) if defined else ():
+            self.additions[file].append(description)
+            self.incomplete += [found] * electrical
         for child in element:
             if (name := child.tag.rpartition(".")[2]) in _KEPT:
                 link = child.get(f"{_RDF}resource")

@@ -191,5 +191,7 @@ class _VoltageLevels:
 
     def _switch(self, row: Element) -> Switch:
         ends = self.terminal(row, "1"), self.terminal(row, "2")
+        if row.get("retained") and ends[0].node:
+            ends[0].bus.keeps_couplers = True
         breaker = row["kind"] in ("BREAKER", "LOAD_BREAK_SWITCH")
         return Switch(ends, not row["open"], breaker, {"name": name_of(row), "id": row["id"]})

@@ -114,6 +114,6 @@ def _transformers(file: RawFile) -> Iterator[Transformer]:
             impedances.number(f"X{pair}", None)
         windings = [_check(record, "WINDING", file) for record in rest[1:]]
         for winding in windings:
-            if winding.number("WINDV", 1) < 0:
+            if winding.number("WINDV", 1) <= 0:
                 raise winding.fault(f"WINDV is {winding.text('WINDV')}, and must be positive")
         yield Transformer(head, impedances, windings)

@@ -85,7 +85,7 @@ class _Switchyards:
                 terminals += each.ends
         held = Counter(terminal.node for terminal in terminals if terminal.node)
         self.parts: dict[FiledBus, Parts] = {
-            bus: part(bus.nodes, switches[bus], held, couplers=couplers)
+            bus: part(bus.nodes, switches[bus], held, couplers=couplers or bus.keeps_couplers)
             for bus in wiring.buses
             if bus.nodes
         }
@@ -130,7 +130,7 @@ class _Switchyards:
             anchor = anchors[index]
             known_by, voltage = anchor.id, anchor.voltage or voltage
             if anchors[1:]:
-                name = _part_name(bus.name, anchor.name or anchor.id)
+                name = _part_name(bus.name, anchor.name or anchor.id, anchors[0].name)
         voltage_pu, angle_deg = voltage
         if math.isfinite(angle_deg):
             angle_deg = math.remainder(angle_deg, 360)  # CGMES writes -20 degrees as 340 at times
@@ -139,8 +139,8 @@ class _Switchyards:
         return _BusRow(row, {"name": name, "id": known_by, "base_kv": bus.base_kv}, bus.line)
 
 
-def _part_name(whole: str | None, own: str) -> str:
-    return own if not whole or own.startswith(whole) else f"{whole} {own}"
+def _part_name(whole: str | None, own: str, first: str | None) -> str:
+    return own if not whole or whole == first or own.startswith(whole) else f"{whole} {own}"
 
 
 def _within_a_bus(switch: Switch) -> bool:

@@ -58,7 +58,8 @@ def part(
         buses = _switchable(held, pairs)
     else:
         buses = [at for at, count in held.items() if count > 1 or (count and at.busbar)]
-    main = max(buses or sections, key=lambda at: (at.busbar, 0 if at.busbar else held[at]))
+    # The first, and not the fullest: a number must stay put when a feeder changes busbars.
+    main = max(buses or sections, key=lambda at: (at.busbar, 0 if buses else held[at]))
     anchors = [main, *(at for at in buses if at is not main)]
     return Parts(anchors, _nearest({at: sections[at] for at in anchors}, switches))
 

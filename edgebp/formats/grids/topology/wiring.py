@@ -25,6 +25,7 @@ class FiledBus:
     line: int = 0
     nodes: list[SwitchNode] = field(default_factory=list)  # none in a bus-branch model
     named_by_busbars: bool = False  # if the file knows only a voltage level, and no such bus
+    keeps_couplers: bool = False  # even if that is not asked for
 
 
 @dataclass(kw_only=True, eq=False, slots=True)

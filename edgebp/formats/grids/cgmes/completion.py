@@ -1,0 +1,56 @@
+"""Properties that the standard requires and exporters omit.
+
+pypowsybl passes over an object that lacks one without a word, be it only its name, and takes a
+phase shifter without xMax for one that shifts nothing. So they are added to the copy that it gets.
+"""
+
+from __future__ import annotations
+
+import re
+from collections.abc import Iterator
+from xml.etree.ElementTree import Element
+from xml.sax.saxutils import escape, quoteattr
+
+RDF = "http://www.w3.org/1999/02/22-rdf-syntax-ns#"
+
+_NAMELESS = re.compile(r"Sv[A-Z].*|.*Point|CurveData|TieFlow|DiagramObject.*")
+_ZERO = {
+    "ACLineSegment": ("ACLineSegment.r", "ACLineSegment.bch"),
+    "PowerTransformerEnd": ("PowerTransformerEnd.r", "PowerTransformerEnd.b"),
+    "PhaseTapChangerLinear": ("PhaseTapChangerLinear.xMax",),
+    "PhaseTapChangerSymmetrical": ("PhaseTapChangerNonLinear.xMax",),
+    "PhaseTapChangerAsymmetrical": ("PhaseTapChangerNonLinear.xMax",),
+}
+
+
+def is_tap_changer(kind: str) -> bool:
+    return kind == "RatioTapChanger" or (kind.startswith("PhaseTapChanger") and "Table" not in kind)
+
+
+def missing(element: Element, defined_as: str) -> Iterator[tuple[str, bool]]:
+    """An RDF description of each that it lacks, and whether that is an electrical figure."""
+    namespace, _, kind = element.tag.removeprefix("{").rpartition("}")
+    if _NAMELESS.fullmatch(kind):
+        return
+    given = {child.tag.rpartition("}")[2]: child.text or "" for child in element}
+    defaults = dict.fromkeys(_ZERO.get(kind, ()), "0")
+    defaults["IdentifiedObject.name"] = defined_as.removeprefix("_")
+    if is_tap_changer(kind):
+        defaults |= {"TapChanger.neutralU": "1", "TapChanger.ltcFlag": "true"}
+        if neutral := given.get("TapChanger.neutralStep"):
+            defaults["TapChanger.normalStep"] = neutral
+    for name in sorted(defaults.keys() - given.keys()):
+        about = (
+            f'xmlns:r="{RDF}" xmlns:c={quoteattr(namespace)} r:about={quoteattr("#" + defined_as)}'
+        )
+        stated = f"<c:{name}>{escape(defaults[name])}</c:{name}>"
+        yield f"<r:Description {about}>{stated}</r:Description>", name in _ZERO.get(kind, ())
+
+
+def completed(content: bytes, descriptions: list[str]) -> bytes:
+    """They go before the closing tag. A file in a wide encoding is left as it is."""
+    end = content.rfind(b"</", 0, content.rfind(b"RDF>"))
+    if not descriptions or b"RDF>" not in content:
+        return content
+    added = "\n".join(descriptions).encode("ascii", "xmlcharrefreplace")
+    return content[:end] + added + content[end:]
