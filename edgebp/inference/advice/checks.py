@@ -36,6 +36,8 @@ def choose_checks(
     metering: Metering, covariance: Covariance, critical: Sequence[int], candidates: Indices
 ) -> list[NewMeter]:
     """One for each of the `critical` rows. A meter that checks several is preferred."""
+    if not critical:
+        return []
     stds, holding = metering.stds, set(metering.holding)
     spreads = covariance.variances(candidates) + stds[candidates] ** 2
     checked: defaultdict[int, dict[int, float]] = defaultdict(dict)

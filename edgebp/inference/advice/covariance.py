@@ -15,6 +15,7 @@ from typing import NamedTuple
 import numpy as np
 
 from edgebp.arrays import Floats, Indices
+from edgebp.grid.network import Grid
 from edgebp.inference.advice.jacobian import Jacobian
 from edgebp.inference.clusters import Clique, cluster
 from edgebp.measurement.prior import OBSERVABLE_STD
@@ -34,15 +35,22 @@ class _Front(NamedTuple):
     coupling: Floats  # B
 
 
+def forest_of(grid: Grid) -> list[Clique]:
+    """Over the positions of its buses. It serves for any meters."""
+    position = grid.position
+    return cluster([[position[b] for b in (bus, *grid.neighbours[bus])] for bus in position])
+
+
 class Covariance:
-    def __init__(self, jacobian: Jacobian, meters: Sequence[Weighted]) -> None:
+    def __init__(
+        self, jacobian: Jacobian, forest: Sequence[Clique], meters: Sequence[Weighted]
+    ) -> None:
         self._jacobian, grid = jacobian, jacobian.grid
         self._fronts: list[_Front] = []
         self._at: defaultdict[int, list[Weighted]] = defaultdict(list)
         for row, std in meters:
             self._at[grid.position[jacobian.quantities[row].bus]].append((row, std))
-        scopes = [[grid.position[b] for b in (bus, *grid.neighbours[bus])] for bus in grid.position]
-        forest = cluster(scopes)
+        self._variances = np.full(len(jacobian.quantities), np.nan)  # as they are asked for
         parents = {child: each for each in forest for child in each.children}
         passed: dict[Clique, tuple[Indices, Floats]] = {}
         for each in reversed(forest):
@@ -79,11 +87,11 @@ class Covariance:
 
     def variances(self, rows: Indices) -> Floats:
         """Of those quantities' estimates."""
-        found = np.zeros(len(rows))
-        for start in range(0, len(rows), CHUNK):
-            whitened = self._whitened(rows[start : start + CHUNK])
-            found[start : start + CHUNK] = np.einsum("ij,ij->j", whitened, whitened)
-        return found
+        wanted = rows[np.isnan(self._variances[rows])]
+        for start in range(0, len(wanted), CHUNK):
+            whitened = self._whitened(chunk := wanted[start : start + CHUNK])
+            self._variances[chunk] = np.einsum("ij,ij->j", whitened, whitened)
+        return self._variances[rows]
 
     def of(self, row: int) -> Floats:
         """The covariance of that quantity's estimate with every quantity's."""

@@ -9,7 +9,7 @@ import numpy as np
 
 from edgebp.arrays import Indices
 from edgebp.inference.advice.accuracy import assumed_accuracies, default_std
-from edgebp.inference.advice.covariance import Covariance
+from edgebp.inference.advice.covariance import Covariance, forest_of
 from edgebp.inference.advice.jacobian import Jacobian
 from edgebp.inference.advice.results import NewMeter
 from edgebp.inference.area import Area
@@ -55,6 +55,8 @@ class Metering:
         self.holding = counted + zeros  # the rows that can make something observable
         self.metered = {self.quantities[row] for row in counted}
         self.candidates = np.array(list(self._candidates()), dtype=np.intp)
+        self._forest = forest_of(grid)
+        self._covariances: dict[tuple[int, ...], Covariance] = {}
 
     def _candidates(self) -> Iterator[int]:
         """Nobody meters the injection of a bus with nothing attached, and only those who have
@@ -70,8 +72,11 @@ class Metering:
         return np.array([self.row_of[Quantity(kind, b)] for b in self.grid.position], dtype=np.intp)
 
     def covariance(self, added: Iterable[int]) -> Covariance:
-        rows = [*self.holding, *added]
-        return Covariance(self.jacobian, [(row, self._weighing_stds[row]) for row in rows])
+        """With meters at those rows too."""
+        if (key := tuple(added)) not in self._covariances:
+            meters = [(row, self._weighing_stds[row]) for row in (*self.holding, *key)]
+            self._covariances[key] = Covariance(self.jacobian, self._forest, meters)
+        return self._covariances[key]
 
     def new_meter(self, row: int) -> NewMeter:
         quantity = self.quantities[row]
