@@ -24,6 +24,8 @@ from tests.monitor.watched import (
     ac_estimate,
     all_live,
     estimate,
+    positions,
+    rated_estimate,
     reading,
     state_when,
     status,
@@ -139,8 +141,10 @@ def test_a_killed_agent_shows_as_silent_and_recovers(page, tmp_path):
         expect(agent).to_contain_text("online")
         expect(page.locator("#values")).to_contain_text("Live from area1")
         expect(page.locator("#diagram .silent")).not_to_be_attached()
-        expect(page.locator("#charts").get_by_text("truth")).to_be_visible()
-        expect(page.locator("#charts svg[role=img] .truth")).to_have_attribute("d", re.compile("L"))
+        expect(page.locator("#charts").get_by_text("truth").first).to_be_visible()
+        for chart in "Angle, degrees", "Injection, MW":
+            truth = page.get_by_label(f"{chart}, over time").locator(".truth")
+            expect(truth).to_have_attribute("d", re.compile("L"))
         history = page.request.get(f"{url}page/detail/2").json()["history"]["angle_deg"]
         assert history["truth"][-1] == pytest.approx(-5.012, abs=1e-3)
         assert history["value"][-1] == pytest.approx(history["truth"][-1])
@@ -177,6 +181,10 @@ def test_markup_stays_text_and_ac_values_are_shown(page):
         expect(page.locator("img")).to_have_count(0)
 
         expect(page.locator("#convergence")).to_have_text("tracking")
+        expect(
+            page.locator("#overloaded, #overloads, #overload-key").filter(visible=True)
+        ).to_have_count(0)
+        expect(page.locator("#values dt")).to_have_text(["Angle", "Voltage"])
         expect(drawn(page, 1)).to_contain_text("1.045")
         expect(drawn(page, "1-2-1")).to_have_text("50.0−j12.5")
         expect(page.locator("#readings")).to_contain_text("1.046 p.u.")
@@ -215,6 +223,102 @@ def test_the_banner_follows_the_verdict_and_its_reasons_stay_text(page):
         expect(page.locator("img")).to_have_count(0)
         page.route("**/page/state", lambda route: route.abort())
         expect(banner).to_have_text("○ unknown")
+
+
+def field(page, name):
+    return page.locator(f"#values [data-field={name}]")
+
+
+def test_an_overload_is_pointed_out_only_while_it_is_known(page):
+    currents = [reading(kind="current", value=216.4), reading(kind="current_angle", value=-12)]
+    with broker() as address, watch("--broker", address) as (_, url):
+        pretend(address, url, "north", status(model="ac"), rated_estimate(readings=currents))
+        publish(address, f"{MARKUP}/breaker/north", positions())
+        page.goto(url)
+        summary, badge = page.locator("#overloaded"), page.locator("#diagram .badge")
+        expect(summary).to_have_text("▲ 1")
+        expect(badge).to_have_text("125%")
+        expect(page.locator("#diagram .overload")).to_be_attached()
+        page.get_by_role("button", name="Zoom in").click()
+        expect(page.locator("#diagram .caption")).to_have_text("Hill line, tap −3")
+        expect(drawn(page, 2)).to_have_text("South Hill2−5.00°137.9 kV")
+        page.locator("#overloads").get_by_role("link").click()
+        expect(page.locator("#chosen")).to_have_text("Branch 1–2 · Hill line")
+        expect(field(page, "loading_percent")).to_have_text("125.0% overloaded")
+        expect(field(page, "current_a")).to_have_text("216 A")
+        expect(page.locator("#values")).to_contain_text("Tap, read at bus 1−3")
+        expect(page.locator("#readings")).to_contain_text("current 1–2 rtuHill line216 A")
+        expect(page.locator("#readings")).to_contain_text("angle 1–2 rtuHill line−12.00°")
+        click_on(page, 2)
+        expect(field(page, "injection_mw")).to_have_text("−21.70 MW ± 0.98 (95%)")
+        expect(field(page, "voltage_kv")).to_have_text("137.94 kV ± 2.59 (95%)")
+        expect(page.locator("#values")).to_contain_text("Shunt 12 sections in")
+
+        page.route("**/page/state", lambda route: route.abort())
+        expect(summary).to_have_text("unknown")
+        expect(badge).not_to_be_attached()
+        page.unroute("**/page/state")
+        expect(badge).to_be_attached()
+
+        blind = {"injection_observable": False, "voltage_observable": False}
+        publish(address, f"{MARKUP}/estimate/north", rated_estimate(blind, {"q_observable": False}))
+        expect(summary).to_have_text("unknown")
+        expect(page.locator("#diagram :is(.badge, .overload)")).to_have_count(0)
+        expect(page.locator("#overloads")).to_be_hidden()
+        expect(drawn(page, 2)).to_contain_text("? kV")
+        for name in "injection_mw", "voltage_kv":
+            expect(field(page, name)).to_have_text("unknown")
+        page.goto(f"{url}#1-2-1")
+        for name in "loading_percent", "current_a":
+            expect(field(page, name)).to_have_text("unknown")
+
+        publish(address, f"{MARKUP}/estimate/north", rated_estimate(branch={"energised_from": 1}))
+        expect(page.locator("#values")).to_contain_text("Open at bus 2, and energised from bus 1.")
+        expect(drawn(page, "1-2-1")).to_have_text("openat 2")
+
+
+def test_the_search_takes_names_and_they_stay_text(page):
+    buses = ["Saint-Ouen 400", "Saint-Ouen 225", "1", MARKUP + "W" * 200, "Bus 1"]
+    branches = {(1, 2, 1): "T1", (1, 2, 2): "T12", (2, 3, 1): None, (3, 4, 1): "</text>(*"}
+    named = estimate()
+    named["buses"] = [named["buses"][0] | {"bus": n, "name": s} for n, s in enumerate(buses, 1)]
+    named["branches"] = [
+        named["branches"][0] | {"bus": a, "to_bus": b, "circuit": circuit, "name": name}
+        for (a, b, circuit), name in branches.items()
+    ]
+    page.set_viewport_size({"width": 360, "height": 740})
+    with broker() as address, watch("--broker", address) as (_, url):
+        pretend(address, url, "north", status(), named)
+        page.goto(url)
+        expect(drawn(page, 4)).to_contain_text("…")
+        listed = page.locator("#matches a")
+
+        def find(text):
+            page.evaluate("location.hash = ''")
+            page.get_by_role("searchbox").fill(text)
+            page.keyboard.press("Enter")
+            return page.evaluate("location.hash")[1:]
+
+        wanted = {"ouen  225": "2", "1": "1", "bus 1": "5", "bus 2": "2", "t1": "1-2-1"}
+        wanted |= {
+            "2-1-2": "1-2-2",
+            "saint-ouen 225-3": "2-3-1",
+            "ouen 400 - ouen 225/t12": "1-2-2",
+        }
+        wanted |= {"(*": "3-4-1", "T3": ""}
+        assert {text: find(text) for text in wanted} == wanted
+        assert find("ouen") == ""
+        expect(listed).to_have_text(["Bus 1 Saint-Ouen 400", "Bus 2 Saint-Ouen 225"])
+        listed.last.click()
+        expect(page.locator("#chosen")).to_have_text("Bus 2 · Saint-Ouen 225")
+        expect(listed).to_have_count(0)
+
+        assert find("<img") == "4"
+        page.get_by_role("searchbox").fill("<")
+        expect(listed).to_contain_text([MARKUP, "</text>"])
+        expect(page.locator("#chosen")).to_contain_text(MARKUP)
+        expect(page.locator("img")).to_have_count(0)
+        assert page.evaluate("document.documentElement.scrollWidth") == 360
 
 
 @pytest.mark.slow

@@ -5,8 +5,10 @@ import { Detail } from "./detail.js";
 import { Diagram } from "./diagram.js";
 import { byId, show } from "./dom.js";
 import { Model } from "./model.js";
+import { showOverloads } from "./overloads.js";
 import { suspectsTable } from "./readings.js";
 import { get, Resource } from "./requests.js";
+import { Search } from "./search.js";
 import { showSummary } from "./summary.js";
 
 const POLL_MS = 400;
@@ -17,6 +19,10 @@ const choose = (key) => location.replace(`#${key ?? ""}`);
 
 const diagram = new Diagram(byId("diagram"), choose);
 const detail = new Detail();
+const search = new Search((key) => {
+  choose(key);
+  diagram.reveal(key);
+});
 const places = new Resource("places", (value) => diagram.place(value));
 const tree = new Resource("tree", (links) => diagram.set({ links }));
 let state, model;
@@ -35,6 +41,8 @@ function render() {
   model = new Model(state, silence == null ? null : silence / 1000);
   showSummary(model);
   showAgents(model);
+  showOverloads(model);
+  search.update(model);
   show(byId("suspects"), suspectsTable(model));
   diagram.set({ model, chosen: chosen(), treeShown: byId("show-tree").checked });
   detail.update(model, chosen());
@@ -57,17 +65,6 @@ async function poll() {
   render();
 }
 
-function find(event) {
-  event.preventDefault();
-  const input = event.target.querySelector("input");
-  const [bus, to_bus, circuit] = input.value.match(/\d+/g) ?? [];
-  const key = model?.find({ bus, to_bus, circuit });
-  input.setCustomValidity(key ? "" : "This grid has no such bus or branch.");
-  if (!input.reportValidity()) return;
-  choose(key);
-  diagram.reveal(key);
-}
-
 addEventListener("hashchange", render);
 addEventListener("keydown", (event) => event.key === "Escape" && choose(null));
 document.querySelector("aside").addEventListener("click", (event) => {
@@ -76,8 +73,6 @@ document.querySelector("aside").addEventListener("click", (event) => {
   diagram.reveal(link.hash.slice(1));
   byId("detail").scrollIntoView({ block: "nearest" });
 });
-byId("find").addEventListener("submit", find);
-byId("find").addEventListener("input", (event) => event.target.setCustomValidity(""));
 byId("show-tree").addEventListener("change", render);
 byId("unchoose").addEventListener("click", () => choose(null));
 byId("zoom-in").addEventListener("click", () => diagram.viewport.zoom(1.5));

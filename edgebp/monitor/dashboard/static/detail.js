@@ -2,14 +2,29 @@
 
 import { Chart, Z95 } from "./chart.js";
 import { byId, html, show } from "./dom.js";
-import { age, amount, DEGREES, fixed, MVAR, MW, PER_UNIT, place } from "./format.js";
-import { about, quality } from "./model.js";
+import { age, amount, fixed, place } from "./format.js";
+import { AMPERES, DEGREES, KILOVOLTS, MVAR, MW, PER_UNIT, PERCENT } from "./format.js";
+import { about, openEnd, quality } from "./model.js";
 import { readingsTable } from "./readings.js";
 import { get } from "./requests.js";
 
+// One that is `filed` needs a base voltage or a rating. A `strict` one never shows a guess.
+const FILED = { filed: true, strict: true };
 const QUANTITIES = [
   { field: "angle_deg", std: "std_deg", name: "Angle", ...DEGREES },
   { field: "voltage_pu", std: "std_pu", name: "Voltage", ...PER_UNIT },
+  { field: "voltage_kv", std: "std_kv", name: "Line voltage", ...KILOVOLTS, ...FILED },
+  { field: "injection_mw", std: "injection_std_mw", name: "Injection", ...MW, strict: true },
+  {
+    field: "injection_mvar",
+    std: "injection_std_mvar",
+    name: "Reactive injection",
+    ...MVAR,
+    strict: true,
+  },
+  { field: "loading_percent", name: "Loading", ...PERCENT, ...FILED },
+  { field: "current_a", name: "Current", ...AMPERES, ...FILED },
+  { field: "to_current_a", name: "Current, far end", ...AMPERES, ...FILED },
   { field: "flow_mw", std: "std_mw", name: "Flow", ...MW },
   { field: "flow_mvar", std: "std_mvar", name: "Reactive flow", ...MVAR },
   { field: "to_flow_mw", name: "Flow, far end", ...MW },
@@ -18,8 +33,20 @@ const QUANTITIES = [
   { field: "loss_mvar", name: "Reactive loss", ...MVAR, digits: 2 },
 ];
 
+function applies(entry, { field, filed }) {
+  if (field === "loading_percent") return entry.rated;
+  return filed ? entry[field] != null : field in entry;
+}
+
 function value(whole, quantity) {
   const entry = about(whole, quantity.field);
+  const style = { class: quality(entry), "data-field": quantity.field };
+  if (quantity.strict && !(entry.observable && entry[quantity.field] != null)) {
+    if (entry.live) style.class = "unobservable";
+    return [html("dt", {}, quantity.name), html("dd", style, "unknown")];
+  }
+  entry.std_kv = (entry.std_pu * entry.voltage_kv) / entry.voltage_pu;
+  const over = quantity.field === "loading_percent" && entry.live && entry.overloaded;
   const margin = entry.observable && entry[quantity.std] > 0 ? Z95 * entry[quantity.std] : null;
   // Enough digits to show the margin, within reason.
   const needed = margin > 1e-9 ? 1 - Math.floor(Math.log10(margin)) : 0;
@@ -28,10 +55,21 @@ function value(whole, quantity) {
     html("dt", {}, quantity.name),
     html(
       "dd",
-      { class: quality(entry), "data-field": quantity.field },
+      over ? { ...style, class: "alarm" } : style,
       amount(entry[quantity.field], { ...quantity, digits }),
       entry.observable || !whole.observable ? null : " ?",
+      over && " overloaded",
       needed !== 0 || margin >= 1 ? html("small", {}, ` ± ${fixed(margin, digits)} (95%)`) : null,
+    ),
+  ];
+}
+
+function positions({ taps = [], shunts = [], live }) {
+  const pair = (name, text) => [html("dt", {}, name), html("dd", { class: live ? null : "old" }, text)];
+  return [
+    ...taps.flatMap(({ bus, position }) => pair(`Tap, read at bus ${bus}`, fixed(position, 0))),
+    ...shunts.flatMap(({ circuit, name, sections }) =>
+      pair(`Shunt ${name ?? circuit}`, `${sections} section${sections === 1 ? "" : "s"} in`),
     ),
   ];
 }
@@ -39,7 +77,9 @@ function value(whole, quantity) {
 function remarks(model, entry) {
   const said = [];
   const say = (kind, text) => said.push(html("p", { class: kind }, text));
-  if (entry.closed === false) {
+  if (openEnd(entry) != null) {
+    say("caution", `□ Open at bus ${openEnd(entry)}, and energised from bus ${entry.energised_from}.`);
+  } else if (entry.closed === false) {
     say(
       "caution",
       entry.open_at.length ? `□ Open at bus ${entry.open_at.join(" and ")}.` : "□ Open.",
@@ -59,10 +99,9 @@ function remarks(model, entry) {
       `◆ From ${entry.agent}, which stands in for ${owner.name} without its readings.`,
     );
   } else if (entry.live) {
-    say(
-      "faint",
-      `Live from ${entry.agent}.${entry.to_bus == null ? "" : ` Positive leaving bus ${entry.bus}.`}`,
-    );
+    const injected = "injection_mw" in entry ? " A load is a negative injection." : "";
+    const sign = entry.to_bus == null ? injected : ` Positive leaving bus ${entry.bus}.`;
+    say("faint", `Live from ${entry.agent}.${sign}`);
   }
   return said;
 }
@@ -84,9 +123,16 @@ export class Detail {
       show(byId("values"), html("p", { class: "faint" }, "Its history and readings appear here."));
       return;
     }
-    const values = QUANTITIES.filter(({ field }) => field in entry).flatMap((q) => value(entry, q));
-    show(byId("chosen"), `${entry.to_bus == null ? "Bus" : "Branch"} ${place(entry)}`);
-    show(byId("values"), html("dl", {}, values), remarks(model, entry));
+    const values = QUANTITIES.filter((q) => applies(entry, q)).flatMap((q) => value(entry, q));
+    const title = `${entry.to_bus == null ? "Bus" : "Branch"} ${place(entry)}`;
+    const ends = entry.to_bus != null && model.nameOf({ ...entry, name: null });
+    show(byId("chosen"), title, entry.name && [" · ", html("bdi", {}, entry.name)]);
+    show(
+      byId("values"),
+      ends && html("p", { class: "faint" }, ends),
+      html("dl", {}, values, positions(entry)),
+      remarks(model, entry),
+    );
     if (this.#readings) show(byId("readings"), readingsTable(model, this.#readings));
     if (model.lostFor == null) this.#fetch();
   }

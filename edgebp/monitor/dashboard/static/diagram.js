@@ -1,7 +1,7 @@
 // The one-line diagram. Each frame is drawn afresh from what is in view, in as much detail as fits.
 
 import { byId } from "./dom.js";
-import { flowLabels } from "./labels.js";
+import { branchLabels } from "./labels.js";
 import { Scene } from "./scene.js";
 import * as symbols from "./symbols.js";
 import { Viewport } from "./viewport.js";
@@ -61,7 +61,7 @@ export class Diagram {
       tree.links,
       symbols.highlight(scene, chosen),
       symbols.branches(scene, model),
-      flowLabels(scene),
+      branchLabels(scene, model),
       symbols.buses(scene),
       symbols.alerts(scene, model),
       tree.names,

@@ -27,5 +27,9 @@ export const MVAR = { unit: " Mvar", digits: 1 };
 export const DEGREES = { unit: "°", digits: 2 };
 export const PER_UNIT = { unit: " p.u.", digits: 3 };
 
+export const KILOVOLTS = { unit: " kV", digits: 2 };
+export const AMPERES = { unit: " A", digits: 0 };
+export const PERCENT = { unit: "%", digits: 1 };
+
 export const amount = (value, { unit, digits }) =>
   value == null ? "–" : fixed(value, digits) + unit;

@@ -1,11 +1,17 @@
-// The flows in figures, beside their arrows. One that finds no free spot waits for a closer zoom.
+// Overloads, flows, names and taps, beside their branches and in that order of claim.
+// A label that finds no free spot waits for a closer zoom.
 
 import { svg } from "./dom.js";
 import { fixed } from "./format.js";
-import { quality } from "./model.js";
+import { shortened, widthOf } from "./lettering.js";
+import { openEnd, quality } from "./model.js";
+
+const MOST_BADGES = 40;
+const [NARROWEST_NAME, WIDEST_NAME] = [3, 16]; // in font sizes
 
 /** Both powers are given in the direction of the arrow, which is that of the active power. */
 function wording(entry, font) {
+  if (openEnd(entry) != null) return ["open", `at ${openEnd(entry)}`];
   if (entry.closed === false) return ["open"];
   if (entry.flow_mw == null) return [];
   const [sign, digits] = [entry.flow_mw < 0 ? -1 : 1, font < 11 ? 0 : 1];
@@ -40,34 +46,121 @@ function crosses({ a, unit: [ux, uy], length }, { at, size }) {
   return reach > 0 && reach < length && Math.abs(dx * uy - dy * ux) < clear;
 }
 
-export function flowLabels(scene) {
-  if (scene.lines < 2) return [];
-  const font = Math.max(scene.font - 1.5, 9);
-  const taken = scene.buses.map(({ at }) => ({ at, size: scene.size }));
-  const place = (branch, height) => {
-    // Room for more digits than there are, so that a label stays put as its value changes.
-    const size = [0.56 * font * (height > 1 ? 6 : font < 11 ? 3 : 5), 1.1 * font * height];
-    const free = [...spots(branch, size)].filter(
-      (spot) => !taken.some((other) => overlap(spot, other)),
-    );
-    return free.find((each) => !scene.branches.some((other) => crosses(other, each))) ?? free[0];
-  };
-  const labels = [];
-  for (const branch of scene.branches) {
-    const lines = wording(branch.entry, font);
-    let spot = null;
-    while (lines.length && !(spot = place(branch, lines.length))) lines.pop();
-    if (!spot) continue;
-    taken.push(spot);
-    const [x, y] = spot.at;
-    const text = (line, i) =>
-      svg("text", { class: "value", x, y: y + 1.1 * font * (i - (lines.length - 1) / 2) }, line);
-    const attributes = {
-      class: `flow ${quality(branch.entry)}`,
-      "data-key": branch.key,
-      "font-size": font,
-    };
-    labels.push(svg("g", attributes, lines.map(text)));
+/** Hands out the free spots, each once. */
+class Room {
+  constructor(scene) {
+    this.scene = scene;
+    this.taken = scene.lines ? scene.buses.map(({ at }) => ({ at, size: scene.size })) : [];
   }
-  return labels;
+
+  /** A spot that another branch runs through is the last resort. */
+  claim(branch, size, wanted = () => true) {
+    const free = this.#free(spots(branch, size)).filter(wanted);
+    return this.#take(free.find((each) => !this.#crossed(each)) ?? free[0]);
+  }
+
+  /** For a text that runs along the branch, which is taken as a row of squares. */
+  claimAlong(branch, length, height) {
+    const [ux, uy] = branch.unit;
+    const squares = Math.ceil(length / height);
+    const slack = (branch.free - length) / branch.free / 2;
+    const sides = branch.aside ? [Math.sign(branch.aside)] : [1, -1];
+    const gaps = branch.entry.overloaded ? [7, 10 + 1.6 * height] : [7]; // beyond its plate
+    for (const share of [0.5, 0.5 - slack / 2, 0.5 + slack / 2]) {
+      const [x, y] = branch.along(share);
+      for (const off of gaps.flatMap((gap) => sides.map((side) => side * (height / 2 + gap)))) {
+        const point = (ahead) => [x + ux * ahead - uy * off, y + uy * ahead + ux * off];
+        const row = Array.from({ length: squares }, (_, i) => ({
+          at: point(length * ((i + 0.5) / squares - 0.5)),
+          size: [0.8 * height, 0.8 * height],
+        }));
+        if (this.#free(row).length < squares) continue;
+        if (row.some((square) => this.#crossed(square, branch))) continue;
+        this.taken.push(...row);
+        return point(0);
+      }
+    }
+    return null;
+  }
+
+  /** On the branch itself, even over a bus. */
+  claimOn(branch, size) {
+    const spot = { at: branch.along(0.5), size };
+    const labels = this.taken.slice(this.scene.lines ? this.scene.buses.length : 0);
+    return labels.some((other) => overlap(spot, other)) ? null : this.#take(spot);
+  }
+
+  #free(candidates) {
+    return [...candidates].filter((spot) => !this.taken.some((other) => overlap(spot, other)));
+  }
+
+  #crossed(spot, own = null) {
+    return this.scene.branches.some((other) => other !== own && crosses(other, spot));
+  }
+
+  #take(spot) {
+    if (spot) this.taken.push(spot);
+    return spot?.at;
+  }
+}
+
+function stack(lines, [x, y], font, style) {
+  const rise = (i) => 1.1 * font * (i - (lines.length - 1) / 2);
+  return lines.map((line, i) => svg("text", { class: style, x, y: y + rise(i) }, line));
+}
+
+function badges(scene, model, room, font) {
+  const inView = new Map(scene.branches.map((branch) => [branch.entry, branch]));
+  const worst = model.overloaded.flatMap((entry) => inView.get(entry) ?? []).slice(0, MOST_BADGES);
+  const whole = ({ at, size }) =>
+    scene.extent.every((side, axis) => Math.abs(2 * at[axis] - side) + size[axis] <= side);
+  return worst.flatMap((branch) => {
+    const text = `${fixed(Math.max(branch.entry.loading_percent, 101), 0)}%`;
+    const [width, height] = [(0.68 * text.length + 0.8) * font, 1.35 * font];
+    const at = room.claim(branch, [width, height], whole) ?? room.claimOn(branch, [width, height]);
+    if (!at) return [];
+    const plate = { x: at[0] - width / 2, y: at[1] - height / 2, width, height, rx: 3 };
+    const attributes = { class: "badge", "font-size": font };
+    return svg("g", attributes, svg("rect", plate), stack([text], at, font));
+  });
+}
+
+function flow(branch, room, font) {
+  // Room for more digits than there are, so that a label stays put as its value changes.
+  const size = (height) => [0.56 * font * (height > 1 ? 6 : font < 11 ? 3 : 5), 1.1 * font * height];
+  const lines = wording(branch.entry, font);
+  let at = null;
+  while (lines.length && !(at = room.claim(branch, size(lines.length)))) lines.pop();
+  if (!at) return [];
+  const style = `flow ${quality(branch.entry)}`;
+  const attributes = { class: style, "data-key": branch.key, "font-size": font };
+  return svg("g", attributes, stack(lines, at, font, "value"));
+}
+
+/** It runs along its branch, so that it is plain whose it is. */
+function caption(branch, room, font) {
+  const { name, taps, live } = branch.entry;
+  const positions = [...new Set(taps.map(({ position }) => fixed(position, 0)))];
+  const tap = taps.length ? `tap ${positions.join(", ")}` : "";
+  const width = (branch.free - 12) / font;
+  const spare = Math.min(width - (tap ? widthOf(`, ${tap}`) : 0), WIDEST_NAME);
+  const fits = name && spare >= Math.min(widthOf(name), NARROWEST_NAME);
+  const text = [fits && shortened(name, spare), tap].filter(Boolean).join(", ");
+  if (!text || widthOf(text) > width) return [];
+  const at = room.claimAlong(branch, widthOf(text) * font, font);
+  if (!at) return [];
+  const degrees = (Math.atan(branch.unit[1] / branch.unit[0]) * 180) / Math.PI;
+  const transform = `translate(${at.join(" ")}) rotate(${degrees})`;
+  const attributes = { class: `caption${live ? "" : " old"}`, "font-size": font, transform };
+  return svg("g", attributes, svg("text", {}, text));
+}
+
+export function branchLabels(scene, model) {
+  const [room, font] = [new Room(scene), Math.max(scene.font - 1.5, 9)];
+  const overloads = badges(scene, model, room, Math.max(font, 10));
+  if (scene.lines < 2) return overloads;
+  const flows = scene.branches.flatMap((branch) => flow(branch, room, font));
+  const small = Math.max(font - 1.5, 9);
+  const captions = scene.branches.flatMap((branch) => caption(branch, room, small));
+  return [...captions, ...flows, ...overloads];
 }

@@ -19,6 +19,10 @@ export class Model {
     this.entries = new Map([...this.buses, ...this.branches].map((entry) => [keyOf(entry), entry]));
     this.owners = new Map(this.agents.flatMap((agent) => agent.buses.map((bus) => [bus, agent])));
     this.suspects = this.bad_data.filter((reading) => reading.live);
+    this.named = [this.buses, this.branches].some((table) => table.some(({ name }) => name));
+    this.overloaded = this.branches
+      .filter((branch) => branch.live && branch.overloaded)
+      .sort((a, b) => b.loading_percent - a.loading_percent);
   }
 
   /** Entries from the server, as they stand now. */
@@ -28,6 +32,13 @@ export class Model {
     return entries.map((entry) => ({ ...entry, live: false, age_s: older(entry.age_s) }));
   }
 
+  /** Its own name, or for a branch that has none, those of its ends. Null if there are none. */
+  nameOf({ name, bus, to_bus }) {
+    if (name || to_bus == null) return name ?? null;
+    const [from, to] = [bus, to_bus].map((end) => this.entries.get(`${end}`)?.name);
+    return from || to ? `${from ?? bus} – ${to ?? to_bus}` : null;
+  }
+
   /** The key of a bus, or of a branch named from either end, if there is one. */
   find(place) {
     const reversed = { ...place, bus: place.to_bus, to_bus: place.bus };
@@ -35,11 +46,30 @@ export class Model {
   }
 }
 
-/** In AC, readings may determine a bus's angle and not its voltage, or the other way about. */
+const BOTH_FLOWS = ["observable", "q_observable"];
+const FLAGS = {
+  voltage_pu: ["voltage_observable"],
+  voltage_kv: ["voltage_observable"],
+  injection_mw: ["injection_observable"],
+  injection_mvar: ["q_injection_observable"],
+  flow_mvar: ["q_observable"],
+  to_flow_mvar: ["q_observable"],
+  loss_mw: ["loss_observable"],
+  loss_mvar: ["q_loss_observable"],
+  current_a: BOTH_FLOWS,
+  to_current_a: BOTH_FLOWS,
+  loading_percent: BOTH_FLOWS,
+};
+
+/** Readings may determine a bus's angle and not its voltage or injection, or the other way about. */
 export function about(entry, field) {
-  const own = { voltage_pu: entry.voltage_observable, flow_mvar: entry.q_observable }[field];
-  return { ...entry, observable: own ?? entry.observable };
+  const flags = FLAGS[field] ?? ["observable"];
+  return { ...entry, observable: flags.every((flag) => entry[flag] ?? entry.observable) };
 }
+
+/** Of a branch that is energised from one end only. */
+export const openEnd = ({ bus, to_bus, energised_from }) =>
+  energised_from == null ? null : energised_from === bus ? to_bus : bus;
 
 export function quality(entry) {
   if (!entry.live) return "old";

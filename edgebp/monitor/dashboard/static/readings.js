@@ -13,6 +13,8 @@ function row(model, reading, suspect) {
   const { label: kind, unit: symbol, digits } = known ?? { label: reading.kind, unit: "", digits: 3 };
   const unit = { unit: /^\w/.test(symbol) ? ` ${symbol}` : symbol, digits };
   const name = html("a", { href: `#${model.find(reading) ?? ""}` }, `${kind} ${place(reading)}`);
+  const there = model.entries.get(model.find(reading));
+  const where = there && model.nameOf({ ...reading, name: there.name });
   const score = reading.testable ? fixed(reading.normalized_residual, 1) : "critical";
   return html(
     "tr",
@@ -24,6 +26,7 @@ function row(model, reading, suspect) {
       reading.meter && html("span", { class: "faint" }, ` ${reading.meter}`),
       reading.rejected && html("span", { class: "alarm" }, " rejected"),
       reading.unconfirmed && html("span", { class: "caution" }, " unconfirmed"),
+      where && html("div", { class: "faint where" }, where),
     ),
     html("td", { title: `std ${reading.std?.toPrecision(2)}` }, amount(reading.value, unit)),
     html("td", {}, fixed(reading.residual, unit.digits)),

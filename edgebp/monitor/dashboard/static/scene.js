@@ -1,16 +1,23 @@
 // The geometry of what is in view, in pixels: a box for each bus and a segment for each branch.
 
+import { widthOf } from "./lettering.js";
 import { keyOf } from "./model.js";
 
 const PARALLEL_GAP = 14;
 const REACH_PX = 10;
+const WIDEST_BOX = 12; // in font sizes
 
-/** How much of a bus there is room to show: a dot, its number, or its values too. */
-function symbol([width, height], ac, digits) {
+/** How much of a bus there is room to show: a dot, its number, its values too, and its name. */
+function symbol([width, height], ac, digits, longestName) {
   const font = Math.min(Math.max(Math.min(width / 8.4, height / (ac ? 7 : 5.6)), 9), 15);
   const lines = ac ? 3 : 2;
   const full = [4.7 * font, 1.15 * font * lines + 5];
-  if (width >= full[0] + 14 && height >= full[1] + 16) return { lines, font, size: full };
+  if (width >= full[0] + 14 && height >= full[1] + 16) {
+    if (!longestName || height < full[1] + font + 14) return { lines, font, size: full };
+    // A box widens for names only as far as leaves room for a flow between two.
+    const wide = Math.min((longestName + 0.6) * font, WIDEST_BOX * font, width - 3.7 * font);
+    return { lines, font, named: true, size: [Math.max(full[0], wide), full[1] + font] };
+  }
   const brief = [5.8 * digits + 4, 13];
   if (width >= brief[0] + 1 && height >= 16) return { lines: 1, font: 9, size: brief };
   const side = Math.min(Math.max(0.5 * Math.min(width, height), 2), 7);
@@ -22,11 +29,13 @@ export class Scene {
     const { width, height } = viewport;
     const highest = model.buses.reduce((most, { bus }) => Math.max(most, bus), 10);
     const ac = model.buses.some((entry) => "voltage_pu" in entry);
-    Object.assign(this, symbol(viewport.cell, ac, `${highest}`.length), {
+    const longest = model.buses.reduce((a, { name }) => (name?.length > a.length ? name : a), "");
+    Object.assign(this, symbol(viewport.cell, ac, `${highest}`.length, widthOf(longest)), {
       buses: [],
       branches: [],
     });
     this.cell = viewport.cell;
+    this.extent = [width, height];
     this.points = new Map([...places].map(([bus, place]) => [bus, viewport.toScreen(place)]));
     const visible = ([ax, ay], [bx, by]) =>
       Math.max(ax, bx) > -50 &&

@@ -14,6 +14,14 @@ function share(id, name, items, good, known) {
   return figure(id, name, text, known && some < items.length && "caution");
 }
 
+/** A loading that is not known is never counted as low. */
+function overloads({ overloads: { rated, unknown }, overloaded, lostFor }) {
+  if (lostFor != null || unknown === rated) return figure("overloaded", "Overloads", "unknown");
+  const text = count(overloaded.length) + (unknown ? ` (${count(unknown)} unknown)` : "");
+  const title = `of ${count(rated)} rated branches`;
+  return figure("overloaded", "Overloads", text, overloaded.length > 0 && "alarm", title);
+}
+
 function figures(model) {
   const { agents, buses, chi_square: test, convergence, connected, suspects } = model;
   const open = model.branches.filter((branch) => branch.closed === false).length;
@@ -23,6 +31,7 @@ function figures(model) {
     share("online", "Agents online", agents, (agent) => agent.state === "online", connected),
     share("observable", "Buses observable", buses, (bus) => bus.live && bus.observable, known),
     figure("open", "Branches open", known ? count(open) : "–"),
+    model.overloads && overloads(model),
     figure(
       "flagged",
       "Suspects",
@@ -75,7 +84,9 @@ function showVerdict({ verdict, reasons }) {
 
 export function showSummary(model) {
   const grid = model.grid ?? "edgebp";
-  const troubled = model.verdict === "suspect" || model.suspects.length > 0 || model.agents.some((a) => a.state !== "online");
+  const alarms = model.suspects.length + model.overloaded.length;
+  const troubled =
+    model.verdict === "suspect" || alarms > 0 || model.agents.some((a) => a.state !== "online");
   document.title = `${troubled || !model.connected ? "▲ " : ""}${grid} · edgebp`;
   const when = model.lostFor == null ? clock(model.time) : `${age(model.lostFor)} old`;
   show(byId("grid"), grid);

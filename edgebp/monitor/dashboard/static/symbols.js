@@ -2,7 +2,8 @@
 
 import { svg } from "./dom.js";
 import { fixed } from "./format.js";
-import { quality } from "./model.js";
+import { shortened } from "./lettering.js";
+import { openEnd, quality } from "./model.js";
 
 const WIDTHS = [1, 1.5, 2.2, 3, 4]; // for no flow, up to the grid's largest
 const SMALLEST_FLOW_MW = 0.05; // that has a direction
@@ -33,7 +34,7 @@ function arrow([x, y], [ux, uy], size) {
 }
 
 export function branches(scene, model) {
-  const [lines, marks] = [new Paths(), new Paths()];
+  const [lines, casings, cores, marks] = [new Paths(), new Paths(), new Paths(), new Paths()];
   const largest = model.branches.reduce(
     (most, { flow_mw }) => Math.max(most, Math.abs(flow_mw)),
     1,
@@ -45,13 +46,19 @@ export function branches(scene, model) {
       style === "live" ? Math.round((WIDTHS.length - 1) * Math.sqrt(Math.abs(flow) / largest)) : 1;
     const width = WIDTHS[rank] * (style === "open" ? 1 : thinning);
     lines.add(`line ${style}`, `M${xy(a)}L${xy(b)}`, width);
+    const over = entry.live && entry.overloaded;
+    if (over) {
+      casings.add("overload", `M${xy(a)}L${xy(b)}`, scene.lines > 1 ? 8 : 6);
+      cores.add("core", `M${xy(a)}L${xy(b)}`, scene.lines > 1 ? 2.6 : 2);
+    }
     if (entry.closed === false) {
-      const shares = entry.open_at.map((bus) => (bus === entry.bus ? 0.2 : 0.8));
+      const ends = openEnd(entry) == null ? entry.open_at : [openEnd(entry)];
+      const shares = ends.map((bus) => (bus === entry.bus ? 0.2 : 0.8));
       for (const share of shares.length ? shares : [0.5]) {
         marks.add("breaker", square(along(share), scene.lines > 1 ? 11 : 7));
       }
     } else if (Math.abs(flow) >= SMALLEST_FLOW_MW && free > (scene.lines ? 7 : 20)) {
-      const size = Math.min(2.6 * thinning + 1.2 * width + 0.1 * scene.font, free / 2.2);
+      const size = Math.min(2.6 * thinning + 1.2 * (over ? 6 : width) + 0.1 * scene.font, free / 2.2);
       marks.add(
         `arrow ${style}`,
         arrow(
@@ -62,17 +69,28 @@ export function branches(scene, model) {
       );
     }
   }
-  return [...lines.elements(), ...marks.elements()];
+  return [lines, casings, cores, marks].flatMap((paths) => paths.elements());
 }
 
-function box({ lines, font, size: [width, height] }, { entry, key, at, reference }) {
+function nameIn(name, font, width, top) {
+  const attributes = { class: "name", y: top + 3 + 0.65 * font, "font-size": font };
+  return svg("text", attributes, shortened(name, (width - 4) / font));
+}
+
+function voltageOf({ voltage_pu, voltage_kv, voltage_observable }) {
+  const doubted = voltage_observable === false;
+  if (voltage_kv == null) return fixed(voltage_pu, 3) + (doubted ? "?" : "");
+  const digits = voltage_kv < 1 ? 3 : voltage_kv < 100 ? 2 : 1;
+  return `${doubted ? "?" : fixed(voltage_kv, digits)} kV`;
+}
+
+function box({ lines, font, named, size: [width, height] }, { entry, key, at, reference }) {
   const doubt = quality(entry) === "unobservable" ? "?" : "";
   const angle = entry.angle_deg == null ? "–" : `${fixed(entry.angle_deg, font < 11 ? 1 : 2)}°`;
-  const voltage = fixed(entry.voltage_pu, 3) + (entry.voltage_observable === false ? "?" : "");
-  const texts = [`${entry.bus}`, angle, voltage];
+  const texts = [`${entry.bus}`, angle, voltageOf(entry)];
   if (lines > 1) texts[0] += `${reference ? " ref" : ""}${doubt && ` ${doubt}`}`;
   const text = (content, i) => {
-    const y = 1.15 * font * (i - (lines - 1) / 2) + (lines > 1 ? 1 : 0);
+    const y = 1.15 * font * (i - (lines - 1) / 2) + (lines > 1 ? 1 : 0) + (named ? font / 2 : 0);
     return svg("text", { y, class: i ? "value" : lines > 1 ? "number" : null }, content);
   };
   return svg(
@@ -86,6 +104,7 @@ function box({ lines, font, size: [width, height] }, { entry, key, at, reference
     svg("rect", { x: -width / 2, y: -height / 2, width, height, rx: 2 }),
     lines > 1 &&
       svg("path", { class: "bar", d: `M${-width / 2 - 0.6} ${-height / 2}h${width + 1.2}` }),
+    named && entry.name && nameIn(entry.name, 0.88 * font, width, -height / 2),
     texts.slice(0, lines).map(text),
   );
 }
