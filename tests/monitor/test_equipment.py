@@ -12,7 +12,15 @@ from edgebp.monitor.dashboard import terminal
 from edgebp.monitor.progress import screen
 from harness.equipped import NAMES, TRANSFORMER, EquippedCase, equipped_grid, shunt, tap
 from harness.simulated import WatchedFleet
-from tests.monitor.watched import MARKUP, Watcher, estimate, positions, rated_estimate, running
+from tests.monitor.watched import (
+    MARKUP,
+    Watcher,
+    estimate,
+    positions,
+    rated_estimate,
+    running,
+    status,
+)
 
 pytestmark = pytest.mark.filterwarnings("ignore")  # the peers'
 
@@ -142,6 +150,13 @@ def test_older_agents_get_the_files_names_and_their_loadings_are_unknown():
     assert [bus["name"] for bus in state["buses"][:3]] == ["Ash", "Birch", "Cedar"]
     assert state["overloads"] == {"rated": 20, "over": 0, "unknown": 20}
     assert not values(watcher, "overloaded_branches")
+
+
+def test_in_a_mixed_fleet_an_older_agents_branches_may_be_overloaded():
+    watcher = running(rated_estimate(branch={"loading_percent": 50.0}))
+    watcher.hear("two/status/south", status())
+    watcher.hear("two/estimate/south", estimate({"bus": 3}, {"bus": 3}))
+    assert watcher.at(0)["overloads"] == {"rated": 2, "over": 0, "unknown": 1}
 
 
 def test_a_grid_with_no_names_or_ratings_shows_none(monkeypatch):

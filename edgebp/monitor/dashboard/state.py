@@ -121,13 +121,17 @@ class _Moment:
 
     def _mark_overloads(self, branches: dict[Key, Document]) -> Document | None:
         """Returns their count, if any branch has a rating. An unknown loading is not a low one."""
-        rated = self._view.known.rated
+        rated, filed = self._view.known.rated, self._view.grid is not None
         for key, entry in branches.items():
             known = key in rated and entry["live"] and observable(entry, "loading_percent")
-            entry["rated"] = key in rated
+            # An older agent does not tell whether its branches have ratings.
+            entry["rated"] = key in rated or (
+                False if filed or "loading_percent" in entry else None
+            )
             entry["overloaded"] = entry["loading_percent"] > 100 if known else None
-        found = Counter(branches[key]["overloaded"] for key in rated)
-        return {"rated": len(rated), "over": found[True], "unknown": found[None]} if rated else None
+        found = Counter(e["overloaded"] for e in branches.values() if e["rated"] is not False)
+        counts = {"rated": found.total(), "over": found[True], "unknown": found[None]}
+        return counts if rated else None
 
     def _readings(self) -> tuple[list[Document], list[Document]]:
         """All of them, and the suspects."""
