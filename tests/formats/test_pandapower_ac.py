@@ -15,6 +15,7 @@ from harness.pandapower_nets import (
     branch_at,
     estimate,
     exact_readings,
+    injections,
     lossy,
     round_trip_error_pu,
     solve,
@@ -63,6 +64,7 @@ def test_example_multivoltage_differs_only_by_the_drop_across_its_switches():
     assert worst_error_pu(found, net.res_bus.vm_pu, net.res_bus.va_degree) < EXACT_PU
 
 
+@pytest.mark.slow(opened=[[5], [1, 5], [2], [3], [3, 7], [4], ["bus 21"], ["bus 12"]])
 @pytest.mark.parametrize(
     "opened",
     [
@@ -94,6 +96,13 @@ def test_the_options_saved_with_a_network_count(net, options):
     assert round_trip_error_pu(net, from_pandapower(net)) < EXACT_PU
 
 
+def test_loads_and_sources_of_every_kind_add_up_as_in_runpp(net):
+    grid, expected = from_pandapower(net), injections(solve(net))
+    for bus in map(grid.bus, (3, 20, 21, 22)):
+        power = complex(bus.generation_mw - bus.load_mw, bus.generation_mvar - bus.load_mvar)
+        assert power == pytest.approx(expected[bus.number])
+
+
 def test_a_line_with_no_reactance_gets_the_least(net, caplog):
     net.line.loc[9, "x_ohm_per_km"] = 0.0
     line = from_pandapower(net).branches[5]
@@ -111,6 +120,7 @@ def assert_taps_follow(net, table, *moves):
     assert round_trip_error_pu(net, grid, readings) < EXACT_PU
 
 
+@pytest.mark.slow(side=["hv"])
 @pytest.mark.parametrize("side", ["hv", "lv"])
 @pytest.mark.parametrize(
     ("kind", "percent", "degrees", "position"),
@@ -142,6 +152,7 @@ def test_two_tap_changers_move_together(net, side):
     assert_taps_follow(net, "trafo", (22, "", "tap_pos", 2), (5, "", "tap2_pos", 3))
 
 
+@pytest.mark.slow(side=["hv", "lv"])
 @pytest.mark.parametrize("at_star", [False, True])
 @pytest.mark.parametrize(("side", "bus"), [("hv", 3), ("mv", 20), ("lv", 21)])
 def test_the_tap_of_a_three_winding_transformer(net, side, bus, at_star):

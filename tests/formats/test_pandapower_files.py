@@ -87,6 +87,7 @@ def test_a_file_cannot_have_another_file_read(document):
         load(document)
 
 
+@pytest.mark.slow
 def test_the_layouts_of_version_2_are_read(document):
     expected = load(document)
     content = document["_object"]
@@ -106,6 +107,7 @@ def test_the_layouts_of_version_2_are_read(document):
     assert load(document | {"_object": json.dumps(content)}) == expected
 
 
+@pytest.mark.slow
 def test_an_ideal_shifter_of_version_2_stays_one_and_its_curves_are_named(document, caplog):
     document["_object"] |= {"version": "2.14.0", "format_version": "2.14.0"}
     edit(document, "trafo", tap_changer_type=..., tap_phase_shifter=True, tap_step_degree=None)
@@ -116,6 +118,7 @@ def test_an_ideal_shifter_of_version_2_stays_one_and_its_curves_are_named(docume
     assert "leaves out spline curves of impedance by tap position (1)" in caplog.text
 
 
+@pytest.mark.slow(table=["trafo", "ext_grid"])
 @pytest.mark.parametrize(
     ("table", "columns", "fault"),
     [

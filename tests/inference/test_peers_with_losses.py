@@ -158,6 +158,7 @@ def test_the_estimate_is_power_grid_models(name, seed):
     assert worst_error_pu(found, *PowerGridModel(net).estimate(taken)) < 1e-6
 
 
+@pytest.mark.slow(currents=[False])
 @pytest.mark.seeds(1, 3)
 @pytest.mark.parametrize("currents", [False, True])
 def test_the_estimate_is_pandapowers(currents, seed):
