@@ -169,6 +169,17 @@ def test_a_tap_changer_that_pypowsybl_passes_over_is_named(edited, caplog):
     assert re.search("a tap changer cannot move.*: 'T'", caplog.text)
 
 
+def test_a_step_counts_without_its_control_flag(edited):
+    folder = edited("pst_asymmetrical", ("SSH", "<cim:TapChanger.controlEnabled>[^>]*>", ""))
+    assert load_grid(folder) == load_grid(CASES / "cgmes_pst_asymmetrical/grid")
+
+
+def test_a_branch_that_pypowsybl_passes_over_is_not_lost(edited, caplog):
+    grid = load_grid(edited("pst_asymmetrical", ("EQ", "(L[.]2<.*sequenceNumber>)2", r"\g<1>3")))
+    assert len(grid.branches) == 2
+    assert re.search("MAY BE WRONG.*passes over the ACLineSegment 'L'", caplog.text)
+
+
 @pytest.mark.parametrize("terminal", ["9a17198a", "e01f4296"])
 def test_a_line_open_at_one_end(terminal, edited):
     folder = edited("pst_asymmetrical", ("SSH", f"({terminal}.*?)true", r"\1false"))
@@ -249,6 +260,14 @@ def test_storage_and_converters_are_named_and_are_no_zero_injections(tmp_path, c
     grid = load_grid(switchyard.write(network, "xiidm", tmp_path))
     assert "the model leaves out storage ('STORE' at bus 1)" in caplog.text
     assert not Prior(grid, zero_injection=True).injects_nothing(1)
+
+
+@pytest.mark.parametrize("kind", ["lcc_bipole_ground_return", "vsc_symmetrical_monopole"])
+def test_the_converters_of_a_detailed_dc_grid(kind, tmp_path, caplog):
+    network = getattr(pypowsybl.network, f"create_dc_detailed_{kind}_network")()
+    grid = load_grid(switchyard.write(network, "xiidm", tmp_path))
+    assert "the model leaves out converters (" in caplog.text
+    assert sum(bus.has_other_equipment for bus in grid.buses) >= 2
 
 
 @pytest.mark.parametrize("importer", ["pypowsybl", "powerio alone"])

@@ -294,13 +294,28 @@ def test_what_is_left_out_is_named_and_is_no_zero_injection(section, records, na
             "19: CW is 4, where a whole number from 1 to 3",
         ),
         ("transformer", "0.004,0.12,", "0.004,,", "20: X1-2 is missing"),
-        ("transformer", "225.5", "0", "21: WINDV is 0, and must be positive"),
+        ("transformer", "225.5", "-1", "21: WINDV is -1, and must be positive"),
         ("transformer", "\n1.0,0,0,140,0,0,0,0,1.1,0.9,1.1,0.9,33,0,0,0", "", "23: .* 4 of its 5"),
     ],
 )
 def test_a_fault_is_told_by_its_line(section, old, new, fault, load):
     with pytest.raises(InputError, match=f"(?m)^grid.raw:{fault}"):
         load(raw(**changed(section, old, new)))
+
+
+@pytest.mark.parametrize(
+    ("text", "doubt"),
+    [
+        (raw(**changed("branch", "0.01,0.2,", "0,01,0,2,")), "decimal comma.*: line 17"),
+        (raw(owner=BASE["switched"], switched=""), "too long for owner data.*: line 37"),
+        (raw().partition("3,1,0,1,")[0], "may be cut short.*switched shunt data"),
+        (raw() + "5,'LATE',20\n", "follows the closing Q is not read"),
+    ],
+    ids=["decimal commas", "astray", "cut short", "after Q"],
+)
+def test_what_may_be_misread_is_told(text, doubt, load, caplog):
+    load(text)
+    assert re.search(doubt, caplog.text)
 
 
 SUBSTATION = (ROOT / "tests/data/grids/raw_node_breaker_open/grid.raw").read_text()

@@ -21,28 +21,33 @@ _ZERO = {
     "PhaseTapChangerSymmetrical": ("PhaseTapChangerNonLinear.xMax",),
     "PhaseTapChangerAsymmetrical": ("PhaseTapChangerNonLinear.xMax",),
 }
+# A setting counts only if another is beside it.
+_BESIDE = {
+    "TapChanger.step": ("TapChanger.controlEnabled", "false"),
+    "ShuntCompensator.sections": ("RegulatingCondEq.controlEnabled", "false"),
+    "EnergyConsumer.p": ("EnergyConsumer.q", "0"),
+}
 
 
 def is_tap_changer(kind: str) -> bool:
     return kind == "RatioTapChanger" or (kind.startswith("PhaseTapChanger") and "Table" not in kind)
 
 
-def missing(element: Element, defined_as: str) -> Iterator[tuple[str, bool]]:
+def missing(element: Element) -> Iterator[tuple[str, bool]]:
     """An RDF description of each that it lacks, and whether that is an electrical figure."""
     namespace, _, kind = element.tag.removeprefix("{").rpartition("}")
-    if _NAMELESS.fullmatch(kind):
-        return
     given = {child.tag.rpartition("}")[2]: child.text or "" for child in element}
-    defaults = dict.fromkeys(_ZERO.get(kind, ()), "0")
-    defaults["IdentifiedObject.name"] = defined_as.removeprefix("_")
-    if is_tap_changer(kind):
-        defaults |= {"TapChanger.neutralU": "1", "TapChanger.ltcFlag": "true"}
-        if neutral := given.get("TapChanger.neutralStep"):
-            defaults["TapChanger.normalStep"] = neutral
+    defaults = dict(_BESIDE[name] for name in given.keys() & _BESIDE.keys())
+    if (defined := element.get(f"{{{RDF}}}ID")) and not _NAMELESS.fullmatch(kind):
+        defaults |= dict.fromkeys(_ZERO.get(kind, ()), "0")
+        defaults["IdentifiedObject.name"] = defined.removeprefix("_")
+        if is_tap_changer(kind):
+            defaults |= {"TapChanger.neutralU": "1", "TapChanger.ltcFlag": "true"}
+            if neutral := given.get("TapChanger.neutralStep"):
+                defaults["TapChanger.normalStep"] = neutral
     for name in sorted(defaults.keys() - given.keys()):
-        about = (
-            f'xmlns:r="{RDF}" xmlns:c={quoteattr(namespace)} r:about={quoteattr("#" + defined_as)}'
-        )
+        subject = f"#{defined}" if defined else element.get(f"{{{RDF}}}about", "")
+        about = f'xmlns:r="{RDF}" xmlns:c={quoteattr(namespace)} r:about={quoteattr(subject)}'
         stated = f"<c:{name}>{escape(defaults[name])}</c:{name}>"
         yield f"<r:Description {about}>{stated}</r:Description>", name in _ZERO.get(kind, ())
 

@@ -24,7 +24,7 @@ from edgebp.formats.grids.powsybl.library import INSTALL, ImportedNetwork, NotIn
 from edgebp.formats.grids.topology.assembly import assemble
 from edgebp.formats.grids.topology.reference import choose_references
 from edgebp.formats.grids.topology.wiring import Attachment, Terminal, TwoPort, Wiring
-from edgebp.grid.build import Case
+from edgebp.grid.build import Case, some
 
 log = logging.getLogger("edgebp")
 
@@ -33,6 +33,7 @@ _OPTIONS = {
     "iidm.import.cgmes.decode-escaped-identifiers": "false",
 }
 _PASSIVE = SWITCHES | {"BusbarSection", "Junction", "Ground", "PetersenCoil", "GroundingImpedance"}
+_BRANCHES = {"ACLineSegment", "SeriesCompensator", "EquivalentBranch", "PowerTransformer"}
 _KINDS = {
     "StaticVarCompensator": "static var compensators",
     "VsConverter": "converters",
@@ -53,10 +54,10 @@ def read_cgmes(path: Path, *, source: str, couplers: bool = False) -> Case:
     with tempfile.TemporaryDirectory() as scratch:
         folder, archive = _unpack(model, Path(scratch))
         try:
-            network = _imported(archive)
+            wiring = _wiring(model, nodes, _imported(archive))
         except (NotInstalled, Refused) as lack:
             return _by_powerio_alone(model, nodes, folder, lack, couplers)
-        case = assemble(_wiring(model, nodes, network), couplers=couplers)
+        case = assemble(wiring, couplers=couplers)
         if not couplers:
             with contextlib.suppress(NotInstalled, Refused):
                 earlier = read_approximately(folder, source).wiring
@@ -109,6 +110,11 @@ def _wiring(model: CimModel, nodes: CimNodes, network: ImportedNetwork) -> Wirin
     doubts["a tap changer cannot move, and is left out unless it is the second of its kind"] += (
         _lost_changers(model, equipment.two_ended + equipment.windings)
     )
+    doubts["a tap changer has no step in SSH, and is taken at its normal one"] += (
+        shown(each)
+        for each in model.objects.values()
+        if has_settings and is_tap_changer(each["class"]) and "step" not in each
+    )
     doubts["a missing r, b, bch or xMax is taken as 0"] += dict.fromkeys(
         map(shown, model.incomplete)
     )
@@ -125,7 +131,9 @@ def _wiring(model: CimModel, nodes: CimNodes, network: ImportedNetwork) -> Wirin
     two_ended.sort(key=lambda each: each.details["id"])
     taken = equipment.ids | {each.details["id"] for each in two_ended}
     taken |= {row.get("CGMES.EquivalentInjection", "") for row in network.rows("boundary_lines")}
-    attachments = [*equipment.attachments, *_left_out(model, nodes, taken)]
+    if lost := list(_lost_branches(model, nodes, taken)):
+        raise Refused(f"it passes over {some(lost)}")
+    attachments = [*equipment.attachments, *_left_out(model, nodes, taken), *_unset(model, nodes)]
     if model.of("TopologicalIsland"):  # it names the reference
         for each in attachments:
             each.reference = False
@@ -177,6 +185,28 @@ def _lost_changers(model: CimModel, branches: list[TwoPort]) -> Iterator[str]:
     for branch in branches:
         lost[branch.details["id"]] -= len(branch.details.get("tap_changers", ()))
     return (shown(model.objects[known_by]) for known_by in sorted(+lost))
+
+
+def _lost_branches(model: CimModel, nodes: CimNodes, taken: Set[str]) -> Iterator[str]:
+    """But for those that join a bus to itself, or lie wholly within the boundary."""
+    for known_by in sorted(model.terminals.keys() - taken):
+        found, terminals = model.objects[known_by], model.terminals[known_by]
+        buses = {end.bus for end in map(nodes.at, terminals) if end and end.connected}
+        containers = {
+            model.follow(each, node, "ConnectivityNodeContainer").get("class")
+            for each in terminals
+            for node in ("ConnectivityNode", "TopologicalNode")
+        }
+        if found["class"] in _BRANCHES and len(buses) > 1 and containers - {None} != {"Line"}:
+            yield f"the {found['class']} {shown(found)}"
+
+
+def _unset(model: CimModel, nodes: CimNodes) -> Iterator[Attachment]:
+    """A load whose power is not given is no load of 0 MW."""
+    for kind in ("EnergyConsumer", "ConformLoad", "NonConformLoad", "StationSupply"):
+        for load in (each for each in model.of(kind) if "p" not in each):
+            for terminal in filter(None, map(nodes.at, model.terminals.get(load["id"], ()))):
+                yield Attachment(terminal, other=True)
 
 
 def _left_out(model: CimModel, nodes: CimNodes, taken: Set[str]) -> Iterator[Attachment]:

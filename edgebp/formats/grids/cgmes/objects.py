@@ -91,7 +91,7 @@ class CimModel:
         found = self.objects.setdefault(known_by, {"id": known_by, "class": kind})
         if defined or found["class"] in ("Equipment", "Description"):
             found["class"] = kind
-        for description, electrical in missing(element, defined) if defined else ():
+        for description, electrical in missing(element):
             self.additions[file].append(description)
             self.incomplete += [found] * electrical
         for child in element:

@@ -139,9 +139,6 @@ class ImportedEquipment:
         for table, kind in _LEFT_OUT.items():
             for row in self._rows(table):
                 yield Attachment(at(row), left_out=(kind, name_of(row)))
-        for row in self._rows("voltage_source_converters"):
-            for side in "12" if row["bus_breaker_bus2_id"] else "1":
-                yield Attachment(at(row, side), left_out=("converters", name_of(row)))
 
 
 def _power(active: float, reactive: float) -> complex:

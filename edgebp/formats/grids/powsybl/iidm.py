@@ -6,6 +6,7 @@ import math
 import shutil
 import tempfile
 from collections import defaultdict
+from collections.abc import Iterator, Set
 from pathlib import Path
 
 from edgebp.errors import InputError
@@ -50,7 +51,7 @@ def read_iidm(path: Path, kind: str, *, source: str, couplers: bool) -> Case:
         source,
         BASE_MVA,
         [*levels.buses(), *equipment.stars, *levels.boundaries.values()],
-        equipment.attachments + levels.slacks(),
+        [*equipment.attachments, *levels.slacks(), *levels.left_out(equipment.ids)],
         branches,
         equipment.doubts,
     )
@@ -107,8 +108,7 @@ class _VoltageLevels:
         if not self._has_nodes(level):
             bus = self._buses[row[f"bus_breaker_bus{side}_id"]]
             return Terminal(bus, None, bool(row.get(f"connected{side}", True)))
-        if (number := row.get(f"node{side}")) is None:  # a converter's is not told
-            return next(each for (at, _), each in self._nodes.items() if at == level)
+        number = row[f"node{side}"]
         if (level, number) not in self._nodes:  # it has no switch, and so joins nothing
             self._add_yard(level, [number], {})
         return self._nodes[level, number]
@@ -139,6 +139,25 @@ class _VoltageLevels:
             if row["bus_id"] and row["bus_id"] in slacks
         }
         return [Attachment(self.terminal(row), reference=True) for row in first.values()]
+
+    def left_out(self, taken: Set[str]) -> Iterator[Attachment]:
+        """What pypowsybl has no table of, and the injections that belong to no equipment."""
+        network, on_bus = self._network, defaultdict[str, list[Terminal]](list)
+        for row in network.rows("busbar_sections"):
+            on_bus[row["bus_id"]].append(self.terminal(row))
+        for row in network.rows("bus_breaker_view_buses"):
+            if row["id"] in self._buses:
+                on_bus[row["bus_id"]].append(Terminal(self._buses[row["id"]]))
+        kinds = {row["id"]: row["type"] for row in network.rows("identifiables")}
+        for row in network.rows("terminals"):
+            known_by = row["element_id"]
+            if known_by not in taken and kinds[known_by] not in ("BUSBAR_SECTION", "GROUND"):
+                kind = "converters" if "CONVERTER" in kinds[known_by] else kinds[known_by]
+                for terminal in on_bus[row["bus_id"]] if row["bus_id"] else ():
+                    yield Attachment(terminal, left_out=(kind, known_by))
+        for row in network.rows("buses"):
+            if row["fictitious_p0"] or row["fictitious_q0"]:
+                yield from (Attachment(terminal, other=True) for terminal in on_bus[row["id"]])
 
     def _has_nodes(self, level: str) -> bool:
         return bool(self._levels[level]["topology_kind"] == "NODE_BREAKER")

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import logging
 import re
+import warnings
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
 from pathlib import Path
@@ -49,7 +50,8 @@ class ImportedNetwork:
 
     def rows(self, table: str, **options: Any) -> list[Element]:
         if table not in self._tables:
-            with self._listening():
+            with self._listening(), warnings.catch_warnings():
+                warnings.simplefilter("ignore", DeprecationWarning)  # of columns, used or not
                 read = getattr(self._network, f"get_{table}")
                 self._tables[table] = _rows(read(all_attributes=True, **options))
         return self._tables[table]

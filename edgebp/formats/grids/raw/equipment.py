@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import re
 from collections.abc import Iterator
 from dataclasses import dataclass, field
 from typing import NamedTuple
@@ -13,6 +14,9 @@ from edgebp.formats.grids.raw.sections import RawFile
 _TEXTS = {"NAME", "ID", "CKT", "RMIDNT", "VECGRP", "MET", "O1", "O2", "O3", "O4"}
 # The most fields in any revision. More tell of a comma within a number or a name.
 _LONGEST = {"BUS": 13, "LOAD": 18, "FIXED SHUNT": 5, "GENERATOR": 31, "BRANCH": 34}
+# The same for the sections that nothing is taken from. There, more tell of a record astray.
+_UNREAD = {"AREA": 5, "MULTI-SECTION LINE": 13, "ZONE": 2, "INTER-AREA TRANSFER": 4, "OWNER": 2}
+_AFTER_A_DECIMAL_COMMA = re.compile(r"0[0-9]+")
 
 
 class Transformer(NamedTuple):
@@ -22,19 +26,19 @@ class Transformer(NamedTuple):
 
     @property
     def buses(self) -> list[int]:
-        return [self.head.whole(end) for end in "IJK"[: len(self.windings)]]
+        return [bus_at(self.head, end) for end in "IJK"[: len(self.windings)]]
 
 
 @dataclass
-class Equipment:
+class RawEquipment:
     buses: dict[int, Record] = field(default_factory=dict)
     transformers: list[Transformer] = field(default_factory=list)
     records: dict[str, list[Record]] = field(default_factory=dict)  # all others, by section
 
 
-def read_equipment(file: RawFile) -> Equipment:
+def read_equipment(file: RawFile) -> RawEquipment:
     """Raises one InputError for all the faults."""
-    found, remarks = Equipment(), file.remarks
+    found, remarks = RawEquipment(), file.remarks
     with remarks.collecting():
         if file.header.number("SBASE", 100) <= 0:
             raise file.header.fault("SBASE must be positive")
@@ -62,6 +66,12 @@ def read_equipment(file: RawFile) -> Equipment:
             with remarks.collecting():
                 if _has_a_place(transformer.head, "IJK"[: len(transformer.windings)], found, file):
                     found.transformers.append(transformer)
+    for kind, longest in _UNREAD.items():
+        for record in (each for each in file.sections[kind] if any(each.fields[longest:])):
+            what = (
+                f"a record is too long for {kind.lower()} data, and unread: is a closing 0 amiss?"
+            )
+            remarks.doubt(what, record.line)
     remarks.raise_faults()
     return found
 
@@ -79,6 +89,9 @@ def _check(record: Record, kind: str, file: RawFile) -> Record:
     for name, at in record.columns.items():
         if at < len(record.fields) and name not in _TEXTS:
             record.number(name)
+            if at > 2 and _AFTER_A_DECIMAL_COMMA.fullmatch(record.fields[at]):
+                what = "a number starts with 0, as if a decimal comma had parted it from the last"
+                file.remarks.doubt(what, record.line)
     if kind in _LONGEST and any(record.fields[_LONGEST[kind] :]):
         file.remarks.doubt(
             "a record has more fields than its kind, and may be misread", record.line
@@ -88,7 +101,7 @@ def _check(record: Record, kind: str, file: RawFile) -> Record:
     return record
 
 
-def _has_a_place(record: Record, ends: str, found: Equipment, file: RawFile) -> bool:
+def _has_a_place(record: Record, ends: str, found: RawEquipment, file: RawFile) -> bool:
     missing = [bus for end in ends if (bus := bus_at(record, end)) not in found.buses]
     if missing and status(record):
         raise record.fault(f"bus {missing[0]} is not in the bus data")
@@ -114,6 +127,9 @@ def _transformers(file: RawFile) -> Iterator[Transformer]:
             impedances.number(f"X{pair}", None)
         windings = [_check(record, "WINDING", file) for record in rest[1:]]
         for winding in windings:
-            if winding.number("WINDV", 1) <= 0:
+            if winding.number("WINDV", 1) < 0:
                 raise winding.fault(f"WINDV is {winding.text('WINDV')}, and must be positive")
+            if not winding.number("WINDV", 1):
+                file.remarks.doubt("a WINDV of 0 is taken for a ratio of 1", winding.line)
+                winding.fields[0] = ""
         yield Transformer(head, impedances, windings)

@@ -15,6 +15,7 @@ _FIELD = re.compile(r"""\s*('[^']*'|"[^"]*"|[^\s,/]*)\s*(,|/.*|)""")
 # A quote that no comma follows is then an apostrophe.
 _LOOSE_FIELD = re.compile(r"""\s*('.*?'(?=\s*(?:[,/]|$))|"[^"]*"|[^\s,/]*)\s*(,|/.*|)""")
 _SPACED_FIELD = re.compile(r"""\s*('.*?'(?=\s|/|$)|"[^"]*"|[^\s,/]*)\s*(,|/.*|)""")
+_PLAIN_NUMBER = re.compile(r"-?[0-9]{1,30}(\.[0-9]*)?")
 _NUMBER = re.compile(r"[+-]?([0-9]+\.?[0-9]*|\.[0-9]+)([eEdD][+-]?[0-9]+)?")
 
 
@@ -33,7 +34,8 @@ class Remarks:
         self._faults: list[BadRecord] = []
 
     def doubt(self, what: str, line: int) -> None:
-        self.doubts[what].append(f"line {line}")
+        if f"line {line}" not in self.doubts[what][-1:]:
+            self.doubts[what].append(f"line {line}")
 
     @contextmanager
     def collecting(self) -> Iterator[None]:
@@ -76,6 +78,8 @@ class Record:
 
     def number(self, field: str | int, default: float | None = 0.0) -> float:
         """With no default, it must be given."""
+        if _PLAIN_NUMBER.fullmatch(text := self.given(field)):
+            return float(text)
         if not (text := self.text(field)):
             if default is None:
                 raise self.fault(f"{_shown(field)} is missing")

@@ -100,7 +100,7 @@ def _split(
     lines: list[tuple[int, str]], names: list[str], remarks: Remarks
 ) -> dict[str, list[Record]]:
     sections: dict[str, list[Record]] = defaultdict(list)
-    at = 0
+    at, closing = 0, ""
     for index, (number, line) in enumerate(lines):
         name = names[at]
         if name == "BUS" and _SYSTEM_WIDE.match(line):
@@ -115,13 +115,16 @@ def _split(
         if name == "SUBSTATION" or not closes(record):
             sections[name].append(record)
         elif sections["BUS"]:  # before them, a 0 closes the system-wide data
-            at = _next_section(line, names, at)
+            if sections[name] or line != closing or not _begins(line, name):  # or it is a repeat
+                at = _next_section(line, names, at)
+            closing = line
     # Many exporters write no Q, and stop after the last section that they know.
     if at <= names.index("TRANSFORMER"):
         raise InputError(
             f"{remarks.source}: the file is cut short: it ends in its {names[at].lower()} data"
         )
-    if at <= names.index("SWITCHED SHUNT") or sections[names[at]]:
+    to_come = "SUBSTATION" if "SYSTEM SWITCHING DEVICE" in names else "SWITCHED SHUNT"
+    if at <= names.index(to_come) or sections[names[at]]:
         what = f"the file may be cut short, for it ends in its {names[at].lower()} data with no Q"
         remarks.doubt(what, next(n for n, line in reversed(lines) if line.strip()))
     return sections
@@ -140,6 +143,10 @@ def _has_data(line: str) -> bool:
 def _next_section(closing: str, names: list[str], at: int) -> int:
     """The next in order, unless the comment names a later one."""
     for index in range(at + 1, len(names)):
-        if re.search(rf"BEGIN\s+({_SECTIONS[names[index]]})", closing, re.IGNORECASE):
+        if _begins(closing, names[index]):
             return index
     return at + 1
+
+
+def _begins(closing: str, name: str) -> bool:
+    return bool(re.search(rf"BEGIN\s+({_SECTIONS[name]})", closing, re.IGNORECASE))

@@ -66,6 +66,10 @@ class Substations:
 
         for record in switches:
             laid_out(record, "SUBSTATION SWITCHING DEVICE", revision)
+            if record.text("CKT") in _OTHER_BUSES and record.given("NAME").isdigit():
+                raise record.fault(
+                    "this is a terminal, but the switches before it have no closing 0"
+                )
             label, ends = record.text("CKT", "1"), (end(record, "NI"), end(record, "NJ"))
             nodes_joined = f"{record.whole('NI')}-{record.whole('NJ')}"
             details = {"name": record.text("NAME"), "label": label}

@@ -51,6 +51,8 @@ def read_corrections(file: RawFile) -> dict[int, Correction | Record]:
                     figures += _numbers(more)
                 pairs = _correction(figures, 3)
             tables[record.whole(0, None)] = pairs or record
+            if not pairs:
+                file.remarks.doubt("an impedance correction table makes no sense", record.line)
     return tables
 
 

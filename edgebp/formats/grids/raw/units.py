@@ -12,7 +12,7 @@ from typing import Any
 from edgebp.errors import InputError
 from edgebp.formats.grids.importers import pass_on, powerio_cause
 from edgebp.formats.grids.raw.columns import columns
-from edgebp.formats.grids.raw.equipment import Equipment, bus_at
+from edgebp.formats.grids.raw.equipment import RawEquipment, bus_at
 from edgebp.formats.grids.raw.records import Record
 from edgebp.formats.grids.raw.sections import RawFile
 
@@ -21,7 +21,7 @@ _ZERO_IF_EMPTY = {"K", "R1-2"}
 _UNUSED = {"NAME", "ID", "CKT", "AREA", "ZONE", "OWNER", "NMETR", "COD", "CONT", "NTP", "TAB"}
 
 
-def in_per_unit(file: RawFile, equipment: Equipment) -> Any:
+def in_per_unit(file: RawFile, equipment: RawEquipment) -> Any:
     """powerio's network, whose lists are in the order of `equipment`'s."""
     source = file.remarks.source
     try:
@@ -38,7 +38,7 @@ def in_per_unit(file: RawFile, equipment: Equipment) -> Any:
     return module.value
 
 
-def _lines(file: RawFile, equipment: Equipment) -> Iterator[str]:
+def _lines(file: RawFile, equipment: RawEquipment) -> Iterator[str]:
     yield from (f"0,{file.header.number('SBASE', 100)!r},{_REVISION}", "", "")
     yield from (_line(record, "BUS") for record in equipment.buses.values())
     before = "BUS"
@@ -56,7 +56,7 @@ def _lines(file: RawFile, equipment: Equipment) -> Iterator[str]:
 
 def _line(record: Record, kind: str) -> str:
     def field(name: str) -> str:
-        if name in ("I", "J"):
+        if name in ("I", "J") or (name == "K" and record.text(name)):
             return str(bus_at(record, name))
         if name in _UNUSED or not (record.text(name) or name in _ZERO_IF_EMPTY):
             return ""
