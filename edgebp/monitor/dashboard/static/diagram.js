@@ -57,12 +57,14 @@ export class Diagram {
   #draw({ model, chosen, links, treeShown }) {
     const scene = (this.#scene = new Scene(model, this.#places, this.viewport));
     const tree = treeShown ? symbols.tree(scene, model, links) : { links: [], names: [] };
+    const labels = branchLabels(scene, model);
     const layers = [
       tree.links,
       symbols.highlight(scene, chosen),
       symbols.branches(scene, model),
-      branchLabels(scene, model),
+      labels.figures,
       symbols.buses(scene),
+      labels.overloads,
       symbols.alerts(scene, model),
       tree.names,
     ];

@@ -158,9 +158,9 @@ function caption(branch, room, font) {
 export function branchLabels(scene, model) {
   const [room, font] = [new Room(scene), Math.max(scene.font - 1.5, 9)];
   const overloads = badges(scene, model, room, Math.max(font, 10));
-  if (scene.lines < 2) return overloads;
+  if (scene.lines < 2) return { figures: [], overloads };
   const flows = scene.branches.flatMap((branch) => flow(branch, room, font));
   const small = Math.max(font - 1.5, 9);
   const captions = scene.branches.flatMap((branch) => caption(branch, room, small));
-  return [...captions, ...flows, ...overloads];
+  return { figures: [...captions, ...flows], overloads };
 }
