@@ -4,7 +4,7 @@ arithmetic, and in AC by PYPOWER."""
 import copy
 import math
 from dataclasses import replace
-from functools import cache
+from functools import cache, cached_property
 
 import numpy as np
 from flint import fmpq, fmpq_mat
@@ -62,27 +62,32 @@ class PeerMetering:
         """Those on open branches have no row."""
         return [self.rows[key] for key in [*map(site, meters), *self.zeros] if key in self.rows]
 
+    @cached_property
+    def _constrained(self):
+        """The rows, over the moves that keep the zero injections at zero."""
+        rows = np.array([[float(entry) for entry in row] for row in self.rows.values()])
+        at = {key: index for index, key in enumerate(self.rows)}
+        _, singular, turn = np.linalg.svd(rows[[at[key] for key in self.zeros]])
+        return at, rows @ turn[(singular > 1e-9).sum() :].T
+
     def stds(self, meters):
         """Of each site's estimate, where the meters make everything observable."""
-        keys = list(self.rows)
-        rows = np.array([[float(entry) for entry in self.rows[key]] for key in keys])
-        at = {key: index for index, key in enumerate(keys)}
+        at, rows = self._constrained
         used = [meter for meter in meters if site(meter) in at]
-        _, singular, turn = np.linalg.svd(rows[[at[key] for key in self.zeros]])
-        rows = rows @ turn[(singular > 1e-9).sum() :].T  # the moves that keep those at zero
         weighted = rows[[at[site(m)] for m in used]] / np.array([[m.std] for m in used])
         spread = rows @ np.linalg.pinv(weighted, rcond=1e-15)
-        return dict(zip(keys, np.linalg.norm(spread, axis=1), strict=True))
+        return dict(zip(at, np.linalg.norm(spread, axis=1), strict=True))
 
 
 class DcMetering(PeerMetering):
-    """On a random grid, which may have islands, parallel circuits and several references."""
+    """By default on a random grid, with islands, parallel circuits and several references."""
 
     model = "dc"
 
-    def __init__(self, rng):
-        grid = random_grid(rng)
-        breakers = [random_breaker(rng, grid) for _ in range(rng.randint(0, 3)) if grid.branches]
+    def __init__(self, rng, grid=None, switchings=3):
+        grid = grid or random_grid(rng)
+        count = rng.randint(0, switchings) * bool(grid.branches)
+        breakers = [random_breaker(rng, grid) for _ in range(count)]
         super().__init__(grid, breakers, rng.random() < 0.4)
         shares = {kind: rng.choice([0, 0.15, 0.3, 0.7]) for kind in ("flow", "injection")}
         shares["angle"] = rng.choice([0, 0, 0.15])

@@ -5,6 +5,11 @@ import numpy as np
 import pytest
 
 from edgebp import Branch, Bus, Estimator, Grid, InputError, Reading, advise, load_grid
+from edgebp.grid.state import GridState
+from edgebp.inference.advice.metering import Metering
+from edgebp.inference.area import Area
+from edgebp.measurement.prior import Prior
+from edgebp.measurement.reading import locate
 from harness.cases import scada
 from harness.equipped import EquippedCase, shunt, tap
 from harness.meterings import AcMetering, DcMetering, site
@@ -101,6 +106,14 @@ def test_dc_advice_agrees_with_exact_rank_and_brute_force(seed):
     assert_best(peer, advice)
 
 
+@pytest.mark.seeds(2, 8)
+def test_so_does_advice_on_a_grid_of_several_clusters(seed):
+    peer = DcMetering(random.Random(seed), load_grid("ieee57"))
+    advice = advise(peer.grid, peer.readings, **peer.options)
+    assert_fewest(peer, advice)
+    assert_best(peer, advice)
+
+
 @pytest.mark.seeds(3, 30)
 def test_ac_advice_agrees_with_the_rank_of_pypowers_jacobian(seed):
     peer = metering("ac", seed)
@@ -148,6 +161,24 @@ def test_a_grid_of_many_clusters_gets_the_stds_of_its_estimate():
         assert estimate.angle_stds_deg.max() == pytest.approx(std, rel=1e-6)
 
 
+def test_the_sparse_covariance_is_the_dense_one():
+    grid = load_grid("ieee118")
+    peer, readings = DcMetering(random.Random(0), grid, switchings=0), scada(grid)[::2]
+    readings += installed(advise(grid, readings).add)
+    area = Area(Prior(grid), GridState(grid), list(grid.position), {})
+    for reading in readings:
+        area.put(locate(reading, grid), reading, np.inf)
+    own = Metering(area)
+    sites = {site(own.new_meter(row)): row for row in own.row_of.values()}
+    rows = np.array([[float(entry) for entry in peer.rows[key]] for key in sites])
+    measured = np.array([[float(entry) for entry in peer.rows[site(r)]] for r in readings])
+    expected = rows @ np.linalg.inv(measured.T @ measured) @ rows.T
+    covariance, places = own.covariance([]), np.array(list(sites.values()))
+    found = np.array(list(covariance.of_each(places)))[:, places]
+    np.testing.assert_allclose(found, expected, atol=1e-7)
+    np.testing.assert_allclose(covariance.variances(places), expected.diagonal(), atol=1e-7)
+
+
 def test_a_check_gives_a_useful_redundancy_and_serves_several_meters():
     tree = installed(advise(IEEE14, []).add)
     advice = advise(IEEE14, tree)
@@ -167,6 +198,20 @@ def test_an_unmetered_grid_gets_one_voltage_and_pairs_of_flows():
     assert places["flow"] == places["q_flow"]
     assert len(places["flow"]) == 13
     assert [site(m) for m in added if m.to_bus is None] == [("voltage", 1, None, None)]
+
+
+@pytest.mark.parametrize("name", ["ieee30", "ieee57"])
+def test_paired_meters_are_completed_by_pairs(name):
+    grid = load_grid(name)
+    readings = [
+        Reading(kind, bus, 0.0, 1.0)
+        for bus in list(grid.position)[1::2]
+        for kind in ("injection", "q_injection")
+    ]
+    added = advise(grid, readings, model="ac").add
+    active, reactive = ({site(m)[1:] for m in added if m.kind == k} for k in ("flow", "q_flow"))
+    assert active == reactive
+    assert 2 * len(active) == len(added) - 1
 
 
 def test_a_voltage_known_only_through_losses_is_said_to_be():
@@ -230,6 +275,13 @@ def test_a_hold_too_weak_for_the_estimate_gets_a_meter():
     assert unobservable(fed(grid, readings)) == [3]
     (meter,) = advise(grid, readings).add
     assert not unobservable(fed(grid, [*readings, meter.reading(0.0)]))
+
+
+def test_what_the_estimate_calls_observable_gets_no_meter_however_loosely_it_is_held():
+    grid = Grid("pair", 100.0, (Bus(1, reference=True), Bus(2)), (Branch(1, 2, 0.1),))
+    advice = advise(grid, [Reading("flow", 1, 0.0, 2e6, to_bus=2)])
+    assert advice.add == advice.unobservable == []
+    assert advice.improve[0].worst_std == pytest.approx(np.degrees(2e6 / 100 * 0.1))
 
 
 def test_the_accuracy_assumed_is_the_median_of_real_meters():

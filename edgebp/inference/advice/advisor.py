@@ -56,7 +56,7 @@ def advise(
 
     space = unseen_moves(metering)
     candidates = observable_candidates(metering, space) if critical else metering.candidates[:0]
-    added = complete(metering, space)
+    added = complete(metering, space) if unobservable else []
     checks = choose_checks(metering, metering.covariance(added), critical, candidates)
     added += _still_needed(area, metering, added)
 

@@ -16,9 +16,9 @@ from edgebp.inference.area import Area
 from edgebp.measurement.prior import OBSERVABLE_STD, Prior
 from edgebp.measurement.reading import Quantity, numbers
 
-# Of the usual standard deviation. A zero injection counts with this one, since the rounding of a
-# heavier row would pass for a measurement.
-EXACT = 1e-7
+# The rounding of too heavy a row would pass for a measurement. So a zero injection, or any meter,
+# counts with at least these shares of the usual standard deviation, and of the loosest kind's.
+LEAST_OF_USUAL, LEAST_OF_LOOSEST = 1e-7, 1e-10
 
 
 class Metering:
@@ -41,8 +41,9 @@ class Metering:
 
         own = [meter.reading_variance**0.5 for meter in self.meters]
         self.stds = np.array(own + [self.assumed[place.kind].std for place in self.row_of])
-        usual = median(a.std / default_std(kind, grid) for kind, a in self.assumed.items())
-        least = np.array([EXACT * usual * default_std(q.kind, grid) for q in self.quantities])
+        ratios = [each.std / default_std(kind, grid) for kind, each in self.assumed.items()]
+        share = max(LEAST_OF_USUAL * median(ratios), LEAST_OF_LOOSEST * max(ratios))
+        least = np.array([share * default_std(q.kind, grid) for q in self.quantities])
         self._weighing_stds = np.maximum(self.stds, least)
         zeros = [
             self.row_of[Quantity(kind, bus)]
@@ -53,6 +54,7 @@ class Metering:
         ambiguous = set(self.jacobian.ambiguous)
         counted = [r for r in range(first) if own[r] < OBSERVABLE_STD and r not in ambiguous]
         self.holding = counted + zeros  # the rows that can make something observable
+        self._loose = [r for r in range(first) if own[r] >= OBSERVABLE_STD and r not in ambiguous]
         self.metered = {self.quantities[row] for row in counted}
         self.candidates = np.array(list(self._candidates()), dtype=np.intp)
         self._forest = forest_of(grid)
@@ -74,7 +76,8 @@ class Metering:
     def covariance(self, added: Iterable[int]) -> Covariance:
         """With meters at those rows too."""
         if (key := tuple(added)) not in self._covariances:
-            meters = [(row, self._weighing_stds[row]) for row in (*self.holding, *key)]
+            rows = (*self.holding, *self._loose, *key)
+            meters = [(row, self._weighing_stds[row]) for row in rows]
             self._covariances[key] = Covariance(self.jacobian, self._forest, meters)
         return self._covariances[key]
 
