@@ -8,13 +8,14 @@ import platform
 import tempfile
 from pathlib import Path
 
-from benchmarks import ac, large, latency, load, one_process, reach, scale
+from benchmarks import ac, large, latency, load, one_process, reach, scale, series
 from edgebp.runtime.broker import LocalBroker
 
 PARTS = {
     "latency": latency.measure,
     "scan": one_process.scans,
     "first": one_process.first_estimates,
+    "series": series.measure,
     "load": load.measure,
     "large": large.measure,
     "scale": scale.measure,

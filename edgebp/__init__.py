@@ -18,8 +18,11 @@ if TYPE_CHECKING:
     from edgebp.inference.advice.advisor import advise
     from edgebp.inference.advice.results import Advice
     from edgebp.inference.audit import Audit, Residual
+    from edgebp.inference.episodes import Episode
     from edgebp.inference.estimate import Estimate
-    from edgebp.inference.estimator import Estimator, Scan
+    from edgebp.inference.estimator import Estimator
+    from edgebp.inference.scan import Scan
+    from edgebp.inference.series import Series, Step
     from edgebp.measurement.reading import Reading
     from edgebp.runtime.service import AgentService
 
@@ -30,6 +33,7 @@ __all__ = [
     "Branch",
     "Bus",
     "EdgebpError",
+    "Episode",
     "Estimate",
     "Estimator",
     "Grid",
@@ -37,7 +41,9 @@ __all__ = [
     "Reading",
     "Residual",
     "Scan",
+    "Series",
     "ShuntBank",
+    "Step",
     "TapChanger",
     "advise",
     "from_pandapower",
@@ -59,7 +65,10 @@ _MODULES = {
     "inference.advice.results": ("Advice",),
     "inference.audit": ("Audit", "Residual"),
     "inference.estimate": ("Estimate",),
-    "inference.estimator": ("Estimator", "Scan"),
+    "inference.estimator": ("Estimator",),
+    "inference.scan": ("Scan",),
+    "inference.series": ("Series", "Step"),
+    "inference.episodes": ("Episode",),
     "runtime.service": ("AgentService",),
 }
 

@@ -5,6 +5,7 @@ one is imported, so an agent does not carry the libraries of the others.
 """
 
 import argparse
+import errno
 import importlib
 import io
 import logging
@@ -44,13 +45,28 @@ def main(argv: Sequence[str] | None = None) -> int:
         for line in str(error).splitlines():
             print(f"edgebp: {line}", file=sys.stderr)
         return 2 if isinstance(error, InputError) else 1
+    except BrokenPipeError:
+        return _leave_quietly()
+    except (MemoryError, ImportError, OSError) as error:
+        if not _out_of_memory(error):
+            raise
+        os.write(2, b"edgebp: out of memory: a long file takes least if it is CSV, in time order\n")
+        return 1
     except KeyboardInterrupt:
         return 130
-    except BrokenPipeError:
-        # The reader has all it wants, as in `edgebp tap | head`. Python will flush once more.
-        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
-        return 0
     return status
+
+
+def _leave_quietly() -> int:
+    """The reader has all it wants, as in `edgebp tap | head`. Python will flush once more."""
+    os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+    return 0
+
+
+def _out_of_memory(error: BaseException) -> bool:
+    """Under a cap on memory, a library may fail to load."""
+    unmapped = isinstance(error, ImportError) and "failed to map segment" in str(error)
+    return isinstance(error, MemoryError) or unmapped or getattr(error, "errno", 0) == errno.ENOMEM
 
 
 def _dispatch(argv: Sequence[str]) -> int:

@@ -13,9 +13,10 @@ from pathlib import Path
 
 from edgebp.cli.options import (
     add_model_options,
+    add_readings_options,
     check_not_an_input,
+    log_for,
     number,
-    readings_for,
     run_until_signalled,
 )
 from edgebp.emulation import scenario, sizing
@@ -26,8 +27,10 @@ from edgebp.emulation.timeline import BROKER, Timeline, replay
 from edgebp.errors import InputError
 from edgebp.formats.grids.load import BUILT_IN, load_grid
 from edgebp.formats.history import read_history
+from edgebp.formats.readings import held
 from edgebp.grid.network import Grid
 from edgebp.inference.estimator import check_method
+from edgebp.inference.habits import habits
 from edgebp.measurement.ageing import Ageing, Fading
 from edgebp.measurement.models import MODELS
 from edgebp.measurement.prior import Prior
@@ -65,6 +68,7 @@ def configure(parser: argparse.ArgumentParser) -> None:
     add("--record", metavar="FILE", help="write estimates and truth over time, as CSV")
     add("--plot", metavar="FILE", help="draw them, as .png, .svg or .pdf")
     add("--buses", metavar="BUS", nargs="+", help="to draw (default: three across the grid)")
+    add_readings_options(parser)
     add_model_options(parser)
 
 
@@ -90,7 +94,9 @@ def run(args: argparse.Namespace) -> int:
     with contextlib.ExitStack() as outputs:
         observers: list[Observer] = []
         for path in filter(None, (args.record, args.plot)):
-            check_not_an_input(path, args.grid, args.scenario, args.readings, args.history)
+            check_not_an_input(
+                path, args.grid, args.scenario, args.readings, args.points, args.history
+            )
         if args.plot:
             buses = [grid.find_bus(bus) for bus in args.buses or ()]
             observers.append(outputs.enter_context(plotting(Path(args.plot), grid, buses)))
@@ -114,8 +120,14 @@ def _timeline(args: argparse.Namespace) -> tuple[str, Grid, Timeline]:
         if args.scenario not in (None, "none"):
             raise InputError("give --readings or --scenario, not both")
         grid = load_grid(source := args.grid or "ieee14")
-        readings = readings_for(args, grid)
-        return source, grid, replay(readings, Ageing(Fading(args.lifetime)))
+        readings = log_for(args, grid)
+        by_tag = {}
+        if args.points and not args.lifetime:
+            pairs = zip(readings.meters, habits(readings), strict=True)
+            by_tag = {meter.name: Fading(habit.lifetime_s) for meter, habit in pairs}
+        return source, grid, replay(held(readings), Ageing(Fading(args.lifetime), meters=by_tag))
+    if args.points:
+        raise InputError("--points is for a file of tags: give that in --readings")
     plain = args.grid in (None, "ieee14") and args.model == "dc" and not args.watch
     default = "paper-1" if plain else "live"
     chosen = scenario.Scenario(args.scenario or default)

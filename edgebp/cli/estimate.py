@@ -4,48 +4,65 @@ import argparse
 import csv
 import json
 import logging
-from collections.abc import Sequence
 from pathlib import Path
+from typing import Any
 
-from edgebp.cli.options import add_model_options, check_not_an_input, readings_for
+from edgebp.cli.options import (
+    add_model_options,
+    add_readings_options,
+    check_not_an_input,
+    fleet_settings,
+    log_for,
+    number,
+)
+from edgebp.errors import InputError
 from edgebp.formats import results
 from edgebp.formats.grids.load import load_grid
+from edgebp.formats.readings.clock import shown
+from edgebp.formats.readings.log import ReadingLog
 from edgebp.inference.estimator import Estimator
+from edgebp.inference.series import Series
+from edgebp.measurement.ageing import LIFETIME_S
 from edgebp.measurement.kinds import KINDS
-from edgebp.measurement.reading import Reading
 from edgebp.monitor import text
 
 log = logging.getLogger("edgebp")
 
+EACH_TIME = 0.0  # as a step
+
 
 def configure(parser: argparse.ArgumentParser) -> None:
-    parser.add_argument("grid", metavar="GRID", help="a built-in name, such as ieee14, or a file")
-    parser.add_argument("readings", metavar="READINGS", help="a CSV file")
-    parser.add_argument("--json", action="store_true", help="print one JSON object")
-    parser.add_argument("-o", "--output", metavar="FILE", help="write the estimate as CSV")
+    add = parser.add_argument
+    add("grid", metavar="GRID", help="a built-in name, such as ieee14, or a file")
+    add("readings", metavar="READINGS", help="a CSV or .xlsx file")
+    add("--json", action="store_true", help="print one JSON object, or one for each time")
+    add("-o", "--output", metavar="FILE", help="write the estimate as CSV")
+    add_readings_options(parser)
+    add = parser.add_argument_group("a file of many times").add_argument
+    add(
+        "--series",
+        metavar="STEP_SECONDS",
+        nargs="?",
+        type=number(1e-6, 1e12),
+        const=EACH_TIME,
+        help="estimate at each time in the file, or at each step",
+    )
+    add("--plot", metavar="FILE", help="draw the series, as .png, .svg or .pdf")
+    add("--buses", metavar="BUS", nargs="+", help="to draw (default: three across the grid)")
     add_model_options(parser)
 
 
 def run(args: argparse.Namespace) -> int:
-    if args.output:
-        check_not_an_input(args.output, args.grid, args.readings, args.history)
+    for path in filter(None, (args.output, args.plot)):
+        check_not_an_input(path, args.grid, args.readings, args.points, args.history)
+    if args.series is None and (args.plot or args.buses):
+        raise InputError("--plot draws a series: give --series too")
     grid = load_grid(args.grid)
-    readings = readings_for(args, grid)
-    _warn_of_expiry(readings, args.lifetime)
-    estimator = Estimator(
-        grid,
-        model=args.model,
-        history=args.history,
-        lifetime_s=args.lifetime,
-        zero_injection=args.zero_injection,
-        bad_data=args.bad_data,
-        threshold=args.threshold,
-        method=args.method,
-        damping=args.damping,
-    )
-    for reading in readings:
-        estimator.feed(reading)
-    result = estimator.estimate().to_json() | estimator.audit().to_json()
+    if args.series is not None:
+        from edgebp.cli import series
+
+        return series.run(args, grid)
+    result = _last_estimate(args, log_for(args, grid))
     if args.output:
         with results.writing(Path(args.output)) as file:
             csv.writer(file).writerows(results.table(result))
@@ -56,16 +73,32 @@ def run(args: argparse.Namespace) -> int:
     return 0 if result.get("converged", True) else 1
 
 
-def _warn_of_expiry(readings: Sequence[Reading], lifetime_s: float) -> None:
-    latest = {
-        (r.kind, r.bus, r.to_bus, r.circuit, r.meter): r
-        for r in readings
-        if not KINDS[r.kind].is_state
-    }
-    end = (readings[-1].time or 0.0) if readings else 0.0
-    expired = sum(end - (r.time or 0.0) >= (r.lifetime_s or lifetime_s) for r in latest.values())
-    if expired:
+def _last_estimate(args: argparse.Namespace, readings: ReadingLog) -> dict[str, Any]:
+    if readings.start_s < readings.end_s:
+        first, last = (
+            shown(at, readings.first_moment) for at in (readings.start_s, readings.end_s)
+        )
+        log.warning(
+            "%s has times from %s to %s, and only the last is shown: --series estimates each",
+            *(readings.source, first, last),
+        )
+    if args.points and readings.timed:
+        step = Series(
+            readings.grid, readings, lifetime_s=args.lifetime, **fleet_settings(args)
+        ).last()
+        return step.estimate.to_json() | step.audit.to_json()
+    lifetime_s = args.lifetime or LIFETIME_S
+    estimator = Estimator(readings.grid, lifetime_s=lifetime_s, **fleet_settings(args))
+    expiry = {}
+    for r in readings:
+        estimator.feed(r)
+        if r.time is not None and not KINDS[r.kind].is_state:
+            expiry[r.kind, r.bus, r.to_bus, r.circuit, r.meter] = r.time + (
+                r.lifetime_s or lifetime_s
+            )
+    if expired := sum(at <= readings.end_s for at in expiry.values()):
         log.warning(
             "%d of %d meters had expired by the file's last row (--lifetime inf keeps them)",
-            *(expired, len(latest)),
+            *(expired, len(expiry)),
         )
+    return estimator.estimate().to_json() | estimator.audit().to_json()

@@ -12,7 +12,8 @@ from pathlib import Path
 from typing import Any, TypeVar
 
 from edgebp.errors import InputError
-from edgebp.formats.readings import read_readings
+from edgebp.formats.readings import Progress, check_model, held, read_log
+from edgebp.formats.readings.log import ReadingLog
 from edgebp.grid.network import Grid
 from edgebp.inference.audit import MODES, THRESHOLD
 from edgebp.inference.estimator import METHODS
@@ -67,19 +68,47 @@ def add_model_options(parser: argparse.ArgumentParser) -> None:
         "--lifetime",
         metavar="SECONDS",
         type=number(1e-9),
-        default=LIFETIME_S,
-        help="after which a file's timed readings expire; inf for never (default: %(default)g)",
+        help=f"after which a file's timed readings expire; inf for never (default: {LIFETIME_S:g}, "
+        "or with --series or --points two of the meter's periods)",
     )
 
 
-def readings_for(args: argparse.Namespace, grid: Grid) -> list[Reading]:
-    readings = read_readings(args.readings, grid)
-    for reading in readings:
-        try:
-            MODELS[args.model].check(reading.kind)
-        except InputError as error:
-            raise InputError(f"{args.readings}: data row {reading.row}: {error}") from None
+def add_readings_options(parser: argparse.ArgumentParser) -> None:
+    add = parser.add_argument_group("the file of readings").add_argument
+    add("--points", metavar="FILE", help="a point list, which maps the file's tags to meters")
+    add(
+        "--good-quality",
+        metavar="CODES",
+        type=_separated,
+        action="extend",
+        default=[],
+        help="the codes of quality that mean good, separated by commas",
+    )
+    add(
+        "--missing",
+        metavar="VALUES",
+        type=_separated,
+        action="extend",
+        default=[],
+        help="the numbers or words that stand for no value, such as --missing=-9999",
+    )
+
+
+def _separated(text: str) -> list[str]:
+    return text.split(",")
+
+
+def log_for(
+    args: argparse.Namespace, grid: Grid, *, series: bool = False, progress: Progress | None = None
+) -> ReadingLog:
+    options = {key: getattr(args, key) for key in ("points", "good_quality", "missing")}
+    readings = read_log(args.readings, grid, series=series, progress=progress, **options)
+    check_model(readings, args.model)
     return readings
+
+
+def readings_for(args: argparse.Namespace, grid: Grid) -> list[Reading]:
+    return held(log_for(args, grid))
 
 
 def check_not_an_input(output: str, *inputs: str | None) -> None:

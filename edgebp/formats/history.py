@@ -9,8 +9,10 @@ from dataclasses import replace
 from pathlib import Path
 
 from edgebp.errors import InputError
-from edgebp.formats.places import quantity_of
-from edgebp.formats.readings import COLUMNS as READINGS
+from edgebp.formats.readings import units
+from edgebp.formats.readings.columns import PLACED
+from edgebp.formats.readings.places import quantity_of
+from edgebp.formats.readings.units import Accuracy
 from edgebp.formats.results import WORKED_OUT
 from edgebp.formats.tables.table import CsvRow, CsvTable
 from edgebp.grid.network import Grid
@@ -19,7 +21,10 @@ from edgebp.measurement.prior import PSEUDO_VARIANCE, Pseudo
 from edgebp.measurement.reading import MAX_STD, Quantity, Reading, checked, numbers
 
 COLUMNS = replace(
-    READINGS, required=("kind", "bus", "value"), optional=("to_bus", "circuit", "std")
+    PLACED,
+    required=("kind", "bus", "value"),
+    optional=("to_bus", "circuit", "std", "unit"),
+    hint="",
 )
 
 
@@ -32,7 +37,13 @@ def read_history(path: str | os.PathLike[str], grid: Grid) -> dict[Quantity, Pse
         if is_an_estimate and row.text("kind") in WORKED_OUT:
             return
         quantity = quantity_of(row, grid)
-        value, std = row.number("value"), row.optional_number("std")
+        titled = table.header.units
+        size = units.size(quantity, grid, row.optional_text("unit"), titled["value"])
+        value, std = row.number("value") * size, None
+        if cell := row.optional_text("std"):
+            std = Accuracy.read(
+                "std", cell, table.numbers, (quantity, grid), size, titled["std"]
+            ).of(value)
         kind = KINDS[quantity.kind]
         if kind.role in (Role.STATE, Role.MEASURED):
             hint = ": its state is in the grid file" * kind.is_state

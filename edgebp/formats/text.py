@@ -6,11 +6,13 @@ import codecs
 import contextlib
 import os
 import re
+from collections.abc import Iterator
+from itertools import chain
 from pathlib import Path
 
 from edgebp.errors import InputError
 
-_CHUNK_BYTES = 1 << 20
+_BLOCK_BYTES = 1 << 18
 _SAMPLE = 4096  # enough of a file's start to tell its encoding, and text from binary
 
 # UTF-32's little-endian mark begins with UTF-16's, so it comes first.
@@ -28,6 +30,7 @@ _BINARY_FORMATS = {
     rb"%PDF-": "a PDF document, not plain text",
 }
 _CONTROL = re.compile(r"[\x00-\x08\x0e-\x19]")
+_NOT_UTF8 = re.compile("[\udc80-\udcff]")
 
 # What `surrogateescape` leaves for each byte that is not UTF-8, as Windows-1252 reads that byte.
 _LEGACY = {
@@ -37,21 +40,51 @@ _LEGACY = {
 
 def read_text(path: Path, *, limit_bytes: int) -> str:
     """The text of a file or pipe, with "\\n" ending its lines, or a one-line InputError."""
-    data = _read_bytes(path, limit_bytes)
-    for signature, description in _BINARY_FORMATS.items():
-        if re.match(signature, data):
-            raise InputError(f"{path}: this is {description}")
+    return "".join(decoded(path, blocks(path, limit_bytes)))
+
+
+def blocks(path: Path, limit_bytes: int) -> Iterator[bytes]:
+    """The bytes of a file or pipe."""
+    if os.path.isdir(path):  # noqa: PTH112 (Path.is_dir raises where this answers no)
+        raise InputError(f"{path}: this is a folder, not a file")
     try:
-        text = _decode(data)
-    except UnicodeDecodeError as error:
-        raise InputError(
-            f"{path}: this is damaged {error.encoding.upper()} or not text: save it as UTF-8"
-        ) from None
-    # Joined files keep a byte-order mark each; DOS tools and loggers pad the end.
-    text = text.replace("\ufeff", "").rstrip("\x00\x1a")
-    if (data and not text and not data.strip(b"\0")) or "\0" in text or _is_binary(text):
-        raise InputError(f"{path}: this is a binary file, not text")
-    return text.replace("\r\r\n", "\n").replace("\r\n", "\n").replace("\r", "\n")
+        with path.open("rb") as file:
+            # A pipe states no size, so the count of what arrives bounds it instead.
+            stated, size = os.fstat(file.fileno()).st_size, 0
+            while stated <= limit_bytes and (block := file.read(_BLOCK_BYTES)):
+                if (size := size + len(block)) > limit_bytes:
+                    break
+                yield block
+    except FileNotFoundError:
+        raise InputError(f"{path}: no such file") from None
+    except (OSError, ValueError) as error:
+        cause = getattr(error, "strerror", None) or str(error)
+        raise InputError(f"{path}: cannot be read: {cause.lower()}") from None
+    if max(stated, size) > limit_bytes:
+        shown = f"{limit_bytes >> 20} MB" if limit_bytes >= 1 << 20 else f"{limit_bytes} bytes"
+        raise InputError(f"{path}: too large: the limit is {shown}")
+
+
+def decoded(path: Path, data: Iterator[bytes]) -> Iterator[str]:
+    """A piece of text for each block."""
+    first = next(data, b"")
+    for signature, description in _BINARY_FORMATS.items():
+        if re.match(signature, first):
+            raise InputError(f"{path}: this is {description}")
+    binary = InputError(f"{path}: this is a binary file, not text")
+    if first and not first.strip(b"\0"):
+        raise binary
+    held, padded = "", False
+    for number, piece in enumerate(_decode(path, first, data)):
+        # Joined files keep a byte-order mark each; DOS tools and loggers pad the end.
+        text = piece.replace("\ufeff", "").rstrip("\x00\x1a")
+        if (padded and text) or "\0" in text or (number == 0 and _is_binary(text)):
+            raise binary
+        padded |= "\0" in piece
+        text = held + text
+        held = "\r" * (text.endswith("\r") + text.endswith("\r\r"))  # a line ending may go on
+        yield _with_plain_endings(text.removesuffix(held))
+    yield _with_plain_endings(held)
 
 
 def write_atomically(path: Path, data: bytes) -> None:
@@ -69,37 +102,23 @@ def write_atomically(path: Path, data: bytes) -> None:
         raise
 
 
-def _read_bytes(path: Path, limit: int) -> bytearray:
-    if os.path.isdir(path):  # noqa: PTH112 (Path.is_dir raises where this answers no)
-        raise InputError(f"{path}: this is a folder, not a file")
-    data = bytearray()
-    try:
-        with path.open("rb") as file:
-            # A pipe states no size, so the count of what arrives bounds it instead.
-            size = os.fstat(file.fileno()).st_size
-            while size <= limit and (chunk := file.read(_CHUNK_BYTES)):
-                data += chunk
-                size = len(data)
-    except FileNotFoundError:
-        raise InputError(f"{path}: no such file") from None
-    except (OSError, ValueError) as error:
-        cause = getattr(error, "strerror", None) or str(error)
-        raise InputError(f"{path}: cannot be read: {cause.lower()}") from None
-    if size > limit:
-        shown = f"{limit >> 20} MB" if limit >= 1 << 20 else f"{limit} bytes"
-        raise InputError(f"{path}: too large: the limit is {shown}")
-    return data
+def _with_plain_endings(text: str) -> str:
+    return text.replace("\r\r\n", "\n").replace("\r\n", "\n").replace("\r", "\n")
 
 
-def _decode(data: bytearray) -> str:
-    if encoding := _wide_encoding(bytes(data[:_SAMPLE])):
-        return data.decode(encoding)
-    try:
-        return data.decode("utf-8")
-    except UnicodeDecodeError:
+def _decode(path: Path, first: bytes, rest: Iterator[bytes]) -> Iterator[str]:
+    wide = _wide_encoding(first[:_SAMPLE])
+    decoder = codecs.getincrementaldecoder(wide or "utf-8")("strict" if wide else "surrogateescape")
+    for block in chain([first], rest, [b""]):
+        try:
+            text = decoder.decode(block, final=not block)
+        except UnicodeDecodeError as error:
+            raise InputError(
+                f"{path}: this is damaged {error.encoding.upper()} or not text: save it as UTF-8"
+            ) from None
         # Numbers and keywords are ASCII in every code page, so a wrong guess can only misspell a
         # name or a comment. Going byte by byte also saves a UTF-8 file edited in a legacy editor.
-        return data.decode("utf-8", "surrogateescape").translate(_LEGACY)
+        yield text if text.isascii() or not _NOT_UTF8.search(text) else text.translate(_LEGACY)
 
 
 def _wide_encoding(start: bytes) -> str | None:

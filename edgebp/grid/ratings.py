@@ -1,29 +1,39 @@
-"""Amperes and loading, from powers and voltages. Each is None where the grid file is silent."""
+"""Amperes and loading, from powers and voltages. Each is NaN where the grid file is silent.
+
+Arrays have a row for the from ends and one for the to ends, and a column for each branch.
+"""
 
 from __future__ import annotations
 
-from typing import NamedTuple
+from collections.abc import Sequence
 
-from edgebp.grid.network import Branch, Grid
+import numpy as np
+
+from edgebp.arrays import Floats
+from edgebp.grid.network import Grid
 
 DEAD_PU = 0.05  # under which a power over a voltage is only noise over noise
 
 
-class End(NamedTuple):
-    mva: float
-    voltage_pu: float = 1.0
+class Ratings:
+    """Of the branches at these positions."""
+
+    def __init__(self, grid: Grid, positions: Sequence[int]) -> None:
+        branches = [grid.branches[index] for index in positions]
+        ends = [(grid.bus(branch.from_bus), grid.bus(branch.to_bus)) for branch in branches]
+        self._amperes_per_mva = _by_end([[bus.amperes_per_mva for bus in pair] for pair in ends])
+        self._amperes = _by_end([[each.from_rating_a, each.to_rating_a] for each in branches])
+        self._mva = _by_end([[each.rating_mva] * 2 for each in branches])
+        # The least of each branch's, at nominal voltage.
+        self.least_mva: Floats = np.fmin(*np.fmin(self._mva, self._amperes / self._amperes_per_mva))
+
+    def amperes(self, mva: Floats, voltages_pu: Floats) -> Floats:
+        return np.asarray(self._amperes_per_mva * mva / np.maximum(np.abs(voltages_pu), DEAD_PU))
+
+    def loading_percent(self, mva: Floats, amperes: Floats) -> Floats:
+        """Of the rating that it comes closest to, at either end."""
+        return np.asarray(100 * np.fmax(*np.fmax(mva / self._mva, amperes / self._amperes)))
 
 
-def amperes(grid: Grid, bus: int, end: End) -> float | None:
-    per_mva = grid.bus(bus).amperes_per_mva
-    return per_mva and per_mva * end.mva / max(abs(end.voltage_pu), DEAD_PU)
-
-
-def loading_percent(grid: Grid, branch: Branch, near: End, far: End) -> float | None:
-    """Of the rating that it comes closest to, at either end."""
-    shares = [max(near.mva, far.mva) / branch.rating_mva] if branch.rating_mva else []
-    ends = (branch.from_bus, near, branch.from_rating_a), (branch.to_bus, far, branch.to_rating_a)
-    for bus, end, rating_a in ends:
-        if rating_a and (current_a := amperes(grid, bus, end)) is not None:
-            shares.append(current_a / rating_a)
-    return 100 * max(shares) if shares else None
+def _by_end(pairs: list[list[float | None]]) -> Floats:
+    return np.array(pairs, dtype=float).reshape(-1, 2).T

@@ -12,6 +12,7 @@ from numpy.typing import NDArray
 
 from edgebp.arrays import Floats, Indices
 from edgebp.grid.network import Branch
+from edgebp.grid.ratings import Ratings
 from edgebp.grid.state import GridState
 from edgebp.inference.clusters import CLUSTER_ANGLES, cluster
 from edgebp.inference.estimate import Estimate, spans
@@ -72,6 +73,11 @@ class Area:
         reported = prior.model.reported(grid, self.buses, self.branches)
         self.reported = {quantity: place for place, quantity in enumerate(reported)}
         self._spans = spans(prior.model, len(self.buses), len(self.branches))
+        self._ratings = Ratings(grid, self.branches)
+        place = {bus: at for at, bus in enumerate(self.buses)}
+        self._from_ends = np.array(
+            [place[grid.branches[i].from_bus] for i in self.branches], np.intp
+        )
         self._links: dict[int, list[tuple[Edge, Edge]]] = {}
         self.clusters = self._plant(separators, cluster_angles)
         self._cluster_of = {bus: each for each in self.clusters for bus in each.buses}
@@ -217,8 +223,11 @@ class Area:
         if stds is not self._stds:
             stds.flags.writeable = observable.flags.writeable = False
             self._stds, self._observable = stds, observable
-        grid, arrays = self.prior.grid, (values, stds, observable)
-        return Estimate(grid, self.buses, self.branches, self._spans, arrays, _far_pu=far_pu)
+        ends_pu = None
+        if far_pu is not None:
+            ends_pu = np.array([values[self._spans["voltage"]][self._from_ends], far_pu])
+        places, arrays = (self.buses, self.branches, self._spans), (values, stds, observable)
+        return Estimate(self.prior.grid, *places, arrays, self._ratings, _ends_pu=ends_pu)
 
     def beliefs(self) -> Iterator[tuple[Cluster, Floats]]:
         """What each cluster that measures anything believes of its unknowns."""

@@ -15,6 +15,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from edgebp.formats.frames import frame
 from edgebp.inference.area import Area
 from edgebp.inference.doubts import Verdict
 from edgebp.inference.gaussian import check_finite
@@ -102,11 +103,12 @@ class Audit:
     _findings: Findings = field(repr=False)
     verdict: Verdict = "good"
     reasons: list[str] = field(default_factory=list)
+    _none_flagged: bool = field(default=False, repr=False)  # known without listing the residuals
 
     @property
     def bad_data(self) -> list[Residual]:
         """The readings that are flagged, worst first. Rejected ones are among them."""
-        return worst_first(self.residuals)
+        return [] if self._none_flagged else worst_first(self.residuals)
 
     @property
     def chi_square(self) -> float:
@@ -131,6 +133,10 @@ class Audit:
             "readings": [each.to_json() for each in self.residuals],
         }
 
+    def to_pandas(self) -> Any:
+        """A DataFrame of `readings`, with whether each is `flagged`."""
+        return frame([each.to_json() | {"flagged": each.flagged} for each in self.residuals])
+
 
 class Examination:
     """An area's readings set against its belief. Needs a message from every neighbour."""
@@ -138,6 +144,7 @@ class Examination:
     def __init__(self, area: Area, threshold: float, newton: Newton | None = None) -> None:
         self.residuals: list[Residual] = []
         self.meters: list[Meter] = []
+        self.spreads: list[float] = []  # the std of each one's residual, or NaN if it is critical
         chi_square = freedom = 0.0
         for linear, nodes in area.linearisations():
             if not linear.meters:
@@ -158,6 +165,7 @@ class Examination:
             chi_square += float((differences**2 / own)[used].sum())
             freedom += float(redundancy[used].sum())
             self.meters += meters
+            self.spreads += np.sqrt(np.where(testable, spread, np.nan)).tolist()
             self.residuals += [
                 Residual(m.reading, m.variance**0.5, abs(d), n if t else None, m.rejected)
                 for m, d, n, t in zip(
@@ -174,6 +182,7 @@ class Examination:
             for each, meter in zip(self.residuals, self.meters, strict=True)
             if not meter.jump
         ]
+        self.conflicts = any(score > threshold for score, _ in scores)  # rejected or not
         self.returning = [meter for score, meter in scores if meter.rejected and score <= threshold]
         in_use = [(score, meter) for score, meter in scores if not meter.rejected]
         self.worst = max(in_use, key=lambda scored: scored[0])[1] if in_use else None

@@ -24,14 +24,18 @@ class Cause(IntEnum):
     NOT_CONVERGED = 0
     CONFLICT = 1
     MISFIT = 2
-    EVENT = 3
-    JUMP = 4
-    MIXED = 5
-    STEPPING = 6
+    IN_KILOWATTS = 3
+    IN_WATTS = 4
+    ABSURD_FLOW = 5
+    ABSURD_VOLTAGE = 6
+    EVENT = 7
+    JUMP = 8
+    MIXED = 9
+    STEPPING = 10
 
     @property
     def verdict(self) -> Verdict:
-        return "suspect" if self <= Cause.MISFIT else "settling"
+        return "suspect" if self < Cause.EVENT else "settling"
 
 
 class Doubt(NamedTuple):
@@ -67,6 +71,10 @@ _WORDS = {
     Cause.NOT_CONVERGED: "The AC estimate has not converged: look for gross errors.",
     Cause.CONFLICT: "Readings at {} conflict with the rest.",
     Cause.MISFIT: "The readings as a whole fit the model too badly for their stated accuracy.",
+    Cause.IN_KILOWATTS: "The powers look 1,000 times too large, as if they were in kW.",
+    Cause.IN_WATTS: "The powers look 1,000,000 times too large, as if they were in W.",
+    Cause.ABSURD_FLOW: "A flow at {} is far more than its branch could carry.",
+    Cause.ABSURD_VOLTAGE: "The voltage at {} is far from any that a live grid has.",
     Cause.EVENT: "The grid has changed near {}, and not every meter has reported since.",
     Cause.JUMP: "A reading at {} has jumped, and nothing confirms it yet.",
     Cause.MIXED: "Readings from before and after a change disagree at {}.",

@@ -10,8 +10,9 @@ from typing import Any, Generic, TypeVar
 import numpy as np
 
 from edgebp.arrays import Flags, Floats
-from edgebp.grid.network import Branch, Grid
-from edgebp.grid.ratings import End, amperes, loading_percent
+from edgebp.formats.frames import frame
+from edgebp.grid.network import Grid
+from edgebp.grid.ratings import Ratings
 from edgebp.measurement.kinds import KINDS
 from edgebp.measurement.models import DC, Model
 
@@ -56,9 +57,10 @@ class Estimate:
     branches: Sequence[int] = field(repr=False)
     _spans: dict[str, slice] = field(repr=False)
     _arrays: tuple[Any, Any, Any] = field(repr=False)
+    _ratings: Ratings = field(repr=False)
     converged: bool = True  # only an AC estimate may not have
     loopy_stds_deg: Floats | None = field(default=None, repr=False)  # as the loops have them
-    _far_pu: Floats | None = field(default=None, repr=False)  # each branch's far voltage, in AC
+    _ends_pu: Floats | None = field(default=None, repr=False)  # each branch's voltages, in AC
 
     angles_deg = _Column[Floats]("angle", _VALUES)
     angle_stds_deg = _Column[Floats]("angle", _STDS)
@@ -91,20 +93,34 @@ class Estimate:
 
     @property
     def currents_a(self) -> Floats:
-        return self._rated("current_a")
+        return np.asarray(self._ac_ends()[1][0])
 
     @property
     def to_currents_a(self) -> Floats:
-        return self._rated("to_current_a")
+        return np.asarray(self._ac_ends()[1][1])
 
     @property
     def loadings_percent(self) -> Floats:
-        return self._rated("loading_percent")
+        if self._ends_pu is None:  # at nominal voltage
+            return np.asarray(100 * np.abs(self.flows_mw) / self._ratings.least_mva)
+        return self._ratings.loading_percent(*self._ac_ends())
 
-    def _rated(self, key: str) -> Floats:
-        if self._far_pu is None and key in AC_BRANCH_KEYS:
+    @property
+    def loadings_observable(self) -> Flags:
+        reactive = self._ends_pu is None or self.flows_mvar_observable
+        return np.asarray(self.flows_observable & reactive)
+
+    def _ac_ends(self) -> tuple[Floats, Floats]:
+        """The MVA and the amperes at each branch's ends."""
+        if self._ends_pu is None:
             raise AttributeError('a DC estimate has no current: use model="ac"')
-        return np.array([entry[key] for entry in self.to_json()["branches"]], dtype=float)
+        mw, mvar = self.flows_mw, self.flows_mvar
+        mva = np.hypot([mw, self.losses_mw - mw], [mvar, self.losses_mvar - mvar])
+        return mva, self._ratings.amperes(mva, self._ends_pu)
+
+    def _of_kind(self, kind: str) -> tuple[Floats, Floats, Flags]:
+        values, stds, observable = (array[self._spans[kind]] for array in self._arrays)
+        return values, stds, observable
 
     def _with_values(self, values: Floats, **changes: Any) -> Estimate:
         return replace(self, _arrays=(values, *self._arrays[1:]), **changes)
@@ -123,31 +139,27 @@ class Estimate:
         if self.loopy_stds_deg is not None:
             for entry, std in zip(buses, self.loopy_stds_deg.tolist(), strict=True):
                 entry["loopy_std_deg"] = std
-        if self._far_pu is None:
-            for index, entry in zip(self.branches, branches, strict=True):
-                end = End(abs(entry["flow_mw"]))
-                entry["loading_percent"] = loading_percent(grid, grid.branches[index], end, end)
+        for entry, loading in zip(branches, _nulled(self.loadings_percent), strict=True):
+            entry["loading_percent"] = loading
+        if self._ends_pu is None:
             return {"buses": buses, "branches": branches}
-        voltages_pu = {}
         for entry in buses:
-            voltages_pu[entry["bus"]], base_kv = entry["voltage_pu"], grid.bus(entry["bus"]).base_kv
+            base_kv = grid.bus(entry["bus"]).base_kv
             entry["voltage_kv"] = base_kv and base_kv * entry["voltage_pu"]
-        far_pu = self._far_pu.tolist()
-        for index, entry, there_pu in zip(self.branches, branches, far_pu, strict=True):
-            _add_ends(entry, grid, grid.branches[index], voltages_pu[entry["bus"]], there_pu)
+        for entry, near_a, far_a in zip(branches, *map(_nulled, self._ac_ends()[1]), strict=True):
+            entry["to_flow_mw"] = entry["loss_mw"] - entry["flow_mw"]
+            entry["to_flow_mvar"] = entry["loss_mvar"] - entry["flow_mvar"]
+            entry["current_a"], entry["to_current_a"] = near_a, far_a
         return {"buses": buses, "branches": branches, "converged": self.converged}
 
+    def to_pandas(self) -> tuple[Any, Any]:
+        """The same as two DataFrames: by `bus`, and by `bus`, `to_bus` and `circuit`."""
+        tables = self.to_json()
+        return frame(tables["buses"], "bus"), frame(tables["branches"], "bus", "to_bus", "circuit")
 
-def _add_ends(
-    entry: dict[str, Any], grid: Grid, branch: Branch, here_pu: float, there_pu: float
-) -> None:
-    entry["to_flow_mw"] = entry["loss_mw"] - entry["flow_mw"]
-    entry["to_flow_mvar"] = entry["loss_mvar"] - entry["flow_mvar"]
-    near = End(math.hypot(entry["flow_mw"], entry["flow_mvar"]), here_pu)
-    far = End(math.hypot(entry["to_flow_mw"], entry["to_flow_mvar"]), there_pu)
-    entry["current_a"] = amperes(grid, branch.from_bus, near)
-    entry["to_current_a"] = amperes(grid, branch.to_bus, far)
-    entry["loading_percent"] = loading_percent(grid, branch, near, far)
+
+def _nulled(values: Floats) -> list[float | None]:
+    return [None if math.isnan(value) else value for value in values.tolist()]
 
 
 def entries(

@@ -10,10 +10,6 @@ from functools import partial
 from pathlib import Path
 from typing import Literal
 
-import numpy as np
-from numpy.typing import ArrayLike
-
-from edgebp.arrays import Floats
 from edgebp.errors import EdgebpError, InputError
 from edgebp.formats.history import read_history
 from edgebp.grid.network import Grid
@@ -26,14 +22,13 @@ from edgebp.inference.flags import BadDataFlags
 from edgebp.inference.intake import TIMELESS, Intake
 from edgebp.inference.loopy import Loopy, Referee
 from edgebp.inference.newton import NOT_CONVERGED, Newton
+from edgebp.inference.plausibility import Plausibility
 from edgebp.inference.rejection import reject_bad_data
-from edgebp.inference.schedule import Schedule
+from edgebp.inference.scan import Scan, Scanned, Shortcut
 from edgebp.measurement.ageing import LIFETIME_S, Ageing, Fading
-from edgebp.measurement.kinds import KINDS
-from edgebp.measurement.meters import MeterKey
 from edgebp.measurement.models import MODELS, Model
 from edgebp.measurement.prior import Prior
-from edgebp.measurement.reading import Quantity, Reading, apply, limits
+from edgebp.measurement.reading import Quantity, Reading, apply
 
 log = logging.getLogger("edgebp")
 
@@ -91,10 +86,11 @@ class Estimator:
         self._newton = None if self._model.linear else Newton(self._area)
         self._now = -math.inf
         self._flags = BadDataFlags(threshold)
+        self._plausibility = Plausibility(self._area)
         self._audit: Audit | None = None
         self._up_to_date = False
-        self._scanned: tuple[Scan, Floats] | None = None  # values that the area has yet to take
-        self._schedule: tuple[Scan, Schedule] | None = None
+        self._scanned: Scanned | None = None  # values that the area has yet to take
+        self._shortcut: Shortcut | None = None
 
     def feed(self, reading: Reading) -> None:
         """Take a reading in place of the same meter's last, unless that one is newer.
@@ -104,8 +100,16 @@ class Estimator:
         reading, quantity = self._intake.check(reading)
         self._take_scan()
         self._now = max(self._now, -math.inf if reading.time is None else reading.time)
-        self._up_to_date, self._schedule = False, None
+        self._up_to_date, self._shortcut = False, None
         self._intake.take(reading, quantity, TIMELESS if reading.time is None else reading.time)
+
+    def withdraw(self, reading: Reading) -> None:
+        """Drop the last reading of that one's meter, if there is any."""
+        reading, quantity = self._intake.check(reading)
+        self._take_scan()
+        if meter := self._area.meters.get((quantity, reading.meter)):
+            self._up_to_date, self._shortcut = False, None
+            self._intake.withdraw(meter)
 
     def _switch(self, quantity: Quantity, position: int) -> None:
         area = self._area
@@ -128,13 +132,10 @@ class Estimator:
 
         The loopy method raises EdgebpError if it does not converge. In AC, see `converged`.
         """
-        scanned, schedule = self._scanned, self._schedule
-        if scanned and schedule and scanned[0] is schedule[0] and time is None:
-            return schedule[1](scanned[1])
+        scanned, shortcut = self._scanned, self._open_shortcut(time)
+        if scanned and shortcut and (not self._rejecting or shortcut.audit(scanned)):
+            return shortcut.estimate(scanned)
         self._advance(time)
-        if scanned and self._method == "tree" and not (self._rejecting or self._newton):
-            meters = [self._area.meters[key] for key in scanned[0]._readings]
-            self._schedule = scanned[0], Schedule(self._area, meters)
         exact = self._area.estimate()
         if self._newton and self._newton.failed:
             log.warning("%s", NOT_CONVERGED)
@@ -143,6 +144,9 @@ class Estimator:
 
     def audit(self, time: float | None = None) -> Audit:
         """Each reading's residual, the bad ones, and a test of the whole, for the same estimate."""
+        scanned, shortcut = self._scanned, self._open_shortcut(time)
+        if scanned and shortcut and (audit := shortcut.audit(scanned)):
+            return audit
         self._advance(time)
         return self._audit or self._examine()
 
@@ -150,6 +154,7 @@ class Estimator:
         examined = Examination(self._area, self._threshold)
         self._flags.update(examined, self._now, frozen=self._unsettled())
         doubts = self._flags.doubts + self._intake.events.doubts(self._now)
+        doubts += self._plausibility.doubts(self._area.estimate(), conflicts=examined.conflicts)
         if self._newton and self._newton.failed:
             doubts.append(Doubt(Cause.NOT_CONVERGED, self._area.buses[0], EVERYWHERE))
         verdict, reasons = Judgement.of(doubts)
@@ -161,18 +166,39 @@ class Estimator:
         events = self._intake.events
         return events.waiting(self._now) or bool(events.doubts(self._now))
 
+    def _open_shortcut(self, time: float | None) -> Shortcut | None:
+        """If it leads to the present estimate."""
+        scanned, shortcut = self._scanned, self._shortcut
+        return (
+            shortcut
+            if time is None and scanned and shortcut and scanned.scan is shortcut.scan
+            else None
+        )
+
     def _take_scan(self) -> None:
-        if self._scanned:
-            (scan, values), self._scanned = self._scanned, None
-            for reading, value in zip(scan._readings.values(), values.tolist(), strict=True):
-                self.feed(replace(reading, value=value))
+        if scanned := self._scanned:
+            shortcut, self._scanned = self._open_shortcut(None), None
+            for reading in scanned.readings():
+                self.feed(reading)
+            self._shortcut = shortcut
 
     def _advance(self, time: float | None) -> None:
+        scanned = self._scanned
         self._take_scan()
+        self._solve(time)
+        area, linear = self._area, self._method == "tree" and not self._newton
+        if (
+            scanned
+            and linear
+            and not (self._shortcut or any(m.rejected for m in area.meters.values()))
+        ):
+            self._shortcut = Shortcut(area, scanned.scan, self._threshold, self._plausibility)
+
+    def _solve(self, time: float | None) -> None:
         if time is not None and time != self._now:
             if not self._now <= time < math.inf:
                 raise InputError(f"time is {time}: it must be finite, and {self._now} or later")
-            self._now, self._up_to_date, self._schedule = time, False, None
+            self._now, self._up_to_date, self._shortcut = time, False, None
         if self._up_to_date:
             return
         if self._now > -math.inf:
@@ -196,40 +222,3 @@ class Estimator:
         if progress != "converged":
             raise EdgebpError(referee.complaint(progress))
         return referee.estimate()
-
-
-class Scan:
-    """Meters that report together, and do not age. `Estimator.scan` makes one."""
-
-    def __init__(self, estimator: Estimator, readings: Iterable[Reading]) -> None:
-        self._estimator = estimator
-        self._readings: dict[MeterKey, Reading] = {}
-        for position, given in enumerate(readings):
-            reading, quantity = estimator._intake.check(replace(given, time=None))
-            if KINDS[reading.kind].is_state:
-                raise InputError(
-                    f"reading {position} is a {reading.kind}: feed those one at a time"
-                )
-            if self._readings.setdefault((quantity, reading.meter), reading) is not reading:
-                raise InputError(f"reading {position} repeats a meter: give each its own `meter`")
-        within = np.array([limits(reading) for reading in self._readings.values()])
-        self._lowest, self._highest = within.reshape(-1, 2).T.copy()
-        self.feed([reading.value for reading in self._readings.values()])
-
-    def feed(self, values: ArrayLike) -> None:
-        """Take a new value for each meter, in the order of the first readings."""
-        try:
-            array = np.array(values, dtype=float)
-        except (TypeError, ValueError) as error:
-            raise InputError(f"a scan's values must be numbers: {error}") from None
-        if array.shape != (len(self._readings),):
-            raise InputError(f"this scan has {len(self._readings)} meters, not {array.shape}")
-        sound = (array >= self._lowest) & (array <= self._highest)
-        if not sound.all():
-            at = int(sound.argmin())
-            within = f"from {self._lowest[at]:g} to {self._highest[at]:g}"
-            raise InputError(f"value {at} is {array[at]:g}: it must be {within}")
-        estimator = self._estimator
-        if estimator._scanned and estimator._scanned[0] is not self:
-            estimator._take_scan()
-        estimator._scanned = self, array

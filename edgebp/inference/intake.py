@@ -9,9 +9,9 @@ from dataclasses import replace
 from edgebp.inference.area import Area
 from edgebp.inference.events import Events
 from edgebp.measurement.ageing import Ageing
-from edgebp.measurement.drift import Change
+from edgebp.measurement.drift import Change, Habit
 from edgebp.measurement.kinds import KINDS
-from edgebp.measurement.meters import Jump, Meter
+from edgebp.measurement.meters import Jump, Meter, MeterKey
 from edgebp.measurement.reading import Quantity, Reading, placed
 
 # A reading stamped earlier than its meter's last is taken for a late copy for this long. After
@@ -27,6 +27,7 @@ class Intake:
     def __init__(self, area: Area, ageing: Ageing, switch: Switch) -> None:
         self._area, self._ageing, self._switch = area, ageing, switch
         self.events = Events(area)
+        self.habits: dict[MeterKey, Habit] = {}
         self.surprises = 0  # counts the readings that their meters' past does not vouch for
         # Each meter's last timed reading, and when that arrived.
         self._stamps: dict[object, tuple[Reading, float]] = {}
@@ -55,6 +56,8 @@ class Intake:
         change, confirmed = self._follow(last, reading, taken_at) if last else (None, None)
         self.surprises += change is not Change.USUAL
         meter = self._area.put(quantity, reading, taken_at)
+        if not last and meter.key in self.habits:
+            meter.drift.presume(self.habits[meter.key])
         if meter.ages:
             self.events.reported(meter, confirmed, now)
             self._area.reweigh(meter, now)

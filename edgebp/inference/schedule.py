@@ -39,13 +39,17 @@ class Schedule:
                     self._add(edge, edge.gain(), node, edge.inputs)
         self._offsets = np.zeros(len(area.reported))
         self._outputs = np.full(len(area.reported), -1)  # the last slot stays 0, for open branches
+        fitted: dict[Meter, int] = {}
         for each in area.clusters:
             node = each.nodes[0]
             if each.buses:
-                self._outputs[each.places] = self._add(
-                    None, node.belief().gain(each.rows), node, node.inward
-                )
+                rows = np.union1d(each.rows, list(each.linear.meters.values())).astype(np.intp)
+                slots = self._add(None, node.belief().gain(rows), node, node.inward)
+                slot_of = dict(zip(rows.tolist(), slots.tolist(), strict=True))
+                self._outputs[each.places] = [slot_of[row] for row in each.rows.tolist()]
                 self._offsets[each.places] = each.linear.offsets[each.rows]
+                fitted |= {meter: slot_of[row] for meter, row in each.linear.meters.items()}
+        self._fitted = np.array([fitted.get(meter, self._size) for meter in meters], dtype=np.intp)
 
         self._values = np.zeros(self._size + 2)
         for node in nodes:
@@ -72,3 +76,7 @@ class Schedule:
         for gain, sources, target in self._steps:
             values[target] = gain.dot(values[sources])
         return self._estimate._with_values(values[self._outputs] + self._offsets)
+
+    def residuals(self) -> Floats:
+        """Of the last call, for each meter."""
+        return self._values[self._inputs] - self._values[self._fitted]

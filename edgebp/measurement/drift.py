@@ -8,6 +8,7 @@ beyond that is a *jump*: a bad sample, or else the first sign of an event.
 from __future__ import annotations
 
 from enum import Enum, auto
+from typing import NamedTuple
 
 WEIGHT = 0.1  # of the newest change, in each running mean
 JUMP_SIGMAS = 5.0
@@ -31,6 +32,18 @@ class Change(Enum):
     JUMP = auto()
 
 
+class Habit(NamedTuple):
+    """What a file shows of a meter beforehand."""
+
+    period_s: float
+    mean_square: float  # of its changes,
+    changes: int  # and from how many that is known
+
+    @property
+    def lifetime_s(self) -> float:
+        return 2 * self.period_s
+
+
 class Drift:
     __slots__ = (
         "_all_squares",
@@ -50,6 +63,12 @@ class Drift:
         self._squares = 0.0  # the mean of the squared changes that were no jumps,
         self._all_squares = 0.0  # and of them all
         self._jumps = 0.0
+
+    def presume(self, habit: Habit) -> None:
+        """As if it had learnt that."""
+        self.period_s = max(habit.period_s, SHORTEST_PERIOD_S)
+        self._squares = self._all_squares = habit.mean_square
+        self._gaps = self._changes = self._calm = self._calm_before = habit.changes
 
     @property
     def overdue_s(self) -> float:

@@ -42,21 +42,27 @@ def save(figure: Figure, path: Path) -> None:
         raise EdgebpError(f"{path}: cannot write it: {error.strerror}") from None
 
 
-@contextlib.contextmanager
-def plotting(
-    path: Path, grid: Grid, buses: Sequence[int] | None, title: str = ""
-) -> Iterator[Observer]:
-    """Faults show before the run, and what has been seen is drawn however the run ends."""
+def chosen_buses(path: Path, grid: Grid, buses: Sequence[int] | None) -> list[int]:
+    """Raises InputError unless they can be drawn there."""
     numbers = list(grid.position)
     # On IEEE 14 these are the paper's buses: 3, 8 and 14.
     buses = buses or list(dict.fromkeys(numbers[k * len(numbers) // 14] for k in (2, 7, 13)))
-    positions = [grid.position[grid.bus(bus).number] for bus in buses]
     if len(buses) > MOST_BUSES:
         raise InputError(f"a plot takes up to {MOST_BUSES} buses, not {len(buses)}")
     if path.suffix.lower() not in FORMATS:
         raise InputError(f"{path}: a plot's name ends in {', '.join(FORMATS)}")
     if path.is_dir() or not os.access(path.parent, os.W_OK):
         raise InputError(f"{path}: cannot write it")
+    return [grid.bus(bus).number for bus in buses]
+
+
+@contextlib.contextmanager
+def plotting(
+    path: Path, grid: Grid, buses: Sequence[int] | None, title: str = ""
+) -> Iterator[Observer]:
+    """Faults show before the run, and what has been seen is drawn however the run ends."""
+    buses = chosen_buses(path, grid, buses)
+    positions = [grid.position[bus] for bus in buses]
     figure, axes = new_figure(len(buses))
     samples: list[list[list[float]]] = []
     seen, stride = 0, 1

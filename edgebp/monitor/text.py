@@ -133,10 +133,7 @@ def overloaded(result: dict[str, Any]) -> list[dict[str, Any]]:
 def _overloads(result: dict[str, Any]) -> list[str]:
     over = overloaded(result)
     lines = [
-        f"OVERLOAD: branch {entry['bus']}-{entry['to_bus']}"
-        + f"/{entry['circuit']}" * (entry["circuit"] > 1)
-        + (f" {printable(entry['name'])!r}" if entry.get("name") else "")
-        + f" is at {entry['loading_percent']:.1f}% of its rating"
+        f"OVERLOAD: {branch(entry)} is at {entry['loading_percent']:.1f}% of its rating"
         for entry in over[:MOST_OVERLOADS]
     ]
     lines += [f"and {len(over) - len(lines)} more"] * (len(over) > len(lines))
@@ -169,6 +166,12 @@ def _audit(result: dict[str, Any]) -> list[str]:
         for entry in bad
     ]
     return ["\n".join(lines), aligned(rows)]
+
+
+def branch(entry: dict[str, Any]) -> str:
+    circuit = f"/{entry['circuit']}" * (entry["circuit"] > 1)
+    name = f" {printable(entry['name'])!r}" if entry.get("name") else ""
+    return f"branch {entry['bus']}-{entry['to_bus']}{circuit}{name}"
 
 
 def place(reading: dict[str, Any]) -> str:

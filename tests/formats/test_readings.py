@@ -65,12 +65,12 @@ def test_breaker_words(word, state):
 
 def test_all_faulty_rows_are_reported_in_file_order():
     expected = {
-        "flow,3,4,,1,1": "a flow meter on an open branch: circuit 1 between buses 3 and 4 "
+        "flow,3,4,,9,1": "a flow meter on an open branch: circuit 1 between buses 3 and 4 "
         "(out of service in the grid file)",
         "angle,9,,,1,1": "square has no bus 9",
         "flow,2,4,,1,1": "no branch joins buses 2 and 4 (bus 2 reaches 1, 3)",
         "flow,1,2,,1,1": "circuits 1, 2 join buses 1 and 2: say which in `circuit`",
-        "angle,1,,,NaN,1": "value is 'NaN': it must be a finite number",
+        "angle,1,,,1O,1": "value is '1O': it must be a finite number",
         "angle,1,,,1,": "std is missing",
         "angle,1,,,1,0": "std is 0: it must be positive",
         "angle,1,,,1,-2": "std is -2: it must be positive",
@@ -127,14 +127,14 @@ def test_untimed_rows_for_one_breaker_must_agree():
 
 
 def test_untimed_breakers_count_wherever_they_stand():
-    assert len(read(PLAIN, "flow,3,4,,1,1", "breaker,4,3,,1,")) == 2
-    (fault,) = faults(PLAIN, "flow,2,3,,1,1", "breaker,2,3,,1,", "breaker,3,2,,0,")
+    assert len(read(PLAIN, "flow,3,4,,9,1", "breaker,4,3,,1,")) == 2
+    (fault,) = faults(PLAIN, "flow,2,3,,9,1", "breaker,2,3,,1,", "breaker,3,2,,0,")
     assert fault.startswith("r.csv:2: a flow meter on an open branch")
     assert fault.endswith("(line 4 opens it)")
 
 
 def test_timed_breakers_count_from_their_own_instant():
-    flows = [f"{time},flow,2,3,1,1" for time in range(5)]
+    flows = [f"{time},flow,2,3,9,1" for time in range(5)]
     report = faults(TIMED, *flows, "3,breaker,2,3,closed,", "1,breaker,2,3,open,")
     assert [fault.split(":")[1] for fault in report] == ["3", "4"]
 

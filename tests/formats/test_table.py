@@ -3,6 +3,7 @@ from pathlib import Path
 import pytest
 
 from edgebp.errors import InputError
+from edgebp.formats.tables.lines import Limits
 from edgebp.formats.tables.table import Columns, CsvTable
 
 COLUMNS = Columns(
@@ -19,9 +20,9 @@ def in_scratch_folder(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
 
 
-def read(text):
+def read(text, **options):
     Path("t.csv").write_text(text, encoding="utf-8")
-    table = CsvTable("t.csv", COLUMNS)
+    table = CsvTable("t.csv", COLUMNS, **options)
     rows = table.parse(
         lambda row: (
             row.ordinal,
@@ -34,9 +35,9 @@ def read(text):
     return rows
 
 
-def faults(text):
+def faults(text, **options):
     with pytest.raises(InputError) as caught:
-        read(text)
+        read(text, **options)
     return str(caught.value).splitlines()
 
 
@@ -79,7 +80,6 @@ def test_every_form_reads_like_the_clean_file(form):
         ),
         ("to_bus,value_pu\n", "t.csv:1: column 'value_pu' names another unit"),
         ("to_bus,value,std %\n", "t.csv:1: column 'std %' names another unit"),
-        ("to_bus,value,unit\n3,1,MW\n3,1,kW\n", "t.csv:3: the unit is 'kW'"),
         ("to_bus,value\n3,1,5\n", "t.csv:2: 3 cells under a header of 2"),
         ("to_bus,value,\n3,1,5,\n", "t.csv:2: 4 cells under a header of 2"),
         ("to_bus,value\n3.5,1\n", "t.csv:2: to_bus is '3.5': it must be a whole number"),
@@ -102,7 +102,9 @@ def test_faults_beyond_a_hundred_are_counted():
     assert report[-1] == "t.csv: and 30 more faulty rows"
 
 
-def test_row_limit(monkeypatch):
-    monkeypatch.setattr("edgebp.formats.tables.table.MAX_ROWS", 3)
-    assert len(read("to_bus,value\n" + "3,1\n" * 3)) == 3
-    assert faults("to_bus,value\n" + "3,1\n" * 4) == ["t.csv: too long: the limit is 3 rows"]
+def test_row_limit():
+    limits = Limits(rows=3)
+    assert len(read("to_bus,value\n" + "3,1\n" * 3, limits=limits)) == 3
+    assert faults("to_bus,value\n" + "3,1\n" * 4, limits=limits) == [
+        "t.csv: too long: the limit is 3 rows"
+    ]

@@ -30,10 +30,11 @@ class Numbers:
     def __init__(self, delimiter: str, cells: Callable[[], Iterable[str]]) -> None:
         self._delimiter = delimiter
         self._cells = cells
+        self._point_is_decimal = False  # once that is known
 
     def read(self, cell: str) -> float | None:
         """The cell's number, or None if it holds none."""
-        if cell[-4:-3] != "." and "_" not in cell:
+        if (self._point_is_decimal or cell[-4:-3] != ".") and "_" not in cell:
             try:
                 return float(cell)
             except ValueError:
@@ -46,6 +47,7 @@ class Numbers:
                     f"{cell!r} is ambiguous, as {mark!r} may mark thousands or decimals: "
                     f"write {text.replace(mark, '')} or {text}0"
                 )
+            self._point_is_decimal = self._meanings.get(".") == "."
             text = text.replace(mark, self._meanings[mark])
         elif not _PLAIN.fullmatch(text):
             if not (match := _GROUPED.fullmatch(text)):
@@ -58,10 +60,13 @@ class Numbers:
         """What to put for each mark whose role is known: "." for decimals, "" for thousands."""
         decimal: set[str] = set()
         thousands: set[str] = set()
-        # Only a number's shape matters here, and a long file has few shapes.
-        for text in map(_tidy, {cell.translate(_TO_SHAPE) for cell in self._cells()}):
-            marks = {mark for mark in ".," if mark in text}
-            if marks <= decimal or _TWO_WAYS.fullmatch(text):
+        two_ways: set[str] = set()  # only a number's shape matters here, and these have few
+        for cell in self._cells():
+            marks = {mark for mark in ".," if mark in cell}
+            if marks <= decimal or (shape := cell.translate(_TO_SHAPE)) in two_ways:
+                continue
+            if _TWO_WAYS.fullmatch(text := _tidy(cell)):
+                two_ways.update([shape] * (len(two_ways) < 10_000))
                 continue
             if _PLAIN.fullmatch(text):
                 decimal |= marks

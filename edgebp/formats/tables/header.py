@@ -2,10 +2,11 @@
 
 from __future__ import annotations
 
+import contextlib
 import csv
 import re
-from collections.abc import Collection, Iterator, Mapping, Sequence
-from dataclasses import dataclass, field
+from collections.abc import Collection, Container, Iterable, Iterator, Mapping, Sequence
+from dataclasses import dataclass, field, replace
 from itertools import islice
 from pathlib import Path
 
@@ -13,7 +14,7 @@ from edgebp.errors import InputError
 
 DELIMITERS = ",;\t|"
 MAX_TITLE_LINES = 100
-_MAX_HEADER_LENGTH = 100_000
+_MAX_HEADER_LENGTH, _MAX_TITLE_LENGTH = 1_000_000, 200
 
 # These tell `value_kw`, which is the value in some unit, from `value_raw`, which is another column.
 UNITS = re.compile(
@@ -21,6 +22,10 @@ UNITS = re.compile(
     r"|[mμun]?s|(milli|micro|nano)?sec(ond)?s?|min(ute)?s?|h|hours?|days?|utc|gmt|local|ces?t"
 )
 _FILLERS = {"in", "or", "and"}
+
+
+class NoHeader(InputError):
+    pass
 
 
 @dataclass(frozen=True)
@@ -32,6 +37,7 @@ class Columns:
     aliases: Mapping[str, Sequence[str]] = field(default_factory=dict)
     units: Mapping[str, Sequence[str]] = field(default_factory=dict)  # all that a title may name
     labels: Collection[str] = ()  # the columns of free text, which says nothing about notation
+    hint: str = ""  # to follow the complaint that no line is such a header
 
     @property
     def names(self) -> tuple[str, ...]:
@@ -43,43 +49,38 @@ class Header:
     line: int
     delimiter: str
     titles: list[str]
-    positions: dict[str, int]  # of the wanted columns that the file has
+    positions: dict[str, int] = field(default_factory=dict)  # of the wanted columns that it has
+    units: dict[str, tuple[str, ...]] = field(default_factory=dict)  # that their titles name
 
 
-def find_header(path: Path, lines: Sequence[str], columns: Columns) -> Header:
+def find_header(path: Path, lines: Iterable[str], columns: Columns) -> Header:
     """The first line that names every required column, whichever delimiter that takes."""
-    best: tuple[int, list[str], list[str]] | None = None
-    for line, text in _candidates(lines):
-        for delimiter in _delimiters(lines[0]):
-            cells = next(csv.reader([text], delimiter=delimiter, skipinitialspace=True))
-            titles = [cell.strip() for cell in cells]
-            claims = {name: _claims(name, titles, columns) for name in columns.names}
-            missing = [name for name in columns.required if not claims[name]]
-            if not missing:
-                return Header(line, delimiter, titles, _settle(f"{path}:{line}", titles, claims))
-            if len(missing) < len(best[2] if best else columns.required):
-                best = line, titles, missing
+    best: tuple[Header, list[str]] | None = None
+    for header in candidates(lines):
+        missing = [name for name in columns.required if not _claims(name, header.titles, columns)]
+        if not missing:
+            return settled(path, header, columns)
+        if len(missing) < len(best[1] if best else columns.required):
+            best = header, missing
     wanted = ", ".join(columns.required)
     if best:
-        line, titles, missing = best
-        raise InputError(
-            f"{path}:{line}: the header lacks {', '.join(missing)} "
-            f"(it needs {wanted}, and has {', '.join(filter(None, titles))!r:.200})"
+        header, missing = best
+        raise NoHeader(
+            f"{path}:{header.line}: the header lacks {', '.join(missing)} (it needs {wanted}, "
+            f"and has {', '.join(filter(None, header.titles))!r:.200}){columns.hint}"
         )
     if not any(map(str.strip, lines)):
-        raise InputError(f"{path}: the file is empty: it needs a header with {wanted}")
-    raise InputError(
+        raise NoHeader(f"{path}: the file is empty: it needs a header with {wanted}")
+    raise NoHeader(
         f"{path}: no header: the first row must name the columns {wanted}, "
-        "separated by commas, semicolons or tabs"
+        f"separated by commas, semicolons or tabs{columns.hint}"
     )
 
 
-def words(text: str) -> list[str]:
-    return re.findall(r"[^\W_]+|[%°]", text.casefold().replace("p.u", "pu"))
-
-
-def _candidates(lines: Sequence[str]) -> Iterator[tuple[int, str]]:
-    """Lines that may be the header. Comments come last: numpy writes its header as one."""
+def candidates(lines: Iterable[str]) -> Iterator[Header]:
+    """Each line that may be the header, under each delimiter. Comments come last: numpy writes its
+    header as one."""
+    delimiters = _delimiters(next(iter(lines)))
     for commented in (False, True):
         numbered = (
             (line, text)
@@ -87,7 +88,37 @@ def _candidates(lines: Sequence[str]) -> Iterator[tuple[int, str]]:
             if text.strip() and text.lstrip().startswith("#") == commented
         )
         for line, text in islice(numbered, MAX_TITLE_LINES + 1):
-            yield line, text[:_MAX_HEADER_LENGTH]
+            for delimiter in delimiters:
+                with contextlib.suppress(csv.Error):  # one cell is too long for a title
+                    row = csv.reader(
+                        [text[:_MAX_HEADER_LENGTH]], delimiter=delimiter, skipinitialspace=True
+                    )
+                    yield Header(line, delimiter, [cell.strip() for cell in next(row)])
+
+
+def settled(path: Path, header: Header, columns: Columns, taken: Container[int] = ()) -> Header:
+    """With the wanted columns found among its titles, those at `taken` apart."""
+    titles = ["" if at in taken else title for at, title in enumerate(header.titles)]
+    positions, units, faults = {}, {}, []
+    for name in columns.names:
+        if not (rivals := _claims(name, titles, columns)):
+            continue
+        first = rivals[0]
+        positions[name], units[name] = first.position, first.units
+        title = titles[first.position]
+        if first.wrong_unit:
+            advice = f"give {name} in {' or '.join(columns.units[name][:2])}"
+            faults.append(f"column {title!r:.60} names another unit: {advice}")
+        elif len(rivals) > 1 and rivals[1].rank == first.rank:
+            other = titles[rivals[1].position]
+            faults.append(f"columns {title!r:.60} and {other!r:.60} both give {name}: keep one")
+    if faults:
+        raise InputError("\n".join(f"{path}:{header.line}: {fault}" for fault in faults))
+    return replace(header, positions=positions, units=units)
+
+
+def words(text: str) -> list[str]:
+    return re.findall(r"[^\W_]+|[%°]", text.casefold().replace("p.u", "pu"))
 
 
 def _delimiters(first_line: str) -> str:
@@ -101,7 +132,11 @@ class _Claim:
 
     rank: tuple[bool, bool, bool]
     position: int
-    wrong_unit: str
+    units: tuple[str, ...]
+
+    @property
+    def wrong_unit(self) -> bool:
+        return self.rank[0]
 
 
 def _claims(name: str, titles: list[str], columns: Columns) -> list[_Claim]:
@@ -110,31 +145,17 @@ def _claims(name: str, titles: list[str], columns: Columns) -> list[_Claim]:
     allowed = _FILLERS.union(*map(words, units))
     claims = []
     for position, title in enumerate(titles):
+        if len(title) > _MAX_TITLE_LENGTH or title[:1].isdigit():
+            continue
         outside, *bracketed = re.split(r"[(\[]", title, maxsplit=1)
         stem, note = words(outside), words("".join(bracketed))
-        while units and stem and (stem[-1] in allowed or UNITS.fullmatch(stem[-1])):
+        # `value_a` is more likely of phase A than in amperes.
+        while units and stem and stem[-1] != "a":
+            if not (stem[-1] in allowed or UNITS.fullmatch(stem[-1])):
+                break
             note.append(stem.pop())
         if (spelling := "".join(stem)) in spellings:
             wrong = bool(units) and not allowed.issuperset(note)
             rank = wrong, spelling != spellings[0], bool(note)
-            advice = f"give {name} in {' or '.join(units[:2])}" if wrong else ""
-            claims.append(_Claim(rank, position, advice))
+            claims.append(_Claim(rank, position, tuple(w for w in note if w not in _FILLERS)))
     return sorted(claims)
-
-
-def _settle(place: str, titles: list[str], claims: dict[str, list[_Claim]]) -> dict[str, int]:
-    positions, faults = {}, []
-    for name, rivals in claims.items():
-        if not rivals:
-            continue
-        first = rivals[0]
-        positions[name] = first.position
-        title = titles[first.position]
-        if first.wrong_unit:
-            faults.append(f"column {title!r:.60} names another unit: {first.wrong_unit}")
-        elif len(rivals) > 1 and rivals[1].rank == first.rank:
-            other = titles[rivals[1].position]
-            faults.append(f"columns {title!r:.60} and {other!r:.60} both give {name}: keep one")
-    if faults:
-        raise InputError("\n".join(f"{place}: {fault}" for fault in faults))
-    return positions

@@ -1,6 +1,6 @@
 """Reads a CSV table as people really save it, and reports all of its faulty rows at once.
 
-    table = Table(path, Columns(required=("bus", "value"), optional=("std",)))
+    table = CsvTable(path, Columns(required=("bus", "value"), optional=("std",)))
     values = table.parse(lambda row: (row.integer("bus"), row.number("value")))
     table.raise_faults()
 
@@ -11,10 +11,11 @@ from __future__ import annotations
 
 import csv
 import heapq
+import logging
 import math
 import os
 import re
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass
 from itertools import chain, islice
 from pathlib import Path
@@ -22,22 +23,32 @@ from typing import TypeVar
 
 from edgebp.errors import InputError
 from edgebp.formats.tables.cells import Numbers
-from edgebp.formats.tables.header import UNITS, Columns, find_header, words
-from edgebp.formats.tables.times import Times
-from edgebp.formats.text import read_text
+from edgebp.formats.tables.header import Columns, Header, NoHeader, find_header
+from edgebp.formats.tables.lines import Limits, Lines, sheets
 
-__all__ = ["Columns", "CsvRow", "CsvTable"]
+__all__ = ["Columns", "CsvRow", "CsvTable", "is_absent", "listed"]
+
+log = logging.getLogger("edgebp")
 
 T = TypeVar("T")
 
-MAX_BYTES = 256 << 20
-MAX_ROWS = 2_000_000
+LIMITS = Limits()
 MAX_FAULTS_SHOWN = 100
 
 _ABSENT = {"na", "n/a", "n.a.", "#n/a", "<na>", "nan", "nat", "null", "none", "nil", r"\n"}
 _ABSENT |= {"-", "--", "\u2013", "\u2014"}
-_INVISIBLE = re.compile("[\u00ad\u200b\u200e\u200f\u202a-\u202e\u2060]")
 _COMMENT = re.compile(r'\s*"?#(?!N/A\b|[A-Z/0]+[!?])')  # #N/A and #REF! are cells
+
+
+def is_absent(cell: str) -> bool:
+    """Whether it is empty, or says so, as NA does."""
+    return not cell or cell.lower() in _ABSENT
+
+
+def listed(names: Iterable[str], most: int = 8) -> str:
+    """Users' words, for a message."""
+    shown = [f"{name!r:.60}" for name in names]
+    return ", ".join(shown[:most]) + f" and {len(shown) - most:,} more" * (len(shown) > most)
 
 
 @dataclass(slots=True)
@@ -47,7 +58,8 @@ class CsvRow:
     table: CsvTable
     line: int  # in the file, as an editor counts
     ordinal: int  # among the data rows, from 1
-    cells: dict[str, str]
+    cells: dict[str, str]  # of the wanted columns
+    record: list[str]  # and of all
 
     def text(self, name: str) -> str:
         if cell := self.cells.get(name):
@@ -55,9 +67,9 @@ class CsvRow:
         raise InputError(f"{name} is missing")
 
     def optional_text(self, name: str) -> str:
-        """The cell, or "" if the file lacks the column, or the cell is empty or says so, as NA."""
+        """The cell, or "" if the file lacks the column, or the cell is absent."""
         cell = self.cells.get(name, "")
-        return "" if cell.lower() in _ABSENT else cell
+        return "" if is_absent(cell) else cell
 
     def number(self, name: str) -> float:
         cell = self.text(name)
@@ -86,79 +98,116 @@ class CsvRow:
 
 
 class CsvTable:
-    """A file's rows, and the faults found in them so far. A faulty header raises at once."""
+    """A file's rows, and the faults found in them so far. A faulty header raises at once.
 
-    def __init__(self, path: str | os.PathLike[str], columns: Columns) -> None:
-        self.path = Path(path)
-        self.columns = columns
-        text = read_text(self.path, limit_bytes=MAX_BYTES)
-        if text.count("\n") > 1 + MAX_ROWS:
-            raise InputError(f"{self.path}: too long: the limit is {MAX_ROWS:,} rows")
-        self._lines = (text if text.isascii() else _INVISIBLE.sub("", text)).split("\n")
-        self._faults: dict[int, str] = {}
-        self.header = find_header(self.path, self._lines, columns)
-        numeric = [name for name in columns.names if name not in columns.labels]
-        self.numbers = Numbers(self.header.delimiter, lambda: self._with_marks(numeric))
+    Of a workbook it is the first sheet in which `find` finds a header.
+    """
+
+    def __init__(
+        self,
+        path: str | os.PathLike[str],
+        columns: Columns,
+        *,
+        limits: Limits = LIMITS,
+        find: Callable[[Path, Lines, Columns], Header] = find_header,
+    ) -> None:
+        self.path, self.columns = Path(path), columns
+        self._lines, self.header = self._choose_sheet(limits, find)
+        self.start = self.header.line  # the last line that holds no data
+        self.claimed: set[int] = set()  # the columns in use besides the wanted ones
+        self._faults: dict[int, str] = {}  # the first of them
+        self._faulty_rows = 0
+        # The columns that show how the file marks decimals.
+        self.numeric = [
+            at for name, at in self.header.positions.items() if name not in columns.labels
+        ]
+        self.numbers = Numbers(self.header.delimiter, self._with_marks)
+
+    def _choose_sheet(
+        self, limits: Limits, find: Callable[[Path, Lines, Columns], Header]
+    ) -> tuple[Lines, Header]:
+        chosen, complaint, others = None, None, []
+        for name, lines in sheets(self.path, limits):
+            try:
+                if chosen is None:
+                    chosen = lines, find(self.path, lines, self.columns)
+                    continue
+            except NoHeader as error:
+                complaint = complaint or error
+            others.append(name)
+        if chosen is None:
+            raise complaint or InputError(f"{self.path}: the workbook is empty")
+        if others:
+            log.warning("%s: one sheet is read, and not %s", self.path, listed(others))
+        return chosen
+
+    @property
+    def length(self) -> int:
+        """In lines."""
+        return self._lines.count
 
     def parse(self, convert: Callable[[CsvRow], T]) -> list[T]:
         """Convert every row. One that raises InputError is left out, and noted as a fault."""
-        results = []
-        for row in self._rows():
-            try:
-                results.append(convert(row))
-            except InputError as error:
-                self.fault(row.line, str(error))
+        results: list[T] = []
+        self.each(lambda row: results.append(convert(row)))
         return results
 
-    def filled(self, name: str) -> Iterator[str]:
-        """The column's cells that hold something."""
-        if name in self.header.positions:
-            yield from filter(None, (row.optional_text(name) for row in self._rows()))
+    def each(self, take: Callable[[CsvRow], object]) -> None:
+        """The same, keeping nothing."""
+        for row in self.rows():
+            try:
+                take(row)
+            except InputError as error:
+                self.fault(row.line, str(error))
 
-    def times(self, name: str) -> Times:
-        """A reader for the cells of a column of times."""
-        return Times(self.numbers, lambda: self.filled(name))
+    def unused(self) -> dict[int, str]:
+        """The titles of the columns that are none of the wanted ones."""
+        used = {*self.header.positions.values(), *self.claimed}
+        return {at: title for at, title in enumerate(self.header.titles) if at not in used}
 
     def fault(self, line: int, message: str) -> None:
-        self._faults.setdefault(line, message)
+        if line not in self._faults:
+            self._faults[line] = message
+            self._faulty_rows += 1
+        if len(self._faults) > 100 * MAX_FAULTS_SHOWN:
+            self._faults = dict(heapq.nsmallest(MAX_FAULTS_SHOWN, self._faults.items()))
 
     def raise_faults(self) -> None:
         """Raise one InputError with a line for each faulty row, if there is any."""
         shown = heapq.nsmallest(MAX_FAULTS_SHOWN, self._faults)
         report = [f"{self.path}:{line}: {self._faults[line]}" for line in shown]
-        if more := len(self._faults) - len(shown):
+        if more := self._faulty_rows - len(shown):
             report.append(f"{self.path}: and {more:,} more faulty row{'s' * (more > 1)}")
         if report:
             raise InputError("\n".join(report))
 
-    def _with_marks(self, names: list[str]) -> Iterator[str]:
-        """The cells of these columns that may show how the file marks decimals."""
-        for row in self._rows():
-            for name, cell in row.cells.items():
-                if ("." in cell or "," in cell) and name in names:
-                    yield cell
+    def _with_marks(self) -> Iterator[str]:
+        for _, cells in self._records(quietly=True):
+            for at in self.numeric:
+                if at < len(cells) and ("." in cells[at] or "," in cells[at]):
+                    yield cells[at]
 
-    def _rows(self) -> Iterator[CsvRow]:
-        """The data rows, split afresh on each call so that a long file is not held twice."""
+    def rows(self, *, quietly: bool = False) -> Iterator[CsvRow]:
+        """The data rows, split afresh on each call so that a long file is never held. Reading
+        `quietly` notes no faults."""
         titles, positions = self.header.titles, self.header.positions.items()
         named = max(position for position, title in enumerate(titles, 1) if title)
-        unit = next((i for i, t in enumerate(titles) if t.lower() in ("unit", "units")), None)
         ordinal = 0
-        for line, cells in self._records():
+        for line, cells in self._records(quietly=quietly):
             if not any(cells) or cells == titles:  # files joined end to end repeat the header
                 continue
             ordinal += 1
             cells += [""] * (named - len(cells))
-            if len(cells) > named and self._overflows(cells, named):
+            if len(cells) == named or not self._overflows(cells, named):
+                yield CsvRow(
+                    self, line, ordinal, {name: cells[at] for name, at in positions}, cells
+                )
+            elif not quietly:
                 self.fault(
                     line,
                     f"{len(cells)} cells under a header of {named}: "
                     f"put quotes around any cell that holds {self.header.delimiter!r}",
                 )
-            elif unit is not None and self._is_wrong_unit(cells[unit]):
-                self.fault(line, f"the unit is {cells[unit]!r:.40}, which is not converted")
-            else:
-                yield CsvRow(self, line, ordinal, {name: cells[at] for name, at in positions})
 
     def _overflows(self, cells: list[str], named: int) -> bool:
         """Whether the cells past the last title show a shifted row, not a note in the margin."""
@@ -169,19 +218,13 @@ class CsvTable:
                 return True
         return False
 
-    def _is_wrong_unit(self, cell: str) -> bool:
-        unit, wanted = "".join(words(cell)), self.columns.units.values()
-        if not wanted or not UNITS.fullmatch(unit):
-            return False
-        return all(unit != name.casefold() for names in wanted for name in names)
-
-    def _records(self) -> Iterator[tuple[int, list[str]]]:
+    def _records(self, *, quietly: bool) -> Iterator[tuple[int, list[str]]]:
         """The cells of each record below the header, with the line that it starts on."""
         delimiter = self.header.delimiter
-        lines = islice(enumerate(self._lines, 1), self.header.line, None)
+        lines = islice(enumerate(self._lines, 1), self.start, None)
         for line, text in lines:
             if "#" in text and _COMMENT.match(text) and not text.startswith(delimiter):
-                if self._may_be_data(text):
+                if self._may_be_data(text) and not quietly:
                     self.fault(line, "a comment or a row? Put a space after '#', or remove it")
                 continue
             if '"' not in text:
@@ -195,7 +238,8 @@ class CsvTable:
             except csv.Error:
                 cells = None
             if cells is None or (reader.line_num > 1 and any(map(self._holds_rows, cells))):
-                self.fault(line, "a quote opens here and is not closed")
+                if not quietly:
+                    self.fault(line, "a quote opens here and is not closed")
             else:
                 yield line, [cell.strip() for cell in cells]
 

@@ -41,11 +41,13 @@ class Times:
         self._numbers = numbers
         self._cells = cells
         self._first: tuple[str, str] | None = None
+        self.first_moment: datetime | None = None  # if they are dates
 
     def read(self, cell: str) -> float:
         seconds = None if ":" in cell else self._numbers.read(cell)
         if seconds is None:
             moment = self._moment(cell)
+            self.first_moment = self.first_moment or moment
             style = "a date with a zone" if moment.tzinfo else "a date without a zone"
             seconds = (moment if moment.tzinfo else moment.replace(tzinfo=UTC)).timestamp()
         elif abs(seconds) < MAX_SECONDS:

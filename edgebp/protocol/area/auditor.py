@@ -27,6 +27,7 @@ from edgebp.inference.doubts import EVERYWHERE, Cause, Doubt
 from edgebp.inference.events import Events
 from edgebp.inference.flags import MISFIT_P, BadDataFlags
 from edgebp.inference.newton import NEAR, NOT_CONVERGED, TOLERANCE, Newton
+from edgebp.inference.plausibility import Plausibility
 from edgebp.inference.rejection import Ruling, next_ruling
 from edgebp.measurement.meters import Meter
 from edgebp.protocol.pacing import Pacer, earliest, may_speak
@@ -59,6 +60,8 @@ class Auditor:
         self._sum: Tally | None = None  # of the whole tree
         self._tabled: tuple[object, tuple[Rows, Rows]] = None, ((), ())
         self._flags = BadDataFlags(rules.threshold)
+        self._plausibility = Plausibility(area)
+        self._absurd: list[Doubt] = []
         self.frozen = False  # at the last examination
         self._examined_at, self._examinations = -math.inf, 0
         self._examine_at = math.inf
@@ -95,7 +98,12 @@ class Auditor:
             self._examinations += 1
             self._examined = Examination(self._area, self._rules.threshold, self._newton)
             self._flags.update(self._examined, now, frozen=frozen)
-            self._own = Tally(basis.state, basis.rejected, self._examined.findings)
+            findings = self._examined.findings
+            if findings.step <= NEAR or findings.failed:
+                self._absurd = self._plausibility.doubts(
+                    self._area.estimate(), conflicts=self._examined.conflicts
+                )
+            self._own = Tally(basis.state, basis.rejected, findings)
             self._changed()
 
     def examination_due(self, now: float) -> bool:
@@ -105,7 +113,7 @@ class Auditor:
         """From its own readings and steps, for whoever they concern."""
         failed = self._newton and self._newton.failed
         given_up = [Doubt(Cause.NOT_CONVERGED, self._area.buses[0], EVERYWHERE)] if failed else []
-        return given_up + self._flags.doubts
+        return given_up + self._absurd + self._flags.doubts
 
     def doubts_of_the_whole(self, *, unaided: bool) -> list[Doubt]:
         """From the findings of the tree: a misfit that no one area shows. Or if some agents pass

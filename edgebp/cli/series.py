@@ -1,0 +1,97 @@
+"""`edgebp estimate --series`."""
+
+import argparse
+import contextlib
+import csv
+import logging
+import sys
+from collections.abc import Callable, Iterator
+from itertools import islice
+from pathlib import Path
+from typing import TextIO
+
+import msgspec
+
+from edgebp.cli.options import fleet_settings, log_for
+from edgebp.formats import results
+from edgebp.formats.readings import Progress
+from edgebp.grid.network import Grid
+from edgebp.inference.series import Series, Step
+from edgebp.monitor import series_text
+from edgebp.monitor.series_plot import plotting
+
+Taker = Callable[[Step], object]
+
+
+def run(args: argparse.Namespace, grid: Grid) -> int:
+    summary, listing = series_text.Summary(), not (args.json or args.output)
+    with contextlib.ExitStack() as stack:
+        takers: list[Taker] = [summary.add]
+        if args.plot:
+            buses = [grid.find_bus(bus) for bus in args.buses or ()]
+            takers.append(stack.enter_context(plotting(Path(args.plot), grid, buses, args.model)))
+        stack.enter_context(_each_warning_once())
+        with _progress_bar("reading") as progress:
+            readings = log_for(args, grid, series=True, progress=progress)
+        options = {"step_s": args.series or None, "lifetime_s": args.lifetime}
+        series = Series(grid, readings, **options, **fleet_settings(args))
+        if args.output:
+            takers.append(_csv_writer(stack.enter_context(results.writing(Path(args.output)))))
+        if args.json:
+            takers.append(lambda step: print(msgspec.json.encode(step.to_json()).decode()))
+        if listing:
+            takers.append(lambda step: print(series_text.line(step)))
+        scrolling = (listing or args.json) and sys.stdout.isatty()  # which shows progress enough
+        progress = None if scrolling else stack.enter_context(_progress_bar("estimating"))
+        for done, step in enumerate(series, 1):
+            for take in takers:
+                take(step)
+            if progress:
+                progress(done, len(series))
+    if not args.json:
+        print("\n" * listing + summary.describe(series))
+    return 1 if summary.unconverged else 0
+
+
+def _csv_writer(file: TextIO) -> Taker:
+    writer, written = csv.writer(file), 0
+
+    def write(step: Step) -> None:
+        nonlocal written
+        table = results.table(step.estimate.to_json())
+        writer.writerows(["time", *heading] for heading in islice(table, 1) if not written)
+        writer.writerows([step.label, *row] for row in table)
+        written += 1
+
+    return write
+
+
+@contextlib.contextmanager
+def _progress_bar(what: str) -> Iterator[Progress | None]:
+    """Only on a terminal."""
+    if not sys.stderr.isatty():
+        yield None
+        return
+    from rich.console import Console
+    from rich.progress import Progress as Bar
+
+    with Bar(console=Console(stderr=True), transient=True, redirect_stdout=False) as bar:
+        task = bar.add_task(what, total=None)
+        yield lambda done, total: bar.update(task, completed=done, total=total)
+
+
+@contextlib.contextmanager
+def _each_warning_once() -> Iterator[None]:
+    said: set[str] = set()
+
+    def is_new(record: logging.LogRecord) -> bool:
+        before = len(said)
+        said.add(record.getMessage())
+        return len(said) > before
+
+    log = logging.getLogger("edgebp")
+    log.addFilter(is_new)
+    try:
+        yield
+    finally:
+        log.removeFilter(is_new)

@@ -1,0 +1,134 @@
+"""Where a table has its times: in one column, or in two, under any of their usual titles."""
+
+from __future__ import annotations
+
+import re
+from collections.abc import Iterator
+from datetime import UTC, datetime
+from itertools import islice
+
+from edgebp.errors import InputError
+from edgebp.formats.tables.header import words
+from edgebp.formats.tables.table import CsvRow, CsvTable, is_absent, listed
+from edgebp.formats.tables.times import Times
+
+ALIASES = {
+    "time": ("timestamp", "datetime", "sample_time", "time_of_day", "local_time", "ts"),
+    "date": ("sample_date",),
+}
+UNITS = (
+    *("seconds", "ISO 8601", "ISO8601", "s", "sec", "Unix", "epoch", "UTC", "GMT", "local"),
+    *("CET", "CEST", "yyyy-mm-dd hh:mm:ss", "yy"),
+)
+DAY_NUMBERS = 36526, 54789  # a spreadsheet's, for the years 2000 to 2049
+
+_TIME_OF_DAY = re.compile(r"\d\d?:\d\d")
+_DATE = re.compile(r"\d+[-/. ]\w+[-/. ]+\d+|[A-Za-z]{3,9} \d+, \d{4}")
+_MIDNIGHT = re.compile(r"[T ](0?0:00(:00)?|12:00(:00)? AM)$")
+_OF_TIME = re.compile(r"time|stamp|date|utc|gmt|epoch|zeit|datum|heure|fecha|hora", re.IGNORECASE)
+
+
+class Clock:
+    """Reads each row's time. It takes a column for that if one plainly holds it."""
+
+    def __init__(self, table: CsvTable) -> None:
+        self._table, self._last = table, ("", 0.0)
+        self._sample = list(islice(table.rows(quietly=True), 20))
+        self._adopt_columns()
+        self._times = Times(table.numbers, self._cells)
+        positions = table.header.positions
+        self.timed = bool(positions.keys() & ALIASES.keys()) and any(self._cells())
+        self._fractions = False
+        self._within_day_numbers = True
+
+    def read(self, row: CsvRow) -> float:
+        """Untimed readings are all of one instant."""
+        if not self.timed:
+            return 0.0
+        if not (cell := _cell(row)):
+            raise InputError("time is missing: give it in every row or in none")
+        if cell != self._last[0]:
+            try:
+                self._last = cell, (seconds := self._times.read(cell))
+            except InputError as error:
+                raise InputError(f"time {error}") from None
+            self._fractions |= bool(seconds % 1)
+            self._within_day_numbers &= DAY_NUMBERS[0] <= seconds < DAY_NUMBERS[1]
+        return self._last[1]
+
+    @property
+    def first_moment(self) -> datetime | None:
+        return self._times.first_moment
+
+    def overlooked(self) -> list[str]:
+        """The titles of unused columns that seem to hold times."""
+        return [
+            title
+            for at, title in self._table.unused().items()
+            if self._holds(at, _TIME_OF_DAY) or self._holds(at, _DATE) or _OF_TIME.search(title)
+            if not all(is_absent(cell) for cell in self._column(at))
+        ]
+
+    def check_for_day_numbers(self, first_s: float) -> None:
+        """Read as seconds, a spreadsheet's plain dates would keep old readings from ageing."""
+        header = self._table.header
+        if not (self._fractions and self._within_day_numbers):
+            return
+        title = header.titles[header.positions.get("time", header.positions.get("date", 0))]
+        if not {"s", "sec", "seconds"}.intersection(words(title)):
+            self._table.fault(
+                header.line,
+                f"times such as {first_s:.12g} may be a spreadsheet's day numbers: "
+                "format them as dates, or title the column time_s if they are seconds",
+            )
+
+    def _adopt_columns(self) -> None:
+        table, positions = self._table, self._table.header.positions
+        for name, pattern in ("time", _TIME_OF_DAY), ("date", _DATE):
+            if name in positions or (name == "date" and not self._lacks_dates()):
+                continue
+            found = {
+                at: title
+                for at, title in table.unused().items()
+                if (at == 0 or _OF_TIME.search(title)) and self._holds(at, pattern)
+            }
+            if len(found) > 1:
+                raise InputError(
+                    f"{table.path}:{table.header.line}: columns {listed(found.values())} "
+                    f"may each give the {name}: title one of them `{name}`"
+                )
+            positions.update(dict.fromkeys([name] * len(found), min(found, default=0)))
+        if positions.keys() >= {"time", "date"} and not self._lacks_dates():
+            del positions["date"]
+
+    def _lacks_dates(self) -> bool:
+        """Whether the column of times has only the time of day, or nothing."""
+        at = self._table.header.positions.get("time")
+        cells = [] if at is None else self._column(at)
+        return at is not None and all(is_absent(c) or _TIME_OF_DAY.match(c) for c in cells)
+
+    def _column(self, at: int) -> list[str]:
+        return [row.record[at] for row in self._sample if at < len(row.record)]
+
+    def _holds(self, at: int, pattern: re.Pattern[str]) -> bool:
+        cells = [cell for cell in self._column(at) if any(map(str.isdigit, cell))]
+        return bool(cells) and all(map(pattern.search, cells))
+
+    def _cells(self) -> Iterator[str]:
+        return filter(None, map(_cell, self._table.rows(quietly=True)))
+
+
+def _cell(row: CsvRow) -> str:
+    time = row.optional_text("time")
+    if "date" not in row.cells:
+        return time
+    date = row.optional_text("date")
+    return f"{_MIDNIGHT.sub('', date)} {time}".strip() if time else date
+
+
+def shown(time_s: float, like: datetime | None) -> str:
+    """As the file has its times: in seconds, or as dates in the zone of that first one."""
+    if like is None:
+        return f"{time_s:.15g}"
+    moment = datetime.fromtimestamp(time_s, like.tzinfo or UTC)
+    return moment.replace(tzinfo=like.tzinfo).isoformat(" ")

@@ -1,0 +1,152 @@
+"""A file's readings, checked and in time order. However many they are, they take little memory."""
+
+from __future__ import annotations
+
+import math
+import struct
+from collections.abc import Iterable, Iterator
+from dataclasses import replace
+from datetime import datetime
+from itertools import pairwise
+from typing import Any, NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from edgebp.errors import InputError
+from edgebp.formats.spool import Spool
+from edgebp.grid.network import Grid
+from edgebp.measurement.reading import MAX_METER_NAME, Quantity, Reading, numbers, placed
+
+Samples = NDArray[Any]  # of SAMPLE
+
+# NaN is a field that is left out. `meter` is a position in `ReadingLog.meters`.
+SAMPLE = np.dtype(
+    [(name, "<f8") for name in ("time", "value", "std", "lifetime_s", "end_std")]
+    + [(name, "<i8") for name in ("meter", "row", "line")]
+)
+_pack = struct.Struct("<5d3q").pack
+_BLOCK = 4096  # samples
+
+
+class LoggedMeter(NamedTuple):
+    quantity: Quantity
+    name: str
+    bus: int
+    to_bus: int | None
+    circuit: int | None
+
+
+class ReadingLog:
+    """Add all samples, and then `close` it. It is held in memory only if out of time order."""
+
+    def __init__(self, grid: Grid, *, timed: bool, source: str = "readings") -> None:
+        self.grid, self.timed, self.source = grid, timed, source
+        self.meters: list[LoggedMeter] = []
+        self.first_rows: list[int] = []  # of each meter
+        self.first_moment: datetime | None = None  # if its times are dates
+        self.count, self.start_s, self.end_s = 0, math.inf, -math.inf
+        self._numbers: dict[tuple[Quantity, str], int] = {}
+        self._spool, self._pending = Spool(), bytearray()
+        self._in_order = True
+        self._sorted: Samples | None = None
+
+    @classmethod
+    def of(cls, readings: Iterable[Reading], grid: Grid) -> ReadingLog:
+        log = cls(grid, timed=False)
+        for position, given in enumerate(readings, 1):
+            try:
+                reading, quantity = placed(given, grid)
+                log.timed |= position == 1 and reading.time is not None
+                if log.timed != (reading.time is not None):
+                    raise InputError("give a time in every reading or in none")
+            except InputError as error:
+                raise InputError(f"reading {position}: {error}") from None
+            row = reading.row or position
+            more = (x or math.nan for x in (reading.std, reading.lifetime_s, reading.end_std))
+            meter = log.meter(quantity, reading.meter, row)
+            log.add((reading.time or 0.0) - reading.age_s, reading.value, *more, meter, row, row)
+        return log.close()
+
+    def meter(self, quantity: Quantity, name: str, row: int) -> int:
+        number = self._numbers.setdefault((quantity, name), len(self.meters))
+        if number == len(self.meters):
+            self.meters.append(LoggedMeter(quantity, name, *numbers(quantity, self.grid)))
+            self.first_rows.append(row)
+        return number
+
+    def add(self, time_s: float, *fields: float) -> None:
+        """The fields are SAMPLE's."""
+        self._pending += _pack(time_s, *fields)
+        self.count += 1
+        if time_s > self.end_s:
+            self.end_s, self.start_s = time_s, min(self.start_s, time_s)
+        elif time_s < self.end_s:
+            self._in_order, self.start_s = False, min(self.start_s, time_s)
+        if not self.count % _BLOCK:
+            self._spool.write(self._pending)
+            self._pending.clear()
+
+    def close(self) -> ReadingLog:
+        self._spool.write(self._pending)
+        if not self._in_order:
+            samples = np.concatenate(list(self.blocks()))
+            self._sorted = samples[np.argsort(samples["time"], kind="stable")]
+        return self
+
+    def blocks(self) -> Iterator[Samples]:
+        if self._sorted is not None:
+            return (self._sorted[at : at + _BLOCK] for at in range(0, self.count, _BLOCK))
+        return (np.frombuffer(b, SAMPLE) for b in self._spool.blocks(_BLOCK * SAMPLE.itemsize))
+
+    def instants(self) -> Iterator[Samples]:
+        """The samples of each time in turn."""
+        parts: list[Samples] = []
+        for block in self.blocks():
+            cuts = np.flatnonzero(np.diff(block["time"])) + 1
+            for start, end in pairwise([0, *cuts.tolist(), len(block)]):
+                if parts and parts[0]["time"][0] != block["time"][start]:
+                    yield parts[0] if len(parts) == 1 else np.concatenate(parts)
+                    parts = []
+                parts.append(block[start:end])
+        if parts:
+            yield np.concatenate(parts)
+
+    def readings(self, samples: Samples, *, timed: bool = True) -> Iterator[Reading]:
+        timed &= self.timed
+        for time_s, value, std, lifetime_s, end_std, meter, row, _ in samples.tolist():
+            (kind, _, _), name, bus, to_bus, circuit = self.meters[meter]
+            yield Reading(
+                kind,
+                bus,
+                value,
+                None if math.isnan(std) else std,
+                to_bus=to_bus,
+                circuit=circuit,
+                meter=name,
+                time=time_s if timed else None,
+                lifetime_s=None if math.isnan(lifetime_s) else lifetime_s,
+                end_std=None if math.isnan(end_std) else end_std,
+                row=row,
+            )
+
+    def __iter__(self) -> Iterator[Reading]:
+        """Untimed readings come with a meter each, so that none replaces another."""
+        seen: set[int] = set()
+        taken = {meter.name for meter in self.meters}
+        for block in self.blocks():
+            for meter, reading in zip(block["meter"].tolist(), self.readings(block), strict=True):
+                repeats = not self.timed and meter in seen
+                yield replace(reading, meter=_fresh_name(reading, taken)) if repeats else reading
+                seen.add(meter)
+
+
+def _fresh_name(reading: Reading, taken: set[str]) -> str:
+    """Names made here end in their own row, so they can clash only with the file's."""
+    attempt = 0
+    while True:
+        suffix = f"#{reading.row}.{attempt}" if attempt else f"#{reading.row}"
+        name = reading.meter[: MAX_METER_NAME - len(suffix)] + suffix
+        if name not in taken:
+            return name
+        attempt += 1

@@ -1,0 +1,114 @@
+"""A point list, which says what meter each of a historian's tags is."""
+
+from __future__ import annotations
+
+import logging
+import math
+import os
+from dataclasses import dataclass
+
+from edgebp.errors import InputError
+from edgebp.formats.readings import units
+from edgebp.formats.readings.columns import POINTS
+from edgebp.formats.readings.places import quantity_of
+from edgebp.formats.readings.units import Accuracy
+from edgebp.formats.tables.table import CsvRow, CsvTable, listed
+from edgebp.grid.names import Names
+from edgebp.grid.network import Grid
+from edgebp.measurement.kinds import KINDS, Role
+from edgebp.measurement.reading import MAX_METER_NAME, Quantity, check_std
+
+log = logging.getLogger("edgebp")
+
+
+@dataclass(frozen=True)
+class Point:
+    """Its value is `scale` times what the export has, plus `offset`, in `unit`."""
+
+    tag: str
+    quantity: Quantity
+    source: str  # the file and the line that it comes from
+    unit: str = ""
+    scale: float = 1.0  # with the sign
+    offset: float = 0.0
+    std: str = ""  # in `unit`, or in percent
+    lifetime_s: float = math.nan
+
+
+class PointList:
+    def __init__(self, path: str | os.PathLike[str], grid: Grid) -> None:
+        self._table, self._grid = CsvTable(path, POINTS), grid
+        self._lines: dict[str, int] = {}
+        self.path, self.points = self._table.path, self._table.parse(self._point)
+        self._table.raise_faults()
+        if not self.points:
+            raise InputError(f"{self.path}: it lists no tags")
+        if unused := [title for title in self._table.unused().values() if title]:
+            log.warning("%s: columns not used: %s", self.path, listed(unused))
+        self._names = Names((at, [point.tag]) for at, point in enumerate(self.points))
+
+    def find(self, tag: str) -> Point | None:
+        found = self._names.find(tag)
+        return self.points[found[0]] if len(found) == 1 else None
+
+    def size(self, point: Point, stated: str) -> float:
+        """Of the point's unit, where the export may have `stated` one too."""
+        place = point.quantity, self._grid
+        if not stated or not (point.unit or abs(point.scale) != 1):
+            return units.size(*place, stated or point.unit)
+        own, exported = units.size(*place, point.unit), units.size(*place, stated)
+        if not (own == exported or math.isclose(own * abs(point.scale), exported)):
+            theirs = repr(point.unit) if point.unit else f"a scale of {abs(point.scale):g}"
+            raise InputError(
+                f"{point.tag} is in {stated!r} here, but has {theirs} in {point.source}"
+            )
+        return own
+
+    def accuracy(self, point: Point, size: float) -> Accuracy | None:
+        if not point.std or KINDS[point.quantity.kind].is_state:
+            return None
+        table, place = self._table, (point.quantity, self._grid)
+        return Accuracy.read(
+            "std", point.std, table.numbers, place, size, table.header.units["std"]
+        )
+
+    def _point(self, row: CsvRow) -> Point:
+        tag, quantity = row.text("tag"), quantity_of(row, self._grid)
+        if self._lines.setdefault(tag, row.line) != row.line:
+            raise InputError(f"line {self._lines[tag]} has the tag {tag!r:.80} already")
+        if len(tag) > MAX_METER_NAME:
+            raise InputError(f"a tag has at most {MAX_METER_NAME} characters")
+        scale, offset = row.optional_number("scale"), row.optional_number("offset") or 0.0
+        if scale == 0:
+            raise InputError("scale is 0")
+        scale = _sign(row, quantity) * (scale or 1.0)
+        offset += quantity.kind == "breaker" and scale < 0  # so that 1 is open, and 0 closed
+        source, unit = f"{self._table.path}:{row.line}", row.optional_text("unit")
+        point = Point(
+            tag, quantity, source, unit, scale, offset, row.optional_text("std"), lifetime(row)
+        )
+        if accuracy := self.accuracy(point, self.size(point, "")):
+            check_std("std", accuracy.least)
+        return point
+
+
+def _sign(row: CsvRow, quantity: Quantity) -> float:
+    cell = row.cells.get("sign", "")
+    sign = float(f"{cell}1") if cell in ("+", "-") else row.optional_number("sign")
+    if sign not in (None, 1, -1):
+        raise InputError(f"sign is {cell!r:.40}: it must be 1 or -1")
+    if sign == -1 and KINDS[quantity.kind].role is Role.MEASURED:
+        raise InputError(
+            "a reversed CT reads the same magnitude, and an angle with an offset of 180"
+        )
+    return sign or 1.0
+
+
+def lifetime(row: CsvRow) -> float:
+    """NaN if the row gives none."""
+    if not (cell := row.optional_text("lifetime_s")):
+        return math.nan
+    seconds = math.inf if cell.lower() in ("inf", "infinity") else row.number("lifetime_s")
+    if seconds <= 0:
+        raise InputError(f"lifetime_s is {seconds:g}: it must be positive, or inf")
+    return seconds

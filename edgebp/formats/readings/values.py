@@ -1,0 +1,108 @@
+"""From one cell to one checked sample, whatever the layout of its table."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass
+
+from edgebp.errors import InputError
+from edgebp.formats.readings import units
+from edgebp.formats.readings.log import ReadingLog
+from edgebp.formats.readings.quality import Screen
+from edgebp.formats.readings.units import Accuracy
+from edgebp.formats.tables.table import CsvRow
+from edgebp.measurement.kinds import KINDS
+from edgebp.measurement.reading import MAX_STD, MIN_STD, Quantity, Reading, checked, numbers
+
+_STATES = {"closed": 1.0, "true": 1.0, "on": 1.0, "open": 0.0, "false": 0.0, "off": 0.0}
+
+
+@dataclass(slots=True)
+class Channel:
+    """One meter's values in one unit. Each is (`scale` x the cell + `offset`) x `size`."""
+
+    quantity: Quantity
+    name: str
+    size: float
+    scale: float = 1.0
+    offset: float = 0.0
+    accuracy: Accuracy | None = None  # unless each row gives its own
+    lifetime_s: float = math.nan
+    meter: int = -1  # in the log, once it has a value
+
+
+class Values:
+    def __init__(self, log: ReadingLog, screen: Screen) -> None:
+        self._log, self._screen = log, screen
+
+    def number(self, row: CsvRow, cell: str, quantity: Quantity) -> float | str | None:
+        """The cell's number, or the word for a breaker's state; or None, if it is left out."""
+        try:
+            number = row.table.numbers.read(cell)
+        except InputError as error:
+            raise InputError(f"value {error}") from None
+        if number is not None and math.isfinite(number):
+            if number not in self._screen.missing:
+                return number
+            self._screen.leave_out("marked as missing", cell, row.line)
+            return None
+        is_breaker = quantity.kind == "breaker"
+        if is_breaker and cell.lower() in _STATES:
+            return cell.lower()
+        if self._screen.is_no_value(cell, row.line, strictly=KINDS[quantity.kind].is_state):
+            return None
+        if is_breaker:
+            raise InputError(
+                f"a breaker's value is 1, closed, true, 0, open or false, not {cell!r:.40}"
+            )
+        hint = " (if it stands for no value, give it in --missing)" * cell[0].isalpha()
+        raise InputError(f"value is {cell!r:.40}: it must be a finite number{hint}")
+
+    def take(
+        self,
+        row: CsvRow,
+        time_s: float,
+        channel: Channel,
+        number: float | str,
+        accuracy: Accuracy | None,
+        lifetime_s: float,
+        end_accuracy: Accuracy | None = None,
+    ) -> None:
+        if isinstance(number, str):
+            value = _STATES[number]
+        else:
+            value = (channel.scale * number + channel.offset) * channel.size
+        std = accuracy.of(value) if accuracy else math.nan
+        end_std = end_accuracy.of(value) if end_accuracy else math.nan
+        low, high = KINDS[channel.quantity.kind].limits
+        is_plain = low <= value <= high and MIN_STD <= std <= MAX_STD and not end_accuracy
+        if channel.meter < 0 or not is_plain or KINDS[channel.quantity.kind].is_state:
+            value = self._checked(channel, value, std, end_std)
+            channel.meter = self._log.meter(channel.quantity, channel.name, row.ordinal)
+        self._log.add(time_s, value, std, lifetime_s, end_std, channel.meter, row.ordinal, row.line)
+
+    def _checked(self, channel: Channel, value: float, std: float, end_std: float) -> float:
+        grid, kind = self._log.grid, channel.quantity.kind
+        bus, to_bus, circuit = numbers(channel.quantity, grid)
+        if KINDS[kind].is_state and abs(value) < 1e9 and abs(value - round(value)) < 1e-9:
+            value = float(round(value))  # after a scale such as 0.1
+        reading = Reading(
+            kind,
+            bus,
+            value,
+            None if math.isnan(std) else std,
+            to_bus=to_bus,
+            circuit=circuit,
+            meter=channel.name,
+            end_std=None if math.isnan(end_std) else end_std,
+        )
+        try:
+            return checked(reading, grid).value
+        except InputError as error:
+            unmarked = kind == "voltage" and channel.size == 1 and value > KINDS[kind].limits[1]
+            raise InputError(f"{error}{' (for V or kV, state the unit)' * unmarked}") from None
+
+
+def split(cell: str) -> tuple[str, str]:
+    """`units.split`, but quick for a plain number."""
+    return (cell, "") if cell[-1:].isdigit() else units.split(cell)

@@ -1,0 +1,37 @@
+"""Room for what a long file holds: in memory while it is little, and else in a temporary file."""
+
+from __future__ import annotations
+
+import tempfile
+import weakref
+from collections.abc import Iterator
+
+from edgebp.errors import EdgebpError
+
+IN_MEMORY_BYTES = 1 << 20
+
+
+class Spool:
+    """It is written once, and then read any number of times, by several readers at once."""
+
+    def __init__(self) -> None:
+        self._file = tempfile.SpooledTemporaryFile(IN_MEMORY_BYTES, buffering=0)  # noqa: SIM115
+        weakref.finalize(self, self._file.close)
+
+    def write(self, data: bytes | bytearray) -> None:
+        try:
+            while data:
+                data = data[self._file.write(data) :]
+        except OSError as error:
+            raise EdgebpError(
+                f"cannot write a temporary file: {error.strerror} (set TMPDIR to another folder)"
+            ) from None
+
+    def blocks(self, size: int) -> Iterator[bytes]:
+        at = 0
+        while True:
+            self._file.seek(at)
+            if not (block := self._file.read(size)):
+                return
+            at += len(block)
+            yield block

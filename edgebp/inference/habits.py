@@ -1,0 +1,38 @@
+"""How often each meter of a file reports, and how far it moves, from its first readings."""
+
+from __future__ import annotations
+
+import math
+from itertools import pairwise
+from statistics import median
+
+import numpy as np
+
+from edgebp.formats.readings.log import ReadingLog
+from edgebp.measurement.drift import Habit
+from edgebp.measurement.kinds import KINDS
+
+SAMPLES = 100
+MEDIAN_SQUARE = 0.455  # of a normal variable, as a share of its mean square
+
+
+def habits(log: ReadingLog) -> list[Habit]:
+    """Medians are not misled by a gap or by a bad sample. A meter that reports only once is given
+    the usual period of the others."""
+    firsts: list[dict[float, float]] = [{} for _ in log.meters]
+    wanted = np.array([not KINDS[meter.quantity.kind].is_state for meter in log.meters], dtype=bool)
+    for block in log.blocks():
+        for time_s, value, meter in block[wanted[block["meter"]]][
+            ["time", "value", "meter"]
+        ].tolist():
+            firsts[meter][time_s] = value
+            wanted[meter] = len(firsts[meter]) < SAMPLES
+    found = {}
+    for at, (meter, values) in enumerate(zip(log.meters, firsts, strict=True)):
+        if len(values) > 1:
+            change = KINDS[meter.quantity.kind].change
+            square = median(change(*pair) ** 2 for pair in pairwise(values.values()))
+            period_s = median(later - earlier for earlier, later in pairwise(values))
+            found[at] = Habit(period_s, square / MEDIAN_SQUARE, len(values) - 1)
+    usual_s = median(habit.period_s for habit in found.values()) if found else math.inf
+    return [found.get(at, Habit(usual_s, 0.0, 0)) for at in range(len(log.meters))]

@@ -1,0 +1,111 @@
+"""A series of estimates as plain text."""
+
+from __future__ import annotations
+
+from collections import Counter
+
+import numpy as np
+
+from edgebp.inference.doubts import VERDICTS
+from edgebp.inference.series import Series, Step
+from edgebp.monitor import text
+
+MOST_ROWS, MOST_REASONS = 30, 8
+
+
+def line(step: Step) -> str:
+    estimate, audit = step.estimate, step.audit
+    parts = [
+        step.label,
+        f"{audit.verdict if audit.verdict == 'good' else audit.verdict.upper():8}",
+        f"{np.count_nonzero(estimate.angles_observable)} of {len(estimate.buses)} buses observable",
+        f"chi-square {audit.chi_square:7.1f} ({audit.degrees_of_freedom})",
+    ]
+    if (loading := highest_loading(step)) is not None:
+        parts.append(f"highest loading {loading[1]:5.1f}%")
+    if bad := audit.bad_data:
+        parts.append(
+            f"bad: {text.place(bad[0].to_json())}" + f" and {len(bad) - 1} more" * (len(bad) > 1)
+        )
+    return "  ".join(parts)
+
+
+def highest_loading(step: Step) -> tuple[int, float] | None:
+    """Among those that are observable, with its branch's position."""
+    loadings = step.estimate.loadings_percent
+    known = np.where(step.estimate.loadings_observable, loadings, np.nan)
+    if np.isnan(known).all():
+        return None
+    return int(np.nanargmax(known)), float(np.nanmax(known))
+
+
+class Summary:
+    def __init__(self) -> None:
+        self._verdicts: Counter[str] = Counter()
+        self._reasons: dict[str, tuple[str, int]] = {}  # each with its first time, and how often
+        self._overloads: dict[int, tuple[float, str, int]] = {}  # the worst, when, and how often
+        self._span = ""
+        self._last: Step | None = None
+        self.unconverged = 0
+
+    def add(self, step: Step) -> None:
+        self._span, self._last = self._span or step.label, step
+        self._verdicts[step.audit.verdict] += 1
+        self.unconverged += not step.estimate.converged
+        for reason in step.audit.reasons if step.audit.verdict == "suspect" else ():
+            if reason in self._reasons or len(self._reasons) < MOST_REASONS:
+                first, count = self._reasons.get(reason, (step.label, 0))
+                self._reasons[reason] = first, count + 1
+        if step.audit.verdict == "good":
+            loadings = step.estimate.loadings_percent
+            for at in np.flatnonzero(step.estimate.loadings_observable & (loadings > 100)).tolist():
+                worst, when, count = self._overloads.get(at, (0.0, "", 0))
+                self._overloads[at] = *max((worst, when), (loadings[at], step.label)), count + 1
+
+    def describe(self, series: Series) -> str:
+        if not self._last:
+            return "no estimates: the file has no readings"
+        counts = ", ".join(f"{self._verdicts[v]:,} {v}" for v in VERDICTS if self._verdicts[v])
+        lines = [f"{len(series):,} estimates, from {self._span} to {self._last.label}: {counts}"]
+        lines += [f"  {_times(n)}, first at {at}: {why}" for why, (at, n) in self._reasons.items()]
+        paragraphs = self._overloaded(self._last), _bad_data(series), "\n".join(lines)
+        return "\n\n".join(filter(None, paragraphs))
+
+    def _overloaded(self, step: Step) -> str:
+        rows = step.estimate.to_json()["branches"]
+        worst_first = sorted(self._overloads.items(), key=lambda item: -item[1][0])
+        lines = [
+            f"OVERLOAD: {text.branch(rows[at])} {_times(count)}, up to {worst:.1f}% at {when}"
+            for at, (worst, when, count) in worst_first
+        ]
+        return _cut(lines[:MOST_ROWS], len(lines))
+
+
+def _bad_data(series: Series) -> str:
+    if not (episodes := series.bad_data):
+        return "no bad data at any time"
+    rows = [
+        ["bad reading", "from", "to", "times", "value", "normalized residual", "worst of its time"]
+    ]
+    for episode in episodes[:MOST_ROWS]:
+        worst = episode.worst
+        note = "unconfirmed" if worst.unconfirmed else "rejected" if worst.rejected else None
+        rows.append(
+            [
+                text.place(worst.to_json()),
+                *map(series.label, (episode.start, episode.end)),
+                str(episode.times),
+                f"{worst.reading.value:.6g}",
+                text.number(worst.normalized, ".1f"),
+                note or ("yes" if episode.led else "no"),
+            ]
+        )
+    return _cut(text.aligned(rows).splitlines(), 1 + series.episodes)
+
+
+def _cut(lines: list[str], total: int) -> str:
+    return "\n".join(lines + [f"and {total - len(lines):,} more"] * (total > len(lines)))
+
+
+def _times(count: int) -> str:
+    return "once" if count == 1 else f"{count:,} times"
