@@ -13,6 +13,7 @@ if TYPE_CHECKING:
     from edgebp.formats.grids.native import save_grid
     from edgebp.formats.grids.pandapower import from_pandapower
     from edgebp.formats.readings import read_readings
+    from edgebp.formats.readings.pandapower import readings_from_pandapower
     from edgebp.grid.equipment import ShuntBank, TapChanger
     from edgebp.grid.network import Branch, Bus, Grid
     from edgebp.inference.advice.advisor import advise
@@ -49,6 +50,7 @@ __all__ = [
     "from_pandapower",
     "load_grid",
     "read_readings",
+    "readings_from_pandapower",
     "save_grid",
 ]
 
@@ -63,6 +65,7 @@ _MODULES = {
     "formats.readings": ("read_readings",),
     "inference.advice.advisor": ("advise",),
     "inference.advice.results": ("Advice",),
+    "formats.readings.pandapower": ("readings_from_pandapower",),
     "inference.audit": ("Audit", "Residual"),
     "inference.estimate": ("Estimate",),
     "inference.estimator": ("Estimator",),

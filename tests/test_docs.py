@@ -21,7 +21,7 @@ DOCS = ROOT / "docs"
 PAGES = [ROOT / "README.md", *sorted(DOCS.glob("*.md"))]
 # Pages whose commands run until they are stopped, or need devices, have tests of their own.
 FINISHING = re.compile(
-    r"edgebp (convert |estimate |plan |provision |emulate .*--(simulate|duration))"
+    r"edgebp (advise |convert |estimate |plan |provision |emulate .*--(simulate|duration))"
 )
 
 
@@ -43,10 +43,11 @@ def clone(tmp_path, monkeypatch):
 
 def commands(page):
     lines = "".join(blocks(page, "sh")).replace("\\\n", "").splitlines()
+    lines = [line.replace("./run estimate", "edgebp estimate") for line in lines]
     return [shlex.split(line, comments=True) for line in lines if FINISHING.match(line)]
 
 
-@pytest.mark.slow(page=[DOCS / "scenarios.md", DOCS / "ac.md", DOCS / "verdicts.md"])
+@pytest.mark.slow(page=[DOCS / "scenarios.md", DOCS / "ac.md", DOCS / "verdicts.md", DOCS / "your-own-grid.md"])
 @pytest.mark.parametrize("page", [pytest.param(p, id=p.name) for p in PAGES if commands(p)])
 def test_commands_finish(page, clone):
     for command in commands(page):

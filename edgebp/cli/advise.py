@@ -4,8 +4,7 @@ import argparse
 import json
 
 from edgebp.cli.advice_text import describe
-from edgebp.cli.options import readings_for
-from edgebp.formats.grids.load import load_grid
+from edgebp.cli.options import add_readings_options, grid_for, readings_for
 from edgebp.inference.advice.advisor import advise, check_size
 from edgebp.measurement.models import MODELS
 
@@ -17,10 +16,11 @@ def configure(parser: argparse.ArgumentParser) -> None:
     add("--json", action="store_true", help="print one JSON object")
     add("--model", choices=MODELS, default="dc", help="ac adds voltages and reactive power")
     add("--zero-injection", action="store_true", help="hold buses with nothing attached at 0 MW")
+    add_readings_options(parser)
 
 
 def run(args: argparse.Namespace) -> int:
-    grid = load_grid(args.grid)
+    grid = grid_for(args, args.grid)
     check_size(grid, args.model)  # before a large file is read
     readings = readings_for(args, grid)
     advice = advise(grid, readings, model=args.model, zero_injection=args.zero_injection)

@@ -15,6 +15,7 @@ from edgebp.cli.options import (
     add_model_options,
     add_readings_options,
     check_not_an_input,
+    grid_for,
     log_for,
     number,
     run_until_signalled,
@@ -119,7 +120,7 @@ def _timeline(args: argparse.Namespace) -> tuple[str, Grid, Timeline]:
     if args.readings:
         if args.scenario not in (None, "none"):
             raise InputError("give --readings or --scenario, not both")
-        grid = load_grid(source := args.grid or "ieee14")
+        grid = grid_for(args, source := args.grid or "ieee14")
         readings = log_for(args, grid)
         by_tag = {}
         if args.points and not args.lifetime:

@@ -12,12 +12,12 @@ from edgebp.cli.options import (
     add_readings_options,
     check_not_an_input,
     fleet_settings,
+    grid_for,
     log_for,
     number,
 )
 from edgebp.errors import InputError
 from edgebp.formats import results
-from edgebp.formats.grids.load import load_grid
 from edgebp.formats.readings.clock import shown
 from edgebp.formats.readings.log import ReadingLog
 from edgebp.inference.estimator import Estimator
@@ -34,7 +34,7 @@ EACH_TIME = 0.0  # as a step
 def configure(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument
     add("grid", metavar="GRID", help="a built-in name, such as ieee14, or a file")
-    add("readings", metavar="READINGS", help="a CSV or .xlsx file")
+    add("readings", metavar="READINGS", help="a CSV or .xlsx file, or pandapower's .json")
     add("--json", action="store_true", help="print one JSON object, or one for each time")
     add("-o", "--output", metavar="FILE", help="write the estimate as CSV")
     add_readings_options(parser)
@@ -57,7 +57,7 @@ def run(args: argparse.Namespace) -> int:
         check_not_an_input(path, args.grid, args.readings, args.points, args.history)
     if args.series is None and (args.plot or args.buses):
         raise InputError("--plot draws a series: give --series too")
-    grid = load_grid(args.grid)
+    grid = grid_for(args, args.grid)
     if args.series is not None:
         from edgebp.cli import series
 

@@ -5,6 +5,7 @@ from __future__ import annotations
 import argparse
 import asyncio
 import contextlib
+import logging
 import math
 import signal
 from collections.abc import Callable, Coroutine
@@ -12,6 +13,7 @@ from pathlib import Path
 from typing import Any, TypeVar
 
 from edgebp.errors import InputError
+from edgebp.formats.grids.load import load_grid
 from edgebp.formats.readings import Progress, check_model, held, read_log
 from edgebp.formats.readings.log import ReadingLog
 from edgebp.grid.network import Grid
@@ -96,6 +98,20 @@ def add_readings_options(parser: argparse.ArgumentParser) -> None:
 
 def _separated(text: str) -> list[str]:
     return text.split(",")
+
+
+def grid_for(args: argparse.Namespace, source: str) -> Grid:
+    """With no warning that its measurements are not used, if its file is the readings too."""
+    log = logging.getLogger("edgebp")
+
+    def is_news(record: logging.LogRecord) -> bool:
+        return not (hasattr(record, "of_measurements") and args.readings == source)
+
+    log.addFilter(is_news)
+    try:
+        return load_grid(source)
+    finally:
+        log.removeFilter(is_news)
 
 
 def log_for(

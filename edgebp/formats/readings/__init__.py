@@ -6,6 +6,7 @@ import logging
 import os
 from collections.abc import Callable, Iterable
 from functools import partial
+from pathlib import Path
 
 from edgebp.errors import InputError
 from edgebp.formats.readings import checks, columns
@@ -78,6 +79,10 @@ def read_log(
     progress: Progress | None = None,
 ) -> ReadingLog:
     """The same, to be gone through without holding them all."""
+    if Path(path).suffix.lower() == ".json" and points is None:
+        from edgebp.formats.readings.pandapower import read_measurements
+
+        return ReadingLog.of(read_measurements(Path(path), grid), grid, source=str(path))
     limits = SERIES_LIMITS if series else LIMITS
     layout: Layout
     if points is None:

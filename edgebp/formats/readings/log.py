@@ -52,8 +52,8 @@ class ReadingLog:
         self._sorted: Samples | None = None
 
     @classmethod
-    def of(cls, readings: Iterable[Reading], grid: Grid) -> ReadingLog:
-        log = cls(grid, timed=False)
+    def of(cls, readings: Iterable[Reading], grid: Grid, source: str = "readings") -> ReadingLog:
+        log = cls(grid, timed=False, source=source)
         for position, given in enumerate(readings, 1):
             try:
                 reading, quantity = placed(given, grid)

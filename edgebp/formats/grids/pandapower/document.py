@@ -6,6 +6,7 @@ only tables of plain values are read, so that a file cannot run code.
 
 from __future__ import annotations
 
+import contextlib
 import json
 import math
 from collections.abc import Iterator
@@ -16,7 +17,7 @@ from edgebp.formats.grids.native import parse_json
 from edgebp.formats.grids.pandapower import library
 from edgebp.formats.grids.pandapower.checks import raise_faults
 from edgebp.formats.grids.pandapower.library import Net
-from edgebp.formats.grids.pandapower.network import convert
+from edgebp.formats.grids.pandapower.network import convert, note_measurements
 from edgebp.grid.network import Grid
 
 MAX_INDEX = 10**8  # pandapower makes arrays as long as the highest
@@ -31,6 +32,31 @@ Columns = dict[str, list[Any]]
 
 def read_json(document: Any, *, name: str, source: str) -> Grid | None:
     """None if the document is not pandapower's."""
+    if (content := _content(document, source)) is None:
+        return None
+    net, left_out = _network(content, source)
+    with contextlib.suppress(InputError):  # that is for whoever reads them to say
+        note_measurements(len(rows_of(document, "measurement", source)), source)
+    return convert(net, name, source, left_out)
+
+
+def rows_of(document: Any, table: str, source: str) -> dict[Any, dict[str, Any]]:
+    """By index, as plain values. It is empty if the document has no such table."""
+    given: Any = (_content(document, source) or {}).get(table)
+    if not _is_table(given):
+        return {}
+    if not (layout := _layout(_unpacked(given.get("_object"), f"{source}: {table}"))):
+        raise InputError(f"{source}: {table} is not a table as pandapower writes one")
+    index, columns = layout
+    if len(set(map(repr, index))) < len(index):
+        raise InputError(f"{source}: an index of the {table} table stands twice")
+    return {
+        _plain(key): {name: _plain(cells[at]) for name, cells in columns.items()}
+        for at, key in enumerate(index)
+    }
+
+
+def _content(document: Any, source: str) -> dict[str, Any] | None:
     if not isinstance(document, dict):
         return None
     if document.get("_class") == "pandapowerNet":
@@ -41,8 +67,7 @@ def read_json(document: Any, *, name: str, source: str) -> Grid | None:
         return None
     if not isinstance(content, dict) or "bus" not in content:
         raise InputError(f"{source}: this pandapower file has no bus table")
-    net, left_out = _network(content, source)
-    return convert(net, name, source, left_out)
+    return content
 
 
 def _network(content: dict[str, Any], source: str) -> tuple[Net, dict[str, int]]:

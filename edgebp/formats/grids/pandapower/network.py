@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import copy
+import logging
 from collections.abc import Mapping
 
 import numpy as np
@@ -27,7 +28,18 @@ def from_pandapower(net: Net, *, name: str = "pandapower") -> Grid:
     """
     if not isinstance(net, library.imported("from_pandapower").pandapowerNet):
         raise InputError(f"from_pandapower takes a pandapower network, not {type(net).__name__}")
+    note_measurements(len(net.get("measurement", ())), name)
     return convert(copy.deepcopy(net), name, name, {})
+
+
+def note_measurements(count: int, source: str) -> None:
+    if count:
+        logging.getLogger("edgebp").warning(
+            "%s: its %d measurements are no part of the grid: give its file as the readings too, "
+            "or call readings_from_pandapower",
+            *(source, count),
+            extra={"of_measurements": True},
+        )
 
 
 def convert(net: Net, name: str, source: str, left_out: Mapping[str, int]) -> Grid:
