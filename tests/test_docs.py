@@ -47,7 +47,9 @@ def commands(page):
     return [shlex.split(line, comments=True) for line in lines if FINISHING.match(line)]
 
 
-@pytest.mark.slow(page=[DOCS / "scenarios.md", DOCS / "ac.md", DOCS / "verdicts.md", DOCS / "your-own-grid.md"])
+@pytest.mark.slow(
+    page=[DOCS / "scenarios.md", DOCS / "ac.md", DOCS / "verdicts.md", DOCS / "your-own-grid.md"]
+)
 @pytest.mark.parametrize("page", [pytest.param(p, id=p.name) for p in PAGES if commands(p)])
 def test_commands_finish(page, clone):
     for command in commands(page):

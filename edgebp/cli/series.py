@@ -24,7 +24,7 @@ Taker = Callable[[Step], object]
 
 
 def run(args: argparse.Namespace, grid: Grid) -> int:
-    summary, listing = series_text.Summary(), not (args.json or args.output)
+    summary, listing = series_text.SeriesSummary(), not (args.json or args.output)
     with contextlib.ExitStack() as stack:
         takers: list[Taker] = [summary.add]
         if args.plot:

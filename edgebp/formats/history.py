@@ -12,7 +12,7 @@ from edgebp.errors import InputError
 from edgebp.formats.readings import units
 from edgebp.formats.readings.columns import PLACED
 from edgebp.formats.readings.places import quantity_of
-from edgebp.formats.readings.units import Accuracy
+from edgebp.formats.readings.units import StatedStd
 from edgebp.formats.results import WORKED_OUT
 from edgebp.formats.tables.table import CsvRow, CsvTable
 from edgebp.grid.network import Grid
@@ -41,7 +41,7 @@ def read_history(path: str | os.PathLike[str], grid: Grid) -> dict[Quantity, Pse
         size = units.size(quantity, grid, row.optional_text("unit"), titled["value"])
         value, std = row.number("value") * size, None
         if cell := row.optional_text("std"):
-            std = Accuracy.read(
+            std = StatedStd.read(
                 "std", cell, table.numbers, (quantity, grid), size, titled["std"]
             ).of(value)
         kind = KINDS[quantity.kind]

@@ -10,7 +10,6 @@ from __future__ import annotations
 
 import logging
 import math
-import os
 from collections import deque
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass, replace
@@ -78,7 +77,7 @@ class Series:
             raise InputError(f"step_s is {step_s}: it must be positive")
         if lifetime_s is not None and not lifetime_s > 0:
             raise InputError(f"lifetime_s is {lifetime_s}: it must be positive, or inf")
-        if isinstance(readings, str | os.PathLike):
+        if isinstance(readings, str) or not isinstance(readings, Iterable):
             readings = read_log(
                 readings,
                 grid,

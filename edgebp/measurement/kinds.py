@@ -54,7 +54,7 @@ class Keys(NamedTuple):
     observable: str
 
 
-class Equipment(NamedTuple):
+class Mechanism(NamedTuple):
     """What a kind of state is read from. It is known by a bus, and by a branch or a bank."""
 
     positions: Callable[[Grid, int, int], range]
@@ -78,7 +78,7 @@ class Kind:
     # Of its pseudo-measurement in AC, where Gauss-Newton would wander without one. None is baseMVA.
     pseudo_std: float | None = None
     keys: Keys | None = None  # if estimates give it
-    equipment: Equipment | None = None  # if it is a state
+    equipment: Mechanism | None = None  # if it is a state
     at_bank: bool = False  # `circuit` picks one of the bus's shunt banks
     in_amperes: bool = False  # it needs the bus's base voltage, and only noise takes it below 0
     wraps: bool = False  # a whole turn is no change
@@ -134,7 +134,7 @@ _TABLE = (
         "breaker", 6, "breaker", NO_UNIT, Role.STATE,
         at_branch=True,
         limits=(0.0, 1.0),
-        equipment=Equipment(positions.of_breaker, GridState.report),
+        equipment=Mechanism(positions.of_breaker, GridState.report),
     ),
     Kind(
         "loss", 7, "loss", MW, Role.DERIVED,
@@ -164,12 +164,12 @@ _TABLE = (
     Kind(
         "tap", 11, "tap", NO_UNIT, Role.STATE,
         at_branch=True,
-        equipment=Equipment(positions.of_tap, GridState.move_tap),
+        equipment=Mechanism(positions.of_tap, GridState.move_tap),
     ),
     Kind(
         "shunt", 12, "shunt", NO_UNIT, Role.STATE,
         at_bank=True,
-        equipment=Equipment(positions.of_shunt, GridState.switch_shunt),
+        equipment=Mechanism(positions.of_shunt, GridState.switch_shunt),
     ),
 )  # fmt: skip
 KINDS = {kind.name: kind for kind in _TABLE}

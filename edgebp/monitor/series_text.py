@@ -39,7 +39,7 @@ def highest_loading(step: Step) -> tuple[int, float] | None:
     return int(np.nanargmax(known)), float(np.nanmax(known))
 
 
-class Summary:
+class SeriesSummary:
     def __init__(self) -> None:
         self._verdicts: Counter[str] = Counter()
         self._reasons: dict[str, tuple[str, int]] = {}  # each with its first time, and how often

@@ -93,7 +93,10 @@ def test_a_value_holds_for_two_of_its_own_meters_periods():
 
 def test_held_values_count_as_less_certain_while_the_load_swings():
     """Half of the meters report only every fourth time."""
-    places = [{key: getattr(r, key) for key in ("kind", "bus", "to_bus")[: 2 + bool(r.to_bus)]} for r in METERS]
+    places = [
+        {key: getattr(r, key) for key in ("kind", "bus", "to_bus")[: 2 + bool(r.to_bus)]}
+        for r in METERS
+    ]
     exact_meters, rng = measured(GRID, places), random.Random(1)
     true = np.array([r.value for r in exact_meters if r.kind == "flow"])
 

@@ -18,10 +18,10 @@ from edgebp.formats.readings.clock import Clock
 from edgebp.formats.readings.columns import QUALITY, WIDE
 from edgebp.formats.readings.log import ReadingLog
 from edgebp.formats.readings.places import quantity_of
-from edgebp.formats.readings.points import Point, PointList, lifetime
+from edgebp.formats.readings.points import ListedPoint, PointList, lifetime
 from edgebp.formats.readings.quality import Screen
-from edgebp.formats.readings.units import Accuracy
-from edgebp.formats.readings.values import Channel, Values, split
+from edgebp.formats.readings.units import StatedStd
+from edgebp.formats.readings.values import Conversion, Values, split
 from edgebp.formats.tables import header as headers
 from edgebp.formats.tables.header import Columns, Header, NoHeader, words
 from edgebp.formats.tables.table import CsvRow, CsvTable, is_absent, listed
@@ -108,19 +108,23 @@ class _Rows(Layout):
             raise InputError(f"value is {row.cells['value']!r:.40}, but its unit is {unit!r:.40}")
         return self.values.number(row, cell, quantity), unit or suffix
 
-    def _accuracy(self, row: CsvRow, column: str, channel: Channel) -> Accuracy | None:
+    def _accuracy(self, row: CsvRow, column: str, conversion: Conversion) -> StatedStd | None:
         cell = row.cells.get(column)
-        return self._read_accuracy(column, cell, channel.quantity, channel.size) if cell else None
+        return (
+            self._read_accuracy(column, cell, conversion.quantity, conversion.size)
+            if cell
+            else None
+        )
 
     def _accuracy_in(
         self, column: str, cell: str, quantity: Quantity, size: float
-    ) -> Accuracy | None:
+    ) -> StatedStd | None:
         if is_absent(cell):
             return None
         titled, place = self.table.header.units[column], (quantity, self.grid)
         if KINDS[quantity.kind].is_state:
             cell, titled = units.split(cell)[0], ()
-        return Accuracy.read(column, cell, self.table.numbers, place, size, titled)
+        return StatedStd.read(column, cell, self.table.numbers, place, size, titled)
 
 
 class PlacedRows(_Rows):
@@ -128,7 +132,7 @@ class PlacedRows(_Rows):
         super().__init__(table, grid, screen)
         # A long file names few places, many times.
         self._places: dict[tuple[str | None, ...], Quantity] = {}
-        self._channels: dict[tuple[Quantity, str, str], Channel] = {}
+        self._conversions: dict[tuple[Quantity, str, str], Conversion] = {}
 
     def take(self, row: CsvRow) -> None:
         cells = row.cells
@@ -139,11 +143,16 @@ class PlacedRows(_Rows):
         if number is None:
             return
         key = quantity, row.optional_text("meter"), unit
-        if not (channel := self._channels.get(key)):
+        if not (conversion := self._conversions.get(key)):
             size = units.size(quantity, self.grid, unit, self._titled)
-            channel = self._channels[key] = Channel(quantity, key[1], size)
-        accuracy, end = self._accuracy(row, "std", channel), self._accuracy(row, "end_std", channel)
-        self.values.take(row, self.clock.read(row), channel, number, accuracy, lifetime(row), end)
+            conversion = self._conversions[key] = Conversion(quantity, key[1], size)
+        accuracy, end = (
+            self._accuracy(row, "std", conversion),
+            self._accuracy(row, "end_std", conversion),
+        )
+        self.values.take(
+            row, self.clock.read(row), conversion, number, accuracy, lifetime(row), end
+        )
 
 
 class _Tags:
@@ -151,25 +160,25 @@ class _Tags:
 
     def __init__(self, points: PointList) -> None:
         self.points = points
-        self._channels: dict[tuple[str, str], Channel] = {}
+        self._conversions: dict[tuple[str, str], Conversion] = {}
         self.seen: set[str] = set()
 
-    def channel(self, point: Point, unit: str) -> Channel:
-        if not (channel := self._channels.get((point.tag, unit))):
+    def conversion(self, point: ListedPoint, unit: str) -> Conversion:
+        if not (conversion := self._conversions.get((point.tag, unit))):
             size = self.points.size(point, unit)
             accuracy = self.points.accuracy(point, size)
             fields = point.scale, point.offset, accuracy, point.lifetime_s
-            channel = self._channels[point.tag, unit] = Channel(
+            conversion = self._conversions[point.tag, unit] = Conversion(
                 point.quantity, point.tag, size, *fields
             )
-        return channel
+        return conversion
 
     def report(self, path: Path) -> None:
         if absent := [point.tag for point in self.points.points if point.tag not in self.seen]:
             log.warning("%s: tags of %s that it lacks: %s", path, self.points.path, listed(absent))
 
 
-def _require_std(point: Point, accuracy: Accuracy | None) -> Accuracy | None:
+def _require_std(point: ListedPoint, accuracy: StatedStd | None) -> StatedStd | None:
     if accuracy is None and not KINDS[point.quantity.kind].is_state:
         raise InputError(f"{point.tag} has no std: give it one in {point.source}")
     return accuracy
@@ -192,10 +201,12 @@ class TaggedRows(_Rows):
         self._tags.seen.add(point.tag)
         number, unit = self._number(row, point.quantity)
         if number is not None:
-            channel = self._tags.channel(point, unit or "".join(self._titled))
-            accuracy = _require_std(point, self._accuracy(row, "std", channel) or channel.accuracy)
+            conversion = self._tags.conversion(point, unit or "".join(self._titled))
+            accuracy = _require_std(
+                point, self._accuracy(row, "std", conversion) or conversion.accuracy
+            )
             time_s = self.clock.read(row)
-            self.values.take(row, time_s, channel, number, accuracy, channel.lifetime_s)
+            self.values.take(row, time_s, conversion, number, accuracy, conversion.lifetime_s)
 
     def report(self) -> None:
         path, listing = self.table.path, self._tags.points.path
@@ -210,8 +221,8 @@ class TaggedRows(_Rows):
         self._tags.report(path)
 
 
-class _Column(NamedTuple):
-    point: Point
+class _TagColumn(NamedTuple):
+    point: ListedPoint
     unit: str
 
 
@@ -258,7 +269,9 @@ class TagColumns(Layout):
                     point, titled = self._columns[at]
                     if titled and not is_absent(cell) and units.spelt(titled) != units.spelt(cell):
                         table.fault(row.line, f"{point.tag} is in {cell!r:.40}, and in {titled!r}")
-                    self._columns[at] = _Column(point, titled or ("" if is_absent(cell) else cell))
+                    self._columns[at] = _TagColumn(
+                        point, titled or ("" if is_absent(cell) else cell)
+                    )
 
     def take(self, row: CsvRow) -> None:
         time_s, record, values = self.clock.read(row), row.record, self.values
@@ -270,9 +283,9 @@ class TagColumns(Layout):
                 cell, suffix = split(record[at])
                 number = values.number(row, cell, point.quantity)
                 if number is not None:
-                    channel = self._tags.channel(point, suffix or unit)
-                    accuracy = channel.accuracy or _require_std(point, None)
-                    values.take(row, time_s, channel, number, accuracy, channel.lifetime_s)
+                    conversion = self._tags.conversion(point, suffix or unit)
+                    accuracy = conversion.accuracy or _require_std(point, None)
+                    values.take(row, time_s, conversion, number, accuracy, conversion.lifetime_s)
             except InputError as error:
                 named = str(error).startswith(point.tag)
                 raise InputError(str(error) if named else f"{point.tag}: {error}") from None
@@ -290,7 +303,7 @@ def find_tagged_header(
         return headers.find_header(path, lines, columns)
     except NoHeader as error:
         complaint = error
-    best: tuple[Header, dict[int, _Column]] | None = None
+    best: tuple[Header, dict[int, _TagColumn]] | None = None
     for header in headers.candidates(lines):
         tagged = _tag_columns(header.titles, points)
         others = (title for at, title in enumerate(header.titles) if at not in tagged)
@@ -301,15 +314,15 @@ def find_tagged_header(
     return headers.settled(path, best[0], WIDE, best[1])
 
 
-def _tag_columns(titles: Iterable[str], points: PointList) -> dict[int, _Column]:
+def _tag_columns(titles: Iterable[str], points: PointList) -> dict[int, _TagColumn]:
     """A title is a tag, perhaps with its unit in brackets."""
     columns = {}
     for at, title in enumerate(titles):
         match = _BRACKETED.fullmatch(title[:300])
         if point := points.find(title):
-            columns[at] = _Column(point, "")
+            columns[at] = _TagColumn(point, "")
         elif match and not _OF_QUALITY.fullmatch(match[2]) and (point := points.find(match[1])):
-            columns[at] = _Column(point, match[2].strip())
+            columns[at] = _TagColumn(point, match[2].strip())
     return columns
 
 

@@ -11,7 +11,7 @@ from edgebp.errors import InputError
 from edgebp.formats.readings import units
 from edgebp.formats.readings.columns import POINTS
 from edgebp.formats.readings.places import quantity_of
-from edgebp.formats.readings.units import Accuracy
+from edgebp.formats.readings.units import StatedStd
 from edgebp.formats.tables.table import CsvRow, CsvTable, listed
 from edgebp.grid.names import Names
 from edgebp.grid.network import Grid
@@ -22,7 +22,7 @@ log = logging.getLogger("edgebp")
 
 
 @dataclass(frozen=True)
-class Point:
+class ListedPoint:
     """Its value is `scale` times what the export has, plus `offset`, in `unit`."""
 
     tag: str
@@ -47,11 +47,11 @@ class PointList:
             log.warning("%s: columns not used: %s", self.path, listed(unused))
         self._names = Names((at, [point.tag]) for at, point in enumerate(self.points))
 
-    def find(self, tag: str) -> Point | None:
+    def find(self, tag: str) -> ListedPoint | None:
         found = self._names.find(tag)
         return self.points[found[0]] if len(found) == 1 else None
 
-    def size(self, point: Point, stated: str) -> float:
+    def size(self, point: ListedPoint, stated: str) -> float:
         """Of the point's unit, where the export may have `stated` one too."""
         place = point.quantity, self._grid
         if not stated or not (point.unit or abs(point.scale) != 1):
@@ -64,15 +64,15 @@ class PointList:
             )
         return own
 
-    def accuracy(self, point: Point, size: float) -> Accuracy | None:
+    def accuracy(self, point: ListedPoint, size: float) -> StatedStd | None:
         if not point.std or KINDS[point.quantity.kind].is_state:
             return None
         table, place = self._table, (point.quantity, self._grid)
-        return Accuracy.read(
+        return StatedStd.read(
             "std", point.std, table.numbers, place, size, table.header.units["std"]
         )
 
-    def _point(self, row: CsvRow) -> Point:
+    def _point(self, row: CsvRow) -> ListedPoint:
         tag, quantity = row.text("tag"), quantity_of(row, self._grid)
         if self._lines.setdefault(tag, row.line) != row.line:
             raise InputError(f"line {self._lines[tag]} has the tag {tag!r:.80} already")
@@ -84,7 +84,7 @@ class PointList:
         scale = _sign(row, quantity) * (scale or 1.0)
         offset += quantity.kind == "breaker" and scale < 0  # so that 1 is open, and 0 closed
         source, unit = f"{self._table.path}:{row.line}", row.optional_text("unit")
-        point = Point(
+        point = ListedPoint(
             tag, quantity, source, unit, scale, offset, row.optional_text("std"), lifetime(row)
         )
         if accuracy := self.accuracy(point, self.size(point, "")):

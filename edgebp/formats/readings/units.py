@@ -113,7 +113,7 @@ def _usual(quantity: Quantity) -> str:
     return f"give {usual.get(symbol, symbol)}"
 
 
-class Accuracy(NamedTuple):
+class StatedStd(NamedTuple):
     """A standard deviation, in its kind's own unit: a share of the value, or at least `least`."""
 
     least: float
@@ -128,7 +128,7 @@ class Accuracy(NamedTuple):
         place: tuple[Quantity, Grid],
         value_size: float,
         titled: Sequence[str] = (),
-    ) -> Accuracy:
+    ) -> StatedStd:
         """With no unit of its own, it is in the value's."""
         digits, unit = split(cell)
         try:

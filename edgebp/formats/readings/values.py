@@ -9,7 +9,7 @@ from edgebp.errors import InputError
 from edgebp.formats.readings import units
 from edgebp.formats.readings.log import ReadingLog
 from edgebp.formats.readings.quality import Screen
-from edgebp.formats.readings.units import Accuracy
+from edgebp.formats.readings.units import StatedStd
 from edgebp.formats.tables.table import CsvRow
 from edgebp.measurement.kinds import KINDS
 from edgebp.measurement.reading import MAX_STD, MIN_STD, Quantity, Reading, checked, numbers
@@ -18,7 +18,7 @@ _STATES = {"closed": 1.0, "true": 1.0, "on": 1.0, "open": 0.0, "false": 0.0, "of
 
 
 @dataclass(slots=True)
-class Channel:
+class Conversion:
     """One meter's values in one unit. Each is (`scale` x the cell + `offset`) x `size`."""
 
     quantity: Quantity
@@ -26,7 +26,7 @@ class Channel:
     size: float
     scale: float = 1.0
     offset: float = 0.0
-    accuracy: Accuracy | None = None  # unless each row gives its own
+    accuracy: StatedStd | None = None  # unless each row gives its own
     lifetime_s: float = math.nan
     meter: int = -1  # in the log, once it has a value
 
@@ -62,28 +62,30 @@ class Values:
         self,
         row: CsvRow,
         time_s: float,
-        channel: Channel,
+        conversion: Conversion,
         number: float | str,
-        accuracy: Accuracy | None,
+        accuracy: StatedStd | None,
         lifetime_s: float,
-        end_accuracy: Accuracy | None = None,
+        end_accuracy: StatedStd | None = None,
     ) -> None:
         if isinstance(number, str):
             value = _STATES[number]
         else:
-            value = (channel.scale * number + channel.offset) * channel.size
+            value = (conversion.scale * number + conversion.offset) * conversion.size
         std = accuracy.of(value) if accuracy else math.nan
         end_std = end_accuracy.of(value) if end_accuracy else math.nan
-        low, high = KINDS[channel.quantity.kind].limits
+        low, high = KINDS[conversion.quantity.kind].limits
         is_plain = low <= value <= high and MIN_STD <= std <= MAX_STD and not end_accuracy
-        if channel.meter < 0 or not is_plain or KINDS[channel.quantity.kind].is_state:
-            value = self._checked(channel, value, std, end_std)
-            channel.meter = self._log.meter(channel.quantity, channel.name, row.ordinal)
-        self._log.add(time_s, value, std, lifetime_s, end_std, channel.meter, row.ordinal, row.line)
+        if conversion.meter < 0 or not is_plain or KINDS[conversion.quantity.kind].is_state:
+            value = self._checked(conversion, value, std, end_std)
+            conversion.meter = self._log.meter(conversion.quantity, conversion.name, row.ordinal)
+        self._log.add(
+            time_s, value, std, lifetime_s, end_std, conversion.meter, row.ordinal, row.line
+        )
 
-    def _checked(self, channel: Channel, value: float, std: float, end_std: float) -> float:
-        grid, kind = self._log.grid, channel.quantity.kind
-        bus, to_bus, circuit = numbers(channel.quantity, grid)
+    def _checked(self, conversion: Conversion, value: float, std: float, end_std: float) -> float:
+        grid, kind = self._log.grid, conversion.quantity.kind
+        bus, to_bus, circuit = numbers(conversion.quantity, grid)
         if KINDS[kind].is_state and abs(value) < 1e9 and abs(value - round(value)) < 1e-9:
             value = float(round(value))  # after a scale such as 0.1
         reading = Reading(
@@ -93,13 +95,13 @@ class Values:
             None if math.isnan(std) else std,
             to_bus=to_bus,
             circuit=circuit,
-            meter=channel.name,
+            meter=conversion.name,
             end_std=None if math.isnan(end_std) else end_std,
         )
         try:
             return checked(reading, grid).value
         except InputError as error:
-            unmarked = kind == "voltage" and channel.size == 1 and value > KINDS[kind].limits[1]
+            unmarked = kind == "voltage" and conversion.size == 1 and value > KINDS[kind].limits[1]
             raise InputError(f"{error}{' (for V or kV, state the unit)' * unmarked}") from None
 
 

@@ -21,7 +21,7 @@ SPAN_S = 600.0
 MOST_BYTES = 64 * 2**20
 
 
-class Series(NamedTuple):
+class Trace(NamedTuple):
     table: str
     value: str
     std: str
@@ -29,7 +29,7 @@ class Series(NamedTuple):
 
 
 SERIES = tuple(
-    Series("branches" if kind.at_branch else "buses", keys.value, keys.std, kind.name)
+    Trace("branches" if kind.at_branch else "buses", keys.value, keys.std, kind.name)
     for kind, keys in estimated()
     if kind.role is not Role.DERIVED
 )
@@ -37,7 +37,7 @@ SERIES = tuple(
 
 class _Sample(NamedTuple):
     at: float
-    columns: dict[Series, Floats]  # value, std and truth, by position. NaN is none
+    columns: dict[Trace, Floats]  # value, std and truth, by position. NaN is none
 
 
 class History:
@@ -72,7 +72,7 @@ class History:
         return found
 
 
-def _column(series: Series, state: Document, truth: OperatingPoint | None) -> Floats:
+def _column(series: Trace, state: Document, truth: OperatingPoint | None) -> Floats:
     """What was not live leaves a gap."""
     at_bus = series.table == "buses"
     rows = [
