@@ -59,7 +59,7 @@ def test_the_mask_and_the_triangle_are_read_row_by_row():
 
 
 def test_news_is_read_with_ages_in_milliseconds_and_an_unknown_cause_as_suspect():
-    heard = decode(news([[4, 30.5, 1500, 9]], [[4, 2, 5], [200, 3, 999]])).news
+    heard = decode(news([[4, 30.5, 1500, 9]], [[8, 2, 5], [200, 3, 999]])).news
     assert heard.events == ((4, 30.5, 1.5, 9),)
     doubts = [(doubt.cause.verdict, doubt.bus, doubt.hops) for doubt in heard.doubts]
     assert doubts == [("settling", 2, 5), ("suspect", 3, 255)]
