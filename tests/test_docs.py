@@ -23,6 +23,10 @@ PAGES = [ROOT / "README.md", *sorted(DOCS.glob("*.md"))]
 FINISHING = re.compile(
     r"edgebp (advise |convert |estimate |plan |provision |emulate .*--(simulate|duration))"
 )
+READERS_FILES = {  # names that stand for the reader's own
+    "model.zip": "cgmes_zip_of_zips/grid.zip",
+    "north.raw": "raw_node_breaker_open/grid.raw",
+}
 
 
 def blocks(page, language):
@@ -37,6 +41,8 @@ def examples(language):
 def clone(tmp_path, monkeypatch):
     for folder in ("examples", "nodes"):
         shutil.copytree(ROOT / folder, tmp_path / folder)
+    for name, sample in READERS_FILES.items():
+        shutil.copy(ROOT / "tests/data/grids" / sample, tmp_path / name)
     monkeypatch.chdir(tmp_path)
     return tmp_path
 
@@ -68,7 +74,7 @@ async def test_python_runs(page, clone, any_broker):
     )
     assert done.returncode == 0, done.stderr.decode()
     if "AgentService" in script:
-        assert b"{'bus': 4, 'angle_deg': -10.5" in done.stdout
+        assert b"{'bus': 4, 'name': None, 'angle_deg': -10.5" in done.stdout
 
 
 @pytest.mark.slow(page=[DOCS / "scenarios.md"])

@@ -227,7 +227,9 @@ class Area:
         if far_pu is not None:
             ends_pu = np.array([values[self._spans["voltage"]][self._from_ends], far_pu])
         places, arrays = (self.buses, self.branches, self._spans), (values, stds, observable)
-        return Estimate(self.prior.grid, *places, arrays, self._ratings, _ends_pu=ends_pu)
+        return Estimate(
+            self.prior.grid, *places, arrays, _ends_pu=ends_pu, _kept_ratings=self._ratings
+        )
 
     def beliefs(self) -> Iterator[tuple[Cluster, Floats]]:
         """What each cluster that measures anything believes of its unknowns."""

@@ -57,10 +57,10 @@ class Estimate:
     branches: Sequence[int] = field(repr=False)
     _spans: dict[str, slice] = field(repr=False)
     _arrays: tuple[Any, Any, Any] = field(repr=False)
-    _ratings: Ratings = field(repr=False)
     converged: bool = True  # only an AC estimate may not have
     loopy_stds_deg: Floats | None = field(default=None, repr=False)  # as the loops have them
     _ends_pu: Floats | None = field(default=None, repr=False)  # each branch's voltages, in AC
+    _kept_ratings: Ratings | None = field(default=None, repr=False)  # saves making them anew
 
     angles_deg = _Column[Floats]("angle", _VALUES)
     angle_stds_deg = _Column[Floats]("angle", _STDS)
@@ -109,6 +109,10 @@ class Estimate:
     def loadings_observable(self) -> Flags:
         reactive = self._ends_pu is None or self.flows_mvar_observable
         return np.asarray(self.flows_observable & reactive)
+
+    @property
+    def _ratings(self) -> Ratings:
+        return self._kept_ratings or Ratings(self.grid, self.branches)
 
     def _ac_ends(self) -> tuple[Floats, Floats]:
         """The MVA and the amperes at each branch's ends."""

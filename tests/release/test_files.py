@@ -122,7 +122,11 @@ def test_the_papers_scenarios_record_the_same(scenario, tmp_path):
     with ThreadPoolExecutor() as pool:
         then = pool.submit(release.edgebp, *command, tmp_path / "then.csv")
         now = edgebp(*command, tmp_path / "now.csv")
-    assert_keeps(json.loads(now.stdout), json.loads(then.result().stdout))
+    results = [json.loads(done.stdout) for done in (now, then.result())]
+    # An age is that at the agent's last audit, which the protocol gives to within a second.
+    ages = [[reading.pop("age_s") for reading in result["readings"]] for result in results]
+    assert ages[0] == pytest.approx(ages[1], abs=0.5)
+    assert_keeps(*results)
     rows = [row for row in recorded(tmp_path / "now.csv") if row["kind"] != "injection"]
     assert_keeps(rows, recorded(tmp_path / "then.csv"))
 

@@ -68,12 +68,14 @@ def size(quantity: Quantity, grid: Grid, unit: str, titled: Sequence[str] = ()) 
     if unit:
         stated = _size(quantity, grid, spelt(unit))
         if stated is None:
-            raise InputError(f"{unit!r:.40} is no unit of a {kind.name}: {_usual(quantity)}")
+            raise InputError(f"{unit!r:.40} is no unit of {kind.name} readings: {_usual(quantity)}")
         if sizes and stated not in sizes:
             raise InputError(f"the unit is {unit!r:.40}, but the column's title gives another")
         return stated
     if len(sizes) > 1:
-        raise InputError(f"the column's title gives a {kind.name} two units: add a `unit` column")
+        raise InputError(
+            f"the column's title gives {kind.name} readings two units: add a `unit` column"
+        )
     return next(iter(sizes), None) or 1.0
 
 
