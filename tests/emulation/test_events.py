@@ -217,6 +217,7 @@ def test_switching_with_no_ac_power_flow_is_refused_but_by_hand_is_a_blackout(tm
     assert true_flows(timeline.truth(2)) == true_flows(timeline.truth(0))
 
 
+@pytest.mark.slow
 def test_events_ends_on_a_sound_grid():
     last = play(replace(Scenario("events").timeline(GRID), sample_s=50), DC)[-1]
     for branch, true in zip(last.result["branches"], true_flows(last.truth), strict=True):

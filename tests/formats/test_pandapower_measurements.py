@@ -50,6 +50,7 @@ def measured(rng):
     return net
 
 
+@pytest.mark.slow
 def test_the_command_gives_pandapowers_estimate(tmp_path):
     net, path = measured(random.Random(0)), tmp_path / "net.json"
     pp.to_json(net, str(path))

@@ -159,6 +159,7 @@ def test_agents_find_a_minimum_under_their_own_caps(readings, agents, loose):
     assert descend(readings, result, caps)[0] < 1e-8
 
 
+@pytest.mark.slow
 def test_full_readings_lift_the_cap(loose):
     full = CASE.readings(rng=random.Random(0))
     estimator, fleet = CASE.estimator(sparse(13), history=loose), loose_fleet(4, loose)

@@ -193,6 +193,7 @@ def test_markup_stays_text_and_ac_values_are_shown(page):
         expect(page.locator("#convergence")).to_contain_text("not converged")
 
 
+@pytest.mark.slow
 def test_the_banner_follows_the_verdict_and_its_reasons_stay_text(page):
     with broker() as address, watch("--broker", address) as (_, url):
         pretend(address, url, MARKUP, status(), estimate(verdict="good", bad_data=[]))
@@ -229,6 +230,7 @@ def field(page, name):
     return page.locator(f"#values [data-field={name}]")
 
 
+@pytest.mark.slow
 def test_an_overload_is_pointed_out_only_while_it_is_known(page):
     currents = [reading(kind="current", value=216.4), reading(kind="current_angle", value=-12)]
     with broker() as address, watch("--broker", address) as (_, url):
@@ -277,6 +279,7 @@ def test_an_overload_is_pointed_out_only_while_it_is_known(page):
         expect(drawn(page, "1-2-1")).to_have_text("openat 2")
 
 
+@pytest.mark.slow
 def test_the_search_takes_names_and_they_stay_text(page):
     buses = ["Saint-Ouen 400", "Saint-Ouen 225", "1", MARKUP + "W" * 200, "Bus 1"]
     branches = {(1, 2, 1): "T1", (1, 2, 2): "T12", (2, 3, 1): None, (3, 4, 1): "</text>(*"}

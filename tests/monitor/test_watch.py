@@ -53,6 +53,7 @@ async def test_it_reads_a_secured_fleet_with_the_monitors_credentials(tmp_path):
     assert len(scores) > 1 and scores == sorted(scores, reverse=True)
 
 
+@pytest.mark.slow
 def test_the_server_guards_itself_and_outlasts_a_missing_broker_and_a_stalled_browser():
     with watch("--broker", f"127.0.0.1:{free_port()}", "--grid", "ieee118") as (process, url):
         address = urlsplit(url)

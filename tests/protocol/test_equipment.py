@@ -40,6 +40,7 @@ def ratios(fleet, *names):
     return [round(board.grid_state.branches[TRANSFORMER].tap, 6) for board in boards]
 
 
+@pytest.mark.slow(victim=[7, 9])
 @pytest.mark.parametrize(("reader", "victim"), [(4, 4), (7, 7), (4, 7), (4, 9)])
 def test_a_fleet_follows_a_move_and_keeps_it_when_an_agent_dies(reader, victim):
     fleet, readings = running(), AFTER.scada(rng=random.Random(0))

@@ -86,6 +86,7 @@ async def test_agents_start_before_the_broker_and_leave_one_that_goes_quiet(mosq
         await fleet.settles()
 
 
+@pytest.mark.slow
 async def test_a_namesake_and_another_grid_file_are_each_reported_by_name(any_broker, tmp_path):
     def problems(name):
         return " ".join(fleet.listeners[0].online().get(name, {}).get("problems", ()))
