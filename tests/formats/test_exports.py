@@ -298,3 +298,8 @@ def test_what_could_be_read_in_two_ways_is_refused(lines, points, words):
     with pytest.raises(InputError) as caught:
         read(*lines, points=points)
     assert words in str(caught.value)
+
+
+def test_a_current_in_per_unit_is_on_the_base_of_its_bus():
+    (reading,) = read("kind,bus,to_bus,value,std,unit", "current,101,102,0.5,0.01,p.u.")
+    assert (reading.value, reading.std) == pytest.approx((218.693, 4.37387), rel=1e-5)  # 132 kV

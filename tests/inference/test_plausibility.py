@@ -57,6 +57,16 @@ def test_a_voltage_to_earth_is_absurd(voltage, verdict):
     assert any("far from any that a live grid has" in r for r in reasons) == (found == "suspect")
 
 
+def test_a_dead_bus_is_not_absurd():
+    assert judged([Reading("voltage", 8, 0.05, 0.004)], "ac")[1] == []
+
+
+def test_kvar_taken_for_mvar_is_absurd():
+    verdict, reasons = judged([Reading("q_flow", 1, 2500, 1, to_bus=2)], "ac")
+    assert verdict == "suspect"
+    assert any("1,000 times" in r or "far more than its branch" in r for r in reasons)
+
+
 def test_every_agent_hears_of_it_until_it_is_mended():
     fleet = WatchedFleet(CASE.grid, 3)
     for readings, verdict in (times(1e3), "suspect"), (LOADS, "good"):

@@ -91,6 +91,19 @@ def test_a_value_holds_for_two_of_its_own_meters_periods():
     assert told[7200] == {"fast", "slow"}
 
 
+def test_a_meter_that_has_lapsed_leaves_the_snapshot_alone():
+    day = [snapshot(900.0 * n, n)[5 * (n > 3) :] for n in range(6)]
+    last = list(Series(GRID, [reading for each in day for reading in each]))[-1]
+    oracle.assert_agrees(last.to_json(), oracle.solve(GRID, day[-1]))
+    assert len(last.audit.residuals) == len(METERS) - 5
+
+
+def test_a_snapshot_forgets_a_meter_that_lapsed_since_the_last():
+    day = [snapshot(900.0 * n, n)[5 * n :] for n in range(2)]
+    last = list(Series(GRID, day[0] + day[1], lifetime_s=600))[-1]
+    oracle.assert_agrees(last.to_json(), oracle.solve(GRID, day[1]))
+
+
 def test_held_values_count_as_less_certain_while_the_load_swings():
     """Half of the meters report only every fourth time."""
     places = [
