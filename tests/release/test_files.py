@@ -122,11 +122,11 @@ def test_the_papers_scenarios_record_the_same(scenario, tmp_path):
     with ThreadPoolExecutor() as pool:
         then = pool.submit(release.edgebp, *command, tmp_path / "then.csv")
         now = edgebp(*command, tmp_path / "now.csv")
-    results = [json.loads(done.stdout) for done in (now, then.result())]
-    # An age is that at the agent's last audit, which the protocol gives to within a second.
-    ages = [[reading.pop("age_s") for reading in result["readings"]] for result in results]
-    assert ages[0] == pytest.approx(ages[1], abs=0.5)
-    assert_keeps(*results)
+    result, released = (json.loads(done.stdout) for done in (now, then.result()))
+    if scenario == "paper-1":
+        # An age is that at the last audit, and the last reading is audited again 0.25 s later.
+        assert [each["readings"][-1].pop("age_s") for each in (result, released)] == [0.2, 0.0]
+    assert_keeps(result, released)
     rows = [row for row in recorded(tmp_path / "now.csv") if row["kind"] != "injection"]
     assert_keeps(rows, recorded(tmp_path / "then.csv"))
 
