@@ -19,6 +19,7 @@ if TYPE_CHECKING:
     from edgebp.inference.advice.advisor import advise
     from edgebp.inference.advice.results import Advice
     from edgebp.inference.audit import Audit, Residual
+    from edgebp.inference.diagnosis.causes import Explanation
     from edgebp.inference.episodes import Episode
     from edgebp.inference.estimate import Estimate
     from edgebp.inference.estimator import Estimator
@@ -37,6 +38,7 @@ __all__ = [
     "Episode",
     "Estimate",
     "Estimator",
+    "Explanation",
     "Grid",
     "InputError",
     "Reading",
@@ -67,6 +69,7 @@ _MODULES = {
     "inference.advice.results": ("Advice",),
     "formats.readings.pandapower": ("readings_from_pandapower",),
     "inference.audit": ("Audit", "Residual"),
+    "inference.diagnosis.causes": ("Explanation",),
     "inference.estimate": ("Estimate",),
     "inference.estimator": ("Estimator",),
     "inference.scan": ("Scan",),

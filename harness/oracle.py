@@ -17,7 +17,7 @@ class Exact:
     angle_stds: np.ndarray
     flows: np.ndarray
     flow_stds: np.ndarray
-    normalized_residuals: list  # by reading; None for a breaker, or a meter on an open branch
+    normalized_residuals: list  # by reading; None for a breaker
     prediction_stds: list  # by reading: that of its quantity, were the reading left out
     chi_square: float
 
@@ -89,10 +89,7 @@ def solve(grid, readings, history=(), zero_injection=False):
     def place(r):
         return r.kind, r.bus, branch_of(grid, r) if r.kind == "flow" else None
 
-    used = [
-        i for i, r in enumerate(readings)
-        if r.kind != "breaker" and (r.kind != "flow" or branch_of(grid, r) in closed)
-    ]  # fmt: skip
+    used = [i for i, r in enumerate(readings) if r.kind != "breaker"]
     terms = [(place(readings[i]), readings[i].value, arb(readings[i].std) ** 2) for i in used]
     metered = {term[0] for term in terms}
     flow = as_filed.power_flow()

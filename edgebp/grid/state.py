@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import copy
 from collections.abc import Mapping, Set
 from dataclasses import dataclass, field, replace
 from typing import Any
@@ -62,6 +63,19 @@ class GridState:
     def __getitem__(self, branch: int) -> BranchState:
         return self._states.get(branch) or BranchState()
 
+    def copy(self) -> GridState:
+        other = copy.copy(self)
+        other.branches, other.altered = self.branches.copy(), self.altered.copy()
+        other.shunt_changes = self.shunt_changes.copy()
+        other._states, other._sections = self._states.copy(), self._sections.copy()
+        return other
+
+    def supposing(self, index: int, branch: Branch) -> GridState:
+        """A copy for equations to read, in which that branch is as no report may have it."""
+        other = self.copy()
+        other.branches[index] = branch
+        return other
+
     def update(self, branch: int, state: BranchState) -> bool:
         """Returns whether the branch's equations have changed."""
         self._states[branch] = state
@@ -89,12 +103,15 @@ class GridState:
         self._sections[bus, bank] = sections
         before = self.shunt_changes.pop(bus, 0)
         change = sum(
-            each.change(self._sections.get((bus, index), each.sections))
+            each.change(self.sections(bus, index))
             for index, each in enumerate(self.grid.bus(bus).shunt_banks)
         )
         if change:
             self.shunt_changes[bus] = change
         return change != before
+
+    def sections(self, bus: int, bank: int) -> int:
+        return self._sections.get((bus, bank), self.grid.bus(bus).shunt_banks[bank].sections)
 
     def shunt(self, bus: int) -> complex:
         """MW drawn + j Mvar injected, at 1 p.u."""

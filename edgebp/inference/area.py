@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 from bisect import bisect_left
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
 
 import numpy as np
@@ -19,7 +19,7 @@ from edgebp.inference.estimate import Estimate, spans
 from edgebp.inference.gaussian import Gaussian, check_finite
 from edgebp.inference.linearisation import Linearisation
 from edgebp.inference.propagation import Edge, Node, link
-from edgebp.measurement.meters import Measurement, Meter, MeterKey, measurements
+from edgebp.measurement.meters import Measurement, Meter, MeterKey, counting, measurements
 from edgebp.measurement.prior import OBSERVABLE_STD, Prior
 from edgebp.measurement.reading import Quantity, Reading
 
@@ -82,6 +82,7 @@ class Area:
         self.clusters = self._plant(separators, cluster_angles)
         self._cluster_of = {bus: each for each in self.clusters for bus in each.buses}
         self._to_rebuild = set(self.clusters)
+        self._with_dead_meters: set[int] = set()  # buses with a meter on an open branch, as built
         self.reweighings = 0  # counts the changes to variances between readings
         self._altered: dict[int, Branch] = {}  # as its equations have them,
         self._shunt_changes: dict[int, complex] = {}  # and these
@@ -121,10 +122,33 @@ class Area:
             self.meters_at[quantity.bus][meter] = None
             self.rebuild(quantity.bus)
         else:
+            # The digest goes by value and std, and would not show that it is merely fresh again.
+            self.reweighings += (
+                reading.value == meter.reading.value and meter.variance != reading.std**2
+            )
             meter.reading, meter.taken_at, meter.variance = reading, taken_at, reading.std**2
             self._refresh(meter)
         meter.peak = max(meter.peak, abs(reading.value))
+        meter.reports += 1
+        meter.carried = self.carries(quantity)
+        if quantity.bus in self._with_dead_meters:
+            self._review_dead_meters(quantity.bus)
         return meter
+
+    def carries(self, quantity: Quantity) -> bool:
+        _, bus, branch = quantity
+        return branch < 0 or self.prior.model.carries(self.grid_state, bus, branch)
+
+    def counting(self, buses: Iterable[int]) -> Iterator[Meter]:
+        """The meters there that are not set aside."""
+        for bus in buses:
+            yield from counting(self.prior.model, self.grid_state, self.meters_at[bus])
+
+    def _review_dead_meters(self, bus: int) -> None:
+        """A reading may have set one aside, or brought it back."""
+        rows = self._cluster_of[bus].linear.meters
+        if set(self.counting([bus])) != {meter for meter in self.meters_at[bus] if meter in rows}:
+            self.rebuild(bus)
 
     def reweigh(self, meter: Meter, now: float) -> None:
         """Bring an ageing meter's variance up to date."""
@@ -279,6 +303,10 @@ class Area:
         while self._to_rebuild:
             each = self._to_rebuild.pop()
             listed = list(self.measurements(each.buses))
+            self._with_dead_meters.difference_update(each.buses)
+            self._with_dead_meters.update(
+                b for b in each.buses for m in self.meters_at[b] if not self.carries(m.quantity)
+            )
             wanted = [] if self.prior.model.linear or not listed else self._read_off(each)
             measured = {measurement.quantity for measurement in listed}
             # A row of weight 0 says nothing, but has a fitted value like any other.

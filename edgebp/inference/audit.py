@@ -9,9 +9,10 @@ redundancy), which needs no second estimate. A reading whose prediction is unobs
 from __future__ import annotations
 
 import math
-from collections.abc import Iterable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass, field, replace
-from typing import Any, NamedTuple
+from functools import cached_property
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 
@@ -20,15 +21,22 @@ from edgebp.inference.area import Area
 from edgebp.inference.doubts import Verdict
 from edgebp.inference.gaussian import check_finite
 from edgebp.inference.newton import Newton
+from edgebp.inference.propagation import Node
 from edgebp.measurement.meters import Meter
 from edgebp.measurement.prior import OBSERVABLE_STD
 from edgebp.measurement.reading import Reading
+
+if TYPE_CHECKING:
+    from edgebp.inference.diagnosis.causes import Explanation
 
 MODES = ("flag", "reject")
 THRESHOLD = 4.0
 TIE = 1e-6  # residuals that differ by less than this share cannot be told apart
 SIGNIFICANCE = 0.01
 LEAST_REDUNDANCY = 1e-22  # below this it is rounding noise
+TOO_SURE = (
+    LEAST_REDUNDANCY * OBSERVABLE_STD**2
+)  # a variance that may get there without being critical
 CHECKED_BY_AMMETERS = 0.05  # a redundancy that no pseudo-measurement gives a real meter
 
 
@@ -104,6 +112,12 @@ class Audit:
     verdict: Verdict = "good"
     reasons: list[str] = field(default_factory=list)
     _none_flagged: bool = field(default=False, repr=False)  # known without listing the residuals
+    _diagnose: Callable[[], list[Explanation]] = field(default=list, repr=False, compare=False)
+
+    @cached_property
+    def diagnosis(self) -> list[Explanation]:
+        """What would explain the conflicts, the likeliest first. Worked out when asked for."""
+        return self._diagnose()
 
     @property
     def bad_data(self) -> list[Residual]:
@@ -128,6 +142,7 @@ class Audit:
         return {
             "verdict": self.verdict,
             "reasons": self.reasons,
+            "diagnosis": [each.to_json() for each in self.diagnosis],
             "bad_data": [each.to_json() for each in self.bad_data],
             "chi_square": chi_square_json(self.chi_square, self.degrees_of_freedom),
             "readings": [each.to_json() for each in self.residuals],
@@ -162,6 +177,11 @@ class Examination:
                 testable |= used & (redundancy > CHECKED_BY_AMMETERS)
             spread = np.where(used, own * redundancy, own + belief.variances[rows])
             normalized = np.abs(differences) / np.sqrt(np.where(testable, spread, 1.0))
+            for at in np.flatnonzero(used & (firm <= LEAST_REDUNDANCY) & (own < TOO_SURE)).tolist():
+                if (predicted := _prediction(nodes, rows[at])) is not None:
+                    testable[at], spread[at] = True, own[at] ** 2 / (own[at] + predicted[1])
+                    normalized[at] = abs(predicted[0]) / math.sqrt(own[at] + predicted[1])
+                    differences[at] = normalized[at] * math.sqrt(spread[at])
             chi_square += float((differences**2 / own)[used].sum())
             freedom += float(redundancy[used].sum())
             self.meters += meters
@@ -182,7 +202,8 @@ class Examination:
             for each, meter in zip(self.residuals, self.meters, strict=True)
             if not meter.jump
         ]
-        self.conflicts = any(score > threshold for score, _ in scores)  # rejected or not
+        over = sorted((each for each in scores if each[0] > threshold), key=lambda each: -each[0])
+        self.conflicts = {meter: score for score, meter in over}  # rejected or not, the worst first
         self.returning = [meter for score, meter in scores if meter.rejected and score <= threshold]
         in_use = [(score, meter) for score, meter in scores if not meter.rejected]
         self.worst = max(in_use, key=lambda scored: scored[0])[1] if in_use else None
@@ -192,6 +213,16 @@ class Examination:
         self.findings = Findings(
             chi_square, freedom, first, second, step, bool(self.returning), failed
         )
+
+
+def _prediction(nodes: Sequence[Node], row: int) -> tuple[float, float] | None:
+    """For a reading that claims such accuracy that its residual is lost in rounding: how far it is
+    from the estimate without it, and that estimate's variance. None if it is critical."""
+    belief = nodes[0].belief_without(row)
+    strict = nodes[-1].belief_without(row) if nodes[1:] else belief
+    if strict.variances[row] >= OBSERVABLE_STD**2:
+        return None
+    return float(nodes[0].own.mean[row] - belief.fitted[row]), float(belief.variances[row])
 
 
 def _unconfirmed(residual: Residual, meter: Meter, fitted: float, redundancy: float) -> Residual:

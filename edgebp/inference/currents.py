@@ -22,11 +22,10 @@ from typing import NamedTuple
 
 from edgebp.arrays import Floats
 from edgebp.measurement.meters import Meter
-from edgebp.measurement.phasors import BranchCurrent, Phasor
+from edgebp.measurement.phasors import LEAST_PU, BranchCurrent, Phasor
 
 FOLLOWED_DEG = 30.0  # from a PMU's angle, within which rows turn with the phasor
 IDLE_SIGMAS = 5.0  # a current under this has no angle to speak of
-LEAST_PU = 1e-4  # the same, where no magnitude is read
 NEEDED = 0.1  # of the precision that the other meters give, from which a brace counts
 LEAST_IMPEDANCE_PU = 1e-3
 

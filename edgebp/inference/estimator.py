@@ -16,6 +16,8 @@ from edgebp.grid.network import Grid
 from edgebp.grid.state import GridState
 from edgebp.inference.area import Area
 from edgebp.inference.audit import MODES, THRESHOLD, Audit, Examination
+from edgebp.inference.diagnosis.evidence import Evidence, Testimony
+from edgebp.inference.diagnosis.inquest import Inquest, Scored
 from edgebp.inference.doubts import EVERYWHERE, Cause, Doubt, Judgement
 from edgebp.inference.estimate import Estimate
 from edgebp.inference.flags import BadDataFlags
@@ -26,6 +28,7 @@ from edgebp.inference.plausibility import Plausibility
 from edgebp.inference.rejection import reject_bad_data
 from edgebp.inference.scan import Scan, Scanned, Shortcut
 from edgebp.measurement.ageing import LIFETIME_S, Ageing, Fading
+from edgebp.measurement.meters import MeterKey
 from edgebp.measurement.models import MODELS, Model
 from edgebp.measurement.prior import Prior
 from edgebp.measurement.reading import Quantity, Reading, apply
@@ -88,6 +91,7 @@ class Estimator:
         self._flags = BadDataFlags(threshold)
         self._plausibility = Plausibility(self._area)
         self._audit: Audit | None = None
+        self._inquest: Inquest | None = None
         self._up_to_date = False
         self._scanned: Scanned | None = None  # values that the area has yet to take
         self._shortcut: Shortcut | None = None
@@ -154,13 +158,33 @@ class Estimator:
         examined = Examination(self._area, self._threshold)
         self._flags.update(examined, self._now, frozen=self._unsettled())
         doubts = self._flags.doubts + self._intake.events.doubts(self._now)
-        doubts += self._plausibility.doubts(self._area.estimate(), conflicts=examined.conflicts)
+        doubts += self._plausibility.doubts(
+            self._area.estimate(), conflicts=bool(examined.conflicts)
+        )
         if self._newton and self._newton.failed:
             doubts.append(Doubt(Cause.NOT_CONVERGED, self._area.buses[0], EVERYWHERE))
         verdict, reasons = Judgement.of(doubts)
         in_order = sorted(self._flags.residuals, key=lambda each: each.reading.row or 0)
         self._audit = Audit(in_order, self._threshold, examined.findings, verdict, list(reasons))
+        scored = [
+            (s, m.quantity.bus) for m, s in examined.conflicts.items() if self._flags.raised(m)
+        ]
+        if verdict == "suspect" and examined.worst:
+            scored.append((examined.findings.worst, examined.worst.quantity.bus))
+        if scored:
+            self._audit = replace(self._audit, _diagnose=partial(self._inquire().diagnosis, scored))
         return self._audit
+
+    def _inquire(self) -> Inquest:
+        """Into the readings as they stand now."""
+        if self._inquest is None:
+            readings = map(Testimony.of, self._area.counting(self._area.buses))
+            evidence = Evidence.of(self._area.prior, self._area.grid_state, readings)
+            self._inquest = Inquest(evidence, self._threshold)
+        return self._inquest
+
+    def _plainly_wrong(self, scored: Scored) -> list[MeterKey]:
+        return self._inquire().plainly_wrong(scored)
 
     def _unsettled(self) -> bool:
         events = self._intake.events
@@ -201,13 +225,14 @@ class Estimator:
             self._now, self._up_to_date, self._shortcut = time, False, None
         if self._up_to_date:
             return
+        self._inquest = None
         if self._now > -math.inf:
             self._intake.age(self._area.meters.values(), self._now)
         converge = self._newton.converge if self._newton else lambda: None
         if self._rejecting and not self._unsettled():
             events = self._intake.events
             ripe = partial(self._flags.ripe, events=events, now=self._now, patience_s=0.0)
-            reject_bad_data(self._area, self._threshold, converge, ripe)
+            reject_bad_data(self._area, self._threshold, converge, ripe, self._plainly_wrong)
         else:
             converge()
         self._up_to_date, self._audit = True, None

@@ -55,6 +55,9 @@ class BadDataFlags:
         ]
         self.doubts = self._doubts(examined, frozen)
 
+    def raised(self, meter: Meter) -> bool:
+        return meter in self._flags
+
     def ripe(self, meter: Meter, events: Events, now: float, patience_s: float) -> bool:
         """Whether the meter's conflict has outlived the readings from before it. Until then it
         may be the only one that is up to date. `patience_s` allows for other areas' meters."""

@@ -110,17 +110,14 @@ class Intake:
             sort = Change.NOTABLE
         else:
             drift.learn_change(change, jumped=sort in (Change.JUMP, Change.EXPLAINED))
-            in_use = not meter.rejected and self._in_use(meter)
+            live = self._area.carries(meter.quantity)
+            in_use = not meter.rejected and (live or not kind.wraps)
             if sort is Change.JUMP and in_use:
                 meter.jump = Jump(abs(change), last.value, noise - reading.std**2)
-            elif sort is Change.EXPLAINED and in_use and change**2 > widening:
+            elif sort is Change.EXPLAINED and in_use and change**2 > widening and live:
                 confirmed = abs(change), self.events.last_widened(meter)  # it was larger here
         drift.learn_gap(gap_s)
         return sort, confirmed
-
-    def _in_use(self, meter: Meter) -> bool:
-        _, bus, branch = meter.quantity
-        return branch < 0 or self._area.prior.model.carries(self._area.grid_state, bus, branch)
 
     def _late(self, key: object, reading: Reading, now: float) -> bool:
         if reading.time is None:

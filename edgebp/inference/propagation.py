@@ -15,6 +15,7 @@ import numpy as np
 from edgebp.arrays import Floats, Indices
 from edgebp.inference.belief import Belief
 from edgebp.inference.gaussian import Gaussian, Product
+from edgebp.measurement.prior import PSEUDO_VARIANCE
 
 
 class Node:
@@ -42,6 +43,14 @@ class Node:
             self._belief.update([self.own, *[edge.message() for edge in self.inward]])
             self._outdated = False
         return self._belief
+
+    def belief_without(self, row: int) -> Belief:
+        """As if that one of its own rows said next to nothing."""
+        precision = self.own.precision.copy()
+        precision[row] = 1.0 / PSEUDO_VARIANCE
+        belief = Belief(self.columns(self.angles, self.inward), len(self.angles), False)
+        belief.update([self.own._replace(precision=precision), *[e.message() for e in self.inward]])
+        return belief
 
     def columns(self, order: Sequence[int], inputs: Iterable[Edge]) -> list[Indices]:
         """Where the node's angles, and then each input's, stand in `order`."""

@@ -2,13 +2,13 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from typing import NamedTuple
 
 from edgebp.inference.area import Area
 from edgebp.inference.audit import Examination, Findings
 from edgebp.measurement.kinds import KINDS
-from edgebp.measurement.meters import Meter
+from edgebp.measurement.meters import Meter, MeterKey
 
 
 class Ruling(NamedTuple):
@@ -37,18 +37,35 @@ def next_ruling(
 
 
 def reject_bad_data(
-    area: Area, threshold: float, converge: Callable[[], object], ripe: Callable[[Meter], bool]
+    area: Area,
+    threshold: float,
+    converge: Callable[[], object],
+    ripe: Callable[[Meter], bool],
+    plainly_wrong: Callable[[list[tuple[float, int]]], Iterable[MeterKey]],
 ) -> None:
     """For an area with no links. It starts afresh, and rejects only meters that are `ripe`.
 
-    Each step lowers chi-square plus threshold² for each rejected meter, so the steps end.
+    `plainly_wrong` is given residuals and their buses. No meter is rejected twice, so this ends.
     """
     for meter in area.meters.values():
         area.set_rejected(meter, False)
-    for _ in range(4 * len(area.meters) + 1):  # a bound, should rounding sit on the threshold
+    tried: set[Meter] = set()
+    while True:
         converge()
         examined = Examination(area, threshold)
-        ruling = next_ruling(examined, examined.findings, threshold)
-        if not ruling or (ruling.rejected and not ripe(ruling.meter)):
+        if examined.returning:
+            area.set_rejected(examined.returning[0], False)
+            continue
+        in_use = [meter for meter in examined.conflicts if not meter.rejected]
+        if not (in_use and ripe(in_use[0])):
             return
-        area.set_rejected(*ruling)
+        blamed = (
+            area.meters[key]
+            for key in plainly_wrong([(examined.conflicts[m], m.quantity.bus) for m in in_use])
+        )
+        wrong = [meter for meter in blamed if meter not in tried and ripe(meter) and not meter.jump]
+        if not wrong:
+            return
+        tried.update(wrong)
+        for meter in wrong:
+            area.set_rejected(meter, True)

@@ -9,6 +9,8 @@ from typing import NamedTuple
 
 from edgebp.grid.state import GridState
 from edgebp.measurement.drift import Drift
+from edgebp.measurement.kinds import KINDS
+from edgebp.measurement.models import Model
 from edgebp.measurement.prior import HELD_VARIANCE, Prior
 from edgebp.measurement.reading import MAX_STD, Quantity, Reading
 
@@ -40,6 +42,8 @@ class Meter:
     peak: float = 0.0  # the largest magnitude that it has read
     jump: Jump | None = None
     widening: float = 0.0  # the variance that events since the reading have added
+    reports: int = 0
+    carried: bool = True  # whether its branch, if it has one, was closed at its last reading
 
     @property
     def key(self) -> MeterKey:
@@ -85,6 +89,22 @@ class Measurement(NamedTuple):
     pseudo: bool = False
 
 
+def counting(model: Model, grid_state: GridState, meters: Collection[Meter]) -> Iterator[Meter]:
+    """Those of one bus that are not set aside.
+
+    A meter on an open branch counts, since it should read 0. But a current that does not flow has
+    no angle. And a reading from before the branch opened, which later scans have left out, would
+    otherwise be held against the breaker for ever if it does not age.
+    """
+    for meter in meters:
+        kind, bus, branch = meter.quantity
+        if branch >= 0 and not model.carries(grid_state, bus, branch):
+            left_out = not meter.ages and any(other.reports > meter.reports for other in meters)
+            if KINDS[kind].wraps or (meter.carried and left_out):
+                continue
+        yield meter
+
+
 def measurements(
     prior: Prior, grid_state: GridState, bus: int, meters: Collection[Meter]
 ) -> Iterator[Measurement]:
@@ -97,13 +117,11 @@ def measurements(
         yield from (Measurement(Quantity(k, bus), 0.0, HELD_VARIANCE) for k in model.injections)
 
     metered = set()
-    for meter in meters:
-        quantity = meter.quantity
-        if quantity.branch < 0 or model.carries(grid_state, bus, quantity.branch):
-            variance = float("inf") if meter.rejected else meter.variance
-            yield Measurement(quantity, meter.reading.value, variance, meter)
-            if not meter.rejected:
-                metered.add(quantity)
+    for meter in counting(model, grid_state, meters):
+        variance = float("inf") if meter.rejected else meter.variance
+        yield Measurement(meter.quantity, meter.reading.value, variance, meter)
+        if not meter.rejected:
+            metered.add(meter.quantity)
 
     expected = [Quantity(kind, bus) for kind in model.state + model.injections]
     expected += [

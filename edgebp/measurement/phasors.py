@@ -10,6 +10,7 @@ from typing import NamedTuple
 from edgebp.grid.ac import Current
 
 _J_RADIANS = 1j * math.radians(1)
+LEAST_PU = 1e-4  # a current under this has no angle to speak of
 
 
 class Phasor(NamedTuple):
@@ -41,3 +42,13 @@ class BranchCurrent:
         """In amperes, or in degrees."""
         value = self.at(point).value
         return abs(value) * self.amperes if self.amperes else math.degrees(cmath.phase(value))
+
+    def slopes(self, point: Sequence[float]) -> list[float]:
+        """Of what it reads, by the unknowns of its `columns`."""
+        value, slopes = self.at(point)
+        direction = value / abs(value) if value else 1 + 0j
+        if self.amperes:
+            return [(slope / direction).real * self.amperes for slope in slopes]
+        return [
+            math.degrees((slope / value).imag) if abs(value) > LEAST_PU else 0.0 for slope in slopes
+        ]

@@ -13,7 +13,14 @@ from edgebp.protocol import phase
 from edgebp.protocol.wire import codec, documents
 from edgebp.protocol.wire.breakers import BreakerDocument
 from edgebp.protocol.wire.estimate import EstimateDocument
-from edgebp.protocol.wire.messages import AuditMessage, LoopyMessage, Message, News
+from edgebp.protocol.wire.messages import (
+    Answer,
+    AuditMessage,
+    LoopyMessage,
+    Message,
+    News,
+    Question,
+)
 from edgebp.protocol.wire.status import Status, Will
 from edgebp.protocol.wire.topics import Topic
 
@@ -55,6 +62,8 @@ def _message(message: Message) -> dict[str, Any]:
         return fields | {"kind": "loopy", "step": message.step} | numbers
     if isinstance(message, AuditMessage):
         return fields | {"kind": "audit"} | message.tally.findings._asdict()
+    if isinstance(message, Question | Answer):
+        return fields | _inquiry(message)
     provenance, news = message.provenance, message.news or News()
     layers = [{"mean": mean.tolist()} for mean in message.means]
     for layer, (rows, precision) in zip(layers, message.shapes or (), strict=False):
@@ -82,6 +91,17 @@ def _message(message: Message) -> dict[str, Any]:
     }
 
 
+def _inquiry(message: Question | Answer) -> dict[str, Any]:
+    fields = {"asker": message.asker, "serial": message.serial, "buses": list(message.buses)}
+    if isinstance(message, Question):
+        return {"kind": "question"} | fields
+    readings = message.readings and [
+        quantity._asdict() | {"value": value, "variance": variance}
+        for quantity, _, value, variance in message.readings
+    ]
+    return {"kind": "answer"} | fields | {"readings": readings}
+
+
 def _some(items: Sequence[str], most: int = 4) -> str:
     return ", ".join(items[:most]) + (f" and {len(items) - most} more" if items[most:] else "")
 
@@ -94,6 +114,10 @@ def _bp(message: dict[str, Any]) -> str:
         return f"{line}, step {message['step']}: [{_some([f'{x:.4g}' for x in message['means']])}]"
     if message["kind"] == "audit":
         return f"{line}: chi-square {message['chi_square']:.4g}, worst {message['worst']:.3g}"
+    if "asker" in message:
+        return (
+            f"{line}, of area {message['asker']}: buses {_some(list(map(str, message['buses'])))}"
+        )
     layer = message["layers"][0]
     line += ", in full" if "rows" in layer else ", new means"
     return f"{line}: [{_some([f'{y:.4g}' for y in layer['mean']])}] digest {message['digest'][:8]}"

@@ -6,7 +6,7 @@ import hashlib
 import re
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cache, cached_property
 
 import numpy as np
 
@@ -63,6 +63,7 @@ class Plan:
         }
         self.tree = spanning_tree(self.adjacent, scopes)
         self._joined: tuple[object, frozenset[int]] = None, frozenset()
+        self.toward = cache(self._toward)
         self._root = f"edgebp/{level(self.grid.name)}/"
 
     def topic(self, channel: str, agent: str, to: str = "") -> str:
@@ -75,6 +76,13 @@ class Plan:
             islands = self.grid.islands(lambda i: branches[i].in_service != (i in switched))
             self._joined = (bus, switched), frozenset(next(i for i in islands if bus in i))
         return self._joined[1]
+
+    def _toward(self, start: int) -> dict[int, int]:
+        """For each area of that one's tree, the link that leads to it from there."""
+        toward: dict[int, int] = {}
+        for area, parent in breadth_first(self.tree, start).items():
+            toward[area] = area if parent == start else toward[parent]
+        return toward
 
     @cached_property
     def parts(self) -> list[list[int]]:

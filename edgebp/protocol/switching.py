@@ -36,6 +36,12 @@ class Switchboard:
         self.unknown: str | None = None  # why it could not follow a position that it has heard
         self._read: set[Quantity] = set()  # by this agent, since it started
 
+    def copy(self) -> Switchboard:
+        """One that can be told of other places, with no effect on this."""
+        other = Switchboard(self.grid)
+        other.grid_state, other.states = self.grid_state.copy(), self.states.copy()
+        return other
+
     def read(self, quantity: Quantity, value: int) -> None:
         """Take a reading of this agent's own."""
         self._read.add(quantity)
@@ -76,6 +82,15 @@ class Switchboard:
             for far in [self.grid.branches[index].far_end(bus) if KINDS[kind].at_branch else bus]
             if (everywhere and kind == "breaker") or (bus in separator and far in separator)
             if self._is_news(position)
+        )
+
+    def touching(self, buses: Collection[int]) -> tuple[Position, ...]:
+        """The positions that enter the equations of those buses."""
+        branches = {index for bus in buses for index in self.grid.incident[bus]}
+        return tuple(
+            position
+            for (kind, bus, index), position in sorted(self.states.items())
+            if (index in branches if KINDS[kind].at_branch else bus in buses)
         )
 
     def _is_news(self, position: Position) -> bool:

@@ -126,17 +126,21 @@ def test_untimed_rows_for_one_breaker_must_agree():
     )
 
 
-def test_untimed_breakers_count_wherever_they_stand():
+def test_untimed_breakers_count_wherever_they_stand(caplog):
     assert len(read(PLAIN, "flow,3,4,,9,1", "breaker,4,3,,1,")) == 2
-    (fault,) = faults(PLAIN, "flow,2,3,,9,1", "breaker,2,3,,1,", "breaker,3,2,,0,")
-    assert fault.startswith("r.csv:2: a flow meter on an open branch")
-    assert fault.endswith("(line 4 opens it)")
+    assert not caplog.messages
+    assert len(read(PLAIN, "flow,2,3,,9,1", "breaker,2,3,,1,", "breaker,3,2,,0,")) == 3
+    (warning,) = caplog.messages
+    assert "r.csv:2: a flow meter on an open branch" in warning
+    assert warning.endswith("(line 4 opens it)")
 
 
-def test_timed_breakers_count_from_their_own_instant():
+def test_timed_breakers_count_from_their_own_instant(caplog):
     flows = [f"{time},flow,2,3,9,1" for time in range(5)]
-    report = faults(TIMED, *flows, "3,breaker,2,3,closed,", "1,breaker,2,3,open,")
-    assert [fault.split(":")[1] for fault in report] == ["3", "4"]
+    read(TIMED, *flows, "3,breaker,2,3,closed,", "1,breaker,2,3,open,")
+    (warning,) = caplog.messages
+    assert "r.csv:3: " in warning
+    assert warning.endswith("and 1 more")
 
 
 @pytest.mark.parametrize("name", ["awkward", "ieee118-stiff"])

@@ -37,7 +37,7 @@ def test_normalized_residuals_and_chi_square_are_exact_at_any_variances(seed):
         index = each.reading.row - 1
         prediction_std = exact.prediction_stds[index]
         if each.normalized is None:
-            assert prediction_std > min(1e6, 1e11 * each.std) * 0.999
+            assert prediction_std > 0.999e6
         else:
             assert prediction_std < 1e6 * 1.001
             expected = exact.normalized_residuals[index]

@@ -38,7 +38,7 @@ def snapshot(time, seed, **changes):
 @pytest.mark.parametrize("bad_data", ["flag", "reject"])
 def test_each_snapshot_is_estimated_and_audited_as_if_it_stood_alone(bad_data):
     day = [snapshot(900.0 * n, n) for n in range(8)]
-    day[3][20] = replace(day[3][20], value=day[3][20].value + 6)  # bad, but no jump
+    day[3][20] = replace(day[3][20], value=day[3][20].value + 7)  # bad, but no jump
     day[5] = [replace(reading, std=2.0) for reading in day[5]]
     steps = list(Series(GRID, [r for each in reversed(day) for r in each], bad_data=bad_data))
     assert [step.time for step in steps] == [900 * n for n in range(8)]

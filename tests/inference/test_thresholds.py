@@ -43,12 +43,20 @@ def test_nothing_is_rejected_by_default():
     assert rejected(audit_of(Estimator(PAIR), 0, 0, 50)) == []
 
 
-@pytest.mark.parametrize(("lead", "expected"), [(0.5e-6, []), (2e-6, [1, 2])])
-def test_residuals_tie_to_one_part_in_a_million(lead, expected):
-    # The mean follows a fifth of the way, which leaves the residuals 3/5 of the excess apart.
-    audit = audit_of(Estimator(PAIR, bad_data="reject"), 10 * (1 + lead / 0.6), -10, 0, 0, 0)
-    assert [each.reading.row for each in audit.bad_data] == [1, 2]
+def test_two_bad_meters_are_rejected_though_their_residuals_are_equal():
+    assert rejected(audit_of(Estimator(PAIR, bad_data="reject"), 10, -10, 0, 0, 0)) == [1, 2]
+
+
+@pytest.mark.parametrize(("lead", "expected"), [(8.9, []), (9.1, [3])])
+def test_a_meter_is_rejected_only_if_it_fits_better_than_the_next_by_9(lead, expected):
+    """Dropping one of three leaves a chi-square of the others' gap² over their variances."""
+    estimator = Estimator(PAIR, bad_data="reject")
+    estimator.feed(Reading("angle", 2, 0.0, 1.0, meter="1", row=1))
+    estimator.feed(Reading("angle", 2, 0.0, 10.0, meter="2", row=2))
+    estimator.feed(Reading("angle", 2, math.sqrt(lead * 101), 1.0, meter="3", row=3))
+    audit = estimator.audit()
     assert rejected(audit) == expected
+    assert [each.meter for each in audit.diagnosis] == (["3"] if expected else ["3", "1"])
 
 
 @pytest.mark.parametrize(("chi_square", "passed"), [(6.63, True), (6.64, False)])
@@ -59,15 +67,15 @@ def test_the_chi_square_test_fails_under_one_percent(chi_square, passed):
     assert (found["degrees_of_freedom"], found["passed"]) == (1, passed)
 
 
-@pytest.mark.parametrize(("std", "testable"), [(2e-11, True), (0.5e-11, False)])
-def test_a_reading_1e11_times_more_accurate_than_its_prediction_is_untestable(std, testable):
+@pytest.mark.parametrize("std", [2e-11, 0.5e-11, 1e-30])
+def test_a_reading_is_tested_however_accurate_it_claims_to_be_unless_it_is_critical(std):
     estimator = Estimator(PAIR)
     estimator.feed(Reading("angle", 2, 3.0, std, meter="fine", row=2))
-    found = audit_of(estimator, 0).residuals[1].normalized
-    assert found == (pytest.approx(3.0) if testable else None)
+    assert estimator.audit().residuals[0].normalized is None
+    assert audit_of(estimator, 0).residuals[1].normalized == pytest.approx(3.0)
 
 
 def test_an_estimator_judges_every_reading_afresh():
     estimator = Estimator(PAIR, bad_data="reject")
     assert rejected(audit_of(estimator, 0, 0, 20)) == [3]
-    assert rejected(audit_of(estimator, 0, -20, 20)) == []  # a tie
+    assert rejected(audit_of(estimator, 20, 0, 20)) == [2]

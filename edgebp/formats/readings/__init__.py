@@ -125,9 +125,9 @@ def _check(layout: Layout, *, tagged: bool, lenient: bool) -> None:
             )
             table.fault(table.header.line, f"meters repeat, with no column of time: {remedy}")
     first, count = None, 0
-    for line, complaint in checks.flows_on_open_branches(readings):
+    for line, complaint, reported in checks.flows_on_open_branches(readings):
         first, count = first or f"{line}: {complaint}", count + 1
-        if not lenient:
+        if not (lenient or reported):  # one reading against another is for the diagnosis
             table.fault(line, complaint)
     table.raise_faults()
     if first:

@@ -32,8 +32,8 @@ def check_states_agree(readings: ReadingLog, table: CsvTable) -> None:
             )
 
 
-def flows_on_open_branches(readings: ReadingLog) -> Iterator[tuple[int, str]]:
-    """The line of each that is more than noise, with a complaint."""
+def flows_on_open_branches(readings: ReadingLog) -> Iterator[tuple[int, str, bool]]:
+    """The line of each that is more than noise, a complaint, and whether a reading opened it."""
     grid = readings.grid
     state, quantities = GridState(grid), [meter.quantity for meter in readings.meters]
     at_risk = {branch for kind, _, branch in quantities if kind == "breaker"}
@@ -53,7 +53,7 @@ def flows_on_open_branches(readings: ReadingLog) -> Iterator[tuple[int, str]]:
                 meter = "current" if KINDS[kind].role is Role.MEASURED else "flow"
                 cause = f"line {min(ends.values())} opens it" if ends else _FILED_OPEN
                 where = f"circuit {reading.circuit} between buses {bus} and {reading.to_bus}"
-                yield line, f"a {meter} meter on an open branch: {where} ({cause})"
+                yield line, f"a {meter} meter on an open branch: {where} ({cause})", bool(ends)
 
 
 def _is_switched(quantity: Quantity, branches: Container[int]) -> bool:

@@ -6,12 +6,16 @@ the same the audit is *settled*, and only the owner of the single worst reading 
 
 Fast meters may never leave the fleet a settled moment. A reading is then rejected once it has led
 all others by more than noise, for a whole second.
+
+Before that its owner holds an inquiry. If the meter is not plainly the cause, the owner reports a
+tie, which tells every agent that nothing is to be rejected.
 """
 
 from __future__ import annotations
 
 import math
 from collections.abc import Callable, Iterable, Iterator
+from typing import NamedTuple
 
 from msgspec.structs import replace
 
@@ -30,6 +34,7 @@ from edgebp.inference.newton import NEAR, NOT_CONVERGED, TOLERANCE, Newton
 from edgebp.inference.plausibility import Plausibility
 from edgebp.inference.rejection import Ruling, next_ruling
 from edgebp.measurement.meters import Meter
+from edgebp.protocol.area.inquiry import CLEAR_LEAD, Inquiry, alike
 from edgebp.protocol.pacing import Pacer, earliest, may_speak
 from edgebp.protocol.plan import Rules
 from edgebp.protocol.wire.estimate import ChiSquare, EstimateDocument, ReadingRow
@@ -41,16 +46,31 @@ LINK_INTERVAL_S, LINK_BURST = 0.1, 4
 AGE_RESOLUTION_S = 1.0
 PATIENCE_S = 5.0  # in which other areas' meters report again, and may bear a lone one out
 RETRY_S = 0.5
-CLEAR_LEAD, CLEAR_LEAD_S = 2.0, 1.0
+CLEAR_LEAD_S = 1.0
+RECONSIDER_S = 5.0
 
 Rows = tuple[ReadingRow, ...]
 
 
+class _Refusal(NamedTuple):
+    """To reject its worst reading."""
+
+    score: float
+    digest: int
+    at: float
+
+
 class Auditor:
     def __init__(
-        self, area: Area, neighbours: Iterable[int], rules: Rules, newton: Newton | None
+        self,
+        area: Area,
+        neighbours: Iterable[int],
+        rules: Rules,
+        newton: Newton | None,
+        inquiry: Inquiry,
     ) -> None:
-        self._area, self._rules, self._newton = area, rules, newton
+        self._area, self._rules, self._newton, self._inquiry = area, rules, newton, inquiry
+        self._refusal: _Refusal | None = None
         self._pacers = {other: Pacer(LINK_INTERVAL_S, LINK_BURST) for other in neighbours}
         self._heard: dict[int, AuditMessage] = {}
         self._speaking: dict[int, Pacer] = {}
@@ -101,10 +121,25 @@ class Auditor:
             findings = self._examined.findings
             if findings.step <= NEAR or findings.failed:
                 self._absurd = self._plausibility.doubts(
-                    self._area.estimate(), conflicts=self._examined.conflicts
+                    self._area.estimate(), conflicts=bool(self._examined.conflicts)
                 )
-            self._own = Tally(basis.state, basis.rejected, findings)
-            self._changed()
+            self._reconsider(findings, basis, now)
+            self._tell(Tally(basis.state, basis.rejected, findings))
+
+    def _reconsider(self, findings: Findings, basis: Provenance, now: float) -> None:
+        refusal = self._refusal
+        if refusal and not alike(refusal.score, findings.worst):
+            self._refusal = None
+        elif refusal and refusal.digest != basis.digest:
+            if now < refusal.at + RECONSIDER_S:
+                self._examine_at = refusal.at + RECONSIDER_S
+            else:
+                self._refusal = None
+
+    def _tell(self, own: Tally) -> None:
+        tied = own.findings._replace(runner_up=own.findings.worst)
+        self._own = own._replace(findings=tied) if self._refusal else own
+        self._changed()
 
     def examination_due(self, now: float) -> bool:
         return now >= self._examine_at
@@ -140,6 +175,19 @@ class Auditor:
     def ruling(self, provenance: Provenance, events: Events, now: float) -> Ruling | None:
         """The next on one of the area's own meters."""
         self.news = False
+        ruling = self._proposal(provenance, events, now)
+        if not (ruling and ruling.rejected):
+            if self._leader[0] is None or self._inquiry.ready:
+                self._inquiry.drop()
+            return ruling
+        assert self._sum and self._own
+        plain = self._inquiry.plainly_wrong(ruling.meter, self._sum.findings, now)
+        if plain is False:
+            self._refusal = _Refusal(self._own.findings.worst, provenance.digest, now)
+            self._tell(self._own)
+        return ruling if plain else None
+
+    def _proposal(self, provenance: Provenance, events: Events, now: float) -> Ruling | None:
         examined, total = self._examined, self._whole(provenance)
         if examined is None or total is None or total.rejected != provenance.rejected:
             self._leader = None, now

@@ -13,6 +13,7 @@ from edgebp.measurement.ageing import Ageing
 from edgebp.measurement.reading import Reading
 from edgebp.protocol.area.assessment import Assessment
 from edgebp.protocol.area.auditor import Auditor
+from edgebp.protocol.area.inquiry import Inquiry
 from edgebp.protocol.area.link import Heard, Link
 from edgebp.protocol.area.readings import OwnReadings
 from edgebp.protocol.area.rounds import Rounds
@@ -23,6 +24,7 @@ from edgebp.protocol.plan import Plan
 from edgebp.protocol.switching import Switchboard
 from edgebp.protocol.wire import digest
 from edgebp.protocol.wire.messages import (
+    Answer,
     AuditMessage,
     BeliefMessage,
     Envelope,
@@ -30,6 +32,7 @@ from edgebp.protocol.wire.messages import (
     Message,
     News,
     Provenance,
+    Question,
 )
 
 Seal = Callable[[int, int], Envelope]  # makes the envelope for a link's next message
@@ -59,9 +62,9 @@ class HostedArea:
         }
         self.rounds = Rounds(plan, area_id, self.area) if plan.rules.method == "loopy" else None
         self._steps = None if model.linear else NewtonSteps(self.area)
-        self.auditor = Auditor(
-            self.area, self._links, plan.rules, self._steps.newton if self._steps else None
-        )
+        self._inquiry = Inquiry(plan, area_id, self.area, switchboard, self._answers)
+        newton = self._steps.newton if self._steps else None
+        self.auditor = Auditor(self.area, self._links, plan.rules, newton, self._inquiry)
         parts = self.readings, self.auditor, self._steps
         self.assessment = Assessment(plan, area_id, *parts, self._speak_on)
         self._basis: Provenance | None = None  # of its estimate, until that changes
@@ -107,6 +110,8 @@ class HostedArea:
             self._receive_belief(message, publisher, now)
         elif isinstance(message, AuditMessage) and source in self._links:
             self.auditor.receive(message)
+        elif isinstance(message, Question | Answer) and source in self._links:
+            self._inquiry.receive(message)
         elif isinstance(message, LoopyMessage) and self.rounds:
             self.rounds.receive(message)
         else:
@@ -127,9 +132,14 @@ class HostedArea:
 
     def reject_bad_data(self, now: float) -> None:
         events = self.readings.events
-        ruling = self.auditor.news and self.auditor.ruling(self.provenance(), events, now)
+        news = self.auditor.news or self._inquiry.ready
+        ruling = news and self.auditor.ruling(self.provenance(), events, now)
         if ruling and self.readings.obey(ruling):
             self._changed()
+
+    def _answers(self, link: int) -> bool:
+        heard = self._links[link].heard
+        return heard is None or heard.message.news is not None
 
     def _receive_belief(self, message: BeliefMessage, publisher: int, now: float) -> None:
         source = message.envelope.source
@@ -205,7 +215,7 @@ class HostedArea:
         """When it next has something to say."""
         if self._followed != self.revision or (self.rounds and self.rounds.due):
             return -math.inf
-        due = min(self.auditor.due, self._steps.due if self._steps else math.inf)
+        due = min(self.auditor.due, self._inquiry.due, self._steps.due if self._steps else math.inf)
         return earliest(self._speaking.values(), due)
 
     def repeat(self) -> None:
@@ -226,6 +236,8 @@ class HostedArea:
 
     def sequels(self, seal: Seal, now: float) -> Iterator[Message]:
         """The messages that build on the area's estimate."""
+        if self._inquiry.due <= now:
+            yield from self._inquiry.messages(partial(seal, self.area_id), now)
         if self._followed != self.revision:
             self._followed = self.revision
             self.auditor.belief_changed(now)

@@ -7,12 +7,11 @@ concerns any bus on the far side, and stops where it concerns none.
 from __future__ import annotations
 
 from collections.abc import Iterable, Iterator
-from functools import cached_property, lru_cache
+from functools import lru_cache
 
 from edgebp.errors import ProtocolError
 from edgebp.inference.doubts import EVERYWHERE, Cause, Doubt
 from edgebp.inference.events import REACH, Event, Events
-from edgebp.inference.tree import breadth_first
 from edgebp.protocol.plan import Plan
 from edgebp.protocol.wire.messages import MOST_DOUBTS, EventNote, News
 
@@ -85,15 +84,8 @@ class NewsRelay:
         if hops >= EVERYWHERE:
             return frozenset([self._area_id, *plan.tree[self._area_id]])
         areas = {plan.area_of[near] for near in plan.prior.reach.around(bus, hops)}
-        return frozenset(self._toward[area] for area in areas if area in self._toward)
-
-    @cached_property
-    def _toward(self) -> dict[int, int]:
-        """For each area of the tree, the link that leads to it."""
-        toward: dict[int, int] = {}
-        for area, parent in breadth_first(self._plan.tree, self._area_id).items():
-            toward[area] = area if parent == self._area_id else toward[parent]
-        return toward
+        toward = plan.toward(self._area_id)
+        return frozenset(toward[area] for area in areas if area in toward)
 
 
 def _bounded(doubts: Iterable[Doubt]) -> tuple[Doubt, ...]:

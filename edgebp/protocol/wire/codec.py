@@ -17,13 +17,15 @@ import numpy as np
 from edgebp.arrays import Floats, Indices
 from edgebp.errors import ProtocolError
 from edgebp.inference.audit import Findings
+from edgebp.inference.diagnosis.evidence import Testimony
 from edgebp.inference.doubts import EVERYWHERE, Cause, Doubt
 from edgebp.inference.events import MOST_KEPT
 from edgebp.inference.gaussian import is_positive_definite
-from edgebp.measurement.kinds import KINDS, MAX_VALUE
-from edgebp.measurement.reading import Quantity
+from edgebp.measurement.kinds import KINDS, MAX_VALUE, metered
+from edgebp.measurement.reading import MAX_STD, Quantity
 from edgebp.protocol.wire.messages import (
     MOST_DOUBTS,
+    Answer,
     AuditMessage,
     BeliefMessage,
     Envelope,
@@ -33,6 +35,7 @@ from edgebp.protocol.wire.messages import (
     News,
     Position,
     Provenance,
+    Question,
     Tally,
 )
 
@@ -40,10 +43,12 @@ VERSION = 1
 MAX_SEPARATOR = 1024
 MAX_BYTES = 16 * 1024 * 1024
 MAX_LIST = 1 << 17
+MOST_ASKED = 256
 
 _SETS = Provenance._fields[4:]
 _NONE, _NO_NEWS = frozenset[int](), News()
 _EQUIPMENT = {kind.number: name for name, kind in KINDS.items() if kind.is_state}
+_METERED = {KINDS[name].number: name for name in metered()}
 
 
 def encode(message: Message) -> bytes:
@@ -231,6 +236,43 @@ def _unpack_audit(
     return AuditMessage(envelope, Tally(state, rejected, findings))
 
 
+def _pack_question(message: Question) -> list[Any]:
+    return [message.asker, message.serial, message.buses]
+
+
+def _unpack_question(envelope: Envelope, asker: Any, serial: Any, buses: Any) -> Question:
+    _naturals((asker, serial))
+    if len(_naturals(buses)) > MOST_ASKED:
+        raise ProtocolError("oversized", "it asks about too many buses")
+    return Question(envelope, asker, serial, buses)
+
+
+def _pack_answer(message: Answer) -> list[Any]:
+    readings = message.readings and [
+        [KINDS[kind].number, bus, None if branch < 0 else branch, float(value), float(variance)]
+        for (kind, bus, branch), _, value, variance in message.readings
+    ]
+    positions = _pack_positions(message.positions).values()
+    return [message.asker, message.serial, message.buses, readings, *positions]
+
+
+def _unpack_answer(
+    envelope: Envelope, asker: Any, serial: Any, buses: Any, readings: Any, *positions: Any
+) -> Answer:
+    if readings is not None:
+        readings = tuple(starmap(_unpack_reading, readings))
+    question = _unpack_question(envelope, asker, serial, buses)
+    return Answer(*question, readings, _unpack_positions(*positions))
+
+
+def _unpack_reading(number: Any, bus: Any, branch: Any, value: Any, variance: Any) -> Testimony:
+    _naturals((number, bus, 0 if branch is None else branch))
+    if not (abs(value) <= MAX_VALUE and 0 < variance <= 2 * MAX_STD**2):
+        raise ProtocolError("numbers", "a reading is out of range")
+    quantity = Quantity(_METERED[number], bus, -1 if branch is None else branch)
+    return Testimony(quantity, "", float(value), float(variance))
+
+
 @lru_cache(maxsize=32)
 def _lower_triangle(size: int) -> tuple[Indices, Indices]:
     return np.tril_indices(size)
@@ -262,5 +304,13 @@ _PACK: dict[type, tuple[int, Callable[[Any], list[Any]]]] = {
     BeliefMessage: (0, _pack_belief),
     LoopyMessage: (1, _pack_loopy),
     AuditMessage: (2, _pack_audit),
+    Question: (3, _pack_question),
+    Answer: (4, _pack_answer),
 }
-_UNPACK: dict[int, Callable[..., Message]] = {0: _unpack_belief, 1: _unpack_loopy, 2: _unpack_audit}
+_UNPACK: dict[int, Callable[..., Message]] = {
+    0: _unpack_belief,
+    1: _unpack_loopy,
+    2: _unpack_audit,
+    3: _unpack_question,
+    4: _unpack_answer,
+}

@@ -1,4 +1,7 @@
-"""What agents say to their neighbours. Every message is state: it replaces the last of its kind."""
+"""What agents say to their neighbours.
+
+Every message but a question or an answer is state: it replaces the last of its kind.
+"""
 
 from __future__ import annotations
 
@@ -7,6 +10,7 @@ from typing import NamedTuple
 
 from edgebp.arrays import Floats
 from edgebp.inference.audit import Findings
+from edgebp.inference.diagnosis.evidence import Testimony
 from edgebp.inference.doubts import Doubt
 from edgebp.measurement.reading import Quantity
 from edgebp.protocol.wire.digest import MODULUS
@@ -127,4 +131,22 @@ class AuditMessage(NamedTuple):
     tally: Tally
 
 
-Message = BeliefMessage | LoopyMessage | AuditMessage
+class Question(NamedTuple):
+    """For the readings at some buses, from an area that is about to reject one of its own."""
+
+    envelope: Envelope
+    asker: int
+    serial: int
+    buses: tuple[int, ...]
+
+
+class Answer(NamedTuple):
+    envelope: Envelope
+    asker: int
+    serial: int
+    buses: tuple[int, ...]
+    readings: tuple[Testimony, ...] | None  # None if an older agent lies in the way
+    positions: tuple[Position, ...]
+
+
+Message = BeliefMessage | LoopyMessage | AuditMessage | Question | Answer

@@ -1,0 +1,238 @@
+"""The search for the cheapest account of a conflict.
+
+Dropping the worst residual until the test passes turns a wrong breaker state into a confident wrong
+answer. So meters must compete with every other suspect. Each is judged by the whole account that
+starts from it: itself, and then as many wrong meters as it takes to explain the rest. The best is
+put right, and the search goes on with what remains.
+"""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Iterator, Set
+from itertools import takewhile
+from typing import NamedTuple
+
+import numpy as np
+
+from edgebp.arrays import Floats
+from edgebp.inference.diagnosis import suspects
+from edgebp.inference.diagnosis.causes import OF_ONE_METER, Explanation
+from edgebp.inference.diagnosis.suspects import Suspect, Trial
+from edgebp.inference.diagnosis.window import LEAST_REDUNDANCY, Fit, Window
+from edgebp.measurement.kinds import KINDS
+from edgebp.measurement.meters import MeterKey
+
+RIVAL = 9.0  # in chi-square, within which two causes cannot be told apart: odds of 90 to 1
+SLIGHT = 0.2  # or this share of a slight conflict, where the wrong choice does little harm
+WORST_METERS = 8
+LEAST_SHARE = 0.5  # of what the worst meter explains, for a suspect to be looked at
+AC_SLACK = 0.02  # the share of what it explains by which a linear forecast may be off
+DISTORTING = 20.0  # a normalized residual
+MOST_TRIED = 8  # for each fault
+MOST_TRIALS = 150  # in one window
+MOST_LISTED = 4  # of one fault's causes
+
+
+class Conflict(NamedTuple):
+    explanations: list[Explanation]  # the likeliest first
+    gain: float  # what the first explains of chi-square
+    readings: list[MeterKey]  # those that it bears on
+    plain: bool  # whether it is plainly one meter's, which may then be rejected
+
+
+class _Account(NamedTuple):
+    suspect: Suspect
+    trial: Trial
+    cost: float
+    further: list[int]  # the rows that would have to go as well
+    pays: bool  # whether it explains more than its price
+
+    @property
+    def of_one_meter(self) -> bool:
+        return self.trial.explanation.cause in OF_ONE_METER
+
+
+class _Forecast(NamedTuple):
+    suspect: Suspect
+    cost: float  # about the least that its account can have
+    promising: bool  # whether it may pay
+
+
+class Search:
+    def __init__(self, window: Window, threshold: float) -> None:
+        self._window, self._price = window, threshold**2
+        self._least_saved = self._price * (1 - 1e-6)  # rounding must not spare a flagged meter
+        self._trials = 0
+        self._most_faults = 0
+
+    def conflicts(self, fit: Fit) -> list[Conflict]:
+        freedom = float(fit.redundancy[: len(self._window.testable)].sum())
+        self._most_faults = max(round(freedom / 4), 3)
+        rounds: list[tuple[float, list[_Account]]] = []  # each with the chi-square before it
+        while accounts := self._accounts(fit):
+            rounds.append((fit.chi_square, accounts))
+            fit = accounts[0].trial.fit
+            if len(rounds) > self._most_faults or self._trials > MOST_TRIALS:
+                # So much is wrong that only what towers over the rest can be believed.
+                rounds = list(takewhile(lambda r: r[0] > 4 * r[1][0].trial.fit.chi_square, rounds))
+                break
+        names = {accounts[0].suspect.name for _, accounts in rounds}
+        gains = [before - accounts[0].trial.fit.chi_square for before, accounts in rounds]
+        contests = [self._contest(r[1], g, names) for r, g in zip(rounds, gains, strict=True)]
+        doubtful = {
+            row for _, *rivals in contests for rival in rivals for row in rival.suspect.rows
+        }
+        # What is left over beside a larger fault is likelier a part of it than a wrong meter.
+        only_meters = all(contest[0].of_one_meter for contest in contests)
+        return [
+            Conflict(
+                [each.trial.explanation for each in contest[:MOST_LISTED]],
+                gain,
+                [self._window.testable[row].key for row in rows],
+                only_meters and not contest[1:] and doubtful.isdisjoint(rows),
+            )
+            for contest, gain in zip(contests, gains, strict=True)
+            for rows in [contest[0].suspect.rows]
+        ]
+
+    def _contest(
+        self, accounts: list[_Account], gain: float, blamed: Set[object]
+    ) -> list[_Account]:
+        """The best, and those that the readings cannot tell from it."""
+        best = accounts[0]
+        return [best] + [
+            other
+            for other in accounts[1:]
+            if other.cost < best.cost + min(RIVAL, SLIGHT * gain)
+            and (other.suspect is best.suspect or other.suspect.name not in blamed)
+            and self._is_rival(other, best)
+        ]
+
+    def _is_rival(self, other: _Account, best: _Account) -> bool:
+        """It is none if it blames the same meter in the end, or adds only sound ones to that."""
+        if not best.of_one_meter:
+            return True
+        (row,), fit, window = best.suspect.rows, best.trial.fit, self._window
+        if other.trial.explanation.cause != "substation":
+            return row not in other.further
+        if row not in other.suspect.rows:
+            # With more freedom than the meter, it would mimic that one only by coincidence.
+            freer = fit.redundancy.sum() - other.trial.fit.redundancy.sum() > 0.5
+            return row not in other.further and bool(best.further or not freer)
+        unit = KINDS[window.quantities[row].kind].unit
+        alike = [
+            each
+            for each in other.suspect.rows
+            if each != row and KINDS[window.quantities[each].kind].unit == unit
+        ]
+        # A substation that is stuck has errors that balance, of which one may go unseen.
+        errors = np.square(fit.errors[row] / window.stds[alike])
+        unseen = (errors > self._price) & (errors * fit.redundancy[alike] < self._price)
+        return bool(unseen.any()) or not set(best.further).isdisjoint(other.suspect.rows)
+
+    def _accounts(self, fit: Fit) -> list[_Account]:
+        """The cheapest first, or none if it is cheaper still to suppose that nothing is wrong."""
+        forecasts, before = self._forecasts(fit), fit.chi_square
+        if not self._window.model.linear and forecasts and fit.worst > DISTORTING:
+            # The fault has drawn the fit away from the true state, about which to linearise.
+            involved = min(forecasts, key=lambda each: each.cost).suspect.rows
+            point = self._window.fit(fit.state, fit.dropped.union(involved)).point
+            forecasts = self._forecasts(
+                fit := self._window.linearised(fit.state, fit.dropped, point)
+            )
+        accounts: list[_Account] = []
+        least = math.inf  # of those that are worth their price
+        for forecast in forecasts[:MOST_TRIED]:
+            if forecast.cost > least + RIVAL or not (forecast.promising or least < math.inf):
+                continue
+            found: dict[str, _Account] = {}
+            for trial in forecast.suspect.trials():
+                self._trials += 1
+                cost, further = self._completed(trial.fit, trial.fit.residuals)
+                cost += self._price + trial.price
+                saves = before - trial.fit.chi_square - max(trial.price, 0.0)
+                account = _Account(
+                    forecast.suspect, trial, cost, further, saves > self._least_saved
+                )
+                held = found.get(cause := trial.explanation.cause)
+                if saves > 0 and (held is None or cost < held.cost):
+                    found[cause], least = account, min(least, cost) if account.pays else least
+            accounts += found.values()
+        accounts.sort(key=lambda account: (account.cost != least, account.cost))
+        return accounts if least < math.inf else []
+
+    def _forecasts(self, fit: Fit) -> list[_Forecast]:
+        """Of those that could explain much, in the order in which to try them."""
+        if fit.chi_square <= self._least_saved or not (scores := self._scores(fit)).any():
+            return []
+        gauged = []
+        for suspect in self._suspects(fit, scores):
+            basis = _orthonormal(suspect.traces)
+            gain = float(np.square(basis.T @ fit.residuals).sum())
+            if gain > LEAST_SHARE * scores.max() - RIVAL:
+                promising = gain - max(suspect.least_price, 0.0) > self._least_saved
+                gauged.append((suspect, basis, gain, promising))
+        if not any(promising for *_, promising in gauged):
+            return []
+        found = []
+        for suspect, basis, gain, promising in gauged:
+            cost = self._completed(fit, fit.residuals - basis @ (basis.T @ fit.residuals), basis)[0]
+            cost += self._price + suspect.least_price
+            slack = 0.0 if self._window.model.linear else AC_SLACK * gain
+            found.append(_Forecast(suspect, cost - slack, promising))
+        worst = "row", int(scores.argmax())
+        return sorted(found, key=lambda f: (f.suspect.name != worst, not f.promising, f.cost))
+
+    def _suspects(self, fit: Fit, scores: Floats) -> Iterator[Suspect]:
+        window = self._window
+        rows = [row for row in np.argsort(-scores)[:WORST_METERS].tolist() if scores[row]]
+        ends = [window.quantities[row].bus for row in rows]
+        ends += [
+            window.grid.branches[index].far_end(bus)
+            for _, bus, index in (window.quantities[row] for row in rows)
+            if index >= 0
+        ]
+        buses = [bus for bus in dict.fromkeys(ends) if bus in window.buses]
+        yield from suspects.meters(window, fit, rows)
+        yield from suspects.branches(window, fit)
+        yield from suspects.substations(window, fit, buses)
+        yield from suspects.shunts(window, fit, buses)
+
+    def _scores(self, fit: Fit) -> Floats:
+        return _scores(fit.residuals, fit.redundancy, fit)[: len(self._window.testable)]
+
+    def _completed(
+        self, fit: Fit, residuals: Floats, taken: Floats | None = None
+    ) -> tuple[float, list[int]]:
+        """Chi-square once the worst readings are dropped in turn, with their price; and their rows.
+
+        `taken` spans what has been explained since the fit.
+        """
+        taken = np.zeros((len(residuals), 0)) if taken is None else taken
+        redundancy, rows = fit.redundancy - np.square(taken).sum(axis=1), list[int]()
+        while len(rows) < self._most_faults:
+            scores = _scores(residuals, redundancy, fit)[: len(self._window.readings)]
+            if not scores.max(initial=0.0) > self._price:
+                break
+            rows.append(int(scores.argmax()))
+            trace = fit.lone_errors(rows[-1:])
+            trace = _orthonormal(trace - taken @ (taken.T @ trace))
+            residuals = residuals - trace @ (trace.T @ residuals)
+            redundancy, taken = redundancy - np.square(trace).sum(axis=1), np.c_[taken, trace]
+        return float(residuals @ residuals) + self._price * len(rows), rows
+
+
+def _scores(residuals: Floats, redundancy: Floats, fit: Fit) -> Floats:
+    """The squares of the normalized residuals, or 0 where rounding is all that is left."""
+    testable = redundancy > np.maximum(1e-7 * fit.redundancy, LEAST_REDUNDANCY)
+    return np.where(testable, residuals**2 / np.where(testable, redundancy, 1.0), 0.0)
+
+
+def _orthonormal(columns: Floats) -> Floats:
+    sizes = np.linalg.norm(columns, axis=0)
+    columns = columns[:, sizes**2 > LEAST_REDUNDANCY] / sizes[sizes**2 > LEAST_REDUNDANCY]
+    if columns.shape[1] < 2:
+        return np.asarray(columns)
+    basis, strengths, _ = np.linalg.svd(columns, full_matrices=False)
+    return np.asarray(basis[:, strengths > 1e-7])

@@ -1,0 +1,203 @@
+"""A seeded census of diagnoses: one fault at a time is planted in PYPOWER's truth, or in what is
+read of it, and the diagnosis is set against what was planted.
+
+    python -m harness.census [--cases 14 118] [--models dc ac] [--draws N] [--agents N] [CAUSE...]
+
+A fault's *effect* is the largest normalized residual that it would cause with no noise. Only faults
+with an effect of over 10 are counted.
+"""
+
+import argparse
+import time
+import warnings
+from collections import Counter
+from dataclasses import replace
+from itertools import count, islice, product
+from typing import NamedTuple
+
+import numpy as np
+
+from edgebp import Estimator, Reading
+from edgebp.measurement.models import MODELS
+from edgebp.protocol.plan import Rules
+from harness.moving import MovingGrid, sigmas
+from harness.simulated import WatchedFleet
+
+CAUSES = "meter", "sign", "scale", "breaker", "tap", "substation"
+LEAST_EFFECT = 10
+THIN_SHARES = {"flow": 0.45, "injection": 0.6, "voltage": 0.5}
+MOST_MISSES = 300  # draws in a row with too small an effect, after which it gives up
+
+
+class Planted(NamedTuple):
+    cause: str
+    key: tuple  # (kind, bus, to_bus, circuit), with None for what does not apply
+    true: dict
+    read: dict
+    reports: tuple = ()  # of breakers
+
+    def is_named_by(self, entry):
+        kind, bus, to_bus, circuit = self.key
+        place = entry["kind"], {entry["bus"], entry["to_bus"]}, entry["circuit"]
+        same_end = kind is None or entry["bus"] == bus
+        return entry["cause"] == self.cause and place == (kind, {bus, to_bus}, circuit) and same_end
+
+
+class Scene(MovingGrid):
+    """`keys` are those of its meters. Active and reactive powers are metered in pairs."""
+
+    def __init__(self, size, seed, model="dc", thin=False):
+        super().__init__(size, seed, model)
+        draws = {}
+        self.keys = [
+            key
+            for key in self.normal
+            for kind in [key[0].removeprefix("q_")]
+            if kind != "angle"
+            if not thin or draws.setdefault((kind, *key[1:]), self.rng.random()) < THIN_SHARES[kind]
+        ]
+
+    def pick(self, options):
+        return options[self.rng.integers(len(options))]
+
+    def plant(self, cause):
+        return getattr(self, f"_{cause}")()
+
+    def _misread(self, cause, keys, value_of):
+        key = self.pick(keys)
+        return Planted(cause, key, self.normal, self.normal | {key: value_of(key)})
+
+    def _meter(self):
+        error = self.pick([-1, 1]) * 10 ** self.rng.uniform(1, 2)
+        return self._misread("meter", self.keys, lambda k: self.normal[k] + error * self.std[k])
+
+    def _sign(self):
+        powers = [key for key in self.keys if key[0] != "voltage"]
+        return self._misread("sign", powers, lambda key: -self.normal[key])
+
+    def _scale(self):
+        powers = [key for key in self.keys if key[0] != "voltage" and abs(self.normal[key]) > 2]
+        factor = self.pick([0.001, 0.1, 10, 1000])
+        return self._misread("scale", powers, lambda key: factor * self.normal[key])
+
+    def _breaker(self):
+        looped = [i for i in range(len(self.ends)) if len(self.grid.islands(i.__ne__)) == 1]
+        line, really_open = self.pick(looped), self.pick([0, 1])
+        true = self.truth([line] * really_open)
+        report = self.breaker(line, really_open, None)
+        return Planted("breaker", (None, *self.ends[line]), true, true, (report,))
+
+    def _tap(self):
+        """Its ratio is 2 to 16 steps of 1.25% from the file's."""
+        ratios = self.case["branch"][:, 8]
+        index = self.pick(np.flatnonzero((ratios != 0) & (ratios != 1)))
+        filed = ratios[index]
+        ratios[index] += self.pick([-1, 1]) * 0.0125 * self.rng.integers(2, 17)
+        try:
+            true = self.truth()
+        finally:
+            ratios[index] = filed
+        return Planted("tap", (None, *self.ends[index]), true, true)
+
+    def _substation(self):
+        """Its values stay as they were, while each load moves by up to 30%."""
+        bus = self.pick(self.grid.buses).number
+        true = self.truth(loads=self.loads * self.rng.uniform(0.7, 1.3, len(self.loads)))
+        read = true | {key: value for key, value in self.normal.items() if key[1] == bus}
+        return Planted("substation", (None, bus, None, None), true, read)
+
+    def readings(self, planted, noise=1.0):
+        """A wrong sign or scale applies to the noise as well."""
+        listed = list(planted.reports)
+        for key in self.keys:
+            value, gain = planted.read[key], 1.0
+            if planted.cause == "scale" and key == planted.key:
+                gain = value / planted.true[key]
+            value += noise * gain * self.rng.normal() * self.std[key]
+            listed.append(Reading(*key[:2], value, self.std[key], to_bus=key[2], circuit=key[3]))
+        return [replace(each, row=row) for row, each in enumerate(listed, 1)]
+
+    def estimator(self, readings, **options):
+        estimator = Estimator(self.grid, model=self.model, **options)
+        for reading in readings:
+            estimator.feed(reading)
+        return estimator
+
+    def effect(self, planted):
+        residuals = self.estimator(self.readings(planted, noise=0.0)).audit().residuals
+        return max(each.normalized or 0.0 for each in residuals)
+
+    def result(self, readings, agents=0):
+        """Under `reject`, as --json prints it."""
+        if not agents:
+            estimator = self.estimator(readings, bad_data="reject")
+            return estimator.estimate().to_json() | estimator.audit().to_json()
+        options = {"rules": Rules(bad_data="reject"), "model": MODELS[self.model]}
+        fleet = WatchedFleet(self.grid, agents, **options)
+        fleet.give(*readings)
+        fleet.after(3)
+        return fleet.view.result(fleet.now) | {"diagnosis": fleet.diagnosis()}
+
+
+def faults(cause, size, model="dc", thin=False, seed=0):
+    """Scenes without end, each with a fault of over the least effect."""
+    misses = 0
+    for draw in count(1000 * seed):
+        scene = Scene(size, [draw, CAUSES.index(cause)], model, thin)
+        try:
+            planted = scene.plant(cause)
+        except AssertionError:  # no power flow
+            continue
+        misses += 1
+        if scene.effect(planted) > LEAST_EFFECT:
+            misses = 0
+            yield scene, planted
+        elif misses > MOST_MISSES:
+            return
+
+
+def outcome(scene, planted, agents=0):
+    """The words that apply to it."""
+    result = scene.result(scene.readings(planted), agents)
+    diagnosis, good = result["diagnosis"], result["verdict"] == "good"
+    named = [planted.is_named_by(entry) for entry in diagnosis]
+    rejected = {
+        (entry["kind"], entry["bus"], entry["to_bus"], entry["circuit"])
+        for entry in result["readings"]
+        if entry["rejected"] and (entry["normalized_residual"] or 9) > 5
+    }
+    known = [row for row in result["branches"] if row["observable"]]
+    error = max((each for row in known for each in sigmas(row, planted.true)), default=0)
+    facts = {
+        "all": True,
+        "first": any(named[:1]),
+        "named": any(named),
+        "missed": not any(named),
+        "not a meter": bool(diagnosis) and diagnosis[0]["cause"] not in CAUSES[:3],
+        "good": good,
+        "wrong and good": good and error > 6,
+        "sound rejected": any(planted.read[k] == planted.true[k] for k in rejected),
+    }
+    return [word for word, holds in facts.items() if holds]
+
+
+def main():
+    parser = argparse.ArgumentParser()
+    parser.add_argument("--cases", type=int, nargs="+", default=[14, 118])
+    parser.add_argument("--models", nargs="+", default=["dc", "ac"])
+    for name, default in {"draws": 100, "agents": 0, "seed": 0}.items():
+        parser.add_argument(f"--{name}", type=int, default=default)
+    parser.add_argument("causes", nargs="*", default=CAUSES)
+    given = parser.parse_args()
+    warnings.simplefilter("ignore")  # PYPOWER's
+    for size, model, thin, cause in product(given.cases, given.models, (False, True), given.causes):
+        counts, began = Counter(), time.perf_counter()
+        for scene, planted in islice(faults(cause, size, model, thin, given.seed), given.draws):
+            counts.update(outcome(scene, planted, given.agents))
+        figures = ", ".join(f"{word} {number}" for word, number in counts.items())
+        case = f"IEEE {size} {model} {'thin' if thin else 'full'} {cause}"
+        print(f"{case}: {figures} ({time.perf_counter() - began:.0f} s)", flush=True)
+
+
+if __name__ == "__main__":
+    main()
