@@ -3,6 +3,9 @@
 from edgebp.emulation.network import SimulatedNetwork
 from edgebp.measurement.ageing import NO_AGEING
 from edgebp.measurement.prior import Prior
+from edgebp.monitor.check.account import FleetAccount
+from edgebp.monitor.check.checker import FleetChecker
+from edgebp.monitor.check.readings import diagnose
 from edgebp.monitor.view import FleetView
 from edgebp.protocol.plan import Plan, divide
 
@@ -15,6 +18,7 @@ class WatchedFleet(SimulatedNetwork):
         super().__init__(Plan(Prior(grid, **prior), areas, rules), seed=seed, ageing=ageing)
         self.view = FleetView(self.plan)
         self.listeners.append(lambda heard: self.view.receive(*heard[:2], self.now))
+        self.checker = None
         for name in self.plan.area_named if start else ():
             self.start(name)
 
@@ -40,6 +44,18 @@ class WatchedFleet(SimulatedNetwork):
                 return self.view.result(self.now)
             self.run(self.now + 0.1)
         raise AssertionError("the audit never settled")
+
+    def diagnosis(self):
+        return [
+            each.to_json() for each in diagnose(FleetAccount.of(self.view, self.plan, self.now))
+        ]
+
+    def check(self):
+        """One round of a monitor's checks. It overhears the messages from the first on."""
+        if not self.checker:
+            self.checker = FleetChecker(self.view)
+            self.listeners.append(lambda heard: self.checker.receive(*heard[:2], self.now))
+        return self.checker.round(self.now)()
 
     def status(self, name):
         return self.view.online(self.now)[name].to_json()

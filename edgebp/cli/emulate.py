@@ -36,6 +36,8 @@ from edgebp.measurement.ageing import Ageing, Fading
 from edgebp.measurement.models import MODELS
 from edgebp.measurement.prior import Prior
 from edgebp.monitor import text
+from edgebp.monitor.check.account import FleetAccount
+from edgebp.monitor.check.readings import diagnose
 from edgebp.monitor.dashboard import drawing
 from edgebp.monitor.dashboard.live import Dashboard
 from edgebp.monitor.plot import plotting
@@ -172,6 +174,13 @@ def _fleet(args: argparse.Namespace, source: str, plan: Plan, age_step_s: float)
     return ProcessFleet(plan, settings, Address.parse(args.broker) if args.broker else None)
 
 
+def _diagnosed(emulation: Emulation, result: Document) -> Document:
+    view = emulation.view
+    assert view.plan
+    found = diagnose(FleetAccount.of(view, view.plan, emulation.fleet.now()))
+    return result | {"diagnosis": [each.to_json() for each in found]}
+
+
 async def _play(emulation: Emulation, board: Dashboard | None) -> Document:
     fleet = emulation.fleet
     try:
@@ -181,11 +190,13 @@ async def _play(emulation: Emulation, board: Dashboard | None) -> Document:
 
             async with serving(board, [fleet.address]) as url:
                 logging.getLogger("edgebp").info("dashboard at %s", url)
-                return await emulation.run()
-        return await emulation.run()
+                return _diagnosed(emulation, await emulation.run())
+        return _diagnosed(emulation, await emulation.run())
     except asyncio.CancelledError:
         if emulation.timeline.duration_s < math.inf:
             raise
-        return emulation.view.result(fleet.now())  # an endless run ends no other way
+        return _diagnosed(
+            emulation, emulation.view.result(fleet.now())
+        )  # an endless run ends no other way
     finally:
         await fleet.close()

@@ -9,7 +9,7 @@ import sys
 from collections.abc import Sequence
 from pathlib import Path
 
-from edgebp.cli.options import run_until_signalled
+from edgebp.cli.options import check_not_an_input, run_until_signalled
 from edgebp.cli.tap import DEFAULT_BROKER
 from edgebp.errors import InputError
 from edgebp.formats.grids.load import load_grid
@@ -38,6 +38,12 @@ def configure(parser: argparse.ArgumentParser) -> None:
     add("--host", help=f"address to listen on (default: {LOOPBACK})")
     add("--port", type=int, help="default: any free port")
     add("--terminal", action="store_true", help="show a live table, and serve nothing")
+    add("--log", metavar="FILE", type=Path, help="append each event to it, as a line of JSON")
+    parser.add_argument(
+        "--no-check",
+        action="store_true",
+        help="do not listen to the agents' messages, and so name no faulty agent",
+    )
 
 
 def run(args: argparse.Namespace) -> int:
@@ -51,7 +57,9 @@ def run(args: argparse.Namespace) -> int:
     else:
         brokers = (Address.parse(args.broker or DEFAULT_BROKER),)
         fleet = FleetView(_grid(args.grid) if args.grid else None)
-    board = Dashboard(fleet)
+    if args.log:
+        check_not_an_input(str(args.log), args.config, args.grid)
+    board = Dashboard(fleet, check=not args.no_check, log=args.log)
     with contextlib.suppress(KeyboardInterrupt):
         run_until_signalled(
             terminal.show(board, brokers, sys.stdout)

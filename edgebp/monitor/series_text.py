@@ -3,14 +3,17 @@
 from __future__ import annotations
 
 from collections import Counter
+from dataclasses import dataclass, replace
+from itertools import groupby
 
 import numpy as np
 
 from edgebp.inference.doubts import VERDICTS
 from edgebp.inference.series import Series, Step
 from edgebp.monitor import text
+from edgebp.protocol.wire.typed import printable
 
-MOST_ROWS, MOST_REASONS = 30, 8
+MOST_ROWS, MOST_REASONS, MOST_CAUSES = 30, 8, 1000
 
 
 def line(step: Step) -> str:
@@ -27,7 +30,7 @@ def line(step: Step) -> str:
         parts.append(
             f"bad: {text.place(bad[0].to_json())}" + f" and {len(bad) - 1} more" * (len(bad) > 1)
         )
-    return "  ".join(parts)
+    return "  ".join(parts + [printable(each.text) for each in audit.diagnosis[:1]])
 
 
 def highest_loading(step: Step) -> tuple[int, float] | None:
@@ -39,11 +42,20 @@ def highest_loading(step: Step) -> tuple[int, float] | None:
     return int(np.nanargmax(known)), float(np.nanmax(known))
 
 
+@dataclass
+class _Recurring:
+    words: list[str]  # as at its first time
+    first: str
+    last: str = ""
+    times: int = 0
+
+
 class SeriesSummary:
     def __init__(self) -> None:
         self._verdicts: Counter[str] = Counter()
         self._reasons: dict[str, tuple[str, int]] = {}  # each with its first time, and how often
         self._overloads: dict[int, tuple[float, str, int]] = {}  # the worst, when, and how often
+        self._causes: dict[object, _Recurring] = {}
         self._span = ""
         self._last: Step | None = None
         self.unconverged = 0
@@ -56,6 +68,13 @@ class SeriesSummary:
             if reason in self._reasons or len(self._reasons) < MOST_REASONS:
                 first, count = self._reasons.get(reason, (step.label, 0))
                 self._reasons[reason] = first, count + 1
+        for _, rivals in groupby(step.audit.diagnosis, lambda each: each.fault):
+            listed = list(rivals)
+            key = frozenset(replace(each, text="", fault=0) for each in listed)
+            if key in self._causes or len(self._causes) < MOST_CAUSES:
+                words = [printable(each.text) for each in listed]
+                seen = self._causes.setdefault(key, _Recurring(words, step.label))
+                seen.last, seen.times = step.label, seen.times + 1
         if step.audit.verdict == "good":
             loadings = step.estimate.loadings_percent
             for at in np.flatnonzero(step.estimate.loadings_observable & (loadings > 100)).tolist():
@@ -68,8 +87,24 @@ class SeriesSummary:
         counts = ", ".join(f"{self._verdicts[v]:,} {v}" for v in VERDICTS if self._verdicts[v])
         lines = [f"{len(series):,} estimates, from {self._span} to {self._last.label}: {counts}"]
         lines += [f"  {_times(n)}, first at {at}: {why}" for why, (at, n) in self._reasons.items()]
-        paragraphs = self._overloaded(self._last), _bad_data(series), "\n".join(lines)
+        paragraphs = (
+            self._overloaded(self._last),
+            _bad_data(series),
+            self._diagnosis(),
+            "\n".join(lines),
+        )
         return "\n\n".join(filter(None, paragraphs))
+
+    def _diagnosis(self) -> str:
+        commonest = sorted(self._causes.values(), key=lambda each: -each.times)
+        lines = [
+            f"  - {_times(each.times)}, {when}: " + "\n    or: ".join(each.words)
+            for each in commonest[:MOST_ROWS]
+            for when in [
+                f"from {each.first} to {each.last}" if each.times > 1 else f"at {each.first}"
+            ]
+        ]
+        return _cut(["diagnosis:", *lines], 1 + len(commonest)) if lines else ""
 
     def _overloaded(self, step: Step) -> str:
         rows = step.estimate.to_json()["branches"]

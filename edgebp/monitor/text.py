@@ -114,7 +114,18 @@ def findings(result: dict[str, Any]) -> list[str]:
     """Paragraphs on how far it can be believed. The verdict comes last, to stay in view."""
     stood_in = any(entry.get("stand_in") for entry in result["buses"])
     marks = ["* from a stand-in, without that bus's own readings"] * stood_in
-    return [*marks, *_overloads(result), *_audit(result), "\n  ".join(verdict(result))]
+    causes = ["\n  ".join(["diagnosis:", *diagnosis(result)])] * bool(result.get("diagnosis"))
+    return [*marks, *_overloads(result), *_audit(result), *causes, "\n  ".join(verdict(result))]
+
+
+def diagnosis(result: dict[str, Any]) -> list[str]:
+    """A line for each cause. Those that cannot be told apart follow each other."""
+    entries = result["diagnosis"]
+    return [
+        ("  or: " if at and entries[at - 1]["fault"] == entry["fault"] else "- ")
+        + printable(entry["text"])
+        for at, entry in enumerate(entries)
+    ]
 
 
 def verdict(result: dict[str, Any]) -> list[str]:

@@ -389,6 +389,7 @@ class Agent:
             time=round(unix_time, 3),
             model=self.plan.prior.model.name,
             heartbeat_s=self.plan.rules.heartbeat_s,
+            threshold=self.plan.rules.threshold,
             readings=len(self.home.area.meters),
             sent=self._sent,
             received=self._received,

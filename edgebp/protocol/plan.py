@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import copy
 import hashlib
 import re
 from collections.abc import Mapping, Sequence
@@ -65,6 +66,14 @@ class Plan:
         self._joined: tuple[object, frozenset[int]] = None, frozenset()
         self.toward = cache(self._toward)
         self._root = f"edgebp/{level(self.grid.name)}/"
+
+    def under(self, prior: Prior, rules: Rules) -> Plan:
+        """The same areas and tree, for the same grid."""
+        other = copy.copy(self)
+        other.prior, other.rules = prior, rules
+        for cached in ("fingerprint", "fingerprint_hex"):
+            vars(other).pop(cached, None)
+        return other
 
     def topic(self, channel: str, agent: str, to: str = "") -> str:
         return f"{self._root}{channel}/{agent}{to and '/'}{to}"

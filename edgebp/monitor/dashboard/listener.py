@@ -6,17 +6,26 @@ import asyncio
 import time
 from collections.abc import Sequence
 from itertools import cycle
+from typing import Protocol
 
 from edgebp.errors import EdgebpError, InputError
 from edgebp.monitor.dashboard.state import Connection
-from edgebp.monitor.view import FleetView
 from edgebp.transport import mqtt
 
 RETRY_S = 0.5
 KEEPALIVE_S = 10
 
 
-async def listen(brokers: Sequence[mqtt.Address], fleet: FleetView, connection: Connection) -> None:
+class Subscriber(Protocol):
+    def subscriptions(self) -> frozenset[str]:
+        """They change only on hearing a status."""
+
+    def receive(self, topic: str, payload: bytes, now: float, *, retained: bool) -> None: ...
+
+
+async def listen(
+    brokers: Sequence[mqtt.Address], fleet: Subscriber, connection: Connection
+) -> None:
     task = asyncio.current_task()
     assert task
     for attempt, address in enumerate(cycle(brokers)):
@@ -33,16 +42,18 @@ async def listen(brokers: Sequence[mqtt.Address], fleet: FleetView, connection: 
         await asyncio.sleep(RETRY_S)
 
 
-async def _stay(address: mqtt.Address, fleet: FleetView, connection: Connection) -> None:
+async def _stay(address: mqtt.Address, fleet: Subscriber, connection: Connection) -> None:
+    topics = fleet.subscriptions()
+
     def hear(topic: str, payload: bytes, retained: bool) -> None:
-        name = fleet.name
+        nonlocal topics
         fleet.receive(topic, payload, time.monotonic(), retained=retained)
-        if fleet.name != name:
-            client.resubscribe(first, fleet.subscriptions())
+        if "/status/" in topic and (wanted := fleet.subscriptions()) != topics:
+            client.resubscribe(topics, wanted)
+            topics = wanted
 
     async with mqtt.connect(address, on_message=hear, keepalive_s=KEEPALIVE_S) as client:
-        first = fleet.subscriptions()
-        await client.subscribe([(topic, 0) for topic in sorted(first)])
+        await client.subscribe([(topic, 0) for topic in sorted(topics)])
         connection.connected, connection.problem = True, None
         client.when_readable(client.drain)  # One message a turn falls behind in a busy loop.
         await mqtt.until_lost(client)

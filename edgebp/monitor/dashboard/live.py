@@ -7,8 +7,11 @@ import contextlib
 import math
 import time
 from collections.abc import AsyncIterator, Sequence
+from pathlib import Path
 
 from edgebp.measurement.operating_point import OperatingPoint
+from edgebp.monitor.check.checker import CheckResult, FleetChecker
+from edgebp.monitor.dashboard.event_log import EventLog
 from edgebp.monitor.dashboard.history import History
 from edgebp.monitor.dashboard.listener import listen
 from edgebp.monitor.dashboard.state import Connection, state
@@ -20,18 +23,28 @@ from edgebp.transport.mqtt import Address
 
 REFRESH_S = 0.4
 REST = 4  # times as long as a refresh took, so that a large grid leaves time to listen
+CHECK_S, CHECK_REST = 1.0, 3  # the same for a round of checks
 
 
 class Dashboard:
     """`state` is replaced, and never changed, so a thread may read it."""
 
-    def __init__(self, fleet: FleetView) -> None:
+    def __init__(self, fleet: FleetView, *, check: bool = True, log: Path | None = None) -> None:
         self.fleet, self.connection = fleet, Connection()
+        self.checker, self.found = FleetChecker(fleet, messages=check), CheckResult()
+        self.log = EventLog(log)
         self.history = History(fleet.known)
         self.state: Document = {}
         self._truth: OperatingPoint | None = None
         self._refreshed = -math.inf
         self.refresh(time.monotonic())
+
+    def subscriptions(self) -> frozenset[str]:
+        return self.fleet.subscriptions() | self.checker.subscriptions()
+
+    def receive(self, topic: str, payload: bytes, now: float, *, retained: bool = False) -> None:
+        self.fleet.receive(topic, payload, now, retained=retained)
+        self.checker.receive(topic, payload, now, retained=retained)
 
     def observe(self, snapshot: Snapshot) -> None:
         """As an emulation's observer, it learns the truth."""
@@ -42,11 +55,12 @@ class Dashboard:
         """If listening or refreshing fails, so does the block: a frozen state would look live."""
         try:
             async with asyncio.TaskGroup() as group:
-                listening = group.create_task(listen(brokers, self.fleet, self.connection))
-                refreshing = group.create_task(self._keep_fresh())
+                listening = listen(brokers, self, self.connection)
+                jobs = listening, self._keep_fresh(), self._keep_checking()
+                tasks = [group.create_task(job) for job in jobs]
                 yield
-                listening.cancel()
-                refreshing.cancel()
+                for task in tasks:
+                    task.cancel()
         except ExceptionGroup as errors:
             raise errors.exceptions[0] from None
 
@@ -56,8 +70,17 @@ class Dashboard:
             self.refresh(time.monotonic())
             await asyncio.sleep(max(REFRESH_S, REST * (time.thread_time() - began)))
 
+    async def _keep_checking(self) -> None:
+        while True:
+            began = time.monotonic()
+            self.found = await asyncio.to_thread(self.checker.round(began))
+            await asyncio.sleep(max(CHECK_S, CHECK_REST * (time.monotonic() - began)))
+
     def refresh(self, now: float) -> None:
-        self.state = state(self.fleet, self.connection, now, time.time())
+        document = state(self.fleet, self.connection, self.found, now, time.time())
+        self.log.record(document)
+        notices = [*document["notices"], *filter(None, [self.log.problem])]
+        self.state = document | {"notices": notices, "events": self.log.count}
         self._refreshed = now
         if self.history.network is not self.fleet.known:
             self.history = History(self.fleet.known)

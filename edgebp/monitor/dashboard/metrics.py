@@ -32,6 +32,7 @@ _AGENT = {
     "agent_up": ("up", "1 while its heartbeat is heard and it has the fleet's plan"),
     "agent_hosted": ("hosted", "1 while another agent stands in for it"),
     "agent_current": ("current", "1 while its estimate is live"),
+    "agent_passes_check": ("passes_check", "1 if its work follows from what it was given"),
 }
 _RUNNING_AGENT = {
     "agent_readings": ("readings", "Readings that it holds"),
@@ -81,6 +82,7 @@ _KNOWN_BRANCH = {
     "branch_to_current_amperes": ("to_current_a", "Estimated current at to_bus"),
     "branch_loading_percent": ("loading_percent", "Of the rating that it comes closest to"),
 }
+_DIAGNOSIS = {"diagnosis": ("fault", "The number of the fault that this cause would explain")}
 _SUSPECT = {"suspect_normalized_residual": ("normalized_residual", "Of a suspect reading")}
 
 
@@ -139,6 +141,7 @@ class _Metrics(Collector):
         yield from self._families(_BRANCH, branches, *place)
         yield from self._families(_KNOWN_BRANCH, _known(branches, _KNOWN_BRANCH), *place)
         yield from self._families(_SUSPECT, suspects, "kind", *place, "meter")
+        yield from self._families(_DIAGNOSIS, state["diagnosis"], "cause", *place, "kind", "meter")
 
     def _families(
         self, metrics: dict[str, tuple[str, str]], entries: list[Document], *labels: str

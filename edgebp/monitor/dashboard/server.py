@@ -1,6 +1,7 @@
 """The web server. A browser asks for the newest state when it is ready, so none has a queue.
 
-`/`, `/state.json` and `/metrics` are public interfaces. All under `/page/` is the page's own.
+`/`, `/state.json`, `/events.json` and `/metrics` are public interfaces.
+All under `/page/` is the page's own.
 """
 
 from __future__ import annotations
@@ -99,6 +100,8 @@ class _Routes:
             [
                 web.get("/", self._index),
                 web.get("/state.json", self._state),
+                web.get("/events.json", self._events),
+                web.get("/page/events", self._events),
                 web.get("/metrics", self._metrics),
                 web.get("/page/state", self._page_state),
                 web.get("/page/places", self._page_places),
@@ -128,6 +131,9 @@ class _Routes:
 
     async def _state(self, request: web.Request) -> web.Response:
         return _json(await self._json(self._board.state))
+
+    async def _events(self, request: web.Request) -> web.Response:
+        return _json(dump(self._board.log.to_json()))
 
     async def _metrics(self, request: web.Request) -> web.Response:
         body = await self._exposition(self._board.state)

@@ -9,9 +9,10 @@ from dataclasses import dataclass
 from typing import Literal
 from urllib.parse import unquote
 
-from edgebp.inference.doubts import Judgement
+from edgebp.inference.doubts import Judgement, some
 from edgebp.inference.newton import NEAR
 from edgebp.measurement.kinds import KINDS
+from edgebp.monitor.check.checker import CheckResult
 from edgebp.monitor.dashboard.equipment import mark_breakers, mark_positions
 from edgebp.monitor.heard import NEVER, HeardAgent
 from edgebp.monitor.known_grid import Key
@@ -37,18 +38,21 @@ class Connection:
     problem: str | None = None
 
 
-def state(view: FleetView, broker: Connection, now: float, unix_time: float) -> Document:
-    return _Moment(view, broker, now).document(unix_time)
+def state(
+    view: FleetView, broker: Connection, found: CheckResult, now: float, unix_time: float
+) -> Document:
+    return _Moment(view, broker, found, now).document(unix_time)
 
 
 class _Moment:
-    def __init__(self, view: FleetView, broker: Connection, now: float) -> None:
+    def __init__(self, view: FleetView, broker: Connection, found: CheckResult, now: float) -> None:
         self._view, self._broker, self._now = view, broker, now
         self._shown = sorted(view.review(now), key=lambda agent: _natural(agent.name))
         self._members = list(filter(view.fits, self._shown))
         self._online = view.online(now) if broker.connected else {}
         self._latest = view.latest(now) if broker.connected else {}
         self._live = view.estimates(now) if broker.connected else {}
+        self._found = found if self._online else CheckResult()
         self._strangers: set[Key] = set()  # in estimates, but not in the grid
 
     def document(self, unix_time: float) -> Document:
@@ -61,7 +65,7 @@ class _Moment:
         readings, suspects = self._readings()
         suspects.sort(key=lambda entry: (not entry["live"], -(entry["normalized_residual"] or 0)))
         tests = [e.chi_square.to_json() for e in self._live.values() if e.chi_square]
-        verdict, reasons = view.judgement(self._now) if self._broker.connected else _CUT_OFF
+        verdict, reasons = self._judgement()
         models = (agent.status.model for agent in self._members if agent.status)
         return {
             "version": VERSION,
@@ -78,6 +82,8 @@ class _Moment:
             "unusable_payloads": view.unusable,
             "verdict": verdict,
             "reasons": list(map(printable, reasons)),
+            "diagnosis": [_safe(each.to_json()) for each in self._found.diagnosis],
+            "cannot_diagnose": self._found.problem,
             "chi_square": min(tests, key=lambda test: test["p"], default=None),
             "convergence": self._convergence(),
             "overloads": overloads,
@@ -87,6 +93,15 @@ class _Moment:
             "bad_data": suspects,
             "readings": readings,
         }
+
+    def _judgement(self) -> Judgement:
+        if not self._broker.connected:
+            return _CUT_OFF
+        judgement = self._view.judgement(self._now)
+        if faulty := [each.agent for each in self._found.diagnosis if each.agent]:
+            reason = f"The work of {some(faulty)} fails this monitor's check."
+            return Judgement("suspect", (reason, *judgement.reasons))
+        return judgement
 
     def _age_s(self, at: float) -> float | None:
         return None if at == NEVER else round(self._now - at, 1)
@@ -182,6 +197,7 @@ class _Moment:
                     "age_s": self._age_s(agent.status_at),
                     "current": name in self._live,
                     "verdict": self._latest[name].verdict if name in self._latest else None,
+                    "passes_check": (self._found.agents or {}).get(name),
                     "hosted_by": None if health == "online" else hosts.get(name),
                     "buses": areas.get(name, []),
                     "messages_per_s": agent.messages_per_s() if running else None,

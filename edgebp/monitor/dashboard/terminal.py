@@ -5,6 +5,7 @@ from __future__ import annotations
 import asyncio
 import time
 from collections.abc import Sequence
+from itertools import islice
 from typing import TextIO
 
 from edgebp.monitor import text
@@ -29,9 +30,8 @@ async def show(board: Dashboard, brokers: Sequence[Address], stream: TextIO) -> 
         with screen(stream) as draw:
             while True:
                 state = board.state
-                draw(
-                    _snapshot(state, time.monotonic() - began), len(state["agents"]), _notes(state)
-                )
+                notes = [*islice(board.log.diagnoses.values(), MOST_NOTES), *_notes(state)]
+                draw(_snapshot(state, time.monotonic() - began), len(state["agents"]), notes)
                 await asyncio.sleep(REFRESH_S)
 
 
@@ -74,6 +74,8 @@ def _notes(state: Document) -> list[str]:
         if entry["live"]
     ]
     notes = list(state["notices"])
+    if state["cannot_diagnose"] and (suspects or state["verdict"] == "suspect"):
+        notes.append(f"no diagnosis, as {state['cannot_diagnose']}")
     if state["convergence"] and state["convergence"]["state"] == "not converged":
         notes.append("the estimate has not converged")
     for lines in silent, sources, opened, suspects:

@@ -37,7 +37,7 @@ from edgebp.measurement.meters import Meter
 from edgebp.protocol.area.inquiry import CLEAR_LEAD, Inquiry, alike
 from edgebp.protocol.pacing import Pacer, earliest, may_speak
 from edgebp.protocol.plan import Rules
-from edgebp.protocol.wire.estimate import ChiSquare, EstimateDocument, ReadingRow
+from edgebp.protocol.wire.estimate import ChiSquare, EstimateDocument, ReadingRow, Working
 from edgebp.protocol.wire.messages import AuditMessage, Envelope, Provenance, Tally
 
 DELAY_S = 0.03  # after a change, for it to reach everyone first
@@ -68,9 +68,12 @@ class Auditor:
         rules: Rules,
         newton: Newton | None,
         inquiry: Inquiry,
+        working: Callable[[], Working],
     ) -> None:
         self._area, self._rules, self._newton, self._inquiry = area, rules, newton, inquiry
         self._refusal: _Refusal | None = None
+        self._show_working = working
+        self._working: Working | None = None  # at the last examination
         self._pacers = {other: Pacer(LINK_INTERVAL_S, LINK_BURST) for other in neighbours}
         self._heard: dict[int, AuditMessage] = {}
         self._speaking: dict[int, Pacer] = {}
@@ -117,6 +120,7 @@ class Auditor:
             self._examined_at, self.frozen = now, frozen
             self._examinations += 1
             self._examined = Examination(self._area, self._rules.threshold, self._newton)
+            self._working = self._show_working()
             self._flags.update(self._examined, now, frozen=frozen)
             findings = self._examined.findings
             if findings.step <= NEAR or findings.failed:
@@ -230,7 +234,9 @@ class Auditor:
         total = self._whole(provenance)
         audited = total is not None and self._concluded() == provenance.state
         readings, bad_data = self._tables(now)
-        document = replace(document, audited=audited, readings=readings, bad_data=bad_data)
+        document = replace(
+            document, audited=audited, readings=readings, bad_data=bad_data, working=self._working
+        )
         if total:
             test = chi_square_json(total.findings.chi_square, max(round(total.findings.freedom), 0))
             document = replace(document, chi_square=ChiSquare(**test))

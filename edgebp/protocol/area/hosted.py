@@ -23,6 +23,7 @@ from edgebp.protocol.pacing import earliest, may_speak
 from edgebp.protocol.plan import Plan
 from edgebp.protocol.switching import Switchboard
 from edgebp.protocol.wire import digest
+from edgebp.protocol.wire.estimate import Working
 from edgebp.protocol.wire.messages import (
     Answer,
     AuditMessage,
@@ -64,7 +65,9 @@ class HostedArea:
         self._steps = None if model.linear else NewtonSteps(self.area)
         self._inquiry = Inquiry(plan, area_id, self.area, switchboard, self._answers)
         newton = self._steps.newton if self._steps else None
-        self.auditor = Auditor(self.area, self._links, plan.rules, newton, self._inquiry)
+        self.auditor = Auditor(
+            self.area, self._links, plan.rules, newton, self._inquiry, self._working
+        )
         parts = self.readings, self.auditor, self._steps
         self.assessment = Assessment(plan, area_id, *parts, self._speak_on)
         self._basis: Provenance | None = None  # of its estimate, until that changes
@@ -264,21 +267,29 @@ class HostedArea:
         return self._basis
 
     def _provenance(self, but: int | None) -> Provenance:
-        shares = [
-            Provenance(
-                (self.readings.digest + self._state_digest) % digest.MODULUS,
-                self._balance,
-                self.readings.rejected % digest.MODULUS,
-                self._aged,
-                missing=frozenset([self.area_id] * self.standing_in),
-                switched=self._switched,
-                idle=self._idle,
-            )
-        ]
+        shares = [self._own_share()]
         for other, link in self._links.items():
             if other != but:
                 shares += link.provenance(other)
         return Provenance.total(shares)
+
+    def _own_share(self) -> Provenance:
+        return Provenance(
+            (self.readings.digest + self._state_digest) % digest.MODULUS,
+            self._balance,
+            self.readings.rejected % digest.MODULUS,
+            self._aged,
+            missing=frozenset([self.area_id] * self.standing_in),
+            switched=self._switched,
+            idle=self._idle,
+        )
+
+    def _working(self) -> Working:
+        area, tag = self.area, self._own_share().tag
+        if area.prior.model.linear:
+            return Working(tag)
+        points = tuple(tuple(each.linear.point.tolist()) for each in area.clusters)
+        return Working(tag, points, area.prior.cap if area.prior.cap < math.inf else None)
 
     def oldest_s(self, now: float, but: int | None = None) -> float | None:
         """The age of the oldest reading behind the same."""

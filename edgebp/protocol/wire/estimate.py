@@ -71,6 +71,14 @@ class LoopyProgress(Typed, frozen=True):
     rounds: Whole
 
 
+class Working(Typed, frozen=True, omit_defaults=True):
+    """What a monitor needs beside `readings` to work out the agent's messages again."""
+
+    share: Whole  # its own area's part of the state that its messages are tagged with
+    points: tuple[tuple[Number, ...], ...] = ()  # where each cluster is linearised, in AC
+    cap: Number | None = None  # on the history's standard deviations
+
+
 class EstimateDocument(Typed, frozen=True, kw_only=True):
     """With the defaults, it replaces the retained estimate of an agent that has none to give."""
 
@@ -92,6 +100,7 @@ class EstimateDocument(Typed, frozen=True, kw_only=True):
     bad_data: tuple[ReadingRow, ...] = ()
     chi_square: ChiSquare | None = None
     readings: tuple[ReadingRow, ...] = ()
+    working: Working | None = None
     converged: bool | UnsetType = UNSET  # these two in AC only
     step: Number | UnsetType | None = UNSET
     loopy: LoopyProgress | UnsetType = UNSET

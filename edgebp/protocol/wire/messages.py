@@ -17,6 +17,8 @@ from edgebp.protocol.wire.digest import MODULUS
 
 MOST_DOUBTS = 32  # in one message
 
+TAG_MODULUS = 1 << 32
+
 _NONE = frozenset[int]()
 
 Shapes = tuple[tuple[Floats, Floats], ...]  # each layer's rows and precision
@@ -56,7 +58,7 @@ class Provenance(NamedTuple):
             sum(digests) % MODULUS,
             sum(balances) % MODULUS,
             sum(rejected) % MODULUS,
-            sum(aged) % (1 << 32),
+            sum(aged) % TAG_MODULUS,
             *(_NONE.union(*each) if any(each) else _NONE for each in sets),
         )
 
@@ -69,6 +71,11 @@ class Provenance(NamedTuple):
     def state(self) -> int:
         """Of a whole tree: equal for two areas just when they believe the same."""
         return (self.digest + self.rejected + self.aged) % MODULUS
+
+    @property
+    def tag(self) -> int:
+        """As much of `state` as adds up along the tree."""
+        return self.state % TAG_MODULUS
 
 
 class Tally(NamedTuple):

@@ -43,6 +43,7 @@ class Status(Heartbeat, frozen=True, kw_only=True):
     time: Number | None = None
     model: str | None = None
     heartbeat_s: Number | None = None
+    threshold: Number | None = None
     readings: Whole | None = None
     sent: Whole | None = None
     received: Whole | None = None

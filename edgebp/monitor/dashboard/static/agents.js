@@ -8,6 +8,7 @@ const MOST = 200;
 function health(agent) {
   if (agent.state === "unknown") return ["? unknown", "faint"];
   if (agent.state === "online") {
+    if (agent.passes_check === false) return ["▲ online, fails the check", "alarm"];
     if (!agent.current) return ["◐ online, not current", "caution"];
     const hosts = agent.hosts.length ? `, hosts ${agent.hosts.join(", ")}` : "";
     if (agent.verdict === "suspect") return [`▲ online, estimate suspect${hosts}`, "alarm"];
@@ -53,6 +54,7 @@ function rows(agent) {
 }
 
 function trouble(agent) {
+  if (agent.passes_check === false) return 3;
   if (agent.state !== "online") return 2;
   return Number(agent.problems.length > 0 || agent.sources.some(({ state }) => state !== "ok"));
 }

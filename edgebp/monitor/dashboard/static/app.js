@@ -2,8 +2,10 @@
 
 import { showAgents } from "./agents.js";
 import { Detail } from "./detail.js";
+import { showDiagnosis } from "./diagnosis.js";
 import { Diagram } from "./diagram.js";
 import { byId, show } from "./dom.js";
+import { showEvents } from "./events.js";
 import { Model } from "./model.js";
 import { showOverloads } from "./overloads.js";
 import { suspectsTable } from "./readings.js";
@@ -25,6 +27,7 @@ const search = new Search((key) => {
 });
 const places = new Resource("places", (value) => diagram.place(value));
 const tree = new Resource("tree", (links) => diagram.set({ links }));
+const events = new Resource("events", showEvents);
 let state, model;
 let heardAt = 0;
 let refused = false;
@@ -40,6 +43,7 @@ function render() {
   const silence = silenceMs();
   model = new Model(state, silence == null ? null : silence / 1000);
   showSummary(model);
+  showDiagnosis(model);
   showAgents(model);
   showOverloads(model);
   search.update(model);
@@ -47,6 +51,7 @@ function render() {
   diagram.set({ model, chosen: chosen(), treeShown: byId("show-tree").checked });
   detail.update(model, chosen());
   if (silence != null) return;
+  events.need([state.events, state.broker.url]);
   places.need([state.grid, state.fingerprint, state.buses.length, state.branches.length]);
   if (byId("show-tree").checked)
     tree.need([state.fingerprint, ...state.agents.map((agent) => agent.buses.length)]);

@@ -1,0 +1,66 @@
+"""What a fleet's agents say that they were given, at one moment."""
+
+from __future__ import annotations
+
+import contextlib
+from collections.abc import Iterator, Mapping
+from dataclasses import replace
+from typing import NamedTuple
+
+from edgebp.errors import InputError, ProtocolError
+from edgebp.measurement.reading import Quantity, Reading, placed
+from edgebp.monitor.view import FleetView
+from edgebp.protocol.plan import Plan
+from edgebp.protocol.switching import Switchboard
+from edgebp.protocol.wire.estimate import EstimateDocument
+
+
+class Published(NamedTuple):
+    """A reading, with its std as it has aged."""
+
+    reading: Reading
+    quantity: Quantity
+    rejected: bool
+
+
+class FleetAccount(NamedTuple):
+    """It shares nothing that changes with the view, so a thread may work on it."""
+
+    plan: Plan
+    estimates: Mapping[str, EstimateDocument]
+    heard_at: Mapping[str, float]  # when each of those came
+    hosts: Mapping[str, tuple[str, ...]]
+    switchboard: Switchboard
+
+    @classmethod
+    def of(cls, view: FleetView, plan: Plan, now: float) -> FleetAccount:
+        latest = {name: e for name, e in view.latest(now).items() if name in plan.area_named}
+        switchboard, presumed = Switchboard(plan.grid), set[int]()
+        for document in (agent.breakers for agent in view.agents.values()):
+            if document and document.fingerprint == plan.fingerprint_hex:
+                with contextlib.suppress(ProtocolError):
+                    switchboard.hear_rows([*document.breakers, *document.positions])
+        for row in (r for e in latest.values() for r in e.branches if r.get("presumed_open")):
+            with contextlib.suppress(InputError):
+                presumed.add(plan.grid.find_branch(row["bus"], row["to_bus"], row["circuit"]))
+        switchboard.presume_open(frozenset(presumed))
+        heard_at = {name: view.agents[name].estimate_at for name in latest}
+        hosts = {name: status.hosts for name, status in view.online(now).items()}
+        return cls(plan, latest, heard_at, hosts, switchboard)
+
+    def readings(self, name: str) -> Iterator[Published]:
+        """That agent's. One that it could not have taken is left out, and its messages show it."""
+        plan = self.plan
+        for row in self.estimates[name].readings:
+            if row.value is None or row.std is None:
+                continue
+            given = Reading(
+                row.kind, row.bus, row.value, row.std, to_bus=row.to_bus, circuit=row.circuit
+            )
+            try:
+                reading, quantity = placed(replace(given, meter=row.meter or ""), plan.grid)
+            except InputError:
+                continue
+            own = plan.area_of[quantity.bus] == plan.area_named[name]
+            if own and plan.prior.model.measures(row.kind):
+                yield Published(reading, quantity, row.rejected)

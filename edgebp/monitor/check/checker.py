@@ -1,0 +1,137 @@
+"""Rounds of checks on a fleet, and what they have found."""
+
+from __future__ import annotations
+
+import contextlib
+import math
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass, replace
+from functools import partial
+from typing import NamedTuple
+
+import numpy as np
+
+from edgebp.errors import ProtocolError
+from edgebp.inference.diagnosis.causes import Explanation
+from edgebp.inference.gaussian import Breakdown
+from edgebp.monitor.check import readings
+from edgebp.monitor.check.account import FleetAccount
+from edgebp.monitor.check.plans import PlanFinder
+from edgebp.monitor.check.replica import Replica
+from edgebp.monitor.check.traffic import Traffic, Transcript
+from edgebp.monitor.view import FleetView
+from edgebp.protocol.membership.liveness import timeout_s
+from edgebp.protocol.wire.topics import Topic
+
+# A check can fail by chance while news of a breaker is on its way. So a finding must last.
+LEAST_CHECKS, LEAST_S = 4, 2.5
+CHECKED_FOR_S = 30.0  # after which an agent counts as unchecked again
+FRESH_S = 0.3  # a meter whose reading is always newer than this is streaming
+FAULTS = "messages do", "estimate does"
+
+
+class CheckResult(NamedTuple):
+    diagnosis: tuple[Explanation, ...] = ()
+    agents: dict[str, bool] | None = None  # whether each passes, of those that have been checked
+    problem: str | None = None  # why there can be no diagnosis
+
+
+@dataclass
+class _Record:
+    """Of one check on one agent."""
+
+    passes: bool = True
+    checked_at: float = -math.inf
+    against: int = 0  # how many in a row have said otherwise,
+    since: float = 0.0  # and from when
+
+    def add(self, passed: bool, now: float) -> None:
+        self.against = 0 if passed == self.passes else self.against + 1
+        self.since = now if self.against == 1 else self.since
+        if self.against >= LEAST_CHECKS and now - self.since >= LEAST_S:
+            self.passes, self.against = passed, 0
+        if not self.against:
+            self.checked_at = now
+
+
+class FleetChecker:
+    """Without `messages` it only diagnoses the readings."""
+
+    def __init__(self, view: FleetView, *, messages: bool = True) -> None:
+        self._view, self._messages = view, messages
+        self._plans, self._traffic = PlanFinder(view), Traffic()
+        self._records: dict[tuple[str, int], tuple[_Record, _Record]] = {}  # by agent and boot
+        self._fresh: dict[str, dict[object, float | None]] = {}  # each agent's, at the last round
+
+    def subscriptions(self) -> frozenset[str]:
+        view = self._view
+        return frozenset([f"edgebp/{view.name}/bp/+/+"] if self._messages and view.grid else ())
+
+    def receive(self, topic: str, payload: bytes, now: float, *, retained: bool = False) -> None:
+        where = Topic.parse(topic)
+        if where and where.to and where.grid == self._view.name and not retained:
+            self._traffic.hear(where.agent, where.to, payload, now)
+
+    def round(self, now: float) -> Callable[[], CheckResult]:
+        """The work of one, which a thread may do while the view goes on listening."""
+        if (plan := self._plans.plan(now)) is None:
+            self._traffic = Traffic()
+            problem = self._plans.problem if self._view.online(now) else None
+            return partial(CheckResult, problem=problem)
+        since = now - 2 * timeout_s(plan.rules.heartbeat_s)
+        account, transcript = (
+            FleetAccount.of(self._view, plan, now),
+            self._traffic.transcript(plan, since),
+        )
+        return partial(self._work, account, transcript, now)
+
+    def _work(self, account: FleetAccount, transcript: Transcript, now: float) -> CheckResult:
+        plan = account.plan
+        for source, target in ((a, b) for a in plan.tree for b in plan.tree[a]):
+            # The breakers of an agent that has died may be known only to its neighbours.
+            if heard := next(transcript.on(source, target), None):
+                with contextlib.suppress(ProtocolError):
+                    account.switchboard.hear(heard.message.positions)
+        runs = [(name, estimate.boot) for name, estimate in account.estimates.items()]
+        self._records = {run: self._records.get(run) or (_Record(), _Record()) for run in runs}
+        for (name, _), records in self._records.items() if self._messages else ():
+            for record, passed in zip(records, self._check(account, transcript, name), strict=True):
+                if passed is not None:
+                    record.add(passed, now)
+        faulty = list(self._faulty(account))
+        agents = {
+            name: all(record.passes for record in records)
+            for (name, _), records in self._records.items()
+            if now - records[0].checked_at < CHECKED_FOR_S or not all(r.passes for r in records)
+        }
+        others = (replace(e, fault=e.fault + len(faulty)) for e in readings.diagnose(account))
+        return CheckResult((*faulty, *others), agents)
+
+    def _check(
+        self, account: FleetAccount, transcript: Transcript, name: str
+    ) -> tuple[bool | None, bool | None]:
+        rows, before = account.estimates[name].readings, self._fresh.get(name, {})
+        fresh = {row.key: row.value for row in rows if (row.age_s or 0.0) < FRESH_S}
+        streaming = any(before.get(key, value) != value for key, value in fresh.items())
+        self._fresh[name] = fresh
+        try:
+            with np.errstate(all="ignore"):
+                return Replica(account, transcript, name).faithful(streaming=streaming)
+        except Breakdown:
+            return None, None
+
+    def _faulty(self, account: FleetAccount) -> Iterator[Explanation]:
+        failed = (
+            (name, what)
+            for (name, _), records in self._records.items()
+            for what in [w for w, record in zip(FAULTS, records, strict=True) if not record.passes][
+                :1
+            ]
+        )
+        for number, (name, what) in enumerate(failed, 1):
+            text = (
+                f"Agent {name}'s {what} not follow from its readings and what its neighbours "
+                "sent it: stop it, and check its device."
+            )
+            bus = account.plan.area_named[name]
+            yield Explanation("agent", bus, None, None, text, fault=number, agent=name)

@@ -1,0 +1,59 @@
+"""The fleet's plan, for a monitor that has been given only its grid."""
+
+from __future__ import annotations
+
+from itertools import product
+
+from edgebp.errors import InputError
+from edgebp.inference.audit import MODES, THRESHOLD
+from edgebp.inference.estimator import METHODS
+from edgebp.measurement.models import MODELS
+from edgebp.measurement.prior import Prior
+from edgebp.monitor.view import FleetView
+from edgebp.protocol.plan import Plan, Rules
+
+NO_GRID = "this monitor lacks the grid file: give --config or --grid"
+OTHER_PLAN = (
+    "the fleet's grid, history or areas are not as this monitor has them: give its --config"
+)
+
+
+class PlanFinder:
+    """A guess counts only if it has the fleet's fingerprint: a diagnosis from the wrong grid file
+    would mislead."""
+
+    def __init__(self, view: FleetView) -> None:
+        self._view = view
+        self._tried: object = None
+        self._found: Plan | None = None
+
+    def plan(self, now: float) -> Plan | None:
+        view = self._view
+        status = next(iter(view.online(now).values()), None)
+        if view.plan and view.as_planned:
+            return view.plan
+        if self._found and self._found.fingerprint_hex == view.fingerprint:
+            return self._found
+        if not (view.grid and status and status.model in MODELS and status.heartbeat_s):
+            return None
+        if (clues := (view.fingerprint, areas := view.areas())) == self._tried:
+            return None
+        self._tried, self._found = clues, None
+        priors = [Prior(view.grid, {}, held, MODELS[status.model]) for held in (False, True)]
+        try:
+            plan = Plan(priors[0], areas)
+        except InputError:
+            return None
+        guesses = (
+            plan.under(
+                prior, Rules(status.heartbeat_s, mode, status.threshold or THRESHOLD, method)
+            )
+            for prior, mode, method in product(priors, MODES, METHODS)
+        )
+        self._found = next((g for g in guesses if g.fingerprint_hex == view.fingerprint), None)
+        return self._found
+
+    @property
+    def problem(self) -> str:
+        """Why there is none."""
+        return OTHER_PLAN if self._view.grid else NO_GRID

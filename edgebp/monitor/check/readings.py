@@ -1,0 +1,37 @@
+"""The diagnosis of a fleet's conflicts, from the readings that its agents publish."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable
+
+from edgebp.inference.diagnosis.causes import Explanation
+from edgebp.inference.diagnosis.evidence import Evidence, Testimony
+from edgebp.inference.diagnosis.inquest import Inquest
+from edgebp.monitor.check.account import FleetAccount
+from edgebp.protocol.wire.estimate import EstimateDocument, ReadingRow
+
+
+def conflicts(estimates: Iterable[EstimateDocument]) -> list[tuple[float, int]]:
+    """The normalized residuals and the buses of the readings that call for a diagnosis."""
+    rows: list[ReadingRow] = []
+    for estimate in estimates:
+        rows += estimate.bad_data
+        if estimate.verdict == "suspect" and estimate.readings:
+            rows.append(max(estimate.readings, key=lambda row: row.normalized_residual or 0.0))
+    return [(row.normalized_residual or 0.0, row.bus) for row in rows if not row.unconfirmed]
+
+
+def diagnose(account: FleetAccount) -> list[Explanation]:
+    plan = account.plan
+    scored = [each for each in conflicts(account.estimates.values()) if each[1] in plan.area_of]
+    if not scored:
+        return []
+    readings = (
+        Testimony(quantity, reading.meter, reading.value, (reading.std or 0.0) ** 2)
+        for name in account.estimates
+        for reading, quantity, _ in account.readings(name)
+    )
+    evidence = Evidence.of(plan.prior, account.switchboard.grid_state, readings)
+    # Agents that are merely told of a conflict would each call for a window.
+    least = min(plan.rules.threshold, max(scored)[0])
+    return Inquest(evidence, plan.rules.threshold).diagnosis(s for s in scored if s[0] >= least)

@@ -1,0 +1,223 @@
+"""One agent's work, done again from its published readings and the messages that it was sent.
+
+If every agent's messages and estimate follow from what it was given, the fleet holds the estimate
+of the published readings. Checking one agent at a time also says who is to blame if it does not.
+
+Readings and messages are published at different moments. But a message's tag is the sum of its
+inputs' tags and its sender's own share, which the sender gives with its readings. Where those add
+up, the very same sums can be done, and the check is *strict*. Otherwise it is *loose*, and counts
+against the agent only while its inputs are at rest.
+"""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Iterator, Mapping, Sequence
+from itertools import combinations, islice, product
+
+import numpy as np
+
+from edgebp.arrays import Floats
+from edgebp.inference.area import Area
+from edgebp.inference.belief import Belief
+from edgebp.inference.gaussian import Gaussian
+from edgebp.inference.intake import TIMELESS
+from edgebp.inference.newton import NEAR, Newton
+from edgebp.monitor.check.account import FleetAccount
+from edgebp.monitor.check.traffic import END, Moment, Overheard, Transcript
+from edgebp.protocol.wire.messages import TAG_MODULUS
+
+STRICT, LOOSE = 1e-3, 8.0  # in standard deviations
+ROUNDING = 1e-7  # in degrees or p.u.
+AT_REST_S = 0.1
+MOST_MESSAGES, MOST_INPUTS, MOST_SUMS = 60, 3, 100  # that are tried for a link, for their tags
+MOST_PAIRED = 24  # unknowns, beyond which only neighbours' differences are looked at
+
+Link = tuple[int, int]  # an area of the agent's, and one of another's
+
+
+class Replica:
+    """Of the agent's own area, with those joined to it that it stands in for."""
+
+    def __init__(self, account: FleetAccount, transcript: Transcript, name: str) -> None:
+        self._account, self._transcript, self._name = account, transcript, name
+        plan, self._estimate = account.plan, account.estimates[name]
+        hosted = {plan.area_named.get(other) for other in account.hosts.get(name, ())}
+        self._areas = [plan.area_named[name]]
+        for near in self._areas:
+            self._areas += (a for a in plan.tree[near] if a in hosted and a not in self._areas)
+        self._links = [(a, b) for a in self._areas for b in plan.tree[a] if b not in self._areas]
+        self._readings = list(account.readings(name))
+
+    def faithful(self, *, streaming: bool) -> tuple[bool | None, bool | None]:
+        """Whether its messages follow, and its estimate. None where that cannot be told now.
+
+        Where a meter is `streaming`, the published reading is not the one that was used."""
+        area = self._as_shown()
+        strict = list(self._strict_checks(area)) if area else []
+        messages = all(strict) if strict else None
+        inputs = self._inputs(0.0)
+        if streaming or inputs is None or not self._settled():
+            return messages, None
+        shown, area = area is not None, area or self._area()
+        if not self._receive(area, inputs) or not (shown or _converges(area)):
+            return messages, None
+        loose = [] if len(strict) == len(self._links) else list(self._loose_checks(area, inputs))
+        follows = self._estimate_follows(area)
+        if not ((all(loose) and follows) or self._at_rest(inputs)):
+            return messages, None
+        return (all(strict + loose) if strict + loose else None), follows
+
+    def _area(self) -> Area:
+        plan, cap = self._account.plan, self._estimate.working and self._estimate.working.cap
+        prior = plan.prior.capped(cap) if cap and cap > 0 else plan.prior
+        buses = [bus for area in self._areas for bus in plan.buses[area]]
+        separators = {other: plan.tree[own][other] for own, other in self._links}
+        area = Area(prior, self._account.switchboard.grid_state, buses, separators)
+        for reading, quantity, rejected in self._readings:
+            area.set_rejected(area.put(quantity, reading, TIMELESS), rejected)
+        return area
+
+    def _sent(self, link: Link, until: Moment = END) -> Iterator[Overheard]:
+        return (h for h in self._transcript.on(*link, until) if h.publisher == self._name)
+
+    def _receive(self, area: Area, inputs: Mapping[int, Overheard]) -> bool:
+        for other, heard in inputs.items():
+            if (layers := self._transcript.layers(heard)) is None:
+                return False
+            area.receive(other, layers)
+        return True
+
+    # The strict check.
+
+    def _as_shown(self) -> Area | None:
+        """Its area exactly as it was when it listed its readings, if it shows enough for that."""
+        working = self._estimate.working
+        # An ammeter's rows depend on the steps that led to the point, which nobody publishes.
+        ammeters = any(each.quantity.kind == "current" for each in self._readings)
+        if not working or self._areas[1:] or ammeters:
+            return None
+        area = self._area()
+        if not area.prior.model.linear:
+            if list(map(len, working.points)) != [2 * len(each.scope) for each in area.clusters]:
+                return None
+            for each, point in zip(area.clusters, working.points, strict=True):
+                area.linearise(each, np.array(point))
+        return area
+
+    def _strict_checks(self, area: Area) -> Iterator[bool]:
+        assert self._estimate.working
+        for link in self._links:
+            for sent, inputs in islice(self._matches(link, self._estimate.working.share), 1):
+                if (layers := self._transcript.layers(sent)) and self._receive(area, inputs):
+                    yield _strictly_alike(layers[0], area.message(link[1])[0], self._stride)
+
+    def _matches(self, link: Link, share: int) -> Iterator[tuple[Overheard, dict[int, Overheard]]]:
+        """Messages on that link, each with inputs whose tags show that it was made from them."""
+        others = [(own, other) for own, other in self._links if other != link[1]]
+        for sent in islice(self._sent(link), MOST_MESSAGES):
+            recent = (islice(self._transcript.on(b, a, sent.at), MOST_INPUTS) for a, b in others)
+            for inputs in islice(product(*recent), MOST_SUMS):
+                tags = share + sum(each.message.provenance.tag for each in inputs)
+                if tags % TAG_MODULUS == sent.message.provenance.tag:
+                    yield sent, {each.message.envelope.source: each for each in inputs}
+
+    @property
+    def _stride(self) -> int:
+        return len(self._account.plan.prior.model.state)
+
+    # The loose check.
+
+    def _settled(self) -> bool:
+        estimate = self._estimate
+        stepping = isinstance(estimate.step, float) and estimate.step > NEAR / 10
+        return estimate.current and not (
+            estimate.verdict == "settling" or estimate.error or stepping
+        )
+
+    def _inputs(self, earlier_s: float) -> dict[int, Overheard] | None:
+        """The last on each link, so long before its estimate."""
+        until = self._account.heard_at[self._name] - earlier_s, math.inf
+        last = (next(self._transcript.on(other, own, until), None) for own, other in self._links)
+        inputs = {each.message.envelope.source: each for each in last if each}
+        return inputs if len(inputs) == len(self._links) else None
+
+    def _at_rest(self, inputs: Mapping[int, Overheard]) -> bool:
+        """Whether it hardly matters which of the latest messages it had."""
+        earlier = self._inputs(AT_REST_S)
+        return earlier is not None and all(
+            now and before and _loosely_alike(before[:1], now[:1], self._stride, 1.0)
+            for other, heard in inputs.items()
+            for now, before in [map(self._transcript.layers, (heard, earlier[other]))]
+        )
+
+    def _loose_checks(self, area: Area, inputs: Mapping[int, Overheard]) -> Iterator[bool]:
+        """By what each message makes its receiver believe."""
+        until = self._account.heard_at[self._name], math.inf
+        for link in self._links:
+            sent = next(self._sent(link, until), None)
+            layers = sent and self._transcript.layers(sent)
+            if layers and (back := self._transcript.layers(inputs[link[1]])):
+                due = area.message(link[1])[0]
+                yield _loosely_alike([layers[0], back[0]], [due, back[0]], self._stride, LOOSE)
+
+    def _estimate_follows(self, area: Area) -> bool:
+        due = area.estimate().to_json()
+        for kind, keys in area.prior.model.estimated:
+            table = "branches" if kind.at_branch else "buses"
+            given = {_place(row): row for row in getattr(self._estimate, table)}
+            for row in due[table]:
+                found = given.get(_place(row), {})
+                if found.get(keys.observable) and (value := found.get(keys.value)) is not None:
+                    error, size = abs(value - row[keys.value]), 1 + abs(row[keys.value])
+                    if error > LOOSE * row[keys.std] + 1e-3 * size:
+                        return False
+        # Or it could bend its equations at will, by where it claims to have linearised them.
+        return (
+            area.prior.model.linear
+            or not self._estimate.audited
+            or area.linearisation_error() < LOOSE
+        )
+
+
+def _place(row: Mapping[str, object]) -> tuple[object, ...]:
+    return row["bus"], row.get("to_bus"), row.get("circuit")
+
+
+def _converges(area: Area) -> bool:
+    if area.prior.model.linear:
+        return True
+    newton = Newton(area, most_steps=10)
+    newton.converge()
+    return not newton.failed
+
+
+def _loosely_alike(
+    sent: Sequence[Gaussian], due: Sequence[Gaussian], stride: int, sigmas: float
+) -> bool:
+    (found, _), (values, stds) = _probed(sent, stride), _probed(due, stride)
+    return bool((np.abs(found - values) <= sigmas * stds + 100 * ROUNDING).all())
+
+
+def _strictly_alike(sent: Gaussian, due: Gaussian, stride: int) -> bool:
+    (found, found_stds), (values, stds) = _probed([sent], stride), _probed([due], stride)
+    said = stds < 1e35  # of the rest neither message says anything
+    allowed = STRICT * np.minimum(stds, 1.0) + ROUNDING * (1 + np.abs(values))
+    off = (np.abs(found - values) > allowed) & said
+    return not (off | (np.abs(found_stds - stds) > STRICT * stds + ROUNDING)).any()
+
+
+def _probed(parts: Sequence[Gaussian], stride: int) -> tuple[Floats, Floats]:
+    """What their product says of each unknown, and of the differences of those that are alike:
+    the means and the standard deviations. Equal messages may be written in different rows."""
+    width = parts[0].rows.shape[1]
+    unit = np.eye(width)
+    pairs = [
+        unit[i] - unit[j]
+        for i, j in combinations(range(width), 2)
+        if (j - i) % stride == 0 and (width <= MOST_PAIRED or j - i == stride)
+    ]
+    precision = np.r_[np.full(width, 1e-80), np.zeros(len(pairs))]  # far looser than any prior
+    belief = Belief([np.arange(width)] * (1 + len(parts)), width, False)
+    belief.update([Gaussian(np.vstack([unit, *pairs]), precision, 0.0 * precision), *parts])
+    return belief.fitted, np.sqrt(belief.variances)
