@@ -104,6 +104,15 @@ def wrong_substation(grid: Grid, buses: Sequence[int], *, consistent: bool) -> E
     return Explanation("substation", buses[0], None, None, text)
 
 
+def widespread(grid: Grid, bus: int, times: float) -> Explanation:
+    text = (
+        f"The readings for some way around {_bus(grid, bus)} disagree {times:,.1f} times as much as "
+        "their standard deviations allow, and no one fault explains it: check those, the units "
+        "and signs, and the grid file."
+    )
+    return Explanation("model", bus, None, None, text)
+
+
 def is_transformer(grid: Grid, index: int) -> bool:
     branch = grid.branches[index]
     near_kv, far_kv = (grid.bus(bus).base_kv for bus in (branch.from_bus, branch.to_bus))

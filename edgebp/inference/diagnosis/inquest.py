@@ -41,10 +41,13 @@ class Inquest:
                 found = examine(self._evidence, around, self._threshold, explained)
                 found = [each for each in found if _within(each, core)]
                 in_view = sum(each.gain for each in found) > IN_VIEW * score**2
-                if count or in_view or len(around) < size:
+                if count or in_view or len(around) < size or any(f.widespread for f in found):
                     break
-            self._conflicts += found
+            said = any(conflict.widespread for conflict in self._conflicts)
+            self._conflicts += (each for each in found if not (said and each.widespread))
             self._covered |= core
+            if found and found[0].widespread:
+                return  # nothing smaller would stand out either
 
     def plainly_wrong(self, scored: Scored) -> list[MeterKey]:
         """The meters that may be rejected."""

@@ -4,6 +4,9 @@ Dropping the worst residual until the test passes turns a wrong breaker state in
 answer. So meters must compete with every other suspect. Each is judged by the whole account that
 starts from it: itself, and then as many wrong meters as it takes to explain the rest. The best is
 put right, and the search goes on with what remains.
+
+Where even the remaining readings disagree, as when every std is too small, dozens of suspects would
+pay. Then only one that stands far out of that disagreement is believed.
 """
 
 from __future__ import annotations
@@ -16,9 +19,9 @@ from typing import NamedTuple
 import numpy as np
 
 from edgebp.arrays import Floats
-from edgebp.inference.diagnosis import suspects
+from edgebp.inference.diagnosis import causes, suspects
 from edgebp.inference.diagnosis.causes import OF_ONE_METER, Explanation
-from edgebp.inference.diagnosis.suspects import Suspect, Trial
+from edgebp.inference.diagnosis.suspects import Suspect, Trial, by_chance
 from edgebp.inference.diagnosis.window import LEAST_REDUNDANCY, Fit, Window
 from edgebp.measurement.kinds import KINDS
 from edgebp.measurement.meters import MeterKey
@@ -29,6 +32,8 @@ WORST_METERS = 8
 LEAST_SHARE = 0.5  # of what the worst meter explains, for a suspect to be looked at
 AC_SLACK = 0.02  # the share of what it explains by which a linear forecast may be off
 DISTORTING = 20.0  # a normalized residual
+WIDESPREAD_SIGMAS = 5.0  # of the chi-square that is left without the worst readings
+FEW_METERS = 12
 MOST_TRIED = 8  # for each fault
 MOST_TRIALS = 150  # in one window
 MOST_LISTED = 4  # of one fault's causes
@@ -39,6 +44,10 @@ class Conflict(NamedTuple):
     gain: float  # what the first explains of chi-square
     readings: list[MeterKey]  # those that it bears on
     plain: bool  # whether it is plainly one meter's, which may then be rejected
+
+    @property
+    def widespread(self) -> bool:
+        return not self.readings
 
 
 class _Account(NamedTuple):
@@ -67,8 +76,7 @@ class Search:
         self._most_faults = 0
 
     def conflicts(self, fit: Fit) -> list[Conflict]:
-        freedom = float(fit.redundancy[: len(self._window.testable)].sum())
-        self._most_faults = max(round(freedom / 4), 3)
+        self._most_faults = max(round(self._freedom(fit) / 4), 3)
         rounds: list[tuple[float, list[_Account]]] = []  # each with the chi-square before it
         while accounts := self._accounts(fit):
             rounds.append((fit.chi_square, accounts))
@@ -77,6 +85,26 @@ class Search:
                 # So much is wrong that only what towers over the rest can be believed.
                 rounds = list(takewhile(lambda r: r[0] > 4 * r[1][0].trial.fit.chi_square, rounds))
                 break
+        found = self._judged(rounds)
+        if not self._is_widespread(fit):
+            return found
+        times = math.sqrt(fit.chi_square / self._freedom(fit))
+        if times**2 > self._price:  # too little of the rest is sound for it to convict a meter
+            found = [each._replace(plain=False) for each in found]
+        explanation = causes.widespread(self._window.grid, self._window.buses[0], times)
+        return [*found, Conflict([explanation], fit.chi_square - self._freedom(fit), [], False)]
+
+    def _freedom(self, fit: Fit) -> float:
+        return float(fit.redundancy[: len(self._window.testable)].sum())
+
+    def _is_widespread(self, fit: Fit) -> bool:
+        cost, rows = self._completed(fit, fit.residuals)
+        freedom = self._freedom(fit) - len(rows)
+        left = cost - self._price * len(rows)
+        noisy = freedom > self._most_faults and left > by_chance(freedom, WIDESPREAD_SIGMAS)
+        return noisy or len(rows) > max(self._most_faults / 2, FEW_METERS)
+
+    def _judged(self, rounds: list[tuple[float, list[_Account]]]) -> list[Conflict]:
         names = {accounts[0].suspect.name for _, accounts in rounds}
         gains = [before - accounts[0].trial.fit.chi_square for before, accounts in rounds]
         contests = [self._contest(r[1], g, names) for r, g in zip(rounds, gains, strict=True)]
@@ -166,10 +194,13 @@ class Search:
         """Of those that could explain much, in the order in which to try them."""
         if fit.chi_square <= self._least_saved or not (scores := self._scores(fit)).any():
             return []
-        gauged = []
+        gauged, widespread = [], self._is_widespread(fit)
         for suspect in self._suspects(fit, scores):
             basis = _orthonormal(suspect.traces)
             gain = float(np.square(basis.T @ fit.residuals).sum())
+            scatter = (fit.chi_square - gain) / self._freedom(fit) if widespread else 0.0
+            if gain < scatter * self._price * (2 + basis.shape[1]):
+                continue
             if gain > LEAST_SHARE * scores.max() - RIVAL:
                 promising = gain - max(suspect.least_price, 0.0) > self._least_saved
                 gauged.append((suspect, basis, gain, promising))

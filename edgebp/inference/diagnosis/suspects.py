@@ -88,7 +88,7 @@ def substations(window: Window, fit: Fit, buses: Sequence[int]) -> Iterator[Susp
         rows = [row for row in window.rows_of_buses(group) if row not in fit.dropped]
         if rows[1:]:
             trials = partial(_set_aside, window, fit, group, rows)
-            price = _by_chance(float(fit.redundancy[rows].sum()) - 3, STUCK_SIGMAS)
+            price = by_chance(float(fit.redundancy[rows].sum()) - 3, STUCK_SIGMAS)
             yield Suspect(("substation", group), fit.lone_errors(rows), price, trials, rows)
 
 
@@ -267,15 +267,15 @@ def _set_aside(window: Window, fit: Fit, buses: Sequence[int], rows: list[int]) 
     without = window.fit(fit.state, fit.dropped.union(rows), fit.point)
     freed = float(fit.redundancy.sum() - without.redundancy.sum())
     explain = partial(causes.wrong_substation, window.grid, buses)
-    yield Trial(explain(consistent=False), without, GARBLED + _by_chance(freed - 2, 1.0))
+    yield Trial(explain(consistent=False), without, GARBLED + by_chance(freed - 2, 1.0))
     alone = window.part(buses, rows)
     among = alone.fit(fit.state, frozenset())
     checks = float(among.redundancy[: len(rows)].sum())
-    price = _by_chance(freed - checks - 1, STUCK_SIGMAS) + among.chi_square
+    price = by_chance(freed - checks - 1, STUCK_SIGMAS) + among.chi_square
     yield Trial(explain(consistent=checks > 0.5), without, price)
 
 
-def _by_chance(freedom: float, sigmas: float) -> float:
+def by_chance(freedom: float, sigmas: float) -> float:
     """A chi-square that is as rare as so many standard deviations, after Wilson and Hilferty."""
     freedom = max(freedom, 1.0)
     return float(freedom * (1 - 2 / (9 * freedom) + sigmas * math.sqrt(2 / (9 * freedom))) ** 3)

@@ -130,7 +130,7 @@ class Replica:
 
     def _settled(self) -> bool:
         estimate = self._estimate
-        stepping = isinstance(estimate.step, float) and estimate.step > NEAR / 10
+        stepping = isinstance(estimate.step, float) and estimate.step > NEAR
         return estimate.current and not (
             estimate.verdict == "settling" or estimate.error or stepping
         )
