@@ -8,7 +8,7 @@ import platform
 import tempfile
 from pathlib import Path
 
-from benchmarks import ac, large, latency, load, one_process, reach, scale, series
+from benchmarks import ac, diagnosis, large, latency, load, one_process, reach, scale, series
 from edgebp.runtime.broker import LocalBroker
 
 PARTS = {
@@ -21,6 +21,7 @@ PARTS = {
     "scale": scale.measure,
     "reach": reach.measure,
     "ac": ac.updates,
+    "diagnosis": diagnosis.measure,
     "convergence": ac.convergence,
 }
 

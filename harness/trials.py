@@ -215,7 +215,42 @@ def spike(setup):
     return worst <= 6, f"{worst:.0f} sigma wrong (6)"
 
 
-TRIALS = {each.__name__: each for each in (still, swing, biased, trip, step, silent_step, spike)}
+def _scanned_once(bench, read, true):
+    for bus in bench.grid.position:
+        bench.feed(bench.scan(read, 0.0, bus), 0.0)
+    if bench.fleet:
+        bench.fleet.after(2)
+    look = bench.look(true)
+    diagnosis = bench.fleet.diagnosis() if bench.fleet else look.result["diagnosis"]
+    return max(look.sigmas_while_good, default=0), diagnosis
+
+
+def wrong_breaker(setup):
+    """Five lines are open but reported closed, and five closed but reported open."""
+    passed = named = 0
+    for draw in range(10):
+        bench, really_open = Bench(setup._replace(seed=setup.seed + draw), "reject"), draw % 2
+        line = bench.line()
+        bench.feed([bench.breaker(line, really_open, 0.0)], 0.0)
+        true = bench.truth([line] * really_open)
+        wrong, diagnosis = _scanned_once(bench, true, true)
+        passed += wrong > 6
+        first = [(e["cause"], e["bus"], e["to_bus"]) for e in diagnosis[:1]]
+        named += first == [("breaker", *bench.ends[line][:2])]
+    return not passed and named >= 9, f"of 10, {passed} end wrong and good (0), {named} named (9)"
+
+
+def overconfident(setup):
+    """One meter is 30 MW off, and claims a standard deviation of 1e-12."""
+    bench = Bench(setup, "reject")
+    key = ("flow", *bench.ends[bench.line()])
+    bench.std[key] = 1e-12
+    wrong, _ = _scanned_once(bench, bench.normal | {key: bench.normal[key] + 30}, bench.normal)
+    return wrong <= 6, f"{wrong:.0f} sigma wrong while good (6)"
+
+
+_MOVING = still, swing, biased, trip, step, silent_step, spike
+TRIALS = {each.__name__: each for each in (*_MOVING, wrong_breaker, overconfident)}
 
 
 def main():

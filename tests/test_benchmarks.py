@@ -6,9 +6,9 @@ import pytest
 from harness.needs import ROOT, program
 
 
-@pytest.mark.slow(part=["latency", "load", "large", "reach", "ac"])
+@pytest.mark.slow(part=["latency", "load", "large", "reach", "ac", "diagnosis"])
 @pytest.mark.parametrize(
-    "part", ["latency", "scan", "first", "load", "large", "scale", "reach", "ac"]
+    "part", ["latency", "scan", "first", "load", "large", "scale", "reach", "ac", "diagnosis"]
 )
 def test_each_benchmark_runs_and_its_answers_agree(part):
     """No figure is judged here."""

@@ -7,6 +7,7 @@ from harness.trials import TRIALS, Setup
 pytestmark = pytest.mark.filterwarnings("ignore")  # PYPOWER's
 
 EVENTS = ["trip", "step", "silent_step", "spike"]
+MISREAD = ["wrong_breaker", "overconfident"]
 STEADY = ["still", "swing", "biased"]
 
 
@@ -37,4 +38,15 @@ def test_one_process_in_ac(trial):
 )
 @pytest.mark.parametrize("trial", STEADY + EVENTS)
 def test_agents(trial, setup):
+    holds(trial, setup)
+
+
+@pytest.mark.slow(setup=[Setup(30), Setup(118), Setup(model="ac"), Setup(agents=5)])
+@pytest.mark.parametrize(
+    "setup",
+    [Setup(), Setup(30), Setup(118), Setup(model="ac"), Setup(agents=5)],
+    ids=["14", "30", "118", "ac", "agents"],
+)
+@pytest.mark.parametrize("trial", MISREAD)
+def test_what_is_misread_does_not_end_wrong_and_good(trial, setup):
     holds(trial, setup)

@@ -14,6 +14,7 @@ from harness.needs import ROOT, reference_case
 
 CASES = ["ieee14", "ieee14-stiff", "awkward", "ieee118", "ieee118-stiff", "ieee300", "pegase1354"]
 READINGS = ROOT / "examples" / "readings.csv"
+OPEN_2_4 = Reading("breaker", 2, 0, to_bus=4)
 
 
 @pytest.mark.parametrize("name", CASES)
@@ -98,3 +99,28 @@ def test_the_json_gives_the_verdict_and_the_text_ends_on_it(
     ending = [f"verdict: {'SUSPECT' if reasons else 'good'}", *(f"  {each}" for each in reasons)]
     for more in (), ("-o", tmp_path / "out.csv"):
         assert estimated(capsys, *args, *more).splitlines()[-len(ending) :] == ending
+
+
+WRONG_BREAKER = "Line 2-4 is reported open, but the readings fit it being closed."
+
+
+@pytest.mark.parametrize(
+    "command", [("estimate", "ieee14"), ("emulate", "--simulate", "--agents", 3, "--readings")]
+)
+def test_the_diagnosis_stands_before_the_verdict(tmp_path, command):
+    write_readings(tmp_path, [*scada(load_grid("ieee14")), OPEN_2_4])
+    path = tmp_path / "readings.csv"
+    assert f"diagnosis:\n  - {WRONG_BREAKER}\n\nverdict: SUSPECT" in edgebp(*command, path).stdout
+    assert [each["text"] for each in edgebp_json(*command, path)["diagnosis"]] == [WRONG_BREAKER]
+
+
+def test_a_series_sums_up_a_lasting_diagnosis(tmp_path):
+    rows = [
+        f"{second},{r.kind},{r.bus},{r.to_bus or ''},{r.value},{r.std or ''}"
+        for second in range(0, 20, 2)
+        for r in [*[OPEN_2_4] * (second == 0), *scada(load_grid("ieee14"))]
+    ]
+    path = tmp_path / "series.csv"
+    path.write_text("\n".join(["time,kind,bus,to_bus,value,std", *rows]))
+    printed = edgebp("estimate", "ieee14", path, "--series").stdout
+    assert f"diagnosis:\n  - 10 times, from 0 to 18: {WRONG_BREAKER}" in printed

@@ -4,10 +4,12 @@
 
 import contextlib
 import json
+import math
 import os
 import re
 import signal
 import subprocess
+from dataclasses import replace
 
 import psutil
 import pytest
@@ -15,10 +17,13 @@ from paho.mqtt.publish import single
 from playwright.sync_api import expect
 
 from edgebp.formats.grids.load import load_grid
+from edgebp.formats.readings import read_readings
 from edgebp.protocol.plan import divide
+from edgebp.protocol.wire.documents import dump_readings
 from edgebp.runtime.config import write_config
 from edgebp.transport.mqtt import Address
 from harness.commands import EDGEBP, background, line_matching
+from harness.needs import ROOT
 from tests.monitor.watched import (
     MARKUP,
     ac_estimate,
@@ -468,3 +473,33 @@ def test_a_chart_of_one_value_or_none_is_sound(page, charted_url, value, labels)
     expect(page.locator(".chart li")).to_have_text(["estimate, 95% band"])
     assert set(chart.locator(".value").all_text_contents()) == set(labels)
     assert "NaN" not in chart.inner_html()
+
+
+@pytest.mark.slow
+def test_a_wrong_breaker_is_diagnosed_and_logged(page):
+    readings = read_readings(ROOT / "examples" / "readings.csv", load_grid("ieee14"))
+    with watched_emulation("--scenario", "none") as (_, address, url):
+        agents = state_when(url, all_live)["agents"]
+        owner = {bus: agent["name"] for agent in agents for bus in agent["buses"]}
+
+        def scan():
+            for each in readings:
+                lasting = replace(each, meter=MARKUP, lifetime_s=math.inf)
+                publish(address, f"ieee14/reading/{owner[each.bus]}", dump_readings([lasting]))
+
+        scan()
+        page.goto(url)
+        events, diagnosis = page.locator("#events"), page.locator("#diagnosis")
+        expect(events).to_contain_text("The verdict is good.")
+        expect(diagnosis).to_be_hidden()
+
+        breaker = {"kind": "breaker", "bus": 2, "to_bus": 4}
+        publish(address, f"ieee14/reading/{owner[2]}", breaker | {"value": 0})
+        cause = "Line 2-4 is reported open, but the readings fit it being closed."
+        expect(events).to_contain_text("Branch 2-4 is open at bus 2.")
+        scan()
+        expect(diagnosis).to_contain_text(cause)
+        expect(events).to_contain_text(cause)
+        diagnosis.get_by_role("link").first.click()
+        expect(page.locator("#chosen")).to_have_text("Branch 2–4")
+        expect(page.locator("img")).to_have_count(0)

@@ -106,8 +106,8 @@ def wrong_substation(grid: Grid, buses: Sequence[int], *, consistent: bool) -> E
 
 def widespread(grid: Grid, bus: int, times: float) -> Explanation:
     text = (
-        f"The readings for some way around {_bus(grid, bus)} disagree {times:,.1f} times as much as "
-        "their standard deviations allow, and no one fault explains it: check those, the units "
+        f"The readings for some way around {_bus(grid, bus)} disagree {times:,.1f} times as much "
+        "as their standard deviations allow, and no one fault explains it: check those, the units "
         "and signs, and the grid file."
     )
     return Explanation("model", bus, None, None, text)
