@@ -73,7 +73,10 @@ def examine(
     dropped = frozenset(row for row, each in enumerate(window.testable) if each.key in explained)
     with np.errstate(all="ignore"):
         try:
-            return Search(window, threshold).conflicts(window.fit(evidence.state, dropped))
+            fit = window.fit(evidence.state, dropped)
+            if explained and fit.worst <= threshold:  # what was seen here had spread from there
+                return []
+            return Search(window, threshold).conflicts(fit)
         except np.linalg.LinAlgError:
             return []
 
