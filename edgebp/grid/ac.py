@@ -89,6 +89,33 @@ def injection(state: GridState, bus: int, branch: int = -1) -> Iterator[Term]:
         yield from flow(state, bus, index)
 
 
+class Table(NamedTuple):
+    """Some equations as arrays. A bus's column is its angle's, and its voltage's is next."""
+
+    height: int
+    places: Indices  # of each term: its row, and its near and far columns
+    admittances: Floats  # and the real and imaginary parts of conj(own) and conj(mutual), in MW
+    direct: Indices  # of each equation that is just an unknown: its row and its column
+
+    def at(self, point: Floats) -> tuple[Floats, tuple[Indices, Indices, Floats]]:
+        """Their values, and the rows, columns and entries that add up to their Jacobian."""
+        (rows, near, far), (direct_rows, direct_columns) = self.places.T, self.direct.T
+        here, there = point[near + 1], point[far + 1]
+        own = self.admittances[:, 0] * here
+        mutual = self.admittances.view(complex)[:, 1]
+        turned = mutual * np.exp(1j * _RADIANS * (point[near] - point[far]))
+        values = np.zeros(self.height)
+        np.add.at(values, rows, here * (own + turned.real * there))
+        values[direct_rows] = point[direct_columns]
+        by_angle = _RADIANS * here * there * turned.imag
+        slopes = -by_angle, by_angle, 2 * own + turned.real * there, turned.real * here
+        return values, (
+            np.concatenate([rows, rows, rows, rows, direct_rows]),
+            np.concatenate([near, far, near + 1, far + 1, direct_columns]),
+            np.concatenate([*slopes, np.ones(len(direct_rows))]),
+        )
+
+
 class System:
     """Some equations as functions of a point: the angle and the voltage of each bus in turn."""
 
@@ -105,34 +132,30 @@ class System:
                 for near, far, own, mutual in equation.terms:
                     places.append((row, column[near], column[far]))
                     admittances.append((part * own.conjugate(), part * mutual.conjugate()))
-        self._shape = len(equations), 2 * len(buses)
-        self._rows, self.near, self.far = np.array(places, dtype=np.intp).reshape(-1, 3).T
-        self._own, self._mutual = np.array(admittances, dtype=complex).reshape(-1, 2).T
-        self._direct = np.array(direct, dtype=np.intp).reshape(-1, 2).T
-
-    def at(self, point: Floats) -> tuple[Floats, tuple[Indices, Indices, Floats]]:
-        """Their values, and the rows, columns and entries that add up to their Jacobian."""
-        near, far, (direct_rows, direct_columns) = self.near, self.far, self._direct
-        here, there = point[near + 1], point[far + 1]
-        own = self._own.real * here
-        turned = self._mutual * np.exp(1j * _RADIANS * (point[near] - point[far]))
-        values = np.zeros(self._shape[0])
-        np.add.at(values, self._rows, here * (own + turned.real * there))
-        values[direct_rows] = point[direct_columns]
-        by_angle = _RADIANS * here * there * turned.imag
-        slopes = -by_angle, by_angle, 2 * own + turned.real * there, turned.real * here
-        return values, (
-            np.concatenate([np.tile(self._rows, 4), direct_rows]),
-            np.concatenate([near, far, near + 1, far + 1, direct_columns]),
-            np.concatenate([*slopes, np.ones(len(direct_rows))]),
+        self.table = Table(
+            len(equations),
+            np.array(places, dtype=np.intp).reshape(-1, 3),
+            np.array(admittances, dtype=complex).reshape(-1, 2).view(float),
+            np.array(direct, dtype=np.intp).reshape(-1, 2),
         )
+        self.at = self.table.at
 
     def linearised(self, point: Floats) -> tuple[Floats, Floats]:
         """Near the point, they are offsets + rows @ x."""
         values, (rows, columns, entries) = self.at(point)
-        jacobian = np.zeros(self._shape)
+        jacobian = np.zeros((len(values), len(point)))
         np.add.at(jacobian, (rows, columns), entries)
         return jacobian, values - jacobian @ point
+
+
+def tangents(
+    table: Table, starts: Indices, cells: int, point: Floats, /
+) -> tuple[Floats, Floats, Floats]:
+    """Their values, and as in `linearised` their offsets and rows. The rows are laid out over one
+    array of `cells`, in which a row's entry in column j is at its start + j."""
+    values, (rows, columns, entries) = table.at(point)
+    offsets = values - np.bincount(rows, entries * point[columns], table.height)
+    return values, offsets, np.bincount(starts[rows] + columns, entries, cells).astype(float)
 
 
 def terms_at(branch: Branch, bus: int) -> list[Term]:

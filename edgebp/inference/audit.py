@@ -10,20 +10,14 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable, Iterable, Sequence
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, field
 from functools import cached_property
 from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 
 from edgebp.formats.frames import frame
-from edgebp.inference.area import Area
 from edgebp.inference.doubts import Verdict
-from edgebp.inference.gaussian import check_finite
-from edgebp.inference.newton import Newton
-from edgebp.inference.propagation import Node
-from edgebp.measurement.meters import Meter
-from edgebp.measurement.prior import OBSERVABLE_STD
 from edgebp.measurement.reading import Reading
 
 if TYPE_CHECKING:
@@ -33,11 +27,6 @@ MODES = ("flag", "reject")
 THRESHOLD = 4.0
 TIE = 1e-6  # residuals that differ by less than this share cannot be told apart
 SIGNIFICANCE = 0.01
-LEAST_REDUNDANCY = 1e-22  # below this it is rounding noise
-TOO_SURE = (
-    LEAST_REDUNDANCY * OBSERVABLE_STD**2
-)  # a variance that may get there without being critical
-CHECKED_BY_AMMETERS = 0.05  # a redundancy that no pseudo-measurement gives a real meter
 
 
 @dataclass(frozen=True, slots=True)
@@ -151,90 +140,6 @@ class Audit:
     def to_pandas(self) -> Any:
         """A DataFrame of `readings`, with whether each is `flagged`."""
         return frame([each.to_json() | {"flagged": each.flagged} for each in self.residuals])
-
-
-class Examination:
-    """An area's readings set against its belief. Needs a message from every neighbour."""
-
-    def __init__(self, area: Area, threshold: float, newton: Newton | None = None) -> None:
-        self.residuals: list[Residual] = []
-        self.meters: list[Meter] = []
-        self.spreads: list[float] = []  # the std of each one's residual, or NaN if it is critical
-        chi_square = freedom = 0.0
-        for linear, nodes in area.linearisations():
-            if not linear.meters:
-                continue
-            meters, rows = list(linear.meters), list(linear.meters.values())
-            own = np.array([meter.variance for meter in meters])
-            used = linear.own.precision[rows] > 0
-            belief, strict = nodes[0].belief(), nodes[-1].belief()
-            differences, redundancy = (array[rows] for array in belief.residuals())
-            firm = redundancy if strict is belief else strict.residuals().redundancy[rows]
-            # Without the reading, its prediction's variance is the fitted one over its redundancy.
-            testable = strict.variances[rows] < OBSERVABLE_STD**2 * firm
-            testable &= firm > LEAST_REDUNDANCY
-            if linear.currents:  # An ammeter makes nothing observable, but can check others.
-                testable |= used & (redundancy > CHECKED_BY_AMMETERS)
-            spread = np.where(used, own * redundancy, own + belief.variances[rows])
-            normalized = np.abs(differences) / np.sqrt(np.where(testable, spread, 1.0))
-            for at in np.flatnonzero(used & (firm <= LEAST_REDUNDANCY) & (own < TOO_SURE)).tolist():
-                if (predicted := _prediction(nodes, rows[at])) is not None:
-                    testable[at], spread[at] = True, own[at] ** 2 / (own[at] + predicted[1])
-                    normalized[at] = abs(predicted[0]) / math.sqrt(own[at] + predicted[1])
-                    differences[at] = normalized[at] * math.sqrt(spread[at])
-            chi_square += float((differences**2 / own)[used].sum())
-            freedom += float(redundancy[used].sum())
-            self.meters += meters
-            self.spreads += np.sqrt(np.where(testable, spread, np.nan)).tolist()
-            self.residuals += [
-                Residual(m.reading, m.variance**0.5, abs(d), n if t else None, m.rejected)
-                for m, d, n, t in zip(
-                    meters, differences.tolist(), normalized.tolist(), testable, strict=True
-                )
-            ]
-            for at, meter in enumerate(meters):
-                if meter.jump:
-                    place = len(self.residuals) - len(meters) + at
-                    alone = belief.variances[rows[at]], redundancy[at]
-                    self.residuals[place] = _unconfirmed(self.residuals[place], meter, *alone)
-        scores = [
-            (each.normalized or 0.0, meter)
-            for each, meter in zip(self.residuals, self.meters, strict=True)
-            if not meter.jump
-        ]
-        over = sorted((each for each in scores if each[0] > threshold), key=lambda each: -each[0])
-        self.conflicts = {meter: score for score, meter in over}  # rejected or not, the worst first
-        self.returning = [meter for score, meter in scores if meter.rejected and score <= threshold]
-        in_use = [(score, meter) for score, meter in scores if not meter.rejected]
-        self.worst = max(in_use, key=lambda scored: scored[0])[1] if in_use else None
-        second, first = sorted([0.0, 0.0, *(score for score, _ in in_use)])[-2:]
-        step, failed = (newton.pending(), newton.failed) if newton else (0.0, False)
-        check_finite(np.array([chi_square, freedom, first, step]))
-        self.findings = Findings(
-            chi_square, freedom, first, second, step, bool(self.returning), failed
-        )
-
-
-def _prediction(nodes: Sequence[Node], row: int) -> tuple[float, float] | None:
-    """For a reading that claims such accuracy that its residual is lost in rounding: how far it is
-    from the estimate without it, and that estimate's variance. None if it is critical."""
-    belief = nodes[0].belief_without(row)
-    strict = nodes[-1].belief_without(row) if nodes[1:] else belief
-    if strict.variances[row] >= OBSERVABLE_STD**2:
-        return None
-    return float(nodes[0].own.mean[row] - belief.fitted[row]), float(belief.variances[row])
-
-
-def _unconfirmed(residual: Residual, meter: Meter, fitted: float, redundancy: float) -> Residual:
-    """With the normalized residual that it would have at its own standard deviation: against
-    the other readings, or if they predict nothing, against its meter's last."""
-    assert meter.jump
-    difference, variance = meter.jump.size, meter.jump.variance
-    if residual.normalized is not None:
-        share = 1.0 if meter.rejected else redundancy
-        difference, variance = residual.difference / share, fitted / share
-    normalized = float(difference / math.sqrt(meter.reading_variance + variance))
-    return replace(residual, normalized=normalized, unconfirmed=True)
 
 
 def chi_square_tail(value: float, freedom: int) -> float:

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from typing import NamedTuple
+from functools import cached_property
 
 import numpy as np
 
@@ -20,59 +20,55 @@ class Belief:
     """
 
     def __init__(self, columns: Sequence[Indices], width: int, drifting: bool) -> None:
-        self._product = Product(columns, width, 0, drifting)
+        self.product = Product(columns, width, 0, drifting)
         self._precision: Floats | None = None
-        self._variances: Floats | None = None
 
     def update(self, parts: Sequence[Gaussian]) -> None:
-        self._joint = self._product(parts)
-        _, precision, mean = self._joint
-        if precision is not self._precision:
-            self._precision, self._variances = precision, None
-            self._own = self._product.factors.lower[: len(parts[0].rows)]
-        self.fitted = self._own.dot(mean)
+        self.joint = self.product(parts)
+        if self.joint.precision is not self._precision:
+            self._precision, self.spread = self.joint.precision, Spread(self.product)
 
-    def unknowns(self) -> Floats:
-        """Good enough for the size of a change. An estimate is read off as a fitted value."""
-        return np.asarray(np.linalg.lstsq(self._joint.rows, self._joint.mean, rcond=None)[0])
-
-    def gain(self, rows: Indices) -> Floats:
-        """The matrix that takes the parts' means to these fitted values."""
-        return self._own[rows] @ self._product.gain
-
-    @property
-    def variances(self) -> Floats:
-        """Of the fitted values."""
-        if self._variances is None:
-            self._variances = np.square(self._own @ self._product.whitener.T).sum(axis=1)
-        return self._variances
-
-    def residuals(self) -> Residuals:
-        product = self._product
-        lower, gain, own = product.factors.lower, product.gain, product.parts[0]
+    def residuals(self) -> Floats:
+        """Its own measurements less their fitted values."""
+        product = self.product
+        lower, gain = product.factors.lower, product.gain
         # The second pass removes the rounding of the first, which would swamp the tiny residual
         # of a reading that is far more accurate than its neighbours.
         residuals = product.means - lower @ (gain @ product.means)
         residuals -= lower @ (gain @ residuals)
+        return np.asarray(residuals[product.spans[0]])
 
-        # Redundancy is 1 - leverage. Where that cancels, use that the hat matrix is a projection:
-        # leverage × (1 - leverage) is the sum of squares of the rest of its row.
-        leverage = self.variances * own.precision
+
+class Spread:
+    """What follows for a belief's own measurements from the rows and the weights alone."""
+
+    def __init__(self, product: Product) -> None:
+        self._product, self._own = product, product.factors.lower[product.spans[0]]
+
+    @cached_property
+    def variances(self) -> Floats:
+        """Of the fitted values."""
+        return np.asarray(np.square(self._own @ self._product.whitener.T).sum(axis=1))
+
+    @cached_property
+    def redundancy(self) -> Floats:
+        """The share of each one's variance that shows in its residual.
+
+        It is 1 - leverage. Where that cancels, use that the hat matrix is a projection:
+        leverage × (1 - leverage) is the sum of squares of the rest of its row.
+        """
+        product, precision = self._product, self._product.parts[0].precision
+        leverage = self.variances * precision
         redundancy = 1.0 - leverage
         dominant = np.flatnonzero(leverage > 0.5)
-        hat = self._own[dominant] @ gain
+        hat = self._own[dominant] @ product.gain
         hat[np.arange(len(dominant)), dominant] = 0.0
         rest = sum(
             _variance(hat[:, span], part.precision)
             for part, span in zip(product.parts, product.spans, strict=True)
         )
-        redundancy[dominant] = rest * own.precision[dominant] / leverage[dominant]
-        return Residuals(residuals[: len(own.rows)], redundancy)
-
-
-class Residuals(NamedTuple):
-    values: Floats  # measured minus fitted
-    redundancy: Floats  # the share of a measurement's variance that shows in its residual
+        redundancy[dominant] = rest * precision[dominant] / leverage[dominant]
+        return redundancy
 
 
 def _variance(coefficients: Floats, precision: Floats) -> Floats:

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import logging
 import math
-from collections.abc import Iterable
+from collections.abc import Container, Iterable
 from dataclasses import replace
 from functools import partial
 from pathlib import Path
@@ -14,21 +14,23 @@ from edgebp.errors import EdgebpError, InputError
 from edgebp.formats.history import read_history
 from edgebp.grid.network import Grid
 from edgebp.grid.state import GridState
-from edgebp.inference.area import Area
-from edgebp.inference.audit import MODES, THRESHOLD, Audit, Examination
+from edgebp.inference.area import Area, Overlay
+from edgebp.inference.audit import MODES, THRESHOLD, Audit, Residual
 from edgebp.inference.diagnosis.evidence import Evidence, Testimony
 from edgebp.inference.diagnosis.inquest import Inquest, Scored
 from edgebp.inference.doubts import EVERYWHERE, Cause, Doubt, Judgement
 from edgebp.inference.estimate import Estimate
+from edgebp.inference.examination import Examination
 from edgebp.inference.flags import BadDataFlags
 from edgebp.inference.intake import TIMELESS, Intake
 from edgebp.inference.loopy import Loopy, Referee
 from edgebp.inference.newton import NOT_CONVERGED, Newton
 from edgebp.inference.plausibility import Plausibility
 from edgebp.inference.rejection import reject_bad_data
-from edgebp.inference.scan import Scan, Scanned, Shortcut
+from edgebp.inference.scan import Deferred, Scan, Scanned
 from edgebp.measurement.ageing import LIFETIME_S, Ageing, Fading
-from edgebp.measurement.meters import MeterKey
+from edgebp.measurement.kinds import KINDS
+from edgebp.measurement.meters import Meter, MeterKey
 from edgebp.measurement.models import MODELS, Model
 from edgebp.measurement.prior import Prior
 from edgebp.measurement.reading import Quantity, Reading, apply
@@ -93,8 +95,10 @@ class Estimator:
         self._audit: Audit | None = None
         self._inquest: Inquest | None = None
         self._up_to_date = False
-        self._scanned: Scanned | None = None  # values that the area has yet to take
-        self._shortcut: Shortcut | None = None
+        # A scan's values overlay its meters, which are told only when something needs them.
+        self._scanned: Scanned | None = None  # what they have yet to be told
+        self._overlaid: tuple[Scan, list[Meter]] | None = None  # the scan that can, and its meters
+        self._timed = False  # whether it has had a reading that may age
 
     def feed(self, reading: Reading) -> None:
         """Take a reading in place of the same meter's last, unless that one is newer.
@@ -102,17 +106,19 @@ class Estimator:
         Raises InputError if the reading is faulty, and then nothing has changed.
         """
         reading, quantity = self._intake.check(reading)
-        self._take_scan()
-        self._now = max(self._now, -math.inf if reading.time is None else reading.time)
-        self._up_to_date, self._shortcut = False, None
+        if self._scanned or self._overlaid:
+            self._make_way(quantity, reading)
+        if reading.time is not None:
+            self._now, self._timed = max(self._now, reading.time), True
+        self._up_to_date = False
         self._intake.take(reading, quantity, TIMELESS if reading.time is None else reading.time)
 
     def withdraw(self, reading: Reading) -> None:
         """Drop the last reading of that one's meter, if there is any."""
         reading, quantity = self._intake.check(reading)
-        self._take_scan()
+        self._make_way(quantity, reading)
         if meter := self._area.meters.get((quantity, reading.meter)):
-            self._up_to_date, self._shortcut = False, None
+            self._up_to_date = False
             self._intake.withdraw(meter)
 
     def _switch(self, quantity: Quantity, position: int) -> None:
@@ -121,7 +127,7 @@ class Estimator:
             apply(area.grid_state, quantity, position)
             return
         if sudden := any(m.ages and m.taken_at < self._now for m in area.meters.values()):
-            area.build()  # for what flows as things stand
+            area.linearisation()  # for what flows as things stand
         apply(area.grid_state, quantity, position)
         if sudden:
             self._intake.events.switching(self._now, believed=True)
@@ -136,9 +142,6 @@ class Estimator:
 
         The loopy method raises EdgebpError if it does not converge. In AC, see `converged`.
         """
-        scanned, shortcut = self._scanned, self._open_shortcut(time)
-        if scanned and shortcut and (not self._rejecting or shortcut.audit(scanned)):
-            return shortcut.estimate(scanned)
         self._advance(time)
         exact = self._area.estimate()
         if self._newton and self._newton.failed:
@@ -148,36 +151,41 @@ class Estimator:
 
     def audit(self, time: float | None = None) -> Audit:
         """Each reading's residual, the bad ones, and a test of the whole, for the same estimate."""
-        scanned, shortcut = self._scanned, self._open_shortcut(time)
-        if scanned and shortcut and (audit := shortcut.audit(scanned)):
-            return audit
         self._advance(time)
         return self._audit or self._examine()
 
     def _examine(self) -> Audit:
-        examined = Examination(self._area, self._threshold)
+        examined, scanned = Examination(self._area, self._threshold), self._scanned
         self._flags.update(examined, self._now, frozen=self._unsettled())
         doubts = self._flags.doubts + self._intake.events.doubts(self._now)
-        doubts += self._plausibility.doubts(
-            self._area.estimate(), conflicts=bool(examined.conflicts)
-        )
+        doubts += self._absurdities(conflicts=bool(examined.conflicts))
         if self._newton and self._newton.failed:
             doubts.append(Doubt(Cause.NOT_CONVERGED, self._area.buses[0], EVERYWHERE))
         verdict, reasons = Judgement.of(doubts)
-        in_order = sorted(self._flags.residuals, key=lambda each: each.reading.row or 0)
-        self._audit = Audit(in_order, self._threshold, examined.findings, verdict, list(reasons))
-        scored = [
-            (s, m.quantity.bus) for m, s in examined.conflicts.items() if self._flags.raised(m)
-        ]
+        flagged = self._flags.flagged
+        residuals = partial(_residuals, examined, flagged, scanned)
+        self._audit = Audit(
+            Deferred(residuals) if scanned else residuals(),
+            *(self._threshold, examined.findings, verdict, list(reasons)),
+            _none_flagged=not (flagged or examined.jumped),
+        )
+        scored = [(s, m.quantity.bus) for m, s in examined.conflicts.items() if m in flagged]
         if verdict == "suspect" and examined.worst:
             scored.append((examined.findings.worst, examined.worst.quantity.bus))
         if scored:
             self._audit = replace(self._audit, _diagnose=partial(self._inquire().diagnosis, scored))
         return self._audit
 
+    def _absurdities(self, *, conflicts: bool) -> list[Doubt]:
+        doubts = partial(self._plausibility.doubts, self._area.estimate(), conflicts=conflicts)
+        if self._scanned and (conflicts or doubts()):  # it goes on to look at the meters
+            self._take_scan()
+        return [] if self._scanned else doubts()
+
     def _inquire(self) -> Inquest:
         """Into the readings as they stand now."""
         if self._inquest is None:
+            self._take_scan()
             readings = map(Testimony.of, self._area.counting(self._area.buses))
             evidence = Evidence.of(self._area.prior, self._area.grid_state, readings)
             self._inquest = Inquest(evidence, self._threshold)
@@ -190,54 +198,62 @@ class Estimator:
         events = self._intake.events
         return events.waiting(self._now) or bool(events.doubts(self._now))
 
-    def _open_shortcut(self, time: float | None) -> Shortcut | None:
-        """If it leads to the present estimate."""
-        scanned, shortcut = self._scanned, self._shortcut
-        return (
-            shortcut
-            if time is None and scanned and shortcut and scanned.scan is shortcut.scan
-            else None
-        )
+    def _feed_scan(self, scanned: Scanned) -> None:
+        if self._scanned and self._scanned.scan is not scanned.scan:
+            self._take_scan()
+        self._scanned, self._up_to_date = scanned, False
+        if self._overlaid and self._overlaid[0] is scanned.scan:
+            variances = None if scanned.stds is None else scanned.stds**2
+            self._area.overlay(Overlay(self._overlaid[1], scanned.values, variances))
+        else:
+            self._overlaid = None
+
+    def _make_way(self, quantity: Quantity, reading: Reading) -> None:
+        """For a reading. Only one of a meter outside the scan leaves the overlay as it is."""
+        kind, overlaid = KINDS[reading.kind], self._overlaid
+        if not overlaid or kind.is_state or (quantity, reading.meter) in overlaid[0]._readings:
+            self._take_scan()
+            self._overlaid = None
 
     def _take_scan(self) -> None:
-        if scanned := self._scanned:
-            shortcut, self._scanned = self._open_shortcut(None), None
-            for reading in scanned.readings():
-                self.feed(reading)
-            self._shortcut = shortcut
+        """Tell its meters."""
+        scanned, self._scanned = self._scanned, None
+        for (quantity, _), reading in scanned.readings() if scanned else ():
+            self._intake.take(reading, quantity, TIMELESS)
+        self._area.overlay(None)
 
     def _advance(self, time: float | None) -> None:
-        scanned = self._scanned
-        self._take_scan()
-        self._solve(time)
-        area, linear = self._area, self._method == "tree" and not self._newton
-        if (
-            scanned
-            and linear
-            and not (self._shortcut or any(m.rejected for m in area.meters.values()))
-        ):
-            self._shortcut = Shortcut(area, scanned.scan, self._threshold, self._plausibility)
-
-    def _solve(self, time: float | None) -> None:
         if time is not None and time != self._now:
             if not self._now <= time < math.inf:
                 raise InputError(f"time is {time}: it must be finite, and {self._now} or later")
-            self._now, self._up_to_date, self._shortcut = time, False, None
+            self._now, self._up_to_date = time, False
         if self._up_to_date:
             return
+        if self._scanned and not self._overlaid:
+            scan = self._scanned.scan
+            self._take_scan()
+            # An ammeter's rows depend on what it reads, and the loopy method reads the meters.
+            if self._method == "tree" and not any(map(_reads_a_current, scan._readings)):
+                self._overlaid = scan, [self._area.meters[key] for key in scan._readings]
         self._inquest = None
-        if self._now > -math.inf:
+        if self._timed:
             self._intake.age(self._area.meters.values(), self._now)
-        converge = self._newton.converge if self._newton else lambda: None
         if self._rejecting and not self._unsettled():
-            events = self._intake.events
-            ripe = partial(self._flags.ripe, events=events, now=self._now, patience_s=0.0)
-            reject_bad_data(self._area, self._threshold, converge, ripe, self._plainly_wrong)
+            self._reject()
         else:
-            converge()
+            self._converge()
         self._up_to_date, self._audit = True, None
-        if self._rejecting and self._now > -math.inf:
+        if self._rejecting and self._timed:
             self._examine()  # so that how long a conflict has lasted does not depend on `audit`
+
+    def _converge(self) -> None:
+        if self._newton:
+            self._newton.converge()
+
+    def _reject(self) -> None:
+        events = self._intake.events
+        ripe = partial(self._flags.ripe, events=events, now=self._now, patience_s=0.0)
+        reject_bad_data(self._area, self._threshold, self._converge, ripe, self._plainly_wrong)
 
     def _iterate(self, exact: Estimate) -> Estimate:
         loopy = Loopy(self._area, damping=self._damping)
@@ -247,3 +263,15 @@ class Estimator:
         if progress != "converged":
             raise EdgebpError(referee.complaint(progress))
         return referee.estimate()
+
+
+def _reads_a_current(key: MeterKey) -> bool:
+    kind = KINDS[key[0].kind]
+    return kind.in_amperes or kind.wraps
+
+
+def _residuals(
+    examined: Examination, flagged: Container[Meter], scanned: Scanned | None
+) -> list[Residual]:
+    listed = examined.residuals(flagged, dict(scanned.readings()) if scanned else {})
+    return sorted(listed, key=lambda each: each.reading.row or 0)

@@ -3,11 +3,13 @@
 from __future__ import annotations
 
 import math
+from collections.abc import Collection
 from dataclasses import dataclass, replace
 
-from edgebp.inference.audit import Examination, Residual, chi_square_tail
+from edgebp.inference.audit import chi_square_tail
 from edgebp.inference.doubts import EVERYWHERE, Cause, Doubt
 from edgebp.inference.events import Events
+from edgebp.inference.examination import Examination
 from edgebp.measurement.meters import Meter
 
 RELEASE = 0.75  # of the threshold, under which a flagged reading's residual must fall
@@ -33,30 +35,27 @@ class BadDataFlags:
         self._flags: dict[Meter, Flag] = {}
         self._rejected: set[Meter] = set()
         self._updated_at, self._frozen = -math.inf, False
-        self.residuals: list[Residual] = []  # in the order of the last examination's meters
         self.doubts: list[Doubt] = []
 
     def update(self, examined: Examination, now: float, *, frozen: bool) -> None:
         """While `frozen`, old and new readings are mixed, and residuals show nothing new."""
-        rejected = {meter for meter in examined.meters if meter.rejected}
-        same_meters, ruled_on, flags = rejected == self._rejected, rejected | self._rejected, {}
+        rejected, flags = examined.rejected, {}
+        same_meters, ruled_on = rejected == self._rejected, rejected | self._rejected
         thawed, self._frozen = self._frozen and not frozen, frozen
-        for meter, residual in zip(examined.meters, examined.residuals, strict=True):
-            score = residual.normalized or 0.0
+        for meter in {*examined.conflicts, *self._flags, *rejected}:
             # What another meter smeared onto this one goes as soon as that is rejected, and a
             # change of the grid may have been the mending of the cause.
             sticky = (same_meters or meter in ruled_on) and not thawed
-            if flag := self._next(meter, score, now, frozen, sticky):
+            score = examined.score(meter)
+            if score is not None and (flag := self._next(meter, score, now, frozen, sticky)):
                 flags[meter] = flag
         self._flags, self._rejected, self._updated_at = flags, rejected, now
-        self.residuals = [
-            replace(residual, flagged=True) if meter in flags or meter.jump else residual
-            for meter, residual in zip(examined.meters, examined.residuals, strict=True)
-        ]
         self.doubts = self._doubts(examined, frozen)
 
-    def raised(self, meter: Meter) -> bool:
-        return meter in self._flags
+    @property
+    def flagged(self) -> Collection[Meter]:
+        """As of the last update. It does not change with the next."""
+        return self._flags.keys()
 
     def ripe(self, meter: Meter, events: Events, now: float, patience_s: float) -> bool:
         """Whether the meter's conflict has outlived the readings from before it. Until then it
@@ -91,8 +90,8 @@ class BadDataFlags:
 
     def _doubts(self, examined: Examination, frozen: bool) -> list[Doubt]:
         hops: dict[tuple[Cause, int], int] = {}
-        for meter, residual in zip(examined.meters, examined.residuals, strict=True):
-            score, bus = residual.normalized or 0.0, meter.quantity.bus
+        for meter in {*examined.conflicts, *self._flags}:
+            score, bus = examined.score(meter) or 0.0, meter.quantity.bus
             if meter.rejected or meter.jump:
                 continue
             if meter in self._flags:

@@ -26,6 +26,7 @@ from edgebp.arrays import Floats, Indices
 CANCELLED = 1e-10  # an entry this small beside the terms that made it is rounding noise
 ROUNDING = 1e-13  # and this small, where nothing is set to zero along the way
 PIVOT_SLACK = 8.0  # how far a row's weight may outgrow its pivot's before pivots are chosen anew
+MOST_GROWTH = 1e3  # of a row's entries in L, beyond which it would magnify the rounding of y
 
 
 class Breakdown(ArithmeticError):
@@ -64,6 +65,7 @@ class Factors(NamedTuple):
     pivot_rows: list[int]
     pivot_columns: list[int]
     dropped: int
+    spanned: bool = True  # even the rows of weight 0 are combinations of the pivots
 
 
 def eliminate(matrix: Floats, weights: Floats, drop: int) -> Factors:
@@ -105,7 +107,8 @@ def eliminate(matrix: Floats, weights: Floats, drop: int) -> Factors:
             score[touched] = np.abs(block[:, start:stop]) * weights.take(touched, 0)
 
     rank = len(pivot_rows)
-    return _scaled(Factors(lower[:, :rank], upper[:rank], pivot_rows, pivot_columns, dropped))
+    pivots = pivot_rows, pivot_columns, dropped
+    return _scaled(Factors(lower[:, :rank], upper[:rank], *pivots, not matrix.any()))
 
 
 def refactor(matrix: Floats, old: Factors) -> Factors | None:
@@ -128,7 +131,7 @@ def refactor(matrix: Floats, old: Factors) -> Factors | None:
         rest[:, columns] = 0.0
     if (np.abs(rest) > ROUNDING * magnitude).any():
         return None
-    return _scaled(old._replace(lower=np.hstack(lowers), upper=np.vstack(uppers)))
+    return _scaled(old._replace(lower=np.hstack(lowers), upper=np.vstack(uppers), spanned=True))
 
 
 def _scaled(factors: Factors) -> Factors:
@@ -141,7 +144,7 @@ def _suits(factors: Factors, weights: Floats, slack: float) -> bool:
     """Whether no row outweighs a pivot that it is written in terms of."""
     weighted = np.abs(factors.lower) * weights[:, None]
     pivots = weighted[factors.pivot_rows].diagonal()
-    return bool(pivots.all() and (weighted <= slack * pivots).all())
+    return bool(factors.spanned and pivots.all() and (weighted <= slack * pivots).all())
 
 
 class Product:
@@ -152,7 +155,8 @@ class Product:
     """
 
     factors: Factors
-    gain: Floats
+    gain: Floats  # takes the parts' means to that of y = upper @ x
+    conditional: bool  # whether `fitted` is as exact as a belief
 
     def __init__(self, columns: Sequence[Indices], width: int, drop: int, drifting: bool) -> None:
         self._columns, self._width, self._drop, self._drifting = columns, width, drop, drifting
@@ -173,12 +177,17 @@ class Product:
             self._weigh(parts)
         self.parts = parts
         self.means = np.concatenate([part.mean for part in parts])
-        if not self._drifting:
-            return Gaussian(self._rows, self._precision, self.gain.dot(self.means))
-        # Old pivots are less well conditioned than new ones, which one refinement makes up for.
-        mean = self._whole_gain.dot(self.means)
-        mean += self._whole_gain.dot(self.means - self.factors.lower.dot(mean))
-        return Gaussian(self._rows, self._precision, mean[self.factors.dropped :])
+        self._mean = self.gain.dot(self.means)
+        if self._drifting:  # Old pivots are less well conditioned, which a refinement makes up for.
+            self._mean += self.gain.dot(self.means - self.factors.lower.dot(self._mean))
+        return Gaussian(self._rows, self._precision, self._mean[self.factors.dropped :])
+
+    def fitted(self, kept: Floats | None = None) -> Floats:
+        """The values of all its parts' rows, where those of its result's are `kept`."""
+        mean, dropped = self._mean, self.factors.dropped
+        if kept is not None:
+            mean = np.concatenate([mean[:dropped] + self._pull.dot(kept - mean[dropped:]), kept])
+        return np.asarray(self.factors.lower.dot(mean))
 
     def _eliminate(self, parts: Sequence[Gaussian], weights: Floats) -> None:
         stacked = np.zeros((len(weights), self._width))
@@ -188,12 +197,14 @@ class Product:
             spans.append(slice(top, top + len(part.rows)))
             stacked[spans[-1], columns] = part.rows
             top += len(part.rows)
-        factors = None
+        factors, sizes = None, np.abs(stacked).max(axis=1, initial=0.0)
         if self._drifting and spans == self.spans and self.factors.dropped == self._drop:
             factors = refactor(stacked, self.factors)
         if not (factors and _suits(factors, weights, PIVOT_SLACK**2)):
             factors = eliminate(stacked, weights, self._drop)
         self.factors, self.spans = factors, spans
+        tame = (np.abs(factors.lower) <= MOST_GROWTH * sizes[:, None]).all()
+        self.conditional = bool(factors.spanned and tame)
         rows = self.factors.upper[self.factors.dropped :, self._drop :]
         if not np.array_equal(rows, self._rows):
             self._rows = rows.copy()
@@ -213,12 +224,11 @@ class Product:
         cholesky = cholesky_of(joint, scale)
         # whitener.T @ whitener is the covariance of y.
         self.whitener = np.linalg.inv(cholesky) / scale.T
-        first = 0 if self._drifting else dropped
-        self._whole_gain = (self.whitener.T[first:] @ self.whitener) @ weighted.T
-        self.gain = self._whole_gain[dropped - first :]
+        self.gain = (self.whitener.T @ self.whitener) @ weighted.T
         # The trailing block of a Cholesky factor is the factor of the Schur complement.
         root = cholesky[dropped:, dropped:] * scale[dropped:]
         self._precision = root @ root.T
+        self._pull = (root @ self.whitener[dropped:, :dropped]).T  # of the kept part on the rest
 
 
 def is_positive_definite(precision: Floats) -> bool:

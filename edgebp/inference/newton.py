@@ -10,15 +10,11 @@ reading is to blame.
 
 from __future__ import annotations
 
-import math
-from typing import NamedTuple
-
 import numpy as np
 
-from edgebp.arrays import Floats
-from edgebp.inference.area import Area, Cluster
+from edgebp.inference.area import Area
+from edgebp.inference.strides import Stride, Strides
 from edgebp.inference.tightening import CAPS, Tightening
-from edgebp.measurement.equations import AcEquations
 
 # A step is the largest change in a voltage (p.u.) or in the angle across a branch (radians).
 TOLERANCE = 1e-8
@@ -26,17 +22,8 @@ NEAR = 0.01  # so short that it hardly changes a residual
 LONGEST_STEP = 0.3
 ASTRAY = 2.0  # from the historical values
 MOST_STEPS, MOST_FAR_STEPS = 200, 60
-LOWEST_VOLTAGE_PU = 0.01  # a dead bus is linearised here, since at 0 its angle means nothing
 BELOW_ZERO_PU = -0.1  # more than noise explains at a dead bus
-SHARES = 0.05, 1.0  # the least and the most of a step that is taken
-UPSET = 10.0
-CREEPING, MOST_LEAPT, LONGEST_LEAP = 0.7, 50, 1e-3
 NOT_CONVERGED = "the AC estimate has not converged: look for gross errors"
-
-
-class _Stride(NamedTuple):
-    step: Floats
-    share: float
 
 
 class Newton:
@@ -44,7 +31,7 @@ class Newton:
 
     def __init__(self, area: Area, most_steps: int = MOST_STEPS) -> None:
         self._area, self._most_steps = area, most_steps
-        self._last: dict[Cluster, _Stride] = {}
+        self._strides = Strides(area)
         self._steps = 0  # since it converged, or the readings changed
         self._far_steps = 0  # since it was near, whatever the readings have done
         self._news = False  # whether the next step is the first with these readings
@@ -59,28 +46,28 @@ class Newton:
         """The readings have changed."""
         self._steps, self.failed = 0, False
         self._news = self._may_release = True
-        self._last.clear()
+        self._strides.forget()
 
     def pending(self) -> float:
         """The step from where the area has linearised to what it believes."""
-        return max((_length(step) for _, _, step in self._moves()), default=0.0)
+        return self._strides.next().longest
 
     def advance(self) -> bool:
         """Returns whether it has linearised anew. If not, it has converged or failed."""
         if self.failed:
             return False
-        moves = self._moves()
-        pending = max((_length(step) for _, _, step in moves), default=0.0)
+        stride = self._strides.next()
+        pending = stride.longest
         news, self._news = self._news, False
         if self._may_release and pending <= NEAR and self._tightening.outgrown:
             self._tightening.release()
             return True
         if pending <= TOLERANCE:
-            if any(believed[1::2].min() < BELOW_ZERO_PU for _, believed in self._area.beliefs()):
+            if self._area.believed()[1::2].min() < BELOW_ZERO_PU:
                 self._give_up()  # it rests against the lowest voltage, and not at a minimum
                 return True
             self._steps = self._far_steps = self._patience = 0
-            self._last.clear()
+            self._strides.forget()
             self._tightening.tell()
             return False
         self._steps += 1
@@ -93,17 +80,7 @@ class Newton:
         if jumped and self._return_to_history():
             self._patience = MOST_FAR_STEPS
             return True
-        astray = False
-        for each, move, step in moves:
-            share = self._share(each, step)
-            if (length := _length(step)) > TOLERANCE / 10:
-                share = min(share, LONGEST_STEP / length)
-                self._last[each] = _Stride(step, share)
-                point = each.linear.point + share * move
-                if currents := each.linear.currents:
-                    currents.review_braces(point, each.nodes[0].belief().variances)
-                self._area.linearise(each, point)
-                astray |= _length(_step(each, point - each.linear.start)) > ASTRAY
+        astray = self._take(stride)
         most_steps = MOST_STEPS if self._tightening.next_cap else self._most_steps
         if astray or self._steps > most_steps or self._far_steps > MOST_FAR_STEPS:
             self._give_up()
@@ -127,57 +104,18 @@ class Newton:
         else:
             self.failed = not self._grace
 
+    def _take(self, stride: Stride) -> bool:
+        """Returns whether that has led astray."""
+        linear, moving = self._area.linearisation(), stride.lengths > TOLERANCE / 10
+        point = linear.point + self._strides.take(stride, moving, LONGEST_STEP)
+        for block, currents in linear.ammeters:
+            currents.review_braces(point[block.columns], linear.layer.variances()[block.rows])
+        linear.linearise(point)
+        return bool(np.abs(self._strides.step(point - linear.start)).max() > ASTRAY)
+
     def _return_to_history(self) -> bool:
-        away = [
-            e for e in self._area.clusters if not np.array_equal(e.linear.point, e.linear.start)
-        ]
-        for each in away:
-            self._area.linearise(each, each.linear.start)
-        self._last.clear()
-        return bool(away)
-
-    def _share(self, each: Cluster, step: Floats) -> float:
-        """Aitken's relaxation, which stills the swinging that few and noisy readings cause."""
-        last = self._last.get(each)
-        if last is None or len(last.step) != len(step) or last.share > 1:
-            return 1.0
-        if each.linear.currents and last.share == 1 and (leap := _leap(last.step, step)) > 1:
-            return leap
-        if _length(step) > UPSET * _length(last.step):  # that is news from elsewhere, and no swing
-            return min(2 * last.share, 1.0)
-        change = step - last.step
-        gain = -float(last.step @ change)
-        share = last.share * gain / float(change @ change) if gain > 0 else math.inf
-        return min(max(share, SHARES[0], last.share / 2), SHARES[1], 1.25 * last.share)
-
-    def _moves(self) -> list[tuple[Cluster, Floats, Floats]]:
-        """All are found before any cluster moves."""
-        found = []
-        for each, believed in self._area.beliefs():
-            believed[1::2] = np.maximum(believed[1::2], LOWEST_VOLTAGE_PU)
-            move = believed - each.linear.point
-            step = _step(each, move)
-            if currents := each.linear.currents:
-                step = np.concatenate([step, currents.step(move, each.linear.point)])
-            found.append((each, move, step))
-        return found
-
-
-def _leap(last: Floats, step: Floats) -> float:
-    """Steps creep along the circle of an ammeter that reads more than the other meters predict.
-    This is how many times the present one all those to come should add up to."""
-    before, now = float(np.linalg.norm(last)), float(np.linalg.norm(step))
-    if now <= CREEPING * before or last @ step < 0.999 * before * now:
-        return 1.0
-    return min(1 / max(1 - now / before, 1 / MOST_LEAPT), LONGEST_LEAP / _length(step))
-
-
-def _step(each: Cluster, move: Floats) -> Floats:
-    """Turning all angles together is no step."""
-    equations = each.linear.equations
-    assert isinstance(equations, AcEquations)
-    return np.concatenate([np.radians(move[equations.near] - move[equations.far]), move[1::2]])
-
-
-def _length(step: Floats) -> float:
-    return float(np.abs(step).max())
+        linear = self._area.linearisation()
+        if away := not np.array_equal(linear.point, linear.start):
+            linear.linearise(linear.start)
+        self._strides.forget()
+        return away

@@ -33,9 +33,9 @@ _ALIKE = 8.0  # the factor by which the grid's real loading may differ from its 
 class Plausibility:
     def __init__(self, area: Area) -> None:
         self._area, self._prior = area, area.prior
-        self._most_mw = self._limits_mw(area.branches)
+        self._most_mw = self._limits_mw(area.branches, area.readout.ratings)
 
-    def _limits_mw(self, positions: Sequence[int]) -> Floats:
+    def _limits_mw(self, positions: Sequence[int], ratings: Ratings) -> Floats:
         """Many times each branch's rating, or what it would carry across 90 degrees."""
         grid, linear = self._prior.grid, self._prior.model.linear
         impedances_pu = [
@@ -43,7 +43,7 @@ class Plausibility:
             for branch in (grid.branches[index] for index in positions)
         ]
         across_mw = math.pi / 2 * grid.base_mva / np.array(impedances_pu)
-        return np.asarray(np.fmin(across_mw, MOST_RATINGS * Ratings(grid, positions).least_mva))
+        return np.asarray(np.fmin(across_mw, MOST_RATINGS * ratings.least_mva))
 
     def doubts(self, estimate: Estimate, *, conflicts: bool = False) -> list[Doubt]:
         """Where readings conflict, the estimate may have been spared the absurd ones."""
@@ -102,7 +102,8 @@ class Plausibility:
     def _limit_mw(self) -> dict[int, float]:
         """Of every branch at the area's buses."""
         positions = list({i for bus in self._area.buses for i in self._prior.grid.incident[bus]})
-        return dict(zip(positions, self._limits_mw(positions).tolist(), strict=True))
+        limits_mw = self._limits_mw(positions, Ratings(self._prior.grid, positions))
+        return dict(zip(positions, limits_mw.tolist(), strict=True))
 
     def _unit(self) -> Cause | None:
         """By medians, so that one wild meter does not speak for all."""

@@ -6,7 +6,8 @@ from collections.abc import Callable, Iterable
 from typing import NamedTuple
 
 from edgebp.inference.area import Area
-from edgebp.inference.audit import Examination, Findings
+from edgebp.inference.audit import Findings
+from edgebp.inference.examination import Examination
 from edgebp.measurement.kinds import KINDS
 from edgebp.measurement.meters import Meter, MeterKey
 

@@ -64,10 +64,9 @@ class Tightening:
 
     def _count_weak(self) -> int:
         """By the layer that has no pseudo-measurements, so the cap has no say in it."""
+        linear = self._area.linearisation()
+        variances = linear.strict.variances().tolist()
         return sum(
-            int(variances[row] > (WEAK * self._given.default_std(quantity.kind)) ** 2)
-            for linear, nodes in self._area.linearisations()
-            if linear.row_of
-            for variances in [nodes[-1].belief().variances]
+            variances[row] > (WEAK * self._given.default_std(quantity.kind)) ** 2
             for quantity, row in linear.row_of.items()
         )

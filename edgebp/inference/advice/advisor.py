@@ -22,7 +22,8 @@ from edgebp.inference.advice.placement import complete, sources_first, unseen_mo
 from edgebp.inference.advice.results import Advice, CriticalMeter, NewMeter, WeakHold
 from edgebp.inference.advice.sharpening import best_further_meter, firm_up
 from edgebp.inference.area import Area
-from edgebp.inference.audit import THRESHOLD, Examination
+from edgebp.inference.audit import THRESHOLD
+from edgebp.inference.examination import Examination
 from edgebp.inference.intake import TIMELESS
 from edgebp.inference.newton import Newton
 from edgebp.measurement.kinds import KINDS
@@ -133,7 +134,7 @@ def _critical(area: Area, metering: Metering) -> list[int]:
     examined = Examination(area, THRESHOLD)
     untestable = {
         meter
-        for meter, residual in zip(examined.meters, examined.residuals, strict=True)
+        for meter, residual in zip(examined.meters, examined.residuals(), strict=True)
         if residual.normalized is None
     }
     return [row for row, meter in enumerate(metering.meters) if meter in untestable]

@@ -19,9 +19,9 @@ import numpy as np
 
 from edgebp.arrays import Floats
 from edgebp.inference.area import Area
-from edgebp.inference.belief import Belief
 from edgebp.inference.gaussian import Gaussian
 from edgebp.inference.intake import TIMELESS
+from edgebp.inference.kernel import Propagation
 from edgebp.inference.newton import NEAR, Newton
 from edgebp.monitor.check.account import FleetAccount
 from edgebp.monitor.check.traffic import END, Moment, Overheard, Transcript
@@ -99,10 +99,9 @@ class Replica:
             return None
         area = self._area()
         if not area.prior.model.linear:
-            if list(map(len, working.points)) != [2 * len(each.scope) for each in area.clusters]:
+            if len(working.point) != len((linear := area.linearisation()).point):
                 return None
-            for each, point in zip(area.clusters, working.points, strict=True):
-                area.linearise(each, np.array(point))
+            linear.linearise(np.array(working.point))
         return area
 
     def _strict_checks(self, area: Area) -> Iterator[bool]:
@@ -218,6 +217,10 @@ def _probed(parts: Sequence[Gaussian], stride: int) -> tuple[Floats, Floats]:
         if (j - i) % stride == 0 and (width <= MOST_PAIRED or j - i == stride)
     ]
     precision = np.r_[np.full(width, 1e-80), np.zeros(len(pairs))]  # far looser than any prior
-    belief = Belief([np.arange(width)] * (1 + len(parts)), width, False)
-    belief.update([Gaussian(np.vstack([unit, *pairs]), precision, 0.0 * precision), *parts])
-    return belief.fitted, np.sqrt(belief.variances)
+    probe = Propagation(((width, None, (), ()),), ((0, tuple(range(width))),) * len(parts), False)
+    probe.set_rows(np.array([len(precision)]), np.concatenate([unit, *pairs], axis=None))
+    probe.set_precisions(precision)
+    probe.set_means(0.0 * precision)
+    for link, part in enumerate(parts):
+        probe.receive(link, *part)
+    return probe.fitted(), np.sqrt(probe.variances())

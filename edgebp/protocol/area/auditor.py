@@ -21,7 +21,6 @@ from msgspec.structs import replace
 
 from edgebp.inference.area import Area
 from edgebp.inference.audit import (
-    Examination,
     Findings,
     chi_square_json,
     chi_square_tail,
@@ -29,6 +28,7 @@ from edgebp.inference.audit import (
 )
 from edgebp.inference.doubts import EVERYWHERE, Cause, Doubt
 from edgebp.inference.events import Events
+from edgebp.inference.examination import Examination
 from edgebp.inference.flags import MISFIT_P, BadDataFlags
 from edgebp.inference.newton import NEAR, NOT_CONVERGED, TOLERANCE, Newton
 from edgebp.inference.plausibility import Plausibility
@@ -254,11 +254,12 @@ class Auditor:
         """The readings, and the bad ones."""
         examined, key = self._examined, (self._examinations, now // AGE_RESOLUTION_S)
         if examined and key != self._tabled[0]:
+            residuals = examined.residuals(self._flags.flagged)
             rows = {
                 id(residual): ReadingRow(**residual.to_json(), age_s=round(now - meter.taken_at, 1))
-                for residual, meter in zip(self._flags.residuals, examined.meters, strict=True)
+                for residual, meter in zip(residuals, examined.meters, strict=True)
             }
-            bad_data = worst_first(self._flags.residuals)
+            bad_data = worst_first(residuals)
             self._tabled = key, (tuple(rows.values()), tuple(rows[id(r)] for r in bad_data))
         return self._tabled[1]
 

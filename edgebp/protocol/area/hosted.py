@@ -288,8 +288,8 @@ class HostedArea:
         area, tag = self.area, self._own_share().tag
         if area.prior.model.linear:
             return Working(tag)
-        points = tuple(tuple(each.linear.point.tolist()) for each in area.clusters)
-        return Working(tag, points, area.prior.cap if area.prior.cap < math.inf else None)
+        point = tuple(area.linearisation().point.tolist())
+        return Working(tag, point, area.prior.cap if area.prior.cap < math.inf else None)
 
     def oldest_s(self, now: float, but: int | None = None) -> float | None:
         """The age of the oldest reading behind the same."""

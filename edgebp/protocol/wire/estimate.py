@@ -75,7 +75,7 @@ class Working(Typed, frozen=True, omit_defaults=True):
     """What a monitor needs beside `readings` to work out the agent's messages again."""
 
     share: Whole  # its own area's part of the state that its messages are tagged with
-    points: tuple[tuple[Number, ...], ...] = ()  # where each cluster is linearised, in AC
+    point: tuple[Number, ...] = ()  # where each cluster is linearised, in AC
     cap: Number | None = None  # on the history's standard deviations
 
 

@@ -1,0 +1,30 @@
+/* What the files that face Python share. They use its stable ABI, and none of numpy's. */
+
+#ifndef EDGEBP_BINDING_H
+#define EDGEBP_BINDING_H
+
+#define Py_LIMITED_API 0x030B0000
+#define PY_SSIZE_T_CLEAN
+#include <Python.h>
+
+#include "kernel.h"
+
+#define ANY ((size_t)-1)
+
+/* Borrow a contiguous array of exactly this shape, or raise. `columns` is ANY for a vector, and
+ * `rows` for any length. PyBuffer_Release may be called on `view` either way. */
+bool borrow_floats(PyObject *array, Py_buffer *view, size_t rows, size_t columns);
+bool borrow_indices(PyObject *array, Py_buffer *view, size_t rows, size_t columns);
+
+/* New read-only arrays. */
+PyObject *floats_of(PyObject *bytes, size_t rows, size_t columns);
+PyObject *copy_floats(const double *values, size_t rows, size_t columns);
+
+bool succeeded(Outcome outcome); /* or else raises */
+bool takes(Py_ssize_t given, Py_ssize_t expected);
+PyObject *refuse(const char *why);
+
+extern PyType_Spec propagation_spec;
+PyObject *tangents(PyObject *module, PyObject *args);
+
+#endif

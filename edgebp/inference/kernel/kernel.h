@@ -1,0 +1,134 @@
+/* The compiled twin of gaussian.py, belief.py and propagation.py, which explain the mathematics.
+ *
+ * Matrices are row-major. Only module.c knows of Python, and it checks every shape and index
+ * before anything here sees it. Any floating-point value is safe, NaN included. */
+
+#ifndef EDGEBP_KERNEL_H
+#define EDGEBP_KERNEL_H
+
+#include <stdbool.h>
+#include <stddef.h>
+#include <stdint.h>
+
+#define MOST_WIDTH 8192      /* of a cluster */
+#define MOST_HEIGHT (1 << 22) /* of its own rows */
+
+typedef enum { DONE, NO_MEMORY, NOT_POSITIVE, UNHEARD } Outcome;
+
+#define TRY(call)                                                                                  \
+    do {                                                                                           \
+        Outcome outcome_ = (call);                                                                 \
+        if (outcome_ != DONE)                                                                      \
+            return outcome_;                                                                       \
+    } while (0)
+
+/* Memory that grows and never shrinks. Growing loses what it held. */
+typedef struct {
+    void *at;
+    size_t size;
+} Room;
+
+Outcome reserve(Room *room, size_t size);
+
+/* A version rises with each change, so a sum of versions shows whether any has changed. */
+typedef struct {
+    uint64_t rows, precision, mean;
+} Versions;
+
+typedef struct {
+    size_t height, width;
+    bool diagonal; /* its rows are independent, and its precision is a vector */
+    double *rows, *precision, *mean;
+    Versions versions; /* all 0 until it has been given */
+    Room room;
+} Gaussian;
+
+Outcome gaussian_resize(Gaussian *gaussian, size_t height);
+void assign(double *held, const double *given, size_t count, uint64_t *version);
+
+typedef struct {
+    const Gaussian *gaussian;
+    const uint32_t *columns; /* of the cluster, for each of its own; NULL if they are the same */
+} Part;
+
+typedef struct {
+    uint32_t row, column;
+    double value;
+} Entry;
+
+/* The product of a cluster's parts, less the one at `skipped`, over the columns that are kept. */
+typedef struct {
+    const Part *parts;
+    size_t count, skipped;
+    size_t width, drop;
+    uint32_t *place; /* of each of the cluster's columns: those to drop come first */
+    Versions seen;
+
+    /* The stacked rows are lower @ upper. Of `upper` only the message's rows are kept. */
+    size_t height, rank, dropped, entries;
+    Entry *lower;     /* row by row */
+    size_t *starts;   /* of each row's entries, and their end */
+    size_t *pivots;   /* each pivot's row */
+    double *triangle; /* LᵀPL = T D Tᵀ, with T below the diagonal and 1/D on it */
+    double *forward;  /* D⁻¹ T⁻¹ LᵀP times the parts' means */
+    bool spanned;     /* even the rows of weight 0 are combinations of the pivots */
+    bool conditional; /* its rows can be read off from the values of the message's */
+    Room room;
+
+    Gaussian message;
+} Product;
+
+Outcome product_init(Product *product, const Part *parts, size_t count, size_t skipped,
+                     size_t width);
+void product_free(Product *product);
+Outcome product_update(Product *product, Room *scratch, bool means);
+void product_fitted(const Product *product, const double *kept, double *y, double *fitted);
+void product_variances(const Product *product, double *work, double *variances, double *redundancy);
+void product_residuals(const Product *product, double *work, double *residuals);
+size_t product_work(const Product *product); /* the doubles that those three need */
+
+Outcome eliminate(Product *product, Room *scratch);
+bool suits(const Product *product, const double *weights);
+void stack_weights(const Product *product, double *weights);
+bool factorise(double *matrix, size_t size, size_t first, size_t last);
+
+/* One end of a joint. `parts[0]` is the cluster's own, and `parts[1 + i]` enters by `ports[i]`. */
+typedef struct {
+    uint32_t *columns;
+    size_t width;
+    ptrdiff_t child; /* the cluster at its other end, if that hangs below this one; else -1 */
+    Product leaving;
+    Gaussian heard; /* if its other end is in another area */
+} Port;
+
+typedef struct {
+    size_t width, ports_count, first_row;
+    Gaussian own;
+    Port *ports;
+    Part *parts;
+    ptrdiff_t parent; /* or -1 */
+    Product *up, *down;
+    Product belief;
+    double *kept;      /* the fitted values of the rows of `up` */
+    uint64_t down_at;  /* the revision at which `down` last took in the means */
+    bool on_path;
+} Cluster;
+
+typedef struct {
+    size_t count, height;
+    Cluster *clusters; /* parents come first */
+    size_t *path;
+    uint64_t revision, weights_revision; /* rise with any change, and with one not of a mean */
+    Room scratch;
+} Forest;
+
+Outcome forest_wire(Forest *forest);
+void forest_free(Forest *forest);
+Outcome forest_message(Forest *forest, size_t cluster, Product *wanted);
+Outcome forest_fitted(Forest *forest, double *fitted);
+Outcome forest_variances(Forest *forest, double *variances, double *redundancy);
+Outcome forest_residuals(Forest *forest, double *residuals);
+Outcome forest_supposing(Forest *forest, size_t row, double precision, double *fitted,
+                       double *variance);
+
+#endif

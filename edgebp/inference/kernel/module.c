@@ -1,0 +1,103 @@
+/* The module, and the passing of arrays to and from it. */
+
+#include "binding.h"
+
+#include <string.h>
+
+static PyObject *ndarray, *float64, *breakdown;
+
+PyObject *refuse(const char *why)
+{
+    PyErr_SetString(PyExc_ValueError, why);
+    return NULL;
+}
+
+bool takes(Py_ssize_t given, Py_ssize_t expected)
+{
+    if (given != expected)
+        PyErr_Format(PyExc_TypeError, "it takes %zd arguments, not %zd", expected, given);
+    return given == expected;
+}
+
+bool succeeded(Outcome outcome)
+{
+    if (outcome == NO_MEMORY)
+        PyErr_NoMemory();
+    else if (outcome == NOT_POSITIVE)
+        PyErr_SetString(breakdown, "a precision is not positive definite");
+    else if (outcome == UNHEARD)
+        PyErr_SetString(PyExc_AssertionError, "a message from another area has not arrived");
+    return outcome == DONE;
+}
+
+static bool borrow(PyObject *array, Py_buffer *view, size_t rows, size_t columns,
+                   const char *formats, size_t size)
+{
+    if (PyObject_GetBuffer(array, view, PyBUF_C_CONTIGUOUS | PyBUF_FORMAT) < 0)
+        return view->obj = NULL, false;
+    const char *format = view->format ? view->format + (view->format[0] == '<') : "";
+    if (strlen(format) != 1 || !strchr(formats, format[0]) || (size_t)view->itemsize != size ||
+        (view->len && (uintptr_t)view->buf % size))
+        return refuse("an array has the wrong type");
+    if (view->ndim != (columns == ANY ? 1 : 2) || (rows != ANY && (size_t)view->shape[0] != rows) ||
+        (columns != ANY && (size_t)view->shape[1] != columns))
+        return refuse("an array has the wrong shape");
+    return true;
+}
+
+bool borrow_floats(PyObject *array, Py_buffer *view, size_t rows, size_t columns)
+{
+    return borrow(array, view, rows, columns, "d", sizeof(double));
+}
+
+bool borrow_indices(PyObject *array, Py_buffer *view, size_t rows, size_t columns)
+{
+    return borrow(array, view, rows, columns, "ilqn", sizeof(Py_ssize_t));
+}
+
+PyObject *floats_of(PyObject *bytes, size_t rows, size_t columns)
+{
+    if (columns == ANY)
+        return PyObject_CallFunction(ndarray, "nOO", (Py_ssize_t)rows, float64, bytes);
+    return PyObject_CallFunction(ndarray, "(nn)OO", (Py_ssize_t)rows, (Py_ssize_t)columns, float64,
+                                 bytes);
+}
+
+PyObject *copy_floats(const double *values, size_t rows, size_t columns)
+{
+    const size_t size = rows * (columns == ANY ? 1 : columns) * sizeof *values;
+    PyObject *bytes = PyBytes_FromStringAndSize((const char *)values, (Py_ssize_t)size);
+    PyObject *array = bytes ? floats_of(bytes, rows, columns) : NULL;
+    Py_XDECREF(bytes);
+    return array;
+}
+
+static PyObject *imported(const char *module_name, const char *name)
+{
+    PyObject *module = PyImport_ImportModule(module_name);
+    PyObject *found = module ? PyObject_GetAttrString(module, name) : NULL;
+    Py_XDECREF(module);
+    return found;
+}
+
+static PyMethodDef functions[] = {
+    {"tangents", tangents, METH_VARARGS, NULL},
+    {NULL, NULL, 0, NULL},
+};
+
+static PyModuleDef definition = {PyModuleDef_HEAD_INIT, .m_name = "compiled", .m_size = -1,
+                                 .m_methods = functions};
+
+PyMODINIT_FUNC PyInit_compiled(void)
+{
+    if (!(ndarray = imported("numpy", "ndarray")) ||
+        !(float64 = imported("edgebp.arrays", "FLOAT64")) ||
+        !(breakdown = imported("edgebp.inference.gaussian", "Breakdown")))
+        return NULL;
+    PyObject *module = PyModule_Create(&definition);
+    PyObject *type = module ? PyType_FromSpec(&propagation_spec) : NULL;
+    if (!type || PyModule_AddObjectRef(module, "Propagation", type) < 0)
+        Py_CLEAR(module);
+    Py_XDECREF(type);
+    return module;
+}

@@ -1,0 +1,315 @@
+/* `Product` in gaussian.py and `Belief` in belief.py. Where those keep a dense gain, this keeps
+ * the sparse L and the factors of LᵀPL. They need no scaling: it would change only the rounding. */
+
+#include <math.h>
+#include <stdlib.h>
+#include <string.h>
+
+#include "kernel.h"
+
+Outcome reserve(Room *room, size_t size)
+{
+    if (room->at && size <= room->size)
+        return DONE;
+    void *at = calloc(size + size / 8 + 1, 1);
+    if (!at)
+        return NO_MEMORY;
+    free(room->at);
+    *room = (Room){at, size + size / 8};
+    return DONE;
+}
+
+Outcome gaussian_resize(Gaussian *gaussian, size_t height)
+{
+    if (gaussian->room.at && height == gaussian->height)
+        return DONE;
+    const size_t weights = gaussian->diagonal ? height : height * height;
+    TRY(reserve(&gaussian->room, (height * gaussian->width + weights + height) * sizeof(double)));
+    gaussian->height = height;
+    gaussian->mean = gaussian->room.at;
+    gaussian->precision = gaussian->mean + height;
+    gaussian->rows = gaussian->precision + weights;
+    gaussian->versions.rows++, gaussian->versions.precision++, gaussian->versions.mean++;
+    return DONE;
+}
+
+void assign(double *held, const double *given, size_t count, uint64_t *version)
+{
+    if (count && memcmp(held, given, count * sizeof *held)) {
+        memcpy(held, given, count * sizeof *held);
+        ++*version;
+    }
+}
+
+/* The message is over the skipped part's columns. With none skipped it is the belief. */
+Outcome product_init(Product *product, const Part *parts, size_t count, size_t skipped,
+                     size_t width)
+{
+    const size_t kept = skipped < count ? parts[skipped].gaussian->width : width;
+    *product = (Product){.parts = parts, .count = count, .skipped = skipped, .width = width,
+                         .drop = width - kept, .message.width = kept};
+    if (!(product->place = malloc((width + 1) * sizeof *product->place)))
+        return NO_MEMORY;
+    memset(product->place, 0xff, width * sizeof *product->place);
+    for (size_t j = 0; skipped < count && j < kept; j++)
+        product->place[parts[skipped].columns[j]] = (uint32_t)(product->drop + j);
+    for (uint32_t j = 0, next = 0; j < width; j++)
+        if (product->place[j] == UINT32_MAX)
+            product->place[j] = next++;
+    return DONE;
+}
+
+void product_free(Product *product)
+{
+    free(product->place);
+    free(product->room.at);
+    free(product->message.room.at);
+}
+
+/* Those steps of T D Tᵀ, in the lower triangle. What follows them is their Schur complement. */
+bool factorise(double *matrix, size_t size, size_t first, size_t last)
+{
+    for (size_t k = first; k < last; k++) {
+        double *restrict column = matrix + k * size; /* a copy, in the unused upper triangle */
+        const double pivot = column[k];
+        if (!(pivot > 0.0 && pivot < INFINITY))
+            return false;
+        column[k] = 1.0 / pivot;
+        for (size_t i = k + 1; i < size; i++) {
+            double *restrict row = matrix + i * size;
+            column[i] = row[k];
+            if (row[k] == 0.0)
+                continue;
+            const double factor = row[k] /= pivot;
+            for (size_t j = k + 1; j <= i; j++)
+                row[j] -= factor * column[j];
+        }
+    }
+    return true;
+}
+
+/* Adds LᵀPL of one part, whose rows start at `top`. */
+static void add_part(const Product *product, const Gaussian *part, size_t top, double *weighted)
+{
+    const size_t *starts = product->starts + top, rank = product->rank;
+    const Entry *lower = product->lower;
+    for (size_t i = 0; i < part->height; i++) {
+        if (part->diagonal) {
+            for (size_t a = starts[i]; part->precision[i] != 0.0 && a < starts[i + 1]; a++) {
+                double *joint = product->triangle + lower[a].column * rank;
+                const double factor = part->precision[i] * lower[a].value;
+                for (size_t b = starts[i]; b <= a; b++)
+                    joint[lower[b].column] += factor * lower[b].value;
+            }
+            continue;
+        }
+        const double *precision = part->precision + i * part->height;
+        memset(weighted, 0, rank * sizeof *weighted);
+        for (size_t b = starts[0]; b < starts[part->height]; b++)
+            weighted[lower[b].column] += precision[lower[b].row - top] * lower[b].value;
+        for (size_t a = starts[i]; a < starts[i + 1]; a++) {
+            double *restrict joint = product->triangle + lower[a].column * rank;
+            for (size_t j = 0; j <= lower[a].column; j++)
+                joint[j] += lower[a].value * weighted[j];
+        }
+    }
+}
+
+static Outcome weigh(Product *product, double *work)
+{
+    const size_t rank = product->rank, dropped = product->dropped, kept = rank - dropped;
+    double *joint = product->triangle;
+    memset(joint, 0, rank * rank * sizeof *joint);
+    for (size_t k = 0, top = 0; k < product->count; k++)
+        if (k != product->skipped) {
+            add_part(product, product->parts[k].gaussian, top, work);
+            top += product->parts[k].gaussian->height;
+        }
+    if (!factorise(joint, rank, 0, dropped))
+        return NOT_POSITIVE;
+    for (size_t i = 0; i < kept; i++)
+        for (size_t j = 0; j <= i; j++)
+            work[i * kept + j] = work[j * kept + i] = joint[(dropped + i) * rank + dropped + j];
+    assign(product->message.precision, work, kept * kept, &product->message.versions.precision);
+    return factorise(joint, rank, dropped, rank) ? DONE : NOT_POSITIVE;
+}
+
+/* P times the stacked `values`, or if those are NULL times the parts' means. */
+static void weigh_values(const Product *product, const double *values, double *restrict weighted)
+{
+    for (size_t k = 0, top = 0; k < product->count; k++) {
+        if (k == product->skipped)
+            continue;
+        const Gaussian *part = product->parts[k].gaussian;
+        const double *own = values ? values + top : part->mean, *precision = part->precision;
+        const size_t height = part->height;
+        if (part->diagonal)
+            for (size_t i = 0; i < height; i++)
+                weighted[top + i] = precision[i] * own[i];
+        else
+            for (size_t i = 0; i < height; i++) {
+                double sum = 0.0;
+                for (size_t j = 0; j < height; j++)
+                    sum += precision[i * height + j] * own[j];
+                weighted[top + i] = sum;
+            }
+        top += height;
+    }
+}
+
+static void solve_forward(const Product *product, const double *weighted, double *restrict z)
+{
+    const size_t rank = product->rank;
+    memset(z, 0, rank * sizeof *z);
+    for (const Entry *e = product->lower, *end = e + product->entries; e < end; e++)
+        z[e->column] += e->value * weighted[e->row];
+    for (size_t k = 0; k < rank; k++) { /* by the copies, which are T D */
+        const double *column = product->triangle + k * rank, known = z[k] *= column[k];
+        for (size_t i = k + 1; i < rank; i++)
+            z[i] -= column[i] * known;
+    }
+}
+
+/* Solves for the entries of y from `first` up to `last`. Those after them are given. */
+static void solve_back(const Product *product, size_t first, size_t last, double *restrict y)
+{
+    for (size_t i = product->rank; i-- > first;) {
+        const double *row = product->triangle + i * product->rank, known = y[i];
+        for (size_t j = first, stop = i < last ? i : last; j < stop; j++)
+            y[j] -= row[j] * known;
+    }
+}
+
+static void multiply(const Product *product, const double *y, double *restrict fitted)
+{
+    memset(fitted, 0, product->height * sizeof *fitted);
+    for (const Entry *e = product->lower, *end = e + product->entries; e < end; e++)
+        fitted[e->row] += e->value * y[e->column];
+}
+
+size_t product_work(const Product *product)
+{
+    return 3 * product->height + product->width * (product->width + 2);
+}
+
+/* Redoes the steps whose inputs have changed. The last is left out unless `means` are wanted. */
+Outcome product_update(Product *product, Room *scratch, bool means)
+{
+    Versions now = {0}, seen = product->seen;
+    size_t height = 0;
+    for (size_t k = 0; k < product->count; k++) {
+        const Gaussian *part = product->parts[k].gaussian;
+        if (k == product->skipped)
+            continue;
+        if (!part->versions.rows)
+            return UNHEARD;
+        now.rows += part->versions.rows;
+        now.precision += part->versions.precision;
+        now.mean += part->versions.mean;
+        height += part->height;
+    }
+    product->height = height;
+    TRY(reserve(scratch, product_work(product) * sizeof(double)));
+    if (now.rows != seen.rows || now.precision != seen.precision) {
+        product->seen = (Versions){0}; /* should a step fail, nothing half done is reused */
+        if (now.rows == seen.rows)
+            stack_weights(product, scratch->at);
+        if (now.rows != seen.rows || !suits(product, scratch->at))
+            TRY(eliminate(product, scratch));
+        TRY(weigh(product, scratch->at));
+        product->seen = (Versions){now.rows, now.precision, 0};
+    }
+    if (means && now.mean != product->seen.mean) {
+        double *weighted = scratch->at, *y = weighted + height;
+        Gaussian *message = &product->message;
+        weigh_values(product, NULL, weighted);
+        solve_forward(product, weighted, product->forward);
+        memcpy(y, product->forward, product->rank * sizeof *y);
+        solve_back(product, product->dropped, product->rank, y);
+        assign(message->mean, y + product->dropped, message->height, &message->versions.mean);
+        product->seen.mean = now.mean;
+    }
+    return DONE;
+}
+
+/* Of all its parts' rows, where the message's rows have the values `kept`. */
+void product_fitted(const Product *product, const double *kept, double *y, double *fitted)
+{
+    memcpy(y, product->forward, product->dropped * sizeof *y);
+    memcpy(y + product->dropped, kept, product->message.height * sizeof *y);
+    solve_back(product, 0, product->dropped, y);
+    multiply(product, y, fitted);
+}
+
+/* Redundancy is 1 - leverage. Where that cancels, use that the hat matrix is a projection. */
+static double redundancy_of(const Product *product, size_t row, double leverage, double *y,
+                            double *work)
+{
+    double *hat = work, *weighted = work + product->height, rest = 0.0;
+    if (!(leverage > 0.5))
+        return 1.0 - leverage;
+    for (size_t k = 0; k < product->rank; k++)
+        y[k] *= product->triangle[k * product->rank + k];
+    solve_back(product, 0, product->rank, y);
+    multiply(product, y, hat);
+    hat[row] = 0.0;
+    weigh_values(product, hat, weighted);
+    for (size_t i = 0; i < product->height; i++)
+        rest += hat[i] * weighted[i];
+    return rest * product->parts[0].gaussian->precision[row] / leverage;
+}
+
+/* Of the fitted values of a belief's own rows. Either result may be NULL. */
+void product_variances(const Product *product, double *work, double *variances, double *redundancy)
+{
+    const Gaussian *own = product->parts[0].gaussian;
+    const size_t rank = product->rank;
+    const double *triangle = product->triangle;
+    double *inverse = work, *restrict y = work + rank * rank; /* T⁻¹, a column in each row */
+    memset(inverse, 0, rank * rank * sizeof *inverse);
+    for (size_t j = 0; j < rank; j++) {
+        double *restrict column = inverse + j * rank;
+        column[j] = 1.0;
+        for (size_t k = j; k < rank; k++) {
+            const double known = column[k] * triangle[k * rank + k];
+            for (size_t i = k + 1; known != 0.0 && i < rank; i++)
+                column[i] -= triangle[k * rank + i] * known;
+        }
+    }
+    for (size_t i = 0; i < own->height; i++) {
+        double variance = 0.0;
+        memset(y, 0, rank * sizeof *y);
+        for (size_t a = product->starts[i]; a < product->starts[i + 1]; a++) {
+            const Entry entry = product->lower[a];
+            for (size_t k = entry.column; k < rank; k++)
+                y[k] += entry.value * inverse[entry.column * rank + k];
+        }
+        for (size_t k = 0; k < rank; k++)
+            variance += y[k] * y[k] * triangle[k * rank + k];
+        if (variances)
+            variances[i] = variance;
+        if (redundancy)
+            redundancy[i] = redundancy_of(product, i, variance * own->precision[i], y, y + rank);
+    }
+}
+
+/* Of a belief's own rows. The second pass removes the rounding of the first. */
+void product_residuals(const Product *product, double *work, double *residuals)
+{
+    const size_t height = product->height;
+    double *left = work, *other = left + height, *y = other + height;
+    for (size_t k = 0, top = 0; k < product->count; k++) {
+        const Gaussian *part = product->parts[k].gaussian;
+        memcpy(left + top, part->mean, part->height * sizeof *left);
+        top += part->height;
+    }
+    multiply(product, product->message.mean, other);
+    for (size_t i = 0; i < height; i++)
+        left[i] -= other[i];
+    weigh_values(product, left, other);
+    solve_forward(product, other, y);
+    solve_back(product, 0, product->rank, y);
+    multiply(product, y, other);
+    for (size_t i = 0; i < product->parts[0].gaussian->height; i++)
+        residuals[i] = left[i] - other[i];
+}

@@ -1,0 +1,116 @@
+/* `tangents` in grid/ac.py. */
+
+#include "binding.h"
+
+#include <math.h>
+#include <string.h>
+
+#define RADIANS (3.14159265358979323846 / 180.0)
+
+typedef struct {
+    size_t height, width, cells;
+    const Py_ssize_t *starts;
+    const double *point;
+    double *values, *offsets, *matrix;
+} Rows;
+
+/* Whether that row has so many columns from `column` on. Indices are unsigned, and may wrap. */
+static bool has(const Rows *to, size_t row, size_t column, size_t count)
+{
+    if (row >= to->height || column >= to->width || count > to->width - column)
+        return false;
+    const size_t cell = (size_t)to->starts[row] + column;
+    return cell < to->cells && count <= to->cells - cell;
+}
+
+static void add(const Rows *to, size_t row, size_t column, double slope)
+{
+    to->matrix[(size_t)to->starts[row] + column] += slope;
+    to->offsets[row] -= slope * to->point[column];
+}
+
+static bool add_terms(const Rows *to, const size_t *place, const double *admittance, size_t count)
+{
+    double angle = 0.0, cosine = 1.0, sine = 0.0;
+    for (; count--; place += 3, admittance += 4) {
+        const size_t row = place[0], near = place[1], far = place[2];
+        if (!has(to, row, near, 2) || !has(to, row, far, 2))
+            return false;
+        const double across = RADIANS * (to->point[near] - to->point[far]);
+        if (across != angle)
+            angle = across, cosine = cos(across), sine = sin(across);
+        const double here = to->point[near + 1], there = to->point[far + 1];
+        const double own = admittance[0] * here;
+        const double real = admittance[2] * cosine - admittance[3] * sine;
+        const double by_angle = RADIANS * here * there * (admittance[2] * sine + admittance[3] * cosine);
+        to->values[row] += here * (own + real * there);
+        add(to, row, near, -by_angle);
+        add(to, row, far, by_angle);
+        add(to, row, near + 1, 2 * own + real * there);
+        add(to, row, far + 1, real * here);
+    }
+    return true;
+}
+
+static bool add_unknowns(const Rows *to, const size_t *place, size_t count)
+{
+    for (; count--; place += 2) {
+        if (!has(to, place[0], place[1], 1))
+            return false;
+        to->values[place[0]] = to->point[place[1]];
+        add(to, place[0], place[1], 1.0);
+    }
+    return true;
+}
+
+static PyObject *evaluate(Rows to, const Py_buffer *places, const Py_buffer *admittances,
+                          const Py_buffer *direct)
+{
+    if (!(to.values = PyMem_Calloc(2 * to.height + to.cells + 1, sizeof(double))))
+        return PyErr_NoMemory();
+    to.offsets = to.values + to.height;
+    to.matrix = to.offsets + to.height;
+    PyObject *result = NULL, *values = NULL, *offsets = NULL, *matrix = NULL;
+    if (add_terms(&to, places->buf, admittances->buf, (size_t)places->shape[0]) &&
+        add_unknowns(&to, direct->buf, (size_t)direct->shape[0])) {
+        for (size_t row = 0; row < to.height; row++)
+            to.offsets[row] += to.values[row];
+        if ((values = copy_floats(to.values, to.height, ANY)) &&
+            (offsets = copy_floats(to.offsets, to.height, ANY)) &&
+            (matrix = copy_floats(to.matrix, to.cells, ANY)))
+            result = PyTuple_Pack(3, values, offsets, matrix);
+    } else
+        refuse("an index is out of range");
+    Py_XDECREF(values);
+    Py_XDECREF(offsets);
+    Py_XDECREF(matrix);
+    PyMem_Free(to.values);
+    return result;
+}
+
+PyObject *tangents(PyObject *Py_UNUSED(module), PyObject *args)
+{
+    PyObject *arrays[5], *result = NULL;
+    Py_ssize_t height, cells;
+    if (!PyArg_ParseTuple(args, "(nOOO)OnO", &height, &arrays[0], &arrays[1], &arrays[2],
+                          &arrays[3], &cells, &arrays[4]))
+        return NULL;
+    if (height < 0 || cells < 0 || cells > INT32_MAX)
+        return refuse("a size is out of range");
+    Py_buffer places = {0}, admittances = {0}, direct = {0}, starts = {0}, point = {0};
+    if (borrow_indices(arrays[0], &places, ANY, 3) &&
+        borrow_floats(arrays[1], &admittances, (size_t)places.shape[0], 4) &&
+        borrow_indices(arrays[2], &direct, ANY, 2) &&
+        borrow_indices(arrays[3], &starts, (size_t)height, ANY) &&
+        borrow_floats(arrays[4], &point, ANY, ANY)) {
+        const Rows to = {.height = (size_t)height, .width = (size_t)point.shape[0],
+                         .cells = (size_t)cells, .starts = starts.buf, .point = point.buf};
+        result = evaluate(to, &places, &admittances, &direct);
+    }
+    PyBuffer_Release(&places);
+    PyBuffer_Release(&admittances);
+    PyBuffer_Release(&direct);
+    PyBuffer_Release(&starts);
+    PyBuffer_Release(&point);
+    return result;
+}
