@@ -40,8 +40,9 @@ Dir::Log "{folder}";
 """
 
 DESCRIBE = """
-import platform, hat.drivers.iec104, iotcore, numpy, pymodbus.client
-print(f"{platform.machine()}, Python {platform.python_version()}, numpy {numpy.__version__}")
+import platform, edgebp.kernel, hat.drivers.iec104, iotcore, numpy, pymodbus.client
+print(f"{platform.machine()}, Python {platform.python_version()}, numpy {numpy.__version__}",
+      f"and the {edgebp.kernel.NAME} kernel")
 """
 
 
@@ -76,7 +77,7 @@ def install_kit(scratch: Path, python: list[str]) -> list[str]:
     options = "--quiet", "--no-compile", "--root-user-action=ignore", f"--target={site}"
     offline = "--no-index", f"--find-links={wheels}", f"--requirement={wheels}/requirements.txt"
     run(*pip, "--isolated", "install", *options, *offline)
-    return ["env", f"PYTHONPATH={site}", *python]
+    return ["env", f"PYTHONPATH={site}", "EDGEBP_KERNEL=c", *python]
 
 
 async def compare(scratch: Path, python: list[str]) -> None:

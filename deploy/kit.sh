@@ -39,8 +39,16 @@ wheels=$partial/wheels
 set -- --platform "manylinux2014_$arch"
 for minor in $(seq 17 36); do set -- "$@" --platform "manylinux_2_${minor}_$arch"; done
 
+case $arch in
+    aarch64 | x86_64) export EDGEBP_ARCH="$arch" ;;
+    *) export EDGEBP_KERNEL=numpy ;;
+esac
 pip wheel --no-deps --wheel-dir "$wheels" "$here/.."
 edgebp=$(echo "$wheels"/edgebp-*.whl)
+case $edgebp in
+    *-abi3-*) kernel='with the compiled kernel' ;;
+    *) kernel='WITHOUT the compiled kernel (EDGEBP_KERNEL=c deploy/kit.sh says why)' ;;
+esac
 for python in $pythons; do
     # pip itself, since the device may have none. And typing-extensions, which only older Pythons
     # need: pip judges that by the Python that runs it, whatever --python-version says.
@@ -51,4 +59,4 @@ echo "edgebp${extras:+[$extras]}" >"$wheels/requirements.txt"
 cp "$here/install.sh" "$here/edgebp.service" "$partial"
 chmod -R a+rX "$partial"
 mv "$partial" "$kit"
-echo "$kit installs edgebp${extras:+[$extras]} on $arch, for Python $pythons"
+echo "$kit installs edgebp${extras:+[$extras]} on $arch, for Python $pythons, $kernel"

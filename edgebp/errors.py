@@ -18,3 +18,7 @@ class ProtocolError(EdgebpError):
     def __init__(self, reason: str, detail: str) -> None:
         super().__init__(detail)
         self.reason = reason  # one of a few words, under which it is counted
+
+
+class Breakdown(ArithmeticError):
+    """Numbers that were each in range have overflowed, or cancelled, when combined."""

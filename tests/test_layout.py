@@ -6,6 +6,7 @@ from harness.needs import ROOT
 LAYERS = [
     "errors",
     "arrays",
+    "kernel",
     "grid",
     "measurement",
     "formats",
@@ -24,7 +25,9 @@ LAYERS = [
 def imports(layer):
     for path in (ROOT / "edgebp" / layer).rglob("*.py"):
         for node in ast.walk(ast.parse(path.read_text(encoding="utf-8"))):
-            if isinstance(node, ast.ImportFrom):
+            if isinstance(node, ast.ImportFrom) and node.module == "edgebp":
+                yield from (["edgebp", alias.name] for alias in node.names)
+            elif isinstance(node, ast.ImportFrom):
                 yield node.module.split(".")
             elif isinstance(node, ast.Import):
                 yield from (alias.name.split(".") for alias in node.names)

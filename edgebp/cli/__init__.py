@@ -86,7 +86,9 @@ def _dispatch(argv: Sequence[str]) -> int:
     except SystemExit:  # --help has been printed.
         return 0
     if args.version:
-        print(f"edgebp {_version()}")
+        from edgebp import kernel
+
+        print(f"edgebp {_version()} (kernel: {kernel.NAME})")
         return 0
     if not args.command:
         parser.error(f"choose a command: {', '.join(COMMANDS)}")

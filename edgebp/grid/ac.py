@@ -20,6 +20,7 @@ import numpy as np
 from edgebp.arrays import Floats, Indices
 from edgebp.grid.network import Branch
 from edgebp.grid.state import GridState
+from edgebp.kernel import twinned
 
 _RADIANS = math.radians(1)
 
@@ -148,6 +149,7 @@ class System:
         return jacobian, values - jacobian @ point
 
 
+@twinned
 def tangents(
     table: Table, starts: Indices, cells: int, point: Floats, /
 ) -> tuple[Floats, Floats, Floats]:

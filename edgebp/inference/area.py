@@ -7,15 +7,16 @@ from typing import NamedTuple
 
 import numpy as np
 
+from edgebp import kernel
 from edgebp.arrays import Floats, Indices
 from edgebp.grid.network import Branch
 from edgebp.grid.state import GridState
-from edgebp.inference import kernel
 from edgebp.inference.cluster_rows import ClusterRows, plant
 from edgebp.inference.clusters import CLUSTER_ANGLES
 from edgebp.inference.estimate import Estimate
 from edgebp.inference.gaussian import Gaussian
 from edgebp.inference.linearisation import Linearisation
+from edgebp.inference.propagation import Propagation
 from edgebp.inference.readout import Readout
 from edgebp.measurement.meters import Measurement, Meter, MeterKey, counting, measurements
 from edgebp.measurement.prior import Prior
@@ -64,7 +65,7 @@ class Area:
         size = cluster_angles or (COMPILED_CLUSTER_ANGLES if small else CLUSTER_ANGLES)
         self.clusters, shapes, links = plant(prior, self.buses, list(separators.values()), size)
         drifting = (not prior.model.linear, False)[: self.layers]
-        self._layers = [kernel.Propagation(shapes, links, each) for each in drifting]
+        self._layers = [Propagation(shapes, links, each) for each in drifting]
         self._links = {neighbour: link for link, neighbour in enumerate(separators)}
         self._cluster_of = {bus: each for each in self.clusters for bus in each.buses}
         self._linear: Linearisation | None = None

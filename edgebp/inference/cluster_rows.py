@@ -5,18 +5,16 @@ from __future__ import annotations
 import math
 from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, NamedTuple
+from typing import NamedTuple
 
 from edgebp.grid.state import GridState
 from edgebp.inference.clusters import cluster
 from edgebp.inference.currents import CurrentRows
+from edgebp.inference.propagation import ClusterShape, Columns, LinkShape
 from edgebp.measurement.equations import AcEquations
 from edgebp.measurement.meters import Measurement, Meter, measurements
 from edgebp.measurement.prior import Prior
 from edgebp.measurement.reading import Quantity
-
-if TYPE_CHECKING:
-    from edgebp.inference.propagation import ClusterShape, Columns, LinkShape
 
 
 @dataclass(frozen=True, eq=False, slots=True)

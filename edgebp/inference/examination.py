@@ -8,9 +8,9 @@ from dataclasses import replace
 
 import numpy as np
 
+from edgebp.errors import Breakdown
 from edgebp.inference.area import Area
 from edgebp.inference.audit import Findings, Residual
-from edgebp.inference.gaussian import Breakdown
 from edgebp.inference.linearisation import Linearisation
 from edgebp.inference.newton import Newton
 from edgebp.measurement.meters import Meter, MeterKey

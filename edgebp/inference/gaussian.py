@@ -22,15 +22,12 @@ from typing import NamedTuple
 import numpy as np
 
 from edgebp.arrays import Floats, Indices
+from edgebp.errors import Breakdown
 
 CANCELLED = 1e-10  # an entry this small beside the terms that made it is rounding noise
 ROUNDING = 1e-13  # and this small, where nothing is set to zero along the way
 PIVOT_SLACK = 8.0  # how far a row's weight may outgrow its pivot's before pivots are chosen anew
 MOST_GROWTH = 1e3  # of a row's entries in L, beyond which it would magnify the rounding of y
-
-
-class Breakdown(ArithmeticError):
-    """Numbers that were each in range have overflowed, or cancelled, when combined."""
 
 
 def check_finite(*arrays: Floats) -> None:

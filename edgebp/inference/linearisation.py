@@ -14,7 +14,7 @@ from edgebp.arrays import Floats, Indices
 from edgebp.grid import ac
 from edgebp.inference.cluster_rows import Cluster, ClusterRows
 from edgebp.inference.currents import Row
-from edgebp.inference.kernel import Propagation, tangents
+from edgebp.inference.propagation import Propagation
 from edgebp.measurement.equations import AcEquations, DcEquations
 from edgebp.measurement.meters import Meter
 from edgebp.measurement.prior import PSEUDO_VARIANCE
@@ -161,7 +161,7 @@ class Linearisation:
             self._write(block, currents.rows(point[block.columns]))
 
     def _tangents(self, point: Floats) -> tuple[Floats, ...]:
-        arrays = tangents(self.table, *self._layout, point)
+        arrays = ac.tangents(self.table, *self._layout, point)
         return tuple(array.copy() for array in arrays) if self.ammeters else arrays
 
     def _write(self, block: Block, written: Iterable[Row]) -> None:

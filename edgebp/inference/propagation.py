@@ -4,8 +4,6 @@ The message from a cluster to a neighbour is the product of its own measurements
 from its other neighbours, with every unknown outside their separator integrated out. On a tree that
 is exact, with no rounds and no damping. A change only marks the messages that lead away from it as
 outdated; each is computed again when something asks for it.
-
-This is the reference for the C in kernel/, which has the same `Propagation`.
 """
 
 from __future__ import annotations
@@ -19,6 +17,7 @@ import numpy as np
 from edgebp.arrays import Floats, Indices
 from edgebp.inference.belief import Belief
 from edgebp.inference.gaussian import Gaussian, Product
+from edgebp.kernel import twinned
 
 Columns = tuple[int, ...]  # some of a cluster's unknowns, in rising order
 # Its width, its parent, and their separator among its own columns and among the parent's.
@@ -27,6 +26,7 @@ LinkShape = tuple[int, Columns]  # the cluster at which a link to another area s
 Arrays = tuple[Floats, Floats, Floats]  # those of a Gaussian
 
 
+@twinned
 class Propagation:
     """Parents come before their children. Arrays have a value for each measurement of each cluster
     in turn. Those that it is given are copied. Those that it gives must not be written to, and are

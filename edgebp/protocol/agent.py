@@ -19,8 +19,8 @@ from typing import TYPE_CHECKING
 
 from msgspec.structs import replace
 
-from edgebp.errors import InputError, ProtocolError
-from edgebp.inference.gaussian import Breakdown
+from edgebp import kernel
+from edgebp.errors import Breakdown, InputError, ProtocolError
 from edgebp.measurement.ageing import Ageing
 from edgebp.measurement.reading import Reading
 from edgebp.protocol import report
@@ -388,6 +388,7 @@ class Agent:
             pid=self._pid,
             time=round(unix_time, 3),
             model=self.plan.prior.model.name,
+            kernel=kernel.NAME,
             heartbeat_s=self.plan.rules.heartbeat_s,
             threshold=self.plan.rules.threshold,
             readings=len(self.home.area.meters),

@@ -9,6 +9,7 @@ from importlib import metadata
 
 import pytest
 
+from edgebp import kernel
 from edgebp.cli import COMMANDS, main
 from edgebp.errors import EdgebpError, InputError
 from harness.needs import program
@@ -31,6 +32,7 @@ def in_subprocess(body, **options):
     """Runs a statement as a subcommand, in a new interpreter."""
     code = f"""
 import os, sys
+from edgebp import kernel
 from edgebp.cli import broker, main
 def run(args):
     {body}
@@ -44,7 +46,7 @@ sys.exit(main(["broker"]))
 
 def test_version(capsys):
     assert main(["--version"]) == 0
-    assert capsys.readouterr().out == f"edgebp {metadata.version('edgebp')}\n"
+    assert capsys.readouterr().out == f"edgebp {metadata.version('edgebp')} (kernel: {kernel.NAME})\n"
 
 
 def test_help_lists_every_command(capsys):

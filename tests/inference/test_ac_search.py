@@ -8,7 +8,7 @@ import numpy as np
 import pytest
 from scipy.optimize import least_squares
 
-from edgebp import Estimator, Reading
+from edgebp import Estimator, Reading, kernel
 from edgebp.formats.history import read_history
 from edgebp.grid.network import Branch, Bus, Grid
 from edgebp.measurement.models import AC
@@ -124,7 +124,9 @@ def test_a_loose_history_gives_the_minimum_under_the_cap_that_it_names(
 ):
     result = CASE.estimator(readings, history=loose).estimate().to_json()
     assert result["converged"]
-    assert f"capped at {cap} times" in caplog.text
+    if cap == 1000 and kernel.NAME == "c":  # That cap only makes up for numpy's rounding.
+        cap = math.inf
+    assert f"capped at {cap} times" in caplog.text if cap < math.inf else not caplog.text
     assert descend(readings, result, cap)[0] < 1e-8
 
 

@@ -86,7 +86,7 @@ def test_a_value_holds_for_two_of_its_own_meters_periods():
         14_400: set(),
     }
     assert {time: held(steps[time]) for time in expected} == expected
-    assert 0.1 < steps[3540].estimate.angle_stds_deg[2] < 0.3
+    assert steps[3540].estimate.angle_stds_deg[2] == pytest.approx(0.1)
     told = {step.time: held(step) for step in Series(GRID, fast + slow, lifetime_s=math.inf)}
     assert told[7200] == {"fast", "slow"}
 

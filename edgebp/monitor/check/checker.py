@@ -11,9 +11,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from edgebp.errors import ProtocolError
+from edgebp.errors import Breakdown, ProtocolError
 from edgebp.inference.diagnosis.causes import Explanation
-from edgebp.inference.gaussian import Breakdown
 from edgebp.monitor.check import readings
 from edgebp.monitor.check.account import FleetAccount
 from edgebp.monitor.check.plans import PlanFinder

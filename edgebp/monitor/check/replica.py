@@ -21,8 +21,8 @@ from edgebp.arrays import Floats
 from edgebp.inference.area import Area
 from edgebp.inference.gaussian import Gaussian
 from edgebp.inference.intake import TIMELESS
-from edgebp.inference.kernel import Propagation
 from edgebp.inference.newton import NEAR, Newton
+from edgebp.inference.propagation import Propagation
 from edgebp.monitor.check.account import FleetAccount
 from edgebp.monitor.check.traffic import END, Moment, Overheard, Transcript
 from edgebp.protocol.wire.messages import TAG_MODULUS

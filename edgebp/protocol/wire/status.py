@@ -42,6 +42,7 @@ class SourceStatus(Typed, frozen=True):
 class Status(Heartbeat, frozen=True, kw_only=True):
     time: Number | None = None
     model: str | None = None
+    kernel: str | None = None
     heartbeat_s: Number | None = None
     threshold: Number | None = None
     readings: Whole | None = None

@@ -1,7 +1,8 @@
-/* The compiled twin of gaussian.py, belief.py and propagation.py, which explain the mathematics.
+/* The compiled twin of gaussian.py, belief.py and propagation.py in inference/, which explain the
+ * mathematics.
  *
- * Matrices are row-major. Only module.c knows of Python, and it checks every shape and index
- * before anything here sees it. Any floating-point value is safe, NaN included. */
+ * Matrices are row-major. Only the files that include binding.h know of Python, and they check every
+ * shape and index before anything here sees it. Any floating-point value is safe, NaN included. */
 
 #ifndef EDGEBP_KERNEL_H
 #define EDGEBP_KERNEL_H

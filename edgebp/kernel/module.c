@@ -92,11 +92,12 @@ PyMODINIT_FUNC PyInit_compiled(void)
 {
     if (!(ndarray = imported("numpy", "ndarray")) ||
         !(float64 = imported("edgebp.arrays", "FLOAT64")) ||
-        !(breakdown = imported("edgebp.inference.gaussian", "Breakdown")))
+        !(breakdown = imported("edgebp.errors", "Breakdown")))
         return NULL;
     PyObject *module = PyModule_Create(&definition);
     PyObject *type = module ? PyType_FromSpec(&propagation_spec) : NULL;
-    if (!type || PyModule_AddObjectRef(module, "Propagation", type) < 0)
+    if (!type || PyModule_AddObjectRef(module, "Propagation", type) < 0 ||
+        PyModule_AddIntConstant(module, "VERSION", 1) < 0)
         Py_CLEAR(module);
     Py_XDECREF(type);
     return module;

@@ -367,5 +367,5 @@ static PyMethodDef methods[] = {
 static PyType_Slot slots[] = {
     {Py_tp_new, create}, {Py_tp_dealloc, destroy}, {Py_tp_methods, methods}, {0, NULL}};
 
-PyType_Spec propagation_spec = {"edgebp.inference.kernel.compiled.Propagation", sizeof(Propagation),
+PyType_Spec propagation_spec = {"edgebp.kernel.compiled.Propagation", sizeof(Propagation),
                                 0, Py_TPFLAGS_DEFAULT, slots};
