@@ -9,6 +9,7 @@ import tempfile
 from pathlib import Path
 
 from benchmarks import ac, diagnosis, large, latency, load, one_process, reach, scale, series
+from edgebp import kernel
 from edgebp.runtime.broker import LocalBroker
 
 PARTS = {
@@ -40,6 +41,7 @@ parser.add_argument("--only", nargs="+", choices=PARTS, default=PARTS)
 parser.add_argument("--quick", action="store_true", help="only to see that they work")
 args = parser.parse_args()
 print(f"{platform.machine()}, {os.cpu_count()} cores, Python {platform.python_version()}")
+print(f"kernel: {kernel.NAME}")
 for part in map(PARTS.get, args.only):
     if inspect.iscoroutinefunction(part):
         asyncio.run(with_broker(part, args.quick))

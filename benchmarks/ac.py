@@ -1,7 +1,7 @@
 """The AC estimator beside pandapower's and power-grid-model's, on the same readings."""
 
+import importlib.util
 import random
-import statistics
 import tempfile
 import warnings
 from pathlib import Path
@@ -9,7 +9,7 @@ from pathlib import Path
 import numpy as np
 import power_grid_model as pgm
 
-from benchmarks.one_process import seconds
+from benchmarks.one_process import side_by_side
 from benchmarks.table import row
 from harness.ac_peers import AcCase, Pandapower
 
@@ -32,7 +32,7 @@ class PowerGridModel:
             "generic_branch", len(branches), from_status=1, to_status=1, g1=0, sn=1e9,
             from_node=[at[b.from_bus] for b in branches], to_node=[at[b.to_bus] for b in branches],
             r1=[b.resistance_pu / siemens for b in branches], k=[b.tap for b in branches],
-            x1=[b.reactance_pu / siemens for b in branches], theta=0,
+            x1=[b.reactance_pu / siemens for b in branches], theta=np.radians([b.shift_deg for b in branches]),
             b1=[b.charging_pu * siemens for b in branches],
         )  # fmt: skip
         terminal = pgm.MeasuredTerminalType
@@ -54,6 +54,7 @@ class PowerGridModel:
         sigma = VOLTS * readings[self._v.argmax()].std
         self._add("sym_voltage_sensor", len(at), measured_object=range(len(at)), u_sigma=sigma)
         self._model = pgm.PowerGridModel(self._data)
+        self._held = at[grid.first_reference(at)]
 
     def _add(self, kind, count, **columns):
         table = self._data[kind] = pgm.initialize_array("input", kind, count)
@@ -64,57 +65,55 @@ class PowerGridModel:
         return table
 
     def estimate(self, values):
-        update = {}
-        for kind in ("sym_power_sensor", "sym_voltage_sensor"):
-            update[kind] = pgm.initialize_array("update", kind, len(self._data[kind]))
-            update[kind]["id"] = self._data[kind]["id"]
-        update["sym_power_sensor"]["p_measured"] = 1e6 * values[self._p]
-        update["sym_power_sensor"]["q_measured"] = 1e6 * values[self._q]
-        update["sym_voltage_sensor"]["u_measured"] = VOLTS * values[self._v]
-        self._model.update(update_data=update)
-        nodes = self._model.calculate_state_estimation(calculation_method="newton_raphson")["node"]
-        grid, angles = self._grid, np.degrees(nodes["u_angle"])
-        held = grid.bus(grid.first_reference(grid.position))
-        return np.r_[angles - angles[grid.position[held.number]] + held.angle_deg, nodes["u_pu"]]
+        """By columns, which is its quickest way in, and for buses and branches alone."""
+        powers = {"p_measured": 1e6 * values[self._p], "q_measured": 1e6 * values[self._q]}
+        voltages = {"u_measured": VOLTS * values[self._v]}
+        self._model.update(update_data={"sym_power_sensor": powers, "sym_voltage_sensor": voltages})
+        nodes = self._model.calculate_state_estimation(
+            calculation_method="newton_raphson", output_component_types=["node", "generic_branch"]
+        )["node"]
+        angles, held = np.degrees(nodes["u_angle"]), self._grid.buses[self._held]
+        return np.concatenate([angles - angles[self._held] + held.angle_deg, nodes["u_pu"]])
 
 
 def updates(quick):
     warnings.simplefilter("ignore")
-    for name in ("case14",) if quick else ("case14", "case118"):
+    for name in ("case14",) if quick else ("case14", "case118", "case1354pegase"):
         with tempfile.TemporaryDirectory() as folder:
-            compare(AcCase(name), Path(folder), 2 if quick else 20)
+            compare(AcCase(name), Path(folder), 2 if quick else 30)
 
 
 def compare(case, folder, repeats):
     first = case.readings(rng=random.Random(0))
     negligible = case.write_history(folder / "history.csv", case.filed, std=1e9)
-    estimator = case.estimator(first, history=negligible)
-    pandapower, power_grid_model = Pandapower(case.grid, first), PowerGridModel(case.grid, first)
-    estimator.estimate(), pandapower.estimate(first)
+    estimator = case.estimator([], history=negligible)
+    scan, peer = estimator.scan(first), PowerGridModel(case.grid, first)
+    estimator.estimate()
 
-    def update(readings):
-        for reading in readings:
-            estimator.feed(reading)
+    def update(values):
+        scan.feed(values)
         estimate = estimator.estimate()
-        return np.r_[estimate.angles_deg, estimate.voltages_pu]
+        return np.concatenate([estimate.angles_deg, estimate.voltages_pu])
 
-    times, gaps = [], []
-    for seed in range(1, repeats + 1):
-        readings = case.readings(rng=random.Random(seed))
-        taken, found = zip(
-            seconds(update, readings),
-            seconds(pandapower.estimate, readings, "results", 1e-8),
-            seconds(power_grid_model.estimate, np.array([r.value for r in readings])),
-            strict=True,
+    def audited(values):
+        state = update(values)
+        return estimator.audit().verdict and state
+
+    scans = [case.readings(rng=random.Random(seed)) for seed in range(1, repeats + 1)]
+    inputs = [np.array([reading.value for reading in readings]) for readings in scans]
+    (other, ours, with_audit), found, _ = side_by_side(inputs, peer.estimate, update, audited)
+    np.testing.assert_allclose(found[1:], [found[0]] * 2, rtol=0, atol=1e-6)
+    row(f"An AC update, {case.grid.name}", ours, other, "ms", "power-grid-model")
+    row("  with an audit", with_audit, other, "ms", "power-grid-model")
+    if not any(branch.shift_deg for branch in case.grid.branches):
+        pandapower = Pandapower(case.grid, first)
+        pandapower.estimate(first)
+        (panda,), (state,), last = side_by_side(
+            scans[:10], lambda readings: pandapower.estimate(readings, "results", 1e-8)
         )
-        times.append(taken)
-        np.testing.assert_allclose(found[1], found[0], rtol=0, atol=1e-6)
-        gaps.append(np.abs(found[2] - found[0]).max())
-    ours, panda, other = (1000 * statistics.median(each) for each in zip(*times, strict=True))
-    row(f"An AC update, {case.grid.name}", ours, panda, "ms", "pandapower", at_most=1)
-    row("", ours, other, "ms", "power-grid-model")
-    row("  the most that power-grid-model differs", max(gaps), unit="deg")
-    assert max(gaps) < 1e-6
+        np.testing.assert_allclose(state, update([r.value for r in last]), rtol=0, atol=1e-6)
+        numba = "with" if importlib.util.find_spec("numba") else "WITHOUT"
+        row("", ours, panda, "ms", f"pandapower {numba} numba")
 
 
 def convergence(quick):

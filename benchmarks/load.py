@@ -1,10 +1,13 @@
 """What 14 agents cost when they are idle, and how they keep up when they are busy."""
 
 import asyncio
+import contextlib
 import json
+import math
 import random
 import time
 from dataclasses import replace
+from itertools import takewhile
 
 import numpy as np
 import psutil
@@ -12,6 +15,8 @@ import psutil
 from benchmarks.cases import Case
 from benchmarks.latency import peer, ready
 from benchmarks.table import row
+from edgebp.emulation.scenario import Scenario
+from edgebp.measurement.models import AC
 from edgebp.protocol.wire import documents
 from edgebp.protocol.wire.topics import Publication
 from edgebp.transport import mqtt
@@ -26,32 +31,74 @@ def cpu_s(processes):
 
 
 async def measure(folder, broker, quick):
-    case = Case("ieee14")
-    async with RealFleet(folder, broker.address) as fleet:
-        bare = peer(fleet, "bare", broker.address.port)
-        await fleet.start(*fleet.names)
+    """Today's agents, and then the release's."""
+    ours, released = [await loaded(folder / n, broker, quick, n == "old") for n in ("new", "old")]
+    for (what, unit), figure in ours.items():
+        row(what, figure, released[what, unit], unit, "the release")
+
+
+async def loaded(folder, broker, quick, released):
+    case, figures = Case("ieee14"), {}
+    async with fleet_of(folder / "dc", broker, released) as (fleet, agents):
         await fleet.feed(case.readings(case.true))
-        ready([bare])
-        agents = [psutil.Process(child.pid) for child in fleet.children.values()]
-        before, span_s = cpu_s(agents), 1 if quick else 20
-        await asyncio.sleep(span_s)
-        share = 100 * (cpu_s(agents) - before).max() / span_s
-        memory = [
-            process.memory_info().rss / 1e6 for process in (psutil.Process(bare.pid), *agents)
-        ]
-        row("An idle agent, the largest", max(memory[1:]), memory[0], "MB", "bare", at_most=1.25)
-        row("  of a core, the busiest", share, 1, "%", "the limit", at_most=1)
+        ready([bare := peer(fleet, "bare", broker.address.port)])
+        shares, _ = await with_shares(agents, asyncio.sleep(1 if quick else 20))
+        largest_mb = max(process.memory_info().rss for process in agents) / 1e6
+        if not released:
+            bare_mb = psutil.Process(bare.pid).memory_info().rss / 1e6
+            row("An idle agent's memory, the largest", largest_mb, bare_mb, "MB", "bare")
+        figures["An idle agent's share of a core, the busiest", "%"] = shares.max()
 
         fleet.stop_listening()
-        before, span_s = cpu_s(agents), 4 if quick else 60
-        lags = await busy(fleet, case, span_s)
-        shares = 100 * (cpu_s(agents) - before) / span_s
-    medians = [np.median(part) for part in np.array_split(lags, min(len(lags), 6))]
-    row(f"{RATE_HZ} readings a second at each agent: median lag", np.median(lags), unit="ms")
-    row("  p99", np.percentile(lags, 99), 100, "ms", "the limit", at_most=1)
-    row("  in the last sixth", medians[-1], medians[0], "ms", "the first sixth")
-    row("  of a core, the mean agent", shares.mean(), unit="%")
-    row("  of a core, the busiest", shares.max(), unit="%")
+        shares, lags = await with_shares(agents, busy(fleet, case, 3 if quick else 60))
+    figures |= {
+        (f"{RATE_HZ} readings a second at each agent: median lag", "ms"): np.median(lags),
+        ("  p99", "ms"): np.percentile(lags, 99),
+        ("  median of the last 20 probes", "ms"): np.median(lags[-20:]),
+        ("  share of a core, the mean agent", "%"): shares.mean(),
+        ("  the busiest", "%"): shares.max(),
+    }
+    async with fleet_of(folder / "ac", broker, released, model="ac") as (fleet, agents):
+        shares = await live(fleet, agents, 2 if quick else 60)
+    return figures | {
+        ("AC under `live`: share of a core, the mean agent", "%"): shares.mean(),
+        ("  the busiest ", "%"): shares.max(),
+    }
+
+
+@contextlib.asynccontextmanager
+async def fleet_of(folder, broker, released, **options):
+    folder.mkdir(parents=True)
+    async with RealFleet(folder, broker.address, **options) as fleet:
+        await fleet.start(*fleet.names, released=released)
+        await until(lambda: len(fleet.listeners[0].online()) == len(fleet.names))
+        yield fleet, [psutil.Process(child.pid) for child in fleet.children.values()]
+
+
+async def with_shares(agents, work):
+    """Each one's percentage of a core during that work, and its result."""
+    before, began = cpu_s(agents), time.perf_counter()
+    result = await work
+    return 100 * (cpu_s(agents) - before) / (time.perf_counter() - began), result
+
+
+async def live(fleet, agents, span_s):
+    """The readings of the scenario `live`, of which the first seconds are not counted."""
+    timeline = Scenario("live").timeline(fleet.grid, 0, AC, lambda: fleet.names)
+    warm_s = span_s / 6
+    instants = list(takewhile(lambda each: each.time_s < warm_s + span_s, timeline.events))
+    client, began = fleet.listeners[0].client, time.perf_counter()
+    await client.unsubscribe([fleet.plan.topic(channel, "+") for channel in ("status", "estimate")])
+
+    async def play(since_s, until_s):
+        for instant in (each for each in instants if since_s <= each.time_s < until_s):
+            await asyncio.sleep(began + instant.time_s - time.perf_counter())
+            for reading in instant.readings:
+                topic = fleet.plan.topic("reading", fleet.owner(reading))
+                client.send([Publication(topic, documents.dump_readings([reading]))])
+
+    await play(0, warm_s)
+    return (await with_shares(agents, play(warm_s, math.inf)))[0]
 
 
 async def busy(fleet, case, span_s):

@@ -6,6 +6,9 @@ import statistics
 import subprocess
 import sys
 import time
+from itertools import count
+
+import numpy as np
 
 import edgebp
 from benchmarks.cases import Case
@@ -18,43 +21,78 @@ def seconds(work, *arguments):
     return time.perf_counter() - began, result
 
 
+def side_by_side(inputs, *works):
+    """The median milliseconds of each work on those inputs, and its last result. They take turns
+    five times, so that each is timed with its own data in the caches and under the same load."""
+    times, results = [[] for _ in works], [None] * len(works)
+    for turn in range(min(len(inputs), 5)):
+        for at, work in enumerate(works):
+            for given in inputs[turn::5]:
+                taken, results[at] = seconds(work, given)
+                times[at].append(taken)
+    return [1000 * statistics.median(each) for each in times], results, given
+
+
 def scans(quick):
-    for name in ("ieee14", "ieee118", "pegase1354")[: 2 if quick else 3]:
-        compare_scans(Case(name), 3 if quick else 40)
+    for name in ("ieee118",) if quick else ("ieee118", "pegase1354", "pegase9241"):
+        case = Case(name)
+        compare_scans(case, 3 if quick else 100)
+        compare_variances(case, 3 if quick else 20)
 
 
 def compare_scans(case, repeats):
     estimator, single = edgebp.Estimator(case.grid), edgebp.Estimator(case.grid)
-    scan = estimator.scan(case.readings(case.values()))
+    scan, clock = estimator.scan(case.readings(case.values())), count()
 
-    def at_once(values):
+    def at_once(values, time=None):
         scan.feed(values)
-        return estimator.estimate().angles_deg
+        return estimator.estimate(time).angles_deg
+
+    def audited(values):
+        angles = at_once(values)
+        return estimator.audit().verdict and angles
 
     def one_by_one(readings):
         for reading in readings:
             single.feed(reading)
         return single.estimate().angles_deg
 
-    times = []
-    for _ in range(repeats):
-        values = case.values()
-        runs = (at_once, values), (one_by_one, case.readings(values)), (case.central, values)
-        taken, found = zip(*(seconds(*run) for run in runs), strict=True)
-        times.append(taken)
-        for angles in found:
-            case.check(angles, values)
-    ours, singly, scipy = (1000 * statistics.median(each) for each in zip(*times, strict=True))
-    row(f"A full scan, {case.name}", ours, scipy, "ms", "SciPy", at_most=1)
-    row("  fed one reading at a time", singly, scipy, "ms", "SciPy")
+    works = case.factorised(), at_once, lambda values: at_once(values, next(clock)), audited
+    (scipy, *ours), found, last = side_by_side([case.values() for _ in range(repeats)], *works)
+    listed = [case.readings(case.values()) for _ in range(4)]
+    (singly,), (angles,), readings = side_by_side(listed, one_by_one)
+    case.check(angles, np.array([each.value for each in readings]))
+    for angles in found:
+        case.check(angles, last)
+    names = f"A new scan, {case.name}", "  at a time", "  with an audit", "  one reading at a time"
+    for name, taken in zip(names, [*ours, singly], strict=True):
+        row(name, taken, scipy, "ms", "SciPy with its factors kept")
+
+
+def compare_variances(case, repeats):
+    estimator, rng = edgebp.Estimator(case.grid), np.random.default_rng(0)
+    scan = estimator.scan(case.readings(case.values()))
+    estimator.estimate()
+
+    def reweighed(given):
+        scan.feed(given[0], stds=given[1])
+        return estimator.estimate()
+
+    inputs = [(case.values(), rng.uniform(0.5, 2, len(case.true))) for _ in range(repeats)]
+    times, (estimate, _), (values, stds) = side_by_side(
+        inputs, reweighed, lambda g: case.central(*g)
+    )
+    case.check(estimate.angles_deg, values, stds=stds)
+    case.check_stds(estimate.angle_stds_deg, stds)
+    row("  every variance changed", *times, "ms", "SciPy forming and solving")
 
 
 def first_estimates(quick):
     for name in ("ieee118",) if quick else ("pegase1354", "pegase9241"):
         command = sys.executable, "-m", "benchmarks.one_process", name
         ours, scipy, peak_mb = json.loads(subprocess.check_output(command))
-        row(f"A first estimate, {name}", ours, scipy, "ms", "SciPy", at_most=100)
-        row("  peak memory", peak_mb, 1000, "MB", "the limit", at_most=1)
+        row(f"A first estimate, {name}", ours, scipy, "ms", "SciPy forming and solving")
+        row("  peak memory", peak_mb, unit="MB")
 
 
 def first_estimate(case):

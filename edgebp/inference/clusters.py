@@ -13,6 +13,7 @@ from collections.abc import Collection, Sequence
 from dataclasses import dataclass, field
 
 CLUSTER_ANGLES = 40
+FRONTS = 1.5  # times the angles that it shares, to which a larger cluster may grow
 
 
 @dataclass(eq=False)
@@ -50,7 +51,7 @@ def cluster(scopes: Sequence[Collection[int]], size: int = CLUSTER_ANGLES) -> li
         for child in sorted(holders[angle], key=lambda subtree: len(subtree.angles)):
             for other in shared.pop(child):
                 del holders[other][child]
-            _adopt(parent, child, size)
+            _adopt(parent, child, max(size, FRONTS * len(angles)))
         shared[parent] = {other for other in angles if holders[other]}
         for other in angles - shared[parent]:
             del degree[other]
@@ -65,10 +66,10 @@ def cluster(scopes: Sequence[Collection[int]], size: int = CLUSTER_ANGLES) -> li
     return clusters
 
 
-def _adopt(parent: Clique, child: Clique, size: int) -> None:
+def _adopt(parent: Clique, child: Clique, size: float) -> None:
     """Merge the child into its parent if that costs little, or else hang it below."""
     merged = len(parent.angles | child.angles)
-    if merged <= max(size, len(parent.angles), 1.1 * len(child.angles)):
+    if merged <= max(size, len(parent.angles), len(child.angles)):
         parent.members += child.members
         parent.angles |= child.angles
         parent.children += child.children

@@ -27,6 +27,7 @@ from edgebp.errors import Breakdown
 CANCELLED = 1e-10  # an entry this small beside the terms that made it is rounding noise
 ROUNDING = 1e-13  # and this small, where nothing is set to zero along the way
 PIVOT_SLACK = 8.0  # how far a row's weight may outgrow its pivot's before pivots are chosen anew
+MOST_LOST = 1e-14  # of a row's size: what is set to zero beyond this is more than rounding
 MOST_GROWTH = 1e3  # of a row's entries in L, beyond which it would magnify the rounding of y
 
 
@@ -144,6 +145,14 @@ def _suits(factors: Factors, weights: Floats, slack: float) -> bool:
     return bool(factors.spanned and pivots.all() and (weighted <= slack * pivots).all())
 
 
+def _faithful(factors: Factors, matrix: Floats) -> bool:
+    """Whether even the lightest rows are well written in terms of the pivots. A message has no need
+    of that, but reading those rows off from it has."""
+    sizes, lower = np.abs(matrix).max(axis=1, initial=0.0, keepdims=True), factors.lower
+    tame = (np.abs(lower) <= MOST_GROWTH * sizes).all()
+    return bool(tame and (np.abs(lower @ factors.upper - matrix) <= MOST_LOST * sizes).all())
+
+
 class Product:
     """The product of some Gaussians, with some of their angles integrated out.
 
@@ -194,14 +203,13 @@ class Product:
             spans.append(slice(top, top + len(part.rows)))
             stacked[spans[-1], columns] = part.rows
             top += len(part.rows)
-        factors, sizes = None, np.abs(stacked).max(axis=1, initial=0.0)
+        factors = None
         if self._drifting and spans == self.spans and self.factors.dropped == self._drop:
             factors = refactor(stacked, self.factors)
         if not (factors and _suits(factors, weights, PIVOT_SLACK**2)):
-            factors = eliminate(stacked, weights, self._drop)
+            factors = eliminate(stacked.copy(), weights, self._drop)
         self.factors, self.spans = factors, spans
-        tame = (np.abs(factors.lower) <= MOST_GROWTH * sizes[:, None]).all()
-        self.conditional = bool(factors.spanned and tame)
+        self.conditional = bool(self._drop) and _faithful(factors, stacked)
         rows = self.factors.upper[self.factors.dropped :, self._drop :]
         if not np.array_equal(rows, self._rows):
             self._rows = rows.copy()

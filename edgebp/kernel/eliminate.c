@@ -8,6 +8,7 @@
 
 #define CANCELLED 1e-10
 #define PIVOT_SLACK 8.0
+#define MOST_LOST 1e-14
 #define MOST_GROWTH 1e3
 
 typedef struct {
@@ -16,6 +17,7 @@ typedef struct {
     double *lower, *upper;
     double *weights, *scores, *sizes; /* of each row: `sizes` is its largest entry at the start */
     size_t *pivots, *present;
+    bool faithful; /* nothing but rounding has been set to zero */
 } Tableau;
 
 static inline double larger(double a, double b) { return a > b ? a : b; }
@@ -52,7 +54,7 @@ static void stack_rows(const Product *product, double *row)
 }
 
 /* One step, in the columns from `start` to `stop`. Returns false if no pivot is left there. */
-static bool step(const Tableau *t, size_t rank, size_t start, size_t stop)
+static bool step(Tableau *t, size_t rank, size_t start, size_t stop)
 {
     const size_t width = t->width;
     size_t top = 0, column = start, count = 0;
@@ -88,6 +90,7 @@ static bool step(const Tableau *t, size_t rank, size_t start, size_t stop)
         double *restrict magnitude = t->magnitude + i * width;
         const double multiplier = row[column] / pivot[column];
         t->lower[i * width + rank] = multiplier * scale;
+        double lost = 0.0;
         row[column] = magnitude[column] = 0.0;
         for (size_t k = 0; k < count; k++) {
             const size_t j = t->present[k];
@@ -95,8 +98,10 @@ static bool step(const Tableau *t, size_t rank, size_t start, size_t stop)
             const double term = larger(magnitude[j], fabs(multiplier) * terms[j]);
             const double signal = fabs(left) > CANCELLED * term;
             row[j] = left * signal;
+            lost = larger(lost, fabs(left - row[j]));
             magnitude[j] = term * signal;
         }
+        t->faithful &= lost <= MOST_LOST * t->sizes[i];
         if (t->weights[i] > 0.0)
             t->scores[i] = t->weights[i] * largest(row, start, stop);
     }
@@ -134,7 +139,7 @@ static Outcome keep_lower(Product *product, const Tableau *t)
         if (!(t->weights[i] > 0.0) && largest(t->matrix + i * t->width, 0, t->width) > 0.0)
             product->spanned = false;
     }
-    product->conditional = product->spanned && tame;
+    product->conditional = product->spanned && tame && t->faithful;
     product->starts[height] = product->entries = entries;
     return DONE;
 }
@@ -155,7 +160,7 @@ Outcome eliminate(Product *product, Room *scratch)
     const size_t height = product->height, width = product->width, cells = height * width;
     TRY(reserve(scratch, (3 * cells + width * width + 3 * height) * sizeof(double) +
                              (2 * width + 1) * sizeof(size_t)));
-    Tableau t = {.height = height, .width = width, .matrix = scratch->at};
+    Tableau t = {.height = height, .width = width, .matrix = scratch->at, .faithful = true};
     t.lower = t.matrix + cells;
     t.magnitude = t.lower + cells;
     t.upper = t.magnitude + cells;

@@ -46,7 +46,9 @@ sys.exit(main(["broker"]))
 
 def test_version(capsys):
     assert main(["--version"]) == 0
-    assert capsys.readouterr().out == f"edgebp {metadata.version('edgebp')} (kernel: {kernel.NAME})\n"
+    assert (
+        capsys.readouterr().out == f"edgebp {metadata.version('edgebp')} (kernel: {kernel.NAME})\n"
+    )
 
 
 def test_help_lists_every_command(capsys):
