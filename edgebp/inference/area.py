@@ -22,7 +22,7 @@ from edgebp.measurement.meters import Measurement, Meter, MeterKey, counting, me
 from edgebp.measurement.prior import Prior
 from edgebp.measurement.reading import Quantity, Reading
 
-COMPILED_CLUSTER_ANGLES = 12  # with no cost to each call, small clusters are quicker
+COMPILED_CLUSTER_ANGLES = 20  # with no cost to each call, small clusters are quicker
 
 # One Gaussian for each layer. The first layer is the estimate. Where some pseudo-variances are
 # finite, a second one repeats it with all of them at 1e60, to tell what the readings determine.

@@ -13,7 +13,7 @@ from collections.abc import Collection, Sequence
 from dataclasses import dataclass, field
 
 CLUSTER_ANGLES = 40
-FRONTS = 1.5  # times the angles that it shares, to which a larger cluster may grow
+FRONTS = 1.2  # times the angles that it shares, to which a larger cluster may grow
 
 
 @dataclass(eq=False)

@@ -27,7 +27,6 @@ from edgebp.errors import Breakdown
 CANCELLED = 1e-10  # an entry this small beside the terms that made it is rounding noise
 ROUNDING = 1e-13  # and this small, where nothing is set to zero along the way
 PIVOT_SLACK = 8.0  # how far a row's weight may outgrow its pivot's before pivots are chosen anew
-MOST_LOST = 1e-14  # of a row's size: what is set to zero beyond this is more than rounding
 MOST_GROWTH = 1e3  # of a row's entries in L, beyond which it would magnify the rounding of y
 
 
@@ -150,7 +149,7 @@ def _faithful(factors: Factors, matrix: Floats) -> bool:
     of that, but reading those rows off from it has."""
     sizes, lower = np.abs(matrix).max(axis=1, initial=0.0, keepdims=True), factors.lower
     tame = (np.abs(lower) <= MOST_GROWTH * sizes).all()
-    return bool(tame and (np.abs(lower @ factors.upper - matrix) <= MOST_LOST * sizes).all())
+    return bool(tame and (np.abs(lower @ factors.upper - matrix) <= ROUNDING * sizes).all())
 
 
 class Product:

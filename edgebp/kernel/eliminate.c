@@ -8,7 +8,7 @@
 
 #define CANCELLED 1e-10
 #define PIVOT_SLACK 8.0
-#define MOST_LOST 1e-14
+#define MOST_LOST 1e-13
 #define MOST_GROWTH 1e3
 
 typedef struct {
@@ -121,8 +121,8 @@ static Outcome keep_lower(Product *product, const Tableau *t)
                                     (height + 1 + rank) * sizeof(size_t)));
     product->lower = product->room.at;
     product->triangle = (double *)(product->lower + entries + 1);
-    product->forward = product->triangle + rank * rank;
-    product->starts = (size_t *)(product->forward + rank);
+    product->y = product->triangle + rank * rank;
+    product->starts = (size_t *)(product->y + rank);
     product->pivots = product->starts + height + 1;
     memcpy(product->pivots, t->pivots, rank * sizeof(size_t));
 

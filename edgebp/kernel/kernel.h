@@ -71,10 +71,15 @@ typedef struct {
     size_t *starts;   /* of each row's entries, and their end */
     size_t *pivots;   /* each pivot's row */
     double *triangle; /* LᵀPL = T D Tᵀ, with T below the diagonal and 1/D on it */
-    double *forward;  /* D⁻¹ T⁻¹ LᵀP times the parts' means */
+    double *y;        /* the mean of upper @ x */
     bool spanned;     /* even the rows of weight 0 are combinations of the pivots */
     bool conditional; /* its rows can be read off from the values of the message's */
     Room room;
+
+    /* Weights that last are worth dense matrices, which multiply several times as fast. */
+    size_t uses;              /* since it was weighed */
+    double *gain, *transpose; /* a row of rank for each mean, and Lᵀ; or NULL */
+    Room dense;
 
     Gaussian message;
 } Product;

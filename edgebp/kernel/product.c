@@ -1,11 +1,13 @@
-/* `Product` in gaussian.py and `Belief` in belief.py. Where those keep a dense gain, this keeps
- * the sparse L and the factors of LᵀPL. They need no scaling: it would change only the rounding. */
+/* `Product` in gaussian.py and `Belief` in belief.py. It keeps the sparse L and the factors of
+ * LᵀPL, which need no scaling: that would change only the rounding. */
 
 #include <math.h>
 #include <stdlib.h>
 #include <string.h>
 
 #include "kernel.h"
+
+#define LASTING 4 /* uses of the same weights */
 
 Outcome reserve(Room *room, size_t size)
 {
@@ -63,6 +65,7 @@ void product_free(Product *product)
 {
     free(product->place);
     free(product->room.at);
+    free(product->dense.at);
     free(product->message.room.at);
 }
 
@@ -119,6 +122,7 @@ static Outcome weigh(Product *product, double *work)
 {
     const size_t rank = product->rank, dropped = product->dropped, kept = rank - dropped;
     double *joint = product->triangle;
+    product->uses = 0, product->gain = product->transpose = NULL;
     memset(joint, 0, rank * rank * sizeof *joint);
     for (size_t k = 0, top = 0; k < product->count; k++)
         if (k != product->skipped) {
@@ -134,57 +138,124 @@ static Outcome weigh(Product *product, double *work)
     return factorise(joint, rank, dropped, rank) ? DONE : NOT_POSITIVE;
 }
 
-/* P times the stacked `values`, or if those are NULL times the parts' means. */
+static void stack_means(const Product *product, double *means)
+{
+    for (size_t k = 0; k < product->count; k++)
+        if (k != product->skipped) {
+            const Gaussian *part = product->parts[k].gaussian;
+            memcpy(means, part->mean, part->height * sizeof *means);
+            means += part->height;
+        }
+}
+
+/* The sum of a matrix's rows, each times its factor. Four at a time saves loads and stores. */
+static void combine(const double *restrict rows, const double *restrict factors, size_t count,
+                    double *restrict sum, size_t width)
+{
+    memset(sum, 0, width * sizeof *sum);
+    for (; count >= 4; count -= 4, factors += 4, rows += 4 * width)
+        for (size_t j = 0; j < width; j++)
+            sum[j] += (factors[0] * rows[j] + factors[1] * rows[width + j]) +
+                      (factors[2] * rows[2 * width + j] + factors[3] * rows[3 * width + j]);
+    for (; count; count--, factors++, rows += width)
+        for (size_t j = 0; j < width; j++)
+            sum[j] += *factors * rows[j];
+}
+
+/* P times the stacked values. */
 static void weigh_values(const Product *product, const double *values, double *restrict weighted)
 {
-    for (size_t k = 0, top = 0; k < product->count; k++) {
+    for (size_t k = 0; k < product->count; k++) {
         if (k == product->skipped)
             continue;
         const Gaussian *part = product->parts[k].gaussian;
-        const double *own = values ? values + top : part->mean, *precision = part->precision;
-        const size_t height = part->height;
         if (part->diagonal)
-            for (size_t i = 0; i < height; i++)
-                weighted[top + i] = precision[i] * own[i];
+            for (size_t i = 0; i < part->height; i++)
+                weighted[i] = part->precision[i] * values[i];
         else
-            for (size_t i = 0; i < height; i++) {
-                double sum = 0.0;
-                for (size_t j = 0; j < height; j++)
-                    sum += precision[i * height + j] * own[j];
-                weighted[top + i] = sum;
-            }
-        top += height;
+            combine(part->precision, values, part->height, weighted, part->height);
+        values += part->height, weighted += part->height;
     }
 }
 
-static void solve_forward(const Product *product, const double *weighted, double *restrict z)
+/* Takes z to D⁻¹ T⁻¹ z. */
+static void solve_forward(const Product *product, double *restrict z)
 {
-    const size_t rank = product->rank;
-    memset(z, 0, rank * sizeof *z);
-    for (const Entry *e = product->lower, *end = e + product->entries; e < end; e++)
-        z[e->column] += e->value * weighted[e->row];
-    for (size_t k = 0; k < rank; k++) { /* by the copies, which are T D */
+    for (size_t k = 0, rank = product->rank; k < rank; k++) { /* by the copies, which are T D */
         const double *column = product->triangle + k * rank, known = z[k] *= column[k];
-        for (size_t i = k + 1; i < rank; i++)
+        for (size_t i = k + 1; known != 0.0 && i < rank; i++)
             z[i] -= column[i] * known;
     }
 }
 
-/* Solves for the entries of y from `first` up to `last`. Those after them are given. */
-static void solve_back(const Product *product, size_t first, size_t last, double *restrict y)
+/* Takes y to T⁻ᵀ y in its entries before `last`. Those from there on are given. */
+static void solve_back(const Product *product, size_t last, double *restrict y)
 {
-    for (size_t i = product->rank; i-- > first;) {
+    for (size_t i = product->rank; i--;) {
         const double *row = product->triangle + i * product->rank, known = y[i];
-        for (size_t j = first, stop = i < last ? i : last; j < stop; j++)
+        for (size_t j = 0, stop = i < last ? i : last; j < stop; j++)
             y[j] -= row[j] * known;
     }
 }
 
+/* (LᵀPL)⁻¹ LᵀP times the stacked values. */
+static void solve(const Product *product, const double *values, double *weighted, double *y)
+{
+    if (product->gain) {
+        combine(product->gain, values, product->height, y, product->rank);
+        return;
+    }
+    weigh_values(product, values, weighted);
+    memset(y, 0, product->rank * sizeof *y);
+    for (const Entry *e = product->lower, *end = e + product->entries; e < end; e++)
+        y[e->column] += e->value * weighted[e->row];
+    solve_forward(product, y);
+    solve_back(product, product->rank, y);
+}
+
+/* L times y. */
 static void multiply(const Product *product, const double *y, double *restrict fitted)
 {
-    memset(fitted, 0, product->height * sizeof *fitted);
-    for (const Entry *e = product->lower, *end = e + product->entries; e < end; e++)
-        fitted[e->row] += e->value * y[e->column];
+    if (product->transpose) {
+        combine(product->transpose, y, product->rank, fitted, product->height);
+        return;
+    }
+    for (size_t i = 0; i < product->height; i++) {
+        double sum = 0.0;
+        for (size_t k = product->starts[i]; k < product->starts[i + 1]; k++)
+            sum += product->lower[k].value * y[product->lower[k].column];
+        fitted[i] = sum;
+    }
+}
+
+static Outcome make_dense(Product *product)
+{
+    const size_t height = product->height, rank = product->rank, cells = height * rank;
+    TRY(reserve(&product->dense, 2 * cells * sizeof(double)));
+    double *gain = memset(product->dense.at, 0, 2 * cells * sizeof(double)), *transpose = gain + cells;
+    for (size_t k = 0, top = 0; k < product->count; k++) {
+        if (k == product->skipped)
+            continue;
+        const Gaussian *part = product->parts[k].gaussian;
+        for (size_t a = product->starts[top]; a < product->starts[top + part->height]; a++) {
+            const Entry entry = product->lower[a];
+            const size_t own = entry.row - top;
+            transpose[entry.column * height + entry.row] = entry.value;
+            if (part->diagonal)
+                gain[entry.row * rank + entry.column] = part->precision[own] * entry.value;
+            for (size_t i = 0; !part->diagonal && i < part->height; i++)
+                gain[(top + i) * rank + entry.column] +=
+                    part->precision[own * part->height + i] * entry.value;
+        }
+        top += part->height;
+    }
+    for (double *row = gain; row < gain + cells; row += rank) {
+        solve_forward(product, row);
+        solve_back(product, rank, row);
+    }
+    product->gain = gain;
+    product->transpose = cells < 6 * product->entries ? transpose : NULL;
+    return DONE;
 }
 
 size_t product_work(const Product *product)
@@ -220,13 +291,13 @@ Outcome product_update(Product *product, Room *scratch, bool means)
         product->seen = (Versions){now.rows, now.precision, 0};
     }
     if (means && now.mean != product->seen.mean) {
-        double *weighted = scratch->at, *y = weighted + height;
+        double *stacked = scratch->at;
         Gaussian *message = &product->message;
-        weigh_values(product, NULL, weighted);
-        solve_forward(product, weighted, product->forward);
-        memcpy(y, product->forward, product->rank * sizeof *y);
-        solve_back(product, product->dropped, product->rank, y);
-        assign(message->mean, y + product->dropped, message->height, &message->versions.mean);
+        if (++product->uses == LASTING)
+            TRY(make_dense(product));
+        stack_means(product, stacked);
+        solve(product, stacked, stacked + height, product->y);
+        assign(message->mean, product->y + product->dropped, message->height, &message->versions.mean);
         product->seen.mean = now.mean;
     }
     return DONE;
@@ -235,9 +306,12 @@ Outcome product_update(Product *product, Room *scratch, bool means)
 /* Of all its parts' rows, where the message's rows have the values `kept`. */
 void product_fitted(const Product *product, const double *kept, double *y, double *fitted)
 {
-    memcpy(y, product->forward, product->dropped * sizeof *y);
-    memcpy(y + product->dropped, kept, product->message.height * sizeof *y);
-    solve_back(product, 0, product->dropped, y);
+    const size_t dropped = product->dropped;
+    for (size_t j = 0; j < product->rank; j++)
+        y[j] = j < dropped ? 0.0 : kept[j - dropped] - product->y[j];
+    solve_back(product, dropped, y);
+    for (size_t j = 0; j < product->rank; j++)
+        y[j] = j < dropped ? product->y[j] + y[j] : kept[j - dropped];
     multiply(product, y, fitted);
 }
 
@@ -250,7 +324,7 @@ static double redundancy_of(const Product *product, size_t row, double leverage,
         return 1.0 - leverage;
     for (size_t k = 0; k < product->rank; k++)
         y[k] *= product->triangle[k * product->rank + k];
-    solve_back(product, 0, product->rank, y);
+    solve_back(product, product->rank, y);
     multiply(product, y, hat);
     hat[row] = 0.0;
     weigh_values(product, hat, weighted);
@@ -298,17 +372,11 @@ void product_residuals(const Product *product, double *work, double *residuals)
 {
     const size_t height = product->height;
     double *left = work, *other = left + height, *y = other + height;
-    for (size_t k = 0, top = 0; k < product->count; k++) {
-        const Gaussian *part = product->parts[k].gaussian;
-        memcpy(left + top, part->mean, part->height * sizeof *left);
-        top += part->height;
-    }
-    multiply(product, product->message.mean, other);
+    stack_means(product, left);
+    multiply(product, product->y, other);
     for (size_t i = 0; i < height; i++)
         left[i] -= other[i];
-    weigh_values(product, left, other);
-    solve_forward(product, other, y);
-    solve_back(product, 0, product->rank, y);
+    solve(product, left, other, y);
     multiply(product, y, other);
     for (size_t i = 0; i < product->parts[0].gaussian->height; i++)
         residuals[i] = left[i] - other[i];
