@@ -32,7 +32,8 @@ class PowerGridModel:
             "generic_branch", len(branches), from_status=1, to_status=1, g1=0, sn=1e9,
             from_node=[at[b.from_bus] for b in branches], to_node=[at[b.to_bus] for b in branches],
             r1=[b.resistance_pu / siemens for b in branches], k=[b.tap for b in branches],
-            x1=[b.reactance_pu / siemens for b in branches], theta=np.radians([b.shift_deg for b in branches]),
+            x1=[b.reactance_pu / siemens for b in branches],
+            theta=np.radians([b.shift_deg for b in branches]),
             b1=[b.charging_pu * siemens for b in branches],
         )  # fmt: skip
         terminal = pgm.MeasuredTerminalType

@@ -38,8 +38,9 @@ def mw_per_deg(branch: Branch, base_mva: float) -> float:
 
 def _leaving(state: GridState, bus: int, branches: Iterable[int], offset: float) -> LinearForm:
     coefficients: dict[int, float] = {}
-    for index in filter(state.closed, branches):
-        branch = state.branches[index]
+    for index in branches:
+        if not (branch := state.branches[index]).in_service:
+            continue
         slope, other = mw_per_deg(branch, state.grid.base_mva), branch.far_end(bus)
         coefficients[bus] = coefficients.get(bus, 0.0) + slope
         coefficients[other] = coefficients.get(other, 0.0) - slope

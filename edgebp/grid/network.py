@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import math
-from collections import Counter
 from collections.abc import Callable, Iterable
 from dataclasses import KW_ONLY, dataclass
 from functools import cached_property
@@ -121,13 +120,18 @@ class Grid:
     @cached_property
     def circuits(self) -> tuple[int, ...]:
         """Each branch's number, from 1, among those that join the same two buses."""
-        seen: Counter[frozenset[int]] = Counter()
-        circuits = []
-        for branch in self.branches:
-            ends = frozenset((branch.from_bus, branch.to_bus))
-            seen[ends] += 1
-            circuits.append(seen[ends])
-        return tuple(circuits)
+        ends = ((branch.from_bus, branch.to_bus) for branch in self.branches)
+        return tuple(self._between[pair].index(index) + 1 for index, pair in enumerate(ends))
+
+    @cached_property
+    def _between(self) -> dict[tuple[int, int], list[int]]:
+        """The branches that join two buses, which may be given in either order."""
+        between: dict[tuple[int, int], list[int]] = {}
+        for index, branch in enumerate(self.branches):
+            parallel = between.setdefault((branch.from_bus, branch.to_bus), [])
+            between[branch.to_bus, branch.from_bus] = parallel
+            parallel.append(index)
+        return between
 
     @cached_property
     def _bus_names(self) -> Names:
@@ -140,6 +144,8 @@ class Grid:
 
     def find_bus(self, bus: int | str) -> int:
         """The number of the bus that a user means: by its number, its name or its id."""
+        if type(bus) is int and bus in self.position:
+            return bus
         if not isinstance(bus := as_number(bus), str):
             return self.bus(bus).number
         found = self._bus_names.find(bus)
@@ -174,7 +180,9 @@ class Grid:
         """The branch that a user means. `circuit` may be left out if only one is in service, and
         may be a branch's label, name or id."""
         bus, to_bus, circuit = self.find_bus(bus), self.find_bus(to_bus), as_number(circuit)
-        parallel = [i for i in self.incident[bus] if self.branches[i].far_end(bus) == to_bus]
+        parallel = self._between.get((bus, to_bus), [])
+        if len(parallel) == 1 and circuit in (None, 1):
+            return parallel[0]
         pair = f"buses {bus} and {to_bus}"
         if not parallel:
             reach = ", ".join(map(str, self.neighbours[bus])) or "no other bus"

@@ -20,12 +20,14 @@ class Ratings:
 
     def __init__(self, grid: Grid, positions: Sequence[int]) -> None:
         branches = [grid.branches[index] for index in positions]
-        ends = [(grid.bus(branch.from_bus), grid.bus(branch.to_bus)) for branch in branches]
-        self._amperes_per_mva = _by_end([[bus.amperes_per_mva for bus in pair] for pair in ends])
+        ends = [(branch.from_bus, branch.to_bus) for branch in branches]
+        at = {bus: grid.bus(bus).amperes_per_mva for bus in set[int]().union(*ends)}
+        self._amperes_per_mva = _by_end([[at[near], at[far]] for near, far in ends])
         self._amperes = _by_end([[each.from_rating_a, each.to_rating_a] for each in branches])
         self._mva = _by_end([[each.rating_mva] * 2 for each in branches])
         # The least of each branch's, at nominal voltage.
         self.least_mva: Floats = np.fmin(*np.fmin(self._mva, self._amperes / self._amperes_per_mva))
+        self.silent = bool(np.isnan(self._amperes_per_mva).all() and np.isnan(self._mva).all())
 
     def amperes(self, mva: Floats, voltages_pu: Floats) -> Floats:
         return np.asarray(self._amperes_per_mva * mva / np.maximum(np.abs(voltages_pu), DEAD_PU))

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from typing import NamedTuple
 
@@ -211,8 +212,9 @@ class Area:
         """How far the equations, where they were linearised, are from the true ones at the belief:
         the most for any meter or flow, in standard deviations of its estimate."""
         linear = self.linearisation()
-        sigmas = np.abs(linear.errors(self.believed())) / np.sqrt(linear.layer.variances() + 1e-18)
-        return float(sigmas[np.concatenate([linear.metered, linear.reported[1]])].max())
+        errors = linear.errors(self.believed())
+        squares = (errors * errors / (linear.layer.variances() + 1e-18))[linear.watched]
+        return math.sqrt(squares[squares.argmax()])
 
     def unknowns(self, at: int, bus: int) -> list[float]:
         """What is believed at one of its buses of the unknowns of that bus, or of a neighbour.

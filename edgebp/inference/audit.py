@@ -11,11 +11,12 @@ from __future__ import annotations
 import math
 from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass, field
-from functools import cached_property
+from functools import cached_property, lru_cache
 from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 
+from edgebp.arrays import Floats
 from edgebp.formats.frames import frame
 from edgebp.inference.doubts import Verdict
 from edgebp.measurement.reading import Reading
@@ -142,15 +143,21 @@ class Audit:
         return frame([each.to_json() | {"flagged": each.flagged} for each in self.residuals])
 
 
+@lru_cache(maxsize=4)  # each estimate asks again
 def chi_square_tail(value: float, freedom: int) -> float:
     """The finite series of the upper incomplete gamma function at whole and half orders."""
     if freedom < 1 or value <= 0:
         return 1.0
     x, odd = value / 2, freedom % 2
-    orders = np.arange(freedom // 2) + odd / 2
-    log_gammas = math.lgamma(odd / 2 + 1) + np.r_[0.0, np.log(orders[1:]).cumsum()][: len(orders)]
+    orders, log_gammas = _series(freedom)
     tail = np.exp(orders * math.log(x) - x - log_gammas).sum() + odd * math.erfc(math.sqrt(x))
     return min(float(tail), 1.0)
+
+
+@lru_cache(maxsize=4)
+def _series(freedom: int) -> tuple[Floats, Floats]:
+    orders = np.arange(freedom % 2 / 2, freedom // 2, dtype=np.float64)
+    return orders, np.array([math.lgamma(order + 1) for order in orders.tolist()])
 
 
 def chi_square_json(value: float, freedom: int) -> dict[str, Any]:

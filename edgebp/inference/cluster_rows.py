@@ -40,7 +40,7 @@ def plant(
     )
 
     def columns(scope: list[int], shared: Collection[int]) -> Columns:
-        return tuple(prior.model.variables(at for at, bus in enumerate(scope) if bus in shared))
+        return tuple(prior.model.variables([at for at, bus in enumerate(scope) if bus in shared]))
 
     clusters: list[Cluster] = []
     shapes: list[ClusterShape] = []

@@ -16,7 +16,7 @@ CLUSTER_ANGLES = 40
 FRONTS = 1.2  # times the angles that it shares, to which a larger cluster may grow
 
 
-@dataclass(eq=False)
+@dataclass(eq=False, slots=True)
 class Clique:
     members: list[int]  # positions in the list of scopes
     angles: set[int]
@@ -37,28 +37,32 @@ def cluster(scopes: Sequence[Collection[int]], size: int = CLUSTER_ANGLES) -> li
         for angle in angles:
             holders[angle][subtree] = None
 
-    def front(angle: int) -> set[int]:
-        return set[int]().union(*[shared[subtree] for subtree in holders[angle]])
-
-    degree = {angle: len(front(angle)) for angle in holders}
-    queue = sorted((count, angle) for angle, count in degree.items())
+    # The queue holds the least that each degree can be. The true one is found when it comes up.
+    degree = dict.fromkeys(holders, 0)
+    queue = sorted((0, angle) for angle in degree)
     while queue:
-        count, angle = heapq.heappop(queue)
-        if degree.get(angle) != count:
+        least, angle = heapq.heappop(queue)
+        if degree.get(angle) != least:
             continue
-        angles = front(angle)
-        parent = Clique([], set(angles))
+        angles = set[int]().union(*map(shared.__getitem__, holders[angle]))
+        if len(angles) > least:
+            degree[angle] = len(angles)
+            heapq.heappush(queue, (len(angles), angle))
+            continue
+        parent, most = Clique([], set(angles)), max(size, FRONTS * len(angles))
         for child in sorted(holders[angle], key=lambda subtree: len(subtree.angles)):
             for other in shared.pop(child):
                 del holders[other][child]
-            _adopt(parent, child, max(size, FRONTS * len(angles)))
-        shared[parent] = {other for other in angles if holders[other]}
-        for other in angles - shared[parent]:
+            _adopt(parent, child, most)
+        kept = shared[parent] = {other for other in angles if holders[other]}
+        gone = angles - kept
+        for other in gone:
             del degree[other]
-        for other in shared[parent]:
+        for other in kept:
             holders[other][parent] = None
-            degree[other] = len(front(other))
-            heapq.heappush(queue, (degree[other], other))
+            if (least := max(degree[other] - len(gone), len(kept))) != degree[other]:
+                degree[other] = least
+                heapq.heappush(queue, (least, other))
 
     clusters = list(shared)
     for parent in clusters:

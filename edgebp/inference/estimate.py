@@ -143,18 +143,28 @@ class Estimate:
         if self.loopy_stds_deg is not None:
             for entry, std in zip(buses, self.loopy_stds_deg.tolist(), strict=True):
                 entry["loopy_std_deg"] = std
-        for entry, loading in zip(branches, _nulled(self.loadings_percent), strict=True):
+        loadings, *amperes = self._listed_loads()
+        for entry, loading in zip(branches, loadings, strict=True):
             entry["loading_percent"] = loading
         if self._ends_pu is None:
             return {"buses": buses, "branches": branches}
         for entry in buses:
             base_kv = grid.bus(entry["bus"]).base_kv
             entry["voltage_kv"] = base_kv and base_kv * entry["voltage_pu"]
-        for entry, near_a, far_a in zip(branches, *map(_nulled, self._ac_ends()[1]), strict=True):
+        for entry, near_a, far_a in zip(branches, *amperes, strict=True):
             entry["to_flow_mw"] = entry["loss_mw"] - entry["flow_mw"]
             entry["to_flow_mvar"] = entry["loss_mvar"] - entry["flow_mvar"]
             entry["current_a"], entry["to_current_a"] = near_a, far_a
         return {"buses": buses, "branches": branches, "converged": self.converged}
+
+    def _listed_loads(self) -> list[list[float | None]]:
+        """Each branch's loading, and in AC the amperes at its ends."""
+        if self._ratings.silent:
+            return [[None] * len(self.branches)] * 3
+        if self._ends_pu is None:
+            return [_nulled(self.loadings_percent)]
+        mva, amperes = self._ac_ends()
+        return [*map(_nulled, (self._ratings.loading_percent(mva, amperes), *amperes))]
 
     def to_pandas(self) -> tuple[Any, Any]:
         """The same as two DataFrames: by `bus`, and by `bus`, `to_bus` and `circuit`."""

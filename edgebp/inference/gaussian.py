@@ -23,6 +23,7 @@ import numpy as np
 
 from edgebp.arrays import Floats, Indices
 from edgebp.errors import Breakdown
+from edgebp.kernel import twinned
 
 CANCELLED = 1e-10  # an entry this small beside the terms that made it is rounding noise
 ROUNDING = 1e-13  # and this small, where nothing is set to zero along the way
@@ -30,8 +31,13 @@ PIVOT_SLACK = 8.0  # how far a row's weight may outgrow its pivot's before pivot
 MOST_GROWTH = 1e3  # of a row's entries in L, beyond which it would magnify the rounding of y
 
 
-def check_finite(*arrays: Floats) -> None:
-    if not all(np.isfinite(array).all() for array in arrays):
+@twinned
+def is_finite(vector: Floats, /) -> bool:
+    return bool(np.isfinite(vector).all())
+
+
+def check_finite(vector: Floats) -> None:
+    if not is_finite(vector):
         raise Breakdown("a result is not finite")
 
 

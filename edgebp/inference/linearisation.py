@@ -129,6 +129,11 @@ class Linearisation:
         return places, rows
 
     @cached_property
+    def watched(self) -> Indices:
+        """The rows of its meters, and of what it reports."""
+        return np.concatenate([self.metered, self.reported[1]])
+
+    @cached_property
     def row_of(self) -> dict[Quantity, int]:
         blocks = self.blocks.values()
         return {q: b.rows.start + row for b in blocks for q, row in b.part.row_of.items()}

@@ -242,10 +242,9 @@ class _Snapshots:
 
     def of(self, samples: Samples) -> tuple[Estimate, Audit]:
         before, self._scanned = self._scanned, samples
-        if self._scan and all(
-            np.array_equal(before[key], samples[key]) for key in ("meter", "std")
-        ):
-            self._scan.feed(samples["value"], rows=samples["row"].tolist())
+        if self._scan and np.array_equal(before["meter"], samples["meter"]):
+            stds = None if np.array_equal(before["std"], samples["std"]) else samples["std"]
+            self._scan.feed(samples["value"], stds=stds, rows=samples["row"].tolist())
         else:
             for reading in self._log.readings(before[~np.isin(before["meter"], samples["meter"])]):
                 self.estimator.withdraw(reading)

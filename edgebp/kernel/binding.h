@@ -10,6 +10,7 @@
 #include "kernel.h"
 
 #define ANY ((size_t)-1)
+#define ANY_COLUMNS ((size_t)-2)
 
 /* Borrow a contiguous array of exactly this shape, or raise. `columns` is ANY for a vector, and
  * `rows` for any length. PyBuffer_Release may be called on `view` either way. */
@@ -22,9 +23,16 @@ PyObject *copy_floats(const double *values, size_t rows, size_t columns);
 
 bool succeeded(Outcome outcome); /* or else raises */
 bool takes(Py_ssize_t given, Py_ssize_t expected);
-PyObject *refuse(const char *why);
+PyObject *refuse(const char *why);                        /* raises ValueError */
+PyObject *object_to(const char *reason, const char *why); /* raises ProtocolError */
 
 extern PyType_Spec propagation_spec;
 PyObject *tangents(PyObject *module, PyObject *args);
+PyObject *is_finite(PyObject *module, PyObject *array);
+PyObject *pack_shape(PyObject *module, PyObject *const *args, Py_ssize_t count);
+PyObject *unpack_shape(PyObject *module, PyObject *const *args, Py_ssize_t count);
+PyObject *unpack_floats(PyObject *module, PyObject *const *args, Py_ssize_t count);
+
+#define METHOD(name, convention) {#name, (PyCFunction)(void (*)(void))name, convention, NULL}
 
 #endif

@@ -4,11 +4,20 @@
 
 #include <string.h>
 
-static PyObject *ndarray, *float64, *breakdown;
+static PyObject *ndarray, *float64, *breakdown, *protocol_error;
 
 PyObject *refuse(const char *why)
 {
     PyErr_SetString(PyExc_ValueError, why);
+    return NULL;
+}
+
+PyObject *object_to(const char *reason, const char *why)
+{
+    PyObject *error = PyObject_CallFunction(protocol_error, "ss", reason, why);
+    if (error)
+        PyErr_SetObject(protocol_error, error);
+    Py_XDECREF(error);
     return NULL;
 }
 
@@ -40,7 +49,7 @@ static bool borrow(PyObject *array, Py_buffer *view, size_t rows, size_t columns
         (view->len && (uintptr_t)view->buf % size))
         return refuse("an array has the wrong type");
     if (view->ndim != (columns == ANY ? 1 : 2) || (rows != ANY && (size_t)view->shape[0] != rows) ||
-        (columns != ANY && (size_t)view->shape[1] != columns))
+        (columns < ANY_COLUMNS && (size_t)view->shape[1] != columns))
         return refuse("an array has the wrong shape");
     return true;
 }
@@ -81,7 +90,11 @@ static PyObject *imported(const char *module_name, const char *name)
 }
 
 static PyMethodDef functions[] = {
-    {"tangents", tangents, METH_VARARGS, NULL},
+    METHOD(tangents, METH_VARARGS),
+    METHOD(is_finite, METH_O),
+    METHOD(pack_shape, METH_FASTCALL),
+    METHOD(unpack_shape, METH_FASTCALL),
+    METHOD(unpack_floats, METH_FASTCALL),
     {NULL, NULL, 0, NULL},
 };
 
@@ -92,7 +105,8 @@ PyMODINIT_FUNC PyInit_compiled(void)
 {
     if (!(ndarray = imported("numpy", "ndarray")) ||
         !(float64 = imported("edgebp.arrays", "FLOAT64")) ||
-        !(breakdown = imported("edgebp.errors", "Breakdown")))
+        !(breakdown = imported("edgebp.errors", "Breakdown")) ||
+        !(protocol_error = imported("edgebp.errors", "ProtocolError")))
         return NULL;
     PyObject *module = PyModule_Create(&definition);
     PyObject *type = module ? PyType_FromSpec(&propagation_spec) : NULL;

@@ -355,8 +355,6 @@ static PyObject *supposing(Propagation *self, PyObject *const *args, Py_ssize_t 
     return Py_BuildValue("dd", value, variance);
 }
 
-#define METHOD(name, convention) {#name, (PyCFunction)(void (*)(void))name, convention, NULL}
-
 static PyMethodDef methods[] = {
     METHOD(set_rows, METH_FASTCALL), METHOD(set_precisions, METH_O), METHOD(set_means, METH_O),
     METHOD(receive, METH_FASTCALL),  METHOD(message, METH_O),        METHOD(belief, METH_O),

@@ -9,6 +9,7 @@ import math
 from collections.abc import Callable
 from dataclasses import KW_ONLY, dataclass
 from enum import Enum, auto
+from functools import cached_property
 from typing import NamedTuple
 
 from edgebp.grid import ac, dc, positions
@@ -86,7 +87,7 @@ class Kind:
     def change(self, before: float, after: float) -> float:
         return math.remainder(after - before, 360) if self.wraps else after - before
 
-    @property
+    @cached_property
     def is_state(self) -> bool:
         return self.role is Role.STATE
 

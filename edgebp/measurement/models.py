@@ -20,7 +20,7 @@ class Model:
     name: str
     equations: type[DcEquations | AcEquations]
 
-    @property
+    @cached_property
     def linear(self) -> bool:
         return self.equations is DcEquations
 
@@ -69,8 +69,9 @@ class Model:
     def carries(self, state: GridState, bus: int, branch: int) -> bool:
         """Whether anything can flow at that end. DC knows no charging."""
         live = state.branches[branch]
-        charged = not self.linear and live.energised_from == bus and is_charged(live)
-        return live.in_service or charged
+        return live.in_service or (
+            not self.linear and live.energised_from == bus and is_charged(live)
+        )
 
     def measures(self, kind: str) -> bool:
         return self.has(KINDS[kind]) and KINDS[kind].role is not Role.DERIVED

@@ -34,6 +34,8 @@ class OperatingPoint:
 
     def __getitem__(self, quantity: Quantity) -> float:
         """Raises KeyError for a kind that the model lacks."""
+        if quantity.kind == "angle" and isinstance(self._flow, PowerFlow):
+            return self.angles_deg[quantity.bus]
         if isinstance(self._flow, PowerFlow) and KINDS[quantity.kind].dc:
             return linear_form(self._state, quantity).at(self.angles_deg)
         if quantity.kind not in self._ac_values:

@@ -65,7 +65,9 @@ def report(
 def _judge(
     plan: Plan, areas: Sequence[HostedArea], basis: Provenance, current: bool, now: float
 ) -> Judgement:
-    doubts = (d for hosted in areas for d in hosted.assessment.doubts(hosted.provenance(), now))
+    doubts = [d for hosted in areas for d in hosted.assessment.doubts(hosted.provenance(), now)]
+    if current and not (doubts or basis.older):
+        return Judgement()
     judgements = [Judgement.of(doubts)]
     if basis.stale:
         names = some(plan.name[area] for area in sorted(basis.stale))

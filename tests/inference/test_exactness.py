@@ -7,9 +7,9 @@ import pytest
 from edgebp.formats.grids.load import load_grid
 from edgebp.grid.network import Branch, Bus, Grid
 from edgebp.grid.state import GridState
-from edgebp.inference import gaussian
 from edgebp.inference.area import Area
 from edgebp.inference.estimator import Estimator
+from edgebp.inference.propagation import Propagation
 from edgebp.measurement.ageing import NO_AGEING
 from edgebp.measurement.prior import Prior
 from edgebp.measurement.reading import Reading, locate
@@ -53,15 +53,35 @@ def test_cached_steps_follow_new_values_and_variances(seed):
         oracle.assert_agrees(area.estimate().to_json(), oracle.solve(grid, readings))
 
 
-def test_a_new_value_is_neither_eliminated_nor_weighed_again(monkeypatch):
+def test_a_new_value_leaves_the_variances_as_they_are():
     grid = load_grid("ieee118")
     area = whole(grid, scada(grid))
-    before = area.estimate()
-    monkeypatch.delattr(gaussian, "eliminate")
-    monkeypatch.delattr(gaussian.Product, "_weigh")
+    before, variances = area.estimate(), area.linearisation().layer.variances()
     reading = Reading("injection", 59, 500.0, 1.0)
     area.put(locate(reading, grid), reading, 0.0)
     assert np.abs(area.estimate().angles_deg - before.angles_deg).max() > 1
+    assert area.linearisation().layer.variances() is variances
+
+
+def test_a_row_that_had_no_weight_counts_once_it_has():
+    """Of x and y, a child measures each. At first only its parent says anything of y."""
+    layer = Propagation(((1, None, (), ()), (2, 0, (1,), (0,))), (), False)
+    layer.set_rows(np.array([1, 2]), np.array([1.0, 1, 0, 0, 1]))
+    layer.set_means(np.array([2.0, 7, 4]))
+    for weight, y in (0.0, 2), (1.0, 3):
+        layer.set_precisions(np.array([1.0, 1, weight]))
+        assert layer.fitted() == pytest.approx([y, 7, y])
+
+
+@pytest.mark.slow
+def test_rounding_does_not_build_up_across_thousands_of_clusters():
+    """Reading every cluster's means off its parent's would be 1e-4 degrees out here."""
+    from benchmarks.cases import Case
+
+    case = Case("pegase9241")
+    values = case.values()
+    estimate = whole(case.grid, case.readings(values), cluster_angles=12).estimate()
+    case.check(estimate.angles_deg, values, tolerance_deg=1e-9)
 
 
 def test_a_flow_is_observable_between_two_buses_that_are_not():

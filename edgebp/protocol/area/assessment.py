@@ -75,6 +75,8 @@ class Assessment:
 
     def circulating(self, basis: Provenance, now: float) -> list[Doubt]:
         """Those of them that pass between areas."""
+        if self.relay.quiet:
+            return []
         # An older agent's readings are not widened, so they are given a scan to be replaced.
         guard_s = max(self._guard_s, UNKNOWN_PERIOD_S) if basis.older else self._guard_s
         return self.relay.doubts(self._events.in_flight(now, guard_s))

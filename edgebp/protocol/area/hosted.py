@@ -71,6 +71,7 @@ class HostedArea:
         parts = self.readings, self.auditor, self._steps
         self.assessment = Assessment(plan, area_id, *parts, self._speak_on)
         self._basis: Provenance | None = None  # of its estimate, until that changes
+        self._share: Provenance | None = None  # and the area's own part in that
         self._idle = frozenset[int]()
         self._idle_key: object = None  # what those were last found from
         self.revision = 0  # counts the changes to its estimate
@@ -151,7 +152,8 @@ class HostedArea:
         if (layers := link.read(message)) is None:
             return
         self._check(message)
-        self._switchboard.hear(message.positions)
+        if message.positions:
+            self._switchboard.hear(message.positions)
         self.assessment.hear(source, message.news or News(), now)
         link.hear(Heard(publisher, message, layers, now))
         if not held:
@@ -164,17 +166,21 @@ class HostedArea:
 
     def _check(self, message: BeliefMessage) -> None:
         basis = message.provenance
+        if any(basis[4:]):
+            self._check_names(basis)
+        if message.news:
+            self.assessment.relay.check(message.news)
+
+    def _check_names(self, basis: Provenance) -> None:
         if not self._plan.name.keys() >= basis.missing | basis.stale | basis.older:
             raise ProtocolError("shape", "it names an area that does not exist")
         if max(basis.switched | basis.idle, default=-1) >= len(self._plan.grid.branches):
             raise ProtocolError("shape", "it names a branch that does not exist")
-        if message.news:
-            self.assessment.relay.check(message.news)
 
     def _changed(self, but: int | None = None) -> None:
         """The area's measurements have changed, or the message from the neighbour `but` has."""
         self.revision += 1
-        self._basis = None
+        self._basis, self._share = None, None if but is None else self._share
         for other in self._links:
             if other != but:
                 self._speak_on(other)
@@ -274,7 +280,7 @@ class HostedArea:
         return Provenance.total(shares)
 
     def _own_share(self) -> Provenance:
-        return Provenance(
+        self._share = self._share or Provenance(
             (self.readings.digest + self._state_digest) % digest.MODULUS,
             self._balance,
             self.readings.rejected % digest.MODULUS,
@@ -283,6 +289,7 @@ class HostedArea:
             switched=self._switched,
             idle=self._idle,
         )
+        return self._share
 
     def _working(self) -> Working:
         area, tag = self.area, self._own_share().tag

@@ -26,6 +26,8 @@ class NewsRelay:
         self._concerned = lru_cache(maxsize=256)(self._sides_concerned)
 
     def check(self, news: News) -> None:
+        if not (news.events or news.doubts):
+            return
         named = {event.bus for event in news.events} | {doubt.bus for doubt in news.doubts}
         if not self._plan.area_of.keys() >= named:
             raise ProtocolError("shape", "its news names a bus that does not exist")
@@ -62,8 +64,15 @@ class NewsRelay:
 
     def for_link(self, link: int, now: float) -> News:
         events, doubts = self._passing.get(link, ((), ()))
+        if not events:
+            return News((), doubts)
         notes = (EventNote(e.bus, e.size_mw, max(now - e.at, 0.0), e.serial) for e in events)
         return News(tuple(notes), doubts)
+
+    @property
+    def quiet(self) -> bool:
+        """Whether it knows of no event and no doubt."""
+        return not (self._own or self._events.recent or any(self._heard.values()))
 
     def doubts(self, more: Iterable[Doubt]) -> list[Doubt]:
         """Those that concern the area itself, of all that it knows and of some more."""

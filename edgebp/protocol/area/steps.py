@@ -23,6 +23,7 @@ class NewtonSteps:
     def __init__(self, area: Area) -> None:
         self._area, self.newton = area, Newton(area, MOST_STEPS)
         self.due = math.inf
+        self._judged: tuple[object, object, bool] = None, None, False
         self._digest = self._rejected = 0
         self._read_at = self._failed_at = -math.inf
 
@@ -36,8 +37,14 @@ class NewtonSteps:
     def matter(self) -> bool:
         """Whether those still to be taken would move the estimate by more than its uncertainty."""
         newton = self.newton
-        far = not newton.failed and self._area.linearisation_error() > 1
-        return far and newton.pending() > TOLERANCE
+        if newton.failed:
+            return False
+        linear = self._area.linearisation()
+        fitted, point = linear.layer.fitted(), linear.point
+        if fitted is not self._judged[0] or point is not self._judged[1]:
+            far = self._area.linearisation_error() > 1 and newton.pending() > TOLERANCE
+            self._judged = fitted, point, far
+        return self._judged[2]
 
     def step(self, now: float, complete: bool) -> bool:
         """Needs a `complete` belief. Returns whether anything has changed."""

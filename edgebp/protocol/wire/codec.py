@@ -7,22 +7,20 @@ ProtocolError.
 from __future__ import annotations
 
 from collections.abc import Callable
-from functools import lru_cache
 from itertools import starmap
 from typing import Any
 
 import msgpack
 import numpy as np
 
-from edgebp.arrays import Floats, Indices
 from edgebp.errors import ProtocolError
 from edgebp.inference.audit import Findings
 from edgebp.inference.diagnosis.evidence import Testimony
 from edgebp.inference.doubts import EVERYWHERE, Cause, Doubt
 from edgebp.inference.events import MOST_KEPT
-from edgebp.inference.gaussian import is_positive_definite
 from edgebp.measurement.kinds import KINDS, MAX_VALUE, metered
 from edgebp.measurement.reading import MAX_STD, Quantity
+from edgebp.protocol.wire.matrices import pack_floats, pack_shape, unpack_floats, unpack_shape
 from edgebp.protocol.wire.messages import (
     MOST_DOUBTS,
     Answer,
@@ -40,13 +38,12 @@ from edgebp.protocol.wire.messages import (
 )
 
 VERSION = 1
-MAX_SEPARATOR = 1024
 MAX_BYTES = 16 * 1024 * 1024
 MAX_LIST = 1 << 17
 MOST_ASKED = 256
 
-_SETS = Provenance._fields[4:]
-_NONE, _NO_NEWS = frozenset[int](), News()
+_NOTED, _SETS = Provenance._fields[1:], Provenance._fields[4:]
+_USUAL, _NO_NEWS = {"aged", "rejected", "news"}, News()
 _EQUIPMENT = {kind.number: name for name, kind in KINDS.items() if kind.is_state}
 _METERED = {KINDS[name].number: name for name in metered()}
 
@@ -72,21 +69,22 @@ def decode(payload: bytes) -> Message:
 
 def _pack_belief(message: BeliefMessage) -> list[Any]:
     provenance = message.provenance
-    notes = {
-        "balance": provenance.balance,
-        "rejected": provenance.rejected,
-        "aged": provenance.aged,
-        **{key: sorted(each) for key, each in zip(_SETS, provenance[4:], strict=True) if each},
-        **_pack_positions(message.positions),
-        "news": message.news and _pack_news(message.news),
+    notes: dict[str, Any] = {
+        key: sorted(value) if isinstance(value, frozenset) else value
+        for key, value in zip(_NOTED, provenance[1:], strict=True)
+        if value
     }
+    if message.positions:
+        notes |= {key: value for key, value in _pack_positions(message.positions).items() if value}
+    if message.news:
+        notes["news"] = _NO_NEWS if message.news == _NO_NEWS else _pack_news(message.news)
     return [
         message.form,
         provenance.digest,
         None if message.oldest_s is None else round(1000 * max(message.oldest_s, 0.0)),
-        [_bytes(mean) for mean in message.means],
-        message.shapes and [_pack_shape(*shape) for shape in message.shapes],
-        {key: value for key, value in notes.items() if value},
+        [pack_floats(mean) for mean in message.means],
+        message.shapes and [pack_shape(*shape) for shape in message.shapes],
+        notes,
     ]
 
 
@@ -98,12 +96,11 @@ def _unpack_belief(
     note = notes.get
     balance, rejected, aged = note("balance", 0), note("rejected", 0), note("aged", 0)
     _naturals((form, digest, balance, rejected, aged, 0 if oldest_ms is None else oldest_ms))
-    sets = [frozenset(_naturals(notes[key])) if key in notes else _NONE for key in _SETS]
-    means = tuple([_floats(mean, 1e50) for mean in means])
+    plain = notes.keys() <= _USUAL
+    sets = () if plain else [frozenset(_naturals(note(key, ()))) for key in _SETS]
+    means = tuple([unpack_floats(mean, 1e50) for mean in means])
     if shapes is not None:
-        shapes = tuple(
-            _unpack_shape(len(m), *shape) for m, shape in zip(means, shapes, strict=True)
-        )
+        shapes = tuple(unpack_shape(len(m), *shape) for m, shape in zip(means, shapes, strict=True))
     return BeliefMessage(
         envelope,
         form,
@@ -111,7 +108,7 @@ def _unpack_belief(
         shapes,
         Provenance(digest, balance, rejected, aged, *sets),
         None if oldest_ms is None else oldest_ms / 1000,
-        _unpack_positions(note("breakers", ()), note("positions", ())),
+        () if plain else _unpack_positions(note("breakers", ()), note("positions", ())),
         _unpack_news(*notes["news"][:2]) if "news" in notes else None,
     )
 
@@ -140,41 +137,6 @@ def _unpack_doubt(cause: Any, bus: Any, hops: Any) -> Doubt:
     _naturals((cause, bus, hops))
     # A cause that a later release has added must not pass for none.
     return Doubt(Cause(cause) if cause < len(Cause) else Cause.MISFIT, bus, min(hops, EVERYWHERE))
-
-
-def _pack_shape(rows: Floats, precision: Floats) -> list[Any]:
-    present = rows != 0
-    triangle = precision[_lower_triangle(len(precision))]
-    return [rows.shape[1], np.packbits(present).tobytes(), _bytes(rows[present]), _bytes(triangle)]
-
-
-def _unpack_shape(height: int, *fields: Any) -> tuple[Floats, Floats]:
-    # Repeats bring the same small shapes over and over, and checking one is dear.
-    small = height <= 16 and all(type(f) is bytes and len(f) <= 4096 for f in fields[1:])
-    return (_remembered_shape if small else _checked_shape)(height, *fields)
-
-
-def _checked_shape(
-    height: int, width: Any, mask: Any, entries: Any, triangle: Any
-) -> tuple[Floats, Floats]:
-    if not height <= _naturals((width,))[0] <= MAX_SEPARATOR:
-        raise ProtocolError("shape", f"{height} rows over {width} angles")
-    entries, triangle = _floats(entries, 4.0), _floats(triangle, 1e150)
-    present = np.unpackbits(np.frombuffer(mask, np.uint8), count=height * width).view(bool)
-    expected = [(height * width + 7) // 8, np.count_nonzero(present), height * (height + 1) // 2]
-    if [len(mask), len(entries), len(triangle)] != expected:
-        raise ProtocolError("shape", f"the arrays do not fit {height} rows over {width} angles")
-    rows, precision = np.zeros((height, width)), np.empty((height, height))
-    rows.reshape(-1)[present] = entries
-    precision[_lower_triangle(height)] = precision.T[_lower_triangle(height)] = triangle
-    if (np.abs(rows).max(axis=1, initial=0.0) < 0.25).any():
-        raise ProtocolError("numbers", "a row is not scaled to about 1")
-    if (precision.diagonal() < 1e-150).any() or not is_positive_definite(precision):
-        raise ProtocolError("precision", "the precision is not positive definite")
-    return rows, precision
-
-
-_remembered_shape = lru_cache(maxsize=32, typed=True)(_checked_shape)
 
 
 def _pack_positions(positions: tuple[Position, ...]) -> dict[str, list[Any]]:
@@ -208,11 +170,11 @@ def _unpack_position(kind: str, index: Any, bus: Any, version: Any, value: Any) 
 
 
 def _pack_loopy(message: LoopyMessage) -> list[Any]:
-    return [message.step, _bytes(message.precisions), _bytes(message.means)]
+    return [message.step, pack_floats(message.precisions), pack_floats(message.means)]
 
 
 def _unpack_loopy(envelope: Envelope, step: Any, precisions: Any, means: Any) -> LoopyMessage:
-    precisions, means = _floats(precisions, 1e150), _floats(means, 1e50)
+    precisions, means = unpack_floats(precisions, 1e150), unpack_floats(means, 1e50)
     if len(precisions) != len(means) or (precisions < 0).any() or step >= 1 << 53:
         raise ProtocolError("shape", "its precisions do not suit its means")
     return LoopyMessage(envelope, _naturals((step,))[0], precisions, means)
@@ -220,14 +182,20 @@ def _unpack_loopy(envelope: Envelope, step: Any, precisions: Any, means: Any) ->
 
 def _pack_audit(message: AuditMessage) -> list[Any]:
     state, rejected, findings = message.tally
-    return [state, rejected, _bytes(np.array(findings[:5])), findings.returning, findings.failed]
+    return [
+        state,
+        rejected,
+        pack_floats(np.array(findings[:5])),
+        findings.returning,
+        findings.failed,
+    ]
 
 
 def _unpack_audit(
     envelope: Envelope, state: Any, rejected: Any, numbers: Any, returning: Any, failed: Any
 ) -> AuditMessage:
     _naturals(tuple(tag for tag in (state, rejected) if tag is not None))
-    chi_square, freedom, worst, runner_up, step = _floats(numbers, 1e200).tolist()
+    chi_square, freedom, worst, runner_up, step = unpack_floats(numbers, 1e200).tolist()
     if not (chi_square >= 0 and -1 < freedom < 1e7 and worst >= runner_up >= 0 <= step):
         raise ProtocolError("numbers", "its findings are out of range")
     findings = Findings(
@@ -271,24 +239,6 @@ def _unpack_reading(number: Any, bus: Any, branch: Any, value: Any, variance: An
         raise ProtocolError("numbers", "a reading is out of range")
     quantity = Quantity(_METERED[number], bus, -1 if branch is None else branch)
     return Testimony(quantity, "", float(value), float(variance))
-
-
-@lru_cache(maxsize=32)
-def _lower_triangle(size: int) -> tuple[Indices, Indices]:
-    return np.tril_indices(size)
-
-
-def _bytes(numbers: Floats) -> bytes:
-    return numbers.astype("<f8", copy=False).tobytes()
-
-
-def _floats(data: Any, limit: float) -> Floats:
-    numbers = np.frombuffer(data, "<f8")
-    if len(numbers) <= 16 and sum(map(abs, numbers.tolist())) <= limit:  # quicker than numpy
-        return numbers
-    if not np.abs(numbers).max(initial=0.0) <= limit:
-        raise ProtocolError("numbers", "a number is NaN, infinite or out of range")
-    return numbers
 
 
 def _naturals(values: Any, count: int | None = None) -> tuple[int, ...]:

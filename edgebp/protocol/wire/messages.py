@@ -19,7 +19,7 @@ MOST_DOUBTS = 32  # in one message
 
 TAG_MODULUS = 1 << 32
 
-_NONE = frozenset[int]()
+_NO_SETS = (frozenset[int](),) * 5
 
 Shapes = tuple[tuple[Floats, Floats], ...]  # each layer's rows and precision
 
@@ -53,13 +53,15 @@ class Provenance(NamedTuple):
     def total(cls, shares: Sequence[Provenance]) -> Provenance:
         if len(shares) == 1:
             return shares[0]
-        digests, balances, rejected, aged, *sets = zip(*shares, strict=True)
+        digest = balance = rejected = aged = 0
+        sets: tuple[frozenset[int], ...] = _NO_SETS
+        for share in shares:
+            digest, balance = digest + share[0], balance + share[1]
+            rejected, aged = rejected + share[2], aged + share[3]
+            if share[4:] != _NO_SETS:
+                sets = tuple(map(frozenset.union, sets, share[4:]))
         return cls(
-            sum(digests) % MODULUS,
-            sum(balances) % MODULUS,
-            sum(rejected) % MODULUS,
-            sum(aged) % TAG_MODULUS,
-            *(_NONE.union(*each) if any(each) else _NONE for each in sets),
+            digest % MODULUS, balance % MODULUS, rejected % MODULUS, aged % TAG_MODULUS, *sets
         )
 
     @property

@@ -1,0 +1,110 @@
+"""The compiled kernel beside the Python that it stands in for. The oracles judge both elsewhere."""
+
+import ast
+import random
+import sys
+
+import numpy as np
+import pytest
+
+from edgebp import kernel, load_grid
+from edgebp.errors import ProtocolError
+from edgebp.grid import ac
+from edgebp.grid.state import GridState
+from edgebp.inference.propagation import Propagation
+from edgebp.measurement.equations import AcEquations
+from edgebp.measurement.models import AC
+from edgebp.protocol.wire import matrices
+from harness.commands import run
+from harness.fuzz_kernel import random_forest, random_message
+from harness.needs import need, program
+from tests.protocol.test_bad_messages import mutated
+
+
+@pytest.fixture(autouse=True)
+def compiled():
+    need(kernel.NAME == "c", "the compiled kernel")
+
+
+def information(rows, precision, mean):
+    """Equal Gaussians may be written in different rows."""
+    return np.r_[(rows.T @ precision @ rows).ravel(), rows.T @ precision @ mean]
+
+
+@pytest.mark.seeds(30, 200)
+def test_they_propagate_alike_through_any_changes(seed):
+    rng = np.random.default_rng(seed)
+    clusters, links = random_forest(rng)
+    twins = [
+        each(clusters, links, False) for each in (Propagation, kernel.references["Propagation"])
+    ]
+
+    def alike(name, *arguments, through=np.asarray):
+        ours, reference = (through(getattr(each, name)(*arguments)) for each in twins)
+        np.testing.assert_allclose(ours, reference, rtol=1e-7, atol=1e-9, err_msg=name)
+
+    def give(name, *arguments):
+        for each in twins:
+            getattr(each, name)(*arguments)
+
+    for turn in range(14):
+        if turn in (0, 10):
+            blocks = [
+                np.r_[np.eye(width), rng.integers(-2, 3, (rng.integers(6), width))]
+                for width, *_ in clusters
+            ]
+            give("set_rows", np.array([len(each) for each in blocks]), np.concatenate(blocks, None))
+            firm = np.concatenate([np.arange(len(each)) < each.shape[1] for each in blocks])
+        if turn in (0, 7, 8, 10):
+            give("set_precisions", np.maximum(0.1 * firm, rng.choice([0, 1, 50], len(firm))))
+        for at, (_, columns) in enumerate(links if turn in (0, 9) else ()):
+            give("receive", at, *random_message(rng, len(columns)))
+        give("set_means", rng.normal(size=len(firm)))
+        for name in rng.permutation(["fitted", "variances", "residuals", "redundancy"]):
+            alike(name)
+        for at in range(len(links)):
+            alike("message", at, through=lambda arrays: information(*arrays))
+        alike("belief", len(clusters) - 1, through=lambda arrays: information(*arrays))
+        alike("supposing", int(rng.integers(len(firm))), 0.01)
+
+
+def test_their_tangents_are_alike():
+    grid = load_grid("ieee30")
+    buses = list(grid.position)
+    table = AcEquations(GridState(grid), buses, AC.reported(grid, buses, range(41))).table
+    point = np.random.default_rng(0).normal([-10, 1], [10, 0.1], (30, 2)).ravel()
+    arguments = table, 60 * np.arange(table.height), 60 * table.height, point
+    both = ac.tangents(*arguments), kernel.references["tangents"](*arguments)
+    for ours, reference in zip(*both, strict=True):
+        np.testing.assert_allclose(ours, reference, rtol=1e-11, atol=1e-9)
+
+
+def test_they_pack_the_same_bytes_and_accept_the_same_shapes():
+    rng, spoiler, reasons = np.random.default_rng(0), random.Random(0), set()
+
+    def outcome(unpack, fields):
+        try:
+            return [each.tolist() for each in unpack(*fields)]
+        except ProtocolError as error:
+            return error.reason
+        except (TypeError, ValueError):
+            return "malformed"
+
+    for _ in range(3000):
+        rows, precision, _ = random_message(rng, int(rng.integers(1, 7)))
+        precision[:1, :1] *= rng.choice([1, 1, 1, -1, 0.01, 1e-200])
+        packed = matrices.pack_shape(rows, precision)
+        assert packed == kernel.references["pack_shape"](rows, precision)
+        fields = mutated(spoiler, list(packed)) if rng.random() < 0.7 else packed
+        fields = [len(rows), *fields] if isinstance(fields, list | tuple) else []
+        ours = outcome(matrices.unpack_shape, fields)
+        assert ours == outcome(kernel.references["unpack_shape"], fields), fields
+        reasons.add(ours if isinstance(ours, str) else "taken")
+    assert reasons == {"taken", "malformed", "shape", "numbers", "precision"}
+
+
+@pytest.mark.slow
+def test_hostile_arguments_misuse_no_memory():
+    program("gcc")
+    outcomes = run(sys.executable, "-m", "harness.fuzz_kernel", "--rounds", "1000").stdout
+    assert ast.literal_eval(outcomes).keys() >= {"done", "Breakdown", "ProtocolError", "ValueError"}
