@@ -57,7 +57,7 @@ class Kernel(BuildHookInterface):
         except (OSError, subprocess.CalledProcessError) as error:
             why = f"edgebp's kernel was not built: {getattr(error, 'stderr', error)}"
             if self.wanted == "c":
-                raise RuntimeError(why) from None
+                sys.exit(why)
             self.app.display_warning(why)
             return False
         return True

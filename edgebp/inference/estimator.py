@@ -210,17 +210,24 @@ class Estimator:
 
     def _make_way(self, quantity: Quantity, reading: Reading) -> None:
         """For a reading. Only one of a meter outside the scan leaves the overlay as it is."""
-        kind, overlaid = KINDS[reading.kind], self._overlaid
-        if not overlaid or kind.is_state or (quantity, reading.meter) in overlaid[0]._readings:
+        if not self._overlaid:
+            self._take_scan()
+        scanned = self._overlaid and (quantity, reading.meter) in self._overlaid[0]._readings
+        if scanned or KINDS[reading.kind].is_state:
             self._take_scan()
             self._overlaid = None
 
     def _take_scan(self) -> None:
         """Tell its meters."""
-        scanned, self._scanned = self._scanned, None
-        for (quantity, _), reading in scanned.readings() if scanned else ():
+        if not self._scanned:
+            return
+        scanned, scan, self._scanned = self._scanned, self._scanned.scan, None
+        for (quantity, _), reading in scanned.readings():
             self._intake.take(reading, quantity, TIMELESS)
         self._area.overlay(None)
+        # An ammeter's rows depend on what it reads, and the loopy method reads the meters.
+        if not (self._overlaid or self._method == "loopy" or any(map(_of_current, scan._readings))):
+            self._overlaid = scan, [self._area.meters[key] for key in scan._readings]
 
     def _advance(self, time: float | None) -> None:
         if time is not None and time != self._now:
@@ -229,12 +236,8 @@ class Estimator:
             self._now, self._up_to_date = time, False
         if self._up_to_date:
             return
-        if self._scanned and not self._overlaid:
-            scan = self._scanned.scan
+        if not self._overlaid:
             self._take_scan()
-            # An ammeter's rows depend on what it reads, and the loopy method reads the meters.
-            if self._method == "tree" and not any(map(_reads_a_current, scan._readings)):
-                self._overlaid = scan, [self._area.meters[key] for key in scan._readings]
         self._inquest = None
         if self._timed:
             self._intake.age(self._area.meters.values(), self._now)
@@ -265,7 +268,7 @@ class Estimator:
         return referee.estimate()
 
 
-def _reads_a_current(key: MeterKey) -> bool:
+def _of_current(key: MeterKey) -> bool:
     kind = KINDS[key[0].kind]
     return kind.in_amperes or kind.wraps
 
