@@ -1,7 +1,6 @@
 """The engine beside SciPy, through the public API."""
 
 import json
-import resource
 import statistics
 import subprocess
 import sys
@@ -9,6 +8,7 @@ import time
 from itertools import count
 
 import numpy as np
+import psutil
 
 import edgebp
 from benchmarks.cases import Case
@@ -90,13 +90,13 @@ def compare_variances(case, repeats):
 def first_estimates(quick):
     for name in ("ieee118",) if quick else ("pegase1354", "pegase9241"):
         command = sys.executable, "-m", "benchmarks.one_process", name
-        ours, scipy, peak_mb = json.loads(subprocess.check_output(command))
+        ours, scipy, memory_mb = json.loads(subprocess.check_output(command))
         row(f"A first estimate, {name}", ours, scipy, "ms", "SciPy forming and solving")
-        row("  peak memory", peak_mb, unit="MB")
+        row("  the process's memory", memory_mb, unit="MB")
 
 
 def first_estimate(case):
-    """Run in a process of its own, for the sake of the peak memory."""
+    """Run in a process of its own, for the sake of its memory."""
 
     def from_nothing(grid, readings):
         estimator = edgebp.Estimator(grid)
@@ -112,8 +112,8 @@ def first_estimate(case):
         case.check(estimate.angles_deg, values)
         ours.append(taken)
         scipy += [seconds(case.central, values)[0] for _ in range(3)]
-    peak_mb = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1000
-    return 1000 * statistics.median(ours), 1000 * statistics.median(scipy), peak_mb
+    memory_mb = psutil.Process().memory_info().rss / 1e6
+    return 1000 * statistics.median(ours), 1000 * statistics.median(scipy), memory_mb
 
 
 if __name__ == "__main__":

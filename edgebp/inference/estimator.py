@@ -4,9 +4,9 @@ from __future__ import annotations
 
 import logging
 import math
-from collections.abc import Container, Iterable
+from collections.abc import Callable, Container, Iterable
 from dataclasses import replace
-from functools import partial
+from functools import cache, partial
 from pathlib import Path
 from typing import Literal
 
@@ -16,6 +16,7 @@ from edgebp.grid.network import Grid
 from edgebp.grid.state import GridState
 from edgebp.inference.area import Area, Overlay
 from edgebp.inference.audit import MODES, THRESHOLD, Audit, Residual
+from edgebp.inference.diagnosis.causes import Explanation
 from edgebp.inference.diagnosis.evidence import Evidence, Testimony
 from edgebp.inference.diagnosis.inquest import Inquest, Scored
 from edgebp.inference.doubts import EVERYWHERE, Cause, Doubt, Judgement
@@ -158,14 +159,16 @@ class Estimator:
         examined, scanned = Examination(self._area, self._threshold), self._scanned
         self._flags.update(examined, self._now, frozen=self._unsettled())
         doubts = self._flags.doubts + self._intake.events.doubts(self._now)
-        doubts += self._absurdities(conflicts=bool(examined.conflicts))
+        doubts += self._plausibility.doubts(
+            self._area.estimate(), conflicts=bool(examined.conflicts)
+        )
         if self._newton and self._newton.failed:
             doubts.append(Doubt(Cause.NOT_CONVERGED, self._area.buses[0], EVERYWHERE))
         verdict, reasons = Judgement.of(doubts)
         flagged = self._flags.flagged
-        residuals = partial(_residuals, examined, flagged, scanned)
+        residuals = cache(partial(_residuals, examined, flagged, scanned))
         self._audit = Audit(
-            Deferred(residuals) if scanned else residuals(),
+            Deferred(lambda: _by_row(residuals())) if scanned else _by_row(residuals()),
             *(self._threshold, examined.findings, verdict, list(reasons)),
             _none_flagged=not (flagged or examined.jumped),
         )
@@ -173,14 +176,12 @@ class Estimator:
         if verdict == "suspect" and examined.worst:
             scored.append((examined.findings.worst, examined.worst.quantity.bus))
         if scored:
-            self._audit = replace(self._audit, _diagnose=partial(self._inquire().diagnosis, scored))
+            as_now = self._area.prior, self._area.grid_state.copy(), self._threshold
+            diagnose = partial(_diagnosis, residuals, examined.meters, *as_now, scored)
+            if self._inquest:  # which has looked already
+                diagnose = partial(self._inquest.diagnosis, scored)
+            self._audit = replace(self._audit, _diagnose=diagnose)
         return self._audit
-
-    def _absurdities(self, *, conflicts: bool) -> list[Doubt]:
-        doubts = partial(self._plausibility.doubts, self._area.estimate(), conflicts=conflicts)
-        if self._scanned and (conflicts or doubts()):  # it goes on to look at the meters
-            self._take_scan()
-        return [] if self._scanned else doubts()
 
     def _inquire(self) -> Inquest:
         """Into the readings as they stand now."""
@@ -276,5 +277,24 @@ def _of_current(key: MeterKey) -> bool:
 def _residuals(
     examined: Examination, flagged: Container[Meter], scanned: Scanned | None
 ) -> list[Residual]:
-    listed = examined.residuals(flagged, dict(scanned.readings()) if scanned else {})
-    return sorted(listed, key=lambda each: each.reading.row or 0)
+    return examined.residuals(flagged, dict(scanned.readings()) if scanned else None)
+
+
+def _by_row(residuals: list[Residual]) -> list[Residual]:
+    return sorted(residuals, key=lambda each: each.reading.row or 0)
+
+
+def _diagnosis(
+    residuals: Callable[[], list[Residual]],
+    meters: list[Meter],
+    prior: Prior,
+    state: GridState,
+    threshold: float,
+    scored: Scored,
+) -> list[Explanation]:
+    """Of the readings as they were at an audit, whatever their meters have read since."""
+    readings = (
+        Testimony(meter.quantity, each.reading.meter, each.reading.value, each.std**2)
+        for meter, each in zip(meters, residuals(), strict=True)
+    )
+    return Inquest(Evidence.of(prior, state, readings), threshold).diagnosis(scored)

@@ -10,13 +10,12 @@ from statistics import median
 
 import numpy as np
 
-from edgebp.arrays import Floats
+from edgebp.arrays import Floats, Indices
 from edgebp.grid.ratings import Ratings
 from edgebp.inference.area import Area
 from edgebp.inference.doubts import EVERYWHERE, Cause, Doubt
 from edgebp.inference.estimate import Estimate
 from edgebp.measurement.kinds import KINDS, MVAR, MW
-from edgebp.measurement.meters import Meter
 from edgebp.measurement.reading import Quantity
 
 SIGMAS = 4.0  # by which a value must be past a limit
@@ -34,6 +33,7 @@ class Plausibility:
     def __init__(self, area: Area) -> None:
         self._area, self._prior = area, area.prior
         self._most_mw = self._limits_mw(area.branches, area.readout.ratings)
+        self._listed: tuple[object, list[Quantity], Indices, Floats] | None = None
 
     def _limits_mw(self, positions: Sequence[int], ratings: Ratings) -> Floats:
         """Many times each branch's rating, or what it would carry across 90 degrees."""
@@ -83,20 +83,27 @@ class Plausibility:
                 found.append(bus)
         return found
 
-    def _powers(self) -> list[Meter]:
-        meters = (meter for meter in self._area.meters.values() if meter.reading.value)
-        return [meter for meter in meters if KINDS[meter.quantity.kind].unit in (MW, MVAR)]
+    def _powers(self) -> tuple[list[Quantity], Floats, Floats]:
+        """Its meters of power, with the size of what each reads, and the most that it could."""
+        linear = self._area.linearisation()
+        if not (self._listed and self._listed[0] is linear):
+            rows = {
+                m: r for m, r in linear.meters.items() if KINDS[m.quantity.kind].unit in (MW, MVAR)
+            }
+            quantities, incident = [meter.quantity for meter in rows], self._prior.grid.incident
+            # An injection is set against the strongest branch of its bus.
+            most = [
+                max(map(self._limit_mw.__getitem__, branches), default=math.inf)
+                for _, bus, branch in quantities
+                for branches in [incident[bus] if branch < 0 else [branch]]
+            ]
+            self._listed = linear, quantities, np.fromiter(rows.values(), np.intp), np.array(most)
+        _, quantities, at, most_mw = self._listed
+        return quantities, np.abs(linear.values[at]), most_mw
 
     def _many_powers_are_absurd(self) -> bool:
-        """An injection is set against the strongest branch of its bus."""
-        powers, limit_mw, incident = self._powers(), self._limit_mw, self._prior.grid.incident
-        absurd = sum(
-            abs(meter.reading.value) > max((limit_mw[i] for i in branches), default=math.inf)
-            for meter in powers
-            for _, bus, branch in [meter.quantity]
-            for branches in [incident[bus] if branch < 0 else [branch]]
-        )
-        return absurd >= max(FEWEST_METERS, len(powers) / 4)
+        _, sizes, most_mw = self._powers()
+        return bool((sizes > most_mw).sum() >= max(FEWEST_METERS, np.count_nonzero(sizes) / 4))
 
     @cached_property
     def _limit_mw(self) -> dict[int, float]:
@@ -107,11 +114,12 @@ class Plausibility:
 
     def _unit(self) -> Cause | None:
         """By medians, so that one wild meter does not speak for all."""
-        if not (powers := self._powers()):
+        quantities, sizes, _ = self._powers()
+        if not (powers := {at: size for at, size in enumerate(sizes.tolist()) if size}):
             return None
-        usual = median(abs(self._prior.pseudo(meter.quantity).value) for meter in powers)
+        usual = median(abs(self._prior.pseudo(quantities[at]).value) for at in powers)
         base_mva = self._prior.grid.base_mva
         usual = usual if usual > 1e-9 * base_mva else TYPICAL_PU * base_mva
-        ratio = median(abs(meter.reading.value) for meter in powers) / usual
+        ratio = median(powers.values()) / usual
         looks = (cause for cause, size in _LOOKS.items() if size / _ALIKE < ratio < size * _ALIKE)
         return next(looks, None)

@@ -79,7 +79,7 @@ def test_scans_with_new_stds_stay_exact(seed):
 @pytest.mark.filterwarnings("ignore")  # PYPOWER's
 @pytest.mark.parametrize("bad_data", ["flag", "reject"])
 @pytest.mark.parametrize("model", ["dc", "ac"])
-def test_a_scan_gives_what_single_readings_do_and_tells_no_meter_while_all_is_well(
+def test_a_scan_gives_what_single_readings_do_and_seldom_tells_its_meters(
     model, bad_data, monkeypatch
 ):
     """With an audit, at times, and beside a meter that ages."""
@@ -99,7 +99,7 @@ def test_a_scan_gives_what_single_readings_do_and_tells_no_meter_while_all_is_we
         for reading in [*readings, pmu]:
             singly.feed(reading)
         ours, theirs = (each.audit(second + 0.5) for each in (scanned, singly))
-        assert len(told) == (1 if second and not error else 1 + len(readings))
+        assert len(told) == 1 + len(readings) * (not second or (error > 0 and bad_data == "reject"))
         assert (ours.verdict, ours.diagnosis) == (theirs.verdict, theirs.diagnosis)
         assert bool(ours.bad_data) == bool(error)
         for one, other in zip(ours.residuals, theirs.residuals, strict=True):
