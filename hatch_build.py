@@ -21,7 +21,8 @@ from hatchling.builders.hooks.plugin.interface import BuildHookInterface
 MODULE = "edgebp/kernel/compiled.abi3.so"
 GLIBC = "2.28"
 # Without fused multiply-adds, every processor rounds alike.
-FLAGS = "-std=c11 -O3 -ffp-contract=off -fno-math-errno -fvisibility=hidden -shared -fPIC -s"
+FLAGS = "-std=c11 -O3 -ffp-contract=off -fno-math-errno -fno-trapping-math"
+FLAGS += " -fvisibility=hidden -shared -fPIC -s"
 
 
 class Kernel(BuildHookInterface):

@@ -16,20 +16,21 @@ typedef struct {
     double *matrix, *magnitude; /* of the largest term that has gone into each entry */
     double *lower, *upper;
     double *weights, *scores, *sizes; /* of each row: `sizes` is its largest entry at the start */
+    double *lost; /* the most that has been set to zero in each column, over its row's size */
     size_t *pivots, *present;
-    bool faithful; /* nothing but rounding has been set to zero */
 } Tableau;
 
 static inline double larger(double a, double b) { return a > b ? a : b; }
 
 static inline double largest(const double *row, size_t start, size_t stop)
 {
-    double even = 0.0, odd = 0.0; /* two chains, which the processor runs side by side */
-    for (; start + 1 < stop; start += 2) {
-        even = larger(even, fabs(row[start]));
-        odd = larger(odd, fabs(row[start + 1]));
-    }
-    return larger(larger(even, odd), start < stop ? fabs(row[start]) : 0.0);
+    double most[4] = {0.0}; /* four chains, which the processor runs side by side */
+    for (; start + 4 <= stop; start += 4)
+        for (size_t k = 0; k < 4; k++)
+            most[k] = larger(most[k], fabs(row[start + k]));
+    for (; start < stop; start++)
+        most[0] = larger(most[0], fabs(row[start]));
+    return larger(larger(most[0], most[1]), larger(most[2], most[3]));
 }
 
 void stack_weights(const Product *product, double *weights)
@@ -53,8 +54,19 @@ static void stack_rows(const Product *product, double *row)
     }
 }
 
+static inline void subtract(double *restrict entry, double *restrict magnitude, double *restrict lost,
+                            double multiplier, double pivot, double pivots_term, double per_size)
+{
+    const double left = *entry - multiplier * pivot;
+    const double term = larger(*magnitude, fabs(multiplier) * pivots_term);
+    const double signal = fabs(left) > CANCELLED * term ? 1.0 : 0.0;
+    *entry = left * signal;
+    *magnitude = term * signal;
+    *lost = larger(*lost, fabs(left - *entry) * per_size);
+}
+
 /* One step, in the columns from `start` to `stop`. Returns false if no pivot is left there. */
-static bool step(Tableau *t, size_t rank, size_t start, size_t stop)
+static bool step(const Tableau *t, size_t rank, size_t start, size_t stop)
 {
     const size_t width = t->width;
     size_t top = 0, column = start, count = 0;
@@ -65,7 +77,7 @@ static bool step(Tableau *t, size_t rank, size_t start, size_t stop)
     if (!(best > 0.0))
         return false;
 
-    double *restrict pivot = t->upper + rank * width;
+    double *restrict pivot = t->upper + rank * width, *restrict lost = t->lost;
     const double *restrict terms = t->magnitude + top * width;
     memcpy(pivot, t->matrix + top * width, width * sizeof *pivot);
     memset(t->matrix + top * width, 0, width * sizeof *pivot);
@@ -90,18 +102,16 @@ static bool step(Tableau *t, size_t rank, size_t start, size_t stop)
         double *restrict magnitude = t->magnitude + i * width;
         const double multiplier = row[column] / pivot[column];
         t->lower[i * width + rank] = multiplier * scale;
-        double lost = 0.0;
+        const double per_size = 1.0 / t->sizes[i];
+        if (3 * count > width - start) /* then it is quicker to do them all, several at a time */
+            for (size_t j = start; j < width; j++)
+                subtract(row + j, magnitude + j, lost + j, multiplier, pivot[j], terms[j], per_size);
+        else
+            for (size_t k = 0, j; k < count; k++) {
+                j = t->present[k];
+                subtract(row + j, magnitude + j, lost + j, multiplier, pivot[j], terms[j], per_size);
+            }
         row[column] = magnitude[column] = 0.0;
-        for (size_t k = 0; k < count; k++) {
-            const size_t j = t->present[k];
-            const double left = row[j] - multiplier * pivot[j];
-            const double term = larger(magnitude[j], fabs(multiplier) * terms[j]);
-            const double signal = fabs(left) > CANCELLED * term;
-            row[j] = left * signal;
-            lost = larger(lost, fabs(left - row[j]));
-            magnitude[j] = term * signal;
-        }
-        t->faithful &= lost <= MOST_LOST * t->sizes[i];
         if (t->weights[i] > 0.0)
             t->scores[i] = t->weights[i] * largest(row, start, stop);
     }
@@ -139,7 +149,7 @@ static Outcome keep_lower(Product *product, const Tableau *t)
         if (!(t->weights[i] > 0.0) && largest(t->matrix + i * t->width, 0, t->width) > 0.0)
             product->spanned = false;
     }
-    product->conditional = product->spanned && tame && t->faithful;
+    product->conditional = product->spanned && tame && largest(t->lost, 0, t->width) <= MOST_LOST;
     product->starts[height] = product->entries = entries;
     return DONE;
 }
@@ -158,16 +168,17 @@ static Outcome keep_message_rows(Product *product, const Tableau *t)
 Outcome eliminate(Product *product, Room *scratch)
 {
     const size_t height = product->height, width = product->width, cells = height * width;
-    TRY(reserve(scratch, (3 * cells + width * width + 3 * height) * sizeof(double) +
+    TRY(reserve(scratch, (3 * cells + width * (width + 1) + 3 * height) * sizeof(double) +
                              (2 * width + 1) * sizeof(size_t)));
-    Tableau t = {.height = height, .width = width, .matrix = scratch->at, .faithful = true};
+    Tableau t = {.height = height, .width = width, .matrix = scratch->at};
     t.lower = t.matrix + cells;
     t.magnitude = t.lower + cells;
     t.upper = t.magnitude + cells;
     t.weights = t.upper + width * width;
     t.scores = t.weights + height;
     t.sizes = t.scores + height;
-    t.pivots = (size_t *)(t.sizes + height);
+    t.lost = memset(t.sizes + height, 0, width * sizeof(double));
+    t.pivots = (size_t *)(t.lost + width);
     t.present = t.pivots + width;
 
     memset(t.matrix, 0, 2 * cells * sizeof(double));

@@ -91,29 +91,54 @@ bool factorise(double *matrix, size_t size, size_t first, size_t last)
     return true;
 }
 
-/* Adds LᵀPL of one part, whose rows start at `top`. */
-static void add_part(const Product *product, const Gaussian *part, size_t top, double *weighted)
+/* The sum of a matrix's rows, each times its factor. Four at a time saves loads and stores. */
+static void combine(const double *restrict rows, const double *restrict factors, size_t count,
+                    double *restrict sum, size_t width)
 {
-    const size_t *starts = product->starts + top, rank = product->rank;
+    memset(sum, 0, width * sizeof *sum);
+    for (; count >= 4; count -= 4, factors += 4, rows += 4 * width)
+        for (size_t j = 0; j < width; j++)
+            sum[j] += (factors[0] * rows[j] + factors[1] * rows[width + j]) +
+                      (factors[2] * rows[2 * width + j] + factors[3] * rows[3 * width + j]);
+    for (; count; count--, factors++, rows += width)
+        for (size_t j = 0; j < width; j++)
+            sum[j] += *factors * rows[j];
+}
+
+/* These two add a part's share of LᵀPL. */
+static void add_own(const Product *product, const Gaussian *part)
+{
+    const size_t *starts = product->starts;
     const Entry *lower = product->lower;
-    for (size_t i = 0; i < part->height; i++) {
-        if (part->diagonal) {
-            for (size_t a = starts[i]; part->precision[i] != 0.0 && a < starts[i + 1]; a++) {
-                double *joint = product->triangle + lower[a].column * rank;
-                const double factor = part->precision[i] * lower[a].value;
-                for (size_t b = starts[i]; b <= a; b++)
-                    joint[lower[b].column] += factor * lower[b].value;
-            }
-            continue;
+    for (size_t i = 0; i < part->height; i++)
+        for (size_t a = starts[i]; part->precision[i] != 0.0 && a < starts[i + 1]; a++) {
+            double *joint = product->triangle + lower[a].column * product->rank;
+            const double factor = part->precision[i] * lower[a].value;
+            for (size_t b = starts[i]; b <= a; b++)
+                joint[lower[b].column] += factor * lower[b].value;
         }
-        const double *precision = part->precision + i * part->height;
-        memset(weighted, 0, rank * sizeof *weighted);
-        for (size_t b = starts[0]; b < starts[part->height]; b++)
-            weighted[lower[b].column] += precision[lower[b].row - top] * lower[b].value;
-        for (size_t a = starts[i]; a < starts[i + 1]; a++) {
-            double *restrict joint = product->triangle + lower[a].column * rank;
-            for (size_t j = 0; j <= lower[a].column; j++)
-                joint[j] += lower[a].value * weighted[j];
+}
+
+static void add_message(const Product *product, const Gaussian *part, size_t top, double *work)
+{
+    const size_t *starts = product->starts + top, rank = product->rank, height = part->height;
+    const Entry *lower = product->lower, *first = lower + starts[0], *end = lower + starts[height];
+    const bool full = 5 * (size_t)(end - first) > height * rank;
+    double *restrict weighted = work, *rows = work + rank;
+    if (full)
+        memset(rows, 0, height * rank * sizeof *rows);
+    for (const Entry *e = first; full && e < end; e++)
+        rows[(e->row - top) * rank + e->column] = e->value;
+    for (size_t i = 0; i < height; i++) {
+        const double *precision = part->precision + i * height;
+        combine(rows, precision, full ? height : 0, weighted, rank);
+        for (const Entry *e = first; !full && e < end; e++)
+            weighted[e->column] += precision[e->row - top] * e->value;
+        for (const Entry *e = lower + starts[i]; e < lower + starts[i + 1]; e++) {
+            double *restrict joint = product->triangle + e->column * rank;
+            const double value = e->value;
+            for (size_t j = 0, last = e->column; j <= last; j++)
+                joint[j] += value * weighted[j];
         }
     }
 }
@@ -124,9 +149,10 @@ static Outcome weigh(Product *product, double *work)
     double *joint = product->triangle;
     product->uses = 0, product->gain = product->transpose = NULL;
     memset(joint, 0, rank * rank * sizeof *joint);
-    for (size_t k = 0, top = 0; k < product->count; k++)
+    add_own(product, product->parts[0].gaussian);
+    for (size_t k = 1, top = product->parts[0].gaussian->height; k < product->count; k++)
         if (k != product->skipped) {
-            add_part(product, product->parts[k].gaussian, top, work);
+            add_message(product, product->parts[k].gaussian, top, work);
             top += product->parts[k].gaussian->height;
         }
     if (!factorise(joint, rank, 0, dropped))
@@ -146,20 +172,6 @@ static void stack_means(const Product *product, double *means)
             memcpy(means, part->mean, part->height * sizeof *means);
             means += part->height;
         }
-}
-
-/* The sum of a matrix's rows, each times its factor. Four at a time saves loads and stores. */
-static void combine(const double *restrict rows, const double *restrict factors, size_t count,
-                    double *restrict sum, size_t width)
-{
-    memset(sum, 0, width * sizeof *sum);
-    for (; count >= 4; count -= 4, factors += 4, rows += 4 * width)
-        for (size_t j = 0; j < width; j++)
-            sum[j] += (factors[0] * rows[j] + factors[1] * rows[width + j]) +
-                      (factors[2] * rows[2 * width + j] + factors[3] * rows[3 * width + j]);
-    for (; count; count--, factors++, rows += width)
-        for (size_t j = 0; j < width; j++)
-            sum[j] += *factors * rows[j];
 }
 
 /* P times the stacked values. */
