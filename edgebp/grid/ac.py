@@ -90,7 +90,7 @@ def injection(state: GridState, bus: int, branch: int = -1) -> Iterator[Term]:
         yield from flow(state, bus, index)
 
 
-class Table(NamedTuple):
+class TermTable(NamedTuple):
     """Some equations as arrays. A bus's column is its angle's, and its voltage's is next."""
 
     height: int
@@ -133,7 +133,7 @@ class System:
                 for near, far, own, mutual in equation.terms:
                     places.append((row, column[near], column[far]))
                     admittances.append((part * own.conjugate(), part * mutual.conjugate()))
-        self.table = Table(
+        self.table = TermTable(
             len(equations),
             np.array(places, dtype=np.intp).reshape(-1, 3),
             np.array(admittances, dtype=complex).reshape(-1, 2).view(float),
@@ -151,7 +151,7 @@ class System:
 
 @twinned
 def tangents(
-    table: Table, starts: Indices, cells: int, point: Floats, /
+    table: TermTable, starts: Indices, cells: int, point: Floats, /
 ) -> tuple[Floats, Floats, Floats]:
     """Their values, and as in `linearised` their offsets and rows. The rows are laid out over one
     array of `cells`, in which a row's entry in column j is at its start + j."""

@@ -62,8 +62,9 @@ class Area:
         self.meters_at: dict[int, dict[Meter, None]] = {bus: {} for bus in buses}
         self.readout = Readout(prior, self.buses, self.branches)
         # An agent's clusters are the same with either kernel, for a monitor to check its work.
-        small = kernel.NAME == "c" and not separators
-        size = cluster_angles or (COMPILED_CLUSTER_ANGLES if small else CLUSTER_ANGLES)
+        large = len(buses) * len(prior.model.state) > CLUSTER_ANGLES
+        split = kernel.NAME == "c" and large and not separators
+        size = cluster_angles or (COMPILED_CLUSTER_ANGLES if split else CLUSTER_ANGLES)
         self.clusters, shapes, links = plant(prior, self.buses, list(separators.values()), size)
         drifting = (not prior.model.linear, False)[: self.layers]
         self._layers = [Propagation(shapes, links, each) for each in drifting]

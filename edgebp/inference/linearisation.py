@@ -81,7 +81,7 @@ class Linearisation:
     def _begin_ac(self) -> None:
         blocks = self.blocks.values()
         tables = [(b, cast(AcEquations, b.part.equations).table) for b in blocks]
-        self.table = ac.Table(
+        self.table = ac.TermTable(
             len(self.values),
             np.concatenate([t.places + b.corner[[0, 1, 1]] for b, t in tables]),
             np.concatenate([table.admittances for _, table in tables]),

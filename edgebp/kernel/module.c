@@ -64,8 +64,20 @@ bool borrow_indices(PyObject *array, Py_buffer *view, size_t rows, size_t column
     return borrow(array, view, rows, columns, "ilqn", sizeof(Py_ssize_t));
 }
 
+static PyObject *imported(const char *module_name, const char *name)
+{
+    PyObject *module = PyImport_ImportModule(module_name);
+    PyObject *found = module ? PyObject_GetAttrString(module, name) : NULL;
+    Py_XDECREF(module);
+    return found;
+}
+
 PyObject *floats_of(PyObject *bytes, size_t rows, size_t columns)
 {
+    /* Only now, since `edgebp --version` has no need of numpy. */
+    if ((!ndarray && !(ndarray = imported("numpy", "ndarray"))) ||
+        (!float64 && !(float64 = imported("edgebp.arrays", "FLOAT64"))))
+        return NULL;
     if (columns == ANY)
         return PyObject_CallFunction(ndarray, "nOO", (Py_ssize_t)rows, float64, bytes);
     return PyObject_CallFunction(ndarray, "(nn)OO", (Py_ssize_t)rows, (Py_ssize_t)columns, float64,
@@ -79,14 +91,6 @@ PyObject *copy_floats(const double *values, size_t rows, size_t columns)
     PyObject *array = bytes ? floats_of(bytes, rows, columns) : NULL;
     Py_XDECREF(bytes);
     return array;
-}
-
-static PyObject *imported(const char *module_name, const char *name)
-{
-    PyObject *module = PyImport_ImportModule(module_name);
-    PyObject *found = module ? PyObject_GetAttrString(module, name) : NULL;
-    Py_XDECREF(module);
-    return found;
 }
 
 static PyMethodDef functions[] = {
@@ -103,9 +107,7 @@ static PyModuleDef definition = {PyModuleDef_HEAD_INIT, .m_name = "compiled", .m
 
 PyMODINIT_FUNC PyInit_compiled(void)
 {
-    if (!(ndarray = imported("numpy", "ndarray")) ||
-        !(float64 = imported("edgebp.arrays", "FLOAT64")) ||
-        !(breakdown = imported("edgebp.errors", "Breakdown")) ||
+    if (!(breakdown = imported("edgebp.errors", "Breakdown")) ||
         !(protocol_error = imported("edgebp.errors", "ProtocolError")))
         return NULL;
     PyObject *module = PyModule_Create(&definition);

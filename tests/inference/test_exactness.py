@@ -4,6 +4,7 @@ from dataclasses import replace
 import numpy as np
 import pytest
 
+from edgebp.errors import Breakdown
 from edgebp.formats.grids.load import load_grid
 from edgebp.grid.network import Branch, Bus, Grid
 from edgebp.grid.state import GridState
@@ -71,6 +72,16 @@ def test_a_row_that_had_no_weight_counts_once_it_has():
     for weight, y in (0.0, 2), (1.0, 3):
         layer.set_precisions(np.array([1.0, 1, weight]))
         assert layer.fitted() == pytest.approx([y, 7, y])
+
+
+def test_a_precision_that_is_not_positive_definite_is_a_breakdown():
+    layer = Propagation(((2, None, (), ()),), ((0, (0, 1)),), False)
+    layer.receive(0, np.eye(2), np.array([[1.0, 2], [2, 1]]), np.zeros(2))
+    with pytest.raises(Breakdown):
+        layer.belief(0)
+    layer.receive(0, np.eye(2), np.eye(2), np.array([3.0, 4]))
+    rows, _, mean = layer.belief(0)
+    assert np.linalg.solve(rows, mean) == pytest.approx([3, 4])
 
 
 @pytest.mark.slow

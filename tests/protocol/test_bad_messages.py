@@ -8,7 +8,8 @@ import numpy as np
 import pytest
 
 from edgebp import InputError, Reading, load_grid
-from edgebp.errors import ProtocolError
+from edgebp.errors import Breakdown, ProtocolError
+from edgebp.inference.area import Area
 from edgebp.measurement.reading import checked
 from edgebp.protocol.plan import Rules
 from edgebp.protocol.wire import codec, documents
@@ -167,12 +168,12 @@ def test_a_bug_of_ours_is_not_blamed_on_a_neighbour(method, monkeypatch):
 
 
 def test_messages_that_cannot_be_combined_are_counted_and_forgotten(monkeypatch):
-    def singular(matrix):
-        raise np.linalg.LinAlgError
+    def singular(area, neighbour):
+        raise Breakdown("a precision is not positive definite")
 
     fleet, _ = recorded()
     with monkeypatch.context() as patched:
-        patched.setattr(np.linalg, "cholesky", singular)
+        patched.setattr(Area, "message", singular)
         fleet.give(Reading("angle", 8, 0.0, 1e30, meter="spare"))
         fleet.run(fleet.now)
     oracle.assert_agrees(fleet.after(2), EXACT)
