@@ -89,8 +89,7 @@ class Strides:
     def _follow(self, linear: Linearisation) -> None:
         blocks, width = list(linear.blocks.values()), len(linear.point)
         self._column_owners = np.repeat(np.arange(len(blocks)), [len(b.part.start) for b in blocks])
-        ends = np.sort(linear.table.places[:, 1:])
-        self._near, self._far = np.divmod(sorted({*(ends @ [width, 1]).tolist()}) or [0], width)
+        self._near, self._far = linear.table.places[:, 1:].T.copy()
         self._with_ammeters = [at for at, block in enumerate(blocks) if block.part.currents]
         zeros = np.zeros(width)
         more = [len(currents.step(zeros, zeros + 1)) for _, currents in linear.ammeters]
