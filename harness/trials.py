@@ -14,6 +14,7 @@ from typing import NamedTuple
 import numpy as np
 
 from edgebp import Estimator
+from edgebp.inference.events import LONGEST_SCAN_S
 from edgebp.measurement.ageing import Ageing
 from edgebp.measurement.models import MODELS
 from edgebp.protocol.plan import Rules
@@ -218,11 +219,18 @@ def spike(setup):
 def _scanned_once(bench, read, true):
     for bus in bench.grid.position:
         bench.feed(bench.scan(read, 0.0, bus), 0.0)
-    if bench.fleet:
-        bench.fleet.after(2)
-    look = bench.look(true)
+    wrong = []
+    # Agents cannot tell whether a scan is from before a switching of the same instant. So they
+    # are `settling` for as long as they wait for another.
+    for _ in range(round(LONGEST_SCAN_S)):
+        if bench.fleet:
+            bench.fleet.after(2)
+        look = bench.look(true)
+        wrong += look.sigmas_while_good
+        if not (bench.fleet and look.result["verdict"] == "settling"):
+            break
     diagnosis = bench.fleet.diagnosis() if bench.fleet else look.result["diagnosis"]
-    return max(look.sigmas_while_good, default=0), diagnosis
+    return max(wrong, default=0), diagnosis
 
 
 def wrong_breaker(setup):
