@@ -10,6 +10,8 @@ reading is to blame.
 
 from __future__ import annotations
 
+import math
+
 import numpy as np
 
 from edgebp.inference.area import Area
@@ -39,7 +41,7 @@ class Newton:
         self._tightening = Tightening(area)
         self._may_release = False  # not under the readings that called for tightening
         self._alone = len(area.buses) == len(area.prior.grid.buses)
-        self._grace = 0  # steps in which it may be astray only since others have yet to tighten
+        self._since_tightened = math.inf  # in steps, if there are others who may have yet to
         self.failed = False
 
     def begin(self) -> None:
@@ -64,14 +66,14 @@ class Newton:
             return True
         if pending <= TOLERANCE:
             if self._area.believed()[1::2].min() < BELOW_ZERO_PU:
-                self._give_up()  # it rests against the lowest voltage, and not at a minimum
+                self._give_up(astray=True)  # it rests against the lowest voltage, not at a minimum
                 return True
             self._steps = self._far_steps = self._patience = 0
             self._strides.forget()
             self._tightening.tell()
             return False
         self._steps += 1
-        self._grace = max(self._grace - 1, 0)
+        self._since_tightened += 1
         self._far_steps = self._far_steps + 1 if pending > NEAR else 0
         # After a jump in the readings, the last estimate may be the worse place to start. But a
         # long step that the search itself has led to would come again, even as readings change.
@@ -83,7 +85,7 @@ class Newton:
         astray = self._take(stride)
         most_steps = MOST_STEPS if self._tightening.next_cap else self._most_steps
         if astray or self._steps > most_steps or self._far_steps > MOST_FAR_STEPS:
-            self._give_up()
+            self._give_up(astray=astray)
         return True
 
     def converge(self) -> None:
@@ -94,15 +96,19 @@ class Newton:
         while self.advance():
             pass
 
-    def _give_up(self) -> None:
-        """For good, unless there are firmer pseudo-measurements to try."""
+    def _give_up(self, *, astray: bool) -> None:
+        """For good, unless there are firmer pseudo-measurements to try, here or in other areas.
+
+        Those that do not go astray with it can be slow to find that they need them.
+        """
         self._return_to_history()
         self._steps = self._far_steps = 0
         self._may_release = False
         if self._tightening.tighten():
-            self._grace = 0 if self._alone else len(CAPS) * MOST_FAR_STEPS
+            self._since_tightened = math.inf if self._alone else 0
         else:
-            self.failed = not self._grace
+            steps_per_cap = MOST_FAR_STEPS if astray else MOST_STEPS
+            self.failed = self._since_tightened >= len(CAPS) * steps_per_cap
 
     def _take(self, stride: Stride) -> bool:
         """Returns whether that has led astray."""
