@@ -138,12 +138,17 @@ class Fuzzer:
         for _ in range(10):
             self.call(self.kernel.tangents, table, *layout, rng.normal(size=width))
 
+    def clusters(self):
+        lengths = self.rng.integers(5, size=self.rng.integers(40))
+        angles = self.rng.integers(1 + lengths.sum() // 2, size=lengths.sum())
+        self.call(self.kernel.by_minimum_degree, lengths, angles, int(self.rng.integers(12)))
+
 
 def fuzz(path, rounds, seed):
     spec = importlib.util.spec_from_file_location("compiled", path)
     fuzzer = Fuzzer(importlib.util.module_from_spec(spec), seed)
     for _ in range(rounds):
-        for part in fuzzer.propagation, fuzzer.wire, fuzzer.tangents:
+        for part in fuzzer.propagation, fuzzer.wire, fuzzer.tangents, fuzzer.clusters:
             part()
     print(dict(fuzzer.outcomes))
 

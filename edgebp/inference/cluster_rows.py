@@ -48,7 +48,7 @@ def plant(
     parents = {child: at for at, each in enumerate(cliques) for child in each.children}
     seen = set(buses)
     for at, each in enumerate(cliques):
-        scope, members = sorted(each.angles), sorted(each.members)
+        scope, members = sorted(each.angles), each.members
         own = [buses[member] for member in members if member < len(buses)]
         clusters.append(Cluster(own, scope, sorted(each.angles - seen)))
         seen |= each.angles

@@ -11,6 +11,12 @@ import heapq
 from collections import defaultdict
 from collections.abc import Collection, Sequence
 from dataclasses import dataclass, field
+from itertools import chain, islice
+
+import numpy as np
+
+from edgebp.arrays import Indices
+from edgebp.kernel import twinned
 
 CLUSTER_ANGLES = 40
 FRONTS = 1.2  # times the angles that it shares, to which a larger cluster may grow
@@ -18,7 +24,7 @@ FRONTS = 1.2  # times the angles that it shares, to which a larger cluster may g
 
 @dataclass(eq=False, slots=True)
 class Clique:
-    members: list[int]  # positions in the list of scopes
+    members: list[int]  # positions in the list of scopes, in rising order once it is finished
     angles: set[int]
     children: list[Clique] = field(default_factory=list)
 
@@ -29,9 +35,29 @@ def cluster(scopes: Sequence[Collection[int]], size: int = CLUSTER_ANGLES) -> li
     everything = set[int]().union(*scopes)
     if len(everything) <= size:
         return [Clique(list(range(len(scopes))), everything)]
+    named = sorted(everything)
+    number = dict(zip(named, range(len(named)), strict=True))
+    lengths = np.fromiter(map(len, scopes), np.intp)
+    numbered = np.fromiter(map(number.__getitem__, chain.from_iterable(scopes)), np.intp)
+    cliques: list[Clique] = []
+    for members, angles, parent in by_minimum_degree(lengths, numbered, size):
+        cliques.append(Clique(members, set(map(named.__getitem__, angles))))
+        if parent >= 0:
+            cliques[parent].children.append(cliques[-1])
+    return cliques
+
+
+@twinned
+def by_minimum_degree(
+    lengths: Indices, numbered: Indices, size: int, /
+) -> list[tuple[list[int], list[int], int]]:
+    """Takes the scopes one after another, with their angles numbered from 0. Gives each cluster's
+    members, its angles, and the place of its parent or -1."""
+    rest = iter(numbered.tolist())
+    scopes = [set(islice(rest, length)) for length in lengths.tolist()]
 
     # Each subtree built so far, with the angles that it still shares with others.
-    shared = {Clique([i], set(scope)): set(scope) for i, scope in enumerate(scopes)}
+    shared = {Clique([i], set(scope)): scope for i, scope in enumerate(scopes)}
     holders: defaultdict[int, dict[Clique, None]] = defaultdict(dict)  # a set that keeps order
     for subtree, angles in shared.items():
         for angle in angles:
@@ -64,10 +90,10 @@ def cluster(scopes: Sequence[Collection[int]], size: int = CLUSTER_ANGLES) -> li
                 degree[other] = least
                 heapq.heappush(queue, (least, other))
 
-    clusters = list(shared)
-    for parent in clusters:
-        clusters.extend(parent.children)
-    return clusters
+    clusters = [(root, -1) for root in shared]
+    for place, (parent, _) in enumerate(clusters):
+        clusters += ((child, place) for child in parent.children)
+    return [(sorted(each.members), sorted(each.angles), above) for each, above in clusters]
 
 
 def _adopt(parent: Clique, child: Clique, size: float) -> None:

@@ -11,6 +11,7 @@ from edgebp import kernel, load_grid
 from edgebp.errors import ProtocolError
 from edgebp.grid import ac
 from edgebp.grid.state import GridState
+from edgebp.inference.clusters import by_minimum_degree
 from edgebp.inference.propagation import Propagation
 from edgebp.measurement.equations import AcEquations
 from edgebp.measurement.models import AC
@@ -66,6 +67,16 @@ def test_they_propagate_alike_through_any_changes(seed):
             alike("message", at, through=lambda arrays: information(*arrays))
         alike("belief", len(clusters) - 1, through=lambda arrays: information(*arrays))
         alike("supposing", int(rng.integers(len(firm))), 0.01)
+
+
+@pytest.mark.seeds(20, 100)
+def test_they_plan_the_same_clusters(seed):
+    """A monitor with one kernel checks the work of an agent with the other."""
+    rng = np.random.default_rng(seed)
+    lengths = rng.integers(6, size=rng.integers(1, 300))
+    near = np.repeat(np.arange(len(lengths)), lengths) + rng.geometric(0.1, lengths.sum())
+    given = lengths, np.unique(near, return_inverse=True)[1], int(rng.integers(1, 30))
+    assert by_minimum_degree(*given) == kernel.references["by_minimum_degree"](*given)
 
 
 def test_their_tangents_are_alike():
