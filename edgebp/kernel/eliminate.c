@@ -165,7 +165,7 @@ static Outcome keep_message_rows(Product *product, const Tableau *t)
     return DONE;
 }
 
-Outcome eliminate(Product *product, Room *scratch)
+WIDE Outcome eliminate(Product *product, Room *scratch)
 {
     const size_t height = product->height, width = product->width, cells = height * width;
     TRY(reserve(scratch, (3 * cells + width * (width + 1) + 3 * height) * sizeof(double) +

@@ -14,6 +14,14 @@
 #define MOST_WIDTH 8192      /* of a cluster */
 #define MOST_HEIGHT (1 << 22) /* of its own rows */
 
+/* For a function whose loops go faster with wider vectors. It is built twice, with all that it calls,
+ * and the loader picks. The two round alike, since no sum is reordered. */
+#if defined(__x86_64__) && defined(__GLIBC__) && !defined(__clang__) && !defined(__SANITIZE_ADDRESS__)
+#define WIDE __attribute__((flatten, target_clones("avx2", "default")))
+#else
+#define WIDE
+#endif
+
 typedef enum { DONE, NO_MEMORY, NOT_POSITIVE, UNHEARD } Outcome;
 
 #define TRY(call)                                                                                  \

@@ -276,7 +276,7 @@ size_t product_work(const Product *product)
 }
 
 /* Redoes the steps whose inputs have changed. The last is left out unless `means` are wanted. */
-Outcome product_update(Product *product, Room *scratch, bool means)
+WIDE Outcome product_update(Product *product, Room *scratch, bool means)
 {
     Versions now = {0}, seen = product->seen;
     size_t height = 0;
@@ -316,7 +316,7 @@ Outcome product_update(Product *product, Room *scratch, bool means)
 }
 
 /* Of all its parts' rows, where the message's rows have the values `kept`. */
-void product_fitted(const Product *product, const double *kept, double *y, double *fitted)
+WIDE void product_fitted(const Product *product, const double *kept, double *y, double *fitted)
 {
     const size_t dropped = product->dropped;
     for (size_t j = 0; j < product->rank; j++)
@@ -346,7 +346,8 @@ static double redundancy_of(const Product *product, size_t row, double leverage,
 }
 
 /* Of the fitted values of a belief's own rows. Either result may be NULL. */
-void product_variances(const Product *product, double *work, double *variances, double *redundancy)
+WIDE void product_variances(const Product *product, double *work, double *variances,
+                            double *redundancy)
 {
     const Gaussian *own = product->parts[0].gaussian;
     const size_t rank = product->rank;
@@ -380,7 +381,7 @@ void product_variances(const Product *product, double *work, double *variances, 
 }
 
 /* Of a belief's own rows. The second pass removes the rounding of the first. */
-void product_residuals(const Product *product, double *work, double *residuals)
+WIDE void product_residuals(const Product *product, double *work, double *residuals)
 {
     const size_t height = product->height;
     double *left = work, *other = left + height, *y = other + height;
