@@ -4,12 +4,11 @@ from __future__ import annotations
 
 import math
 from collections.abc import Iterable, Iterator, Mapping, Sequence
-from typing import NamedTuple
 
 import numpy as np
 
 from edgebp import kernel
-from edgebp.arrays import Floats, Indices
+from edgebp.arrays import Floats
 from edgebp.grid.network import Branch
 from edgebp.grid.state import GridState
 from edgebp.inference.cluster_rows import ClusterRows, plant
@@ -17,6 +16,7 @@ from edgebp.inference.clusters import CLUSTER_ANGLES
 from edgebp.inference.estimate import Estimate
 from edgebp.inference.gaussian import Gaussian
 from edgebp.inference.linearisation import Linearisation
+from edgebp.inference.overlay import Overlay
 from edgebp.inference.propagation import Propagation
 from edgebp.inference.readout import Readout
 from edgebp.measurement.meters import Measurement, Meter, MeterKey, counting, measurements
@@ -28,14 +28,6 @@ COMPILED_CLUSTER_ANGLES = 20  # with no cost to each call, small clusters are qu
 # One Gaussian for each layer. The first layer is the estimate. Where some pseudo-variances are
 # finite, a second one repeats it with all of them at 1e60, to tell what the readings determine.
 Layers = tuple[Gaussian, ...]
-
-
-class Overlay(NamedTuple):
-    """Values that count in place of those meters' readings, and perhaps variances."""
-
-    meters: Sequence[Meter]
-    values: Floats
-    variances: Floats | None
 
 
 class Area:
@@ -73,7 +65,6 @@ class Area:
         self._linear: Linearisation | None = None
         self._to_rebuild = set(self.clusters)
         self._overlay: Overlay | None = None
-        self._overlaid: tuple[object, Indices, Indices | slice] | None = None
         self._with_dead_meters: set[int] = set()  # buses with a meter on an open branch, as built
         self.reweighings = 0  # counts the changes to variances between readings
         self._altered: dict[int, Branch] = {}  # as its equations have them,
@@ -145,15 +136,8 @@ class Area:
     def overlay(self, overlay: Overlay | None) -> None:
         """Far quicker than `put` for each. None ends it, once each has been `put` after all."""
         self._overlay = overlay
-        if overlay and (linear := self._linear) and not self._to_rebuild:
-            if not (self._overlaid and self._overlaid[0] is overlay.meters):
-                rows = np.array([linear.meters.get(m, -1) for m in overlay.meters], dtype=np.intp)
-                counted = slice(None) if (rows >= 0).all() else np.flatnonzero(rows >= 0)
-                self._overlaid = overlay.meters, rows[counted], counted
-            (_, rows, counted), (_, values, variances) = self._overlaid, overlay
-            linear.overwrite(
-                rows, values[counted], None if variances is None else variances[counted]
-            )
+        if overlay and self._linear and not self._to_rebuild:
+            overlay.write(self._linear)
 
     def rebuild(self, bus: int) -> None:
         """What is measured at the bus has changed, should it be one of this area's."""
@@ -251,6 +235,6 @@ class Area:
         self._with_dead_meters.update(
             bus for bus in rebuilt for m in self.meters_at[bus] if not self.carries(m.quantity)
         )
-        self._linear, self._overlaid = Linearisation(self._layers, parts, before), None
+        self._linear = Linearisation(self._layers, parts, before)
         self._to_rebuild.clear()
         self.overlay(self._overlay)

@@ -6,7 +6,7 @@ import logging
 import math
 from collections.abc import Callable, Container, Iterable
 from dataclasses import replace
-from functools import cache, partial
+from functools import partial
 from pathlib import Path
 from typing import Literal
 
@@ -14,11 +14,10 @@ from edgebp.errors import EdgebpError, InputError
 from edgebp.formats.history import read_history
 from edgebp.grid.network import Grid
 from edgebp.grid.state import GridState
-from edgebp.inference.area import Area, Overlay
+from edgebp.inference.area import Area
 from edgebp.inference.audit import MODES, THRESHOLD, Audit, Residual
-from edgebp.inference.diagnosis.causes import Explanation
-from edgebp.inference.diagnosis.evidence import Evidence, Testimony
-from edgebp.inference.diagnosis.inquest import Inquest, Scored
+from edgebp.inference.diagnosis.evidence import Evidence
+from edgebp.inference.diagnosis.inquest import Inquest
 from edgebp.inference.doubts import EVERYWHERE, Cause, Doubt, Judgement
 from edgebp.inference.estimate import Estimate
 from edgebp.inference.examination import Examination
@@ -28,10 +27,9 @@ from edgebp.inference.loopy import Loopy, Referee
 from edgebp.inference.newton import NOT_CONVERGED, Newton
 from edgebp.inference.plausibility import Plausibility
 from edgebp.inference.rejection import reject_bad_data
-from edgebp.inference.scan import Deferred, Scan, Scanned
+from edgebp.inference.scan import Deferred, Scan, ScanIntake, Scanned
 from edgebp.measurement.ageing import LIFETIME_S, Ageing, Fading
-from edgebp.measurement.kinds import KINDS
-from edgebp.measurement.meters import Meter, MeterKey
+from edgebp.measurement.meters import Meter
 from edgebp.measurement.models import MODELS, Model
 from edgebp.measurement.prior import Prior
 from edgebp.measurement.reading import Quantity, Reading, apply
@@ -94,11 +92,10 @@ class Estimator:
         self._flags = BadDataFlags(threshold)
         self._plausibility = Plausibility(self._area)
         self._audit: Audit | None = None
-        self._inquest: Inquest | None = None
+        self._inquest: Inquest | None = None  # that rejection has held, for the audit to reuse
         self._up_to_date = False
-        # A scan's values overlay its meters, which are told only when something needs them.
-        self._scanned: Scanned | None = None  # what they have yet to be told
-        self._overlaid: tuple[Scan, list[Meter]] | None = None  # the scan that can, and its meters
+        # The loopy method reads the meters themselves.
+        self._scans = ScanIntake(self._area, self._intake, overlays=method == "tree")
         self._timed = False  # whether it has had a reading that may age
 
     def feed(self, reading: Reading) -> None:
@@ -107,8 +104,7 @@ class Estimator:
         Raises InputError if the reading is faulty, and then nothing has changed.
         """
         reading, quantity = self._intake.check(reading)
-        if self._scanned or self._overlaid:
-            self._make_way(quantity, reading)
+        self._scans.make_way(quantity, reading)
         if reading.time is not None:
             self._now, self._timed = max(self._now, reading.time), True
         self._up_to_date = False
@@ -117,7 +113,7 @@ class Estimator:
     def withdraw(self, reading: Reading) -> None:
         """Drop the last reading of that one's meter, if there is any."""
         reading, quantity = self._intake.check(reading)
-        self._make_way(quantity, reading)
+        self._scans.make_way(quantity, reading)
         if meter := self._area.meters.get((quantity, reading.meter)):
             self._up_to_date = False
             self._intake.withdraw(meter)
@@ -156,7 +152,7 @@ class Estimator:
         return self._audit or self._examine()
 
     def _examine(self) -> Audit:
-        examined, scanned = Examination(self._area, self._threshold), self._scanned
+        examined, scanned = Examination(self._area, self._threshold), self._scans.untold
         self._flags.update(examined, self._now, frozen=self._unsettled())
         doubts = self._flags.doubts + self._intake.events.doubts(self._now)
         doubts += self._plausibility.doubts(
@@ -166,9 +162,9 @@ class Estimator:
             doubts.append(Doubt(Cause.NOT_CONVERGED, self._area.buses[0], EVERYWHERE))
         verdict, reasons = Judgement.of(doubts)
         flagged = self._flags.flagged
-        residuals = cache(partial(_residuals, examined, flagged, scanned))
+        residuals = partial(_residuals, examined, flagged, scanned)
         self._audit = Audit(
-            Deferred(lambda: _by_row(residuals())) if scanned else _by_row(residuals()),
+            Deferred(residuals) if scanned else residuals(),
             *(self._threshold, examined.findings, verdict, list(reasons)),
             _none_flagged=not (flagged or examined.jumped),
         )
@@ -176,59 +172,24 @@ class Estimator:
         if verdict == "suspect" and examined.worst:
             scored.append((examined.findings.worst, examined.worst.quantity.bus))
         if scored:
-            as_now = self._area.prior, self._area.grid_state.copy(), self._threshold
-            diagnose = partial(_diagnosis, residuals, examined.meters, *as_now, scored)
-            if self._inquest:  # which has looked already
-                diagnose = partial(self._inquest.diagnosis, scored)
-            self._audit = replace(self._audit, _diagnose=diagnose)
+            inquest, inquire = self._inquest, self._inquiry(examined)
+            self._audit = replace(
+                self._audit, _diagnose=lambda: (inquest or inquire()).diagnosis(scored)
+            )
         return self._audit
 
-    def _inquire(self) -> Inquest:
-        """Into the readings as they stand now."""
-        if self._inquest is None:
-            self._take_scan()
-            readings = map(Testimony.of, self._area.counting(self._area.buses))
-            evidence = Evidence.of(self._area.prior, self._area.grid_state, readings)
-            self._inquest = Inquest(evidence, self._threshold)
-        return self._inquest
-
-    def _plainly_wrong(self, scored: Scored) -> list[MeterKey]:
-        return self._inquire().plainly_wrong(scored)
+    def _inquiry(self, examined: Examination) -> Callable[[], Inquest]:
+        """Into those readings and the equipment as it is now, however much later it is held."""
+        then = self._area.prior, self._area.grid_state.copy()
+        return lambda: Inquest(Evidence.of(*then, examined.testimonies()), self._threshold)
 
     def _unsettled(self) -> bool:
         events = self._intake.events
         return events.waiting(self._now) or bool(events.doubts(self._now))
 
     def _feed_scan(self, scanned: Scanned) -> None:
-        if self._scanned and self._scanned.scan is not scanned.scan:
-            self._take_scan()
-        self._scanned, self._up_to_date = scanned, False
-        if self._overlaid and self._overlaid[0] is scanned.scan:
-            variances = None if scanned.stds is None else scanned.stds**2
-            self._area.overlay(Overlay(self._overlaid[1], scanned.values, variances))
-        else:
-            self._overlaid = None
-
-    def _make_way(self, quantity: Quantity, reading: Reading) -> None:
-        """For a reading. Only one of a meter outside the scan leaves the overlay as it is."""
-        if not self._overlaid:
-            self._take_scan()
-        scanned = self._overlaid and (quantity, reading.meter) in self._overlaid[0]._readings
-        if scanned or KINDS[reading.kind].is_state:
-            self._take_scan()
-            self._overlaid = None
-
-    def _take_scan(self) -> None:
-        """Tell its meters."""
-        if not self._scanned:
-            return
-        scanned, scan, self._scanned = self._scanned, self._scanned.scan, None
-        for (quantity, _), reading in scanned.readings():
-            self._intake.take(reading, quantity, TIMELESS)
-        self._area.overlay(None)
-        # An ammeter's rows depend on what it reads, and the loopy method reads the meters.
-        if not (self._overlaid or self._method == "loopy" or any(map(_of_current, scan._readings))):
-            self._overlaid = scan, [self._area.meters[key] for key in scan._readings]
+        self._up_to_date = False
+        self._scans.take(scanned)
 
     def _advance(self, time: float | None) -> None:
         if time is not None and time != self._now:
@@ -237,8 +198,7 @@ class Estimator:
             self._now, self._up_to_date = time, False
         if self._up_to_date:
             return
-        if not self._overlaid:
-            self._take_scan()
+        self._scans.bring_into_force()
         self._inquest = None
         if self._timed:
             self._intake.age(self._area.meters.values(), self._now)
@@ -257,7 +217,12 @@ class Estimator:
     def _reject(self) -> None:
         events = self._intake.events
         ripe = partial(self._flags.ripe, events=events, now=self._now, patience_s=0.0)
-        reject_bad_data(self._area, self._threshold, self._converge, ripe, self._plainly_wrong)
+
+        def inquire(examined: Examination) -> Inquest:
+            self._scans.tell_meters()  # since one that is rejected is judged by its own variance
+            return self._inquiry(examined)()
+
+        self._inquest = reject_bad_data(self._area, self._threshold, self._converge, ripe, inquire)
 
     def _iterate(self, exact: Estimate) -> Estimate:
         loopy = Loopy(self._area, damping=self._damping)
@@ -269,32 +234,8 @@ class Estimator:
         return referee.estimate()
 
 
-def _of_current(key: MeterKey) -> bool:
-    kind = KINDS[key[0].kind]
-    return kind.in_amperes or kind.wraps
-
-
 def _residuals(
     examined: Examination, flagged: Container[Meter], scanned: Scanned | None
 ) -> list[Residual]:
-    return examined.residuals(flagged, dict(scanned.readings()) if scanned else None)
-
-
-def _by_row(residuals: list[Residual]) -> list[Residual]:
+    residuals = examined.residuals(flagged, dict(scanned.readings()) if scanned else None)
     return sorted(residuals, key=lambda each: each.reading.row or 0)
-
-
-def _diagnosis(
-    residuals: Callable[[], list[Residual]],
-    meters: list[Meter],
-    prior: Prior,
-    state: GridState,
-    threshold: float,
-    scored: Scored,
-) -> list[Explanation]:
-    """Of the readings as they were at an audit, whatever their meters have read since."""
-    readings = (
-        Testimony(meter.quantity, each.reading.meter, each.reading.value, each.std**2)
-        for meter, each in zip(meters, residuals(), strict=True)
-    )
-    return Inquest(Evidence.of(prior, state, readings), threshold).diagnosis(scored)

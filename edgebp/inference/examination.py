@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Container, Mapping
+from collections.abc import Container, Iterator, Mapping
 from dataclasses import replace
 
 import numpy as np
@@ -11,6 +11,7 @@ import numpy as np
 from edgebp.errors import Breakdown
 from edgebp.inference.area import Area
 from edgebp.inference.audit import Findings, Residual
+from edgebp.inference.diagnosis.evidence import Testimony
 from edgebp.inference.linearisation import Linearisation
 from edgebp.inference.newton import Newton
 from edgebp.measurement.meters import Meter, MeterKey
@@ -29,7 +30,7 @@ class Examination:
         linear = area.linearisation()
         self.meters, self._rows = list(linear.meters), linear.meters
         self._readings = [meter.reading for meter in self.meters]
-        own = linear.variances[linear.metered]
+        self._values, own = linear.values[linear.metered], linear.variances[linear.metered]
         left_out = np.flatnonzero(own == math.inf).tolist()
         self.rejected = {self.meters[at] for at in left_out}
         own[left_out] = [self.meters[at].variance for at in left_out]
@@ -89,6 +90,13 @@ class Examination:
     def score(self, meter: Meter) -> float | None:
         """Its normalized residual: 0 if it is critical, and None if it is not among the meters."""
         return float(self._scores[self._rows[meter]]) if meter in self._rows else None
+
+    def testimonies(self) -> Iterator[Testimony]:
+        """The readings as they were examined, whatever their meters have read since."""
+        for meter, value, variance in zip(
+            self.meters, self._values.tolist(), self._variances.tolist(), strict=True
+        ):
+            yield Testimony(*meter.key, value, variance)
 
     def residuals(
         self, flagged: Container[Meter] = (), overlaid: Mapping[MeterKey, Reading] | None = None

@@ -2,14 +2,17 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterable
-from typing import NamedTuple
+from collections.abc import Callable
+from typing import TYPE_CHECKING, NamedTuple
 
 from edgebp.inference.area import Area
 from edgebp.inference.audit import Findings
 from edgebp.inference.examination import Examination
 from edgebp.measurement.kinds import KINDS
-from edgebp.measurement.meters import Meter, MeterKey
+from edgebp.measurement.meters import Meter
+
+if TYPE_CHECKING:
+    from edgebp.inference.diagnosis.inquest import Inquest
 
 
 class Ruling(NamedTuple):
@@ -42,15 +45,16 @@ def reject_bad_data(
     threshold: float,
     converge: Callable[[], object],
     ripe: Callable[[Meter], bool],
-    plainly_wrong: Callable[[list[tuple[float, int]]], Iterable[MeterKey]],
-) -> None:
+    inquire: Callable[[Examination], Inquest],
+) -> Inquest | None:
     """For an area with no links. It starts afresh, and rejects only meters that are `ripe`.
 
-    `plainly_wrong` is given residuals and their buses. No meter is rejected twice, so this ends.
+    No meter is rejected twice, so this ends. Returns the inquest, if it came to one.
     """
     for meter in area.meters.values():
         area.set_rejected(meter, False)
     tried: set[Meter] = set()
+    inquest = None
     while True:
         converge()
         examined = Examination(area, threshold)
@@ -59,14 +63,13 @@ def reject_bad_data(
             continue
         in_use = [meter for meter in examined.conflicts if not meter.rejected]
         if not (in_use and ripe(in_use[0])):
-            return
-        blamed = (
-            area.meters[key]
-            for key in plainly_wrong([(examined.conflicts[m], m.quantity.bus) for m in in_use])
-        )
+            return inquest
+        inquest = inquest or inquire(examined)
+        scored = [(examined.conflicts[meter], meter.quantity.bus) for meter in in_use]
+        blamed = (area.meters[key] for key in inquest.plainly_wrong(scored))
         wrong = [meter for meter in blamed if meter not in tried and ripe(meter) and not meter.jump]
         if not wrong:
-            return
+            return inquest
         tried.update(wrong)
         for meter in wrong:
             area.set_rejected(meter, True)

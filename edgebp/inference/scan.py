@@ -12,10 +12,13 @@ from numpy.typing import ArrayLike
 
 from edgebp.arrays import Floats
 from edgebp.errors import InputError
+from edgebp.inference.area import Area
 from edgebp.inference.audit import Residual
+from edgebp.inference.intake import TIMELESS, Intake
+from edgebp.inference.overlay import Overlay
 from edgebp.measurement.kinds import KINDS
 from edgebp.measurement.meters import MeterKey
-from edgebp.measurement.reading import MAX_STD, MIN_STD, Reading, limits
+from edgebp.measurement.reading import MAX_STD, MIN_STD, Quantity, Reading, limits
 
 if TYPE_CHECKING:
     from edgebp.inference.estimator import Estimator
@@ -81,6 +84,57 @@ class Scanned(NamedTuple):
         for (key, first), value, std, row in zip(firsts.items(), *columns, strict=True):
             least = 0.0 if KINDS[first.kind].in_amperes else value  # only noise reads less
             yield key, replace(first, value=max(value, least), std=std, row=row)
+
+
+class ScanIntake:
+    """A scan's values overlay its meters, which are told only when something needs them."""
+
+    def __init__(self, area: Area, intake: Intake, *, overlays: bool) -> None:
+        self._area, self._intake, self._overlays = area, intake, overlays
+        self.untold: Scanned | None = None
+        self._overlaid: tuple[Scan, Overlay] | None = None  # the scan whose meters are in place
+
+    def take(self, scanned: Scanned) -> None:
+        if self.untold and self.untold.scan is not scanned.scan:
+            self.tell_meters()
+        self.untold = scanned
+        if self._overlaid and self._overlaid[0] is scanned.scan:
+            overlay = self._overlaid[1]
+            overlay.values = scanned.values
+            overlay.variances = None if scanned.stds is None else scanned.stds**2
+            self._area.overlay(overlay)
+        else:
+            self._overlaid = None
+
+    def make_way(self, quantity: Quantity, reading: Reading) -> None:
+        """For a reading. Only one of a meter outside the scan leaves the overlay as it is."""
+        self.bring_into_force()
+        if self._overlaid and (
+            (quantity, reading.meter) in self._overlaid[0]._readings or KINDS[reading.kind].is_state
+        ):
+            self.tell_meters()
+            self._overlaid = None
+
+    def bring_into_force(self) -> None:
+        if self.untold and not self._overlaid:
+            self.tell_meters()
+
+    def tell_meters(self) -> None:
+        if not self.untold:
+            return
+        scanned, keys, self.untold = self.untold, self.untold.scan._readings, None
+        for (quantity, _), reading in scanned.readings():
+            self._intake.take(reading, quantity, TIMELESS)
+        self._area.overlay(None)
+        # An ammeter's rows depend on what it reads.
+        if self._overlays and not self._overlaid and not any(map(_of_current, keys)):
+            meters = [self._area.meters[key] for key in keys]
+            self._overlaid = scanned.scan, Overlay(meters, scanned.values)
+
+
+def _of_current(key: MeterKey) -> bool:
+    kind = KINDS[key[0].kind]
+    return kind.in_amperes or kind.wraps
 
 
 class Deferred(Sequence[Residual]):
