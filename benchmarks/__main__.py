@@ -2,6 +2,7 @@
 
 import argparse
 import asyncio
+import compileall
 import inspect
 import os
 import platform
@@ -11,6 +12,7 @@ from pathlib import Path
 from benchmarks import ac, diagnosis, large, latency, load, one_process, reach, scale, series
 from edgebp import kernel
 from edgebp.runtime.broker import LocalBroker
+from harness.needs import ROOT
 
 PARTS = {
     "latency": latency.measure,
@@ -40,6 +42,7 @@ parser = argparse.ArgumentParser(prog="python -m benchmarks", description=__doc_
 parser.add_argument("--only", nargs="+", choices=PARTS, default=PARTS)
 parser.add_argument("--quick", action="store_true", help="only to see that they work")
 args = parser.parse_args()
+compileall.compile_dir(ROOT / "edgebp", quiet=1)  # as installing does
 print(f"{platform.machine()}, {os.cpu_count()} cores, Python {platform.python_version()}")
 print(f"kernel: {kernel.NAME}")
 for part in map(PARTS.get, args.only):

@@ -5,6 +5,7 @@ has today's edgebp too, so every process checks which of the two it has imported
 """
 
 import asyncio
+import compileall
 import functools
 import io
 import os
@@ -41,6 +42,7 @@ def home():
         folder.parent.mkdir(exist_ok=True)
         partial = Path(tempfile.mkdtemp(dir=folder.parent))
         zipfile.ZipFile(io.BytesIO(archive.stdout)).extractall(partial)
+        compileall.compile_dir(partial / "edgebp", quiet=1, ddir=folder / "edgebp")
         try:
             partial.rename(folder)
         except OSError:

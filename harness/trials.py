@@ -68,7 +68,12 @@ class Bench(MovingGrid):
 
     def look(self, values):
         if self.estimator:
-            result = self.estimator.estimate().to_json() | self.estimator.audit().to_json()
+            audit = self.estimator.audit()  # whose whole JSON would cost a diagnosis at each look
+            result = self.estimator.estimate().to_json() | {
+                "verdict": audit.verdict,
+                "bad_data": [each.to_json() for each in audit.bad_data],
+                "readings": [each.to_json() for each in audit.residuals],
+            }
             vouched = result["branches"] * (result["verdict"] == "good")
         else:
             result = self.fleet.after(CROSSING_S)
@@ -229,8 +234,9 @@ def _scanned_once(bench, read, true):
         wrong += look.sigmas_while_good
         if not (bench.fleet and look.result["verdict"] == "settling"):
             break
-    diagnosis = bench.fleet.diagnosis() if bench.fleet else look.result["diagnosis"]
-    return max(wrong, default=0), diagnosis
+    if bench.fleet:
+        return max(wrong, default=0), bench.fleet.diagnosis()
+    return max(wrong, default=0), bench.estimator.audit().to_json()["diagnosis"]
 
 
 def wrong_breaker(setup):

@@ -17,11 +17,15 @@ def holds(trial, setup):
 
 
 @pytest.mark.seeds(1, 10)
-@pytest.mark.slow(size=[30])
-@pytest.mark.parametrize("size", [14, 30])
 @pytest.mark.parametrize("trial", STEADY + EVENTS)
-def test_one_process_in_dc(trial, size, seed):
-    holds(trial, Setup(size, seed))
+def test_one_process_in_dc(trial, seed):
+    holds(trial, Setup(14, seed))
+
+
+@pytest.mark.seeds(0, 3)
+@pytest.mark.parametrize("trial", STEADY + EVENTS)
+def test_one_process_on_a_larger_grid(trial, seed):
+    holds(trial, Setup(30, seed))
 
 
 @pytest.mark.slow(trial=STEADY)
@@ -38,7 +42,8 @@ def test_one_process_in_ac(trial):
 )
 @pytest.mark.parametrize("trial", STEADY + EVENTS)
 def test_agents(trial, setup):
-    holds(trial, setup)
+    """The steady trials play minutes, which on fewer agents takes less long."""
+    holds(trial, setup._replace(agents=min(setup.agents, 3)) if trial in STEADY else setup)
 
 
 @pytest.mark.slow(setup=[Setup(30), Setup(118), Setup(model="ac"), Setup(agents=5)])

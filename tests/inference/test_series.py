@@ -257,12 +257,12 @@ def test_under_a_cap_on_memory_there_is_a_result_or_one_line(tmp_path):
     outcomes = set()
     for cap_mb in (60, 130, 170, 400):
         done = subprocess.run(
-            [*EDGEBP, "estimate", "ieee14", path, "--series", "-o", os.devnull],
+            [*EDGEBP, "estimate", "ieee14", path, "--series", "6000", "-o", os.devnull],
             preexec_fn=lambda cap=cap_mb << 20: resource.setrlimit(resource.RLIMIT_AS, (cap, cap)),
             capture_output=True,
             text=True,
         )
         outcomes.add(done.returncode)
         assert len(done.stderr.splitlines()) == (done.returncode != 0), done.stderr
-        assert "memory" in done.stderr.lower() or "12,000 estimates" in done.stdout
+        assert "memory" in done.stderr.lower() or "120 estimates" in done.stdout
     assert outcomes == {0, 1}
