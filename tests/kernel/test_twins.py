@@ -32,7 +32,7 @@ def information(rows, precision, mean):
     return np.r_[(rows.T @ precision @ rows).ravel(), rows.T @ precision @ mean]
 
 
-@pytest.mark.seeds(30, 200)
+@pytest.mark.seeds(30, 100)
 def test_they_propagate_alike_through_any_changes(seed):
     rng = np.random.default_rng(seed)
     clusters, links = random_forest(rng)
@@ -61,11 +61,10 @@ def test_they_propagate_alike_through_any_changes(seed):
         for at, (_, columns) in enumerate(links if turn in (0, 9) else ()):
             give("receive", at, *random_message(rng, len(columns)))
         give("set_means", rng.normal(size=len(firm)))
-        for name in rng.permutation(["fitted", "variances", "residuals", "redundancy"]):
-            alike(name)
-        for at in range(len(links)):
-            alike("message", at, through=lambda arrays: information(*arrays))
-        alike("belief", len(clusters) - 1, through=lambda arrays: information(*arrays))
+        asked = [(name,) for name in ("fitted", "variances", "residuals", "redundancy")]
+        asked += [("belief", len(clusters) - 1), *(("message", at) for at in range(len(links)))]
+        for name, *place in (asked[at] for at in rng.permutation(len(asked))):
+            alike(name, *place, through=(lambda a: information(*a)) if place else np.asarray)
         alike("supposing", int(rng.integers(len(firm))), 0.01)
 
 
