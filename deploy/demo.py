@@ -1,11 +1,13 @@
 """A secured IEEE 14 fleet on this computer, reading real protocol servers.
 
 The 14 provisioned bundles run unchanged on Mosquitto with mutual TLS. Injections come by Modbus,
-flows and an open breaker by IEC 104, and angles from PMUs on a grid that runs at 50.02 Hz.
+from meters in point lists. Flows and an open breaker come by IEC 104 and DNP3, and
+angles from PMUs on a grid that runs at 50.02 Hz.
 """
 
 import asyncio
 import contextlib
+import csv
 import tempfile
 from dataclasses import replace
 from pathlib import Path
@@ -16,10 +18,11 @@ from edgebp import Reading, load_grid
 from edgebp.monitor import text
 from harness.cases import measured
 from harness.commands import until
-from harness.devices import Iec104Device, ModbusDevice, Pmu
+from harness.devices import Dnp3Device, Iec104Device, ModbusDevice, Pmu
 from harness.provisioned import ProvisionedFleet, provision
 
 TOLERANCE_DEG = 1e-4  # the devices send single precision
+STATIONS = {2: Iec104Device, 6: Iec104Device, 9: Dnp3Device}
 PMUS = {1: "tcp", 8: "udp", 13: "tcp"}
 
 
@@ -34,13 +37,21 @@ def true_grid():
 def devices_at(grid, bus):
     if bus not in (7, 8):  # so that only its PMU observes bus 8
         yield ModbusDevice(measured(grid, [{"kind": "injection", "bus": bus}]))
-    if bus in (2, 6):
+    if bus in STATIONS:
         far = [b.to_bus for b in grid.branches if b.from_bus == bus and b.in_service]
         flows = measured(grid, [{"kind": "flow", "bus": bus, "to_bus": each} for each in far])
-        yield Iec104Device(flows + [Reading("breaker", 2, 0, to_bus=4)] * (bus == 2))
+        yield STATIONS[bus](flows + [Reading("breaker", 2, 0, to_bus=4)] * (bus == 2))
     if bus in PMUS:
         angle = measured(grid, [{"kind": "angle", "bus": bus}], std=0.01)
         yield Pmu(angle, hertz=50.02, transport=PMUS[bus])
+
+
+def point_list(path, meters):
+    with path.open("w", newline="") as file:
+        rows = csv.DictWriter(file, ["kind", "bus", "std", "address", "format"])
+        rows.writeheader()
+        rows.writerows(meters)
+    return path.name
 
 
 async def demonstrate(folder):
@@ -51,9 +62,10 @@ async def demonstrate(folder):
         for bus in grid.position:
             for device in devices_at(grid, bus):
                 await stack.enter_async_context(device)
-                substations.setdefault(f"bus{bus}", {"sources": []})["sources"].append(
-                    device.table()
-                )
+                table = device.table()
+                if isinstance(device, ModbusDevice):
+                    table["points"] = point_list(folder / f"bus{bus}.csv", table.pop("meters"))
+                substations.setdefault(f"bus{bus}", {"sources": []})["sources"].append(table)
                 meters += sum(r.kind != "breaker" for r in device.readings)
         (folder / "assignment.toml").write_text(tomli_w.dumps({"substations": substations}))
         provision(folder / "fleet", "--assign", folder / "assignment.toml")
@@ -72,8 +84,13 @@ async def demonstrate(folder):
             return exact and len(result["readings"]) == meters and result
 
         result = await until(complete)
-        await until(lambda: all(source["state"] == "ok" for source in sources()))
-        return result, truth, sources()
+        devices = sum(len(each["sources"]) for each in substations.values())
+
+        def all_well():
+            well = [source for source in sources() if source["state"] == "ok"]
+            return len(well) == devices and well
+
+        return result, truth, await until(all_well)
 
 
 if __name__ == "__main__":
@@ -84,6 +101,6 @@ if __name__ == "__main__":
     for row, true in zip(rows, ["true (deg)", *(f"{angle:.6f}" for angle in truth)], strict=True):
         row.append(true)
     print(text.aligned(rows))
-    for kind in ("modbus", "iec104", "c37118"):
+    for kind in ("modbus", "iec104", "dnp3", "c37118"):
         counts = [source["readings"] for source in sources if source["type"] == kind]
         print(f"{kind}: {len(counts)} devices gave {sum(counts)} readings")

@@ -77,10 +77,11 @@ fill_slot() {
     chown -R "$owner" "$slot/bundle"
 }
 
-# As the agent's own user. The broker and the meters need not be reachable yet.
+# As the agent's own user. The broker and the meters need not be reachable yet. The unit gains what
+# the bundle's serial ports need.
 try_slot() {
     setpriv --reuid "${owner%:*}" --regid "${owner#*:}" --clear-groups \
-        "$slot/venv/bin/edgebp" plan "$slot/bundle/agent.toml" >/dev/null ||
+        "$slot/venv/bin/edgebp" agent "$slot/bundle/agent.toml" --unit >>"$slot/edgebp.service" ||
         refuse "the agent cannot load $bundle"
 }
 

@@ -3,9 +3,9 @@
 # wheels of this checkout and of all that it needs. Run it on any computer with pip.
 set -eu
 
-usage='usage: kit.sh [--extras modbus,iec104] [--python "3.11 3.13"] [--arch aarch64] FOLDER'
+usage='usage: kit.sh [--extras modbus,iec104,dnp3] [--python "3.11 3.13"] [--arch aarch64] FOLDER'
 here=$(CDPATH='' cd -- "$(dirname "$0")" && pwd)
-extras=modbus,iec104
+extras=modbus,iec104,dnp3
 pythons='3.11 3.13' # those of Raspberry Pi OS Bookworm and Trixie
 arch=aarch64
 

@@ -1,4 +1,4 @@
-"""Field devices on free loopback ports: pymodbus's server, c104's, and a simulated PMU.
+"""Field devices on free loopback ports: pymodbus's server, c104's, opendnp3's, and a simulated PMU.
 
 Each is an asynchronous context manager that serves `values`, a list of Readings. `table()` is the
 `[[sources]]` table that reads them back, `set(index, value)` changes one, and `stop()` and
@@ -9,8 +9,10 @@ import asyncio
 import cmath
 import contextlib
 import math
+import socket
 import struct
 import time
+from datetime import UTC, datetime, timedelta
 from importlib import import_module
 from importlib.util import find_spec
 
@@ -88,15 +90,14 @@ class ModbusDevice(Device):
 class Iec104Device(Device):
     """Station 1. Value i is at IOA 100 + i: a short float, or a double point."""
 
-    def __init__(self, values=()):
+    def __init__(self, values=(), *, tagged=False):
         super().__init__(values)
         self.c104 = c104 = library("c104")
         self.server = c104.Server(ip=HOST, port=self.port, tick_rate_ms=50)
         self.station = self.server.add_station(common_address=1)
+        types = ("M_ME_TF_1", "M_DP_TB_1") if tagged else ("M_ME_NC_1", "M_DP_NA_1")
         self.points = [
-            self.station.add_point(
-                100 + i, c104.Type.M_DP_NA_1 if r.kind == "breaker" else c104.Type.M_ME_NC_1
-            )
+            self.station.add_point(100 + i, getattr(c104.Type, types[r.kind == "breaker"]))
             for i, r in enumerate(self.readings)
         ]
         for index, value in enumerate(self.values):
@@ -114,19 +115,73 @@ class Iec104Device(Device):
     async def stop(self):
         await asyncio.to_thread(self.server.stop)
 
-    async def set(self, index, value, quality=None):
+    async def set(self, index, value, quality=None, *, late_s=0):
         """Sends it spontaneously. `quality` names a flag of c104's, such as Invalid."""
-        self._put(index, value, quality)
+        self._put(index, value, quality, late_s)
         self.points[index].transmit(self.c104.Cot.SPONTANEOUS)
 
-    def _put(self, index, value, quality=None):
+    def _put(self, index, value, quality=None, late_s=0):
+        tag = datetime.now(UTC) - timedelta(seconds=late_s)
         c104, self.values[index] = self.c104, value
         flags = getattr(c104.Quality, quality) if quality else c104.Quality()
         if self.readings[index].kind == "breaker":
             state = {0: c104.Double.OFF, 1: c104.Double.ON}.get(value, c104.Double.INTERMEDIATE)
-            self.points[index].info = c104.DoubleInfo(state, flags)
+            self.points[index].info = c104.DoubleInfo(state, flags, tag)
         else:
-            self.points[index].info = c104.ShortInfo(float(value), flags)
+            self.points[index].info = c104.ShortInfo(float(value), flags, tag)
+
+
+class Dnp3Device(Device):
+    """Outstation 10, for master 1. Value i is analog input i in steps of STEP, or double-bit
+    input i. Every other type has as many points, group 50 variation 4 among them."""
+
+    STEP = 2**-16
+
+    def __init__(self, values=(), *, points=8, unsolicited=True):
+        super().__init__(values)
+        self.dnp3, self._points, self._unsolicited = library("opendnp3"), points, unsolicited
+
+    def _keys(self):
+        return {"type": "dnp3", "outstation": 10, "interval_s": 1}
+
+    def _address(self, index, reading):
+        return (
+            {"double_bit": index}
+            if reading.kind == "breaker"
+            else {"analog": index, "scale": self.STEP}
+        )
+
+    async def start(self):
+        dnp3 = self.dnp3
+        self._manager = dnp3.DNP3Manager(1)
+        self._kept = dnp3.ICommandHandler(), dnp3.IOutstationApplication()
+        endpoint, mode = dnp3.IPEndpoint(HOST, self.port), dnp3.ServerAcceptMode.CloseExisting
+        channel = self._manager.AddTCPServer("tcp", dnp3.LogLevels(0), mode, endpoint, None)
+        config = dnp3.OutstationStackConfig(dnp3.DatabaseConfig(self._points))
+        config.outstation.eventBufferConfig = dnp3.EventBufferConfig.AllTypes(50)
+        config.outstation.params.allowUnsolicited = self._unsolicited
+        config.link.LocalAddr, config.link.RemoteAddr = 10, 1
+        config.link.KeepAliveTimeout = dnp3.TimeDuration.Milliseconds(300)
+        self.outstation = channel.AddOutstation("rtu", *self._kept, config)
+        for index, value in enumerate(self.values):
+            await self.set(index, value)
+        await asyncio.to_thread(self.outstation.Enable)
+
+    async def stop(self):
+        await asyncio.to_thread(self._manager.Shutdown)
+
+    async def set(self, index, value, flags=1, *, event=True):
+        dnp3, self.values[index] = self.dnp3, value
+        if self.readings[index].kind == "breaker":
+            state = {0: "DETERMINED_OFF", 1: "DETERMINED_ON"}.get(value, "INTERMEDIATE")
+            self.update(index, dnp3.DoubleBitBinary(getattr(dnp3.DoubleBit, state)), event)
+        else:
+            self.update(index, dnp3.Analog(round(value / self.STEP), dnp3.Flags(flags)), event)
+
+    def update(self, index, measurement, event=True):
+        updates, modes = self.dnp3.UpdateBuilder(), self.dnp3.EventMode
+        updates.Update(measurement, index, modes.Detect if event else modes.Suppress)
+        self.outstation.Apply(updates.Build())
 
 
 def crc(data):
@@ -156,7 +211,8 @@ class Pmu(Device):
         super().__init__(values)
         self.transport, self.hertz, self.rate = transport, hertz, rate
         self.polar, self.floats, self.volts_a_bit = polar, floats, 3.0
-        self.status = self.time_quality = 0
+        self.status = self.time_quality = self.late_s = 0
+        self.mask, self.cfg_3, self.udp_port = 0xFFFF, False, None  # the last for "tcp+udp"
         self.commands = []  # all that it has been sent
         self.listeners = {}  # for each that has turned the data on, how to send to it
         self._writers = []
@@ -181,7 +237,7 @@ class Pmu(Device):
         second, part = divmod(count, self.rate)
         fraction = self.time_quality << 24 | round(part * self.TIME_BASE / self.rate)
         head = struct.pack(
-            ">BBHHII", 0xAA, kind << 4 | 1, len(body) + 16, self.ID, second, fraction
+            ">BBHHII", 0xAA, kind << 4 | 1 + (kind == 5), len(body) + 16, self.ID, second, fraction
         )
         return head + body + crc(head + body).to_bytes(2)
 
@@ -193,8 +249,27 @@ class Pmu(Device):
             body += name + struct.pack(">5H", station, self.polar + 14 * self.floats, 1, 1, 1)
             body += b"".join(channels)
             unit = ("current" in self.readings[station - 1].kind) << 24
-            body += struct.pack(">3I2H", unit | round(self.volts_a_bit * 1e5), 1, 0xFFFF, 1, 0)
+            body += struct.pack(">3I2H", unit | round(self.volts_a_bit * 1e5), 1, self.mask, 1, 0)
         return self._frame(3, int(time.time()) * self.rate, body + struct.pack(">h", self.rate))
+
+    def configuration_3(self, parts=1):
+        """Its frames. Names are long, and integers have an angle to take off and an offset."""
+        body = struct.pack(">IH", self.TIME_BASE, len(self.values))
+        for station, reading in enumerate(self.readings, 1):
+            names = f"Umspannwerk Süd, PMU {station}", "V", "A", *(f"D{n}" for n in range(1, 17))
+            name, *channels = (bytes([len(text.encode())]) + text.encode() for text in names)
+            body += name + struct.pack(">H16x4H", station, self.polar + 14 * self.floats, 1, 1, 1)
+            factors = (1, 0, 1, 0) if self.floats else (self.volts_a_bit, 0.5, 0.1, 7)
+            body += b"".join(channels)
+            body += struct.pack(">2xBx4f", 8 * ("current" in reading.kind) + 1, *factors)
+            body += struct.pack(">I3fc2i2H", self.mask, 48, 11, 500, b"M", 0, 0, 1, 0)
+        body += struct.pack(">h", self.rate)
+        size, count = -(-len(body) // parts), int(time.time()) * self.rate
+        indices = [*range(1, parts), 0xFFFF] if parts > 1 else [0]
+        return [
+            self._frame(5, count, index.to_bytes(2) + body[at * size : (at + 1) * size])
+            for at, index in enumerate(indices)
+        ]
 
     def data(self, count):
         """The frame that is `count` frames after 1970."""
@@ -217,14 +292,21 @@ class Pmu(Device):
 
     def _obey(self, frame, who, send):
         sync, size, stream, code = struct.unpack(">3H8xH2x", frame)
-        if (sync, size, stream, crc(frame)) == (0xAA41, 18, self.ID, 0):
+        if (sync, size, stream, crc(frame)) == (0xAA41 + (code == 6), 18, self.ID, 0):
             self.commands.append(code)
             if code == 1:
                 self.listeners.pop(who, None)
             elif code == 2:
-                self.listeners[who] = send
-            elif code == 5:
+                self.listeners[who] = self._send_datagram if self.udp_port else send
+            elif code == 5 and not self.cfg_3:
                 send(self.configuration())
+            elif code == 6 and self.cfg_3:
+                for part in self.configuration_3(parts=3):
+                    send(part)
+
+    def _send_datagram(self, frame):
+        with socket.socket(type=socket.SOCK_DGRAM) as sender:
+            sender.sendto(frame, (HOST, self.udp_port))
 
     async def _serve(self, reader, writer):
         self._writers.append(writer)
@@ -239,7 +321,7 @@ class Pmu(Device):
         while True:  # when late it catches up, and skips nothing
             await asyncio.sleep(count / self.rate - time.time())
             for send in self.listeners.values():
-                send(self.data(count))
+                send(self.data(count - self.late_s * self.rate))
             count += 1
 
     async def start(self):

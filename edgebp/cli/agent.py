@@ -1,13 +1,22 @@
 """`edgebp agent`: one substation's agent."""
 
+from __future__ import annotations
+
 import argparse
 import contextlib
 import logging
+import sys
+from typing import TYPE_CHECKING
 
 from edgebp.cli.options import run_until_signalled
+from edgebp.errors import InputError
 from edgebp.runtime.children import announce_ready, supervised
 from edgebp.runtime.config import Config, load_config
 from edgebp.runtime.service import AgentService
+from edgebp.runtime.systemd import unit_settings
+
+if TYPE_CHECKING:
+    from edgebp.sources.source import Source
 
 log = logging.getLogger("edgebp")
 
@@ -21,11 +30,30 @@ def configure(parser: argparse.ArgumentParser) -> None:
         help="test the file, certificates, brokers and meters, and exit; "
         "this can make a running agent of the same name reconnect",
     )
+    parser.add_argument(
+        "--yes",
+        action="store_true",
+        help="with --check, connect to IEC 104 and DNP3 stations without asking, "
+        "though that may throw another master off",
+    )
+    parser.add_argument(
+        "--unit",
+        action="store_true",
+        help="print what the systemd unit needs for this file's serial ports, and exit",
+    )
 
 
 def run(args: argparse.Namespace) -> int:
+    if args.yes and not args.check:
+        raise InputError("--yes is only for --check")
     if args.check:
-        return run_until_signalled(_check(load_config(args.config, args.broker)))
+        config = load_config(args.config, args.broker)
+        exclusive = (source for source in config.sources if source.EXCLUSIVE and source.sharers)
+        return run_until_signalled(_check(config, [s for s in exclusive if args.yes or _ask(s)]))
+    if args.unit:
+        ports = (source.serial_port for source in load_config(args.config).sources)
+        print(unit_settings([port for port in ports if port]), end="")
+        return 0
     if supervised():  # the parent has warned about the grid once, and reports on the fleet
         log.setLevel(logging.ERROR)
         log.addFilter(lambda record: getattr(record, "subject", "") != "broker")
@@ -37,12 +65,28 @@ def run(args: argparse.Namespace) -> int:
     return 0
 
 
-async def _check(config: Config) -> int:
-    from edgebp.runtime.check import Verdict, check  # A running agent does not pay for it.
+def _ask(source: Source) -> bool:
+    if not (sys.stdin and sys.stdin.isatty()):
+        return False
+    print(
+        f"Source {source.name}: if {source.where} keeps one connection, connecting will throw off "
+        "a control centre or a running agent, and take its events. Connect? [y/N] ",
+        end="",
+        file=sys.stderr,
+        flush=True,
+    )
+    return sys.stdin.readline().strip().lower() in ("y", "yes")
+
+
+async def _check(config: Config, allowed: list[Source]) -> int:
+    from edgebp.runtime.check import check  # A running agent does not pay for it.
+    from edgebp.runtime.finding import Verdict
 
     failures = 0
-    async for verdict, text in check(config):
+    async for verdict, text in check(config, allowed):
         failures += verdict is Verdict.FAIL
         print(f"{verdict.value:4}  {text}", flush=True)
-    print(f"{failures} to mend" if failures else f"{config.name} is ready")
+    untried = [s.name for s in config.sources if s.EXCLUSIVE and s.sharers and s not in allowed]
+    but = f", but for what was not tried: {', '.join(untried)}" * bool(untried)
+    print(f"{failures} to mend" if failures else f"{config.name} is ready{but}")
     return 1 if failures else 0

@@ -166,14 +166,22 @@ class Section:
         except InputError as error:
             self._note(key, str(error).splitlines() or ["faulty"])
 
-    def _note(self, key: str, causes: list[str]) -> None:
+    def where(self, key: str) -> str:
         place = self.name + key
         shown = place if place.isprintable() else repr(place)  # a quoted key can hold a new line
-        lines = [f"{self.path}: {shown}: {cause}" for cause in causes]
+        return f"{self.path}: {shown}"
+
+    @property
+    def title(self) -> str:
+        """By which another table's fault may refer to it."""
+        return self.name.rstrip(".")
+
+    def _note(self, key: str, causes: list[str]) -> None:
+        lines = [f"{self.where(key)}: {cause}" for cause in causes]
         if self._faults.lines is None:
             raise _report(self.path, lines) from None
         self._faults.lines += lines
-        self._faults.keys.add(place)
+        self._faults.keys.add(self.name + key)
 
     def _doubt(self, keys: Iterable[str]) -> None:
         """A fault that is noted already hides what the user meant these keys to be."""
@@ -266,3 +274,21 @@ class Section:
                 if type(table) is dict:
                     name = f"{self.name}{key}[{number}]."
                     yield Section(self.path, name, table, keys, self._faults)
+
+
+class RowSection(Section):
+    """A row of another file, which stands in for one of the tables of `parent`."""
+
+    def __init__(
+        self, parent: Section, path: Path, line: int, table: dict[str, Any], columns: dict[str, str]
+    ) -> None:
+        """`columns` gives the title of each key that has another there."""
+        super().__init__(path, f"{parent.name}line {line}.", table, None, parent._faults)
+        self._line, self._columns = line, columns
+
+    def where(self, key: str) -> str:
+        return f"{self.path}:{self._line}: {self._columns.get(key, key)}"
+
+    @property
+    def title(self) -> str:
+        return f"{self.path.name}:{self._line}"

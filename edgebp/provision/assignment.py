@@ -54,8 +54,8 @@ def read_assignment(path: Path | None, grid: Grid, model: Model = DC) -> Assignm
             # As its agent will read them, so that their faults come with all the others.
             agent = name if name in agents else None
             read_ageing(substation)
-            read_sources(substation, Known(grid, model, plan), agent, publisher)
-            carried[name] = of_substation(substation)
+            sources, _ = read_sources(substation, Known(grid, model, plan), agent, publisher)
+            carried[name] = of_substation(substation, sources)
     return Assignment(agents, areas, carried, monitors, phase_from)
 
 

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import contextlib
 import logging
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator, Mapping, Sequence
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -17,6 +17,8 @@ from edgebp.grid.network import Grid
 from edgebp.provision.devices import MONITOR
 from edgebp.provision.output import File, Files
 from edgebp.runtime.config import VERSION
+from edgebp.sources.catalog import has_point_list
+from edgebp.sources.source import Source
 from edgebp.transport.brokers import check_names_a_file
 
 log = logging.getLogger("edgebp")
@@ -92,12 +94,17 @@ def of_fleet(grid: FleetGrid, settings: Mapping[str, Any]) -> tuple[Settings, Fi
     return shared, files
 
 
-def of_substation(substation: Section) -> tuple[Settings, Files]:
-    """Its tables as the user wrote them, but for the paths of its sources' files."""
+def of_substation(substation: Section, read: Sequence[Source]) -> tuple[Settings, Files]:
+    """Its tables as the user wrote them, but for the paths of its sources' files. A point list
+    becomes tables of meters, so that no device needs to open a workbook."""
     settings = {key: substation.table[key] for key in CARRIED if key in substation}
     files, sources = Files(), []
     for number, source in enumerate(substation.sections("sources", None), 1):
         sources.append(dict(source.table))
+        for each in read if has_point_list(source) else ():
+            if each.table.table is source.table:
+                del sources[-1]["points"]
+                sources[-1]["meters"] = [point.section.table for point in each.points]
         for key in _PATH_KEYS + _TLS_KEYS * (source.table.get("type") == "mqtt"):
             if key in _SECRET_KEYS:
                 check_names_a_file(source, key)

@@ -5,17 +5,17 @@ from __future__ import annotations
 import asyncio
 import os
 import stat
-from collections.abc import AsyncIterator, Iterator
+from collections.abc import AsyncIterator, Container, Iterator
 from datetime import UTC, datetime
-from enum import Enum
 from pathlib import Path
-from typing import NamedTuple
 
 from edgebp.errors import EdgebpError
 from edgebp.protocol.wire.topics import Publication
 from edgebp.runtime.config import Config
-from edgebp.runtime.feeds import check_sources
+from edgebp.runtime.finding import Finding, Verdict
+from edgebp.runtime.source_check import check_sources
 from edgebp.runtime.uplink import LONGEST_RETRY_S, PATIENCE_S
+from edgebp.sources.source import Source
 from edgebp.transport import mqtt
 from edgebp.transport.certificate import RENEW_WITHIN_DAYS, summarise
 from edgebp.transport.credentials import Credentials
@@ -24,18 +24,8 @@ _CHANNELS = ("bp", "estimate", "status", "breaker", "phase")
 _ATTEMPTS = 3  # of a probe, which a running agent cuts short when it takes its connection back
 
 
-class Verdict(Enum):
-    OK = "ok"
-    NOTE = "note"  # worth knowing, but the agent will run
-    FAIL = "FAIL"
-
-
-class Finding(NamedTuple):
-    verdict: Verdict
-    text: str
-
-
-async def check(config: Config) -> AsyncIterator[Finding]:
+async def check(config: Config, allowed: Container[Source] = ()) -> AsyncIterator[Finding]:
+    """Of the exclusive sources, it connects only to those that are `allowed`."""
     plan = config.plan
     buses = len(plan.buses[plan.area_named[config.name]])
     yield Finding(
@@ -48,8 +38,8 @@ async def check(config: Config) -> AsyncIterator[Finding]:
     for address in config.brokers:
         for finding in await _check_broker(config, address):
             yield finding
-    for well, text in await check_sources(config):
-        yield Finding(Verdict.OK if well else Verdict.FAIL, text)
+    for finding in await check_sources(config, allowed):
+        yield finding
 
 
 def _check_credentials(credentials: Credentials, name: str) -> Iterator[Finding]:

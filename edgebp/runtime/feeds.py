@@ -3,8 +3,8 @@
 from __future__ import annotations
 
 import asyncio
+import math
 import os
-import random
 import socket
 from collections.abc import Callable
 from dataclasses import replace
@@ -12,30 +12,47 @@ from functools import partial
 from time import monotonic
 
 from edgebp.errors import EdgebpError, InputError
-from edgebp.measurement.reading import Quantity, Reading, checked
+from edgebp.measurement.ageing import Ageing
+from edgebp.measurement.reading import Quantity, Reading
 from edgebp.protocol.agent import Agent
 from edgebp.protocol.phase import Angle, Phase, unwrap
 from edgebp.protocol.problems import Problems
 from edgebp.protocol.wire.status import SourceStatus
 from edgebp.runtime.config import Config
-from edgebp.sources.health import Health, printable
+from edgebp.runtime.retries import Retries
+from edgebp.sources.health import Health
 from edgebp.sources.point import Point
 from edgebp.sources.source import Source, cancelled
 
-FIRST_RETRY_S, LONGEST_RETRY_S = 0.1, 5.0
 UNPAIRED_S = 2.0  # for which a PMU's angles may go without the reference's before that is said
-CHECK_S = 4.0
+
+Take = Callable[[Point, Reading], object]
 
 
 class Feed:
-    """The outlet of one source."""
+    """The outlet of one source, and of those that share its connection."""
 
-    def __init__(self, source: Source, take: Callable[[Point, Reading], object]) -> None:
-        self.source, self.health, self._take = source, Health(source, monotonic()), take
+    trial = False
 
-    def value(self, point: Point, raw: float, time: float | None = None) -> None:
+    def __init__(self, source: Source, take: Take, ageing: Ageing) -> None:
+        self.source, self._take = source, take
+        self.healths = {s: Health(s, self.lifetime_s, monotonic()) for s in source.sharers}
+        self._health_of = {p: health for s, health in self.healths.items() for p in s.points}
+        self._lifetimes_s = {p: ageing.apply(p.template).lifetime_s for p in self._health_of}
+        self._connected_at: float | None = None
+        self._readings = 0
+
+    def lifetime_s(self, point: Point) -> float:
+        return self._lifetimes_s[point] or math.inf
+
+    def connected(self) -> None:
+        self._connected_at = monotonic()
+
+    def value(
+        self, point: Point, raw: float, time: float | None = None, age_s: float = 0.0
+    ) -> None:
         try:
-            self.reading(point, replace(point.reading(raw), time=time))
+            self.reading(point, replace(point.reading(raw), time=time, age_s=age_s))
         except InputError as error:
             self.bad(point, str(error))
 
@@ -45,61 +62,76 @@ class Feed:
         except InputError as error:
             self.bad(point, str(error))
         else:
-            self.health.good(point, monotonic())
+            self._readings += 1
+            self._health_of[point].good(point, monotonic())
 
-    def angle(self, point: Point, raw_deg: float, time_us: int) -> None:
+    def angle(self, point: Point, raw_deg: float, time_us: int, age_s: float = 0.0) -> None:
         self.value(point, raw_deg)
 
     def bad(self, point: Point, why: str) -> None:
-        self.health.bad(point, why, monotonic())
+        self._health_of[point].bad(point, why, monotonic())
+
+    def caution(self, point: Point, why: str) -> None:
+        self._health_of[point].cautioned(point, why, monotonic())
 
     def trouble(self, what: str) -> None:
-        self.health.troubled(what, monotonic())
+        for health in self.healths.values():
+            health.troubled(what, monotonic())
 
-    async def attempt(self) -> None:
+    def _failed(self, why: str) -> None:
+        for health in self.healths.values():
+            health.failed(why)
+
+    async def attempt(self) -> Exception | None:
         """One connection. Whatever ends it is the source's failure, and never the agent's."""
+        self._connected_at = None
         try:
             await self.source.prepare()
             await self.source.run(self)
         except Exception as error:
-            self.health.failed(_cause(error, self.source.where))
+            self._failed(_cause(error, self.source.where))
+            return error
+        return None
 
     async def keep(self) -> None:
-        retry_s = FIRST_RETRY_S
+        retries, where = Retries(), self.source.where
         while True:
-            began, readings = monotonic(), self.health.readings
-            await self.attempt()
+            began, readings = monotonic(), self._readings
+            error = await self.attempt()
             if cancelled():
                 return
-            if self.health.readings > readings and monotonic() - began > LONGEST_RETRY_S:
-                retry_s = FIRST_RETRY_S
-            await asyncio.sleep(retry_s * random.uniform(0.5, 1))
-            retry_s = min(2 * retry_s, LONGEST_RETRY_S)
+            worked = self._readings > readings
+            pause_s = retries.pause_s(worked_s=(monotonic() - began) * worked)
+            # A gateway takes connections, and says nothing, while the station behind it reboots.
+            since = self._connected_at if worked or isinstance(error, ConnectionError) else None
+            if stand_down_s := retries.stand_down_s(held_s=since and monotonic() - since):
+                self._failed(
+                    f"standing down for {stand_down_s / 60:.0f} minutes, as connections keep "
+                    f"ending soon after they are made, and another master may need {where}"
+                )
+            await asyncio.sleep(stand_down_s or pause_s)
 
 
 class PhasorFeed(Feed):
     """One whose angles are taken against the reference PMU's, or are that PMU's own."""
 
     def __init__(
-        self,
-        source: Source,
-        take: Callable[[Point, Reading], object],
-        config: Config,
-        phase: Phase,
-        wake: Callable[[], None],
+        self, source: Source, take: Take, config: Config, phase: Phase, wake: Callable[[], None]
     ) -> None:
-        super().__init__(source, take)
+        super().__init__(source, take, config.ageing)
         assert config.phase
         self._reference, self._plan = config.phase, config.plan
         self._phase, self._wake = phase, wake
         self._takers = {point: partial(self._paired, point) for point in source.angles}
         self._unpaired_since: dict[Point, float] = {}
+        self._ages_s: dict[Point, float] = {}  # of the last frames, as they arrived
 
-    def angle(self, point: Point, raw_deg: float, time_us: int) -> None:
+    def angle(self, point: Point, raw_deg: float, time_us: int, age_s: float = 0.0) -> None:
+        self._ages_s[point] = age_s
         angle, now = Angle(time_us, point.reading(raw_deg).value), monotonic()
         if point is self._reference.point:  # against itself it would tell nothing
             self._phase.publish(angle, now)
-            self.health.good(point, now)
+            self._health_of[point].good(point, now)
             self._wake()
             return
         if now - self._unpaired_since.setdefault(point, now) > UNPAIRED_S:
@@ -112,8 +144,8 @@ class PhasorFeed(Feed):
         bus = self._plan.grid.find_bus(point.template.bus)
         expected_deg = self._plan.prior.pseudo(Quantity("angle", bus)).value
         value = unwrap(held_deg + difference.degrees, expected_deg)
-        stamp = difference.time_us / 1e6
-        self.reading(point, replace(point.template, value=value, time=stamp, age_s=waited_s))
+        stamp, age_s = difference.time_us / 1e6, max(waited_s, self._ages_s[point])
+        self.reading(point, replace(point.template, value=value, time=stamp, age_s=age_s))
 
 
 class Feeds:
@@ -137,11 +169,14 @@ class Feeds:
         self._feeds = [
             PhasorFeed(source, take, config, agent.phase, wake)
             if agent.phase and source.angles
-            else Feed(source, take)
+            else Feed(source, take, config.ageing)
             for source in config.sources
+            if source.sharers
         ]
+        healths = {source: h for feed in self._feeds for source, h in feed.healths.items()}
+        self._healths = [healths[source] for source in config.sources]
         # One each, so that many failed sources crowd out neither each other nor the agent's own.
-        self._problems = [Problems(config.name) for _ in self._feeds]
+        self._problems = [Problems(config.name) for _ in self._healths]
         self._report()
 
     async def run(self) -> None:
@@ -155,54 +190,12 @@ class Feeds:
 
     def _report(self) -> None:
         now = monotonic()
-        statuses = [SourceStatus(**feed.health.status(now)) for feed in self._feeds]
+        statuses = [SourceStatus(**health.status(now)) for health in self._healths]
         self._agent.describe_sources(statuses)
         for status, problems in zip(statuses, self._problems, strict=True):
             if status.problem:
                 text = f"source {status.name} is {status.state}: {status.problem}"
                 problems.note("source", text, now)
-
-
-async def check_sources(config: Config) -> list[tuple[bool, str]]:
-    """Try each source once. There is a line for each meter or failed source, and if it is well."""
-    reports = await asyncio.gather(*(_check(source, config) for source in config.sources))
-    return [(well, printable(line)) for report in reports for well, line in report]
-
-
-async def _check(source: Source, config: Config) -> list[tuple[bool, str]]:
-    values: dict[Point, float] = {}
-    feed = Feed(source, lambda p, r: values.update({p: checked(r, config.plan.grid).value}))
-    health, name = feed.health, f"source {source.name}"
-    if not source.sample(feed):
-        attempt, deadline = asyncio.create_task(feed.attempt()), monotonic() + CHECK_S
-        try:
-            while not attempt.done() and monotonic() < deadline:
-                if len(values.keys() | health.complaints.keys()) == len(source.points):
-                    break
-                await asyncio.wait([attempt], timeout=0.02)
-            if health.failure:
-                return [(False, f"{name}: {health.failure}")]
-            complaints = dict(health.complaints)
-        finally:
-            attempt.cancel()
-            await asyncio.wait([attempt], timeout=1)
-    else:
-        complaints = health.complaints
-    silence = health.trouble(monotonic()) or f"nothing from {source.where} within {CHECK_S:g} s"
-    return [
-        (True, f"{name}: {point} {_in_words(point, values[point], source)}")
-        if point in values and point not in complaints
-        else (False, f"{name}: {point}: {complaints.get(point, silence)}")
-        for point in source.points
-    ]
-
-
-def _in_words(point: Point, value: float, source: Source) -> str:
-    if point.is_breaker:
-        return "is closed" if value else "is open"
-    if point in source.angles:
-        return f"= {value:.7g} (the PMU's own, before the reference's is taken off)"
-    return f"= {value:.7g}"
 
 
 def _cause(error: Exception, where: str) -> str:

@@ -1,14 +1,40 @@
-"""Readiness and the watchdog, by systemd's notification protocol. Elsewhere this does nothing."""
+"""What passes between an agent and systemd. Elsewhere this does nothing."""
 
 from __future__ import annotations
 
 import asyncio
 import contextlib
 import os
+import re
 import socket
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 
 STALL_S = 120.0  # twice the longest heartbeat that an agent may be given
+
+_USB_DRIVERS = {"ttyUSB": "usbserial", "ttyACM": "cdc_acm"}
+
+
+def unit_settings(serial_ports: Sequence[str]) -> str:
+    """Lines to follow the unit's own, which let those ports through and no other device.
+
+    systemd looks a path up as the unit starts. An adapter that is plugged in later, or comes back
+    under another number, can be allowed only with all of its class.
+    """
+    if not serial_ports:
+        return ""
+    on_usb = any(re.search("ttyUSB|ttyACM|/serial/by-", port) for port in serial_ports)
+    drivers = _USB_DRIVERS if on_usb else {}
+    loaded = " ".join(f"modprobe@{module}.service" for module in drivers.values())
+    lines = ["[Unit]", f"Wants={loaded}", f"After={loaded}"] * on_usb
+    lines += [
+        "[Service]",
+        "PrivateDevices=no",
+        "DevicePolicy=closed",
+        "SupplementaryGroups=dialout",
+    ]
+    devices = [port for port in serial_ports if port.startswith("/dev/")]
+    lines += (f"DeviceAllow={each} rw" for each in [*devices, *(f"char-{c}" for c in drivers)])
+    return "\n".join(["", "# For the serial ports of this agent's sources.", *lines, ""])
 
 
 async def report_to_systemd(progress: Callable[[], int], *, stall_s: float = STALL_S) -> None:

@@ -10,11 +10,13 @@ from edgebp.measurement.reading import equipment_of, locate
 from edgebp.protocol.area.readings import MOST_METERS_AT_A_BUS
 from edgebp.sources import custom
 from edgebp.sources.c37118 import C37118
-from edgebp.sources.channels import GROUPS
+from edgebp.sources.c37118.channels import GROUPS
+from edgebp.sources.dnp3 import Dnp3
 from edgebp.sources.iec104 import Iec104
 from edgebp.sources.modbus import Modbus
 from edgebp.sources.mqtt import Mqtt
 from edgebp.sources.point import POINT_KEYS, Point, read_point
+from edgebp.sources.point_list import listed_meters
 from edgebp.sources.replay import Replay
 from edgebp.sources.source import Site, Source
 
@@ -22,6 +24,7 @@ TYPES: dict[str, type[Source]] = {
     "modbus": Modbus,
     "c37118": C37118,
     "iec104": Iec104,
+    "dnp3": Dnp3,
     "mqtt": Mqtt,
     "csv": Replay,
 }
@@ -45,19 +48,28 @@ def read_sources(
     points: list[Point] = []
     vague: set[Point] = set()  # those that may be meant as PMU angles, for all that can be told
     listed = True  # whether every meter that the user meant is among the points
-    for number, table in enumerate(file.sections("sources", None), 1):
-        kind = _type(table)
-        name = _name(table, number, names)
+    tables = [
+        (table, _type(table), _name(table, number, names))
+        for number, table in enumerate(file.sections("sources", None), 1)
+    ]
+    for table, kind, name in tables:
         keys = None if not kind or kind.METER_KEYS is None else POINT_KEYS + kind.METER_KEYS
-        own = [read_point(meter, site.grid, name) for meter in table.sections("meters", keys)]
+        meters = list(table.sections("meters", keys))
+        if has_point_list(table) and kind and site.grid:
+            path = table.file("points")
+            sharers = [n for t, _, n in tables if has_point_list(t) and t.file("points") == path]
+            meters += listed_meters(table, kind, site.grid, name, sharers)
+        own = [read_point(meter, site.grid, name) for meter in meters]
         if kind:
-            if kind.NEEDS_METERS and not own:
-                table.refuse("meters", "missing: give a [[sources.meters]] table for each")
+            if kind.NEEDS_METERS and not (own or has_point_list(table)) and table.sound("points"):
+                cause = "missing: give a [[sources.meters]] table for each, or a list in `points`"
+                table.refuse("meters", cause)
             sources.append(kind(name, table, own, site))
             own = sources[-1].points
         points += own
         vague |= {p for p in own if not (kind and p.section.sound("kind", "bus", *GROUPS))}
-        listed &= table.sound("meters")
+        listed &= table.sound("meters", "points")
+    _share_lines(sources)
 
     angles = [point for source in sources for point in source.angles if point.placed]
     bus = _reference_bus(site, angles)
@@ -79,6 +91,22 @@ def read_sources(
     return tuple(sources), reference
 
 
+def has_point_list(table: Section) -> bool:
+    """A user's own source may have meant something else by that key."""
+    given = table.table.get("points")
+    is_a_file = isinstance(given, str) and given.lower().endswith((".csv", ".xlsx"))
+    return is_a_file or (given is not None and str(table.table.get("type")) in TYPES)
+
+
+def _share_lines(sources: list[Source]) -> None:
+    firsts: dict[object, Source] = {}
+    for source in sources:
+        if source.line and source.table.sound("host", "port", "serial"):
+            first = firsts.setdefault((source.type, source.line), source)
+            if first is not source:
+                first.share(source)
+
+
 def _type(table: Section) -> type[Source] | None:
     table.require("type")
     if table.text("type") not in TYPES:
@@ -89,7 +117,7 @@ def _type(table: Section) -> type[Source] | None:
         return None
     kind = TYPES.get(table.text("type"), custom.Custom)
     if kind.KEYS is not None:
-        table.allow(("type", "name", *kind.KEYS, "meters"))
+        table.allow(("type", "name", *kind.KEYS, "meters", "points"))
     return kind
 
 
@@ -124,8 +152,7 @@ def _check_places(points: list[Point], site: Site) -> None:
         key = equipment_of(locate(reading, grid), grid), "" if point.is_state else reading.meter
         if (first := seen.setdefault(key, point)) is not point:
             remedy = "keep one" if point.is_state else "give each its own name in `meter`"
-            other = first.section.name.rstrip(".")
-            table.refuse("meter", f"{other} reads {point} too: {remedy}")
+            table.refuse("meter", f"{first.section.title} reads {point} too: {remedy}")
         elif not point.is_state:
             crowd[reading.bus] += 1
             if crowd[reading.bus] == MOST_METERS_AT_A_BUS + 1:

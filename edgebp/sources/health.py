@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from typing import Any
 
 from edgebp.sources.point import Point
@@ -11,12 +12,13 @@ TROUBLE_SHOWN_S = 10.0
 
 
 class Health:
-    def __init__(self, source: Source, now: float) -> None:
-        self._source, self._since = source, now
+    def __init__(self, source: Source, lifetime_s: Callable[[Point], float], now: float) -> None:
+        self._source, self._lifetime_s, self._since = source, lifetime_s, now
         self.readings = 0
         self.failure: str | None = None  # it stands until the source next reports anything
         self.complaints: dict[Point, str] = {}
         self._heard: dict[Point, float] = {}
+        self._cautions: dict[Point, tuple[str, float]] = {}
         self._trouble = "", now
 
     def good(self, point: Point, now: float) -> None:
@@ -28,6 +30,9 @@ class Health:
     def bad(self, point: Point, why: str, now: float) -> None:
         self.alive(now)
         self.complaints[point] = why
+
+    def cautioned(self, point: Point, why: str, now: float) -> None:
+        self._cautions[point] = why, now
 
     def troubled(self, what: str, now: float) -> None:
         self.alive(now)
@@ -43,8 +48,10 @@ class Health:
         self.complaints.clear()
 
     def trouble(self, now: float) -> str:
-        what, when = self._trouble
-        return what if now - when < TROUBLE_SHOWN_S else ""
+        return _if_recent(*self._trouble, now)
+
+    def caution(self, point: Point, now: float) -> str:
+        return _if_recent(*self._cautions.get(point, ("", now)), now)
 
     def status(self, now: float) -> dict[str, Any]:
         source = self._source
@@ -57,7 +64,9 @@ class Health:
         return {"name": source.name, "type": source.type} | fields
 
     def _problem(self, now: float) -> str:
-        faulty = [(p, why) for p in self._source.points if (why := self._complaint(p, now))]
+        points = self._source.points
+        faulty = [(p, why) for p in points if (why := self._complaint(p, now))]
+        faulty += [(p, why) for p in points if (why := self.caution(p, now))]
         problems = [self.trouble(now)] if self.trouble(now) else []
         if faulty:
             (point, why), *others = faulty
@@ -70,7 +79,17 @@ class Health:
         if point.is_state and point in self._heard:
             return ""  # it need only speak when it moves
         silent_s = now - self._heard.get(point, self._since)
-        return f"no value for {silent_s:.0f} s" if silent_s > self._source.silence_s else ""
+        if silent_s > self._source.silence_s:
+            return f"no value for {silent_s:.0f} s"
+        if point in self._heard and silent_s > (lifetime_s := self._lifetime_s(point)):
+            return (
+                f"its last value has expired, as none came within its lifetime_s of {lifetime_s:g}"
+            )
+        return ""
+
+
+def _if_recent(what: str, when: float, now: float) -> str:
+    return what if now - when < TROUBLE_SHOWN_S else ""
 
 
 def printable(text: str) -> str:

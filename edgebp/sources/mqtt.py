@@ -19,7 +19,7 @@ _POSITIONS = {"closed": 1.0, "true": 1.0, "on": 1.0, "open": 0.0, "false": 0.0, 
 
 class Mqtt(Source):
     KEYS = (*BROKER_KEYS, "silence_s")
-    METER_KEYS = ("topic", "field", "valid")
+    METER_KEYS = TEXT_KEYS = ("topic", "field", "valid")
 
     def _configure(self, table: Section, site: Site) -> None:
         table.require("broker")

@@ -8,13 +8,13 @@ from dataclasses import dataclass, field, replace
 from edgebp.errors import InputError
 from edgebp.formats.settings import Section
 from edgebp.grid.network import Grid
-from edgebp.measurement.kinds import KINDS, Kind, Role, readable
+from edgebp.measurement.kinds import DEGREES, KINDS, Kind, Role, readable
 from edgebp.measurement.reading import MAX_METER_NAME, MAX_STD, MIN_STD, Reading, locate, numbers
 
 OFF_POSITION = 0.25  # of a step, by which a transducer may miss a position
 
-_METER_KEYS = ("std", "lifetime_s", "end_std")
-_ANALOG_KEYS = ("std", "scale", "sign", "offset", "lifetime_s", "end_std")
+_METER_KEYS = ("std", "std_percent", "lifetime_s", "end_std")
+_ANALOG_KEYS = ("scale", "sign", "offset", *_METER_KEYS)
 _PLACE_KEYS = ("kind", "bus", "to_bus", "circuit")
 POINT_KEYS = (*_PLACE_KEYS, "meter", *_ANALOG_KEYS, "invert")
 
@@ -27,6 +27,7 @@ class Point:
     offset: float = 0.0
     invert: bool = False
     placed: bool = True  # False if a fault in the file hides where on the grid it sits
+    std_share: float = 0.0  # of the value, where that is more than the template's
 
     @property
     def is_breaker(self) -> bool:
@@ -42,6 +43,10 @@ class Point:
         """A bank of one section is in or out."""
         return self.template.kind in ("breaker", "shunt")
 
+    def std_at(self, value: float) -> float | None:
+        std = self.template.std
+        return std and max(std, self.std_share * abs(value))
+
     def reading(self, raw: float) -> Reading:
         """Raises InputError if the raw value is none that this meter can have."""
         if not math.isfinite(raw):
@@ -55,7 +60,7 @@ class Point:
             if abs(value - round(value)) > OFF_POSITION:
                 raise InputError(f"it reads {value:g}, which is between two positions")
             value = float(round(value))
-        return replace(self.template, value=value)
+        return replace(self.template, value=value, std=self.std_at(value))
 
     def __str__(self) -> str:
         at = self.template
@@ -105,7 +110,10 @@ def read_point(table: Section, grid: Grid | None, source: str) -> Point:
         table.refuse("scale", "must be positive (sign = -1 reverses a meter)")
     offset = table.number("offset", 0.0, -1e12)
     placed = grid is not None and table.sound(*_PLACE_KEYS)
-    return Point(template, table, sign * scale, offset, table.flag("invert", False), placed)
+    share = table.number("std_percent", 0.0, 0, 100) / 100
+    if share and kind and kind.unit.symbol == DEGREES.symbol:
+        table.refuse("std_percent", "an angle's std cannot be in percent")
+    return Point(template, table, sign * scale, offset, table.flag("invert", False), placed, share)
 
 
 def _refuse_keys_of_other_kinds(table: Section, kind: Kind) -> None:

@@ -28,17 +28,30 @@ from edgebp.sources.point import Point
 class Outlet(Protocol):
     """Where a source reports. No call waits, and none raises."""
 
-    def value(self, point: Point, raw: float, time: float | None = None) -> None:
+    trial: bool  # whether this is only a check, beside which an agent may be running
+
+    def lifetime_s(self, point: Point) -> float:
+        """For which the meter's readings last."""
+
+    def connected(self) -> None:
+        """The device has let an exclusive source in, perhaps in place of another master."""
+
+    def value(
+        self, point: Point, raw: float, time: float | None = None, age_s: float = 0.0
+    ) -> None:
         """A good value, as the device gave it."""
 
     def reading(self, point: Point, reading: Reading) -> None:
         """The same, with nothing left to convert."""
 
-    def angle(self, point: Point, raw_deg: float, time_us: int) -> None:
+    def angle(self, point: Point, raw_deg: float, time_us: int, age_s: float = 0.0) -> None:
         """A synchrophasor's angle, which means nothing without the reference PMU's."""
 
     def bad(self, point: Point, why: str) -> None:
         """The meter gives nothing usable, until its next good value."""
+
+    def caution(self, point: Point, why: str) -> None:
+        """The meter's values are in use, though there is something to be said against them."""
 
     def trouble(self, what: str) -> None:
         """Something went wrong just now that is no one meter's fault."""
@@ -61,19 +74,33 @@ class Site(NamedTuple):
 class Source(ABC):
     KEYS: ClassVar[tuple[str, ...] | None]  # of its table; None allows any
     METER_KEYS: ClassVar[tuple[str, ...] | None]
+    TEXT_KEYS: ClassVar[tuple[str, ...]] = ()  # those meter keys whose digits are no number
     NEEDS_METERS: ClassVar[bool] = True
+    EXCLUSIVE: ClassVar[bool] = False  # its devices may close one connection to admit another
 
     where: str  # the device or the file, in words
     silence_s = math.inf  # a meter that gives nothing for this long is overdue
+    check_s = 4.0  # for which a check waits for its meters
+    line: object = None  # what it connects to, if that must not be connected to twice
+    serial_port = ""  # that it opens
     angles: Sequence[Point] = ()  # those of its points that are synchrophasor angles
 
     def __init__(self, name: str, table: Section, points: list[Point], site: Site) -> None:
         self.name, self.type, self.points = name, table.text("type"), points
+        self.table = table
+        self.sharers = [self]  # whose meters it reads: none, if another does that for it
         self._configure(table, site)
 
     @abstractmethod
     def _configure(self, table: Section, site: Site) -> None:
         """Read its own keys, and those of its meters, which may have faults of their own."""
+
+    def share(self, other: Source) -> None:
+        """Take on a later source with the same `line`, or refuse it."""
+        other.table.refuse(
+            "serial" if "serial" in other.table else "host",
+            f"{self.table.title} has {self.where} too, and two would get in each other's way",
+        )
 
     async def prepare(self) -> None:  # noqa: B027 (most have nothing to prepare)
         """Load whatever `run` needs."""

@@ -122,10 +122,15 @@ async def test_an_agent_is_installed_and_upgraded_and_keeps_its_readings(device,
         with device.agent() as old:
             await fleet.feed(scada(fleet.grid))
             (device.bundle / "agent.key").write_text("renewed")
+            meters = [{"kind": "injection", "bus": 4, "std": 1, "address": 0, "format": "int16"}]
+            serial = {"type": "modbus", "serial": "/dev/ttyNone0", "meters": meters}
+            device.configure(broker=broker, sources=[serial])
             device.install()
             assert old.poll() is None
     assert device.slots() == ("b", ["a", "b"])
     assert (root / "etc/edgebp/agent.key").read_text() == "renewed"
+    units = root / "etc/systemd/system/edgebp.service", device.home / "a/edgebp.service"
+    assert ["DeviceAllow=/dev/ttyNone0 rw" in each.read_text() for each in units] == [True, False]
 
     async with RealFleet(fleet.folder, any_broker.address, areas=AREAS) as later:
         later.readings, later.fed = fleet.readings, fleet.fed
@@ -187,6 +192,6 @@ def test_no_kit_is_built_from_bad_arguments(tmp_path):
     script = ROOT / "deploy/kit.sh"
     assert "usage" in run(script, status=2)
     assert "exists" in run(script, tmp_path, status=2)
-    assert "no extra named dnp3" in run(script, "--extras", "modbus,dnp3", tmp_path / "k", status=2)
+    assert "no extra named mms" in run(script, "--extras", "modbus,mms", tmp_path / "k", status=2)
     run(script, tmp_path / "k", status=1, PYTHON="false")
     assert not any(tmp_path.iterdir())

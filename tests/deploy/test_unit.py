@@ -1,5 +1,6 @@
 """deploy/edgebp.service, as systemd's own tools read it, and a real agent under its filters."""
 
+import asyncio
 import json
 import os
 import re
@@ -11,10 +12,12 @@ import pytest
 
 from edgebp.runtime.clock import Moment
 from harness.cases import scada
-from harness.commands import EDGEBP, background
+from harness.commands import EDGEBP, background, edgebp, run
 from harness.fleets import RealFleet
+from harness.modbus_units import Units
 from harness.needs import ROOT, program
 from tests.deploy.manager import Manager
+from tests.sources.rig import written
 
 UNIT = ROOT / "deploy/edgebp.service"
 
@@ -52,6 +55,31 @@ def test_systemd_finds_no_fault_as_it_would_a_misspelt_key(tmp_path):
 def test_its_exposure_is_low():
     report = analyze("security", "--offline=true", UNIT).stdout
     assert float(re.search(r"Overall exposure level .*: ([\d.]+)", report)[1]) <= 2.5
+
+
+def test_a_serial_port_is_let_through_and_no_other_device(tmp_path):
+    meters = [{"kind": "injection", "bus": 4, "std": 1, "address": 0, "format": "int16"}]
+    ports = "/dev/ttyAMA0", "/dev/serial/by-id/usb-FTDI_A1-if00-port0"
+    sources = ({"type": "modbus", "serial": port, "meters": meters} for port in ports)
+    added = edgebp("agent", written(tmp_path, *sources), "--unit").stdout
+    done = verify(tmp_path, UNIT.read_text() + added, SYSTEMD_LOG_LEVEL="debug")
+    assert done.returncode == 0
+    for setting in "PrivateDevices: no", "DevicePolicy: closed", "SupplementaryGroups: dialout":
+        assert setting in done.stdout
+    allowed = set(re.findall(r"DeviceAllow: (\S+) rw", done.stdout))
+    assert allowed == {*ports, "char-ttyUSB", "char-ttyACM"}
+    assert edgebp("agent", written(tmp_path), "--unit").stdout == ""
+
+
+async def test_a_serial_line_is_read_under_its_filters(tmp_path, allowed_calls, any_broker):
+    meters = [{"kind": "injection", "bus": 4, "std": 1, "address": 9, "format": "int16"}]
+    async with Units(rtu=True).over_serial() as keys:
+        source = keys | {"type": "modbus", "meters": meters}
+        path = written(tmp_path, source, broker=str(any_broker.address), heartbeat_s=0.05)
+        done = await asyncio.to_thread(
+            run, *confined(allowed_calls, *EDGEBP, "agent", path, "--check")
+        )
+    assert "injection at bus 4 = 9" in done.stdout
 
 
 async def test_an_agent_works_under_its_filters(tmp_path, allowed_calls, any_broker):

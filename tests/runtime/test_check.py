@@ -7,8 +7,9 @@ import pytest
 
 from edgebp.cli import main
 from edgebp.runtime.broker import free_port
-from edgebp.runtime.check import Verdict, check
+from edgebp.runtime.check import check
 from edgebp.runtime.config import load_config, write_config
+from edgebp.runtime.finding import Verdict
 from edgebp.runtime.service import AgentService
 from harness.commands import edgebp, until
 from harness.provisioned import ProvisionedFleet, backdate, broker_of, config_of, provision

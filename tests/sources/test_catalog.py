@@ -44,6 +44,14 @@ def pmu(*meters, **keys):
         (modbus(meter(FLOW, address=0)), "meters[1].format: missing"),
         (modbus(meter(BREAKER, address=0, sign=-1)), "meters[1].sign: does not apply"),
         (modbus(REGISTER, REGISTER), "meters[2].meter: sources[1].meters[1] reads flow 4-5 too"),
+        (modbus(serial="/dev/ttyS0"), "host: is not for a source with `serial`"),
+        (modbus(baud=9600), "baud: is only for a source with `serial`"),
+        (modbus(framing="rtu", unit=0), "unit: must be from 1 to 255"),
+        ({"type": "modbus", "serial": "/dev/a\nUser=root", "meters": [REGISTER]}, "serial: must"),
+        (modbus(REGISTER | {"scale_address": 0}), "meters[1].scale_address: is one of the value"),
+        (modbus(meter(FLOW, binary=0), type="dnp3", outstation=1), "meters[1].binary: kind flow"),
+        (modbus(meters=[], points="none.csv"), "points: "),
+        (pmu(meter(ANGLE, phasor=1), transport="tcp+udp"), "local_port: missing"),
         (pmu(meter(ANGLE)), "meters[1].analog: kind angle takes one channel: give phasor or"),
         (pmu(meter(ANGLE, phasor=0)), "meters[1].phasor: must be a name"),
         (pmu(meter(ANGLE, phasor=1), transport="udp", commands=False), "local_port: missing"),
@@ -57,6 +65,13 @@ def test_a_fault_names_file_key_and_cause(tmp_path, source, words):
     with pytest.raises(InputError) as caught:
         load_config(path)
     assert str(caught.value).startswith(f"{path}: sources[1].{words}")
+
+
+def test_two_sources_may_not_fight_for_a_port_or_an_outstation(tmp_path):
+    serial = {"type": "modbus", "serial": "/dev/ttyS0", "meters": [REGISTER]}
+    for source in serial, modbus(meter(FLOW, analog=0), type="dnp3", outstation=1):
+        with pytest.raises(InputError, match=r"sources\[2].*: sources\[1] has .* too"):
+            load_config(written(tmp_path, source, source))
 
 
 def test_every_kind_can_be_read(tmp_path):
@@ -101,7 +116,7 @@ def test_nothing_is_imported_before_it_is_needed():
         AgentService("nodes/bus4.toml")
         print([m for m in sys.modules if m.startswith("edgebp.sources") or m.endswith(".phase")])
         AgentService("examples/substation.toml")
-        print(sys.modules.keys() & {"pymodbus", "hat", "c104"})
+        print(sys.modules.keys() & {"pymodbus", "hat", "c104", "dnp3", "serial"})
     """
     done = subprocess.run([sys.executable, "-c", script], cwd=ROOT, capture_output=True, text=True)
     assert done.stdout == "[]\nset()\n", done.stderr

@@ -8,11 +8,11 @@ import pytest
 
 from edgebp import AgentService, InputError, Reading, save_grid
 from edgebp.runtime.config import load_config
-from edgebp.runtime.feeds import check_sources
 from edgebp.transport import mqtt
 from harness.commands import until
 from harness.devices import Iec104Device, ModbusDevice, Pmu, meter
 from harness.equipped import TRANSFORMER, equipped_grid, shunt, tap
+from tests.sources import rig
 from tests.sources.rig import written
 
 CURRENT = Reading("current", 4, 270.5, 2.0, to_bus=5)
@@ -27,7 +27,7 @@ def config(tmp_path):
 
 
 async def checked(path):
-    return [line.split(": ", 1)[1] for _, line in await check_sources(load_config(path))]
+    return [line.split(": ", 1)[1] for _, line in await rig.checked(path)]
 
 
 async def test_modbus_turns_a_count_or_a_transducer_into_a_position(config):

@@ -54,7 +54,7 @@ async def test_three_protocols_off_nominal_with_and_without_the_reference(
             return next((entry for entry in buses if entry["bus"] == 4), {})
 
         await until(lambda: states() == ["degraded", "ok", "ok"] and bus4())
-        assert "no reference angle is coming from north" in sources()[0]["problem"]
+        await until(lambda: "no reference angle is coming from north" in sources()[0]["problem"])
         assert not bus4()["observable"]
         async with reference:
             await until(lambda: states() == ["ok"] * 3 and bus4().get("observable"))

@@ -4,18 +4,19 @@ import cmath
 import math
 import random
 import re
-import struct
 import subprocess
+from dataclasses import replace
 from xml.etree import ElementTree
 
 import pytest
 
 from edgebp.errors import ProtocolError
-from edgebp.sources import frames
-from edgebp.sources.frames import Configuration, Splitter
+from edgebp.sources.c37118 import frames
+from edgebp.sources.c37118.configuration import Configuration, Fragments
+from edgebp.sources.c37118.frames import Splitter
 from harness.devices import Pmu
 from harness.needs import program, shared
-from tests.sources.rig import ANGLE, BREAKER, FLOW
+from tests.sources.rig import ANGLE, BREAKER, FLOW, capture
 
 COUNT = 50 * 1_800_000_000
 
@@ -40,8 +41,9 @@ def assert_agrees_with_tshark(path):
     for frame, fields in zip(splitter.feed(stream), decoded, strict=True):
         assert fields["checksum.status"][0].get("show") == "1"
         assert frame.type == int(fields["frtype"][0].get("show"), 0)
-        if frame.type == frames.CONFIGURATION:
-            configuration = Configuration.parse(frame.body)
+        if frame.type in (frames.CFG_2, frames.CFG_3):
+            body = frame.body if frame.type == frames.CFG_2 else Fragments().add(frame.body)
+            configuration = Configuration.parse(body, frame.type)
         if frame.type != frames.DATA:
             continue
         count, samples = count + 1, configuration.samples(frame)
@@ -49,6 +51,14 @@ def assert_agrees_with_tshark(path):
         assert configuration.time_us(frame) % 10**6 / 1000 == pytest.approx(milliseconds, abs=1e-3)
         names = [name for station in configuration.stations for name in station.phasors]
         phasors = [phasor for sample in samples for phasor in sample.phasors]
+        units = [unit for station in configuration.stations for unit in station.currents]
+        assert units == ["A ∠" in field.get("showname") for field in fields["phasor"]]
+        analogs = [
+            field.get("showname").split('", ')[1] for field in fields.get("analog_value", ())
+        ]
+        assert [value for sample in samples for value in sample.analogs] == pytest.approx(
+            [float(shown.split()[0]) for shown in analogs], abs=5.1e-4
+        )
         for name, phasor, field in zip(names, phasors, fields["phasor"], strict=True):
             shown = re.search(r'"(.*)", *(\S+)[VA] ∠ *(\S+)°', field.get("showname"))
             assert name == shown[1].strip()
@@ -80,13 +90,28 @@ def test_the_simulator_in_every_format_and_our_commands(tmp_path):
     for polar, floats in (True, True), (True, False), (False, True), (False, False):
         pmu = Pmu([ANGLE, FLOW, BREAKER], polar=polar, floats=floats)
         sent += [pmu.configuration(), *(pmu.data(COUNT + 311 * n) for n in range(9))]
-    capture = struct.pack("<IHH4I", 0xA1B2C3D4, 2, 4, 0, 0, 65535, 101)  # of raw IP packets
-    for frame in sent:
-        packet = struct.pack(">BxH4xBB2x2I", 0x45, len(frame) + 28, 64, 17, 0x7F000001, 0x7F000001)
-        packet += struct.pack(">3H2x", 4713, 4713, len(frame) + 8) + frame
-        capture += struct.pack("<4I", 0, 0, len(packet), len(packet)) + packet
-    (tmp_path / "pmu.pcap").write_bytes(capture)
-    assert assert_agrees_with_tshark(tmp_path / "pmu.pcap") == 36
+    assert assert_agrees_with_tshark(capture(tmp_path / "pmu.pcap", 4713, sent)) == 36
+
+
+def test_cfg_3_in_every_format(tmp_path):
+    sent = [frames.command(Pmu.ID, frames.SEND_CFG_3, 1.8e9)]
+    for polar, floats in (True, True), (True, False), (False, True), (False, False):
+        pmu = Pmu(
+            [ANGLE, FLOW, replace(FLOW, kind="current", value=200)], polar=polar, floats=floats
+        )
+        sent += [*pmu.configuration_3(), *(pmu.data(COUNT + 311 * n) for n in range(3))]
+    assert assert_agrees_with_tshark(capture(tmp_path / "pmu.pcap", 4713, sent)) == 12
+
+
+def test_a_cfg_3_is_joined_only_from_all_its_fragments_in_order():
+    pmu = Pmu([ANGLE, FLOW])
+    whole, first, second, third, last = (
+        frame.body
+        for frame in Splitter().feed(b"".join(pmu.configuration_3() + pmu.configuration_3(4)))
+    )
+    fragments = Fragments()
+    sent = second, third, last, first, third, last, first, first, second, third, last
+    assert list(map(fragments.add, sent)) == [None] * 10 + [whole[2:]]
 
 
 @pytest.mark.parametrize("seed", range(20))
@@ -115,7 +140,9 @@ def test_a_stream_of_false_starts_is_given_up():
 
 
 def test_a_configuration_cut_short_is_refused():
-    (frame,) = Splitter().feed(Pmu([ANGLE]).configuration())
-    for size in range(len(frame.body)):
-        with pytest.raises(ProtocolError, match="cut short"):
-            Configuration.parse(frame.body[:size])
+    pmu = Pmu([ANGLE])
+    for frame in Splitter().feed(pmu.configuration() + pmu.configuration_3()[0]):
+        body = frame.body if frame.type == frames.CFG_2 else frame.body[2:]
+        for size in range(len(body)):
+            with pytest.raises(ProtocolError, match="cut short"):
+                Configuration.parse(body[:size], frame.type)

@@ -1,6 +1,14 @@
+import asyncio
+import contextlib
+import time
+
+import pytest
+
+from edgebp.runtime.config import load_config
+from edgebp.sources.iec104.chronology import Chronology, Lags, Transition
 from harness.commands import until
 from harness.devices import Iec104Device, meter
-from tests.sources.rig import BREAKER, FLOW, INJECTION, check, watching
+from tests.sources.rig import BREAKER, FLOW, INJECTION, check, relay, watching, written
 
 
 async def test_interrogation_spontaneous_values_quality_and_restart(tmp_path):
@@ -18,7 +26,8 @@ async def test_interrogation_spontaneous_values_quality_and_restart(tmp_path):
         await device.set(0, 21.5)
         await device.set(1, None)
         await source.becomes("degraded", "breaker 4-5: IOA 101 is neither open nor closed")
-        assert [reading.value for reading in source.taken[2:]] == [20.5, 0, 21.5]
+        assert source.changes("flow") == [FLOW.value, 20.5, 21.5]
+        assert source.changes("breaker") == [1, 0]
         await device.stop()
         await source.becomes("failed")
         await device.set(1, 1)
@@ -64,3 +73,151 @@ async def test_every_type_and_what_to_mend(tmp_path):
     ]
     assert not well
     assert "check common_address" in stranger
+
+
+INTERROGATION = bytes([100, 1, 6])  # its type, one object, and activation
+
+
+@pytest.mark.parametrize("ahead_s", [0, 7200])
+async def test_buffered_events_never_replace_the_answer(tmp_path, ahead_s):
+    async with (
+        Iec104Device([BREAKER, FLOW], tagged=True) as device,
+        watching(tmp_path, device.table(interval_s=600)) as source,
+    ):
+        await source.reads([1, FLOW.value])
+        for minutes in range(60, 20, -1):
+            await device.set(0, minutes % 2, late_s=60 * minutes - ahead_s)
+        await device.set(1, 20.5, late_s=-ahead_s)
+        await source.reads([1, 20.5])
+        assert source.changes("breaker") == [1]
+        await device.set(0, 0, late_s=-ahead_s)
+        await source.reads([0, 20.5])
+
+
+@pytest.mark.parametrize("late_s", [0, 3600, -7200])
+async def test_a_wrong_clock_costs_one_interrogation(tmp_path, late_s):
+    async with (
+        Iec104Device([BREAKER], tagged=True) as device,
+        relay(device.port) as wire,
+        watching(tmp_path, device.table(interval_s=600, port=wire.port)) as source,
+    ):
+        await source.reads([1])
+        for value in 0, 1, 0, 1:
+            await device.set(0, value, late_s=late_s)
+            await source.reads([value])
+        assert wire.sent.count(INTERROGATION) <= 2
+
+
+def test_events_with_no_tags_are_doubted_only_behind_the_first_answer(tmp_path):
+    (source,) = load_config(written(tmp_path, Iec104Device([BREAKER]).table())).sources
+    (point,), chronology, opened = source.points, Chronology(Lags()), Transition(0.0, None, None)
+    chronology.interrogated(point, 1.0, 0)
+    chronology.interrogation_ended(0)
+    assert not any(chronology.believes(point, opened, tenths / 10) for tenths in range(1, 30))
+    assert point in chronology.doubted
+    chronology.interrogated(point, 1.0, 3)
+    chronology.interrogation_ended(3)
+    assert chronology.believes(point, opened, 3.1)
+
+
+async def test_silence_is_a_report_while_the_link_answers(tmp_path):
+    device = Iec104Device([FLOW])
+    meters = [meter(FLOW, ioa=100, lifetime_s=0.6)]
+    async with (
+        device,
+        relay(device.port) as wire,
+        watching(tmp_path, device.table(meters=meters, interval_s=600, port=wire.port)) as source,
+    ):
+        await until(lambda: len(source.taken) > 5)
+        assert wire.sent.count(INTERROGATION) == 1
+        wire.frozen = True
+        await source.becomes("degraded", "its last value has expired")
+        wire.frozen = False
+        await source.becomes("ok")
+
+
+async def test_a_point_that_moves_unreported_is_not_vouched_for(tmp_path):
+    device = Iec104Device([FLOW])
+    table = device.table(meters=[meter(FLOW, ioa=100, lifetime_s=0.4)], interval_s=1.5)
+    async with device, watching(tmp_path, table) as source:
+        await source.reads([FLOW.value])
+        device._put(0, 20.5)
+        await source.reads([20.5])
+        await source.becomes("degraded", "its last value has expired")
+
+
+async def test_a_point_that_no_interrogation_gives_is_held(tmp_path):
+    device = Iec104Device([BREAKER])
+    meters = [meter(BREAKER, ioa=100), meter(FLOW, ioa=7, lifetime_s=0.6)]
+    async with device, watching(tmp_path, device.table(meters=meters, interval_s=0.2)) as source:
+        await source.becomes("degraded", "does not report IOA 7")
+        point = device.station.add_point(7, device.c104.Type.M_ME_NC_1)
+        point.value = 20.5
+        point.transmit(device.c104.Cot.SPONTANEOUS)
+        device.station.remove_point(7)
+        await until(lambda: sum(reading.kind == "flow" for reading in source.taken) > 5)
+        assert source.status["state"] == "ok"
+
+
+async def test_no_interrogation_starts_while_one_is_running(tmp_path):
+    device = Iec104Device([FLOW])
+    table = device.table(meters=[meter(FLOW, ioa=100, lifetime_s=0.3)], interval_s=0.1)
+    async with device, relay(device.port) as wire:
+        wire.alter = lambda data: data.replace(bytes([100, 1, 10]), bytes([100, 1, 7]))  # no end
+        async with watching(tmp_path, table | {"port": wire.port}) as source:
+            await until(lambda: len(source.taken) > 6)
+            assert wire.sent.count(INTERROGATION) == 1
+
+
+async def test_common_addresses_share_one_connection_even_between_sources(tmp_path):
+    device = Iec104Device([FLOW])
+    for address in 2, 3:
+        station = device.server.add_station(common_address=address)
+        station.add_point(100, device.c104.Type.M_ME_NC_1).value = float(address)
+    async with device, relay(device.port) as wire:
+        first = device.table(port=wire.port)
+        first["meters"].append(meter(INJECTION, ioa=100, common_address=2))
+        meters = [meter(INJECTION, ioa=100), meter(FLOW, ioa=100, common_address=9)]
+        second = first | {"name": "other", "common_address": 3, "meters": meters}
+        async with watching(tmp_path, first, second) as source:
+            await source.reads([FLOW.value, 2, 3, None])
+            other = list(source.feed.healths.values())[1]
+            await until(lambda: "station 9" in (other.status(time.monotonic())["problem"] or ""))
+            assert source.status["state"] == "ok"
+        assert wire.connections == 1
+
+
+async def test_a_control_centre_is_left_its_connection(tmp_path):
+    async def centre():
+        """It comes back whenever it has been thrown off, and the source has had some values."""
+        while True:
+            reader, writer = await asyncio.open_connection("127.0.0.1", wire.port)
+            with contextlib.closing(writer), contextlib.suppress(OSError):
+                writer.write(bytes.fromhex("680407000000"))  # STARTDT
+                await reader.read()
+            await source.becomes("ok")
+
+    async with (
+        Iec104Device([FLOW]) as device,
+        relay(device.port, exclusive=True) as wire,
+        watching(tmp_path, device.table(port=wire.port)) as source,
+    ):
+        await source.becomes("ok")
+        insisting = asyncio.create_task(centre())
+        try:
+            await source.becomes("failed", "standing down for 5 minutes")
+            await asyncio.wait([insisting], timeout=0.5)  # in which it would have tried again
+            assert wire.connections == 4
+        finally:
+            insisting.cancel()
+
+
+async def test_reboots_heal_however_soon_they_come(tmp_path):
+    async with Iec104Device([FLOW]) as device, watching(tmp_path, device.table()) as source:
+        for value in 1, 2, 3:
+            await source.becomes("ok")
+            await device.stop()
+            await source.becomes("failed", "refused")
+            device._put(0, value)
+            await device.start()
+            await source.reads([value])

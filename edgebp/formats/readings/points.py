@@ -65,31 +65,37 @@ class PointList:
         return own
 
     def accuracy(self, point: ListedPoint, size: float) -> StatedStd | None:
-        if not point.std or KINDS[point.quantity.kind].is_state:
-            return None
-        table, place = self._table, (point.quantity, self._grid)
-        return StatedStd.read(
-            "std", point.std, table.numbers, place, size, table.header.units["std"]
-        )
+        return accuracy_of(point, self._table, self._grid, size)
 
     def _point(self, row: CsvRow) -> ListedPoint:
-        tag, quantity = row.text("tag"), quantity_of(row, self._grid)
-        if self._lines.setdefault(tag, row.line) != row.line:
+        if self._lines.setdefault(tag := row.text("tag"), row.line) != row.line:
             raise InputError(f"line {self._lines[tag]} has the tag {tag!r:.80} already")
-        if len(tag) > MAX_METER_NAME:
-            raise InputError(f"a tag has at most {MAX_METER_NAME} characters")
-        scale, offset = row.optional_number("scale"), row.optional_number("offset") or 0.0
-        if scale == 0:
-            raise InputError("scale is 0")
-        scale = _sign(row, quantity) * (scale or 1.0)
-        offset += quantity.kind == "breaker" and scale < 0  # so that 1 is open, and 0 closed
-        source, unit = f"{self._table.path}:{row.line}", row.optional_text("unit")
-        point = ListedPoint(
-            tag, quantity, source, unit, scale, offset, row.optional_text("std"), lifetime(row)
-        )
-        if accuracy := self.accuracy(point, self.size(point, "")):
-            check_std("std", accuracy.least)
-        return point
+        return listed_point(row, self._grid)
+
+
+def listed_point(row: CsvRow, grid: Grid) -> ListedPoint:
+    tag, quantity = row.cells.get("tag", ""), quantity_of(row, grid)
+    if len(tag) > MAX_METER_NAME:
+        raise InputError(f"a tag has at most {MAX_METER_NAME} characters")
+    scale, offset = row.optional_number("scale"), row.optional_number("offset") or 0.0
+    if scale == 0:
+        raise InputError("scale is 0")
+    scale = _sign(row, quantity) * (scale or 1.0)
+    offset += quantity.kind == "breaker" and scale < 0  # so that 1 is open, and 0 closed
+    source, unit = f"{row.table.path}:{row.line}", row.optional_text("unit")
+    point = ListedPoint(
+        tag, quantity, source, unit, scale, offset, row.optional_text("std"), lifetime(row)
+    )
+    if accuracy := accuracy_of(point, row.table, grid, units.size(quantity, grid, unit)):
+        check_std("std", accuracy.least)
+    return point
+
+
+def accuracy_of(point: ListedPoint, table: CsvTable, grid: Grid, size: float) -> StatedStd | None:
+    if not point.std or KINDS[point.quantity.kind].is_state:
+        return None
+    place, titled = (point.quantity, grid), table.header.units["std"]
+    return StatedStd.read("std", point.std, table.numbers, place, size, titled)
 
 
 def _sign(row: CsvRow, quantity: Quantity) -> float:

@@ -8,7 +8,7 @@ from collections.abc import Sequence
 
 from edgebp.errors import InputError
 from edgebp.formats.settings import Section
-from edgebp.sources.frames import Sample, Station
+from edgebp.sources.c37118.configuration import Sample, Station
 from edgebp.sources.point import Point
 
 GROUPS = ("phasor", "analog", "digital")
@@ -52,15 +52,29 @@ class Channel:
             raise InputError("the PMU marks it as absent")
         if self._group == "analog":
             return value.real
-        if self._of_current and not station.is_current(index):
+        if self._of_current and not station.currents[index]:
             raise InputError(f"{station.phasors[index]!r} is a voltage: choose a current phasor")
         if not self.is_angle:
             return abs(value)
-        if station.is_current(index) and not self._of_current:
+        if station.currents[index] and not self._of_current:
             raise InputError(f"{station.phasors[index]!r} is a current: choose a voltage phasor")
         if abs(value) <= self._least:
             raise InputError(f"its magnitude is only {abs(value):g} {'VA'[self._of_current]}")
         return math.degrees(cmath.phase(value))
+
+    def timed(self, stations: Sequence[Station], samples: Sequence[Sample]) -> bool:
+        """Whether its frame's timestamp can tell its age."""
+        return not samples[self._find_station(stations)].clock_failed
+
+    def caution(self, stations: Sequence[Station], samples: Sequence[Sample]) -> str | None:
+        """About a value that has been read."""
+        place = self._find_station(stations)
+        if samples[place].modified:
+            return "a concentrator has modified its data, perhaps to fill a gap"
+        station = stations[place]
+        if self._group == "digital" and not station.valid[self._find_channel(station)]:
+            return "the PMU's mask says that this input is not valid, so it may not be wired"
+        return None
 
     def _find_station(self, stations: Sequence[Station]) -> int:
         found = [i for i, s in enumerate(stations) if self._station in (None, s.name, s.id)]
@@ -83,9 +97,9 @@ class Channel:
 
 def _name_or_number(meter: Section, key: str) -> str | int | None:
     value = meter.table[key]
-    if type(value) is str and 0 < len(value.strip()) <= 16:
+    if type(value) is str and 0 < len(value.strip()) <= 255:
         return value.strip()
     if type(value) is int and 0 < value < 2**16:
         return value
-    meter.refuse(key, "must be a name of up to 16 characters, or a number from 1")
+    meter.refuse(key, "must be a name of up to 255 characters, or a number from 1")
     return None

@@ -1,0 +1,65 @@
+"""Report by exception: a device that says nothing of a point is saying that it has not moved.
+
+That holds only while the link is known to work, and only for a point that the device does send when
+it changes. A poll that finds a change which was never reported shows that it does not.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Collection, Container
+
+from edgebp.sources.point import Point
+from edgebp.sources.source import Outlet
+
+LONGEST_PERIOD_S, SHORTEST_PERIOD_S = 1.0, 0.1
+UNREPORTED_SIGMAS = 3.0
+
+Value = float | str  # as the device gave it, or why it is of no use
+
+
+class HeldValues:
+    """Those of one connection. `period_s` is how often they should be vouched for."""
+
+    def __init__(self, outlet: Outlet, on_change: Collection[Point]) -> None:
+        self._outlet = outlet
+        self._allowed = {point for point in on_change if not point.is_state}
+        self._trusted = set(self._allowed)
+        self._announced: set[Point] = set()  # as having changed, since their last values
+        self._held: dict[Point, tuple[float, float]] = {}  # each with when it was last passed on
+        shortest_s = min(map(outlet.lifetime_s, self._allowed), default=3 * LONGEST_PERIOD_S)
+        self.period_s = max(min(shortest_s / 3, LONGEST_PERIOD_S), SHORTEST_PERIOD_S)
+
+    def expect(self, point: Point, *, on_change: bool) -> None:
+        """The device has sent the point unasked: because it changed, or else in a cycle."""
+        if on_change and point in self._allowed:
+            self._trusted.add(point)
+            self._announced.add(point)
+        else:
+            self._trusted.discard(point)
+
+    def report(self, point: Point, value: Value, now: float) -> None:
+        held, announced = self._held.pop(point, None), point in self._announced
+        self._announced.discard(point)
+        if isinstance(value, str):
+            return self._outlet.bad(point, value)
+        if held and not announced and differ(point, held[0], value, UNREPORTED_SIGMAS):
+            self._trusted.discard(point)
+        self._held[point] = value, now
+        return self._outlet.value(point, value)
+
+    def vouch(self, now: float, but: Container[Point] = ()) -> None:
+        """The device has just been heard from, and has nothing more to report."""
+        for point, (raw, passed_at) in self._held.items():
+            if now - passed_at > self.period_s / 2 and point in self._trusted and point not in but:
+                self._held[point] = raw, now
+                self._outlet.value(point, raw)
+
+    def forget(self) -> None:
+        self._held.clear()
+
+
+def differ(point: Point, one: Value, other: Value, sigmas: float) -> bool:
+    if isinstance(one, str) or isinstance(other, str):
+        return one != other
+    std = point.std_at(point.scale * one + point.offset) or 0.0
+    return not abs(point.scale * (one - other)) <= sigmas * std

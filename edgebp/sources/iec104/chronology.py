@@ -1,0 +1,117 @@
+"""Whether an event is newer than what is known of its point.
+
+A station buffers events while nobody is connected, and may send them after its answer to an
+interrogation. That answer has no time tags, and the station's clock may be in any zone, or wrong.
+So an event is believed only if its tag lags this device's clock as live events are known to. Any
+other is *doubted*: it is not used, and calls for another interrogation. If that bears it out, its
+lag is one of a live event.
+"""
+
+from __future__ import annotations
+
+import math
+from collections import deque
+from typing import NamedTuple
+
+from edgebp.sources.held_values import Value, differ
+from edgebp.sources.point import Point
+
+IN_STEP_S = 2.0
+# After the first answer. Until then an event with no tag may be from the buffer.
+BACKLOG_S = 0.5
+
+
+class Lags:
+    """Of live events. A gateway passes on the tags of several clocks."""
+
+    def __init__(self) -> None:
+        self._known = deque([0.0], maxlen=8)
+
+    def delay_s(self, lag_s: float) -> float | None:
+        """For which an event with that lag has been under way, if it is in step with any."""
+        delay_s = min((lag_s - known for known in self._known), key=abs)
+        return max(delay_s, 0.0) if abs(delay_s) <= IN_STEP_S else None
+
+    def learn(self, lag_s: float) -> None:
+        self._known.appendleft(lag_s)
+
+
+class Transition(NamedTuple):
+    value: Value
+    tag: float | None  # Unix time, as if the station kept UTC
+    lag_s: float | None
+
+
+class _Known(NamedTuple):
+    value: Value
+    at: float
+    tag: float = -math.inf
+
+
+class Chronology:
+    """Of one station, on one connection."""
+
+    def __init__(self, lags: Lags) -> None:
+        self._lags = lags
+        self._known: dict[Point, _Known] = {}
+        self.doubted: dict[Point, Transition] = {}  # the newest of each point
+        self.listed: set[Point] = set()  # those that interrogations give
+        self._answers, self._backlog_until = 0, math.inf
+
+    def interrogated(self, point: Point, value: Value, now: float) -> None:
+        before, change = self._known.get(point), self.doubted.pop(point, None)
+        if before and change and change.lag_s and _nearer(value, change.value, before.value):
+            self._lags.learn(change.lag_s)
+        self._known[point] = _Known(value, now)
+        self.listed.add(point)
+
+    def interrogation_ended(self, now: float) -> None:
+        self._answers += 1
+        self._backlog_until = now + BACKLOG_S if self._answers == 1 else -math.inf
+
+    def believes(self, point: Point, change: Transition, now: float) -> bool:
+        known, doubted = self._known.get(point), self.doubted.get(point)
+        at = self._when(change, now)
+        if at is not None and (not known or _follows(change, at, known)):
+            self.doubted.pop(point, None)
+            self._known[point] = _Known(change.value, at, change.tag or -math.inf)
+            return True
+        if doubted and change.tag and doubted.tag and change.tag < doubted.tag:
+            return False
+        if doubted or not known or differ(point, known.value, change.value, 1):
+            self.doubted[point] = change
+        return False
+
+    def unlisted(self, now: float) -> dict[Point, Value]:
+        """The doubted events that no interrogation will settle. Only their tags can order them."""
+        settled: dict[Point, Value] = {}
+        for point in self.doubted.keys() - self.listed if self._answers else ():
+            value, tag, _ = self.doubted.pop(point)
+            known = self._known.pop(point, None)
+            if tag and known and tag < known.tag:
+                value = "its time tags have run backwards, and no interrogation gives it"
+            self._known[point] = _Known(value, now, tag or -math.inf)
+            settled[point] = value
+        return settled
+
+    def knows(self, point: Point) -> bool:
+        return point in self._known or point in self.doubted
+
+    def _when(self, change: Transition, now: float) -> float | None:
+        if change.lag_s is not None:
+            delay_s = self._lags.delay_s(change.lag_s)
+            return None if delay_s is None else now - delay_s
+        if now < self._backlog_until:
+            self._backlog_until = math.inf  # there is one, so only a second answer ends it
+            return None
+        return now
+
+
+def _follows(change: Transition, at: float, known: _Known) -> bool:
+    return change.tag >= known.tag if change.tag and known.tag > -math.inf else at >= known.at
+
+
+def _nearer(value: Value, one: Value, other: Value) -> bool:
+    if isinstance(value, str) or isinstance(one, str) or isinstance(other, str):
+        return value == one != other
+    return abs(value - one) < abs(value - other) / 2

@@ -1,0 +1,102 @@
+import pytest
+
+from edgebp.errors import InputError
+from edgebp.runtime.config import load_config, write_config
+from harness.devices import ModbusDevice, library
+from harness.provisioned import config_of, provision
+from tests.sources.rig import check, written
+
+HEADER = "tag,kind,bus,to_bus,unit,sign,scale,std,unit_id,table,address,format,bit,missing"
+ROWS = [
+    "P load,injection,4,,kW,-1,10,500,1,,0,int16,,0x8000",
+    "P line,flow,4,5,MW,,0.01,2%,,holding,1,int16,,",
+    "Q0,breaker,4,5,,-1,,,,,2,,3,",
+]
+MODBUS = {"type": "modbus", "host": "127.0.0.1", "points": "meters.csv"}
+
+
+def listed(folder, *rows, header=HEADER):
+    (folder / "meters.csv").write_text("\n".join([header, *rows]))
+
+
+def described(source):
+    return [(p.template, p.scale, p.offset, p.invert, p.std_share) for p in source.points]
+
+
+async def test_each_row_is_a_meter_in_its_own_unit(tmp_path):
+    listed(tmp_path, *ROWS)
+    async with ModbusDevice() as device:
+        await device.write(0, 4775, 65536 - 6125, 0b1000)
+        lines = await check(tmp_path, MODBUS | {"port": device.port})
+    assert [line.removeprefix("source modbus: ") for _, line in lines] == [
+        "injection at bus 4 (P load) = -47.75",
+        "flow 4-5 (P line) = -61.25",
+        "breaker 4-5 (Q0) is open",
+    ]
+    load, line, _ = load_config(written(tmp_path, MODBUS)).sources[0].points
+    stds = load.reading(4775).std, line.reading(-6125).std, line.reading(0).std
+    assert stds == pytest.approx((0.5, 1.225, 0.02))
+
+
+def test_a_workbook_is_provisioned_as_the_meters_that_it_lists(tmp_path):
+    with library("xlsxwriter").Workbook(
+        tmp_path / "rtu.xlsx", {"strings_to_numbers": True}
+    ) as book:
+        sheet = book.add_worksheet()
+        for number, row in enumerate(["Substation 4", HEADER, *ROWS]):
+            sheet.write_row(number, 0, row.split(","))
+    substations = {"bus4": {"sources": [MODBUS | {"points": "rtu.xlsx"}]}}
+    write_config(tmp_path / "assignment.toml", {"substations": substations})
+    fleet = provision(tmp_path / "fleet", "--assign", tmp_path / "assignment.toml")
+    assert "xlsx" not in config_of(fleet, "bus4").read_text()
+    listed(tmp_path, *ROWS)
+    (bundled,), (direct,) = (
+        load_config(path).sources for path in (config_of(fleet, "bus4"), written(tmp_path, MODBUS))
+    )
+    assert described(bundled) == described(direct) and len(direct.points) == 3
+
+
+def test_one_list_serves_several_sources(tmp_path, caplog):
+    rows = "rtu;flow;4;5;0,5;100;yes;;;", "gateway;flow;4;5;1;;;7;0;ignored"
+    header = "Source;Kind;From bus;To bus;Sigma;IOA;Allow substituted;Topic;Field;Remark"
+    listed(tmp_path, *rows, header=header)
+    rtu = MODBUS | {"type": "iec104", "name": "rtu", "common_address": 1}
+    gateway = {"type": "mqtt", "name": "gateway", "broker": "b", "points": "meters.csv"}
+    first, second = load_config(written(tmp_path, rtu, gateway)).sources
+    place = {"kind": "flow", "bus": 4, "to_bus": 5}
+    assert first.points[0].section.table == place | {
+        "std": 0.5,
+        "ioa": 100,
+        "allow_substituted": True,
+    }
+    assert second.points[0].section.table == place | {"std": 1, "topic": "7", "field": "0"}
+    assert caplog.messages == [
+        f"{tmp_path}/meters.csv: columns not used by source gateway: 'Remark'"
+    ]
+    with pytest.raises(
+        InputError, match="csv:3: source is 'gateway', but this file is read by 'rtu'"
+    ):
+        load_config(written(tmp_path, rtu))
+
+
+@pytest.mark.parametrize(
+    ("row", "words"),
+    [
+        ("a,flow,4,5,,,,1,,,7,int17,,", "meters.csv:5: format: must be one of"),
+        ("a,flow,4,5,,,,1,300,,7,int16,,", "meters.csv:5: unit_id: must be from 0 to 255"),
+        ("a,flow,4,5,2,,,1,,,7,int16,,", "meters.csv:5: unit is that of the value"),
+        ("a,flow,4,5,kV,,,1,,,7,int16,,", "meters.csv:5: 'kV' is no unit of flow"),
+        ("a,flow,4,5,,,,,,,7,int16,,", "meters.csv:5: std: missing"),
+        ("a,flow,4,5,,,,1,,,,int16,,", "meters.csv:5: address: missing"),
+        ("a,flow,4,5,,,,1,,,7.5,int16,,", "meters.csv:5: address: must be a whole number"),
+        ("a,flow,5,4,,,,1,,,7,int16,,", "meters.csv:5: bus: bus 5 belongs to bus5"),
+        ("a,breaker,4,2,,,2,,,,7,,,", "meters.csv:5: scale: does not apply to kind breaker"),
+        ("P line,flow,4,5,,,,1,,,7,int16,,", "meters.csv:5: tag: meters.csv:3 reads flow 4-5"),
+    ],
+)
+def test_a_fault_names_its_line_and_column(tmp_path, row, words):
+    listed(tmp_path, *ROWS, row)
+    with pytest.raises(InputError) as caught:
+        load_config(written(tmp_path, MODBUS))
+    (line,) = str(caught.value).splitlines()
+    assert words in line
