@@ -1,5 +1,6 @@
 """An MQTT client set up for small, frequent messages."""
 
+import asyncio
 import contextlib
 import logging
 import os
@@ -7,8 +8,8 @@ import re
 import socket
 import ssl
 import time
-from collections.abc import AsyncIterator, Callable, Collection
-from typing import Any, Self
+from collections.abc import AsyncIterator, Awaitable, Callable, Collection
+from typing import Any, Self, TypeVar
 
 import aiomqtt
 
@@ -22,6 +23,7 @@ from edgebp.transport.socket_watcher import Reader, SocketWatcher
 MAX_PAYLOAD_BYTES = 16 * 2**20
 DRAIN_S = 0.05  # of processor time
 
+T = TypeVar("T")
 Receiver = Callable[[str, bytes, bool], object]  # topic, payload, and whether it was retained
 
 # Whatever the library would log that matters also reaches the caller as an exception.
@@ -97,11 +99,11 @@ class Client(aiomqtt.Client):
 
     As it comes, a handshake or a goodbye that times out leaves its socket open, and a lost
     connection can make asyncio print a traceback. A broker that refuses a certificate looks like
-    a time-out, and there is no way to send without waiting.
+    a time-out, a cancellation can be lost, and there is no way to send without waiting.
 
-    All that is mended through paho's public interface, and three private attributes of aiomqtt's,
+    All that is mended through paho's public interface, and four private attributes of aiomqtt's,
     for which pyproject.toml bounds its version: `_client` to reach paho, `_connected` to end a
-    handshake with its cause, and `_disconnected` to end a connection with one.
+    handshake with its cause, `_disconnected` to end a connection with one, and `_wait_for`.
     """
 
     def __init__(self, host: str, port: int, *, on_message: Receiver | None, **options: Any):
@@ -172,6 +174,14 @@ class Client(aiomqtt.Client):
                 await super().__aexit__(*error)
         finally:
             self._hang_up()
+
+    async def _wait_for(self, fut: Awaitable[T], timeout: float | None) -> T:
+        """On Python 3.11, `asyncio.wait_for` swallows a cancellation that comes with its result."""
+        try:
+            async with asyncio.timeout(self.timeout if timeout is None else timeout):
+                return await fut
+        except TimeoutError:
+            raise aiomqtt.MqttError("Operation timed out") from None
 
     def _hang_up(self) -> None:
         self._handshake.cancel()

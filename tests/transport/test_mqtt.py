@@ -379,3 +379,14 @@ async def test_a_receiver_that_fails_ends_the_connection(any_broker):
             connected.send([Publication("echo", b"")])
             await asyncio.wait_for(until_lost(connected), 20)
     assert isinstance(caught.value.__cause__.__cause__, ZeroDivisionError)
+
+
+async def test_a_cancellation_that_comes_with_the_brokers_answer_is_not_lost(any_broker):
+    async def listen():
+        async with connect(any_broker.address) as connected:
+            answered, task = connected._paho.on_subscribe, asyncio.current_task()
+            connected._paho.on_subscribe = lambda *answer: (answered(*answer), task.cancel())
+            await connected.subscribe("a")
+
+    with pytest.raises(asyncio.CancelledError):
+        await asyncio.create_task(listen())
