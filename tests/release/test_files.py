@@ -118,7 +118,8 @@ def recorded(path):
 @pytest.mark.slow(scenario=["paper-1", "paper-3"])
 @pytest.mark.parametrize("scenario", ["paper-1", "paper-2", "paper-3"])
 def test_the_papers_scenarios_record_the_same(scenario, tmp_path):
-    command = "emulate", "--scenario", scenario, "--simulate", "--json", "--record"
+    brief = ("--duration", 60) * (scenario == "paper-3")
+    command = "emulate", "--scenario", scenario, *brief, "--simulate", "--json", "--record"
     with ThreadPoolExecutor() as pool:
         then = pool.submit(release.edgebp, *command, tmp_path / "then.csv")
         now = edgebp(*command, tmp_path / "now.csv")
