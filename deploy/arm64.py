@@ -75,8 +75,10 @@ def install_kit(scratch: Path, python: list[str]) -> list[str]:
     wheels, site = scratch / "kit/wheels", scratch / "site"
     pip = "env", f"PIP_CONFIG_FILE={os.devnull}", *python, f"{max(wheels.glob('pip-*.whl'))}/pip"
     options = "--quiet", "--no-compile", "--root-user-action=ignore", f"--target={site}"
-    offline = "--no-index", f"--find-links={wheels}", f"--requirement={wheels}/requirements.txt"
-    run(*pip, "--isolated", "install", *options, *offline)
+    for wanted in [f"--requirement={wheels}/requirements.txt"], ["--no-deps", "edgebp"]:
+        run(
+            *pip, "--isolated", "install", *options, "--no-index", f"--find-links={wheels}", *wanted
+        )
     return ["env", f"PYTHONPATH={site}", "EDGEBP_KERNEL=c", *python]
 
 

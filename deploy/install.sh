@@ -66,11 +66,15 @@ add_user() {
     owner=$(awk -F: '$1 == "edgebp" { print $3 ":" $4 }' "$root/etc/passwd")
 }
 
+install_wheels() {
+    PIP_CONFIG_FILE=/dev/null "$slot/venv/bin/python" -I "$pip/pip" --isolated install --quiet \
+        --no-index --no-cache-dir --find-links "$wheels" "$@"
+}
+
 fill_slot() {
     rm -rf "$slot"
     "$python" -m venv --without-pip "$slot/venv"
-    PIP_CONFIG_FILE=/dev/null "$slot/venv/bin/python" -I "$pip/pip" --isolated install --quiet \
-        --no-index --no-cache-dir --find-links "$wheels" --requirement "$wheels/requirements.txt" ||
+    install_wheels --requirement "$wheels/requirements.txt" && install_wheels --no-deps edgebp ||
         fail "$wheels does not install on $(uname -m) with $("$python" --version)"
     cp "$here/edgebp.service" "$slot"
     (umask 077 && cp -RL "$bundle" "$slot/bundle")

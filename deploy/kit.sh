@@ -1,6 +1,6 @@
 #!/bin/sh
 # Builds the folder that installs an agent on a device with no network: install.sh, the unit, and
-# wheels of this checkout and of all that it needs. Run it on any computer with pip.
+# wheels of this checkout and of all that an agent needs. Run it on any computer with pip.
 set -eu
 
 usage='usage: kit.sh [--extras modbus,iec104,dnp3] [--python "3.11 3.13"] [--arch aarch64] FOLDER'
@@ -49,13 +49,13 @@ case $edgebp in
     *-abi3-*) kernel='with the compiled kernel' ;;
     *) kernel='WITHOUT the compiled kernel (EDGEBP_KERNEL=c deploy/kit.sh says why)' ;;
 esac
+"${PYTHON:-python3}" "$here/requirements.py" "$extras" >"$wheels/requirements.txt"
 for python in $pythons; do
     # pip itself, since the device may have none. And typing-extensions, which only older Pythons
     # need: pip judges that by the Python that runs it, whatever --python-version says.
     pip download --dest "$wheels" --only-binary :all: --python-version "$python" "$@" \
-        "$edgebp${extras:+[$extras]}" pip typing-extensions
+        --requirement "$wheels/requirements.txt" pip typing-extensions
 done
-echo "edgebp${extras:+[$extras]}" >"$wheels/requirements.txt"
 cp "$here/install.sh" "$here/edgebp.service" "$partial"
 chmod -R a+rX "$partial"
 mv "$partial" "$kit"

@@ -47,6 +47,11 @@ def main(argv: Sequence[str] | None = None) -> int:
         return 2 if isinstance(error, InputError) else 1
     except BrokenPipeError:
         return _leave_quietly()
+    except ModuleNotFoundError as error:
+        lacking = (error.name or "").partition(".")[0]
+        cause = f"this needs {lacking}, which is not installed here"
+        print(f"edgebp: {cause}", file=sys.stderr)
+        return 1
     except (MemoryError, ImportError, OSError) as error:
         if not _out_of_memory(error):
             raise

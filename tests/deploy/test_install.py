@@ -117,6 +117,11 @@ async def test_an_agent_is_installed_and_upgraded_and_keeps_its_readings(device,
     assert (stat.S_IMODE(key.st_mode), key.st_uid, key.st_gid) == (0o600, *device.account())
     run(root / "usr/local/bin/edgebp", "--version")
     run(device.home / "current/venv/bin/python", "-c", "import pymodbus")
+    wheels = {path.name.partition("-")[0] for path in device.kit.glob("wheels/*.whl")}
+    libraries = {"numpy", "msgpack", "msgspec", "aiomqtt", "paho_mqtt", "pymodbus", "pyserial"}
+    assert wheels == libraries | {"edgebp", "pip", "typing_extensions"}
+    lacking = run(root / "usr/local/bin/edgebp", "provision", "--help", status=1)
+    assert lacking == "edgebp: this needs tomli_w, which is not installed here\n"
 
     async with RealFleet(root / "var/lib/edgebp", any_broker.address, areas=AREAS) as fleet:
         with device.agent() as old:
