@@ -52,7 +52,7 @@ def add_fleet_options(parser: argparse.ArgumentParser) -> Callable[..., object]:
         metavar="SIGMAS",
         type=number(1e-3, 1e12),
         default=THRESHOLD,
-        help="the normalized residual over which a reading is bad (default: %(default)g)",
+        help=f"the normalized residual over which a reading is bad (default: {THRESHOLD:g})",
     )
     add("--history", metavar="FILE", help="historical values, as CSV")
     return add

@@ -3,11 +3,13 @@
 import argparse
 import logging
 from pathlib import Path
+from typing import Any
 
 from edgebp.cli.options import add_fleet_options, fleet_settings, number
 from edgebp.errors import InputError
 from edgebp.formats.grids.load import BUILT_IN
-from edgebp.provision.bundles import DAYS, DEFAULT_BROKER, Order, Outcome, provision, reissue
+from edgebp.provision.bundles import DEFAULT_BROKER, Outcome, provision, reissue, repeat
+from edgebp.provision.order import DAYS, Order
 
 log = logging.getLogger("edgebp")
 
@@ -15,8 +17,14 @@ log = logging.getLogger("edgebp")
 def configure(parser: argparse.ArgumentParser) -> None:
     parser.allow_abbrev = False  # Or `--password SECRET` would be taken for a file, and echoed.
     add = parser.add_argument
-    add("grid", metavar="GRID", nargs="?", help=f"{', '.join(BUILT_IN)} or a file")
+    add(
+        "grid",
+        metavar="GRID",
+        nargs="?",
+        help=f"{', '.join(BUILT_IN)} or a file; without it, the last run is repeated",
+    )
     add("--out", metavar="DIR", type=Path, required=True, help="keys that are there are kept")
+    add("--grid", dest="new_grid", metavar="FILE", help="repeat the last run on another grid file")
     add(
         "--broker",
         metavar="URL",
@@ -25,54 +33,59 @@ def configure(parser: argparse.ArgumentParser) -> None:
         help=f"as devices reach it; more are standbys (default: as before, or {DEFAULT_BROKER})",
     )
     add("--listen", metavar="ADDRESS", help="for the broker to bind (default: the URL's host)")
-    add("--assign", metavar="FILE", type=Path, help="substations' buses and meters, as TOML")
+    add("--assign", metavar="FILE", help="substations' buses and meters, as TOML")
     add("--grid-name", metavar="NAME", help="in topics (default: the file's stem)")
     add("--heartbeat", metavar="SECONDS", type=number(0.05, 60), help="longer for slow links")
     add = parser.add_argument_group("credentials").add_argument
-    add("--days", type=number(1, 36500), default=DAYS, help="a new certificate's life: %(default)s")
+    add("--days", type=number(1, 36500), help=f"a new certificate's life (default: {DAYS})")
     add("--renew", metavar="NAME", action="append", default=[], help="replace a device's key")
     add("--revoke", metavar="NAME", action="append", default=[], help="shut a device out")
     add = parser.add_argument_group("for a broker that you already have").add_argument
     add("--passwords", action="store_true", help="a password for each device, not a certificate")
     add("--username", metavar="NAME", help="or one existing account for all devices")
-    add("--password-file", metavar="FILE", type=Path, help="holds that account's password")
-    add("--ca", metavar="FILE", type=Path, help="vouches for that broker (default: the system's)")
+    add("--password-file", metavar="FILE", help="holds that account's password")
+    add("--ca", metavar="FILE", help="vouches for that broker (default: the system's)")
     add("--password", help=argparse.SUPPRESS)
     add_fleet_options(parser)
+    parser.set_defaults(**dict.fromkeys(vars(_fleet_defaults())))  # to tell which have been given
 
 
 def run(args: argparse.Namespace) -> int:
     if args.password is not None:
         raise InputError("every user can see a command line: give --password-file instead")
+    if args.grid and args.new_grid:
+        raise InputError("give GRID to start from the defaults, or --grid to keep the last options")
     if args.renew or args.revoke:
-        if args.grid or args.broker or args.assign:
+        if args.grid or args.new_grid or args.broker or args.assign:
             log.warning("--renew and --revoke change only credentials: the rest is as it was")
-        outcome = reissue(args.out, renew=args.renew, revoke=args.revoke, days=args.days)
+        outcome = reissue(args.out, renew=args.renew, revoke=args.revoke, days=args.days or DAYS)
+    elif args.grid:
+        defaults = Order(grid=args.grid, settings=fleet_settings(_fleet_defaults()))
+        outcome = provision(defaults.overridden(_given(args)), args.out, _announce)
     else:
-        outcome = provision(_order(args), args.out)
+        outcome = repeat(_given(args), args.out, _announce)
     _report(outcome, args)
     return 0
 
 
-def _order(args: argparse.Namespace) -> Order:
-    if not args.grid:
-        raise InputError("give a GRID to provision, or a device to --renew or --revoke")
-    if bool(args.username) != bool(args.password_file):
-        raise InputError("--username and --password-file go together")
-    if args.username and args.passwords:
-        raise InputError("give --passwords or --username, not both")
+def _fleet_defaults() -> argparse.Namespace:
+    add_fleet_options(parser := argparse.ArgumentParser())
+    return parser.parse_args([])
+
+
+def _given(args: argparse.Namespace) -> dict[str, Any]:
+    """The fields of an order that the command line has."""
     more = {"grid_name": args.grid_name, "heartbeat_s": args.heartbeat}
-    return Order(
-        grid=args.grid,
-        brokers=args.broker or (),
-        assignment=args.assign,
-        settings=fleet_settings(args) | {key: value for key, value in more.items() if value},
-        listen=args.listen,
-        days=args.days,
-        passwords=args.passwords,
-        account=(args.username, args.password_file) if args.username else None,
-        ca=args.ca,
-    )
+    given = {"grid": args.new_grid, "brokers": args.broker, "assignment": args.assign}
+    given["settings"] = fleet_settings(args) | {key: value for key, value in more.items() if value}
+    for key in ("listen", "days", "passwords", "username", "password_file", "ca"):
+        given[key] = getattr(args, key)
+    return {key: value for key, value in given.items() if value}
+
+
+def _announce(changes: list[str]) -> None:
+    if changes:
+        print("This changes, for the whole fleet:", *changes, sep="\n  ", flush=True)
 
 
 def _report(outcome: Outcome, args: argparse.Namespace) -> None:

@@ -1,11 +1,13 @@
 """From a grid file to a folder for each device, with all that it needs to join the fleet.
 
+order        the options of a run, and the record by which the last is repeated
 assignment   the user's file: which buses and meters each substation has
 devices      who there is: each one's identity at the broker, and its folder
 authority    certificates, from a private CA
 passwords    or passwords, for a broker that exists already
 contents     each device's configuration, and the files that it names
 mosquitto    the broker's configuration and its ACL
+changes      what a run is about to change for the whole fleet
 bundles      puts these together, and checks the result as an agent would load it
 output       the folder, with its register of what was issued; changed only once all is sound
 """

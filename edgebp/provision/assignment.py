@@ -13,8 +13,9 @@ from edgebp.measurement.models import DC, Model
 from edgebp.measurement.prior import Prior
 from edgebp.protocol.plan import Plan
 from edgebp.provision.contents import CARRIED, Settings, of_substation
-from edgebp.provision.devices import check_name
-from edgebp.provision.output import Files
+from edgebp.provision.devices import MONITOR, Device, check_name
+from edgebp.provision.order import MONITORS_FILE
+from edgebp.provision.output import Files, Output
 from edgebp.runtime.config import Known, plan_areas, read_ageing, read_sources
 
 VERSION = 1
@@ -29,11 +30,13 @@ class Assignment:
     phase_from: str = ""
 
 
-def read_assignment(path: Path | None, grid: Grid, model: Model = DC) -> Assignment:
+def read_assignment(path: str | Path | None, grid: Grid, model: Model = DC) -> Assignment:
     """A bus that the file does not mention has an agent of its own, as all do without a file."""
     if path is None:
         return Assignment([f"bus{number}" for number in sorted(grid.position)])
-    with SettingsFile(path, ("substations", "monitors", "phase_from"), version=VERSION) as file:
+    with SettingsFile(
+        Path(path), ("substations", "monitors", "phase_from"), version=VERSION
+    ) as file:
         if not file.table:  # Taken at its word, it would strip every agent of its meters.
             raise InputError(f"{path}: the file is empty")
         listed = file.section("substations", None)
@@ -57,6 +60,21 @@ def read_assignment(path: Path | None, grid: Grid, model: Model = DC) -> Assignm
             sources, _ = read_sources(substation, Known(grid, model, plan), agent, publisher)
             carried[name] = of_substation(substation, sources)
     return Assignment(agents, areas, carried, monitors, phase_from)
+
+
+def bundled_assignment(output: Output, grid: Grid) -> Assignment:
+    """That of the bundles as they stand, for a folder whose assignment file is not known."""
+    areas = output.settings(MONITORS_FILE).get("areas", {})
+    members = [Device.identified(identity) for identity in output.register.members]
+    carried, phase_from = {}, ""
+    for device in (device for device in members if device.role == "agent"):
+        with SettingsFile(output.folder / device.folder / "agent.toml", None, version=1) as file:
+            carried[device.name] = of_substation(file, ())
+            phase_from = phase_from or file.text("phase_from")
+    monitors = [each.name for each in members if each.role == "monitor" and each != MONITOR]
+    return Assignment(
+        list(Plan(Prior(grid), areas).area_named), areas, carried, monitors, phase_from
+    )
 
 
 def _areas(

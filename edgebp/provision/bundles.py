@@ -6,8 +6,8 @@ import difflib
 import logging
 import re
 import time
-from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, field
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
@@ -18,9 +18,11 @@ from edgebp.formats.history import read_history
 from edgebp.measurement.models import DC, MODELS
 from edgebp.protocol.wire.topics import Topic, level
 from edgebp.provision import contents, devices, mosquitto
-from edgebp.provision.assignment import Assignment, read_assignment
+from edgebp.provision.assignment import Assignment, bundled_assignment, read_assignment
+from edgebp.provision.changes import fleet_changes
 from edgebp.provision.devices import MONITOR, Device
 from edgebp.provision.issuer import CERTIFICATES, Issuer
+from edgebp.provision.order import DAYS, Order, last_order
 from edgebp.provision.output import File, Files, Output, opened
 from edgebp.provision.passwords import Passwords, SharedPassword
 from edgebp.runtime.config import VERSION, load_config
@@ -29,22 +31,8 @@ from edgebp.transport.mqtt import Address
 log = logging.getLogger("edgebp")
 
 DEFAULT_BROKER = "mqtts://127.0.0.1:8883"
-DAYS = 3650
 
-
-@dataclass(frozen=True, kw_only=True)
-class Order:
-    """The options of `edgebp provision`."""
-
-    grid: str
-    brokers: Sequence[str] = ()  # none keeps those of the last run
-    assignment: Path | None = None
-    settings: Mapping[str, Any] = field(default_factory=dict)  # keys for every agent's file
-    listen: str | None = None
-    days: float = DAYS
-    passwords: bool = False
-    account: tuple[str, Path] | None = None  # a user name and password file for all devices
-    ca: Path | None = None
+Announce = Callable[[list[str]], object]
 
 
 @dataclass(frozen=True)
@@ -55,32 +43,50 @@ class Outcome:
     changed: list[str]  # the folders that must be copied to their devices
 
 
-def provision(order: Order, folder: Path) -> Outcome:
-    """Write every bundle, keeping the keys that exist. If this raises, nothing has changed."""
+def provision(order: Order, folder: Path, announce: Announce = lambda lines: None) -> Outcome:
+    """Write every bundle, keeping the keys that exist. If this raises, nothing has changed.
+
+    Before anything is replaced, `announce` is told what is to change for the whole fleet.
+    """
+    with opened(folder) as output:
+        return _provision(order, output, announce)
+
+
+def repeat(given: Mapping[str, Any], folder: Path, announce: Announce) -> Outcome:
+    """The last run again, with these fields of its order in place of its own."""
+    with opened(folder) as output:
+        return _provision(last_order(output).overridden(given), output, announce)
+
+
+def _provision(order: Order, output: Output, announce: Announce) -> Outcome:
+    folder, register = output.folder, output.register
     fleet_grid = contents.fleet_grid(order.grid, folder)
     grid = fleet_grid.grid
     grid_name = order.settings.get("grid_name") or grid.name
     if not grid_name.isprintable():
         raise InputError(f"{grid_name!r} cannot name a grid in topics: give a --grid-name")
+    order = order.overridden({"settings": {"grid_name": grid_name}})
     if "history" in order.settings:
         read_history(order.settings["history"], grid)  # so that a fault names the user's own file
-    model = MODELS.get(order.settings.get("model", ""), DC)
-    assignment = read_assignment(order.assignment, grid, model)
-    with opened(folder) as output:
-        register = output.register
-        brokers = _addresses(order.brokers or register.brokers or [DEFAULT_BROKER])
-        register.brokers = list(map(str, brokers))
-        issuer = _issuer(order, brokers, output)
-        members = _members(assignment, brokers, issuer)
-        _warn_of_absentees(output, members)
-        register.members = [device.identity for device in members]
-        fleet = contents.of_fleet(fleet_grid, {**order.settings, "grid_name": grid_name})
-        files = _configurations(fleet, grid_name, assignment, members, register.brokers, issuer)
-        files |= _broker_files(order, grid_name, members, brokers, issuer)
-        for device in members:
-            files |= issuer.issue(device)
-        files |= issuer.conclude()
-        return _outcome(output, output.commit(files, lambda staged: _check(staged, assignment)))
+    if order.bundled:
+        assignment = bundled_assignment(output, grid)
+    else:
+        model = MODELS.get(order.settings.get("model", ""), DC)
+        assignment = read_assignment(order.assignment, grid, model)
+    brokers = _addresses(order.brokers or register.brokers or [DEFAULT_BROKER])
+    register.brokers = list(map(str, brokers))
+    issuer = _issuer(order, brokers, output)
+    members, before = _members(assignment, brokers, issuer), register.members
+    fleet = contents.of_fleet(fleet_grid, order.settings)
+    files = _configurations(fleet, grid_name, assignment, members, register.brokers, issuer)
+    files |= _broker_files(order, grid_name, members, brokers, issuer)
+    announce(fleet_changes(output, files, before, members))
+    _warn_of_absentees(output, members)
+    register.members = [device.identity for device in members]
+    for device in members:
+        files |= issuer.issue(device)
+    files |= issuer.conclude() | order.record(output, files)
+    return _outcome(output, output.commit(files, lambda staged: _check(staged, assignment)))
 
 
 def reissue(
@@ -127,7 +133,11 @@ def _addresses(urls: Sequence[str]) -> list[Address]:
 
 def _issuer(order: Order, brokers: Sequence[Address], output: Output) -> Issuer:
     tls = brokers[0].tls
-    if order.account:
+    if bool(order.username) != bool(order.password_file):
+        raise InputError("--username and --password-file go together")
+    if order.username and order.passwords:
+        raise InputError("give --passwords or --username, not both")
+    if order.username:
         kind = SharedPassword.kind
     else:
         kind = Passwords.kind if order.passwords or not tls else CERTIFICATES
@@ -136,15 +146,15 @@ def _issuer(order: Order, brokers: Sequence[Address], output: Output) -> Issuer:
             f"{output.folder}: this fleet logs in by {output.register.login}, not by {kind}: "
             "give the options of the first run, or choose another --out"
         )
-    output.register.login = kind
-    if order.ca and (kind == CERTIFICATES or not tls):
+    output.register.login, ca = kind, Path(order.ca) if order.ca else None
+    if ca and (kind == CERTIFICATES or not tls):
         raise InputError("--ca is for your own mqtts:// broker, with --passwords or --username")
     if not tls:
         log.warning("%s is not mqtts://, so passwords and readings travel in the clear", brokers[0])
-    if order.account:
+    if order.username and order.password_file:
         log.warning("the devices share one account, so any of them can publish as any other")
-        return SharedPassword(output, order.ca, *order.account)
-    return Passwords(output, order.ca) if kind == Passwords.kind else _authority(output, order.days)
+        return SharedPassword(output, ca, order.username, Path(order.password_file))
+    return Passwords(output, ca) if kind == Passwords.kind else _authority(output, order.days)
 
 
 def _authority(output: Output, days: float) -> Issuer:

@@ -10,11 +10,12 @@ import os
 import shutil
 import sys
 import tempfile
+import tomllib
 from collections.abc import Callable, Iterator, Mapping
 from dataclasses import asdict, dataclass, field
 from itertools import count
 from pathlib import Path
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 from edgebp.errors import EdgebpError, InputError
 from edgebp.provision.devices import Device
@@ -70,6 +71,17 @@ class Output:
         except FileNotFoundError:
             return None
 
+    def settings(self, name: str) -> dict[str, Any]:
+        """Those of a TOML file that is there, if it can be read."""
+        try:
+            return tomllib.loads((self.read(name) or b"").decode())
+        except ValueError:
+            return {}
+
+    @staticmethod
+    def hashes(files: Mapping[str, File]) -> dict[str, str]:
+        return {name: _hash(file.content) for name, file in files.items() if not file.secret}
+
     def commit(
         self, files: Mapping[str, File], check: Callable[[Path], object] = lambda staged: None
     ) -> list[str]:
@@ -86,7 +98,7 @@ class Output:
                 changed.append(name)
                 if old and not file.secret and _hash(old) != self.register.written.get(name):
                     edited.append(name)
-        self.register.written |= {n: _hash(f.content) for n, f in files.items() if not f.secret}
+        self.register.written |= self.hashes(files)
         register = json.dumps({"version": VERSION, **asdict(self.register)}, indent=1)
         with tempfile.TemporaryDirectory(prefix=".staging-", dir=self.folder) as temporary:
             staged = Path(temporary)

@@ -138,7 +138,8 @@ def test_a_faulty_assignment_is_named_and_changes_nothing(fleet, tmp_path, capsy
 @pytest.mark.parametrize(
     ("options", "cause"),
     [
-        ("", "give a GRID"),
+        ("ieee14 --grid ieee30", "or --grid to keep"),
+        ("--username me", "go together"),
         ("--renew bus44", "it has bus4"),
         ("--revoke broker", "cannot be revoked"),
         ("ieee14 --passwords", "logs in by certificates"),

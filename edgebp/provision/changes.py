@@ -1,0 +1,76 @@
+"""What a run of `provision` is about to change for the whole fleet."""
+
+from __future__ import annotations
+
+import tomllib
+from collections.abc import Iterator, Sequence
+from dataclasses import asdict
+from typing import Any
+
+from edgebp.formats.tables.table import listed
+from edgebp.protocol.plan import Rules
+from edgebp.provision.devices import MONITOR, Device
+from edgebp.provision.order import MONITORS_FILE
+from edgebp.provision.output import Files, Output
+
+_DEFAULTS = {"model": "dc", "zero_injection": False, "grid_name": None, "broker": None}
+_DEFAULTS |= {"grid": None, "history": None, **asdict(Rules())}
+
+
+def fleet_changes(
+    output: Output, files: Files, before: Sequence[str], members: Sequence[Device]
+) -> list[str]:
+    """`before` are the identities of the last run."""
+    if not (old := output.settings(MONITORS_FILE)):
+        return []
+    new = tomllib.loads(files[MONITORS_FILE].content.decode())
+    had = [device.name for device in map(Device.identified, before) if device.role == "agent"]
+    has = [device.name for device in members if device.role == "agent"]
+    return [*_settings(output, files, old, new), *_agents(output, files, old, new, had, has)]
+
+
+def _settings(
+    output: Output, files: Files, old: dict[str, Any], new: dict[str, Any]
+) -> Iterator[str]:
+    for key, default in _DEFAULTS.items():
+        was, now = old.get(key, default), new.get(key, default)
+        copy = f"{MONITOR.folder}/{now}" if key in ("grid", "history") else ""
+        if was != now:
+            yield f"{key}: from {_shown(was)} to {_shown(now)}"
+        elif copy in files and files[copy].content != output.read(copy):
+            yield f"{key}: its file has changed"
+
+
+def _agents(
+    output: Output,
+    files: Files,
+    old: dict[str, Any],
+    new: dict[str, Any],
+    had: list[str],
+    has: list[str],
+) -> Iterator[str]:
+    kept = sorted({*had} & {*has})
+    areas = old.get("areas", {}), new.get("areas", {})
+    own = {
+        name: (output.settings(path), tomllib.loads(files[path].content.decode()))
+        for name in kept
+        for path in [f"{name}/agent.toml"]
+    }
+    groups = {
+        "agents that leave": sorted({*had} - {*has}),
+        "agents that join": sorted({*has} - {*had}),
+        "agents with other buses": [n for n in kept if areas[0].get(n) != areas[1].get(n)],
+        "agents that lose all their sources": [
+            name for name, (was, now) in own.items() if was.get("sources") and "sources" not in now
+        ],
+    }
+    yield from (f"{what}: {listed(names)}" for what, names in groups.items() if names)
+    for was, now in ([each.get("phase_from") for each in own[name]] for name in kept[:1]):
+        if was != now:
+            yield f"phase_from: from {_shown(was)} to {_shown(now)}"
+
+
+def _shown(value: object) -> str:
+    if isinstance(value, list):
+        return " and ".join(map(str, value))
+    return str(value).lower() if isinstance(value, bool | None) else str(value)
