@@ -38,7 +38,8 @@ def run(args: argparse.Namespace) -> int:
         prior = Prior(grid, script.history)
         if case == 2:
             runs = [settling.measure(prior, event.readings[0]) for event in script.events]
-            settling.draw(path, prior, runs, (2, 3, 14))
+            assert script.truth
+            settling.draw(path, prior, runs, (2, 3, 14), script.truth(0))
             print(text.aligned(_settling_table(runs)))
         else:
             with plotting(path, grid, (3, 8, 14), TITLES[case]) as plot:

@@ -4,6 +4,8 @@ import argparse
 import asyncio
 import contextlib
 import json
+import shutil
+import sys
 import time
 
 from edgebp.cli.options import run_until_signalled
@@ -55,6 +57,8 @@ async def _listen(address: mqtt.Address, args: argparse.Namespace) -> None:
         record = {"time": now, "retained": retained} | tap.decode(topic, payload)
         clock = f"{time.strftime('%H:%M:%S', time.localtime(now))}.{int(now % 1 * 1000):03}"
         line = f"{'retained' if retained else clock:12} {tap.describe(topic, record)}"
+        if sys.stdout.isatty():
+            line = tap.folded(line, shutil.get_terminal_size().columns)
         try:
             print(json.dumps(record) if args.json else line, flush=True)
         except OSError as error:

@@ -154,7 +154,7 @@ def _timeline(
             key=_time,
         ),
         duration_s,
-        true_grid.at,
+        true_grid.at if groups else None,  # others' readings are of some other grid
         history,
         age_step_s,
         sample_s,

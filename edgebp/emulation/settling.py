@@ -14,9 +14,10 @@ from edgebp.arrays import Floats
 from edgebp.grid.state import GridState
 from edgebp.inference.area import Area
 from edgebp.inference.loopy import Loopy, Referee
+from edgebp.measurement.operating_point import OperatingPoint
 from edgebp.measurement.prior import Prior
 from edgebp.measurement.reading import Reading, locate
-from edgebp.monitor.plot import new_figure, save
+from edgebp.monitor.plot import legend, new_figure, save
 
 SETTLED_DEG = 0.01
 REPEATS = 9
@@ -60,7 +61,9 @@ def measure(prior: Prior, reading: Reading) -> Settling:
     return Settling(reading, exact.angles_deg, np.array(rounds), round_ms, tree_ms)
 
 
-def draw(path: Path, prior: Prior, runs: Sequence[Settling], buses: Sequence[int]) -> None:
+def draw(
+    path: Path, prior: Prior, runs: Sequence[Settling], buses: Sequence[int], truth: OperatingPoint
+) -> None:
     figure, axes = new_figure(len(buses))
     slowest = max(run.rounds_to_settle(prior.grid.position[b]) for run in runs for b in buses)
     for each, bus in zip(axes[:, 0], buses, strict=True):
@@ -78,10 +81,10 @@ def draw(path: Path, prior: Prior, runs: Sequence[Settling], buses: Sequence[int
                 **style,
                 label=f"tree, std {run.reading.std:g} MW",
             )
+        each.axhline(truth.angles_deg[bus], color="tab:red", linewidth=1, label="truth")
         each.set_ylabel(f"bus {bus} (deg)")
         each.margins(x=0.01, y=0.12)
     axes[-1, 0].set_xlabel("time after the reading (ms)")
-    handles, labels = axes[0, 0].get_legend_handles_labels()
-    figure.legend(handles, labels, loc="outside lower center", ncols=len(runs), frameon=False)
+    legend(figure, len(runs) + 1)
     figure.suptitle("Test case 2: one reading of flow 1-2")
     save(figure, path)

@@ -21,6 +21,7 @@ if TYPE_CHECKING:
 FORMATS = (".png", ".svg", ".pdf")
 MOST_BUSES = 12
 MOST_SAMPLES = 20_000  # after which every second one is dropped
+THINNEST_BAND = 0.03  # of a panel's height: a thinner one hides behind its line
 
 
 def new_figure(rows: int, columns: int = 1, width: float = 8.0) -> tuple[Figure, Any]:
@@ -33,6 +34,13 @@ def new_figure(rows: int, columns: int = 1, width: float = 8.0) -> tuple[Figure,
     for each in axes.flat:
         each.grid(alpha=0.3)
     return figure, axes
+
+
+def legend(figure: Figure, columns: int) -> None:
+    """One entry for each label in any panel."""
+    pairs = (zip(*each.get_legend_handles_labels(), strict=True) for each in figure.axes)
+    shown = {label: handle for panel in pairs for handle, label in panel}
+    figure.legend(shown.values(), shown, loc="outside lower center", ncols=columns, frameon=False)
 
 
 def save(figure: Figure, path: Path) -> None:
@@ -83,12 +91,7 @@ def plotting(
             for each, bus, columns in zip(axes[:, 0], buses, series, strict=True):
                 _draw(each, bus, *columns)
             axes[-1, 0].set_xlabel("time (s)")
-            figure.legend(
-                *axes[0, 0].get_legend_handles_labels(),
-                loc="outside lower center",
-                ncols=4,
-                frameon=False,
-            )
+            legend(figure, 4)
             figure.suptitle(title or grid.name, parse_math=False)
             save(figure, path)
 
@@ -108,7 +111,10 @@ def _draw(axes: Any, bus: int, time: Any, angle: Any, std: Any, observable: Any,
         axes.plot(time, true, color="tab:red", linewidth=1, label="truth")
     axes.plot(time, angle, color="tab:gray", linestyle="--", linewidth=1.2, label="unobservable")
     axes.plot(time, known, color="tab:blue", linewidth=1.8, label="observable")
-    band = known - 1.96 * std, known + 1.96 * std
-    axes.fill_between(time, *band, color="tab:blue", alpha=0.2, linewidth=0, label="95% interval")
+    low, high = known - 1.96 * std, known + 1.96 * std
+    if (high - low > THINNEST_BAND * np.ptp(axes.get_ylim())).any():
+        axes.fill_between(
+            time, low, high, color="tab:blue", alpha=0.2, linewidth=0, label="95% interval"
+        )
     axes.set_ylabel(f"bus {bus} (deg)")
     axes.margins(x=0, y=0.12)

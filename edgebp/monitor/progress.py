@@ -72,7 +72,8 @@ def screen(stream: TextIO) -> Iterator[Callable[[Snapshot, int, Sequence[str]], 
             styles = ["bold red" if entry in over[:share] else "" for entry in loaded]
             parts += [table(tables.branch_columns(loaded), styles), Text()]
             room -= len(loaded) + 3
-        buses, hidden = result["buses"][:room], len(result["buses"]) - room
+        hidden = len(result["buses"]) - room
+        buses = tables.most_urgent(result)[:room] if hidden > 0 else result["buses"]
         styles = ["green" if entry["observable"] else "dim" for entry in buses]
         parts.append(table(tables.bus_columns(buses, snapshot.truth), styles))
         parts.append(Text(f"and {hidden} more buses" * (hidden > 0)))

@@ -63,17 +63,33 @@ def bus_columns(buses: Sequence[Document], truth: OperatingPoint | None) -> list
 
 
 def most_loaded(branches: Sequence[Document]) -> list[Document]:
-    """Those that have a loading or a current, with the unobservable ones last."""
-    keys = "loading_percent", "current_a"
-    rated = (entry for entry in branches if any(entry.get(key) is not None for key in keys))
-    return sorted(rated, key=lambda e: [-e[key] if observable(e, key) else 1 for key in keys])
+    """By loading, then current, then flow, with the unobservable ones last."""
+    keys = "loading_percent", "current_a", "flow_mw"
+    return sorted(branches, key=lambda e: [-abs(e[k]) if observable(e, k) else 1 for k in keys])
+
+
+def most_urgent(result: Document) -> list[Document]:
+    """The buses: those with no estimate, a bad reading or a stand-in, and then the observable or
+    the unobservable, whichever are the exception."""
+    buses, bad = result["buses"], {entry["bus"] for entry in result["bad_data"]}
+    usual = 2 * sum(entry["observable"] for entry in buses) >= len(buses)
+    return sorted(
+        buses,
+        key=lambda entry: (
+            entry["angle_deg"] is not None,
+            entry["bus"] not in bad,
+            not entry.get("stand_in"),
+            entry["observable"] == usual,
+        ),
+    )
 
 
 def branch_columns(branches: Sequence[Document]) -> list[Column]:
     return [
         Column("branch", list(map(place, branches))),
         *_given(branches, "name", "name", _name),
-        Column("flow (MW)", [_guessed(entry, "flow_mw", "z.2f") for entry in branches], 2),
+        Column("flow (MW)", [_guessed(entry, "flow_mw", "z.2f") for entry in branches]),
+        *_given(branches, "flow_mvar", "(Mvar)", lambda e: _guessed(e, "flow_mvar", "z.2f"), 2),
         *_given(branches, "current_a", "current (A)", lambda e: _known(e, "current_a", ".0f"), 1),
         *_given(
             branches, "to_current_a", "far end (A)", lambda e: _known(e, "to_current_a", ".0f"), 3

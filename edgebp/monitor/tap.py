@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import json
+import textwrap
 from collections.abc import Sequence
 from typing import Any
 
@@ -53,6 +54,13 @@ def describe(topic: Topic, record: dict[str, Any]) -> str:
         what = json.dumps(record["payload"])[:200]
     line = f"{topic.grid} {topic.channel:8} {who:16} {record['bytes']:5} B  {what}"
     return "".join(c if c.isprintable() else "?" for c in line)
+
+
+def folded(line: str, width: int) -> str:
+    """Only at spaces: a terminal would break a number."""
+    return textwrap.fill(
+        line, width, subsequent_indent="    ", break_long_words=False, break_on_hyphens=False
+    )
 
 
 def _message(message: Message) -> dict[str, Any]:

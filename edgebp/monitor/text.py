@@ -23,6 +23,10 @@ _FILED_COLUMNS = {
     "name": ("name", "s"),
 }
 MOST_OVERLOADS = 20
+WIDTH = 80
+
+_PLACE = "bus", "to bus", "circuit"
+_QUALIFIERS = "std", "observable", "error"  # of the column before
 
 
 def number(value: float | None, form: str) -> str:
@@ -103,11 +107,37 @@ def aligned(rows: Sequence[Sequence[str]]) -> str:
     return "\n".join("  ".join(map(str.rjust, row, widths)) for row in rows)
 
 
+def panels(rows: Sequence[Sequence[str]]) -> list[str]:
+    """A table that is wider than a terminal, as several that each say whose the rows are."""
+    place: list[Sequence[str]] = []
+    groups: list[list[Sequence[str]]] = []
+    for column in zip(*rows, strict=True):
+        if column[0] in _PLACE:
+            place.append(column)
+        elif column[0].startswith(_QUALIFIERS):
+            groups[-1].append(column)
+        else:
+            groups.append([column])
+    found = [place + groups[0]]
+    for group in groups[1:]:
+        if sum(max(map(len, column)) + 2 for column in found[-1] + group) - 2 > WIDTH:
+            found.append(list(place))
+        found[-1] += group
+    return [aligned(list(zip(*columns, strict=True))) for columns in found]
+
+
 def describe(result: dict[str, Any], truth: OperatingPoint | None = None) -> str:
-    tables = [aligned(bus_rows(result, truth))]
-    if not truth:
-        tables += map(aligned, (branch_rows(result), injection_rows(result)))
-    return "\n\n".join([*tables, *findings(result)])
+    tables = [bus_rows(result, truth), branch_rows(result), injection_rows(result)]
+    shown = [panel for rows in tables[: 2 if truth else 3] for panel in panels(rows)]
+    return "\n\n".join([*_alarm(result), *shown, *findings(result)])
+
+
+def _alarm(result: dict[str, Any]) -> list[str]:
+    """What a reader must know before the first figure."""
+    counts = {"bad reading": len(result["bad_data"]), "overload": len(overloaded(result))}
+    wrong = [result["verdict"].upper()] * (result["verdict"] != "good")
+    wrong += [f"{count} {what}{'s' * (count > 1)}" for what, count in counts.items() if count]
+    return [f"{', '.join(wrong)}: see below the tables"] if wrong else []
 
 
 def findings(result: dict[str, Any]) -> list[str]:
