@@ -499,7 +499,60 @@ def test_a_wrong_breaker_is_diagnosed_and_logged(page):
         expect(events).to_contain_text("Branch 2-4 is open at bus 2.")
         scan()
         expect(diagnosis).to_contain_text(cause)
+        expect(page.locator("#verdict")).to_contain_text(f"suspect{cause}")
         expect(events).to_contain_text(cause)
         diagnosis.get_by_role("link").first.click()
         expect(page.locator("#chosen")).to_have_text("Branch 2–4")
         expect(page.locator("img")).to_have_count(0)
+
+
+def cells(page, column):
+    return page.locator(f"#listing tbody td:nth-child({column})")
+
+
+def test_the_tables_put_trouble_first_sort_and_show_no_guess(page):
+    with (
+        broker() as address,
+        watch("--broker", address, "--voltage-limits", 0.95, 1.05) as (_, url),
+    ):
+        document = rated_estimate(bad_data=[])
+        document["buses"][0] |= {"name": MARKUP, "injection_mw": 80.0}
+        document["buses"][1] |= {"voltage_pu": 0.93}
+        guess = {"voltage_pu": 0.5, "voltage_observable": False, "injection_observable": False}
+        document["buses"].append(document["buses"][0] | {"bus": 10, "name": "Spur"} | guess)
+        pretend(address, url, "north", status(model="ac"), document)
+        publish(address, f"{MARKUP}/breaker/north", positions())
+        page.goto(url)
+        expect(page.locator("#off-limits")).to_have_text("▲ 1")
+        expect(page.locator("#diagram .callout")).to_have_text("low 0.930 p.u.")
+        expect(page.locator("#diagram .transformer")).to_be_attached()
+        expect(page.locator("#ac-key")).to_be_visible()
+
+        page.get_by_role("button", name="Buses").click()
+        expect(cells(page, 2)).to_have_text(["South Hill", MARKUP, "Spur"])
+        expect(cells(page, 3)).to_have_text(["low 0.930 p.u.", "", ""])
+        expect(cells(page, 4)).to_have_text(["0.930", "1.045", "?"])
+        for title, order in (
+            ("Inj. MW", "1 2 10"),
+            ("Inj. MW", "2 1 10"),
+            ("Bus", "1 2 10"),
+        ):
+            page.get_by_role("button", name=re.compile(f"^{title}( .)?$")).click()
+            expect(cells(page, 1)).to_have_text(order.split())
+
+        page.get_by_role("button", name="Branches").click()
+        expect(cells(page, 3)).to_have_text("overloaded 125.0%")
+        page.locator("#listing a").click()
+        expect(page.locator("#chosen")).to_have_text("Branch 1–2 · Hill line")
+
+
+def test_trouble_in_a_large_grid_shows_on_a_phone_with_no_zoom(page):
+    page.set_viewport_size({"width": 375, "height": 700})
+    with watched_emulation("ieee118", "--scenario", "none") as (_, address, url):
+        (owner,) = (a["name"] for a in state_when(url, all_live)["agents"] if 8 in a["buses"])
+        flow = {"kind": "flow", "bus": 8, "to_bus": 9, "value": -450, "std": 1, "lifetime_s": "inf"}
+        opened = {"kind": "breaker", "bus": 8, "to_bus": 30, "value": 0}
+        publish(address, f"ieee118/reading/{owner}", [flow, opened])
+        page.goto(url)
+        expect(page.locator("#diagram .callout")).to_have_text("8–30 open")
+        expect(drawn(page, "8-9-1")).to_have_text("450")

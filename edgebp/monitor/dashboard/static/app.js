@@ -6,6 +6,7 @@ import { showDiagnosis } from "./diagnosis.js";
 import { Diagram } from "./diagram.js";
 import { byId, show } from "./dom.js";
 import { showEvents } from "./events.js";
+import { Listing } from "./listing.js";
 import { Model } from "./model.js";
 import { showOverloads } from "./overloads.js";
 import { suspectsTable } from "./readings.js";
@@ -21,6 +22,7 @@ const choose = (key) => location.replace(`#${key ?? ""}`);
 
 const diagram = new Diagram(byId("diagram"), choose);
 const detail = new Detail();
+const listing = new Listing();
 const search = new Search((key) => {
   choose(key);
   diagram.reveal(key);
@@ -47,6 +49,7 @@ function render() {
   showAgents(model);
   showOverloads(model);
   search.update(model);
+  listing.update(model);
   show(byId("suspects"), suspectsTable(model));
   diagram.set({ model, chosen: chosen(), treeShown: byId("show-tree").checked });
   detail.update(model, chosen());
@@ -72,8 +75,8 @@ async function poll() {
 
 addEventListener("hashchange", render);
 addEventListener("keydown", (event) => event.key === "Escape" && choose(null));
-document.querySelector("aside").addEventListener("click", (event) => {
-  const link = event.target.closest("a[href^='#']");
+document.addEventListener("click", (event) => {
+  const link = event.target.closest(":is(aside, #listing) a[href^='#']");
   if (!link) return;
   diagram.reveal(link.hash.slice(1));
   byId("detail").scrollIntoView({ block: "nearest" });

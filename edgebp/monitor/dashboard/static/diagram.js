@@ -64,8 +64,8 @@ export class Diagram {
       symbols.branches(scene, model),
       labels.figures,
       symbols.buses(scene),
-      labels.overloads,
       symbols.alerts(scene, model),
+      labels.plates,
       tree.names,
     ];
     this.element.classList.toggle("moved", this.viewport.moved);

@@ -1,12 +1,16 @@
-// Overloads, flows, names and taps, beside their branches and in that order of claim.
+// Plates for what is wrong, then flows, names and taps, beside their branches and in that order of claim.
 // A label that finds no free spot waits for a closer zoom.
 
+import { troubles } from "./attention.js";
 import { svg } from "./dom.js";
-import { fixed } from "./format.js";
+import { fixed, place } from "./format.js";
 import { shortened, widthOf } from "./lettering.js";
 import { openEnd, quality } from "./model.js";
 
 const MOST_BADGES = 40;
+const MOST_NAMED = 8; // places in trouble, where buses are too small to say so themselves
+const MOST_FLOWS = 120;
+const AREA_PER_FLOW = 9000; // in square pixels, where there is no room for every one
 const [NARROWEST_NAME, WIDEST_NAME] = [3, 16]; // in font sizes
 
 /** Both powers are given in the direction of the arrow, which is that of the active power. */
@@ -83,11 +87,25 @@ class Room {
     return null;
   }
 
+  /** Near a point, even over a bus. It stays within the diagram. */
+  claimNear([x, y], size) {
+    const within = (at, axis) =>
+      Math.min(Math.max(at, size[axis] / 2), this.scene.extent[axis] - size[axis] / 2);
+    const clear = this.scene.size[1] / 2 + 4;
+    const rises = [-1, 1, -2, 2].map((rows) => rows * size[1] + Math.sign(rows) * clear);
+    const candidates = rises.map((rise) => ({ at: [x, y + rise].map(within), size }));
+    return this.#take(candidates.find((spot) => !this.#covered(spot)));
+  }
+
   /** On the branch itself, even over a bus. */
   claimOn(branch, size) {
     const spot = { at: branch.along(0.5), size };
+    return this.#covered(spot) ? null : this.#take(spot);
+  }
+
+  #covered(spot) {
     const labels = this.taken.slice(this.scene.lines ? this.scene.buses.length : 0);
-    return labels.some((other) => overlap(spot, other)) ? null : this.#take(spot);
+    return labels.some((other) => overlap(spot, other));
   }
 
   #free(candidates) {
@@ -116,13 +134,45 @@ function badges(scene, model, room, font) {
     scene.extent.every((side, axis) => Math.abs(2 * at[axis] - side) + size[axis] <= side);
   return worst.flatMap((branch) => {
     const text = `${fixed(Math.max(branch.entry.loading_percent, 101), 0)}%`;
-    const [width, height] = [(0.68 * text.length + 0.8) * font, 1.35 * font];
-    const at = room.claim(branch, [width, height], whole) ?? room.claimOn(branch, [width, height]);
-    if (!at) return [];
-    const plate = { x: at[0] - width / 2, y: at[1] - height / 2, width, height, rx: 3 };
-    const attributes = { class: "badge", "font-size": font };
-    return svg("g", attributes, svg("rect", plate), stack([text], at, font));
+    const size = [(0.68 * text.length + 0.8) * font, 1.35 * font];
+    const at = room.claim(branch, size, whole) ?? room.claimOn(branch, size);
+    return at ? plate(text, at, size, font, "badge") : [];
   });
+}
+
+/** Close up, only a voltage has no symbol of its own. */
+function callouts(scene, model, room, font) {
+  const found = troubles(model);
+  const kinds = scene.lines < 2 ? ["voltage", "worst", "agent", "open"] : ["voltage"];
+  const inView = ([x, y]) => x > 0 && y > 0 && x < scene.extent[0] && y < scene.extent[1];
+  const named = [...scene.buses, ...scene.branches].flatMap(({ key, entry, at, along }) => {
+    const trouble = found.get(key)?.find(({ kind }) => kinds.includes(kind));
+    return trouble && inView(at ?? along(0.5)) ? { ...trouble, entry, at: at ?? along(0.5) } : [];
+  });
+  named.sort((a, b) => b.rank - a.rank);
+  const said = new Set(); // once for an agent, however many buses it has
+  const fresh = named.filter(({ kind, entry }) => {
+    const owner = kind === "agent" && model.owners.get(entry.bus);
+    return !owner || (!said.has(owner) && said.add(owner));
+  });
+  const most = scene.lines < 2 ? MOST_NAMED : MOST_BADGES;
+  return fresh.slice(0, most).flatMap(({ entry, at, text, style }) => {
+    const words = scene.lines < 2 ? `${place(entry)} ${text}` : text;
+    const size = [(1.1 * widthOf(words) + 0.8) * font, 1.35 * font];
+    const spot = room.claimNear(at, size);
+    return spot ? plate(words, spot, size, font, `callout ${style}`) : [];
+  });
+}
+
+function plate(text, at, [width, height], font, style) {
+  const shape = { x: at[0] - width / 2, y: at[1] - height / 2, width, height, rx: 3 };
+  return svg("g", { class: style, "font-size": font }, svg("rect", shape), stack([text], at, font));
+}
+
+function heaviest({ branches, extent }) {
+  const flowing = branches.filter(({ entry }) => quality(entry) === "live");
+  flowing.sort((a, b) => Math.abs(b.entry.flow_mw) - Math.abs(a.entry.flow_mw));
+  return flowing.slice(0, Math.min((extent[0] * extent[1]) / AREA_PER_FLOW, MOST_FLOWS));
 }
 
 function flow(branch, room, font) {
@@ -157,10 +207,13 @@ function caption(branch, room, font) {
 
 export function branchLabels(scene, model) {
   const [room, font] = [new Room(scene), Math.max(scene.font - 1.5, 9)];
-  const overloads = badges(scene, model, room, Math.max(font, 10));
-  if (scene.lines < 2) return { figures: [], overloads };
+  const plates = [badges, callouts].flatMap((each) => each(scene, model, room, Math.max(font, 10)));
+  if (scene.lines < 2) {
+    const shown = heaviest(scene).slice(0, scene.lines ? undefined : MOST_NAMED);
+    return { figures: shown.flatMap((branch) => flow(branch, room, font)), plates };
+  }
   const flows = scene.branches.flatMap((branch) => flow(branch, room, font));
   const small = Math.max(font - 1.5, 9);
   const captions = scene.branches.flatMap((branch) => caption(branch, room, small));
-  return { figures: [...captions, ...flows], overloads };
+  return { figures: [...captions, ...flows], plates };
 }

@@ -20,6 +20,7 @@ export class Model {
     this.owners = new Map(this.agents.flatMap((agent) => agent.buses.map((bus) => [bus, agent])));
     this.suspects = this.bad_data.filter((reading) => reading.live);
     this.named = [this.buses, this.branches].some((table) => table.some(({ name }) => name));
+    this.offLimits = this.buses.filter((bus) => bus.live && bus.voltage_limit);
     this.overloaded = this.branches
       .filter((branch) => branch.live && branch.overloaded)
       .sort((a, b) => b.loading_percent - a.loading_percent);

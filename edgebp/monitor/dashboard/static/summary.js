@@ -1,5 +1,6 @@
 // The top of the page: the fleet in a few figures, and whatever casts doubt on the rest.
 
+import { known } from "./attention.js";
 import { byId, html, show } from "./dom.js";
 import { age, clock, count } from "./format.js";
 
@@ -8,10 +9,10 @@ function figure(id, name, text, alert, title) {
   return html("div", {}, html("dt", {}, name), value);
 }
 
-function share(id, name, items, good, known) {
+function share(id, name, items, good, heard) {
   const some = items.filter(good).length;
-  const text = known ? `${count(some)} of ${count(items.length)}` : "–";
-  return figure(id, name, text, known && some < items.length && "caution");
+  const text = heard ? `${count(some)} of ${count(items.length)}` : "–";
+  return figure(id, name, text, heard && some < items.length && "caution");
 }
 
 /** A loading that is not known is never counted as low. */
@@ -22,20 +23,28 @@ function overloads({ overloads: { rated, unknown }, overloaded, lostFor }) {
   return figure("overloaded", "Overloads", text, overloaded.length > 0 && "alarm", title);
 }
 
+function voltages({ buses, offLimits, voltage_limits: [low, high] }) {
+  const seen = buses.some((bus) => known(bus, "voltage_pu") != null);
+  const text = seen ? count(offLimits.length) : "unknown";
+  const title = `observable, and outside ${low} to ${high} p.u.`;
+  return figure("off-limits", "Voltage alarms", text, offLimits.length > 0 && "alarm", title);
+}
+
 function figures(model) {
   const { agents, buses, chi_square: test, convergence, connected, suspects } = model;
   const open = model.branches.filter((branch) => branch.closed === false).length;
   const tested = test?.degrees_of_freedom > 0;
-  const known = buses.some((bus) => bus.live);
+  const heard = buses.some((bus) => bus.live);
   return [
     share("online", "Agents online", agents, (agent) => agent.state === "online", connected),
-    share("observable", "Buses observable", buses, (bus) => bus.live && bus.observable, known),
-    figure("open", "Branches open", known ? count(open) : "–"),
+    share("observable", "Buses observable", buses, (bus) => bus.live && bus.observable, heard),
+    figure("open", "Branches open", heard ? count(open) : "–"),
     model.overloads && overloads(model),
+    convergence && voltages(model),
     figure(
       "flagged",
       "Suspects",
-      known ? count(suspects.length) : "–",
+      heard ? count(suspects.length) : "–",
       suspects.length > 0 && "alarm",
     ),
     figure(
@@ -75,16 +84,20 @@ const VERDICTS = {
 };
 
 /** One line, so that the diagram below does not move as reasons come and go. */
-function showVerdict({ verdict, reasons }) {
+function showVerdict({ verdict, reasons, diagnosis, lostFor }) {
+  const [first, second] = lostFor == null ? diagnosis : [];
+  const rivals = second?.fault === first?.fault ? " Other causes fit too." : " And more.";
+  const cause = first && html("b", {}, first.text, second && rivals, " ");
   const [mark, style] = VERDICTS[verdict] ?? ["○", "faint"];
   const word = html("strong", { class: style }, `${mark} ${verdict ?? "unknown"}`);
-  show(byId("verdict"), word, reasons.join(" "));
-  byId("verdict").title = reasons.join("\n");
+  show(byId("verdict"), word, cause, reasons.join(" "));
+  byId("verdict").title = [first?.text, ...reasons].filter(Boolean).join("\n");
+  byId("verdict").className = verdict ?? "";
 }
 
 export function showSummary(model) {
   const grid = model.grid ?? "edgebp";
-  const alarms = model.suspects.length + model.overloaded.length;
+  const alarms = model.suspects.length + model.overloaded.length + model.offLimits.length;
   const troubled =
     model.verdict === "suspect" || alarms > 0 || model.agents.some((a) => a.state !== "online");
   document.title = `${troubled || !model.connected ? "▲ " : ""}${grid} · edgebp`;
@@ -96,6 +109,8 @@ export function showSummary(model) {
   );
   show(byId("summary"), figures(model));
   showVerdict(model);
+  byId("ac-key").hidden = model.model !== "ac";
+  show(byId("box-key"), `box: bus, angle${model.model === "ac" ? ", kV or p.u." : ""}`);
   const kind = model.connected ? null : "lost";
   show(
     byId("notices"),

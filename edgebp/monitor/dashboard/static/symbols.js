@@ -10,6 +10,8 @@ const SMALLEST_FLOW_MW = 0.05; // that has a direction
 
 const xy = ([x, y]) => `${x.toFixed(1)} ${y.toFixed(1)}`;
 const square = ([x, y], side) => `M${xy([x - side / 2, y - side / 2])}h${side}v${side}h${-side}z`;
+const circle = ([x, y], r) =>
+  `M${xy([x - r, y])}a${r} ${r} 0 1 0 ${2 * r} 0a${r} ${r} 0 1 0 ${-2 * r} 0`;
 
 class Paths {
   #paths = new Map();
@@ -50,6 +52,12 @@ export function branches(scene, model) {
     if (over) {
       casings.add("overload", `M${xy(a)}L${xy(b)}`, scene.lines > 1 ? 8 : 6);
       cores.add("core", `M${xy(a)}L${xy(b)}`, scene.lines > 1 ? 2.6 : 2);
+    }
+    if (entry.transformer && free > 14) {
+      const r = Math.min(free / 9 + 1, 5.5);
+      const [x, y] = along(Math.abs(flow) < SMALLEST_FLOW_MW ? middle : middle + 0.28);
+      for (const side of [-0.6, 0.6])
+        marks.add("transformer", circle([x + side * r * unit[0], y + side * r * unit[1]], r));
     }
     if (entry.closed === false) {
       const ends = openEnd(entry) == null ? entry.open_at : [openEnd(entry)];
@@ -117,10 +125,9 @@ export function buses(scene) {
     if (generator && scene.lines > 1) {
       const r = 0.48 * scene.font;
       const [x, y] = [at[0] - width / 2, at[1] - height / 2];
-      const circle = `M${xy([x - r, y])}a${r} ${r} 0 1 0 ${2 * r} 0a${r} ${r} 0 1 0 ${-2 * r} 0`;
       paths.add(
         "generator",
-        `${circle}M${xy([x - 0.6 * r, y])}q${0.3 * r} ${-0.7 * r} ${0.6 * r} 0t${0.6 * r} 0`,
+        `${circle([x, y], r)}M${xy([x - 0.6 * r, y])}q${0.3 * r} ${-0.7 * r} ${0.6 * r} 0t${0.6 * r} 0`,
       );
     }
   }

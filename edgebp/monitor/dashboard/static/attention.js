@@ -1,0 +1,35 @@
+// What is wrong at each bus and branch, for the diagram and the tables alike.
+
+import { amount, PER_UNIT, PERCENT } from "./format.js";
+import { about, keyOf } from "./model.js";
+
+const RANKS = { overload: 6, voltage: 5, worst: 4, reading: 3, agent: 2, open: 1 };
+
+/** The key of each place with something wrong, and its troubles, the gravest first. */
+export function troubles(model) {
+  const found = new Map();
+  const add = (key, kind, text) => {
+    const rank = RANKS[kind];
+    const style = rank >= RANKS.reading ? "alarm" : "caution";
+    if (key) found.set(key, [...(found.get(key) ?? []), { kind, rank, text, style }]);
+  };
+  for (const branch of model.overloaded)
+    add(keyOf(branch), "overload", `overloaded ${amount(branch.loading_percent, PERCENT)}`);
+  for (const bus of model.offLimits)
+    add(keyOf(bus), "voltage", `${bus.voltage_limit} ${amount(bus.voltage_pu, PER_UNIT)}`);
+  // One wrong meter casts doubt on its neighbours too.
+  const [worst, ...rest] = new Set(model.suspects.map((reading) => model.find(reading)));
+  add(worst, "worst", rest.length ? "worst reading" : "suspect reading");
+  for (const key of rest) add(key, "reading", "suspect reading");
+  for (const bus of model.buses) {
+    const state = model.owners.get(bus.bus)?.state;
+    if (["silent", "left out"].includes(state)) add(keyOf(bus), "agent", `agent ${state}`);
+  }
+  for (const branch of model.branches) if (branch.closed === false) add(keyOf(branch), "open", "open");
+  return found;
+}
+
+/** A value that is not live, or that readings do not determine, is none to rank or to show. */
+export function known(entry, field) {
+  return entry.live && about(entry, field).observable ? (entry[field] ?? null) : null;
+}
