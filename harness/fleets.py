@@ -162,7 +162,7 @@ class Cable(contextlib.AsyncExitStack):
 
     def __init__(self, target):
         super().__init__()
-        self.target, self.port, self.cut = target, free_port(), False
+        self.target, self.port, self.cut, self.carried = target, free_port(), False, 0
 
     async def __aenter__(self):
         server = await asyncio.start_server(self._join, "127.0.0.1", self.port)
@@ -173,7 +173,12 @@ class Cable(contextlib.AsyncExitStack):
         self.callback(writer.close)
         if self.cut:
             return writer.close()
-        far_reader, far_writer = await asyncio.open_connection(self.target.host, self.target.port)
+        try:
+            far_reader, far_writer = await asyncio.open_connection(
+                self.target.host, self.target.port
+            )
+        except OSError:
+            return writer.close()
         self.callback(far_writer.close)
         return await asyncio.gather(
             self._carry(reader, far_writer), self._carry(far_reader, writer)
@@ -184,6 +189,7 @@ class Cable(contextlib.AsyncExitStack):
             while data := await reader.read(65536):
                 while self.cut:  # as TCP would, it delivers late or not at all
                     await asyncio.sleep(0.02)
+                self.carried += len(data)
                 writer.write(data)
         writer.close()
 

@@ -8,7 +8,8 @@ from typing import Any
 from edgebp.cli.options import add_fleet_options, fleet_settings, number
 from edgebp.errors import InputError
 from edgebp.formats.grids.load import BUILT_IN
-from edgebp.provision.bundles import DEFAULT_BROKER, Outcome, provision, reissue, repeat
+from edgebp.provision.bundles import Outcome, provision, reissue, repeat
+from edgebp.provision.network import DEFAULT_BROKER
 from edgebp.provision.order import DAYS, Order
 
 log = logging.getLogger("edgebp")
@@ -91,12 +92,18 @@ def _announce(changes: list[str]) -> None:
 def _report(outcome: Outcome, args: argparse.Namespace) -> None:
     agents = sum(device.role == "agent" for device in outcome.members)
     where = " or ".join(outcome.brokers)
+    where += f" and {outcome.regions} more broker{'s' * (outcome.regions > 1)}" * bool(
+        outcome.regions
+    )
     print(f"{args.out}: {agents} agent{'s' * (agents != 1)} on {where}, with {outcome.login}")
     if outcome.brokers == [DEFAULT_BROKER] and not args.broker:
         print("Only this computer can reach that broker: for real devices, give --broker.")
     changed = outcome.changed
     if not changed:
         print("Nothing has changed.")
+    elif outcome.changes_over:
+        print(f"Copy these to their devices, and restart them, brokers first: {' '.join(changed)}")
+        print("The fleet keeps to its present plan until every live agent has the new one.")
     elif {device.folder for device in outcome.members} <= set(changed):
         print(f"Copy each folder to its device, but keep {args.out / 'authority'} to yourself.")
     else:

@@ -9,13 +9,14 @@ import sys
 from collections.abc import Sequence
 from pathlib import Path
 
-from edgebp.cli.options import check_not_an_input, run_until_signalled
+from edgebp.cli.options import check_not_an_input, number, run_until_signalled
 from edgebp.cli.tap import DEFAULT_BROKER
 from edgebp.errors import InputError
 from edgebp.formats.grids.load import load_grid
 from edgebp.grid.network import Grid
 from edgebp.monitor.dashboard import server, terminal
 from edgebp.monitor.dashboard.live import Dashboard
+from edgebp.monitor.dashboard.state import VOLTAGE_LIMITS_PU
 from edgebp.monitor.view import FleetView
 from edgebp.protocol.wire.topics import level
 from edgebp.runtime.broker import LOOPBACK
@@ -39,6 +40,14 @@ def configure(parser: argparse.ArgumentParser) -> None:
     add("--port", type=int, help="default: any free port")
     add("--terminal", action="store_true", help="show a live table, and serve nothing")
     add("--log", metavar="FILE", type=Path, help="append each event to it, as a line of JSON")
+    add(
+        "--voltage-limits",
+        metavar=("LOW", "HIGH"),
+        nargs=2,
+        type=number(0, 2),
+        default=VOLTAGE_LIMITS_PU,
+        help="in p.u., for every bus (default: {} {})".format(*VOLTAGE_LIMITS_PU),
+    )
     parser.add_argument(
         "--no-check",
         action="store_true",
@@ -51,15 +60,21 @@ def run(args: argparse.Namespace) -> int:
         raise InputError("--terminal serves nothing: leave out --host and --port")
     if not 0 <= (args.port or 0) < 2**16:
         raise InputError("--port must be from 0 to 65535")
+    low, high = args.voltage_limits
+    if low >= high:
+        raise InputError("--voltage-limits: give the lower limit first")
     if args.config:
         config = load_monitor_config(args.config, args.broker, needs_grid=True)
-        brokers, fleet = config.brokers, FleetView(config.plan)
+        brokers, fleet = config.brokers, FleetView(config.plan, config.earlier_plan)
+        only = config.checks
     else:
-        brokers = (Address.parse(args.broker or DEFAULT_BROKER),)
+        brokers, only = (Address.parse(args.broker or DEFAULT_BROKER),), None
         fleet = FleetView(_grid(args.grid) if args.grid else None)
     if args.log:
         check_not_an_input(str(args.log), args.config, args.grid)
-    board = Dashboard(fleet, check=not args.no_check, log=args.log)
+    board = Dashboard(
+        fleet, check=not args.no_check, only=only, log=args.log, limits_pu=(low, high)
+    )
     with contextlib.suppress(KeyboardInterrupt):
         run_until_signalled(
             terminal.show(board, brokers, sys.stdout)

@@ -28,6 +28,7 @@ class KnownGrid:
         self.branches: dict[Key, int] = {}
         self.names: dict[Key, str] = {}  # the agents', or else the file's
         self.rated: set[Key] = set()  # the branches that have a loading to tell
+        self.transformers: set[Key] = set()  # as far as the grid file shows
         if grid:
             self.buses = {(number,): position for number, position in grid.position.items()}
             self.branches = {
@@ -40,6 +41,9 @@ class KnownGrid:
                     self.names[key] = branch.name
                 if branch.rating_mva or branch.from_rating_a or branch.to_rating_a:
                     self.rated.add(key)
+                levels = {grid.bus(end).base_kv for end in key[:2]} - {None}
+                if branch.tap != 1 or branch.shift_deg or branch.tap_changers or len(levels) > 1:
+                    self.transformers.add(key)
 
     def __len__(self) -> int:
         return len(self.buses) + len(self.branches)

@@ -6,6 +6,7 @@ It needs no plan, and it keeps the words of the dead, so that they can be shown 
 from __future__ import annotations
 
 from collections import Counter
+from collections.abc import Callable
 from typing import Literal, NamedTuple
 
 from edgebp.errors import ProtocolError
@@ -37,10 +38,16 @@ class Given(NamedTuple):
 
 
 class FleetView:
-    """`known` is as much as the user can tell: a plan, a grid, a grid's name, or nothing."""
+    """`known` is as much as the user can tell: a plan, a grid, a grid's name, or nothing.
+    `earlier` finds a plan by its fingerprint, for a fleet that has yet to change over to that."""
 
-    def __init__(self, known: Plan | Grid | str | None = None) -> None:
-        self.plan = known if isinstance(known, Plan) else None
+    def __init__(
+        self,
+        known: Plan | Grid | str | None = None,
+        earlier: Callable[[str], Plan | None] = lambda fingerprint: None,
+    ) -> None:
+        self.plan = self.newest = known if isinstance(known, Plan) else None
+        self._earlier = earlier
         self.name: str | None = None  # as in topics
         self.guessed = known is None
         self.grid: Grid | None = None
@@ -151,17 +158,36 @@ class FleetView:
     # What is live.
 
     def online(self, now: float) -> dict[str, Status]:
-        """The status of each agent that is alive, and has the fleet's fingerprint: the plan's if
-        anyone has that, and else the majority's."""
+        """The status of each agent that is alive, and has the fleet's fingerprint: one with a
+        quorum, or else the plan's if anyone has that, or else the majority's."""
         alive = {n: a.status for n, a in self.agents.items() if a.status and a.alive(now)}
         votes = Counter(status.fingerprint for status in alive.values())
-        planned = self.plan and self.plan.fingerprint_hex
+        upheld = {status.fingerprint for status in alive.values() if status.quorum is not False}
+        planned = self.newest and self.newest.fingerprint_hex
         chosen = max(
-            votes, key=lambda f: (f == planned, votes[f], f == self.fingerprint), default=None
+            votes,
+            key=lambda f: (f in upheld, f == planned, votes[f], f == self.fingerprint),
+            default=None,
         )
-        if chosen not in (None, self.fingerprint):
+        if chosen is not None and chosen != self.fingerprint:
+            if self.newest:
+                self.plan = (chosen != planned and self._earlier(chosen)) or self.newest
+                self.grid = self.plan.grid
             self.fingerprint, self.known = chosen, KnownGrid(self.grid)
         return {name: status for name, status in alive.items() if status.fingerprint == chosen}
+
+    def changeover(self, now: float) -> tuple[str, list[str]] | None:
+        """The plan that is being handed out, if any, and the live agents that lack it."""
+        online, newest = self.online(now), self.newest
+        named = Counter(filter(None, (status.next_fingerprint for status in online.values())))
+        if online and newest and self.plan is not newest:
+            coming = newest.fingerprint_hex
+            online = {name: each for name, each in online.items() if name in newest.area_named}
+        elif named:
+            coming = named.most_common(1)[0][0]
+        else:
+            return None
+        return coming, [name for name, each in online.items() if each.next_fingerprint != coming]
 
     def latest(self, now: float) -> dict[str, EstimateDocument]:
         """The estimates that those agents are still repeating."""

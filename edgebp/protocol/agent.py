@@ -27,6 +27,7 @@ from edgebp.protocol import report
 from edgebp.protocol.area.hosted import HostedArea
 from edgebp.protocol.area.link import Heard
 from edgebp.protocol.area.unheard import to_presume_open
+from edgebp.protocol.changeover import Changeover
 from edgebp.protocol.membership.heartbeats import Heartbeats
 from edgebp.protocol.pacing import Pacer
 from edgebp.protocol.plan import Plan, other_grid
@@ -36,7 +37,7 @@ from edgebp.protocol.wire import codec, documents
 from edgebp.protocol.wire.breakers import BreakerDocument, read_breakers
 from edgebp.protocol.wire.estimate import EstimateDocument
 from edgebp.protocol.wire.messages import Envelope, Message
-from edgebp.protocol.wire.status import SourceStatus, Status, Will
+from edgebp.protocol.wire.status import Heartbeat, SourceStatus, Status, Will, read_heartbeat
 from edgebp.protocol.wire.topics import Publication, Topic
 from edgebp.protocol.wire.typed import Typed
 
@@ -63,11 +64,13 @@ class Agent:
         age_step_s: float = AGE_STEP_S,
         paced: bool = True,  # False lifts the limits on rates, for simulated time
         pid: int | None = None,
+        changeover: Changeover | None = None,
     ) -> None:
         self.plan, self.name, self.area_id = plan, name, plan.area_named[name]
         self._ageing, self._paced, self._pid = ageing or Ageing(), paced, pid
         self.problems = Problems(name)
         self.heartbeats = Heartbeats(plan, self.area_id, self.problems, boot=boot, now=now)
+        self.changeover = changeover or Changeover(plan, name)
         self.switchboard = Switchboard(plan.grid)
         self.home = self._host(self.area_id)
         self.hosted = {self.area_id: self.home}  # its own area, and those that it stands in for
@@ -145,6 +148,8 @@ class Agent:
             elif where.channel == "status":
                 self._take_status(where.agent, payload, now)
         except ProtocolError as error:
+            if error.reason == "grid" and self.changeover.under_way:
+                return
             self.problems.drop(error.reason, f"dropped a payload on {topic}: {error}", now)
             if error.reason in ("grid", "version") and where.agent in self.plan.area_named:
                 self.problems.note(
@@ -171,8 +176,11 @@ class Agent:
             self._follow_equipment(now)
 
     def _take_status(self, name: str, payload: bytes, now: float) -> None:
-        was_deaf = self.heartbeats.deaf
-        if self.heartbeats.hear(name, payload, now):
+        status, was_deaf = read_heartbeat(payload), self.heartbeats.deaf
+        if isinstance(status, Heartbeat) and name != self.name:
+            self.changeover.hear(name, status)
+        if self.heartbeats.hear(name, status, now):
+            self.problems.clear(f"peer {name}")
             self._repeat()
         self._status.pending |= was_deaf and not self.heartbeats.deaf
 
@@ -269,6 +277,7 @@ class Agent:
             self.heartbeats.tick(online=self.online)
             self._status.pending, self._bytes_this_beat = True, 0
             self._mark_overdue(now)
+            self._review_plan(now)
             if self.online and self.heartbeats.far_behind:
                 self.problems.note("echo", "its heartbeats come back late, or not at all", now)
             if self.heartbeats.deaf:
@@ -278,6 +287,18 @@ class Agent:
                 self.switchboard.unknown = None
             if self.heartbeats.beat % REPEAT_BEATS == 0:
                 self._repeat()
+
+    def _review_plan(self, now: float) -> None:
+        changeover, asked = self.changeover, self.changeover.asked
+        estimating = self._speaking and self.home.complete
+        changeover.tick(self.home.provenance().missing if estimating else None)
+        if changeover.asked != asked:
+            self.subscriptions = self._subscriptions()
+        if changeover.problem:
+            self.problems.note("plan", changeover.problem, now)
+            changeover.problem = None
+        elif changeover.quorum:
+            self.problems.clear("plan")
 
     def _repeat(self) -> None:
         self._estimate.pending = self._breakers.pending = True
@@ -325,6 +346,7 @@ class Agent:
                 topic("status", name[area])
                 for area in (self.area_id, *self.heartbeats.failover.peers)
             ]
+            + [topic("status", other) for other in self.changeover.asked]
             + [topic("bp", "+", name[area]) for area in self.hosted]
             + [topic("breaker", name[area]) for area in self.hosted]
             + (self.phase.subscriptions if self.phase else [])
@@ -385,6 +407,8 @@ class Agent:
             uptime_s=round(self.heartbeats.uptime_s(now), 3),
             hosts=self._hosts(),
             deaf=self.heartbeats.deaf,
+            quorum=self.changeover.quorum,
+            next_fingerprint=self.changeover.next,
             pid=self._pid,
             time=round(unix_time, 3),
             model=self.plan.prior.model.name,

@@ -1,4 +1,4 @@
-"""What an agent carries over a restart: its readings, and all that it knows of the equipment."""
+"""What an agent carries over a restart, or to another plan: its readings and the equipment."""
 
 from __future__ import annotations
 
@@ -6,6 +6,7 @@ from dataclasses import replace
 from typing import Any
 
 from edgebp.errors import InputError, ProtocolError
+from edgebp.grid.succession import successor
 from edgebp.protocol.agent import Agent
 from edgebp.protocol.wire import documents
 from edgebp.protocol.wire.breakers import BreakerRow, PositionRow
@@ -21,6 +22,20 @@ def remember(agent: Agent, now: float) -> dict[str, Any]:
         "readings": [documents.reading_to_json(reading) for reading in readings],
         "breakers": [row.to_json() for row in breakers],
     } | ({"positions": [row.to_json() for row in others]} if others else {})
+
+
+def hand_over(old: Agent, new: Agent, now: float) -> list[str]:
+    """Returns why each entry was left out. Circuits may have other numbers in the new plan."""
+    memory, grid, complaints = remember(old, now), old.plan.grid, []
+    for entries in memory.values():
+        for entry in [each for each in entries if each.get("to_bus") is not None]:
+            ends = entry["bus"], entry["to_bus"]
+            circuit = grid.circuits[grid.find_branch(*ends, entry.get("circuit"))]
+            entry["circuit"] = successor(grid, new.plan.grid, *ends, circuit)
+            if entry["circuit"] is None:
+                entries.remove(entry)
+                complaints.append(f"branch {ends[0]}-{ends[1]}/{circuit} is no longer known")
+    return complaints + recall(new, memory, 0.0, now)
 
 
 def recall(agent: Agent, memory: dict[str, Any], downtime_s: float | None, now: float) -> list[str]:

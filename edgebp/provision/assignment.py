@@ -13,9 +13,10 @@ from edgebp.measurement.models import DC, Model
 from edgebp.measurement.prior import Prior
 from edgebp.protocol.plan import Plan
 from edgebp.provision.contents import CARRIED, Settings, of_substation
-from edgebp.provision.devices import MONITOR, Device, check_name
+from edgebp.provision.devices import MONITOR, REGIONAL, Device, check_name
 from edgebp.provision.order import MONITORS_FILE
 from edgebp.provision.output import Files, Output
+from edgebp.provision.regions import Region, read_regions
 from edgebp.runtime.config import Known, plan_areas, read_ageing, read_sources
 
 VERSION = 1
@@ -28,6 +29,9 @@ class Assignment:
     carried: dict[str, tuple[Settings, Files]] = field(default_factory=dict)
     monitors: list[str] = field(default_factory=list)
     phase_from: str = ""
+    regions: list[Region] = field(default_factory=list)
+    plan: Plan | None = None  # if it has regions
+    phases: dict[str, str] = field(default_factory=dict)  # whose reference angle each agent needs
 
 
 def read_assignment(path: str | Path | None, grid: Grid, model: Model = DC) -> Assignment:
@@ -35,12 +39,15 @@ def read_assignment(path: str | Path | None, grid: Grid, model: Model = DC) -> A
     if path is None:
         return Assignment([f"bus{number}" for number in sorted(grid.position)])
     with SettingsFile(
-        Path(path), ("substations", "monitors", "phase_from"), version=VERSION
+        Path(path), ("substations", "regions", "monitors", "phase_from"), version=VERSION
     ) as file:
         if not file.table:  # Taken at its word, it would strip every agent of its meters.
             raise InputError(f"{path}: the file is empty")
         listed = file.section("substations", None)
-        substations = {name: listed.section(name, ("buses", *CARRIED)) for name in listed.table}
+        substations = {
+            name: listed.section(name, ("buses", "broker", "listen", *CARRIED))
+            for name in listed.table
+        }
         areas, plan = _areas(file, substations, grid)
         agents = list(plan.area_named) if plan else []
         monitors = file.items("monitors", "names", str)
@@ -50,20 +57,28 @@ def read_assignment(path: str | Path | None, grid: Grid, model: Model = DC) -> A
         if (phase_from := file.text("phase_from")) and plan and phase_from not in agents:
             file.refuse("phase_from", f"there is no agent {phase_from!r}")
         publisher = phase_from if file.sound("phase_from") else None
-        carried = {}
+        carried, phases = {}, dict[str, str]()
         for name, substation in substations.items():
+            if "listen" in substation and "broker" not in substation:
+                substation.refuse("listen", "is only for a substation with its own `broker`")
             if plan and name not in agents:
                 listed.refuse(name, "that bus is in another substation, or not in the grid")
             # As its agent will read them, so that their faults come with all the others.
             agent = name if name in agents else None
             read_ageing(substation)
-            sources, _ = read_sources(substation, Known(grid, model, plan), agent, publisher)
+            sources, phase = read_sources(substation, Known(grid, model, plan), agent, publisher)
+            phases |= {name: phase.publisher} if phase else {}
             carried[name] = of_substation(substation, sources)
-    return Assignment(agents, areas, carried, monitors, phase_from)
+        regions = read_regions(file, substations, plan, monitors)
+        if regions and REGIONAL in map(str.lower, agents):
+            file.refuse("regions", f"their folder is {REGIONAL}: rename the agent of that name")
+    return Assignment(agents, areas, carried, monitors, phase_from, regions, plan, phases)
 
 
 def bundled_assignment(output: Output, grid: Grid) -> Assignment:
     """That of the bundles as they stand, for a folder whose assignment file is not known."""
+    if output.register.regions:
+        raise InputError(f"{output.folder}: regions cannot be read from bundles: give --assign")
     areas = output.settings(MONITORS_FILE).get("areas", {})
     members = [Device.identified(identity) for identity in output.register.members]
     carried, phase_from = {}, ""

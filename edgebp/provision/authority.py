@@ -84,7 +84,7 @@ class Authority:
         for identity in self._register.barred:
             self._revoke(identity)
         revocations = File(self._revocation_list())
-        brokers = (devices.broker(n).folder for n in range(len(self._register.brokers)))
+        brokers = (device.folder for device in self._brokers())
         lists = {f"{folder}/crl.pem": revocations for folder in (AUTHORITY, *brokers)}
         return _pair(f"{AUTHORITY}/ca", self._certificate, self._key) | lists
 
@@ -108,8 +108,12 @@ class Authority:
         return None
 
     def _hosts(self, device: Device) -> list[x509.GeneralName]:
-        urls = enumerate(self._register.brokers)
-        return [_host(Address.parse(url).host) for n, url in urls if devices.broker(n) == device]
+        url = self._brokers().get(device)
+        return [_host(Address.parse(url).host)] if url else []
+
+    def _brokers(self) -> dict[Device, str]:
+        own = {devices.broker(n): url for n, url in enumerate(self._register.brokers)}
+        return own | {Device("broker", name): url for name, url in self._register.regions.items()}
 
     def _certify(self, device: Device, key: _Key) -> x509.Certificate:
         # One purpose each, so that no device can pose as the broker, nor the broker as a device.

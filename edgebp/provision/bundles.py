@@ -4,10 +4,9 @@ from __future__ import annotations
 
 import difflib
 import logging
-import re
 import time
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
 
@@ -17,11 +16,13 @@ from edgebp.errors import EdgebpError, InputError
 from edgebp.formats.history import read_history
 from edgebp.measurement.models import DC, MODELS
 from edgebp.protocol.wire.topics import Topic, level
-from edgebp.provision import contents, devices, mosquitto
+from edgebp.provision import contents, devices
 from edgebp.provision.assignment import Assignment, bundled_assignment, read_assignment
 from edgebp.provision.changes import fleet_changes
-from edgebp.provision.devices import MONITOR, Device
+from edgebp.provision.devices import Device
+from edgebp.provision.earlier import EarlierPlans
 from edgebp.provision.issuer import CERTIFICATES, Issuer
+from edgebp.provision.network import Brokers
 from edgebp.provision.order import DAYS, Order, last_order
 from edgebp.provision.output import File, Files, Output, opened
 from edgebp.provision.passwords import Passwords, SharedPassword
@@ -30,8 +31,6 @@ from edgebp.transport.mqtt import Address
 
 log = logging.getLogger("edgebp")
 
-DEFAULT_BROKER = "mqtts://127.0.0.1:8883"
-
 Announce = Callable[[list[str]], object]
 
 
@@ -39,8 +38,10 @@ Announce = Callable[[list[str]], object]
 class Outcome:
     members: list[Device]
     brokers: list[str]
+    regions: int  # with brokers of their own
     login: str
     changed: list[str]  # the folders that must be copied to their devices
+    changes_over: bool = False  # to another plan, by itself
 
 
 def provision(order: Order, folder: Path, announce: Announce = lambda lines: None) -> Outcome:
@@ -73,20 +74,28 @@ def _provision(order: Order, output: Output, announce: Announce) -> Outcome:
     else:
         model = MODELS.get(order.settings.get("model", ""), DC)
         assignment = read_assignment(order.assignment, grid, model)
-    brokers = _addresses(order.brokers or register.brokers or [DEFAULT_BROKER])
-    register.brokers = list(map(str, brokers))
-    issuer = _issuer(order, brokers, output)
-    members, before = _members(assignment, brokers, issuer), register.members
+    brokers = Brokers(order, assignment, register)
+    register.brokers = list(map(str, brokers.addresses))
+    register.regions = {region.name: str(region.address) for region in brokers.regions[1:]}
+    order = replace(order, brokers=() if brokers.by_regions_alone else register.brokers)
+    issuer = _issuer(order, brokers.addresses, output)
+    certified = issuer.kind == CERTIFICATES
+    members, before = brokers.members(certified=certified), register.members
     fleet = contents.of_fleet(fleet_grid, order.settings)
-    files = _configurations(fleet, grid_name, assignment, members, register.brokers, issuer)
-    files |= _broker_files(order, grid_name, members, brokers, issuer)
+    files = _configurations(fleet, grid_name, assignment, members, brokers, issuer)
+    earlier = EarlierPlans(output, files)
+    files |= earlier.files(members)
+    if not isinstance(issuer, SharedPassword):
+        files |= brokers.files(grid_name, members, earlier.plans, certified=certified)
     announce(fleet_changes(output, files, before, members))
     _warn_of_absentees(output, members)
     register.members = [device.identity for device in members]
     for device in members:
         files |= issuer.issue(device)
     files |= issuer.conclude() | order.record(output, files)
-    return _outcome(output, output.commit(files, lambda staged: _check(staged, assignment)))
+    changed = output.commit(files, lambda staged: _check(staged, assignment))
+    earlier.prune(members)
+    return replace(_outcome(output, changed), changes_over=earlier.superseded)
 
 
 def reissue(
@@ -115,20 +124,6 @@ def reissue(
         for identity in dict.fromkeys(renew):
             files |= issuer.issue(Device.identified(identity), renew=True)
         return _outcome(output, output.commit(files | issuer.conclude()))
-
-
-def _addresses(urls: Sequence[str]) -> list[Address]:
-    brokers = list(dict.fromkeys(map(Address.parse, urls)))
-    if len({address.tls for address in brokers}) > 1:
-        raise InputError("--broker: the addresses must be all mqtts:// or all mqtt://")
-    for address in brokers:
-        if not address.host.isascii() or address.host.endswith(".") or "%" in address.host:
-            raise InputError(
-                f"--broker {address}: write the host in ASCII, with no zone or end dot"
-            )
-        if address.host in ("0.0.0.0", "::"):
-            raise InputError(f"--broker {address}: give the address that devices will connect to")
-    return brokers
 
 
 def _issuer(order: Order, brokers: Sequence[Address], output: Output) -> Issuer:
@@ -165,15 +160,6 @@ def _authority(output: Output, days: float) -> Issuer:
     return Authority(output, days)
 
 
-def _members(assignment: Assignment, brokers: Sequence[Address], issuer: Issuer) -> list[Device]:
-    members = [Device(role, name) for role in ("agent", "gateway") for name in assignment.agents]
-    members += [MONITOR, *(Device("monitor", name) for name in assignment.monitors)]
-    if not isinstance(issuer, Passwords):
-        hub, *standbys = map(devices.broker, range(len(brokers)))
-        members += [hub, *standbys, *(Device("bridge", standby.name) for standby in standbys)]
-    return members
-
-
 def _warn_of_absentees(output: Output, members: Sequence[Device]) -> None:
     present = {device.identity for device in members}
     if gone := [identity for identity in output.register.members if identity not in present]:
@@ -187,16 +173,15 @@ def _configurations(
     grid_name: str,
     assignment: Assignment,
     members: Sequence[Device],
-    urls: Sequence[str],
+    brokers: Brokers,
     issuer: Issuer,
 ) -> Files:
     shared, shared_files = fleet
     if assignment.areas:
         shared["areas"] = assignment.areas
     files = Files()
-    for device in members:
-        settings: dict[str, Any] = {"broker": urls[0] if len(urls) == 1 else list(urls)}
-        settings |= issuer.settings(device)
+    for device in (device for device in members if device.role not in ("broker", "bridge")):
+        settings = brokers.settings(device) | issuer.settings(device)
         if device.role == "agent":
             own, own_files = assignment.carried.get(device.name, ({}, {}))
             settings, beside = (
@@ -207,36 +192,12 @@ def _configurations(
                 settings["phase_from"] = assignment.phase_from
         elif device.role == "monitor":
             settings, beside = settings | shared, dict(shared_files)
-        elif device.role == "gateway":
+        else:
             settings["topic"] = str(Topic(level(grid_name), "reading", device.name))
             beside = {}
-        else:
-            continue
         text = tomli_w.dumps({"version": VERSION, **settings})
         beside[f"{device.role}.toml"] = File(text.encode())
         files |= {f"{device.folder}/{name}": file for name, file in beside.items()}
-    return files
-
-
-def _broker_files(
-    order: Order,
-    grid_name: str,
-    members: Sequence[Device],
-    brokers: Sequence[Address],
-    issuer: Issuer,
-) -> Files:
-    if order.listen and not re.fullmatch(r"[\w.:-]+", order.listen, re.ASCII):
-        raise InputError(f"--listen: {order.listen!r} is not an address")
-    if isinstance(issuer, SharedPassword):
-        return {}
-    files, acl = Files(), File(mosquitto.acl(grid_name, members).encode())
-    theirs = isinstance(issuer, Passwords)
-    for position, address in enumerate(brokers[:1] if theirs else brokers):
-        folder = devices.broker(position).folder
-        files[f"{folder}/acl"] = acl
-        if not (theirs and address.tls):  # whose certificate and key we do not have
-            text = mosquitto.configuration(address, order.listen, brokers[0] if position else None)
-            files[f"{folder}/mosquitto.conf"] = File(text.encode())
     return files
 
 
@@ -263,4 +224,5 @@ def _outcome(output: Output, changed: Sequence[str]) -> Outcome:
     members = [Device.identified(identity) for identity in register.members]
     touched = {parent.as_posix() for name in changed for parent in Path(name).parents}
     folders = dict.fromkeys(device.folder for device in [*members, devices.broker(0)])
-    return Outcome(members, register.brokers, register.login, [f for f in folders if f in touched])
+    changed = [folder for folder in folders if folder in touched]
+    return Outcome(members, register.brokers, len(register.regions), register.login, changed)

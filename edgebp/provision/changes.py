@@ -60,6 +60,11 @@ def _agents(
         "agents that leave": sorted({*had} - {*has}),
         "agents that join": sorted({*has} - {*had}),
         "agents with other buses": [n for n in kept if areas[0].get(n) != areas[1].get(n)],
+        "agents on another broker": [
+            name
+            for name, (was, now) in own.items()
+            if was.get("broker") != now["broker"] and now["broker"] != new["broker"]
+        ],
         "agents that lose all their sources": [
             name for name, (was, now) in own.items() if was.get("sources") and "sources" not in now
         ],

@@ -115,6 +115,14 @@ def of_substation(substation: Section, read: Sequence[Source]) -> tuple[Settings
     return settings | ({"sources": sources} if sources else {}), files
 
 
+def files_named(settings: Settings) -> Iterator[tuple[str, bool]]:
+    """In a device's configuration, besides its credentials, each with whether it is a secret."""
+    yield from ((str(settings[key]), False) for key in ("grid", "history") if key in settings)
+    for source in settings.get("sources", ()):
+        keys = (key for key in _PATH_KEYS + _TLS_KEYS if key in source)
+        yield from ((str(source[key]), key in _SECRET_KEYS) for key in keys)
+
+
 def _copy(path: Path) -> File:
     try:
         if not path.is_file():

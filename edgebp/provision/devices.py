@@ -6,11 +6,13 @@ import re
 from dataclasses import dataclass
 
 from edgebp.errors import InputError
+from edgebp.transport.mqtt import Address
 
 # A certificate's common name holds 64 characters, and "@gateway" takes 8.
 _NAME = re.compile(r"[A-Za-z0-9][A-Za-z0-9_.-]{0,55}")
 _BROKER = re.compile(r"broker(-\d+)?")
 _RESERVED = re.compile(rf"authority|gateways|monitors?|{_BROKER.pattern}", re.IGNORECASE)
+REGIONAL = "brokers"  # the folder of the regions' own
 
 
 @dataclass(frozen=True)
@@ -27,13 +29,20 @@ class Device:
     @property
     def identity(self) -> str:
         """Its certificate's common name, or its user name. No agent's name can hold an @."""
-        alone = self.role in ("agent", "broker") or self == MONITOR
+        alone = self.role == "agent" or self == MONITOR
+        alone |= self.role == "broker" and not self._regional
         return self.name if alone else f"{self.name}@{self.role}"
 
     @property
     def folder(self) -> str:
         grouped = self.role in ("gateway", "monitor") and self != MONITOR
+        if self._regional:
+            return f"{REGIONAL}/{self.name}"
         return f"{self.role}s/{self.name}" if grouped else self.name
+
+    @property
+    def _regional(self) -> bool:
+        return self.role in ("broker", "bridge") and not _BROKER.fullmatch(self.name)
 
 
 MONITOR = Device("monitor", "monitor")
@@ -56,3 +65,18 @@ def check_name(name: str, others: list[str]) -> None:
     for other in others:
         if other.lower() == name.lower():
             raise InputError(f"{name} and {other} would share a folder: rename one")
+
+
+def reachable(url: str) -> Address:
+    """A broker's address, as it can stand in a certificate and be dialled."""
+    address = Address.parse(url)
+    if not address.host.isascii() or address.host.endswith(".") or "%" in address.host:
+        raise InputError(f"{address}: write the host in ASCII, with no zone or end dot")
+    if address.host in ("0.0.0.0", "::"):
+        raise InputError(f"{address}: give the address that devices will connect to")
+    return address
+
+
+def check_listen(listen: str | None) -> None:
+    if listen and not re.fullmatch(r"[\w.:-]+", listen, re.ASCII):
+        raise InputError(f"{listen!r} is not an address to listen on")

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping
 
 from edgebp.protocol.wire.topics import level
 from edgebp.provision.devices import Device
@@ -56,35 +56,58 @@ memory_limit 536870912
 """
 
 _BRIDGE = """
-# Agents that have fallen back on this broker still reach those on the first.
-connection edgebp-uplink
+connection {name}
 address {host}:{port}
 bridge_cafile ca.crt
 bridge_certfile bridge.crt
 bridge_keyfile bridge.key
-topic edgebp/# both 0
-cleansession true
+{topics}cleansession true
 notifications false
 keepalive_interval 5
-restart_timeout 1
+restart_timeout 1 1
 """
 
 
-def configuration(address: Address, listen: str | None, hub: Address | None) -> str:
-    """`listen` is an address to bind in place of the URL's host, and `hub` one to bridge to."""
+def configuration(address: Address, listen: str | None) -> str:
+    """`listen` is an address to bind in place of the URL's host."""
     text = _HEAD.format(port=address.port, host=listen or address.host)
-    text += _CERTIFICATES if address.tls else "password_file passwords\n"
-    return text + _TUNING + (_BRIDGE.format(host=hub.host, port=hub.port) if hub else "")
+    return text + (_CERTIFICATES if address.tls else "password_file passwords\n") + _TUNING
 
 
-def acl(grid_name: str, members: Iterable[Device]) -> str:
+def standby_bridge(hub: Address) -> str:
+    why = "\n# Agents that have fallen back on this broker still reach those on the first."
+    return why + _bridge("edgebp-uplink", hub, ["topic edgebp/# both 0\n"])
+
+
+def regional_bridge(name: str, to: Address, grid_name: str, topics: Iterable[str]) -> str:
+    lines = (f"topic {_topic(grid_name, topic)} out 0\n" for topic in topics)
+    return _bridge(f"edgebp-to-{name}", to, lines)
+
+
+def _bridge(name: str, to: Address, lines: Iterable[str]) -> str:
+    return _BRIDGE.format(name=name, host=to.host, port=to.port, topics="".join(lines))
+
+
+def _topic(grid_name: str, below: str) -> str:
+    return f"edgebp/{level(grid_name)}/{below}"
+
+
+def acl(
+    grid_name: str, members: Iterable[Device], bridged: Mapping[Device, Iterable[str]] = {}
+) -> str:
+    """`bridged` has the other regions' bridges, and all that each may publish."""
+    rights = {
+        device: [
+            (access, topic.format(device.name))
+            for access, topics in _RIGHTS[device.role].items()
+            for topic in topics
+        ]
+        for device in members
+        if device.role in _RIGHTS
+    }
+    rights |= {bridge: [("write", topic) for topic in topics] for bridge, topics in bridged.items()}
     lines = ["# Written by `edgebp provision`. Whatever is not granted here is denied."]
-    for device in members:
-        if device.role in _RIGHTS:
-            lines += "", f"user {device.identity}"
-            lines += (
-                f"topic {access} edgebp/{level(grid_name)}/{topic.format(device.name)}"
-                for access, topics in _RIGHTS[device.role].items()
-                for topic in topics
-            )
+    for device, granted in rights.items():
+        lines += "", f"user {device.identity}"
+        lines += (f"topic {access} {_topic(grid_name, topic)}" for access, topic in granted)
     return "\n".join([*lines, ""])

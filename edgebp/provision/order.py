@@ -56,7 +56,7 @@ class Order:
 
     def record(self, output: Output, files: Files) -> Files:
         """For the run that writes these files."""
-        order = asdict(replace(self, brokers=()))  # which the register has
+        order = asdict(self)
         order = _with_paths(order, lambda path: str(Path(path).absolute()))
         about = {"folder": str(output.folder.absolute()), "wrote": _digest(output, files)}
         text = json.dumps({"version": VERSION, **about, "order": order}, indent=1)

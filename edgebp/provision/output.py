@@ -18,7 +18,7 @@ from pathlib import Path
 from typing import Any, NamedTuple
 
 from edgebp.errors import EdgebpError, InputError
-from edgebp.provision.devices import Device
+from edgebp.provision.devices import REGIONAL, Device
 
 log = logging.getLogger("edgebp")
 
@@ -46,6 +46,7 @@ class Register:
     barred: list[str] = field(default_factory=list)  # identities revoked, and not renewed since
     revoked: dict[str, int] = field(default_factory=dict)  # Unix time, by serial
     written: dict[str, str] = field(default_factory=dict)  # each file's hash, to notice edits
+    regions: dict[str, str] = field(default_factory=dict)  # their brokers, by name
 
 
 class Output:
@@ -99,7 +100,10 @@ class Output:
                 if old and not file.secret and _hash(old) != self.register.written.get(name):
                     edited.append(name)
         self.register.written |= self.hashes(files)
-        register = json.dumps({"version": VERSION, **asdict(self.register)}, indent=1)
+        fields = asdict(self.register)
+        if not fields["regions"]:  # so that the older release, which knows none, can still read it
+            del fields["regions"]
+        register = json.dumps({"version": VERSION, **fields}, indent=1)
         with tempfile.TemporaryDirectory(prefix=".staging-", dir=self.folder) as temporary:
             staged = Path(temporary)
             for name, file in {**files, _REGISTER: File(register.encode(), True)}.items():
@@ -169,7 +173,8 @@ def _write(root: Path, name: str, file: File) -> None:
     path = root / name
     path.write_bytes(file.content)  # Nobody else can enter the staging folder.
     path.chmod(0o600 if file.secret else 0o644)
-    for_broker = Device.identified(Path(name).parts[0]).role == "broker"
+    top, *below = Path(name).parts
+    for_broker = Device.identified(top).role == "broker" or (top == REGIONAL and below[1:])
     if file.secret and for_broker and sys.platform != "win32" and os.geteuid() == 0:
         # Started by root, Mosquitto becomes this user before it reads its key.
         with contextlib.suppress(LookupError, PermissionError):

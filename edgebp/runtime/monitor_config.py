@@ -2,21 +2,29 @@
 
 from __future__ import annotations
 
+import logging
 import os
 from functools import cached_property
 from pathlib import Path
 
+from edgebp.errors import InputError
 from edgebp.formats.settings import SettingsFile
 from edgebp.protocol.plan import Plan
 from edgebp.runtime import config
+from edgebp.runtime.earlier import check_filed, earlier_files
 from edgebp.transport.brokers import read_brokers
 from edgebp.transport.mqtt import Address
 
+log = logging.getLogger("edgebp")
+
 
 class MonitorConfig:
-    def __init__(self, file: SettingsFile, brokers: tuple[Address, ...]) -> None:
+    def __init__(
+        self, file: SettingsFile, brokers: tuple[Address, ...], checks: frozenset[str] | None
+    ) -> None:
         self._file = file
         self.brokers = brokers  # in order of preference
+        self.checks = checks  # the agents on its own broker, unless all are
 
     @cached_property
     def plan(self) -> Plan:
@@ -26,20 +34,31 @@ class MonitorConfig:
         assert plan
         return plan
 
+    def earlier_plan(self, fingerprint: str) -> Plan | None:
+        """If its bundle holds that one."""
+        try:
+            if path := earlier_files(self._file.path).get(fingerprint):
+                check_filed(plan := load_monitor_config(path, needs_grid=True).plan, path)
+                return plan
+        except InputError as error:
+            log.warning("cannot follow plan %s: %s", fingerprint, error)
+        return None
+
 
 def load_monitor_config(
     path: str | os.PathLike[str], broker: str | None = None, *, needs_grid: bool = False
 ) -> MonitorConfig:
     """`broker` is an address in place of the file's. A caller that will ask for the plan says
     `needs_grid`, so that a missing grid is reported beside the file's other faults."""
-    settings = SettingsFile(Path(path), config.KEYS, version=config.VERSION)
+    settings = SettingsFile(Path(path), (*config.KEYS, "checks"), version=config.VERSION)
     with settings as file:
         # With an agent's credentials, a monitor would push that agent off.
         for key in ("name",) if "name" in file else config.OWN_KEYS:  # a wrong file is one fault
             if key in file:
                 file.refuse(key, "only an agent's file has this: give a monitor.toml")
         brokers = read_brokers(file, broker)
+        checks = frozenset(file.items("checks", "names", str)) if "checks" in file else None
         # A faulty file has no first use to report these.
         if file.faulty_file and (needs_grid or "grid" in file):
             config.read_plan(file)
-    return MonitorConfig(settings, brokers)
+    return MonitorConfig(settings, brokers, checks)

@@ -8,12 +8,18 @@ import logging
 import os
 import time
 from collections.abc import AsyncIterator
+from dataclasses import replace
+from pathlib import Path
 from typing import Any
 
+from edgebp.errors import InputError
 from edgebp.measurement.reading import Reading
+from edgebp.protocol import memory
 from edgebp.protocol.agent import Agent
-from edgebp.runtime.config import load_config
-from edgebp.runtime.state import StateFile
+from edgebp.protocol.changeover import Changeover
+from edgebp.runtime.config import Config, load_config
+from edgebp.runtime.earlier import check_filed, earlier_files
+from edgebp.runtime.state import StateFile, plan_saved
 from edgebp.runtime.systemd import report_to_systemd
 from edgebp.runtime.uplink import Uplink
 
@@ -25,27 +31,50 @@ class AgentService:
 
     def __init__(self, path: str | os.PathLike[str], *, broker: str | None = None):
         """`path` is the agent's TOML file, and `broker` an address in place of the file's."""
-        config = self._config = load_config(path, broker)
+        newest = self._newest = load_config(path, broker)
+        self._earlier = earlier_files(Path(path))
+        self._stopping, self._called = asyncio.Event(), asyncio.Event()
+        self._estimate, self._estimated = b"", asyncio.Event()
+        last = (
+            newest.state and self._earlier and plan_saved(newest.state, next(iter(self._earlier)))
+        )
+        self._assemble((last and self._config_of(last)) or newest)
+        if self._state:
+            self._state.restore()
+
+    def _config_of(self, fingerprint: str) -> Config | None:
+        """An earlier plan has its own sources, but the newest's brokers and state file."""
+        newest, path = self._newest, self._earlier.get(fingerprint)
+        if path is None or fingerprint == newest.plan.fingerprint_hex:
+            return newest
+        try:
+            config = load_config(path)
+            check_filed(config.plan, path)
+        except InputError as error:
+            log.warning("%s: cannot run plan %s: %s", newest.name, fingerprint, error)
+            del self._earlier[fingerprint]
+            return None
+        return replace(config, name=newest.name, brokers=newest.brokers, state=newest.state)
+
+    def _assemble(self, config: Config, *, agreed: bool = False) -> None:
+        plan, newest = config.plan, self._newest.plan
         self._agent = Agent(
-            config.plan,
+            plan,
             config.name,
             boot=int.from_bytes(os.urandom(4)),
             now=time.monotonic(),
             ageing=config.ageing,
             age_step_s=config.age_step_s,
             pid=os.getpid(),
+            changeover=Changeover(plan, config.name, newest, self._earlier, agreed=agreed),
         )
-        self._uplink = Uplink(self._agent, config.brokers, self._published)
+        self._uplink = Uplink(self._agent, config.brokers, self._published, self._called.set)
         self._state = config.state and StateFile(config.state, self._agent)
-        if self._state:
-            self._state.restore()
         self._feeds = None
         if config.sources:
             from edgebp.runtime.feeds import Feeds
 
             self._feeds = Feeds(config, self._agent, self._uplink.wake)
-        self._stopping = asyncio.Event()
-        self._estimate, self._estimated = b"", asyncio.Event()
 
     def feed(self, reading: Reading) -> None:
         """Take a reading of one of the agent's own meters. Raises InputError if it is faulty."""
@@ -65,28 +94,46 @@ class AgentService:
 
     def stop(self) -> None:
         self._stopping.set()
+        self._called.set()
         self._estimated.set()
 
     async def run(self) -> None:
-        config = self._config
+        newest = self._newest
         log.info(
-            "%s of %s is starting, for %s", config.name, config.plan.grid.name, config.brokers[0]
+            "%s of %s is starting, for %s", newest.name, newest.plan.grid.name, newest.brokers[0]
         )
         try:
-            async with asyncio.TaskGroup() as group:
-                tasks = [group.create_task(self._uplink.run())]
-                tasks.append(
-                    group.create_task(report_to_systemd(lambda: self._agent.heartbeats.beat))
-                )
-                if self._state:
-                    tasks.append(group.create_task(self._state.keep()))
-                if self._feeds:
-                    tasks.append(group.create_task(self._feeds.run()))
-                await self._stopping.wait()
-                for task in tasks:
-                    task.cancel()
+            while following := await self._run_plan():
+                old, (config, agreed) = self._agent, following
+                self._assemble(config, agreed=agreed)
+                log.info("%s: changing over to plan %s", config.name, config.plan.fingerprint_hex)
+                if lost := memory.hand_over(old, self._agent, time.monotonic()):
+                    log.warning("%s: left out %d entries: %s", config.name, len(lost), lost[0])
         finally:
             self.stop()
+
+    async def _run_plan(self) -> tuple[Config, bool] | None:
+        """Until it is stopped, or has another plan to run. Then also whether that was agreed."""
+        agent = self._agent
+        jobs = [self._uplink.run(), report_to_systemd(lambda: agent.heartbeats.beat)]
+        jobs += [self._state.keep()] if self._state else []
+        jobs += [self._feeds.run()] if self._feeds else []
+        async with asyncio.TaskGroup() as group:
+            tasks = list(map(group.create_task, jobs))
+            following = await self._next_plan(agent.changeover)
+            for task in tasks:
+                task.cancel()
+        return None if self._stopping.is_set() else following
+
+    async def _next_plan(self, changeover: Changeover) -> tuple[Config, bool] | None:
+        while not self._stopping.is_set():
+            await self._called.wait()
+            self._called.clear()
+            if move := changeover.move:
+                if config := await asyncio.to_thread(self._config_of, move.fingerprint):
+                    return config, move.agreed
+                changeover.give_up(move.fingerprint)
+        return None
 
     def _published(self, estimate: bytes) -> None:
         self._estimate = estimate

@@ -83,7 +83,8 @@ class StateFile:
         agent, revisions = self._agent, self._revisions()
         if agent.heartbeats.standing_by(time.monotonic()):  # the file is its namesake's
             return
-        state = self._owner | {"moment": Moment.now()} | memory.remember(agent, time.monotonic())
+        state = self._owner | {"moment": Moment.now(), "plan": agent.plan.fingerprint_hex}
+        state |= memory.remember(agent, time.monotonic())
         document = {"version": VERSION, "sha256": _checksum(state), "state": state}
         self._writing = asyncio.get_running_loop().run_in_executor(
             None, write_atomically, self._path, documents.dump(document)
@@ -118,6 +119,17 @@ class StateFile:
             kept = f"cannot move it: {error.strerror}"
         problem = f"starting afresh, as {self._path} is unusable ({cause}); {kept}"
         self._agent.problems.note("old state", problem, time.monotonic())
+
+
+def plan_saved(path: Path, unsaid: str) -> str | None:
+    """The fingerprint under which the file was saved: `unsaid` if the older release saved it, and
+    None if it cannot be read."""
+    try:
+        with path.open("rb") as file:
+            state = documents.load_object(file.read(MAX_BYTES + 1), MAX_BYTES, state=dict)["state"]
+    except (OSError, ProtocolError):
+        return None
+    return str(state.get("plan", unsaid))
 
 
 def _checksum(state: dict[str, Any]) -> str:

@@ -31,8 +31,10 @@ class Uplink:
         agent: Agent,
         brokers: Sequence[mqtt.Address],
         on_estimate: Callable[[bytes], object],
+        on_move: Callable[[], object],  # the agent should run another plan
     ) -> None:
         self._agent, self._brokers, self._on_estimate = agent, brokers, on_estimate
+        self._on_move = on_move
         self._client: mqtt.Client | None = None
         self._subscribed = frozenset[str]()
         self._loop: asyncio.AbstractEventLoop | None = None
@@ -141,6 +143,8 @@ class Uplink:
     def _publish(self) -> None:
         agent, client = self._agent, self._client
         publications = agent.poll(time.monotonic(), time.time())
+        if agent.changeover.move:
+            self._on_move()
         if client:
             if self._subscribed is not agent.subscriptions:
                 client.resubscribe(self._subscribed, agent.subscriptions)

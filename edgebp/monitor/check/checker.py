@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import contextlib
 import math
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Container, Iterator
 from dataclasses import dataclass, replace
 from functools import partial
 from typing import NamedTuple
@@ -33,6 +33,7 @@ class CheckResult(NamedTuple):
     diagnosis: tuple[Explanation, ...] = ()
     agents: dict[str, bool] | None = None  # whether each passes, of those that have been checked
     problem: str | None = None  # why there can be no diagnosis
+    remote: tuple[str, ...] = ()  # the agents that cannot be checked from this broker
 
 
 @dataclass
@@ -54,10 +55,13 @@ class _Record:
 
 
 class FleetChecker:
-    """Without `messages` it only diagnoses the readings."""
+    """Without `messages` it only diagnoses the readings. An agent that is not among `only` is on
+    another broker, from which few of its messages come, and not in the order that it saw them."""
 
-    def __init__(self, view: FleetView, *, messages: bool = True) -> None:
-        self._view, self._messages = view, messages
+    def __init__(
+        self, view: FleetView, *, messages: bool = True, only: Container[str] | None = None
+    ) -> None:
+        self._view, self._messages, self._only = view, messages, only
         self._plans, self._traffic = PlanFinder(view), Traffic()
         self._records: dict[tuple[str, int], tuple[_Record, _Record]] = {}  # by agent and boot
         self._fresh: dict[str, dict[object, float | None]] = {}  # each agent's, at the last round
@@ -91,7 +95,9 @@ class FleetChecker:
             if heard := next(transcript.on(source, target), None):
                 with contextlib.suppress(ProtocolError):
                     account.switchboard.hear(heard.message.positions)
-        runs = [(name, estimate.boot) for name, estimate in account.estimates.items()]
+        local = plan.area_named if self._only is None else self._only
+        remote = [name for name in plan.area_named if name not in local]
+        runs = [(name, each.boot) for name, each in account.estimates.items() if name in local]
         self._records = {run: self._records.get(run) or (_Record(), _Record()) for run in runs}
         for (name, _), records in self._records.items() if self._messages else ():
             for record, passed in zip(records, self._check(account, transcript, name), strict=True):
@@ -104,7 +110,7 @@ class FleetChecker:
             if now - records[0].checked_at < CHECKED_FOR_S or not all(r.passes for r in records)
         }
         others = (replace(e, fault=e.fault + len(faulty)) for e in readings.diagnose(account))
-        return CheckResult((*faulty, *others), agents)
+        return CheckResult((*faulty, *others), agents, remote=tuple(remote))
 
     def _check(
         self, account: FleetAccount, transcript: Transcript, name: str

@@ -6,7 +6,7 @@ import asyncio
 import contextlib
 import math
 import time
-from collections.abc import AsyncIterator, Sequence
+from collections.abc import AsyncIterator, Container, Sequence
 from pathlib import Path
 
 from edgebp.measurement.operating_point import OperatingPoint
@@ -14,7 +14,7 @@ from edgebp.monitor.check.checker import CheckResult, FleetChecker
 from edgebp.monitor.dashboard.event_log import EventLog
 from edgebp.monitor.dashboard.history import History
 from edgebp.monitor.dashboard.listener import listen
-from edgebp.monitor.dashboard.state import Connection, state
+from edgebp.monitor.dashboard.state import VOLTAGE_LIMITS_PU, Connection, state
 from edgebp.monitor.known_grid import Key, key_of
 from edgebp.monitor.snapshot import Snapshot
 from edgebp.monitor.view import FleetView
@@ -29,10 +29,18 @@ CHECK_S, CHECK_REST = 1.0, 3  # the same for a round of checks
 class Dashboard:
     """`state` is replaced, and never changed, so a thread may read it."""
 
-    def __init__(self, fleet: FleetView, *, check: bool = True, log: Path | None = None) -> None:
+    def __init__(
+        self,
+        fleet: FleetView,
+        *,
+        check: bool = True,
+        only: Container[str] | None = None,
+        log: Path | None = None,
+        limits_pu: tuple[float, float] = VOLTAGE_LIMITS_PU,
+    ) -> None:
         self.fleet, self.connection = fleet, Connection()
-        self.checker, self.found = FleetChecker(fleet, messages=check), CheckResult()
-        self.log = EventLog(log)
+        self.checker, self.found = FleetChecker(fleet, messages=check, only=only), CheckResult()
+        self.log, self._limits_pu = EventLog(log), limits_pu
         self.history = History(fleet.known)
         self.state: Document = {}
         self._truth: OperatingPoint | None = None
@@ -77,7 +85,7 @@ class Dashboard:
             await asyncio.sleep(max(CHECK_S, CHECK_REST * (time.monotonic() - began)))
 
     def refresh(self, now: float) -> None:
-        document = state(self.fleet, self.connection, self.found, now, time.time())
+        document = state(self.fleet, self.connection, self.found, now, time.time(), self._limits_pu)
         self.log.record(document)
         notices = [*document["notices"], *filter(None, [self.log.problem])]
         self.state = document | {"notices": notices, "events": self.log.count}

@@ -22,6 +22,7 @@ from edgebp.protocol.wire.estimate import observable
 from edgebp.protocol.wire.typed import printable
 
 VERSION = 1
+VOLTAGE_LIMITS_PU = 0.9, 1.1
 OTHER_GRID_S = 30.0  # for which another fleet is mentioned after its last heartbeat
 
 _PLACE = ("bus", "to_bus", "circuit")
@@ -39,9 +40,20 @@ class Connection:
 
 
 def state(
-    view: FleetView, broker: Connection, found: CheckResult, now: float, unix_time: float
+    view: FleetView,
+    broker: Connection,
+    found: CheckResult,
+    now: float,
+    unix_time: float,
+    limits_pu: tuple[float, float] = VOLTAGE_LIMITS_PU,
 ) -> Document:
-    return _Moment(view, broker, found, now).document(unix_time)
+    document = _Moment(view, broker, found, now).document(unix_time)
+    low, high = document["voltage_limits"] = list(limits_pu)
+    for bus in (entry for entry in document["buses"] if "voltage_pu" in entry):
+        known, voltage = bus["live"] and observable(bus, "voltage_pu"), bus["voltage_pu"]
+        outside = known and not low <= voltage <= high
+        bus["voltage_limit"] = ("low" if voltage < low else "high") if outside else None
+    return document
 
 
 class _Moment:
@@ -77,6 +89,7 @@ class _Moment:
                 for name, kind in KINDS.items()
             },
             "fingerprint": view.fingerprint and printable(view.fingerprint),
+            "changeover": self._changeover(),
             "broker": dict(vars(self._broker)),
             "notices": list(map(printable, self._notices(agents))),
             "unusable_payloads": view.unusable,
@@ -84,6 +97,7 @@ class _Moment:
             "reasons": list(map(printable, reasons)),
             "diagnosis": [_safe(each.to_json()) for each in self._found.diagnosis],
             "cannot_diagnose": self._found.problem,
+            "cannot_check": list(map(printable, self._found.remote)),
             "chi_square": min(tests, key=lambda test: test["p"], default=None),
             "convergence": self._convergence(),
             "overloads": overloads,
@@ -93,6 +107,11 @@ class _Moment:
             "bad_data": suspects,
             "readings": readings,
         }
+
+    def _changeover(self) -> Document | None:
+        if not (self._online and (found := self._view.changeover(self._now))):
+            return None
+        return {"fingerprint": printable(found[0]), "waiting_for": sorted(found[1], key=_natural)}
 
     def _judgement(self) -> Judgement:
         if not self._broker.connected:
@@ -133,6 +152,8 @@ class _Moment:
         reports = [each for each in given if view.fingerprint in (None, each.fingerprint)]
         mark_breakers(view.known, reports, branches)
         mark_positions(view.known, reports, buses, branches)
+        for key, entry in branches.items():
+            entry["transformer"] = key in view.known.transformers or bool(entry["taps"])
 
     def _mark_overloads(self, branches: dict[Key, Document]) -> Document | None:
         """Returns their count, if any branch has a rating. An unknown loading is not a low one."""
@@ -230,6 +251,11 @@ class _Moment:
                 f"The fleet's plan ({view.fingerprint}) is not the one configured here "
                 f"({view.plan.fingerprint_hex}): its grid, areas or rules differ."
             )
+        if coming := self._changeover():
+            waiting = coming["waiting_for"]
+            yield f"Changing over to plan {coming['fingerprint']}." + (
+                f" Still to be updated: {_some(waiting, 20)}." * bool(waiting)
+            )
         if odd := [agent["name"] for agent in agents if agent["state"] == "left out"]:
             yield f"Left out for having another grid, areas or rules: {_some(odd)}."
         if self._strangers:
@@ -243,6 +269,8 @@ class _Moment:
                 f"This grid has buses that no agent reports: {_some(map(str, unclaimed))}. "
                 "Is it the fleet's own grid file?"
             )
+        if remote := self._found.remote:
+            yield f"On other brokers, so their work cannot be checked from here: {_some(remote)}."
         if error := min(view.errors(self._now), default=None):
             yield error
 

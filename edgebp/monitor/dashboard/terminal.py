@@ -73,12 +73,17 @@ def _notes(state: Document) -> list[str]:
         for entry in state["bad_data"]
         if entry["live"]
     ]
+    voltages = [
+        f"the voltage at {called(bus)} is {bus['voltage_limit']}"
+        for bus in state["buses"]
+        if bus.get("voltage_limit")
+    ]
     notes = list(state["notices"])
     if state["cannot_diagnose"] and (suspects or state["verdict"] == "suspect"):
         notes.append(f"no diagnosis, as {state['cannot_diagnose']}")
     if state["convergence"] and state["convergence"]["state"] == "not converged":
         notes.append("the estimate has not converged")
-    for lines in silent, sources, opened, suspects:
+    for lines in voltages, silent, sources, opened, suspects:
         notes += lines[:MOST_NOTES]
         if lines[MOST_NOTES:]:
             notes[-1] += f" (and {len(lines) - MOST_NOTES} more)"

@@ -70,9 +70,9 @@ class Heartbeats:
     def uptime_s(self, now: float) -> float:
         return float(now - self._started)
 
-    def hear(self, name: str, payload: bytes, now: float) -> bool:
+    def hear(self, name: str, status: Heartbeat | Will, now: float) -> bool:
         """Take a live status. Returns whether its agent may have missed messages."""
-        status, area_id = read_heartbeat(payload), self._plan.area_named.get(name)
+        area_id = self._plan.area_named.get(name)
         if area_id is None:
             return False
         if isinstance(status, Will):

@@ -28,6 +28,8 @@ class Heartbeat(Typed, frozen=True, kw_only=True, tag_field="state", tag="online
     uptime_s: Number
     hosts: tuple[str, ...] = ()
     deaf: bool | None = None  # whether it hears no other agent; an older release does not say
+    quorum: bool | None = None  # whether most of the fleet runs its plan, or has just agreed to
+    next_fingerprint: str | None = None  # of its newest plan, while it runs an earlier one
     pid: int | None = None
 
 

@@ -1,0 +1,117 @@
+"""The fleet's brokers: who connects to which, and each one's files."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Sequence
+from typing import Any
+
+from edgebp.errors import InputError
+from edgebp.protocol.plan import Plan
+from edgebp.provision import devices, mosquitto
+from edgebp.provision.assignment import Assignment
+from edgebp.provision.devices import MONITOR, Device
+from edgebp.provision.order import Order
+from edgebp.provision.output import File, Files, Register
+from edgebp.provision.regions import MAIN, Region, crossings, with_the_rest
+
+DEFAULT_BROKER = "mqtts://127.0.0.1:8883"
+
+
+class Brokers:
+    """`addresses` are the main one and its standbys. `regions` begin with the main one's."""
+
+    def __init__(self, order: Order, assignment: Assignment, register: Register) -> None:
+        given, self._assignment = assignment.regions, assignment
+        placed = {agent for region in given for agent in region.agents}
+        # Then no agent needs another, and the first region's serves the monitors.
+        self.by_regions_alone = bool(given) and placed == {*assignment.agents} and not order.brokers
+        urls = [str(given[0].address)] if self.by_regions_alone else order.brokers
+        urls = urls or register.brokers or [DEFAULT_BROKER]
+        self.addresses = list(dict.fromkeys(map(devices.reachable, urls)))
+        if len({address.tls for address in self.addresses}) > 1:
+            raise InputError("--broker: the addresses must be all mqtts:// or all mqtt://")
+        devices.check_listen(order.listen)
+        main = Region(MAIN, self.addresses[0], order.listen, assignment.agents, assignment.monitors)
+        self.regions = with_the_rest(given, main)
+        self._regional = len(self.regions) > 1
+        self._region_of = {device: each for each in self.regions for device in _clients(each)}
+        if self._regional:
+            self._check_for_regions(order)
+
+    def _check_for_regions(self, order: Order) -> None:
+        if self.addresses[1:]:
+            raise InputError("a fleet with regions has no standby brokers: give one --broker")
+        if order.passwords or order.username or not self.addresses[0].tls:
+            raise InputError("regions are bridged by mutual TLS, so they need certificates")
+        chosen = order.brokers or self.by_regions_alone or str(self.addresses[0]) != DEFAULT_BROKER
+        if not chosen:
+            first = self.regions[0].agents[0]
+            raise InputError(f"{first} is in no region: put it in one, or give a --broker for it")
+
+    def members(self, *, certified: bool) -> list[Device]:
+        """Brokers and bridges have identities only if they have certificates."""
+        agents, regions = self._assignment.agents, self.regions
+        members = [Device(role, name) for role in ("agent", "gateway") for name in agents]
+        members += [MONITOR, *(Device("monitor", name) for r in regions for name in r.monitors)]
+        if self._regional:
+            return members + [device for r in regions for device in (r.broker, r.bridge)]
+        hub, *standbys = map(devices.broker, range(len(self.addresses)))
+        bridges = [Device("bridge", standby.name) for standby in standbys]
+        return members + [hub, *standbys, *bridges] * certified
+
+    def settings(self, device: Device) -> dict[str, Any]:
+        """The keys of a client's file that say where it connects, and what it sees from there."""
+        region = self._region_of[device]
+        urls = list(map(str, [region.address] if self._regional else self.addresses))
+        checks = {"checks": region.agents} if self._regional and device.role == "monitor" else {}
+        return {"broker": urls[0] if len(urls) == 1 else urls} | checks
+
+    def files(
+        self,
+        grid_name: str,
+        members: Sequence[Device],
+        earlier: Callable[[], list[Plan]],
+        *,
+        certified: bool,
+    ) -> Files:
+        """Bridges serve the `earlier` plans too, which run until the fleet changes over."""
+        if self._regional:
+            return self._regional_files(grid_name, earlier())
+        files, acl = Files(), File(mosquitto.acl(grid_name, members).encode())
+        for position, address in enumerate(self.addresses[: None if certified else 1]):
+            folder = devices.broker(position).folder
+            files[f"{folder}/acl"] = acl
+            if certified or not address.tls:  # or else we have neither its certificate nor its key
+                text = mosquitto.configuration(address, self.regions[0].listen)
+                text += mosquitto.standby_bridge(self.addresses[0]) if position else ""
+                files[f"{folder}/mosquitto.conf"] = File(text.encode())
+        return files
+
+    def _regional_files(self, grid_name: str, earlier: Sequence[Plan]) -> Files:
+        if " " in grid_name:
+            raise InputError(
+                f"a bridge cannot carry {grid_name!r}: give a --grid-name with no space"
+            )
+        assignment, plan, files = self._assignment, self._assignment.plan, Files()
+        assert plan
+        carried = crossings([plan, *earlier], self.regions, assignment.phases)
+        for region in self.regions:
+            text, inward = mosquitto.configuration(region.address, region.listen), {}
+            for other in self.regions:
+                if topics := carried.get((region.name, other.name)):
+                    text += mosquitto.regional_bridge(other.name, other.address, grid_name, topics)
+                if topics := carried.get((other.name, region.name)):
+                    inward[other.bridge] = topics
+            acl, folder = mosquitto.acl(grid_name, _clients(region), inward), region.broker.folder
+            files |= {f"{folder}/acl": File(acl.encode())}
+            files |= {f"{folder}/mosquitto.conf": File(text.encode())}
+        return files
+
+
+def _clients(region: Region) -> list[Device]:
+    clients = [Device(role, name) for role in ("agent", "gateway") for name in region.agents]
+    return (
+        clients
+        + [MONITOR] * (region.name == MAIN)
+        + [Device("monitor", m) for m in region.monitors]
+    )
