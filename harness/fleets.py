@@ -4,6 +4,8 @@ import asyncio
 import contextlib
 import os
 import signal
+import socket
+import struct
 import time
 from collections import defaultdict
 
@@ -138,11 +140,17 @@ class RealFleet(contextlib.AsyncExitStack):
         found = [estimates.get(name) for name in self.names if name not in without]
         return all(e and e.digest == digest and set(e.missing) == set(without) for e in found)
 
+    def _stood_in(self, without, side):
+        heard = self.listeners[side].view.latest(time.monotonic())
+        return self.settled(without, side) and heard.keys().isdisjoint(without)
+
     async def settles(self, without=(), side=0):
         """Returns how many seconds it took to reach the exact estimate of the others' readings."""
         began = time.monotonic()
         await until(lambda: self.settled(without, side))
         took_s = time.monotonic() - began
+        # A monitor goes by a frozen agent's last estimate for a little longer than its peers do.
+        await until(lambda: self._stood_in(without, side))
         surviving = [
             r for r in self.readings if self.owner(r) not in without or r.kind == "breaker"
         ]
@@ -155,6 +163,13 @@ def mosquitto_with(config, **options):
     with background(program("mosquitto"), "-c", config, **options) as process:
         line_matching(process.stderr, "mosquitto version .* running")
         yield process
+
+
+def _reset(writer):
+    """As a host that refuses does. Mosquitto 2.0.11 hangs if a TLS handshake is closed politely."""
+    linger = struct.pack("ii", 1, 0)
+    writer.get_extra_info("socket").setsockopt(socket.SOL_SOCKET, socket.SO_LINGER, linger)
+    writer.transport.abort()
 
 
 class Cable(contextlib.AsyncExitStack):
@@ -172,17 +187,17 @@ class Cable(contextlib.AsyncExitStack):
     async def _join(self, reader, writer):
         self.callback(writer.close)
         if self.cut:
-            return writer.close()
+            return _reset(writer)
         try:
             far_reader, far_writer = await asyncio.open_connection(
                 self.target.host, self.target.port
             )
         except OSError:
-            return writer.close()
+            return _reset(writer)
         self.callback(far_writer.close)
-        return await asyncio.gather(
-            self._carry(reader, far_writer), self._carry(far_reader, writer)
-        )
+        with contextlib.suppress(asyncio.CancelledError):
+            await asyncio.gather(self._carry(reader, far_writer), self._carry(far_reader, writer))
+        return None
 
     async def _carry(self, reader, writer):
         with contextlib.suppress(OSError, asyncio.CancelledError):

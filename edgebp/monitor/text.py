@@ -24,6 +24,7 @@ _FILED_COLUMNS = {
 }
 MOST_OVERLOADS = 20
 WIDTH = 80
+LONGEST_REPEATED = 20  # of the names that each part of a split table has
 
 _PLACE = "bus", "to bus", "circuit"
 _QUALIFIERS = "std", "observable", "error"  # of the column before
@@ -110,20 +111,23 @@ def aligned(rows: Sequence[Sequence[str]]) -> str:
 def panels(rows: Sequence[Sequence[str]]) -> list[str]:
     """A table that is wider than a terminal, as several that each say whose the rows are."""
     place: list[Sequence[str]] = []
+    name: list[Sequence[str]] = []
     groups: list[list[Sequence[str]]] = []
     for column in zip(*rows, strict=True):
         if column[0] in _PLACE:
             place.append(column)
+        elif column[0] == "name" and max(map(len, column)) <= LONGEST_REPEATED:
+            name.append(column)
         elif column[0].startswith(_QUALIFIERS):
             groups[-1].append(column)
         else:
             groups.append([column])
     found = [place + groups[0]]
     for group in groups[1:]:
-        if sum(max(map(len, column)) + 2 for column in found[-1] + group) - 2 > WIDTH:
+        if sum(max(map(len, column)) + 2 for column in found[-1] + group + name) - 2 > WIDTH:
             found.append(list(place))
         found[-1] += group
-    return [aligned(list(zip(*columns, strict=True))) for columns in found]
+    return [aligned(list(zip(*columns, *name, strict=True))) for columns in found]
 
 
 def describe(result: dict[str, Any], truth: OperatingPoint | None = None) -> str:

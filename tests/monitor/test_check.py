@@ -51,7 +51,7 @@ def test_a_liar_is_named_while_it_lies(model):
     fleet, liar = metered(model), None
     liars.tamper(fleet, lambda: liar)
     names = list(fleet.plan.area_named)
-    assert rounds(fleet, 3) == ((), dict.fromkeys(names, True), None)
+    assert rounds(fleet, 3) == ((), dict.fromkeys(names, True), None, ())
     liar = names[2]
     found = rounds(fleet)
     assert found.agents == {name: name != liar for name in names}
