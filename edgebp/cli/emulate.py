@@ -87,10 +87,11 @@ def run(args: argparse.Namespace) -> int:
     speed = 1.0 if args.simulate else args.speed
     if not args.simulate:
         shortest_s = SHORTEST_AGE_STEP_S * speed
+        shown_s = 0.0 if args.record or args.plot else sizing.screen_interval_s(grid) * speed
         timeline = replace(
             timeline,
             age_step_s=min(max(timeline.age_step_s, shortest_s), 3600 * speed),
-            sample_s=max(timeline.sample_s, shortest_s),
+            sample_s=max(timeline.sample_s, shortest_s, shown_s),
         )
     plan = _plan(args, grid, timeline)
     fleet = _fleet(args, source, plan, timeline.age_step_s / speed)

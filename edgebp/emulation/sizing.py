@@ -33,6 +33,11 @@ def heartbeat_s(grid: Grid, agents: int) -> float:
     return min(max(Rules.heartbeat_s, round(load, 1)), 60.0)
 
 
+def screen_interval_s(grid: Grid) -> float:
+    """Between samples that are only looked at. More would leave no time to serve the page."""
+    return len(grid.buses) / 500 if len(grid.buses) > 200 else 0.0
+
+
 def _available_mb() -> float | None:
     """Known on Linux only. A container's limit counts."""
     try:

@@ -29,6 +29,12 @@ from edgebp.transport.mqtt import Address
 log = logging.getLogger("edgebp")
 
 STATIC = Path(__file__).with_name("static")
+_TYPES = {
+    ".html": "text/html",
+    ".css": "text/css",
+    ".js": "text/javascript",
+    ".svg": "image/svg+xml",
+}
 HEADERS = {
     "Content-Security-Policy": "default-src 'none'; script-src 'self'; style-src 'self'; "
     "img-src 'self'; connect-src 'self'; base-uri 'none'; form-action 'none'; "
@@ -89,6 +95,8 @@ class _Routes:
         self._board = board
         own = socket.gethostname().lower()
         self._names = {"localhost", host.lower(), own, f"{own}.local"}
+        # From memory: reading a file takes several turns of a loop that a large grid keeps busy.
+        self._files = {p.name: p.read_bytes() for p in STATIC.iterdir() if p.suffix in _TYPES}
         self._json, self._exposition = _Latest(dump), _Latest(metrics.exposition)
         self._brief = _Latest(lambda state: dump(state | {"readings": None}))
         self._places, self._links = _Latest(drawing.places), _Latest(drawing.tree_links)
@@ -98,7 +106,7 @@ class _Routes:
         application.on_response_prepare.append(_add_headers)
         application.add_routes(
             [
-                web.get("/", self._index),
+                web.get("/", self._file),
                 web.get("/state.json", self._state),
                 web.get("/events.json", self._events),
                 web.get("/page/events", self._events),
@@ -107,7 +115,7 @@ class _Routes:
                 web.get("/page/places", self._page_places),
                 web.get("/page/tree", self._page_tree),
                 web.get(r"/page/detail/{key:[0-9]{1,16}(-[0-9]{1,16}-[0-9]{1,16})?}", self._detail),
-                web.static("/page/static", STATIC),
+                web.get("/page/static/{name}", self._file),
             ]
         )
         return application
@@ -126,8 +134,12 @@ class _Routes:
                 ) from None
         return await handler(request)
 
-    async def _index(self, request: web.Request) -> web.StreamResponse:
-        return web.FileResponse(STATIC / "index.html")
+    async def _file(self, request: web.Request) -> web.Response:
+        name = request.match_info.get("name", "index.html")
+        if name not in self._files:
+            raise web.HTTPNotFound
+        kind = _TYPES[Path(name).suffix]
+        return web.Response(body=self._files[name], content_type=kind, charset="utf-8")
 
     async def _state(self, request: web.Request) -> web.Response:
         return _json(await self._json(self._board.state))
