@@ -154,7 +154,8 @@ def _timeline(
             key=_time,
         ),
         duration_s,
-        true_grid.at if groups else None,  # others' readings are of some other grid
+        # If it plays nothing, the readings are others', and of a grid that it knows nothing of.
+        true_grid.at if groups or loads or switchings or share else None,
         history,
         age_step_s,
         sample_s,

@@ -503,6 +503,8 @@ def test_a_wrong_breaker_is_diagnosed_and_logged(page):
         expect(events).to_contain_text(cause)
         diagnosis.get_by_role("link").first.click()
         expect(page.locator("#chosen")).to_have_text("Branch 2–4")
+        page.get_by_role("button", name="Branches").click()
+        expect(page.locator("#listing tbody tr").first).to_contain_text("2–4likely cause, open")
         expect(page.locator("img")).to_have_count(0)
 
 

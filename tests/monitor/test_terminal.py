@@ -74,7 +74,7 @@ def test_a_legend_lists_an_interval_only_if_it_can_be_seen(tmp_path, std_deg, li
     assert ("95% interval" in (tmp_path / "run.svg").read_text()) == listed
 
 
-def test_with_no_meters_there_is_no_truth():
+def test_with_nothing_played_there_is_no_truth():
     shown = edgebp("emulate", "--scenario", "none", "--simulate", "--duration", 1).stdout
     assert "flow (MW)" in shown
     assert "true" not in shown and "error" not in shown

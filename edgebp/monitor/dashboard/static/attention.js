@@ -17,10 +17,12 @@ export function troubles(model) {
     add(keyOf(branch), "overload", `overloaded ${amount(branch.loading_percent, PERCENT)}`);
   for (const bus of model.offLimits)
     add(keyOf(bus), "voltage", `${bus.voltage_limit} ${amount(bus.voltage_pu, PER_UNIT)}`);
-  // One wrong meter casts doubt on its neighbours too.
-  const [worst, ...rest] = new Set(model.suspects.map((reading) => model.find(reading)));
-  add(worst, "worst", rest.length ? "worst reading" : "suspect reading");
-  for (const key of rest) add(key, "reading", "suspect reading");
+  // One fault casts doubt on many readings, so the diagnosis goes before the largest residual.
+  const suspects = new Set(model.suspects.map((reading) => model.find(reading)));
+  const causes = (model.lostFor == null ? model.diagnosis : []).map((cause) => model.find(cause));
+  const worst = new Set(causes.length ? causes : [...suspects].slice(0, 1));
+  for (const key of worst) add(key, "worst", causes.length ? "likely cause" : "suspect reading");
+  for (const key of suspects) if (!worst.has(key)) add(key, "reading", "suspect reading");
   for (const bus of model.buses) {
     const state = model.owners.get(bus.bus)?.state;
     if (["silent", "left out"].includes(state)) add(keyOf(bus), "agent", `agent ${state}`);

@@ -53,7 +53,7 @@ export function branches(scene, model) {
       casings.add("overload", `M${xy(a)}L${xy(b)}`, scene.lines > 1 ? 8 : 6);
       cores.add("core", `M${xy(a)}L${xy(b)}`, scene.lines > 1 ? 2.6 : 2);
     }
-    if (entry.transformer && free > 14) {
+    if (entry.transformer && scene.lines && free > 14) {
       const r = Math.min(free / 9 + 1, 5.5);
       const [x, y] = along(Math.abs(flow) < SMALLEST_FLOW_MW ? middle : middle + 0.28);
       for (const side of [-0.6, 0.6])
