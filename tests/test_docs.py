@@ -58,7 +58,8 @@ def commands(page):
 )
 @pytest.mark.parametrize("page", [pytest.param(p, id=p.name) for p in PAGES if commands(p)])
 def test_commands_finish(page, clone):
-    for command in commands(page):
+    first = commands(DOCS / "security.md")[:1] * (page.name == "changing.md")  # makes its fleet
+    for command in first + commands(page):
         done = edgebp(*command[1:])
         assert done.stdout or done.stderr
 
