@@ -274,7 +274,9 @@ class Agent:
             self._next_ageing = (math.floor(now / self._age_step_s + 1e-6) + 1) * self._age_step_s
         if now >= self._next_beat:
             self._next_beat = now + self.plan.rules.heartbeat_s
-            self.heartbeats.tick(online=self.online)
+            # Behind a flood its peers' heartbeats are only late, and that is not deafness.
+            flooded = self.heartbeats.lag > 1 and self._bytes_this_beat > SHED_OVER_BYTES
+            self.heartbeats.tick(listening=self.online and not flooded)
             self._status.pending, self._bytes_this_beat = True, 0
             self._mark_overdue(now)
             self._review_plan(now)

@@ -30,9 +30,9 @@ class Heartbeats:
         self._glimpsed = -1, 0  # the boot and connections last found retained under it
         self._yields_until = -math.inf
 
-    def tick(self, *, online: bool) -> None:
+    def tick(self, *, listening: bool) -> None:
         self.beat += 1
-        self._unheard += online
+        self._unheard += listening
 
     @property
     def deaf(self) -> bool:
