@@ -22,7 +22,8 @@ from aiohttp.typedefs import Handler
 from edgebp.errors import EdgebpError
 from edgebp.monitor.dashboard import drawing, metrics
 from edgebp.monitor.dashboard.live import Dashboard
-from edgebp.protocol.wire.documents import dump
+from edgebp.monitor.dashboard.web_thread import T, loop_in_a_thread, run_on
+from edgebp.protocol.wire.documents import Document, dump
 from edgebp.runtime.broker import LOOPBACK
 from edgebp.transport.mqtt import Address
 
@@ -58,20 +59,25 @@ async def serving(
 @contextlib.asynccontextmanager
 async def _listening(application: web.Application, host: str, port: int) -> AsyncIterator[str]:
     runner = web.AppRunner(application, access_log=None, shutdown_timeout=0.2)
+    async with loop_in_a_thread() as loop:
+        try:
+            yield await run_on(loop, _listen(runner, host, port))
+        finally:
+            await run_on(loop, runner.cleanup())
+
+
+async def _listen(runner: web.AppRunner, host: str, port: int) -> str:
     await runner.setup()
     try:
-        try:
-            await web.TCPSite(runner, host, port).start()
-        except OSError as error:
-            cause = os.strerror(error.errno) if error.errno and error.errno > 0 else error.strerror
-            raise EdgebpError(f"cannot listen on {host}, port {port}: {cause}") from None
-        address, port = runner.addresses[0][:2]
-        url = f"http://{f'[{address}]' if ':' in address else address}:{port}/"
-        if not ipaddress.ip_address(address).is_loopback:
-            log.warning("anyone who can reach %s can see the grid's state", url)
-        yield url
-    finally:
-        await runner.cleanup()
+        await web.TCPSite(runner, host, port).start()
+    except OSError as error:
+        cause = os.strerror(error.errno) if error.errno and error.errno > 0 else error.strerror
+        raise EdgebpError(f"cannot listen on {host}, port {port}: {cause}") from None
+    address, port = runner.addresses[0][:2]
+    url = f"http://{f'[{address}]' if ':' in address else address}:{port}/"
+    if not ipaddress.ip_address(address).is_loopback:
+        log.warning("anyone who can reach %s can see the grid's state", url)
+    return url
 
 
 class _Latest:
@@ -92,10 +98,9 @@ class _Latest:
 
 class _Routes:
     def __init__(self, board: Dashboard, host: str) -> None:
-        self._board = board
+        self._board, self._boards_loop = board, asyncio.get_running_loop()
         own = socket.gethostname().lower()
         self._names = {"localhost", host.lower(), own, f"{own}.local"}
-        # From memory: reading a file takes several turns of a loop that a large grid keeps busy.
         self._files = {p.name: p.read_bytes() for p in STATIC.iterdir() if p.suffix in _TYPES}
         self._json, self._exposition = _Latest(dump), _Latest(metrics.exposition)
         self._brief = _Latest(lambda state: dump(state | {"readings": None}))
@@ -141,37 +146,49 @@ class _Routes:
         kind = _TYPES[Path(name).suffix]
         return web.Response(body=self._files[name], content_type=kind, charset="utf-8")
 
+    async def _read(self, part: Callable[[], T]) -> T:
+        """On the dashboard's own loop. If that hangs, so must the answer: it would look live."""
+
+        async def read() -> T:
+            return part()
+
+        return await run_on(self._boards_loop, read())
+
+    async def _present(self) -> Document:
+        return await self._read(lambda: self._board.state)
+
     async def _state(self, request: web.Request) -> web.Response:
-        return _json(await self._json(self._board.state))
+        return _json(await self._json(await self._present()))
 
     async def _events(self, request: web.Request) -> web.Response:
-        return _json(dump(self._board.log.to_json()))
+        return _json(await self._read(lambda: dump(self._board.log.to_json())))
 
     async def _metrics(self, request: web.Request) -> web.Response:
-        body = await self._exposition(self._board.state)
+        body = await self._exposition(await self._present())
         return web.Response(body=body, headers={"Content-Type": metrics.CONTENT_TYPE})
 
     async def _page_state(self, request: web.Request) -> web.Response:
-        return _json(await self._brief(self._board.state))
+        return _json(await self._brief(await self._present()))
 
     async def _page_places(self, request: web.Request) -> web.Response:
-        buses = [entry["bus"] for entry in self._board.state["buses"]]
-        return _json(
-            dump(await self._places(buses, self._pairs(), self._board.history.network.grid))
-        )
+        state, grid = self._board.state, self._board.history.network.grid
+        buses = [entry["bus"] for entry in state["buses"]]
+        return _json(dump(await self._places(buses, _pairs(state), grid)))
 
     async def _page_tree(self, request: web.Request) -> web.Response:
-        areas = {agent["name"]: agent["buses"] for agent in self._board.state["agents"]}
-        return _json(dump(await self._links(areas, self._pairs())))
+        state = self._board.state
+        areas = {agent["name"]: agent["buses"] for agent in state["agents"]}
+        return _json(dump(await self._links(areas, _pairs(state))))
 
     async def _detail(self, request: web.Request) -> web.Response:
-        detail = self._board.detail(tuple(map(int, request.match_info["key"].split("-"))))
-        if detail is None:
+        key = tuple(map(int, request.match_info["key"].split("-")))
+        if (detail := await self._read(lambda: self._board.detail(key))) is None:
             raise web.HTTPNotFound
         return _json(dump(detail))
 
-    def _pairs(self) -> drawing.Pairs:
-        return [(entry["bus"], entry["to_bus"]) for entry in self._board.state["branches"]]
+
+def _pairs(state: Document) -> drawing.Pairs:
+    return [(entry["bus"], entry["to_bus"]) for entry in state["branches"]]
 
 
 def _json(body: bytes) -> web.Response:
