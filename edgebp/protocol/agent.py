@@ -133,9 +133,8 @@ class Agent:
         if where is None or not payload or (retained and where.channel != "breaker"):
             return
         self._bytes_this_beat += len(payload) + PAYLOAD_COST_BYTES
-        flooded = self.heartbeats.lag >= SHED_BEATS and self._bytes_this_beat > SHED_OVER_BYTES
         try:
-            if flooded and where.channel != "status":
+            if self._flooded(SHED_BEATS) and where.channel != "status":
                 raise ProtocolError("flood", "more is arriving than this agent can keep up with")
             if where.channel == "bp":
                 self._take_message(codec.decode(payload), where.agent, now)
@@ -267,6 +266,9 @@ class Agent:
             return []
         return [self._retained("estimate", self._blank_estimate(unix_time)), self.will()]
 
+    def _flooded(self, behind_beats: int) -> bool:
+        return self.heartbeats.lag >= behind_beats and self._bytes_this_beat > SHED_OVER_BYTES
+
     def _keep_time(self, now: float) -> None:
         if now >= self._next_ageing:
             self.home.age(now)
@@ -275,8 +277,7 @@ class Agent:
         if now >= self._next_beat:
             self._next_beat = now + self.plan.rules.heartbeat_s
             # Behind a flood its peers' heartbeats are only late, and that is not deafness.
-            flooded = self.heartbeats.lag > 1 and self._bytes_this_beat > SHED_OVER_BYTES
-            self.heartbeats.tick(listening=self.online and not flooded)
+            self.heartbeats.tick(listening=self.online and not self._flooded(2))
             self._status.pending, self._bytes_this_beat = True, 0
             self._mark_overdue(now)
             self._review_plan(now)

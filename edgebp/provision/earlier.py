@@ -55,7 +55,8 @@ class EarlierPlans:
         return self._last is not None
 
     def plans(self) -> list[Plan]:
-        return list(map(_plan_at, self._kept.values()))
+        last = {self._last.fingerprint_hex: self._last} if self._last else {}
+        return [last.get(plan) or _plan_at(path) for plan, path in self._kept.items()]
 
     def files(self, members: Iterable[Device]) -> Files:
         files = Files()
