@@ -16,7 +16,7 @@ from edgebp.formats.grids.load import load_grid
 from edgebp.grid.network import Grid
 from edgebp.monitor.dashboard import server, terminal
 from edgebp.monitor.dashboard.live import Dashboard
-from edgebp.monitor.dashboard.state import VOLTAGE_LIMITS_PU
+from edgebp.monitor.known_grid import VOLTAGE_LIMITS_PU
 from edgebp.monitor.view import FleetView
 from edgebp.protocol.wire.topics import level
 from edgebp.runtime.broker import LOOPBACK
@@ -45,8 +45,9 @@ def configure(parser: argparse.ArgumentParser) -> None:
         metavar=("LOW", "HIGH"),
         nargs=2,
         type=number(0, 2),
-        default=VOLTAGE_LIMITS_PU,
-        help="in p.u., for every bus (default: {} {})".format(*VOLTAGE_LIMITS_PU),
+        help="in p.u., for every bus (default: the grid file's, or else {} {})".format(
+            *VOLTAGE_LIMITS_PU
+        ),
     )
     parser.add_argument(
         "--no-check",
@@ -60,8 +61,8 @@ def run(args: argparse.Namespace) -> int:
         raise InputError("--terminal serves nothing: leave out --host and --port")
     if not 0 <= (args.port or 0) < 2**16:
         raise InputError("--port must be from 0 to 65535")
-    low, high = args.voltage_limits
-    if low >= high:
+    limits_pu = args.voltage_limits and tuple(args.voltage_limits)
+    if limits_pu and limits_pu[0] >= limits_pu[1]:
         raise InputError("--voltage-limits: give the lower limit first")
     if args.config:
         config = load_monitor_config(args.config, args.broker, needs_grid=True)
@@ -72,9 +73,7 @@ def run(args: argparse.Namespace) -> int:
         fleet = FleetView(_grid(args.grid) if args.grid else None)
     if args.log:
         check_not_an_input(str(args.log), args.config, args.grid)
-    board = Dashboard(
-        fleet, check=not args.no_check, only=only, log=args.log, limits_pu=(low, high)
-    )
+    board = Dashboard(fleet, check=not args.no_check, only=only, log=args.log, limits_pu=limits_pu)
     with contextlib.suppress(KeyboardInterrupt):
         run_until_signalled(
             terminal.show(board, brokers, sys.stdout)

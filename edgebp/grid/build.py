@@ -137,13 +137,16 @@ def rows_of(case: Case, table: str) -> list[Row]:
 
 
 def _detailed(rows: list[Row], details: Sequence[Details]) -> Iterator[tuple[Row, Details]]:
-    """Names are tidied, and a base voltage or a rating that is no positive number is none."""
+    """Names are tidied, and a base voltage or a limit that is no positive number is none."""
     for row, given in zip(rows, details or [{}] * len(rows), strict=True):
         tidy = dict(given)
         for name in tidy.keys() & {"name", "id", "label"}:
             tidy[name] = tidy_name(tidy[name])
         for name in tidy.keys() & {"base_kv", "rating_mva", "from_rating_a", "to_rating_a"}:
             tidy[name] = float(tidy[name]) if 1e-9 <= (tidy[name] or 0) <= 1e12 else None
+        for name in tidy.keys() & {"min_voltage_pu", "max_voltage_pu"}:
+            # pandapower writes 0 and 2 for no limits.
+            tidy[name] = float(tidy[name]) if 0 < (tidy[name] or 0) < 2 else None
         yield row, tidy
 
 

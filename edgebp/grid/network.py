@@ -31,6 +31,8 @@ class Bus:
     name: str | None = None
     id: str | None = None  # what its file knows it by, where that is not its number
     base_kv: float | None = None
+    min_voltage_pu: float | None = None  # its limits, which no estimate depends on
+    max_voltage_pu: float | None = None
     has_other_equipment: bool = False  # such as a converter, a compensator or storage
     shunt_banks: tuple[ShuntBank, ...] = ()
 

@@ -74,7 +74,7 @@ def _faults(grid: Grid) -> Iterator[str]:
 
 def _bus_details(bus: Bus) -> Iterator[str]:
     yield from _texts(bus, "name", "id")
-    yield from _positive(bus, "base_kv")
+    yield from _positive(bus, "base_kv", "min_voltage_pu", "max_voltage_pu")
     for index, bank in enumerate(bus.shunt_banks):
         causes = list(_texts(bank, "name"))
         if not 2 <= len(bank.mvar) <= MAX_POSITION + 1 or len(bank.mw) not in (0, len(bank.mvar)):

@@ -58,7 +58,8 @@ def test_power_flow_equals_that_of_the_original(name, solver):
 def test_every_field_equals_the_original_and_nothing_is_warned_of(name, caplog):
     grid, original = load_grid(name), load_grid(DATA / f"{ORIGINALS[name]}.m")
     assert (grid.name, len(grid.buses)) == (name, int(name.removeprefix("ieee")))
-    assert grid.buses == tuple(replace(bus, name=None) for bus in original.buses)
+    left_out = dict.fromkeys(["name", "min_voltage_pu", "max_voltage_pu"])
+    assert grid.buses == tuple(replace(bus, **left_out) for bus in original.buses)
     assert grid.branches == original.branches
     assert not caplog.messages
 

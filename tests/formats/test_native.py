@@ -18,6 +18,7 @@ CHANGER = TapChanger(
 FULL_BUS = Bus(
     2**53 - 1, True, -3.5, 1.0, 2.0, 3.0, True, True, 1.02, 4.0, 5.0, 6.0,
     name='Süd "2" \\ 北', id="_a1", base_kv=0.4, has_other_equipment=True, shunt_banks=(BANK,),
+    min_voltage_pu=0.93, max_voltage_pu=1.07,
 )  # fmt: skip
 FULL_BRANCH = Branch(
     2**53 - 1, 2, 0.1 + 0.2, 1 / 3, -30.0, False, 1e-300, 0.02,

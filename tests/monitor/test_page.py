@@ -189,7 +189,7 @@ def test_markup_stays_text_and_ac_values_are_shown(page):
         expect(
             page.locator("#overloaded, #overloads, #overload-key").filter(visible=True)
         ).to_have_count(0)
-        expect(page.locator("#values dt")).to_have_text(["Angle", "Voltage"])
+        expect(page.locator("#values dt")).to_have_text(["Angle", "Voltage", "Voltage limits"])
         expect(drawn(page, 1)).to_contain_text("1.045")
         expect(drawn(page, "1-2-1")).to_have_text("50.0−j12.5")
         expect(page.locator("#readings")).to_contain_text("1.046 p.u.")
@@ -534,6 +534,9 @@ def test_the_tables_put_trouble_first_sort_and_show_no_guess(page):
         expect(cells(page, 2)).to_have_text(["South Hill", MARKUP, "Spur"])
         expect(cells(page, 3)).to_have_text(["low 0.930 p.u.", "", ""])
         expect(cells(page, 4)).to_have_text(["0.930", "1.045", "?"])
+        page.locator("#listing a").first.click()
+        expect(page.locator("#values")).to_contain_text("0.950 to 1.050 p.u.")
+        expect(page.locator("#values .alarm")).to_contain_text("low")
         for title, order in (
             ("Inj. MW", "1 2 10"),
             ("Inj. MW", "2 1 10"),

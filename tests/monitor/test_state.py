@@ -9,6 +9,7 @@ import pytest
 
 from edgebp.emulation.network import SimulatedNetwork
 from edgebp.formats.grids.load import load_grid
+from edgebp.grid.network import Branch, Bus, Grid
 from edgebp.measurement.prior import Prior
 from edgebp.monitor import text
 from edgebp.monitor.dashboard import history, terminal
@@ -298,3 +299,20 @@ def test_stand_ins_doubted_branches_and_unconfirmed_readings_are_marked():
     legend, *audit, verdict = text.findings(state | {"bad_data": jumped})
     assert legend.startswith("* from a stand-in") and verdict == "verdict: SETTLING"
     assert audit[-1].endswith("unconfirmed")
+
+
+@pytest.mark.parametrize(
+    ("filed", "limits", "alarm"),
+    [
+        ((0.95, 1.04), [0.95, 1.04], "high"),
+        ((1.05, None), [1.05, 1.1], "low"),
+        ((None, None), [0.9, 1.1], None),
+        ((1.0, 1.0), [0.9, 1.1], None),
+    ],
+)
+def test_a_voltage_is_held_to_its_own_buss_limits(filed, limits, alarm):
+    own = Bus(2, min_voltage_pu=filed[0], max_voltage_pu=filed[1])
+    grid = Grid("two", 100.0, (Bus(1, reference=True), own), (Branch(1, 2, 0.1),))
+    first, second = running(ac_estimate(), grid).at(0.1)["buses"]
+    assert (first["voltage_limits_pu"], first["voltage_limit"]) == ([0.9, 1.1], None)
+    assert (second["voltage_limits_pu"], second["voltage_limit"]) == (limits, alarm)

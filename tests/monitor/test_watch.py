@@ -9,11 +9,13 @@ import pytest
 
 from edgebp.cli import main
 from edgebp.formats.readings import read_readings
+from edgebp.monitor.dashboard.server import serving
 from edgebp.runtime.broker import free_port
+from edgebp.transport.mqtt import Address
 from harness.commands import EDGEBP, background, edgebp, emulation, line_matching
 from harness.needs import ROOT
 from harness.provisioned import ProvisionedFleet, config_of, provision
-from tests.monitor.watched import DIRECT, all_live, get, state_when, watch
+from tests.monitor.watched import DIRECT, Watcher, all_live, get, state_when, watch
 
 
 @pytest.mark.slow
@@ -79,12 +81,22 @@ def test_the_server_guards_itself_and_outlasts_a_missing_broker_and_a_stalled_br
         )
 
 
+async def test_while_its_loop_is_held_up_it_serves_the_page_but_no_state_that_would_look_live():
+    async with serving(Watcher(), [Address.parse(f"127.0.0.1:{free_port()}")]) as url:
+        assert "<title>edgebp</title>" in get(url)  # which blocks the loop
+        for path in ("state.json", "metrics", "page/state"):
+            with pytest.raises(TimeoutError):
+                DIRECT.open(url + path, timeout=0.2)
+        assert '"verdict"' in await asyncio.to_thread(get, f"{url}state.json")
+
+
 @pytest.mark.parametrize(
     ("words", "complaint"),
     [
         ("watch --grid absent.m", "no such file"),
         ("watch --grid ieee14 --config monitor.toml", "not allowed with"),
         ("watch --terminal --port 1", "serves nothing"),
+        ("watch --voltage-limits 1.1 0.9", "the lower limit first"),
         ("watch --port 70000", "from 0 to 65535"),
         ("emulate --watch --simulate", "--simulate has none"),
     ],

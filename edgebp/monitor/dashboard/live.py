@@ -14,7 +14,7 @@ from edgebp.monitor.check.checker import CheckResult, FleetChecker
 from edgebp.monitor.dashboard.event_log import EventLog
 from edgebp.monitor.dashboard.history import History
 from edgebp.monitor.dashboard.listener import listen
-from edgebp.monitor.dashboard.state import VOLTAGE_LIMITS_PU, Connection, state
+from edgebp.monitor.dashboard.state import Connection, state
 from edgebp.monitor.known_grid import Key, key_of
 from edgebp.monitor.snapshot import Snapshot
 from edgebp.monitor.view import FleetView
@@ -36,7 +36,7 @@ class Dashboard:
         check: bool = True,
         only: Container[str] | None = None,
         log: Path | None = None,
-        limits_pu: tuple[float, float] = VOLTAGE_LIMITS_PU,
+        limits_pu: tuple[float, float] | None = None,
     ) -> None:
         self.fleet, self.connection = fleet, Connection()
         self.checker, self.found = FleetChecker(fleet, messages=check, only=only), CheckResult()

@@ -22,7 +22,6 @@ from edgebp.protocol.wire.estimate import observable
 from edgebp.protocol.wire.typed import printable
 
 VERSION = 1
-VOLTAGE_LIMITS_PU = 0.9, 1.1
 OTHER_GRID_S = 30.0  # for which another fleet is mentioned after its last heartbeat
 
 _PLACE = ("bus", "to_bus", "circuit")
@@ -45,15 +44,10 @@ def state(
     found: CheckResult,
     now: float,
     unix_time: float,
-    limits_pu: tuple[float, float] = VOLTAGE_LIMITS_PU,
+    limits_pu: tuple[float, float] | None = None,
 ) -> Document:
-    document = _Moment(view, broker, found, now).document(unix_time)
-    low, high = document["voltage_limits"] = list(limits_pu)
-    for bus in (entry for entry in document["buses"] if "voltage_pu" in entry):
-        known, voltage = bus["live"] and observable(bus, "voltage_pu"), bus["voltage_pu"]
-        outside = known and not low <= voltage <= high
-        bus["voltage_limit"] = ("low" if voltage < low else "high") if outside else None
-    return document
+    """`limits_pu` replaces each bus's own voltage limits."""
+    return _Moment(view, broker, found, now).document(unix_time, limits_pu)
 
 
 class _Moment:
@@ -67,13 +61,14 @@ class _Moment:
         self._found = found if self._online else CheckResult()
         self._strangers: set[Key] = set()  # in estimates, but not in the grid
 
-    def document(self, unix_time: float) -> Document:
+    def document(self, unix_time: float, limits_pu: tuple[float, float] | None) -> Document:
         view = self._view
         buses = self._table("buses", view.known.buses, _NO_BUS)
         branches = self._table("branches", view.known.branches, _NO_BRANCH)
         self._mark_equipment(buses, branches)
+        self._mark_voltages(buses, limits_pu)
         overloads = self._mark_overloads(branches)
-        agents = self._agents()
+        agents, changeover = self._agents(), self._changeover()
         readings, suspects = self._readings()
         suspects.sort(key=lambda entry: (not entry["live"], -(entry["normalized_residual"] or 0)))
         tests = [e.chi_square.to_json() for e in self._live.values() if e.chi_square]
@@ -89,9 +84,9 @@ class _Moment:
                 for name, kind in KINDS.items()
             },
             "fingerprint": view.fingerprint and printable(view.fingerprint),
-            "changeover": self._changeover(),
+            "changeover": changeover,
             "broker": dict(vars(self._broker)),
-            "notices": list(map(printable, self._notices(agents))),
+            "notices": list(map(printable, self._notices(agents, changeover))),
             "unusable_payloads": view.unusable,
             "verdict": verdict,
             "reasons": list(map(printable, reasons)),
@@ -154,6 +149,14 @@ class _Moment:
         mark_positions(view.known, reports, buses, branches)
         for key, entry in branches.items():
             entry["transformer"] = key in view.known.transformers or bool(entry["taps"])
+
+    def _mark_voltages(self, buses: dict[Key, Document], given: tuple[float, float] | None) -> None:
+        for bus in (entry for entry in buses.values() if "voltage_pu" in entry):
+            low, high = given or self._view.known.voltage_limits(bus["bus"])
+            known, voltage = bus["live"] and observable(bus, "voltage_pu"), bus["voltage_pu"]
+            outside = known and not low <= voltage <= high
+            bus["voltage_limits_pu"] = [low, high]
+            bus["voltage_limit"] = ("low" if voltage < low else "high") if outside else None
 
     def _mark_overloads(self, branches: dict[Key, Document]) -> Document | None:
         """Returns their count, if any branch has a rating. An unknown loading is not a low one."""
@@ -233,7 +236,7 @@ class _Moment:
             )
         return entries
 
-    def _notices(self, agents: list[Document]) -> Iterator[str]:
+    def _notices(self, agents: list[Document], coming: Document | None) -> Iterator[str]:
         view, broker = self._view, self._broker
         if not broker.connected:
             yield f"No connection to the broker: {broker.problem or 'connecting'}."
@@ -251,7 +254,7 @@ class _Moment:
                 f"The fleet's plan ({view.fingerprint}) is not the one configured here "
                 f"({view.plan.fingerprint_hex}): its grid, areas or rules differ."
             )
-        if coming := self._changeover():
+        if coming:
             waiting = coming["waiting_for"]
             yield f"Changing over to plan {coming['fingerprint']}." + (
                 f" Still to be updated: {_some(waiting, 20)}." * bool(waiting)

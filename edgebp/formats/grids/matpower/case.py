@@ -15,7 +15,7 @@ from edgebp.grid.build import Case, Table
 
 _REQUIRED = ("baseMVA", "bus", "gen", "branch")
 _DC_LINE_STATUS = slice(2, 3)
-_BASE_KV, _RATE_A = 10, 6  # columns, counted from 1
+_BASE_KV, _VMAX, _VMIN, _RATE_A = 10, 12, 13, 6  # columns, counted from 1
 
 # Equipment that MATPOWER and the tools that extend its format keep in tables of their own.
 _LEFT_OUT = {
@@ -72,6 +72,7 @@ def parse_case(text: str, *, source: str) -> Case:
             left_out["bus_name"] = [f"it is not a cell array of {len(bus.values)} names"]
         bus_names = (None,) * len(bus.values)
     equipped = set(_equipped(fields))
+    columns = (_column(bus.values, number) for number in (1, _BASE_KV, _VMIN, _VMAX))
     return Case(
         source,
         float(base.matrix.item()),
@@ -82,9 +83,8 @@ def parse_case(text: str, *, source: str) -> Case:
         interpreter.evaluator.uneven_rows,
         bus_details=[
             {"name": name, "base_kv": base_kv, "has_other_equipment": number in equipped}
-            for name, number, base_kv in zip(
-                bus_names, _column(bus.values, 1), _column(bus.values, _BASE_KV), strict=True
-            )
+            | {"min_voltage_pu": low, "max_voltage_pu": high}
+            for name, number, base_kv, low, high in zip(bus_names, *columns, strict=True)
         ],
         branch_details=[{"rating_mva": rating} for rating in _column(branch.values, _RATE_A)],
     )

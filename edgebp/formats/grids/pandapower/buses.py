@@ -62,7 +62,8 @@ def _inner(whole: Net, table: str) -> list[int]:
 
 def _identities(net: Net, whole: Net) -> Iterator[tuple[int, dict[str, Any]]]:
     for bus in net.bus.itertuples():
-        yield bus.Index, {"name": cell(bus, "name"), "base_kv": bus.vn_kv}
+        limits = {f"{side}_voltage_pu": cell(bus, f"{side}_vm_pu") for side in ("min", "max")}
+        yield bus.Index, {"name": cell(bus, "name"), "base_kv": bus.vn_kv} | limits
     for table, what in _INNER.items():
         for number, unit in zip(_inner(whole, table), net[table].itertuples(), strict=True):
             name, outer = cell(unit, "name"), unit.bus if table == "xward" else unit.hv_bus

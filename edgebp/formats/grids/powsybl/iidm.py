@@ -163,7 +163,9 @@ class _VoltageLevels:
         return bool(self._levels[level]["topology_kind"] == "NODE_BREAKER")
 
     def _bus(self, level: str, solved: Element | None) -> FiledBus:
-        bus = FiledBus(base_kv=self._levels[level]["nominal_v"])
+        row = self._levels[level]
+        low, high = (row[f"{side}_voltage_limit"] / row["nominal_v"] for side in ("low", "high"))
+        bus = FiledBus(base_kv=row["nominal_v"], voltage_limits_pu=(low, high))
         if voltage := self._voltage(level, solved):
             bus.voltage_pu, bus.angle_deg = voltage
         return bus

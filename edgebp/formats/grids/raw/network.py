@@ -169,6 +169,7 @@ def _bus(record: Record) -> FiledBus:
         angle_deg=record.number("VA"),
         name=record.text("NAME"),
         base_kv=max(record.number("BASKV"), 0) or None,
+        voltage_limits_pu=(record.number("NVLO"), record.number("NVHI")),
         line=record.line,
     )
 

@@ -136,7 +136,9 @@ class _Switchyards:
             angle_deg = math.remainder(angle_deg, 360)  # CGMES writes -20 degrees as 340 at times
         row = {"bus_i": number, "type": bus.kind, "Vm": voltage_pu, "Va": angle_deg}
         row |= {"Pd": 0.0, "Qd": 0.0, "Gs": 0.0, "Bs": 0.0}
-        return _BusRow(row, {"name": name, "id": known_by, "base_kv": bus.base_kv}, bus.line)
+        details: dict[str, Any] = {"name": name, "id": known_by, "base_kv": bus.base_kv}
+        details["min_voltage_pu"], details["max_voltage_pu"] = bus.voltage_limits_pu
+        return _BusRow(row, details, bus.line)
 
 
 def _part_name(whole: str | None, own: str, first: str | None) -> str:

@@ -22,6 +22,7 @@ class FiledBus:
     name: str | None = None
     id: str | None = None
     base_kv: float | None = None
+    voltage_limits_pu: tuple[float, float] = 0, 0  # the lower first. 0 or NaN is no limit
     line: int = 0
     nodes: list[SwitchNode] = field(default_factory=list)  # none in a bus-branch model
     named_by_busbars: bool = False  # if the file knows only a voltage level, and no such bus

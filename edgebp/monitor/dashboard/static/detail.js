@@ -47,6 +47,7 @@ function value(whole, quantity) {
   }
   entry.std_kv = (entry.std_pu * entry.voltage_kv) / entry.voltage_pu;
   const over = quantity.field === "loading_percent" && entry.live && entry.overloaded;
+  const off = quantity.field === "voltage_pu" && entry.live && entry.voltage_limit;
   const margin = entry.observable && entry[quantity.std] > 0 ? Z95 * entry[quantity.std] : null;
   // Enough digits to show the margin, within reason.
   const needed = margin > 1e-9 ? 1 - Math.floor(Math.log10(margin)) : 0;
@@ -55,18 +56,20 @@ function value(whole, quantity) {
     html("dt", {}, quantity.name),
     html(
       "dd",
-      over ? { ...style, class: "alarm" } : style,
+      over || off ? { ...style, class: "alarm" } : style,
       amount(entry[quantity.field], { ...quantity, digits }),
       entry.observable || !whole.observable ? null : " ?",
       over && " overloaded",
+      off && ` ${off}`,
       needed !== 0 || margin >= 1 ? html("small", {}, ` ± ${fixed(margin, digits)} (95%)`) : null,
     ),
   ];
 }
 
-function positions({ taps = [], shunts = [], live }) {
+function positions({ taps = [], shunts = [], live, voltage_limits_pu: limits }) {
   const pair = (name, text) => [html("dt", {}, name), html("dd", { class: live ? null : "old" }, text)];
   return [
+    ...(limits ? pair("Voltage limits", `${fixed(limits[0], 3)} to ${amount(limits[1], PER_UNIT)}`) : []),
     ...taps.flatMap(({ bus, position }) => pair(`Tap, read at bus ${bus}`, fixed(position, 0))),
     ...shunts.flatMap(({ circuit, name, sections }) =>
       pair(`Shunt ${name ?? circuit}`, `${sections} section${sections === 1 ? "" : "s"} in`),

@@ -31,14 +31,14 @@ function bar(share) {
   return html("meter", meter);
 }
 
-function figure(model, { title, field, digits, share, signless }) {
+function figure({ title, field, digits, share, signless }) {
   const value = (entry) => known(entry, field);
   return {
     title,
     value: (entry) => (signless && value(entry) ? Math.abs(value(entry)) : value(entry)),
     cell: (entry) => {
       if (value(entry) == null) return entry.live && entry[field] != null ? "?" : "–";
-      return [share && bar(share(value(entry), model.voltage_limits)), fixed(value(entry), digits)];
+      return [share && bar(share(value(entry), entry.voltage_limits_pu)), fixed(value(entry), digits)];
     },
   };
 }
@@ -71,7 +71,7 @@ function columns(model, table) {
           ? html("span", { class: wrong(entry)[0].style }, wrong(entry).map((t) => t.text).join(", "))
           : html("span", { class: "faint" }, QUIET[quality(entry)]),
     },
-    ...given.map((each) => figure(model, each)),
+    ...given.map(figure),
   ].filter(Boolean);
 }
 

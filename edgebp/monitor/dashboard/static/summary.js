@@ -23,10 +23,10 @@ function overloads({ overloads: { rated, unknown }, overloaded, lostFor }) {
   return figure("overloaded", "Overloads", text, overloaded.length > 0 && "alarm", title);
 }
 
-function voltages({ buses, offLimits, voltage_limits: [low, high] }) {
+function voltages({ buses, offLimits }) {
   const seen = buses.some((bus) => known(bus, "voltage_pu") != null);
   const text = seen ? count(offLimits.length) : "unknown";
-  const title = `observable, and outside ${low} to ${high} p.u.`;
+  const title = "observable, and outside their limits";
   return figure("off-limits", "Voltage alarms", text, offLimits.length > 0 && "alarm", title);
 }
 
