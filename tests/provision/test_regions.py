@@ -12,9 +12,10 @@ from edgebp.measurement.prior import Prior
 from edgebp.protocol.plan import Plan
 from edgebp.provision.regions import Region, crossings
 from edgebp.runtime.config import load_config
+from edgebp.runtime.monitor_config import load_monitor_config
 from edgebp.transport import mqtt
 from harness import regional
-from harness.commands import EDGEBP, background, line_matching, until
+from harness.commands import EDGEBP, background, edgebp, line_matching, until
 from harness.needs import program
 from harness.provisioned import address_of, broker_of, config_of
 from harness.regional import NAMES, but
@@ -171,3 +172,32 @@ async def test_ieee_118_on_four_brokers_is_exact_through_a_death_and_a_cut(tmp_p
         await fleet.settles(*but("south"))
         fleet.cut("south", False)
         await fleet.settles(*NAMES)
+
+
+@pytest.mark.slow
+async def test_regions_change_over_though_a_broker_dies_midway(tmp_path):
+    program("mosquitto")
+    async with regional.running(tmp_path, "ieee30", 6) as fleet:
+
+        async def update(*names):
+            await asyncio.gather(*(fleet.children.pop(name).stop() for name in names))
+            await fleet.start(*names)
+
+        async def run(plan, *regions):
+            names = {name for region in regions for name in fleet.agents[region]}
+            view = fleet.monitor.view
+            await until(lambda: all(view.agents[n].fingerprint == plan for n in names))
+            await fleet.settles(*regions)
+
+        old, last = fleet.plan.fingerprint_hex, min(fleet.agents["west"])
+        await asyncio.to_thread(edgebp, "provision", "--out", fleet.folder, "--threshold", 5)
+        new = load_monitor_config(config_of(fleet.folder, "monitor")).plan.fingerprint_hex
+        for region in NAMES:
+            if names := fleet.agents[region] - {last}:
+                await update(*names)
+                await run(old, *NAMES)
+        fleet.brokers["south"].kill()
+        await update(last)
+        await run(new, *but("south"))
+        fleet.start_broker("south")
+        await run(new, *NAMES)
