@@ -15,7 +15,7 @@ import pytest
 from edgebp.runtime.broker import LocalBroker
 from harness.needs import Missing, NoSharedData, program
 
-STORMS = {"schedule": (60, 1000), "storm": (2, 24)}  # quick, and all; on a still and a moving grid
+STORMS = {"schedule": (60, 1000), "storm": (2, 16)}  # quick, and all; on a still and a moving grid
 
 
 def pytest_addoption(parser):

@@ -85,7 +85,8 @@ def test_scenarios_and_configurations_load(page, clone):
         keys, path = tomllib.loads(text), clone / "example.toml"
         if keys.keys() & {"meters", "faults"}:
             path.write_text(text)
-            assert json.loads(edgebp("emulate", "--simulate", "--json", "--scenario", path).stdout)
+            play = "emulate", "--simulate", "--agents", 3, "--json", "--scenario", path
+            assert json.loads(edgebp(*play).stdout)
         else:
             path.write_text(text if "name" in keys else f'name = "bus4"\ngrid = "ieee14"\n{text}')
             assert json.loads(edgebp("plan", path).stdout)["links"]

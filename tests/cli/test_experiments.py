@@ -18,8 +18,11 @@ def angles(path, bus):
     return [row for row in rows if (row["kind"], row["bus"]) == ("angle", str(bus))]
 
 
-@pytest.mark.slow(command=[("emulate", "--readings")])
-@pytest.mark.parametrize("command", [("estimate", "ieee14"), ("emulate", "--readings")])
+FOUR_AGENTS = "emulate", "--agents", 4, "--readings"
+
+
+@pytest.mark.slow(command=[FOUR_AGENTS])
+@pytest.mark.parametrize("command", [("estimate", "ieee14"), FOUR_AGENTS])
 def test_loopy_converges_damped_and_exits_1_undamped(tmp_path, command):
     readings = scada(IEEE14, rng=random.Random(1))
     arguments = *command, write_readings(tmp_path, readings), "--method", "loopy"
