@@ -69,7 +69,7 @@ async def _listen(address: mqtt.Address, args: argparse.Namespace) -> None:
             done.set_result(None)
 
     async with mqtt.connect(address, on_message=show, keepalive_s=60) as client:
-        await client.subscribe(f"edgebp/{level(args.grid) if args.grid else '+'}/#")
+        await client.listen([f"edgebp/{level(args.grid) if args.grid else '+'}/#"])
         lost = asyncio.ensure_future(mqtt.until_lost(client))
         try:
             finished, _ = await asyncio.wait([lost, done], return_when=asyncio.FIRST_COMPLETED)

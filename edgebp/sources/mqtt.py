@@ -6,7 +6,7 @@ from collections import defaultdict
 from itertools import cycle
 from typing import Any
 
-from edgebp.errors import EdgebpError, InputError, ProtocolError
+from edgebp.errors import InputError, ProtocolError
 from edgebp.formats.settings import Section
 from edgebp.protocol.wire import documents
 from edgebp.sources.point import Point
@@ -45,10 +45,7 @@ class Mqtt(Source):
                 self._take(topic, payload, points, outlet)
 
         async with mqtt.connect(next(self._brokers), on_message=hear) as client:
-            granted = await client.subscribe([(topic, 0) for topic in self._on])
-            for topic, code in zip(self._on, granted, strict=False):
-                if getattr(code, "is_failure", code == 0x80):
-                    raise EdgebpError(f"the broker refuses a subscription to {topic}")
+            await client.listen([*self._on])
             await mqtt.until_lost(client)
 
     def _take(self, topic: str, payload: bytes, points: list[Point], outlet: Outlet) -> None:

@@ -8,7 +8,7 @@ import re
 import socket
 import ssl
 import time
-from collections.abc import AsyncIterator, Awaitable, Callable, Collection
+from collections.abc import AsyncIterator, Awaitable, Callable, Collection, Sequence
 from typing import Any, Self, TypeVar
 
 import aiomqtt
@@ -22,6 +22,7 @@ from edgebp.transport.socket_watcher import Reader, SocketWatcher
 
 MAX_PAYLOAD_BYTES = 16 * 2**20
 DRAIN_S = 0.05  # of processor time
+_REFUSED = 0x80  # in a SUBACK
 
 T = TypeVar("T")
 Receiver = Callable[[str, bytes, bool], object]  # topic, payload, and whether it was retained
@@ -94,6 +95,11 @@ def _cause(error: Exception) -> str:
     return explain_tls_failure(text) or text[:1].lower() + text[1:]
 
 
+def _unwelcome(topic: str) -> str:
+    """A likely reason for a broker to refuse the topic, to end a sentence with."""
+    return ". On NATS no name may hold a dot or a space" if {*topic} & {*". "} else ""
+
+
 class Client(aiomqtt.Client):
     """aiomqtt's client, made to fail cleanly: an agent may reconnect for years.
 
@@ -116,6 +122,7 @@ class Client(aiomqtt.Client):
         self._watcher = SocketWatcher(self._paho, on_error=self._fail, on_close=self._last_words)
         self._received = 0
         self._refusal, self._hint = "", ": if this port is for TLS, write mqtts://"
+        self._about_will = _unwelcome(will.topic) if (will := options.get("will")) else ""
         self._paho.connect_timeout = self.timeout
         self._tell_aiomqtt = self._paho.on_disconnect
         self._paho.on_disconnect = self._lost
@@ -146,6 +153,14 @@ class Client(aiomqtt.Client):
         """
         if publications:
             self._watcher.send(publications)
+
+    async def listen(self, topics: Sequence[str], *, any_will_do: bool = False) -> None:
+        """Subscribe, and raise EdgebpError if the broker refuses."""
+        codes = await self.subscribe([(topic, 0) for topic in topics])
+        refused = [t for t, code in zip(topics, codes, strict=False) if code == _REFUSED]
+        if refused and not (any_will_do and len(refused) < len(topics)):
+            cause = _unwelcome(refused[0])
+            raise EdgebpError(f"the broker refuses a subscription to {refused[0]}{cause}")
 
     def resubscribe(self, old: frozenset[str], new: frozenset[str]) -> None:
         """The broker acts on this before anything that is sent later."""
@@ -210,7 +225,7 @@ class Client(aiomqtt.Client):
 
     def _lost(self, *details: Any) -> None:
         if not self._handshake.done():
-            cause = self._refusal or f"it hung up without a word{self._hint}"
+            cause = self._refusal or f"it hung up without a word{self._hint}{self._about_will}"
             self._handshake.set_exception(aiomqtt.MqttError(cause))
         elif self._tell_aiomqtt and not self._handshake.cancelled():
             self._tell_aiomqtt(*details)

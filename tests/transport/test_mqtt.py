@@ -8,6 +8,7 @@ import time
 from dataclasses import replace
 
 import pytest
+from aiomqtt import Will
 from paho.mqtt.client import Client as Paho
 
 from edgebp.errors import EdgebpError, InputError
@@ -139,6 +140,41 @@ async def test_a_broker_that_accepts_and_hangs_up_at_once_is_lost(caplog):
                 await until_lost(connected)
     gc.collect()
     assert not caplog.records
+
+
+@pytest.mark.parametrize(("agent", "named"), [("a.b", True), ("a b", True), ("a-b", False)])
+async def test_a_name_that_nats_hangs_up_on_is_given_as_a_cause(agent, named):
+    async def hang_up(reader, writer):
+        await reader.read(1024)
+        writer.close()
+
+    async with await asyncio.start_server(hang_up, "127.0.0.1", 0) as server:
+        address, will = Address(*server.sockets[0].getsockname()), Will(f"edgebp/g/status/{agent}")
+        with pytest.raises(EdgebpError, match="hung up") as caught:
+            async with connect(address, will=will):
+                pass
+    assert ("NATS" in str(caught.value)) == named
+
+
+async def test_a_refused_subscription_is_named():
+    async def grant_only_a(reader, writer):
+        await reader.read(1024)
+        writer.write(b"\x20\x02\x00\x00")  # CONNACK
+        while (packet := await reader.read(1024))[:1] == b"\x82":  # SUBSCRIBE to one-letter topics
+            codes = bytes(0 if letter == ord("a") else 0x80 for letter in packet[6::4])
+            writer.write(bytes([0x90, 2 + len(codes)]) + packet[2:4] + codes)
+        writer.close()
+
+    async with (
+        await asyncio.start_server(grant_only_a, "127.0.0.1", 0) as server,
+        connect(Address(*server.sockets[0].getsockname())) as connected,
+    ):
+        await connected.listen(["a"])
+        await connected.listen(["a", "b"], any_will_do=True)
+        with pytest.raises(EdgebpError, match=r"refuses a subscription to b$"):
+            await connected.listen(["a", "b"])
+        with pytest.raises(EdgebpError, match=r"to \.\. On NATS"):
+            await connected.listen([".", "b"], any_will_do=True)
 
 
 async def test_a_lost_connection_is_one_line(broker):

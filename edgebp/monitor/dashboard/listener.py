@@ -53,7 +53,7 @@ async def _stay(address: mqtt.Address, fleet: Subscriber, connection: Connection
             topics = wanted
 
     async with mqtt.connect(address, on_message=hear, keepalive_s=KEEPALIVE_S) as client:
-        await client.subscribe([(topic, 0) for topic in sorted(topics)])
+        await client.listen(sorted(topics), any_will_do=True)
         connection.connected, connection.problem = True, None
         client.when_readable(client.drain)  # One message a turn falls behind in a busy loop.
         await mqtt.until_lost(client)
