@@ -61,6 +61,12 @@ def test_half_a_fleet_moves_alone_and_leads_nobody():
     assert rest.move == Move(NEW.fingerprint_hex, agreed=True)
 
 
+def test_an_older_agent_that_runs_the_new_plan_at_once_leads_nobody():
+    changeover = waiting()
+    changeover.hear("bus2", beat(NEW, quorum=None))
+    assert changeover.move is None
+
+
 def test_it_goes_back_only_without_a_quorum():
     changeover = Changeover(NEW, "bus1", NEW, [OLD.fingerprint_hex], agreed=True)
     for _ in range(GRACE_BEATS):
