@@ -25,6 +25,7 @@ VERSION = 1
 MAX_BYTES = 64 * 2**20
 # Seldom, for an SD card's sake. A breaker matters more than a reading, which would fade anyway.
 CHECK_S, READINGS_INTERVAL_S, BREAKERS_INTERVAL_S, BURST = 1.0, 30.0, 10.0, 4
+UNSAVED = (-1, -1)  # in place of the revisions of readings and breakers
 
 
 class StateFile:
@@ -32,7 +33,8 @@ class StateFile:
         self._path, self._agent = path, agent
         self._owner = {"grid": agent.plan.grid.name, "agent": agent.name}
         self._pacers = Pacer(READINGS_INTERVAL_S, BURST), Pacer(BREAKERS_INTERVAL_S, BURST)
-        self._saved = self._revisions()
+        # An agent with no meters must also know, at its next start, which plan it ran.
+        self._saved = UNSAVED
         self._writing: asyncio.Future[None] | None = None
 
     def restore(self) -> None:
@@ -50,7 +52,8 @@ class StateFile:
         complaints = memory.recall(self._agent, saved, downtime_s, time.monotonic())
         if complaints:
             log.warning("%s: left out %d entries: %s", self._path, len(complaints), complaints[0])
-        self._saved = self._revisions()
+        if saved.get("plan") == self._agent.plan.fingerprint_hex:
+            self._saved = self._revisions()
 
     async def keep(self) -> None:
         """Save what changes until cancelled, and once more then."""

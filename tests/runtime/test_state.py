@@ -8,9 +8,9 @@ import pytest
 from edgebp import Reading, load_grid
 from edgebp.measurement.prior import Prior
 from edgebp.protocol.agent import Agent
-from edgebp.protocol.plan import Plan
+from edgebp.protocol.plan import Plan, Rules
 from edgebp.runtime.clock import Moment
-from edgebp.runtime.state import StateFile
+from edgebp.runtime.state import StateFile, plan_saved
 from harness.needs import ROOT, need
 
 PLAN = Plan(Prior(load_grid("ieee14")))
@@ -96,9 +96,22 @@ async def test_a_full_disk_keeps_the_old_file_and_shows_in_the_status(tmp_path):
     assert (tmp_path / "a.state").read_text() == "old"
 
 
-def test_an_hour_of_changes_is_saved_twice_a_minute(tmp_path):
+async def test_the_plan_is_saved_even_with_no_readings_and_again_when_it_changes(tmp_path):
+    for plan in PLAN, Plan(PLAN.prior, rules=Rules(threshold=5)):
+        state = StateFile(tmp_path / "a.state", Agent(plan, "bus4", boot=1, now=time.monotonic()))
+        state.restore()
+        keeping = asyncio.create_task(state.keep())
+        await asyncio.sleep(0)
+        keeping.cancel()
+        await asyncio.wait([keeping])
+        assert plan_saved(tmp_path / "a.state", "unsaid") == plan.fingerprint_hex
+
+
+async def test_an_hour_of_changes_is_saved_twice_a_minute(tmp_path):
+    await save(tmp_path / "a.state")
     agent = fresh()
     state = StateFile(tmp_path / "a.state", agent)
+    state.restore()
     assert not state.due(0)
     agent.feed(Reading("injection", 4, 1.0, 1.0), 0)
     assert sum(map(state.due, range(3600))) == 120 + 3
