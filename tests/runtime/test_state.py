@@ -21,14 +21,19 @@ def fresh(name="bus4"):
     return Agent(PLAN, name, boot=1, now=time.monotonic())
 
 
-async def save(path):
-    agent = fresh()
-    keeping = asyncio.create_task(StateFile(path, agent).keep())
+async def keep_and_leave(state):
+    keeping = asyncio.create_task(state.keep())
     await asyncio.sleep(0)
-    agent.feed(Reading("injection", 4, -47.8, 1.0, meter="é"), time.monotonic())
-    agent.feed(Reading("breaker", 4, 0, to_bus=5), time.monotonic())
     keeping.cancel()
     await asyncio.wait([keeping])
+
+
+async def save(path):
+    agent = fresh()
+    state = StateFile(path, agent)
+    agent.feed(Reading("injection", 4, -47.8, 1.0, meter="é"), time.monotonic())
+    agent.feed(Reading("breaker", 4, 0, to_bus=5), time.monotonic())
+    await keep_and_leave(state)
     return agent
 
 
@@ -100,10 +105,7 @@ async def test_the_plan_is_saved_even_with_no_readings_and_again_when_it_changes
     for plan in PLAN, Plan(PLAN.prior, rules=Rules(threshold=5)):
         state = StateFile(tmp_path / "a.state", Agent(plan, "bus4", boot=1, now=time.monotonic()))
         state.restore()
-        keeping = asyncio.create_task(state.keep())
-        await asyncio.sleep(0)
-        keeping.cancel()
-        await asyncio.wait([keeping])
+        await keep_and_leave(state)
         assert plan_saved(tmp_path / "a.state", "unsaid") == plan.fingerprint_hex
 
 
