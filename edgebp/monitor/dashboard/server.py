@@ -170,6 +170,7 @@ class _Routes:
     async def _page_state(self, request: web.Request) -> web.Response:
         return _json(await self._brief(await self._present()))
 
+    # These two give no live value, so they take the last state and do not wait for its loop.
     async def _page_places(self, request: web.Request) -> web.Response:
         state, grid = self._board.state, self._board.history.network.grid
         buses = [entry["bus"] for entry in state["buses"]]
