@@ -12,6 +12,7 @@ from collections import defaultdict
 from collections.abc import Iterator
 
 from edgebp.formats.grids.cgmes.objects import CimModel, CimObject, figure, flag, mrid, named, shown
+from edgebp.formats.grids.cgmes.voltage_limits import VoltageLimits
 from edgebp.formats.grids.powsybl.library import Element
 from edgebp.formats.grids.topology.wiring import FiledBus, Groups, Switch, SwitchNode, Terminal
 from edgebp.grid.build import REFERENCE
@@ -38,6 +39,7 @@ class CimNodes:
             if each["class"] in SWITCHES and len(model.terminals[each["id"]]) == 2
         ]
         self._check_links()
+        self._limits = VoltageLimits(model)
         self.topological = {each["id"]: self._bus(each) for each in model.of("TopologicalNode")}
         self.numbered = list(self.topological.values())
         self.unnumbered: list[FiledBus] = []
@@ -97,14 +99,8 @@ class CimNodes:
     def _bus(self, node: CimObject) -> FiledBus:
         if not (base_kv := self._base_kv(node)):
             raise self._model.unreadable(f"{shown(node)} has no base voltage ({_ALL_PROFILES})")
-        limits = self._limits_pu(node, base_kv)
+        limits = self._limits.at(node, base_kv)
         return FiledBus(name=named(node), id=node["id"], base_kv=base_kv, voltage_limits_pu=limits)
-
-    def _limits_pu(self, node: CimObject, base_kv: float) -> tuple[float, float]:
-        container = self._model.follow(node, "ConnectivityNodeContainer")
-        level = self._model.follow(container, "VoltageLevel") or container  # it may be a bay
-        low_kv, high_kv = (figure(level, f"{side}VoltageLimit") or 0 for side in ("low", "high"))
-        return low_kv / base_kv, high_kv / base_kv
 
     def _base_kv(self, node: CimObject) -> float | None:
         """Its own, its voltage level's, or that of equipment on it or of what that leads to."""
@@ -169,7 +165,7 @@ class CimNodes:
         if not base_kv:
             raise self._model.unreadable(f"{shown(group[0])} has no base voltage ({_ALL_PROFILES})")
         first = max(map(self._node, group), key=lambda node: node.busbar)
-        limits = self._limits_pu(group[0], base_kv)
+        limits = self._limits.at(group[0], base_kv)
         return FiledBus(name=first.name, id=first.id, base_kv=base_kv, voltage_limits_pu=limits)
 
     def _node(self, node: CimObject) -> SwitchNode:

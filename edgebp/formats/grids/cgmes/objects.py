@@ -25,7 +25,8 @@ _RDF = f"{{{RDF}}}"
 _SETTINGS = {"connected", "open", "inService", "TopologicalNode", "step", "sections", "p", "q"}
 _KEPT = _SETTINGS | {
     *("name", "ConductingEquipment", "ConnectivityNode", "sequenceNumber", "normalOpen"),
-    *("lowVoltageLimit", "highVoltageLimit"),
+    *("lowVoltageLimit", "highVoltageLimit", "value", "normalValue", "Equipment"),
+    *("OperationalLimitSet", "OperationalLimitType", "kind", "limitType", "direction"),
     *("BaseVoltage", "nominalVoltage", "ConnectivityNodeContainer", "VoltageLevel", "Terminal"),
     *("v", "angle", "AngleRefTopologicalNode", "pInjection", "qInjection"),
     *("TransformerEnd", "PowerTransformer", "modelingAuthoritySet", "lowStep", "highStep"),
