@@ -71,7 +71,7 @@ class ProcessFleet:
                     live.append(topic)
 
         async with mqtt.connect(address, on_message=hear) as client:
-            await client.subscribe(self._plan.topic("status", "+"))
+            await client.listen([self._plan.topic("status", "+")])
             await asyncio.sleep(2.5 * self._plan.rules.heartbeat_s)
             if live:
                 raise EdgebpError(f"agents are already running at {address}: heard {live[0]}")
@@ -171,7 +171,7 @@ class ProcessFleet:
         while not asyncio.current_task().cancelling():  # type: ignore[union-attr]
             try:
                 async with mqtt.connect(address, on_message=hear, keepalive_s=60) as client:
-                    await client.subscribe([(self._plan.topic(c, "+"), 0) for c in channels])
+                    await client.listen([self._plan.topic(c, "+") for c in channels])
                     self._client = client
                     client.when_readable(client.drain)
                     await mqtt.until_lost(client)

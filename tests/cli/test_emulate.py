@@ -1,3 +1,4 @@
+import asyncio
 import contextlib
 import json
 import os
@@ -120,6 +121,24 @@ async def test_the_nodes_folder_runs_and_tap_decodes_its_traffic(any_broker, tmp
 
         assert "already running" in edgebp("emulate", "--broker", url, status=1).stderr
     assert not any(map(alive, agents))
+
+
+async def test_nothing_is_emulated_on_a_broker_that_hides_whether_a_fleet_is_running():
+    sent = []
+
+    async def refuse_subscriptions(reader, writer):
+        await reader.read(1024)
+        writer.write(b"\x20\x02\x00\x00")  # CONNACK
+        while (packet := await reader.read(1024))[:1] == b"\x82":  # SUBSCRIBE
+            writer.write(b"\x90\x03" + packet[2:4] + b"\x80")
+        sent.append(packet)
+        writer.close()
+
+    async with await asyncio.start_server(refuse_subscriptions, "127.0.0.1", 0) as server:
+        url = f"mqtt://127.0.0.1:{server.sockets[0].getsockname()[1]}"
+        done = await asyncio.to_thread(edgebp, "emulate", "--broker", url, status=1)
+    assert "refuses a subscription to edgebp/ieee14/status/+" in done.stderr
+    assert sent == [b"\xe0\x00"]  # DISCONNECT
 
 
 @pytest.mark.parametrize("command", ["emulate", "tap"])
