@@ -167,11 +167,11 @@ class ProcessFleet:
             if not retained:
                 self.listener(topic, payload)
 
-        channels = ("status", "estimate", "reading")
+        topics = [self._plan.topic(channel, "+") for channel in ("status", "estimate", "reading")]
         while not asyncio.current_task().cancelling():  # type: ignore[union-attr]
             try:
                 async with mqtt.connect(address, on_message=hear, keepalive_s=60) as client:
-                    await client.listen([self._plan.topic(c, "+") for c in channels])
+                    await client.listen(topics, any_will_do=True)
                     self._client = client
                     client.when_readable(client.drain)
                     await mqtt.until_lost(client)
