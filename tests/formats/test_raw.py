@@ -222,6 +222,71 @@ def test_each_revision_gives_the_same_grid(text, load, caplog):
     assert not caplog.messages
 
 
+GENERATING = (ROOT / "tests/data/raw_distributed_generation/grid.raw").read_text()
+
+
+@pytest.mark.parametrize(
+    ("figures", "net", "doubt"),
+    [
+        ("1,1,1,100.0,10.0,0,0,0,0,1,1,0,80.0,5.0,1", (20, 5), None),
+        ("1,1,1,100.0,10.0,0,0,0,0,1,1,0,80.0,5.0,0", (100, 10), None),
+        ("1,1,1,100.0,10.0,0,0,0,0,1,1,0,80.0,5.0", (100, 10), "no DGENM is taken to be off"),
+        ("0,1,1,100.0,10.0,0,0,0,0,1,1,0,80.0,5.0,1", (0, 0), None),
+        ("1,1,1,80,5,0,0,0,0,1,1,0,80,5,1", (0, 0), None),
+        ("1,1,1,0,0,0,0,0,0,1,1,0,30,-2,1,'PV'", (-30, 2), None),
+    ],
+    ids=["on", "off", "unsaid", "load off", "balanced", "alone"],
+)
+@pytest.mark.parametrize("revision", [34, 35])
+def test_distributed_generation_that_is_on_lessens_its_load(
+    revision, figures, net, doubt, load, caplog
+):
+    text = re.sub(r"(?m)^2,'1',.*", f"2,'1',{figures}", GENERATING)
+    if revision == 35:
+        text = text.replace(" 34,", " 35,").replace("-99,1.0,0,", "-99,1.0,0,0,")
+    grid = load(text)
+    assert (grid.bus(2).load_mw, grid.bus(2).load_mvar) == net
+    assert not Prior(grid, zero_injection=True).injects_nothing(2)
+    assert [f"{doubt}: line 8" in message for message in caplog.messages] == [True] * bool(doubt)
+
+
+def test_a_negative_yq_draws_reactive_power(load):
+    # So PSS/E's manual has it, and MATPOWER's psse_convert. powerio and pypowsybl add it instead.
+    bus = load(raw(**changed("load", "60,10,0,0,0,0", "60,10,1,2,4,-8"))).bus(3)
+    assert (bus.load_mw, bus.load_mvar) == (65, 20)
+
+
+@pytest.mark.parametrize(("filed", "taken"), [("0.02", 0.02), ("0.0001", 1e-6), ("", 1e-6)])
+def test_a_switch_between_buses_keeps_a_reactance_that_is_not_zero_to_psse(filed, taken, load):
+    switch = f"1,2,'S',{filed},500{',0' * 11},1,1,1,2,'TIE'"
+    tie = load(raw(35, switch=switch, **modern(35))).branches[-1]
+    assert (tie.name, tie.reactance_pu, tie.rating_mva) == ("TIE", taken, 500)
+
+
+WIND = ",0,1,0,1,0,1,3,0.95"  # three more owners, WMOD and WPF
+
+
+@pytest.mark.parametrize(
+    ("revision", "section", "old", "new", "doubt"),
+    [
+        (33, "load", "20,4,0,0,0,0,1,1", "20,4,0,0,0,0,1,1,0,8,0,1", "DGENP and DGENQ are not"),
+        (33, "gen", "200,0,1,1", f"200,0,1,1{WIND}", "WMOD 3"),
+        (35, "gen", "200,0,1,1", f"200,0,0,1,1{WIND}", "WMOD 3"),
+        (35, "branch", "'',250,0,0,0", "'',0,0,0,250", "RATE1 is 0"),
+        (33, "transformer", "150,0,0,3,", "150,0,0,5,", "CNXA is not used"),
+        (35, "switched", "' ',1,0,1,", "' ',1,1,1,", "although ADJM is 1"),
+    ],
+)
+def test_a_field_that_matters_and_is_not_used_is_named(
+    revision, section, old, new, doubt, load, caplog
+):
+    sections = BASE | (modern(revision) if revision > 33 else {})
+    text = raw(revision, **sections | {section: sections[section].replace(old, new)})
+    load(text)
+    (message,) = caplog.messages
+    assert re.search(f"{doubt}.*: line {line_of(text, new)}$", message)
+
+
 def test_a_complex_correction_may_run_over_several_lines(load):
     sections = modern(35)
     plain = load(raw(35, **sections)).branches[T1]
@@ -336,11 +401,20 @@ def test_an_open_breaker_in_a_substation_opens_its_line_at_that_end(load, caplog
     [
         ("2,2,'B',3,'1'", "2,2,'B',3,'2'", "a terminal record fits no equipment: line 42"),
         ("2,1,'L','1'\n", "", "no switch reaches is taken to be connected: at bus 2"),
+        ("1,0.0001,", "1,0.05,", "X of a switch within a substation is left out: line 38"),
+        ("2,'BAY',", "3,'FAR',1,1,1.0,7.5\n2,'BAY',", "from which its node's differs: line 36"),
     ],
 )
-def test_equipment_that_a_substation_does_not_place(old, new, said, load, caplog):
+def test_what_a_substation_leaves_in_doubt(old, new, said, load, caplog):
     load(SUBSTATION.replace(old, new))
     assert said in caplog.text
+
+
+def test_a_coupler_has_its_rating(load):
+    text = SUBSTATION.replace("0.0001,0,", "0.0001,750,").replace("2,1,'L'", "2,2,'L'")
+    text = text.replace("2,1,'B',1,'1'", "2,1,'B',1,'1'\n2,1,'F','1'")
+    text = text.replace("BEGIN FIXED SHUNT DATA", "BEGIN FIXED SHUNT DATA\n2,'1',1,0,5")
+    assert [b.rating_mva for b in load(text).branches if b.name == "CB"] == [750]
 
 
 @pytest.mark.parametrize(

@@ -9,6 +9,11 @@ from edgebp.formats.grids.raw.records import Record, headings
 _RATES = " ".join(f"RATE{n}" for n in range(1, 13))
 _BLOCKS = " ".join(f"N{n} B{n}" for n in range(1, 9))
 _BLOCKS_WITH_STATUS = " ".join(f"S{n} N{n} B{n}" for n in range(1, 9))
+_MACHINE = "MBASE ZR ZX RT XT GTAP STAT"
+_OWNERS = "O1 F1 O2 F2 O3 F3 O4 F4"
+
+# These stand between the fields that are used. They are neither checked nor converted.
+SKIPPED = {"RMPCT", "PT", "PB", "BASLOD", *_OWNERS.split()}
 
 # By the first revision that has each layout.
 _LAYOUTS = {
@@ -19,12 +24,13 @@ _LAYOUTS = {
     },
     "LOAD": {
         30: "I ID STATUS AREA ZONE PL QL IP IQ YP YQ",
-        34: "I ID STATUS AREA ZONE PL QL IP IQ YP YQ OWNER SCALE INTRPT DGENP DGENQ",
+        34: "I ID STATUS AREA ZONE PL QL IP IQ YP YQ OWNER SCALE INTRPT DGENP DGENQ DGENM",
     },
     "FIXED SHUNT": {30: "I ID STATUS GL BL"},
     "GENERATOR": {
-        30: "I ID PG QG QT QB VS IREG MBASE ZR ZX RT XT GTAP STAT",
-        35: "I ID PG QG QT QB VS IREG NREG MBASE ZR ZX RT XT GTAP STAT",
+        30: f"I ID PG QG QT QB VS IREG {_MACHINE}",
+        32: f"I ID PG QG QT QB VS IREG {_MACHINE} RMPCT PT PB {_OWNERS} WMOD",
+        35: f"I ID PG QG QT QB VS IREG NREG {_MACHINE} RMPCT PT PB BASLOD {_OWNERS} WMOD",
     },
     "BRANCH": {
         30: "I J CKT R X B RATE1 RATE2 RATE3 GI BI GJ BJ STAT",
@@ -33,7 +39,7 @@ _LAYOUTS = {
     "SYSTEM SWITCHING DEVICE": {30: f"I J CKT X {_RATES} STAT NSTAT MET STYPE NAME"},
     "TRANSFORMER": {
         30: "I J K CKT CW CZ CM MAG1 MAG2 NMETR NAME STAT",
-        34: "I J K CKT CW CZ CM MAG1 MAG2 NMETR NAME STAT O1 F1 O2 F2 O3 F3 O4 F4 VECGRP ZCOD",
+        34: f"I J K CKT CW CZ CM MAG1 MAG2 NMETR NAME STAT {_OWNERS} VECGRP ZCOD",
     },
     "IMPEDANCES": {30: "R1-2 X1-2 SBASE1-2 R2-3 X2-3 SBASE2-3 R3-1 X3-1 SBASE3-1 VMSTAR ANSTAR"},
     "WINDING": {
@@ -47,7 +53,7 @@ _LAYOUTS = {
         35: f"I ID MODSW ADJM STAT VSWHI VSWLO SWREG NREG RMPCT RMIDNT BINIT {_BLOCKS_WITH_STATUS}",
     },
     "NODE": {30: "NI NAME I STATUS VM VA"},
-    "SUBSTATION SWITCHING DEVICE": {30: "NI NJ CKT NAME TYPE STATUS NSTAT X RATE1"},
+    "SUBSTATION SWITCHING DEVICE": {30: "NI NJ CKT NAME TYPE STATUS NSTAT X RATE1 RATE2 RATE3"},
 }
 
 

@@ -1,19 +1,52 @@
-"""Switched shunts, and the devices that the model leaves out."""
+"""Loads, ratings, switched shunts, and the devices that the model leaves out."""
 
 from __future__ import annotations
 
 import itertools
+import math
 from collections.abc import Iterator
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
+from edgebp.formats.grids.raw.columns import columns
 from edgebp.formats.grids.raw.equipment import status
 from edgebp.formats.grids.raw.records import Record, Remarks
 from edgebp.formats.grids.raw.sections import RawFile
+from edgebp.formats.grids.topology.wiring import Terminal
 from edgebp.grid.equipment import ShuntBank
 from edgebp.grid.validation import tidy_name
 
 _CONTINUOUS = 2
 _SAME_MVAR = 0.01
+# PSS/E's default for THRSHZ, and for a switch's X. Up to it, a reactance stands for none at all.
+ZERO_IMPEDANCE_PU = 1e-4
+
+
+def net_load(record: Record, remarks: Remarks) -> complex:
+    """Return what a load draws at 1 p.u., less its distributed generation if that is on."""
+    # YQ is an admittance, and so is negative where the load draws reactive power.
+    drawn = record.pair("PL", "QL") + record.pair("IP", "IQ") + record.pair("YP", "YQ").conjugate()
+    if "DGENM" not in record.columns:
+        later = (record.text(columns("LOAD", 34)[name]) for name in ("DGENP", "DGENQ"))
+        if any(text.strip("+-.0") for text in later):
+            what = "a load's DGENP and DGENQ are not read in a file of a revision before 34"
+            remarks.doubt(what, record.line)
+    elif (generated := record.pair("DGENP", "DGENQ")) and record.whole("DGENM"):
+        return drawn - generated
+    elif generated and not record.text("DGENM"):
+        remarks.doubt("distributed generation with no DGENM is taken to be off", record.line)
+    return drawn
+
+
+def rating(record: Record, file: RawFile, units: str, *ends: Terminal) -> dict[str, Any]:
+    """Return a branch's first rating, which the header's field `units` may say is a current."""
+    mva, (from_kv, to_kv) = record.number("RATE1"), (end.bus.base_kv for end in ends)
+    if not mva and any(record.number(name) for name in record.columns if name[:4] == "RATE"):
+        what = "a branch has no loading, for its RATE1 is 0 and its other ratings are not used"
+        file.remarks.doubt(what, record.line)
+    if file.header.number(units) <= 0 or not from_kv:
+        return {"rating_mva": mva}
+    kva = 1000 * mva / math.sqrt(3)  # a current is given as MVA at the base voltage
+    return {"from_rating_a": kva / from_kv, "to_rating_a": to_kv and kva / to_kv}
 
 
 def shunt_banks(record: Record, remarks: Remarks) -> tuple[ShuntBank, ...]:
@@ -41,6 +74,9 @@ def shunt_banks(record: Record, remarks: Remarks) -> tuple[ShuntBank, ...]:
         what = "a switched shunt is held at its BINIT, which its blocks in their order do not give"
         remarks.doubt(what, record.line)
         return ()
+    if record.whole("ADJM") and len(set(steps)) > 1:
+        what = "a switched shunt's sections count in the order of its blocks, although ADJM is 1"
+        remarks.doubt(what, record.line)
     return tuple(banks)
 
 

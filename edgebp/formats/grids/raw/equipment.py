@@ -7,11 +7,11 @@ from collections.abc import Iterator
 from dataclasses import dataclass, field
 from typing import NamedTuple
 
-from edgebp.formats.grids.raw.columns import laid_out
+from edgebp.formats.grids.raw.columns import SKIPPED, laid_out
 from edgebp.formats.grids.raw.records import Record
 from edgebp.formats.grids.raw.sections import RawFile
 
-_TEXTS = {"NAME", "ID", "CKT", "RMIDNT", "VECGRP", "MET", "O1", "O2", "O3", "O4"}
+_UNCHECKED = {"NAME", "ID", "CKT", "RMIDNT", "VECGRP", "MET", "WMOD", *SKIPPED}
 # The most fields in any revision. More tell of a comma within a number or a name.
 _LONGEST = {"BUS": 13, "LOAD": 18, "FIXED SHUNT": 5, "GENERATOR": 31, "BRANCH": 34}
 # The same for the sections that nothing is taken from. There, more tell of a record astray.
@@ -87,7 +87,7 @@ def status(record: Record) -> int:
 def _check(record: Record, kind: str, file: RawFile) -> Record:
     laid_out(record, kind, file.revision)
     for name, at in record.columns.items():
-        if at < len(record.fields) and name not in _TEXTS:
+        if at < len(record.fields) and name not in _UNCHECKED:
             record.number(name)
             if at > 2 and _AFTER_A_DECIMAL_COMMA.fullmatch(record.fields[at]):
                 what = "a number starts with 0, as if a decimal comma had parted it from the last"

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import math
 from collections.abc import Iterator
 from typing import Any
 
@@ -26,6 +25,7 @@ from edgebp.formats.grids.topology.wiring import (
 from edgebp.grid.build import ISOLATED, PQ, Case
 
 _WINDING_OUT = {2: 1, 3: 2, 4: 0}  # by the status of a three-winding transformer
+_FIXED_POWER_FACTOR = "3"  # a machine's WMOD
 
 
 def read_raw(text: str, *, source: str, couplers: bool = False) -> Case:
@@ -63,12 +63,15 @@ class _RawNetwork:
         return first, second
 
     def _loads_and_generators(self) -> Iterator[Attachment]:
-        records = self._equipment.records
-        for record, load in zip(records["LOAD"], self._converted.loads, strict=True):
-            generates = bool(record.pair("DGENP", "DGENQ"))
-            terminal = self._terminal(record, "L")
-            yield Attachment(terminal, load=complex(load["p"], load["q"]), other=generates)
+        records, remarks = self._equipment.records, self._file.remarks
+        for record in records["LOAD"]:
+            with remarks.collecting():
+                load, generates = devices.net_load(record, remarks), record.pair("DGENP", "DGENQ")
+                yield Attachment(self._terminal(record, "L"), load=load, other=bool(generates))
         for record, gen in zip(records["GENERATOR"], self._converted.generators, strict=True):
+            if record.text("WMOD") == _FIXED_POWER_FACTOR and status(record):
+                what = "a machine's fixed power factor (WMOD 3) is not used for historical values"
+                remarks.doubt(what, record.line)
             # A set point for a remote bus says nothing of the generator's own.
             local = gen["voltage_regulation_on"] and gen["regulated_bus"] in (None, gen["bus"])
             generator = Generator(complex(gen["pg"], gen["qg"]), gen["vg"] if local else None)
@@ -114,7 +117,7 @@ class _RawNetwork:
     def _line(self, record: Record, converted: Element) -> TwoPort:
         ends, shunts = self._ends(record), (record.pair("GI", "BI"), record.pair("GJ", "BJ"))
         row = {"r": converted["r"], "x": converted["x"], "b": converted["b"]}
-        details = _labels(record) | self._rating(record, "NXFRAT", *ends)
+        details = _labels(record) | devices.rating(record, self._file, "NXFRAT", *ends)
         if shunts[0] != shunts[1] or shunts[0].real:  # or else they are just more charging
             row["b"] = record.number("B")
             details |= {"from_shunt_pu": shunts[0], "to_shunt_pu": shunts[1]}
@@ -142,23 +145,19 @@ class _RawNetwork:
         self, whole: Transformer, index: int, ends: tuple[Terminal, Terminal], figures: Figures
     ) -> TwoPort:
         row, details = figures
-        details |= _labels(whole.head) | self._rating(whole.windings[index], "XFRRAT", *ends)
+        details |= _labels(whole.head)
+        details |= devices.rating(whole.windings[index], self._file, "XFRRAT", *ends)
         return TwoPort(ends, row, details, whole.head.line)
 
     def _switches(self) -> Iterator[Switch]:
         for record in self._equipment.records["SYSTEM SWITCHING DEVICE"]:
             ends = self._ends(record)
-            details = _labels(record) | self._rating(record, "NXFRAT", *ends)
-            yield Switch(ends, bool(status(record)), True, details, record.line)
+            details = _labels(record) | devices.rating(record, self._file, "NXFRAT", *ends)
+            switch = Switch(ends, bool(status(record)), True, details, record.line)
+            if abs(record.number("X")) > devices.ZERO_IMPEDANCE_PU:
+                switch.reactance_pu = record.number("X")
+            yield switch
         yield from self._substations.switches
-
-    def _rating(self, record: Record, units: str, *ends: Terminal) -> dict[str, Any]:
-        """The header may say that ratings are currents, given as MVA at the base voltage."""
-        mva, (from_kv, to_kv) = record.number("RATE1"), (end.bus.base_kv for end in ends)
-        if self._file.header.number(units) <= 0 or not from_kv:
-            return {"rating_mva": mva}
-        kva = 1000 * mva / math.sqrt(3)
-        return {"from_rating_a": kva / from_kv, "to_rating_a": to_kv and kva / to_kv}
 
 
 def _bus(record: Record) -> FiledBus:

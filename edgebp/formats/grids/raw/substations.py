@@ -6,13 +6,16 @@ import itertools
 from collections.abc import Iterator, Sequence
 
 from edgebp.formats.grids.raw.columns import laid_out
+from edgebp.formats.grids.raw.devices import ZERO_IMPEDANCE_PU, rating
 from edgebp.formats.grids.raw.records import Record
 from edgebp.formats.grids.raw.sections import RawFile, closes
 from edgebp.formats.grids.topology.wiring import FiledBus, Switch, SwitchNode, Terminal
+from edgebp.grid.build import REFERENCE
 
 _DISCONNECTOR = 3
 _OTHER_BUSES = {"B": 1, "2": 1, "3": 2}  # how many a terminal record names, by its type
 _TYPES = "LFMB23SIDVNA"
+_SAME_ANGLE_DEG = 0.01
 
 _Key = tuple[int, str, frozenset[int], str]
 
@@ -58,6 +61,10 @@ class Substations:
             node = SwitchNode(id=f"substation {substation} node {number}", name=record.text("NAME"))
             bus.nodes.append(node)
             at[number] = Terminal(bus, node, bool(record.whole("STATUS", 1)))
+            angle_deg = record.number("VA") or bus.angle_deg  # exporters write 0 for no angle
+            if bus.kind == REFERENCE and abs(angle_deg - bus.angle_deg) > _SAME_ANGLE_DEG:
+                what = "the reference angle is the bus's VA, from which its node's differs"
+                self._file.remarks.doubt(what, record.line)
 
         def end(record: Record, field: str | int) -> Terminal:
             if (number := record.whole(field, None)) not in at:
@@ -74,6 +81,10 @@ class Substations:
             nodes_joined = f"{record.whole('NI')}-{record.whole('NJ')}"
             details = {"name": record.text("NAME"), "label": label}
             details["id"] = f"substation {substation} switch {nodes_joined} {label}"
+            details |= rating(record, self._file, "NXFRAT", *ends)
+            if abs(record.number("X")) > ZERO_IMPEDANCE_PU:
+                what = "the reactance X of a switch within a substation is left out"
+                self._file.remarks.doubt(what, record.line)
             closed, breaker = record.whole("STATUS", 1, range(3)), record.whole("TYPE", 1)
             self.switches.append(
                 Switch(ends, bool(closed), breaker != _DISCONNECTOR, details, record.line)

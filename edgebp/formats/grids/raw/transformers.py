@@ -17,6 +17,7 @@ from edgebp.grid.equipment import TapChanger
 from edgebp.grid.validation import MAX_POSITION
 
 _MOVES_RATIO, _MOVES_ANGLE = (1, 2, 4), (3, 5)  # control modes
+_ASYMMETRIC = 5
 # Files give a ratio to five places, and an angle to three.
 _SAME_RATIO, _SAME_ANGLE_DEG = 2e-5, 2e-3
 
@@ -170,6 +171,9 @@ class Windings:
         if count > MAX_POSITION or not (by_angle or 0.1 < lowest * scale < highest * scale < 10):
             self._file.remarks.doubt("a tap range makes no sense, and is left out", winding.line)
             return [], None
+        if mode == _ASYMMETRIC:
+            what = "an asymmetric phase shifter (COD 5) keeps its ratio, for CNXA is not used"
+            self._file.remarks.doubt(what, winding.line)
         steps = (np.linspace(lowest, highest, count) * scale).tolist()
         ratio, angle_deg = self._ratio(transformer, index), winding.number("ANG")
         filed, same = (angle_deg, _SAME_ANGLE_DEG) if by_angle else (ratio, _SAME_RATIO)

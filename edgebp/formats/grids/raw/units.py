@@ -1,7 +1,8 @@
 """The figures of a RAW file in per unit, as the optional powerio package converts them.
 
 powerio gets only records that have been checked, in one revision and without their names: it goes
-by comments that are optional, and takes a file that is cut short for a whole grid.
+by comments that are optional, and takes a file that is cut short for a whole grid. Whatever that
+revision has no field for must be read from the records themselves.
 """
 
 from __future__ import annotations
@@ -11,7 +12,7 @@ from typing import Any
 
 from edgebp.errors import InputError
 from edgebp.formats.grids.importers import pass_on, powerio_cause
-from edgebp.formats.grids.raw.columns import columns
+from edgebp.formats.grids.raw.columns import SKIPPED, columns
 from edgebp.formats.grids.raw.equipment import RawEquipment, bus_at
 from edgebp.formats.grids.raw.records import Record
 from edgebp.formats.grids.raw.sections import RawFile
@@ -19,6 +20,7 @@ from edgebp.formats.grids.raw.sections import RawFile
 _REVISION = 33
 _ZERO_IF_EMPTY = {"K", "R1-2"}
 _UNUSED = {"NAME", "ID", "CKT", "AREA", "ZONE", "OWNER", "NMETR", "COD", "CONT", "NTP", "TAB"}
+_UNUSED |= {*SKIPPED, "WMOD"}
 
 
 def in_per_unit(file: RawFile, equipment: RawEquipment) -> Any:
@@ -42,7 +44,7 @@ def _lines(file: RawFile, equipment: RawEquipment) -> Iterator[str]:
     yield from (f"0,{file.header.number('SBASE', 100)!r},{_REVISION}", "", "")
     yield from (_line(record, "BUS") for record in equipment.buses.values())
     before = "BUS"
-    for kind in ("LOAD", "GENERATOR", "BRANCH"):
+    for kind in ("GENERATOR", "BRANCH"):
         yield f"0 / END OF {before} DATA, BEGIN {kind} DATA"
         yield from (_line(record, kind) for record in equipment.records[kind])
         before = kind

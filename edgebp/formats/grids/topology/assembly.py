@@ -21,7 +21,6 @@ from edgebp.formats.grids.topology.wiring import (
     Wiring,
 )
 from edgebp.grid.build import ISOLATED, PQ, PV, REFERENCE, Case, Row, Table, some
-from edgebp.grid.validation import MIN_REACTANCE_PU
 
 log = logging.getLogger("edgebp")
 
@@ -180,7 +179,7 @@ def _branches(wiring: Wiring, yards: _Switchyards) -> Iterator[tuple[Row, dict[s
         ends: Row = {"fbus": first.number, "tbus": second.number}
         if isinstance(each, Switch):
             closed = each.closed and first_live and second_live
-            row = ends | {"x": MIN_REACTANCE_PU, "status": closed}
+            row = ends | {"x": each.reactance_pu, "status": closed}
             if not _within_a_bus(each):
                 yield row, each.details, each.line
             elif first is not second and _placed(each, yards):

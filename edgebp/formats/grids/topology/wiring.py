@@ -9,6 +9,7 @@ from typing import Any, NamedTuple
 
 from edgebp.grid.build import PQ, Row
 from edgebp.grid.equipment import ShuntBank
+from edgebp.grid.validation import MIN_REACTANCE_PU
 
 
 @dataclass(kw_only=True, eq=False, slots=True)
@@ -81,6 +82,7 @@ class Switch:
     breaker: bool = True  # or else a disconnector
     details: dict[str, Any] = field(default_factory=dict)
     line: int = 0
+    reactance_pu: float = MIN_REACTANCE_PU  # where it is a branch
 
     @property
     def conducts(self) -> bool:
