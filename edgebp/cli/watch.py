@@ -26,7 +26,7 @@ from edgebp.transport.mqtt import Address
 log = logging.getLogger(__name__)
 
 NOTICE_S = 3.0
-GRID_SUFFIXES = (".m", ".json", ".raw", ".zip", ".xml", ".xiidm", ".uct")
+GRID_SUFFIXES = (".m", ".json", ".raw", ".rawx", ".zip", ".xml", ".xiidm", ".uct")
 
 
 def configure(parser: argparse.ArgumentParser) -> None:

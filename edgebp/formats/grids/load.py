@@ -11,14 +11,14 @@ from edgebp.errors import InputError
 from edgebp.formats.grids import native
 from edgebp.formats.grids.matpower import parse_case
 from edgebp.formats.text import read_text
-from edgebp.grid.build import build_grid
+from edgebp.grid.build import Case, build_grid
 from edgebp.grid.network import Grid
 
 BUILT_IN = ("ieee14", "ieee30", "ieee57", "ieee118")
 MAX_FILE_BYTES = 128 * 2**20  # MATPOWER's largest case, of 82,000 buses, takes 22 MB
 
 FORMATS = (
-    "edgebp's own and pandapower's (.json), MATPOWER (.m), PSS/E RAW (.raw), "
+    "edgebp's own and pandapower's (.json), MATPOWER (.m), PSS/E RAW (.raw, .rawx), "
     "CGMES (a folder, .zip or .xml), XIIDM (.xiidm) and UCTE (.uct)"
 )
 _POWSYBL = {".xiidm": "XIIDM", ".iidm": "XIIDM", ".uct": "UCTE", ".ucte": "UCTE"}
@@ -54,7 +54,7 @@ def load(source: str | os.PathLike[str], *, couplers: bool = False) -> Loaded:
     text = read_text(path, limit_bytes=MAX_FILE_BYTES)
     named_json = path.suffix.lower() == ".json" and not _MATPOWER.search(text)
     if named_json or text.lstrip().startswith("{"):
-        return _from_json(text, path, given)
+        return _from_json(text, path, given, couplers)
     if path.suffix.lower() != ".m" and not _MATPOWER.search(text):
         raise InputError(f"{given}: unknown grid format. The formats are {FORMATS}")
     grid = build_grid(path.stem, parse_case(text, source=given))
@@ -65,11 +65,8 @@ def _exchanged(path: Path, source: str, couplers: bool) -> Grid | None:
     """From the formats that are known by their suffix. Agents need none of their modules."""
     folder = os.path.isdir(path)  # noqa: PTH112 (Path.is_dir raises where this answers no)
     suffix = "" if folder else path.suffix.lower()
-    if suffix == ".raw":
-        from edgebp.formats.grids.raw import read_raw
-
-        text = read_text(path, limit_bytes=MAX_FILE_BYTES)
-        case = read_raw(text, source=source, couplers=couplers)
+    if suffix in (".raw", ".rawx"):
+        case = _psse_case(read_text(path, limit_bytes=MAX_FILE_BYTES), source, couplers)
     elif suffix in _POWSYBL or (suffix == ".xml" and _is_xiidm(path)):
         from edgebp.formats.grids.powsybl.iidm import read_iidm
 
@@ -83,6 +80,12 @@ def _exchanged(path: Path, source: str, couplers: bool) -> Grid | None:
     return build_grid(path.resolve().name if folder else path.stem, case)
 
 
+def _psse_case(text: str, source: str, couplers: bool) -> Case:
+    from edgebp.formats.grids.raw import read_raw
+
+    return read_raw(text, source=source, couplers=couplers)
+
+
 def _is_xiidm(path: Path) -> bool:
     try:
         with path.open("rb") as file:
@@ -91,10 +94,14 @@ def _is_xiidm(path: Path) -> bool:
         return False
 
 
-def _from_json(text: str, path: Path, source: str) -> Loaded:
+def _from_json(text: str, path: Path, source: str, couplers: bool) -> Loaded:
     document = native.parse_json(text, source)
     if native.is_grid_file(document):
         return Loaded(native.read_grid_file(document, source), "own")
+    network = document.get("network") if isinstance(document, dict) else None
+    if isinstance(network, dict) and "caseid" in network:  # RAWX, under another suffix
+        case = _psse_case(text, source, couplers)
+        return Loaded(native.GridFile.of(build_grid(path.stem, case)), "imported")
     from edgebp.formats.grids import pandapower
 
     if grid := pandapower.read_json(document, name=path.stem, source=source):

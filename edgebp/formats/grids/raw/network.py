@@ -7,6 +7,7 @@ from typing import Any
 
 from edgebp.formats.grids.raw import devices
 from edgebp.formats.grids.raw.equipment import Transformer, bus_at, read_equipment, status
+from edgebp.formats.grids.raw.rawx import read_tables
 from edgebp.formats.grids.raw.records import Record
 from edgebp.formats.grids.raw.sections import RawFile, read_sections
 from edgebp.formats.grids.raw.substations import Substations
@@ -29,7 +30,10 @@ _FIXED_POWER_FACTOR = "3"  # a machine's WMOD
 
 
 def read_raw(text: str, *, source: str, couplers: bool = False) -> Case:
-    return assemble(_RawNetwork(read_sections(text, source)).wiring(), couplers=couplers)
+    """Return the case in the text of a RAW file, or of a RAWX file, which is JSON."""
+    is_rawx = text.lstrip().startswith("{") or source.lower().endswith(".rawx")
+    file = read_tables(text, source) if is_rawx else read_sections(text, source)
+    return assemble(_RawNetwork(file).wiring(), couplers=couplers)
 
 
 class _RawNetwork:

@@ -55,10 +55,11 @@ class Remarks:
 
 
 class Record:
-    __slots__ = ("columns", "fields", "line")
+    __slots__ = ("columns", "fields", "line", "place")
 
-    def __init__(self, line: int, fields: list[str]) -> None:
+    def __init__(self, line: int, fields: list[str], place: str = "") -> None:
         self.line, self.fields = line, fields
+        self.place = place  # what a fault starts with, where the line alone may not tell
         self.columns: dict[str, int] = {}
 
     def under(self, columns: dict[str, int]) -> Record:
@@ -102,7 +103,7 @@ class Record:
         return complex(self.number(real), self.number(imaginary))
 
     def fault(self, cause: str) -> BadRecord:
-        return BadRecord(self.line, cause)
+        return BadRecord(self.line, self.place + cause)
 
 
 def _shown(field: str | int) -> str:

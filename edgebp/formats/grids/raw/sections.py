@@ -40,7 +40,7 @@ _SECTIONS = {
     "SUBSTATION": "SUBSTATION",
 }
 _SYSTEM_WIDE = re.compile(r"\s*(GENERAL|GAUSS|NEWTON|ADJUST|TYSL|SOLVER|RATING)\b", re.IGNORECASE)
-_HEADER = headings("IC SBASE REV XFRRAT NXFRAT")
+HEADER = headings("IC SBASE REV XFRRAT NXFRAT")
 
 
 class RawFile(NamedTuple):
@@ -59,7 +59,7 @@ def read_sections(text: str, source: str) -> RawFile:
         for number, line in enumerate(text.lstrip().split("\n"), first)
         if not line.lstrip().startswith("@!")
     ] or [(1, "")]
-    header = split(*lines[0], remarks).under(_HEADER)
+    header = split(*lines[0], remarks).under(HEADER)
     revision = _revision(header, lines[0][1], source)
     if revision == 30 and re.search(r"^\s*0\s*/.*FIXED.*SHUNT", text, re.I | re.M):
         remarks.doubt("revision 30 has no fixed shunt data, so this is read as 31", header.line)
@@ -68,11 +68,15 @@ def read_sections(text: str, source: str) -> RawFile:
     return RawFile(header, revision, sections, remarks)
 
 
+def check_whole_case(header: Record, source: str) -> None:
+    if header.text("IC") == "1":
+        raise InputError(f"{source}: this holds changes to another case (IC is 1), not a whole one")
+
+
 def _revision(header: Record, line: str, source: str) -> int:
     if len(header.fields) < 2 or header.text("IC") not in ("0", "1", ""):
         raise InputError(f"{source}: not a PSS/E RAW file, which starts as `0, 100.0, 33`")
-    if header.text("IC") == "1":
-        raise InputError(f"{source}: this holds changes to another case (IC is 1), not a whole one")
+    check_whole_case(header, source)
     # Before revision 31, only PSS/E's own comment tells.
     comment = re.search(r"/.*?(?:PSS\S{0,4}?E\W?|RAW|REV\w*\W*)(\d\d)\b", line, re.IGNORECASE)
     revision = header.text("REV").removesuffix(".0") or (comment[1] if comment else "")
