@@ -9,6 +9,7 @@ from edgebp.errors import InputError
 from edgebp.formats.grids.convert import read_earlier, succeed
 from edgebp.formats.grids.load import load
 from edgebp.formats.grids.native import write_grid_file
+from edgebp.formats.outputs import check_writable
 from edgebp.grid.numbering import shares_a_bus
 
 
@@ -34,6 +35,7 @@ def run(args: argparse.Namespace) -> int:
     if output.suffix.lower() != ".json":
         raise InputError(f"{output}: the name of a grid file must end in .json")
     check_not_an_input(str(output), args.grid)
+    check_writable(output)
     earlier, against = None, args.against or output
     if output.is_file() and output.stat().st_size:
         try:

@@ -1,7 +1,6 @@
 """`edgebp estimate`: the agents' engine in one process."""
 
 import argparse
-import csv
 import json
 import logging
 from pathlib import Path
@@ -20,6 +19,7 @@ from edgebp.errors import InputError
 from edgebp.formats import results
 from edgebp.formats.readings.clock import shown
 from edgebp.formats.readings.log import ReadingLog
+from edgebp.formats.writers import JsonWriter, check_output, writing
 from edgebp.inference.estimator import Estimator
 from edgebp.inference.series import Series
 from edgebp.measurement.ageing import LIFETIME_S
@@ -36,7 +36,12 @@ def configure(parser: argparse.ArgumentParser) -> None:
     add("grid", metavar="GRID", help="a built-in name, such as ieee14, or a file")
     add("readings", metavar="READINGS", help="a CSV or .xlsx file, or pandapower's .json")
     add("--json", action="store_true", help="print one JSON object, or one for each time")
-    add("-o", "--output", metavar="FILE", help="write the estimate as CSV")
+    add(
+        "-o",
+        "--output",
+        metavar="FILE",
+        help="write the estimate as .csv, .tsv, .xlsx, .json or .jsonl",
+    )
     add_readings_options(parser)
     add = parser.add_argument_group("a file of many times").add_argument
     add(
@@ -55,6 +60,8 @@ def configure(parser: argparse.ArgumentParser) -> None:
 def run(args: argparse.Namespace) -> int:
     for path in filter(None, (args.output, args.plot)):
         check_not_an_input(path, args.grid, args.readings, args.points, args.history)
+    if args.output:
+        check_output(Path(args.output))
     if args.series is None and (args.plot or args.buses):
         raise InputError("--plot draws a series: give --series too")
     grid = grid_for(args, args.grid)
@@ -64,8 +71,11 @@ def run(args: argparse.Namespace) -> int:
         return series.run(args, grid)
     result = _last_estimate(args, log_for(args, grid))
     if args.output:
-        with results.writing(Path(args.output)) as file:
-            csv.writer(file).writerows(results.table(result))
+        with writing(Path(args.output), several=False) as writer:
+            if isinstance(writer, JsonWriter):
+                writer.write_objects([json.dumps(result)])
+            else:
+                writer.write_rows(*results.table(result, writer.text))
     if args.json:
         print(json.dumps(result))
     else:

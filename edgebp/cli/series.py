@@ -2,19 +2,18 @@
 
 import argparse
 import contextlib
-import csv
+import functools
 import logging
 import sys
 from collections.abc import Callable, Iterator
-from itertools import islice
 from pathlib import Path
-from typing import TextIO
 
 import msgspec
 
 from edgebp.cli.options import fleet_settings, log_for
 from edgebp.formats import results
 from edgebp.formats.readings import Progress
+from edgebp.formats.writers import JsonWriter, Writer, writing
 from edgebp.grid.network import Grid
 from edgebp.inference.series import Series, Step
 from edgebp.monitor import series_text
@@ -36,9 +35,10 @@ def run(args: argparse.Namespace, grid: Grid) -> int:
         options = {"step_s": args.series or None, "lifetime_s": args.lifetime}
         series = Series(grid, readings, **options, **fleet_settings(args))
         if args.output:
-            takers.append(_csv_writer(stack.enter_context(results.writing(Path(args.output)))))
+            writer = stack.enter_context(writing(Path(args.output)))
+            takers.append(functools.partial(_write, writer))
         if args.json:
-            takers.append(lambda step: print(msgspec.json.encode(step.to_json()).decode()))
+            takers.append(lambda step: print(_as_json(step)))
         if listing:
             takers.append(lambda step: print(series_text.line(step)))
         scrolling = (listing or args.json) and sys.stdout.isatty()  # which shows progress enough
@@ -53,17 +53,17 @@ def run(args: argparse.Namespace, grid: Grid) -> int:
     return 1 if summary.unconverged else 0
 
 
-def _csv_writer(file: TextIO) -> Taker:
-    writer, written = csv.writer(file), 0
+def _as_json(step: Step) -> str:
+    return msgspec.json.encode(step.to_json()).decode()
 
-    def write(step: Step) -> None:
-        nonlocal written
-        table = results.table(step.estimate.to_json())
-        writer.writerows(["time", *heading] for heading in islice(table, 1) if not written)
-        writer.writerows([step.label, *row] for row in table)
-        written += 1
 
-    return write
+def _write(writer: Writer, step: Step) -> None:
+    if isinstance(writer, JsonWriter):
+        writer.write_objects([_as_json(step)])
+    else:
+        heading, rows = results.table(step.estimate.to_json(), writer.text)
+        time = writer.time(step.label)
+        writer.write_rows(["time", *heading], ([time, *row] for row in rows))
 
 
 @contextlib.contextmanager

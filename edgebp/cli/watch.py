@@ -13,6 +13,8 @@ from edgebp.cli.options import check_not_an_input, number, run_until_signalled
 from edgebp.cli.tap import DEFAULT_BROKER
 from edgebp.errors import InputError
 from edgebp.formats.grids.load import load_grid
+from edgebp.formats.outputs import check_name
+from edgebp.formats.writers import JSON_LINES
 from edgebp.grid.network import Grid
 from edgebp.monitor.dashboard import server, terminal
 from edgebp.monitor.dashboard.live import Dashboard
@@ -64,6 +66,8 @@ def run(args: argparse.Namespace) -> int:
     limits_pu = args.voltage_limits and tuple(args.voltage_limits)
     if limits_pu and limits_pu[0] >= limits_pu[1]:
         raise InputError("--voltage-limits: give the lower limit first")
+    if args.log:
+        check_name(args.log, (*JSON_LINES, ".json"))
     if args.config:
         config = load_monitor_config(args.config, args.broker, needs_grid=True)
         brokers, fleet = config.brokers, FleetView(config.plan, config.earlier_plan)

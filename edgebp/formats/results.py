@@ -1,14 +1,10 @@
-"""An estimate as CSV rows."""
+"""An estimate as the rows of a table."""
 
 from __future__ import annotations
 
-import contextlib
-from collections.abc import Iterator
-from itertools import chain
-from pathlib import Path
-from typing import Any, TextIO
+from collections.abc import Callable, Iterator
+from typing import Any
 
-from edgebp.errors import EdgebpError, InputError
 from edgebp.measurement.kinds import estimated
 
 COLUMNS = ("kind", "bus", "to_bus", "circuit", "value", "std", "observable")
@@ -25,20 +21,22 @@ def rows(result: dict[str, Any]) -> Iterator[list[Any]]:
                 yield [kind.name, *_place(e), e[value], e[std], int(e[observable])]
 
 
-def table(result: dict[str, Any]) -> Iterator[list[Any]]:
-    """The heading, `rows`, and what is worked out from them. Names come last, if there are any."""
+def table(
+    result: dict[str, Any], as_text: Callable[[str], str]
+) -> tuple[list[str], list[list[Any]]]:
+    """Return the heading, and `rows` with what is worked out from them.
+
+    If the grid has names, they come last, as `as_text` gives them.
+    """
     entries = {_place(entry): entry for entry in result["buses"] + result["branches"]}
-    named = any(entry["name"] for entry in entries.values())
-    yield [*COLUMNS, *["name"] * named]
-    for row in chain(rows(result), _rated_rows(result)):
+    body = [*rows(result), *_rated_rows(result)]
+    if not any(entry["name"] for entry in entries.values()):
+        return [*COLUMNS], body
+    for row in body:
         bus, to_bus, circuit = row[1:4]
         entry = entries.get((bus, to_bus, circuit)) or entries[to_bus, bus, circuit]
-        yield row + [as_text(entry["name"] or "")] * named
-
-
-def as_text(name: str) -> str:
-    """So that no spreadsheet takes it for a formula."""
-    return f"'{name}" if name.lstrip().startswith(("=", "+", "-", "@")) else name
+        row.append(as_text(entry["name"] or ""))
+    return [*COLUMNS, "name"], body
 
 
 def _rated_rows(result: dict[str, Any]) -> Iterator[list[Any]]:
@@ -58,18 +56,3 @@ def _rated_rows(result: dict[str, Any]) -> Iterator[list[Any]]:
 
 def _place(entry: dict[str, Any]) -> tuple[int, int | None, int | None]:
     return entry["bus"], entry.get("to_bus"), entry.get("circuit")
-
-
-@contextlib.contextmanager
-def writing(path: Path) -> Iterator[TextIO]:
-    try:
-        file = path.open("w", newline="", encoding="utf-8")
-    except OSError as error:
-        raise InputError(f"{path}: cannot write it: {error.strerror}") from None
-    try:
-        with file:
-            yield file
-    except BrokenPipeError:
-        raise
-    except OSError as error:
-        raise EdgebpError(f"{path}: cannot write it: {error.strerror}") from None

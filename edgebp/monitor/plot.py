@@ -4,14 +4,14 @@ from __future__ import annotations
 
 import contextlib
 import math
-import os
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
 from edgebp.errors import EdgebpError, InputError
+from edgebp.formats.outputs import blaming, check_writable, replacing
 from edgebp.grid.network import Grid
 from edgebp.monitor.snapshot import Observer, Snapshot
 
@@ -44,10 +44,31 @@ def legend(figure: Figure, columns: int) -> None:
 
 
 def save(figure: Figure, path: Path) -> None:
+    with replacing(path) as target:
+        _save(figure, target, path)
+
+
+def _save(figure: Figure, target: Path, path: Path) -> None:
+    with blaming(path):
+        figure.savefig(target, format=path.suffix[1:], dpi=110)
+
+
+@contextlib.contextmanager
+def saving(figure: Figure, path: Path, draw: Callable[[], bool]) -> Iterator[None]:
+    """Call `draw` however the block ends, and save the figure if it says that it drew anything.
+
+    The figure of a block that failed does not replace an earlier file.
+    """
     try:
-        figure.savefig(path, dpi=110)
-    except OSError as error:
-        raise EdgebpError(f"{path}: cannot write it: {error.strerror}") from None
+        yield
+    except BaseException:
+        if draw():
+            with replacing(path) as target:
+                _save(figure, target, path)
+                raise
+        raise
+    if draw():
+        save(figure, path)
 
 
 def chosen_buses(path: Path, grid: Grid, buses: Sequence[int] | None) -> list[int]:
@@ -59,8 +80,7 @@ def chosen_buses(path: Path, grid: Grid, buses: Sequence[int] | None) -> list[in
         raise InputError(f"a plot takes up to {MOST_BUSES} buses, not {len(buses)}")
     if path.suffix.lower() not in FORMATS:
         raise InputError(f"{path}: a plot's name ends in {', '.join(FORMATS)}")
-    if path.is_dir() or not os.access(path.parent, os.W_OK):
-        raise InputError(f"{path}: cannot write it")
+    check_writable(path)
     return [grid.bus(bus).number for bus in buses]
 
 
@@ -83,9 +103,7 @@ def plotting(
             samples[:], stride = samples[::2], 2 * stride
         seen += 1
 
-    try:
-        yield take
-    finally:
+    def draw() -> bool:
         if samples:
             series = np.array(samples, dtype=float).transpose(1, 2, 0)
             for each, bus, columns in zip(axes[:, 0], buses, series, strict=True):
@@ -93,7 +111,10 @@ def plotting(
             axes[-1, 0].set_xlabel("time (s)")
             legend(figure, 4)
             figure.suptitle(title or grid.name, parse_math=False)
-            save(figure, path)
+        return bool(samples)
+
+    with saving(figure, path, draw):
+        yield take
 
 
 def _sample(snapshot: Snapshot, position: int) -> list[float]:

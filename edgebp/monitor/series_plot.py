@@ -13,7 +13,7 @@ import numpy as np
 
 from edgebp.grid.network import Grid
 from edgebp.inference.series import Step
-from edgebp.monitor.plot import MOST_SAMPLES, chosen_buses, new_figure, save
+from edgebp.monitor.plot import MOST_SAMPLES, chosen_buses, new_figure, saving
 from edgebp.monitor.series_text import highest_loading
 
 _TITLES = {"angle": "angle (deg)", "voltage": "voltage (p.u.)", "injection": "injection (MW)"}
@@ -30,16 +30,18 @@ def plotting(
     rated = any(b.rating_mva or b.from_rating_a or b.to_rating_a for b in grid.branches)
     figure, axes = new_figure(len(kinds) + rated + 1, width=10)
     samples = _Samples(kinds, [grid.position[bus] for bus in buses])
-    try:
-        yield samples.take
-    finally:
+
+    def draw() -> bool:
         if samples.times:
             names = [f"bus {bus} {grid.bus(bus).name or ''}".replace("$", r"\$") for bus in buses]
             samples.draw(list(axes[:, 0]), names, rated=rated)
             handles = axes[0, 0].get_legend_handles_labels()
             figure.legend(*handles, loc="outside lower center", ncols=5, frameon=False)
             figure.suptitle(grid.name, parse_math=False)
-            save(figure, path)
+        return bool(samples.times)
+
+    with saving(figure, path, draw):
+        yield samples.take
 
 
 class _Samples:

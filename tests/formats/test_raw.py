@@ -2,6 +2,7 @@
 come from pypowsybl's reading of the same file."""
 
 import cmath
+import json
 import math
 import re
 from dataclasses import replace
@@ -12,7 +13,10 @@ import pytest
 
 from edgebp import InputError, load_grid
 from edgebp.grid.state import GridState
+from edgebp.measurement.models import MODELS
 from edgebp.measurement.prior import Prior
+from edgebp.protocol.plan import Plan
+from harness import release
 from harness.needs import ROOT
 from harness.powsybl import mismatches_pu, solve
 
@@ -248,6 +252,14 @@ def test_distributed_generation_that_is_on_lessens_its_load(
     assert (grid.bus(2).load_mw, grid.bus(2).load_mvar) == net
     assert not Prior(grid, zero_injection=True).injects_nothing(2)
     assert [f"{doubt}: line 8" in message for message in caplog.messages] == [True] * bool(doubt)
+
+
+def test_distributed_generation_gives_the_fingerprint_that_the_release_gave(load):
+    ours = Plan(Prior(load(GENERATING), model=MODELS["ac"])).fingerprint_hex
+    Path("a.toml").write_text("version = 1\nname = 'bus1'\ngrid = 'grid.raw'\nmodel = 'ac'\n")
+    assert (
+        json.loads(release.edgebp("plan", Path("a.toml").resolve()).stdout)["fingerprint"] == ours
+    )
 
 
 def test_a_negative_yq_draws_reactive_power(load):
