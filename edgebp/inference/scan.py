@@ -5,7 +5,7 @@ from __future__ import annotations
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import replace
 from functools import cached_property
-from typing import TYPE_CHECKING, Any, NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple, cast
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -16,6 +16,7 @@ from edgebp.inference.area import Area
 from edgebp.inference.audit import Residual
 from edgebp.inference.intake import TIMELESS, Intake
 from edgebp.inference.overlay import Overlay
+from edgebp.measurement import plain
 from edgebp.measurement.kinds import KINDS
 from edgebp.measurement.meters import MeterKey
 from edgebp.measurement.reading import MAX_STD, MIN_STD, Quantity, Reading, limits
@@ -31,7 +32,11 @@ class Scan:
         self._estimator = estimator
         self._readings: dict[MeterKey, Reading] = {}
         for position, given in enumerate(readings):
-            reading, quantity = estimator._intake.check(replace(given, time=None))
+            try:
+                untimed = replace(given, time=None) if isinstance(given, Reading) else given
+                reading, quantity = estimator._intake.check(untimed)
+            except InputError as error:
+                raise InputError(f"reading {position}: {error}") from None
             if KINDS[reading.kind].is_state:
                 raise InputError(
                     f"reading {position} is a {reading.kind}: feed those one at a time"
@@ -44,24 +49,22 @@ class Scan:
         self.feed([reading.value for reading in self._readings.values()])
 
     def feed(
-        self, values: ArrayLike, *, stds: ArrayLike | None = None, rows: Sequence[int] | None = None
+        self, values: ArrayLike, *, stds: ArrayLike | None = None, rows: ArrayLike | None = None
     ) -> None:
         """Take a new value for each meter, in the order of the first readings. New standard
-        deviations hold until the next are given."""
+        deviations hold until the next are given. `rows` gives each value its `Reading.row`.
+
+        Raises InputError if an argument is faulty, and then nothing has changed.
+        """
         array = self._checked("value", values, self._lowest, self._highest)
-        if rows is not None and len(rows) != len(array):
-            raise InputError(f"this scan has {len(array)} meters, not {len(rows)} rows")
+        numbered = None if rows is None else self._checked_rows(rows)
         if stds is not None:
             self._stds = self._checked("std", stds, *np.full((len(array), 2), (MIN_STD, MAX_STD)).T)
-        self._estimator._feed_scan(Scanned(self, array, self._stds, rows))
+        self._estimator._feed_scan(Scanned(self, array, self._stds, numbered))
 
     def _checked(self, what: str, given: ArrayLike, lowest: Floats, highest: Floats) -> Floats:
-        try:
-            array = np.array(given, dtype=float)
-        except (TypeError, ValueError) as error:
-            raise InputError(f"a scan's {what}s must be numbers: {error}") from None
-        if array.shape != lowest.shape:
-            raise InputError(f"this scan has {len(lowest)} meters, not {array.shape}")
+        array = plain.array(f"a scan's {what}s", given)
+        self._check_shape(what, array.shape)
         sound = (array >= lowest) & (array <= highest)
         if np.count_nonzero(sound) < len(sound):
             at = int(sound.argmin())
@@ -69,16 +72,31 @@ class Scan:
             raise InputError(f"{what} {at} is {array[at]:g}: it must be {within}")
         return array
 
+    def _checked_rows(self, given: ArrayLike) -> list[int | None]:
+        try:
+            rows = given if isinstance(given, np.ndarray) else np.array(given, dtype=object)
+        except ValueError as error:
+            raise InputError(f"a scan's rows must be whole numbers: {error}") from None
+        self._check_shape("row", rows.shape)
+        if type(rows) is np.ndarray and rows.dtype.kind == "i":  # as from a file, and quickly
+            return cast(list[int | None], rows.tolist())
+        return [x if x is None else plain.whole(f"row {at}", x) for at, x in enumerate(rows)]
+
+    def _check_shape(self, what: str, shape: tuple[int, ...]) -> None:
+        if shape != self._lowest.shape:
+            meters = len(self._lowest)
+            raise InputError(f"this scan has {meters} meters, but its {what}s have shape {shape}")
+
 
 class Scanned(NamedTuple):
     scan: Scan
     values: Floats
     stds: Floats | None
-    rows: Sequence[int] | None
+    rows: list[int | None] | None
 
     def readings(self) -> Iterator[tuple[MeterKey, Reading]]:
         firsts = self.scan._readings
-        rows: Sequence[int | None] = self.rows or [each.row for each in firsts.values()]
+        rows = self.rows or [each.row for each in firsts.values()]
         stds = [each.std for each in firsts.values()] if self.stds is None else self.stds.tolist()
         columns = self.values.tolist(), stds, rows
         for (key, first), value, std, row in zip(firsts.items(), *columns, strict=True):

@@ -30,6 +30,7 @@ from edgebp.inference.estimate import Estimate
 from edgebp.inference.estimator import Estimator
 from edgebp.inference.habits import habits
 from edgebp.inference.scan import Scan
+from edgebp.measurement import plain
 from edgebp.measurement.drift import JUMP_SIGMAS
 from edgebp.measurement.kinds import KINDS
 from edgebp.measurement.reading import Quantity, Reading, equipment_of
@@ -73,6 +74,8 @@ class Series:
         missing: Iterable[float | str] = (),
         **options: Any,
     ) -> None:
+        step_s = None if step_s is None else plain.real("step_s", step_s)
+        lifetime_s = None if lifetime_s is None else plain.real("lifetime_s", lifetime_s)
         if step_s is not None and not 0 < step_s < math.inf:
             raise InputError(f"step_s is {step_s}: it must be positive")
         if lifetime_s is not None and not lifetime_s > 0:
@@ -244,7 +247,7 @@ class _Snapshots:
         before, self._scanned = self._scanned, samples
         if self._scan and np.array_equal(before["meter"], samples["meter"]):
             stds = None if np.array_equal(before["std"], samples["std"]) else samples["std"]
-            self._scan.feed(samples["value"], stds=stds, rows=samples["row"].tolist())
+            self._scan.feed(samples["value"], stds=stds, rows=samples["row"])
         else:
             for reading in self._log.readings(before[~np.isin(before["meter"], samples["meter"])]):
                 self.estimator.withdraw(reading)

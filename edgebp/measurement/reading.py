@@ -3,13 +3,17 @@
 from __future__ import annotations
 
 import math
+from collections.abc import Callable
 from dataclasses import KW_ONLY, dataclass, replace
-from typing import NamedTuple
+from itertools import product
+from operator import attrgetter
+from types import NoneType
+from typing import Any, NamedTuple
 
 from edgebp.errors import InputError
 from edgebp.grid.network import Grid
 from edgebp.grid.state import GridState
-from edgebp.measurement import kinds
+from edgebp.measurement import kinds, plain
 from edgebp.measurement.kinds import MAX_VALUE
 
 MIN_STD, MAX_STD = 1e-30, 1e30  # those of the reference angle and of a pseudo-measurement
@@ -33,7 +37,8 @@ class Reading:
     """One value from one meter, in MW, Mvar, degrees, p.u. or A. A breaker reads 1 if closed, or
     0, a tap its position, and a shunt the sections that are in.
 
-    A bus or a circuit may be given by its name. A reading that has been checked has numbers.
+    A bus or a circuit may be given by its name, and any field as a numpy value or the like.
+    A reading that has been checked has numbers for places, and only plain Python values.
     """
 
     kind: str
@@ -51,6 +56,38 @@ class Reading:
     row: int | None = None  # in the file that it came from, counting data rows from 1
 
 
+# Each field's plain types, and what converts any other.
+_FIELDS: dict[str, tuple[tuple[type, ...], Callable[[str, object], object]]] = {
+    "kind": ((str,), plain.text),
+    "bus": ((int, str), plain.place),
+    "value": ((float,), plain.real),
+    "std": ((float, NoneType), plain.real),
+    "to_bus": ((int, str, NoneType), plain.place),
+    "circuit": ((int, str, NoneType), plain.place),
+    "meter": ((str,), plain.text),
+    "time": ((float, NoneType), plain.real),
+    "age_s": ((float,), plain.real),
+    "lifetime_s": ((float, NoneType), plain.real),
+    "end_std": ((float, NoneType), plain.real),
+    "row": ((int, NoneType), plain.whole),
+}
+_PLAIN_TYPES = frozenset(product(*(types for types, _ in _FIELDS.values())))
+_fields_of = attrgetter(*_FIELDS)
+
+
+def _in_plain_values(reading: Reading) -> Reading:
+    if not isinstance(reading, Reading):
+        raise InputError(f"a reading must be a Reading, not a {type(reading).__name__}")
+    fields = _fields_of(reading)
+    if tuple(map(type, fields)) in _PLAIN_TYPES:
+        return reading
+    converted: dict[str, Any] = {
+        name: given if type(given) in types else convert(name, given)
+        for (name, (types, convert)), given in zip(_FIELDS.items(), fields, strict=True)
+    }
+    return Reading(**converted)
+
+
 def checked(reading: Reading, grid: Grid) -> Reading:
     """The reading with its place in numbers, or an InputError that says what is wrong with it."""
     return placed(reading, grid)[0]
@@ -58,6 +95,7 @@ def checked(reading: Reading, grid: Grid) -> Reading:
 
 def placed(reading: Reading, grid: Grid) -> tuple[Reading, Quantity]:
     """The checked reading, and where its meter sits."""
+    reading = _in_plain_values(reading)
     quantity = locate(reading, grid)
     kind, value, std = kinds.KINDS[reading.kind], reading.value, reading.std
     if not abs(value) <= MAX_VALUE:
@@ -82,6 +120,8 @@ def placed(reading: Reading, grid: Grid) -> tuple[Reading, Quantity]:
         raise InputError(f"lifetime_s is {reading.lifetime_s:g}: it must be positive, or inf")
     if reading.end_std is not None:
         check_std("end_std", reading.end_std)
+    if reading.row and abs(reading.row) > plain.LARGEST_WHOLE:
+        raise InputError(f"row must be within ±{plain.LARGEST_WHOLE}")
     if len(reading.meter) > MAX_METER_NAME:
         raise InputError(f"a meter's name has at most {MAX_METER_NAME} characters")
     if not reading.meter.isascii() and any("\ud800" <= c <= "\udfff" for c in reading.meter):

@@ -8,9 +8,10 @@ import copy
 import inspect
 from typing import Any, SupportsFloat
 
-from edgebp.errors import EdgebpError
+from edgebp.errors import EdgebpError, InputError
 from edgebp.formats.settings import Section
 from edgebp.formats.text import read_text
+from edgebp.measurement import plain
 from edgebp.sources.source import Outlet, Site, Source
 
 GROUP = "edgebp.sources"
@@ -53,9 +54,12 @@ class Custom(Source):
                     case None:
                         raise EdgebpError(f"{self.where} has returned")
                     case (meter, str(why)) if id(meter) in points:
-                        outlet.bad(points[id(meter)], why)
+                        outlet.bad(points[id(meter)], plain.text("the reason", why))
                     case (meter, SupportsFloat() as value) if id(meter) in points:
-                        outlet.value(points[id(meter)], float(value))
+                        try:
+                            outlet.value(points[id(meter)], plain.real("its value", value))
+                        except InputError as error:
+                            outlet.bad(points[id(meter)], str(error))
                     case _:
                         raise EdgebpError(f"{self.where} must yield one of its meters and a value")
                 await asyncio.sleep(0)  # in case it never waits for anything itself

@@ -4,9 +4,10 @@ import asyncio
 import contextlib
 from dataclasses import replace
 
+import numpy as np
 import pytest
 
-from edgebp import AgentService
+from edgebp import AgentService, Reading
 from edgebp.runtime.broker import free_port
 from harness.commands import listening, until
 from harness.devices import Iec104Device, ModbusDevice, Pmu
@@ -21,7 +22,7 @@ async def agent(folder, broker, name, *sources):
     service = AgentService(written(folder, *sources, name=name, heartbeat_s=0.2, **keys))
     task = asyncio.create_task(service.run())
     try:
-        yield
+        yield service
     finally:
         service.stop()
         await asyncio.wait_for(task, 10)
@@ -78,3 +79,14 @@ async def test_devices_that_hang_or_refuse_fail_alone(tmp_path):
     causes = ["no answer", "no configuration", "no answer", *["connection refused"] * 3, "-61.25"]
     for (_, line), cause in zip(lines, causes, strict=True):
         assert cause in line
+
+
+async def test_a_program_feeds_numpy_values_to_a_running_agent(tmp_path, any_broker):
+    reading = Reading(np.str_("angle"), np.int64(2), np.float32(-4.5), np.array(0.25))
+    async with (
+        listening(any_broker.address) as (_, latest),
+        agent(tmp_path, any_broker, "north") as north,
+    ):
+        north.feed(replace(reading, meter=np.str_("pmu"), lifetime_s=np.float64("inf")))
+        (row,) = await until(lambda: latest["estimate"].get("north", {}).get("readings"))
+        assert (row["bus"], row["meter"], row["value"], row["std"]) == (2, "pmu", -4.5, 0.25)

@@ -73,13 +73,18 @@ def plugins(tmp_path, monkeypatch):
     (info / "METADATA").write_text("Name: mine\nVersion: 1\n")
     (info / "entry_points.txt").write_text(
         "[edgebp.sources]\nlines = line_source:read\nsecret = my_sources:secret\n"
-        "hangs = my_sources:hangs\nlost = no_such_module:read\n"
+        "hangs = my_sources:hangs\nlost = no_such_module:read\nnumpy = my_sources:numpy\n"
     )
     (tmp_path / "my_sources.py").write_text(
         "import asyncio\n"
         "async def secret(options, meters):\n"
         "    while True:\n"
         "        yield meters[0], len(options['password'])\n"
+        "async def numpy(options, meters):\n"
+        "    import numpy as np\n"
+        "    while True:\n"
+        "        yield meters[0], np.array(2.5, np.float32)\n"
+        "        yield meters[1], np.timedelta64(1)\n"
         "async def hangs(options, meters):\n"
         "    yield await asyncio.Event().wait()\n"
     )
@@ -106,3 +111,10 @@ async def test_a_users_own_sources(tmp_path, plugins):
     ]
     assert not lines[4][0]
     assert "No module named 'no_such_module'" in lines[4][1]
+
+
+async def test_a_users_source_may_yield_numpy_numbers_but_no_other_values(tmp_path, plugins):
+    table = {"type": "numpy", "meters": [meter(FLOW), meter(INJECTION)]}
+    async with watching(tmp_path, table) as source:
+        await source.becomes("degraded", "timedelta64(1): it must be a real number")
+        assert {(r.kind, repr(r.value)) for r in source.taken} == {("flow", "2.5")}
