@@ -109,6 +109,7 @@ class Estimator:
             self._now, self._timed = max(self._now, reading.time), True
         self._up_to_date = False
         self._intake.take(reading, quantity, TIMELESS if reading.time is None else reading.time)
+        self._intake.shed(self._now)
 
     def withdraw(self, reading: Reading) -> None:
         """Drop the last reading of that one's meter, if there is any."""

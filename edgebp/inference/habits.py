@@ -3,6 +3,8 @@
 from __future__ import annotations
 
 import math
+from collections import defaultdict
+from collections.abc import Iterable
 from itertools import pairwise
 from statistics import median
 
@@ -11,6 +13,7 @@ import numpy as np
 from edgebp.formats.readings.log import ReadingLog
 from edgebp.measurement.drift import Habit
 from edgebp.measurement.kinds import KINDS
+from edgebp.measurement.reading import Quantity
 
 SAMPLES = 100
 MEDIAN_SQUARE = 0.455  # of a normal variable, as a share of its mean square
@@ -18,7 +21,8 @@ MEDIAN_SQUARE = 0.455  # of a normal variable, as a share of its mean square
 
 def habits(log: ReadingLog) -> list[Habit]:
     """Medians are not misled by a gap or by a bad sample. A meter that reports only once is given
-    the usual period of the others."""
+    the period at which such meters succeed each other at its place, as when every value comes
+    under a new name. Failing that, it is given the usual period of the others."""
     firsts: list[dict[float, float]] = [{} for _ in log.meters]
     wanted = np.array([not KINDS[meter.quantity.kind].is_state for meter in log.meters], dtype=bool)
     for block in log.blocks():
@@ -32,7 +36,23 @@ def habits(log: ReadingLog) -> list[Habit]:
         if len(values) > 1:
             change = KINDS[meter.quantity.kind].change
             square = median(change(*pair) ** 2 for pair in pairwise(values.values()))
-            period_s = median(later - earlier for earlier, later in pairwise(values))
-            found[at] = Habit(period_s, square / MEDIAN_SQUARE, len(values) - 1)
-    usual_s = median(habit.period_s for habit in found.values()) if found else math.inf
-    return [found.get(at, Habit(usual_s, 0.0, 0)) for at in range(len(log.meters))]
+            found[at] = Habit(_period_s(values), square / MEDIAN_SQUARE, len(values) - 1)
+    successions: defaultdict[Quantity, set[float]] = defaultdict(set)
+    for meter, values in zip(log.meters, firsts, strict=True):
+        if len(values) == 1:
+            successions[meter.quantity].update(values)
+    periods_s = {
+        quantity: _period_s(sorted(times))
+        for quantity, times in successions.items()
+        if len(times) > 2  # one gap is no period
+    }
+    known_s = [habit.period_s for habit in found.values()]
+    usual_s = median(known_s) if known_s else math.inf
+    return [
+        found.get(at) or Habit(periods_s.get(meter.quantity, usual_s), 0.0, 0)
+        for at, meter in enumerate(log.meters)
+    ]
+
+
+def _period_s(times: Iterable[float]) -> float:
+    return median(later - earlier for earlier, later in pairwise(times))

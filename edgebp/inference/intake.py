@@ -31,6 +31,7 @@ class Intake:
         self.surprises = 0  # counts the readings that their meters' past does not vouch for
         # Each meter's last timed reading, and when that arrived.
         self._stamps: dict[object, tuple[Reading, float]] = {}
+        self._left = 0  # the number of meters after `shed` last looked
 
     def check(self, reading: Reading) -> tuple[Reading, Quantity]:
         """The reading and its place, for `take`. Raises InputError if it is faulty."""
@@ -73,6 +74,14 @@ class Intake:
             self.withdraw(meter) if meter.expired(now) else self._area.reweigh(meter, now)
         self.events.forget(now)
         return expired
+
+    def shed(self, now: float) -> None:
+        """Drop the expired meters if there are twice as many as it last left. For a holder that
+        may be fed for long without ageing them, this bounds them at a constant cost a reading."""
+        meters = self._area.meters.values()
+        if len(meters) > 2 * self._left:
+            self.age([meter for meter in meters if meter.expired(now)], now)
+            self._left = len(meters)
 
     def withdraw(self, meter: Meter) -> None:
         self._area.remove(meter)

@@ -133,7 +133,13 @@ class Series:
 
     def last(self) -> Step:
         """At the time of the last reading, without the estimates before it."""
-        return self._replay().step(self._log.end_s if self._log.count else 0.0)
+        return self.at(self._log.end_s if self._log.count else 0.0)
+
+    def at(self, time: float) -> Step:
+        """The step at that time, in seconds as a reading's, without the estimates before it."""
+        if not math.isfinite(time := plain.real("time", time)):
+            raise InputError(f"time is {time}: it must be finite")
+        return self._replay().step(time)
 
     @property
     def bad_data(self) -> list[Episode]:
@@ -167,9 +173,7 @@ class _Replay:
         self._is_state = np.array(
             [KINDS[m.quantity.kind].is_state for m in readings.meters], dtype=bool
         )
-        self._latest = np.zeros(len(readings.meters), SAMPLE)  # of no lifetime, until it reports
-        self._latest["time"], self._latest["value"] = -math.inf, math.nan
-        self._before = self._latest["value"].copy()  # each meter's value until then
+        self._latest = _LatestSamples(len(readings.meters))
         self._positions: dict[Quantity, float] = {}
         self._untold: deque[tuple[list[Reading], Samples]] = deque()  # moves, and then values
         self._repeats = False
@@ -178,7 +182,7 @@ class _Replay:
         while self._next is not None and self._next["time"][0] <= time_s:
             self._take(self._next)
             self._next = next(self._instants, None)
-        held = self._latest[time_s - self._latest["time"] < self._latest["lifetime_s"]]
+        held = self._latest.held(time_s)
         label = shown(time_s, self._log.first_moment)
         if len(held) and (held["time"] == time_s).all():
             self._tell(but=RECENT_SNAPSHOTS, values=False)
@@ -192,7 +196,8 @@ class _Replay:
         """Then the past may show which of the readings in conflict is to blame."""
         meters = samples["meter"]
         usual = np.maximum([self._habits[at].mean_square for at in meters], 2 * samples["std"] ** 2)
-        return bool(((samples["value"] - self._before[meters]) ** 2 > JUMP_SIGMAS**2 * usual).any())
+        changes = samples["value"] - self._latest.before[meters]
+        return bool((changes**2 > JUMP_SIGMAS**2 * usual).any())
 
     def _take(self, instant: Samples) -> None:
         is_state = self._is_state[instant["meter"]]
@@ -201,9 +206,7 @@ class _Replay:
             self._snapshots.estimator.feed(replace(reading, time=None))
         own = values["lifetime_s"]
         values["lifetime_s"] = np.where(np.isnan(own), self._lifetimes_s[values["meter"]], own)
-        self._before[values["meter"]] = self._latest["value"][values["meter"]]
-        self._latest[values["meter"]] = values
-        if not self._repeats and (self._latest["value"][values["meter"]] != values["value"]).any():
+        if not self._latest.put(values) and not self._repeats:
             self._repeats, when = True, shown(values["time"][0], self._log.first_moment)
             log.warning(
                 "%s: a meter has two values at %s, as when clocks go back: the later row counts",
@@ -235,6 +238,35 @@ class _Replay:
             if habit.changes:
                 live._intake.habits[meter.quantity, meter.name] = habit
         return live
+
+
+class _LatestSamples:
+    """Each meter's latest sample. Meters that have expired add nothing to the work of a step."""
+
+    def __init__(self, meters: int) -> None:
+        self._samples = np.zeros(meters, SAMPLE)
+        self._samples["value"] = math.nan
+        self.before = self._samples["value"].copy()  # each meter's value until then
+        self._listed = [np.zeros(0, np.int64)]  # the meters that may be held
+        self._is_listed = np.zeros(meters, bool)
+
+    def put(self, samples: Samples) -> bool:
+        """Take the samples of one time. Returns whether no meter has two values among them."""
+        meters = samples["meter"]
+        self.before[meters] = self._samples["value"][meters]
+        self._samples[meters] = samples
+        if len(new := meters[~self._is_listed[meters]]):
+            self._is_listed[new] = True
+            self._listed.append(new)
+        return bool((self._samples["value"][meters] == samples["value"]).all())
+
+    def held(self, time_s: float) -> Samples:
+        """Return those that have not expired, in the order of their meters. Time cannot go back."""
+        meters = np.unique(np.concatenate(self._listed)) if self._listed[1:] else self._listed[0]
+        samples = self._samples[meters]
+        self._is_listed[meters] = held = time_s - samples["time"] < samples["lifetime_s"]
+        self._listed = [meters[held]]
+        return samples if held.all() else samples[held]
 
 
 class _Snapshots:
