@@ -15,6 +15,7 @@ from edgebp.cli.options import (
     add_model_options,
     add_readings_options,
     check_not_an_input,
+    fleet_settings,
     grid_for,
     log_for,
     number,
@@ -24,15 +25,13 @@ from edgebp.emulation import scenario, sizing
 from edgebp.emulation.fleet import Fleet, SimulatedFleet
 from edgebp.emulation.orchestrator import Emulation
 from edgebp.emulation.processes import ProcessFleet
-from edgebp.emulation.timeline import BROKER, Timeline, replay
+from edgebp.emulation.replay import replay
+from edgebp.emulation.timeline import BROKER, Timeline
 from edgebp.errors import InputError
 from edgebp.formats.grids.load import BUILT_IN, load_grid
 from edgebp.formats.history import read_history
-from edgebp.formats.readings import held
 from edgebp.grid.network import Grid
 from edgebp.inference.estimator import check_method
-from edgebp.inference.habits import habits
-from edgebp.measurement.ageing import Ageing, Fading
 from edgebp.measurement.models import MODELS
 from edgebp.measurement.prior import Prior
 from edgebp.monitor import text
@@ -107,7 +106,7 @@ def run(args: argparse.Namespace) -> int:
         if args.record:
             observers.append(outputs.enter_context(recording(Path(args.record), plan.prior)))
         screen = sys.stderr if args.json else sys.stdout
-        observers.append(outputs.enter_context(progress(screen, len(plan.name))))
+        observers.append(outputs.enter_context(progress(screen, len(plan.name), speed)))
         board = Dashboard(FleetView(plan)) if args.watch else None
         if board:
             observers.append(board.observe)
@@ -125,11 +124,7 @@ def _timeline(args: argparse.Namespace) -> tuple[str, Grid, Timeline]:
             raise InputError("give --readings or --scenario, not both")
         grid = grid_for(args, source := args.grid or "ieee14")
         readings = log_for(args, grid)
-        by_tag = {}
-        if args.points and not args.lifetime:
-            pairs = zip(readings.meters, habits(readings), strict=True)
-            by_tag = {meter.name: Fading(habit.lifetime_s) for meter, habit in pairs}
-        return source, grid, replay(held(readings), Ageing(Fading(args.lifetime), meters=by_tag))
+        return source, grid, replay(readings, args.duration, args.lifetime, fleet_settings(args))
     if args.points:
         raise InputError("--points is for a file of tags: give that in --readings")
     plain = args.grid in (None, "ieee14") and args.model == "dc" and not args.watch

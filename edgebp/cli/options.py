@@ -71,7 +71,7 @@ def add_model_options(parser: argparse.ArgumentParser) -> None:
         metavar="SECONDS",
         type=number(1e-9),
         help=f"after which a file's timed readings expire; inf for never (default: {LIFETIME_S:g}, "
-        "or with --series or --points two of the meter's periods)",
+        "or with --series, --points or emulate two of the meter's periods)",
     )
 
 

@@ -34,6 +34,13 @@ class FedReadings:
             share = digest.of_reading(quantity, reading)
             fed[quantity, reading.meter] = reading, now - reading.age_s, share
 
+    def withdraw_meters(self, now: float) -> list[Reading]:
+        """Forget all but the positions. Returns the readings that agents may still hold."""
+        held = [entry[0] for area in self._fed for entry in self._unexpired(area, now)]
+        for area, fed in self._fed.items():
+            self._fed[area] = {key: e for key, e in fed.items() if KINDS[e[0].kind].is_state}
+        return [reading for reading in held if not KINDS[reading.kind].is_state]
+
     def readings(self, area: int, now: float) -> list[Reading]:
         """Those that the area's agent should hold now, each with its age, states first."""
         fed = sorted(self._unexpired(area, now), key=lambda e: not KINDS[e[0].kind].is_state)

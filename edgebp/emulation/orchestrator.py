@@ -9,6 +9,7 @@ from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import replace
 from itertools import takewhile
 
+from edgebp.emulation.ending import Ending, PlayedReadings, meter_of, withdrawal
 from edgebp.emulation.fed import FedReadings
 from edgebp.emulation.fleet import Fleet, SimulatedFleet
 from edgebp.emulation.outside import OutsideStates
@@ -62,6 +63,7 @@ class Emulation:
         self._unechoed: Counter[int] = Counter()  # hashes of the payloads that were sent
         self._others_feed = self._others_switch = False
         self._outside = OutsideStates(plan)
+        self._played = PlayedReadings(plan.grid)
         self._played_s = 0.0  # the time of the latest event
         fleet.listener = self._hear
 
@@ -82,13 +84,47 @@ class Emulation:
             if event.fault:
                 log.info("%.1f s: %s %s", event.time_s, *event.fault)
                 await self.fleet.inflict(event.fault)
-            await self.feed([reading for each in events for reading in self._readings(each)])
+            await self.feed([reading for each in events for reading in self._take(each)])
         await self._play_until(self.timeline.duration_s)
-        await self._settle(self.settled)
-        return self._observe(self.timeline.duration_s).result
+        ending = self.timeline.ending or await self._settle_before_ageing()
+        if ending:
+            await self._hold(ending.readings)
+        return self._observe(self.timeline.duration_s, ending and ending.doubts).result
 
-    def _readings(self, event: Instant) -> Sequence[Reading]:
-        return event.reread() if self._others_switch and event.reread else event.readings
+    def _take(self, event: Instant) -> Sequence[Reading]:
+        readings = event.reread() if self._others_switch and event.reread else event.readings
+        if not self.timeline.ending:
+            self._played.record(readings, event.time_s)
+        return readings
+
+    async def _settle_before_ageing(self) -> Ending | None:
+        """Wait for the agents to agree. If they age their readings past the timeline's end first,
+        return those that were in force then."""
+        assert self._origin is not None
+        fleet, end_s, too_late = self.fleet, self.timeline.duration_s, math.inf
+        if self._played.ageing:
+            too_late = self._aged_at(self._origin + end_s / self._speed) + self._age_step_s
+        await self._settle(lambda: fleet.now() >= too_late or self.settled())
+        if fleet.now() < too_late:
+            return None
+        return self._played.ending(end_s, self.view.latest(fleet.now()).values())
+
+    async def _hold(self, readings: Sequence[Reading]) -> None:
+        """Leave the agents with these readings alone, and wait for their last word on them."""
+        kept = set(map(meter_of, readings))
+        earlier = self._fed.withdraw_meters(self._aged_at(self.fleet.now()))
+        await self._deliver(withdrawal(each) for each in earlier if meter_of(each) not in kept)
+        await self.feed(readings)
+
+        def final() -> bool:  # An event is doubted for a few heartbeats, whatever is read since.
+            estimates = self.view.estimates(self.fleet.now()).values()
+            return self.settled() and all(each.verdict != "settling" for each in estimates)
+
+        await self._settle(final)
+
+    def _aged_at(self, now: float) -> float:
+        """Return when the agents last aged their readings."""
+        return math.floor(now / self._age_step_s + 1e-6) * self._age_step_s
 
     def _batched(self, origin: float) -> Iterator[list[Instant]]:
         """The timeline's events. Readings that are overdue go together, so that a large grid's
@@ -112,11 +148,17 @@ class Emulation:
             yield batch
 
     async def feed(self, readings: Iterable[Reading]) -> None:
-        by_area: defaultdict[int, list[Reading]] = defaultdict(list)
+        scaled = []
         for reading in readings:
             if self._speed != 1 and reading.lifetime_s:
                 reading = replace(reading, lifetime_s=reading.lifetime_s / self._speed)
             self._fed.record(reading, self.fleet.now())
+            scaled.append(reading)
+        await self._deliver(scaled)
+
+    async def _deliver(self, readings: Iterable[Reading]) -> None:
+        by_area: defaultdict[int, list[Reading]] = defaultdict(list)
+        for reading in readings:
             by_area[self.plan.area_of[self.plan.grid.find_bus(reading.bus)]].append(reading)
         for area, batch in by_area.items():
             await self._send(area, batch)
@@ -126,7 +168,7 @@ class Emulation:
         plan, now = self.plan, self.fleet.now()
         estimates, online = self.view.estimates(now), self.view.online(now)
         present = online.keys() & self.fleet.running()
-        aged_at = math.floor(now / self._age_step_s) * self._age_step_s
+        aged_at = self._aged_at(now)
         for part in plan.parts:
             absent = [area for area in sorted(part) if plan.name[area] not in present]
             names = [plan.name[area] for area in part if area not in absent]
@@ -212,12 +254,12 @@ class Emulation:
                 self.timeline.operate(Operation(at_s, quantity, int(reading.value)))
                 self._others_switch = True
 
-    def _observe(self, time_s: float) -> Snapshot:
+    def _observe(self, time_s: float, doubts: Document | None = None) -> Snapshot:
         self.time_s = time_s
         now, truth = self.fleet.now(), self.timeline.truth
         snapshot = Snapshot(
             time_s,
-            self.view.result(now),
+            self.view.result(now) | (doubts or {}),
             truth and truth(time_s),
             self.view.online(now),
         )

@@ -73,7 +73,7 @@ def _scalar(given: Any) -> Any:
         given = given[()]
     if isinstance(given, np.generic):
         return given.item() if given.dtype.kind in "biufU" else None
-    return None if isinstance(given, np.ndarray) or getattr(given, "ndim", 0) else given
+    return None if hasattr(given, "ndim") else given
 
 
 def _refusal(name: str, given: object, wanted: str) -> InputError:

@@ -20,16 +20,18 @@ _COLOURS = {"good": "bold green", "settling": "bold yellow", "suspect": "bold re
 
 
 @contextlib.contextmanager
-def progress(stream: TextIO, agents: int) -> Iterator[Observer]:
-    with screen(stream) as draw:
+def progress(stream: TextIO, agents: int, speed: float = 1.0) -> Iterator[Observer]:
+    with screen(stream, SUMMARY_S * max(speed, 1.0)) as draw:
         yield lambda snapshot: draw(snapshot, agents, ())
 
 
 @contextlib.contextmanager
-def screen(stream: TextIO) -> Iterator[Callable[[Snapshot, int, Sequence[str]], None]]:
+def screen(
+    stream: TextIO, summary_s: float = SUMMARY_S
+) -> Iterator[Callable[[Snapshot, int, Sequence[str]], None]]:
     """Gives a way to show a snapshot, with the size of the fleet and lines that need attention."""
     if not stream.isatty():
-        yield _Lines(stream)
+        yield _Lines(stream, summary_s)
         return
 
     from rich import box
@@ -123,8 +125,8 @@ class _Lines:
     """A line for each bus that turns observable or ceases to be, for each new verdict, overload
     and position, and a summary now and then."""
 
-    def __init__(self, stream: TextIO) -> None:
-        self._stream = stream
+    def __init__(self, stream: TextIO, summary_s: float) -> None:
+        self._stream, self._summary_s = stream, summary_s
         self._notes: Sequence[str] = ()
         self._observable: set[int] = set()
         self._health = 0, True  # agents online, and whether every bus has an estimate
@@ -146,7 +148,7 @@ class _Lines:
         whole = all(entry["angle_deg"] is not None for entry in snapshot.result["buses"])
         health = len(snapshot.online), whole
         if many or health != self._health or snapshot.time_s >= self._next_summary_s:
-            self._health, self._next_summary_s = health, snapshot.time_s + SUMMARY_S
+            self._health, self._next_summary_s = health, snapshot.time_s + self._summary_s
             lines.append(_summary(snapshot, agents))
         if snapshot.result["verdict"] != self._verdict:
             self._verdict = snapshot.result["verdict"]

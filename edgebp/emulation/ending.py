@@ -1,0 +1,88 @@
+"""The readings in force when an emulation ends, with the weights that they have by then.
+
+The timeline stops there, but the agents' clocks do not. They take real time to agree, and at a high
+speed their readings would fade, expire, or be weighed anew more often than an audit can conclude.
+So the orchestrator gives them these readings again, as ones that do not age.
+"""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Iterable, Sequence
+from dataclasses import replace
+from typing import NamedTuple
+
+from edgebp.grid.network import Grid
+from edgebp.inference.audit import Audit
+from edgebp.measurement.kinds import KINDS
+from edgebp.measurement.meters import Meter
+from edgebp.measurement.reading import MAX_STD, MIN_STD, Reading, locate
+from edgebp.protocol.wire.documents import Document
+from edgebp.protocol.wire.estimate import EstimateDocument
+
+
+def meter_of(reading: Reading) -> tuple[object, ...]:
+    """Identify a checked reading's meter, as `ReadingRow.key` does."""
+    return reading.kind, reading.bus, reading.to_bus, reading.circuit, reading.meter or None
+
+
+class Ending(NamedTuple):
+    readings: Sequence[Reading]  # they do not age
+    # Parts of the result that follow from the meters' past, which those readings do not show.
+    doubts: Document
+
+    @classmethod
+    def of(cls, audit: Audit) -> Ending:
+        """Take the readings of an audit, and its verdict if that is waiting for further ones."""
+        readings = [_timeless(each.reading, each.std) for each in audit.residuals]
+        if audit.verdict != "settling":
+            return cls(readings, {})
+        found = audit.to_json()
+        return cls(readings, {k: found[k] for k in ("verdict", "reasons", "bad_data", "readings")})
+
+
+class PlayedReadings:
+    """Each meter's latest reading, in the timeline's own time."""
+
+    def __init__(self, grid: Grid) -> None:
+        self._grid = grid
+        self._latest: dict[object, tuple[Reading, float]] = {}
+
+    def record(self, readings: Iterable[Reading], time_s: float) -> None:
+        for reading in readings:
+            if not KINDS[reading.kind].is_state:
+                self._latest[meter_of(reading)] = reading, time_s
+
+    @property
+    def ageing(self) -> bool:
+        return any(reading.lifetime_s != math.inf for reading, _ in self._latest.values())
+
+    def ending(self, time_s: float, estimates: Iterable[EstimateDocument]) -> Ending:
+        """Weigh each reading by its own law of fading, or else as its agent last did."""
+        rows = {row.key: row for estimate in estimates for row in estimate.readings}
+        readings = []
+        for key, (reading, taken_s) in self._latest.items():
+            meter, row = Meter(locate(reading, self._grid), reading, taken_s, 0.0), rows.get(key)
+            if meter.expired(time_s):
+                continue
+            std = math.sqrt(meter.reading_variance)
+            if meter.ages and reading.end_std:
+                std = math.sqrt(meter.variance_at(time_s))
+            elif row and row.std and row.value == reading.value:
+                std = row.std
+            readings.append(_timeless(reading, std))
+        return Ending(readings, {})
+
+
+def withdrawal(reading: Reading) -> Reading:
+    """Make a reading that has expired already, so that an agent drops its meter at once."""
+    return replace(reading, lifetime_s=1.0, age_s=2.0)
+
+
+def _timeless(reading: Reading, std: float) -> Reading:
+    # The digest goes by value and std. A change in the last bit lets it tell this reading from the
+    # one that ages, so that no estimate from before it is taken for final.
+    std = min(max(std, MIN_STD), MAX_STD)
+    if std == reading.std:
+        std = math.nextafter(std, MAX_STD if std < MAX_STD else 0.0)
+    return replace(reading, std=std, time=None, age_s=0.0, lifetime_s=math.inf, end_std=None)
