@@ -1,4 +1,7 @@
-"""The examples in the docs run as they stand, but for a free port in place of MQTT's usual one."""
+"""The examples in the docs run as they stand, but for a free port in place of MQTT's usual one.
+
+`documented.py` has what each page's commands must print.
+"""
 
 import asyncio
 import json
@@ -16,6 +19,7 @@ from edgebp.protocol.report import deaf, older_release
 from edgebp.runtime.broker import free_port
 from harness.commands import EDGEBP, PATIENCE_S, background, edgebp, line_matching, listening, until
 from harness.needs import ROOT, program
+from tests.documented import EXPECTED
 
 DOCS = ROOT / "docs"
 PAGES = [ROOT / "README.md", *sorted(DOCS.glob("*.md"))]
@@ -53,15 +57,32 @@ def commands(page):
     return [shlex.split(line, comments=True) for line in lines if FINISHING.match(line)]
 
 
+def quoted_output(page, command):
+    """The plain block that follows the command's own, if there is one."""
+    text = page.read_text(encoding="utf-8").replace("\\\n", "")
+    pairs = re.findall(r"^(edgebp .*)\n```\n\n```\n((?:.*\n)*?)```", text, re.M)
+    return "".join(quoted for line, quoted in pairs if shlex.split(line) == command)
+
+
 @pytest.mark.slow(
     page=[DOCS / "scenarios.md", DOCS / "ac.md", DOCS / "verdicts.md", DOCS / "your-own-grid.md"]
 )
 @pytest.mark.parametrize("page", [pytest.param(p, id=p.name) for p in PAGES if commands(p)])
-def test_commands_finish(page, clone):
-    first = commands(DOCS / "security.md")[:1] * (page.name == "changing.md")  # makes its fleet
-    for command in first + commands(page):
-        done = edgebp(*command[1:])
-        assert done.stdout or done.stderr
+def test_commands_print_what_their_page_says(page, clone):
+    for command in commands(DOCS / "security.md")[:1] * (page.name == "changing.md"):
+        edgebp(*command[1:])  # makes its fleet
+    outputs = [edgebp(*command[1:]).stdout for command in commands(page)]
+    for command, output in zip(commands(page), outputs, strict=True):
+        assert quoted_output(page, command) in output
+    EXPECTED[page.name](*outputs)
+
+
+def test_the_readme_quotes_the_papers_first_experiment():
+    """In simulated time, whose samples come earlier. The tests of `emulate` play it for real."""
+    (quoted,) = re.findall(r"\n\n```\n(.*?)```", PAGES[0].read_text(encoding="utf-8"), re.S)
+    printed = edgebp("emulate", "--simulate", "--duration", 2).stdout
+    for line in quoted.splitlines():
+        assert line.partition(" s  ")[2] + "\n" in printed
 
 
 @pytest.mark.slow(page=[DOCS / "grids.md"])

@@ -1,0 +1,215 @@
+"""What the commands of each page must print. A page's function takes their outputs, in order."""
+
+import csv
+import re
+from pathlib import Path
+
+import pytest
+
+from edgebp import load_grid, read_readings
+from harness import oracle
+from harness.needs import ROOT
+
+EXPECTED = {}
+IEEE14 = load_grid("ieee14")
+COLUMNS = {
+    "angle": "angle (deg)",
+    "voltage": "voltage (p.u.)",
+    "flow": "flow (MW)",
+    "q_flow": "flow (Mvar)",
+    "injection": "injection (MW)",
+    "q_injection": "injection (Mvar)",
+}
+VALLEY_BUSES = {
+    "Northgate": 101,
+    "Millbrook": 102,
+    "Hydro": 103,
+    "Steelworks": 104,
+    "Eastfield": 105,
+}
+
+
+def page(*names):
+    return lambda check: EXPECTED.update(dict.fromkeys(names, check))
+
+
+def stated(name, pattern):
+    words = " ".join((ROOT / "docs" / name).read_text(encoding="utf-8").split())
+    return re.search(pattern, words).groups()
+
+
+def tables(output):
+    """Each printed cell, by its column's title and its bus, or the two buses of its branch."""
+    cells = {}
+    for table in output.split("\n\n"):
+        titles, *rows = (re.split(r" {2,}", line.strip()) for line in table.splitlines())
+        for row in rows if titles[0] == "bus" else ():
+            place = tuple(map(int, row[: 1 + ("to bus" in titles)]))
+            cells |= {(title, *place): cell for title, cell in zip(titles, row, strict=False)}
+    return cells
+
+
+def value(cells, kind, bus, to_bus=None):
+    return float(cells[(COLUMNS[kind], int(bus), *([int(to_bus)] if to_bus else []))])
+
+
+def rows(path):
+    with Path(path).open(encoding="utf-8") as file:
+        return list(csv.DictReader(file))
+
+
+def assert_good_and_observable(output):
+    assert output.endswith("verdict: good\n")
+    assert {cell for key, cell in tables(output).items() if key[0] == "observable"} == {"yes"}
+
+
+def assert_least_squares(output, file, but_row=None):
+    readings = [r for r in read_readings(f"examples/{file}", IEEE14) if r.row != but_row]
+    exact, cells = oracle.solve(IEEE14, readings), tables(output)
+    angles = [value(cells, "angle", bus.number) for bus in IEEE14.buses]
+    assert angles == pytest.approx(exact.angles, abs=1e-6)
+
+
+def assert_near_the_truth(output, buses):
+    """Each observable angle, to within five of its standard deviations as they are printed."""
+    table = re.search(r"^bus +angle.*\n((?:.+\n)+)", output, re.M)[1]
+    found = [line.split() for line in table.splitlines()]
+    assert len(found) == buses
+    known = [row for row in found[1:] if row[3] == "yes"]
+    cells = tables(output)
+    assert known
+    for bus, angle, std, *_ in known:
+        assert abs(float(angle) - float(cells["true (deg)", int(bus)])) < 5 * float(std)
+
+
+def assert_the_valleys_day(output):
+    times, hour, off_mw = stated(
+        "your-own-grid.md", r"has (\d+) times.* at (\S+), which is (\d+) MW"
+    )
+    *_, bad, _, total = output.splitlines()
+    assert total.startswith(f"{times} estimates") and total.endswith(": 95 good, 1 settling")
+    day = {
+        row["SampleTime"][-5:]: row["NORTHGATE.L102.P"] for row in rows("examples/valley/day.csv")
+    }
+    assert bad.startswith(f"flow 101-102 'NORTHGATE.L102.P'  2026-03-25 {hour}:00")
+    assert day[hour] in bad.split()
+    usual_mw = (float(day["09:45"]) + float(day["10:15"])) / 2
+    assert float(day[hour]) - usual_mw == pytest.approx(float(off_mw), abs=3)
+
+
+@page("README.md")
+def readme(day):
+    assert_the_valleys_day(day)
+    assert day.count("5 of 5 buses observable") == 96
+
+
+@page("your-own-grid.md")
+def your_own_grid(converted, advice, day, fleet):
+    assert_the_valleys_day(day)
+    assert Path("day.png").read_bytes().startswith(b"\x89PNG")
+    assert_good_and_observable(fleet)
+    hour, drawn, read = stated(
+        "your-own-grid.md", r"for (\S+), which.* draws (\S+) MW.* reads (\S+)\."
+    )
+    (scan,) = (row for row in rows("examples/valley/day.csv") if row["SampleTime"].endswith(hour))
+    cells = tables(fleet)
+    for point in rows("examples/valley/points.csv"):
+        place = VALLEY_BUSES[point["bus"]], VALLEY_BUSES.get(point["to_bus"])
+        estimated = value(cells, point["kind"], *place) * (132 if point["unit"] == "kV" else 1)
+        measured = int(point["sign"]) * float(scan[point["tag"]])
+        assert estimated == pytest.approx(measured, abs=3 * float(point["std"])), point["tag"]
+    assert f"{-value(cells, 'injection', 102):.1f}" == drawn
+    assert f"{float(scan['MILLBROOK.LOAD.P']):.1f}" == read
+    written = [row for row in rows("day-estimates.csv") if row["time"].endswith(f" {hour}:00")]
+    at_buses = [row for row in written if row["kind"] in COLUMNS and not row["to_bus"]]
+    assert len(at_buses) == 20
+    for row in at_buses:
+        assert value(cells, row["kind"], row["bus"]) == pytest.approx(float(row["value"]), abs=1e-4)
+
+
+@page("getting-started.md", "paper.md")
+def sound_readings(output):
+    assert_good_and_observable(output)
+    assert_least_squares(output, "readings.csv")
+
+
+@page("bad-data.md")
+def a_rejected_reading(output):
+    assert_good_and_observable(output)
+    assert re.search(r"flow 2-4 +4 +85.5 .* yes\n", output)
+    assert_least_squares(output, "bad-reading.csv", but_row=4)
+
+
+@page("diagnosis.md")
+def a_flagged_reading(output):
+    assert "verdict: SUSPECT" in output
+    assert_least_squares(output, "bad-reading.csv")
+
+
+@page("advice.md")
+def too_few_meters(output):
+    exact = oracle.solve(IEEE14, read_readings("examples/few-meters.csv", IEEE14))
+    lacking = [str(bus) for bus, std in enumerate(exact.angle_stds, 1) if std > 1e6]
+    assert output.startswith(f"Not observable, 2 of 14 buses: {', '.join(lacking)}.")
+
+
+@page("ac.md")
+def ac(estimated, emulated):
+    assert_good_and_observable(estimated)
+    cells = tables(estimated)
+    for row in rows("examples/ac-readings.csv"):
+        found = value(cells, row["kind"], row["bus"], row["to_bus"])
+        assert found == pytest.approx(float(row["value"]), abs=4 * float(row["std"]))
+    assert_good_and_observable(emulated)
+    assert_near_the_truth(emulated, 14)
+
+
+@page("grid-file.md")
+def a_converted_grid(converted, emulated):
+    assert converted == "north.json: 30 buses and 41 branches\n"
+    assert_near_the_truth(emulated, 30)
+
+
+@page("exchange.md")
+def exchanged_models(zipped, with_couplers):
+    assert zipped == "grid.json: 2 buses and 1 branches\n"
+    assert with_couplers == "grid.json: 3 buses and 3 branches\n"
+    (behind_a_switch,) = (b for b in load_grid("grid.json").branches if not b.in_service)
+    assert (behind_a_switch.from_bus, behind_a_switch.energised_from) == (2, 3)
+
+
+@page("scenarios.md")
+def a_recording(output):
+    assert_near_the_truth(output, 14)
+    recorded, cells = rows("run.csv"), tables(output)
+    assert ", ".join(recorded[0]) == stated("scenarios.md", r"columns are `(.*?)`")[0]
+    last = {row["bus"]: float(row["value"]) for row in recorded if row["kind"] == "angle"}
+    assert last == pytest.approx({bus: value(cells, "angle", bus) for bus in last}, abs=1e-6)
+    assert Path("run.png").read_bytes().startswith(b"\x89PNG")
+
+
+@page("verdicts.md")
+def all_three_verdicts(output):
+    assert set(re.findall(r"verdict: (\w+)", output)) == {"good", "SETTLING", "SUSPECT"}
+    assert_near_the_truth(output, 14)
+
+
+@page("deploy.md")
+def a_bundle_for_each_bus(output):
+    assert output.startswith("fleet: 14 agents on mqtts://hub.example.net:8883, with certificates")
+    assert len(list(Path("fleet").glob("bus*/agent.toml"))) == 14
+
+
+@page("security.md")
+def credentials(provisioned, renewed, revoked):
+    agents = len(list(Path("fleet").glob("*/agent.toml")))
+    assert provisioned.startswith(f"fleet: {agents} agents on mqtts://hub.example:8883, with cert")
+    assert renewed.endswith(": north broker\n")
+    assert revoked.endswith(": broker\n")
+
+
+@page("changing.md")
+def a_changed_setting(repeated, changed):
+    assert repeated.endswith("Nothing has changed.\n")
+    assert "for the whole fleet:\n  threshold: from 4.0 to 5.0\n" in changed
+    assert "threshold = 5" in Path("fleet/north/agent.toml").read_text()
