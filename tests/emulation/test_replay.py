@@ -81,6 +81,12 @@ async def test_between_scans_it_ends_as_the_series_does(duration_s):
     assert_same(await replayed(readings, duration_s, 300), expected.to_json())
 
 
+async def test_an_estimate_of_the_same_readings_with_other_weights_is_not_taken_for_final():
+    """The file shows these meters to be still. The agents have heard them once, and fade them."""
+    still = [replace(r, time=START + 100 * n) for n in range(9) for r in scan(0)]
+    oracle.assert_agrees(await replayed(still, 5.9, 1), oracle.solve(GRID, scan(0)))
+
+
 async def test_a_reading_that_expires_between_two_ageing_steps_is_gone_at_the_end():
     readings = [replace(r, lifetime_s=10.2 if r.kind == "flow" else 1e9) for r in scan(0)]
     result = await replayed(readings, 10.5, 1)
