@@ -1,16 +1,19 @@
 """`edgebp provision`: a bundle for each device."""
 
 import argparse
+import contextlib
 import logging
+import sys
 from pathlib import Path
 from typing import Any
 
 from edgebp.cli.options import add_fleet_options, fleet_settings, number
 from edgebp.errors import InputError
 from edgebp.formats.grids.load import BUILT_IN
-from edgebp.provision.bundles import Outcome, provision, reissue, repeat
+from edgebp.provision.bundles import Outcome, provision, reissue
 from edgebp.provision.network import DEFAULT_BROKER
-from edgebp.provision.order import DAYS, Order
+from edgebp.provision.order import DAYS, Order, last_order
+from edgebp.provision.output import Output, opened
 
 log = logging.getLogger("edgebp")
 
@@ -56,17 +59,24 @@ def run(args: argparse.Namespace) -> int:
         raise InputError("every user can see a command line: give --password-file instead")
     if args.grid and args.new_grid:
         raise InputError("give GRID to start from the defaults, or --grid to keep the last options")
+    with opened(args.out) as output:
+        outcome = _carry_out(args, output)
+        with contextlib.suppress(BrokenPipeError):
+            _report(outcome, args)
+            sys.stdout.flush()  # If the run dies before this, the next one reports for it.
+    return 0
+
+
+def _carry_out(args: argparse.Namespace, output: Output) -> Outcome:
     if args.renew or args.revoke:
         if args.grid or args.new_grid or args.broker or args.assign:
             log.warning("--renew and --revoke change only credentials: the rest is as it was")
-        outcome = reissue(args.out, renew=args.renew, revoke=args.revoke, days=args.days or DAYS)
-    elif args.grid:
-        defaults = Order(grid=args.grid, settings=fleet_settings(_fleet_defaults()))
-        outcome = provision(defaults.overridden(_given(args)), args.out, _announce)
+        return reissue(output, renew=args.renew, revoke=args.revoke, days=args.days or DAYS)
+    if args.grid:
+        order = Order(grid=args.grid, settings=fleet_settings(_fleet_defaults()))
     else:
-        outcome = repeat(_given(args), args.out, _announce)
-    _report(outcome, args)
-    return 0
+        order = last_order(output)
+    return provision(order.overridden(_given(args)), output, _announce)
 
 
 def _fleet_defaults() -> argparse.Namespace:

@@ -5,10 +5,9 @@ from __future__ import annotations
 import difflib
 import logging
 import time
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from pathlib import Path
-from typing import Any
 
 import tomli_w
 
@@ -16,15 +15,15 @@ from edgebp.errors import EdgebpError, InputError
 from edgebp.formats.history import read_history
 from edgebp.measurement.models import DC, MODELS
 from edgebp.protocol.wire.topics import Topic, level
-from edgebp.provision import contents, devices
+from edgebp.provision import contents
 from edgebp.provision.assignment import Assignment, bundled_assignment, read_assignment
 from edgebp.provision.changes import fleet_changes
 from edgebp.provision.devices import Device
 from edgebp.provision.earlier import EarlierPlans
 from edgebp.provision.issuer import CERTIFICATES, Issuer
 from edgebp.provision.network import Brokers
-from edgebp.provision.order import DAYS, Order, last_order
-from edgebp.provision.output import File, Files, Output, opened
+from edgebp.provision.order import DAYS, Order
+from edgebp.provision.output import File, Files, Output
 from edgebp.provision.passwords import Passwords, SharedPassword
 from edgebp.runtime.config import VERSION, load_config
 from edgebp.transport.mqtt import Address
@@ -41,25 +40,14 @@ class Outcome:
     regions: int  # with brokers of their own
     login: str
     changed: list[str]  # the folders that must be copied to their devices
-    changes_over: bool = False  # to another plan, by itself
+    changes_over: bool  # to another plan, by itself
 
 
-def provision(order: Order, folder: Path, announce: Announce = lambda lines: None) -> Outcome:
-    """Write every bundle, keeping the keys that exist. If this raises, nothing has changed.
+def provision(order: Order, output: Output, announce: Announce) -> Outcome:
+    """Write every bundle, keeping the keys that exist.
 
     Before anything is replaced, `announce` is told what is to change for the whole fleet.
     """
-    with opened(folder) as output:
-        return _provision(order, output, announce)
-
-
-def repeat(given: Mapping[str, Any], folder: Path, announce: Announce) -> Outcome:
-    """The last run again, with these fields of its order in place of its own."""
-    with opened(folder) as output:
-        return _provision(last_order(output).overridden(given), output, announce)
-
-
-def _provision(order: Order, output: Output, announce: Announce) -> Outcome:
     folder, register = output.folder, output.register
     fleet_grid = contents.fleet_grid(order.grid, folder)
     grid = fleet_grid.grid
@@ -93,37 +81,37 @@ def _provision(order: Order, output: Output, announce: Announce) -> Outcome:
     for device in members:
         files |= issuer.issue(device)
     files |= issuer.conclude() | order.record(output, files)
-    changed = output.commit(files, lambda staged: _check(staged, assignment))
-    earlier.prune(members)
-    return replace(_outcome(output, changed), changes_over=earlier.superseded)
+    output.changes_over |= earlier.superseded
+    output.commit(files, lambda staged: _check(staged, assignment), earlier.dropped)
+    return _outcome(output)
 
 
 def reissue(
-    folder: Path, *, renew: Sequence[str] = (), revoke: Sequence[str] = (), days: float = DAYS
+    output: Output, *, renew: Sequence[str] = (), revoke: Sequence[str] = (), days: float = DAYS
 ) -> Outcome:
     """Change the credentials of these identities, and nothing else. Renewing revokes the old."""
-    with opened(folder) as output:
-        register = output.register
-        if not register.login:
-            raise InputError(f"{folder}: no fleet has been provisioned here")
-        if register.login == SharedPassword.kind:
-            raise InputError("this fleet shares one account: change its password at the broker")
-        for identities, known in (renew, register.members), (revoke, list(register.issued)):
-            for identity in identities:
-                if identity not in known:
-                    close = ", ".join(difflib.get_close_matches(identity, known) or known[:3])
-                    raise InputError(f"{folder} has no device {identity!r} (it has {close}, ...)")
-        if any(Device.identified(identity).role == "broker" for identity in revoke):
-            raise InputError(
-                "agents hold no revocation list, so a broker cannot be revoked: "
-                "if its key is stolen, provision a new fleet in another folder"
-            )
-        register.barred = sorted({*register.barred, *revoke} - {*renew})
-        issuer = Passwords(output) if register.login == Passwords.kind else _authority(output, days)
-        files = Files()
-        for identity in dict.fromkeys(renew):
-            files |= issuer.issue(Device.identified(identity), renew=True)
-        return _outcome(output, output.commit(files | issuer.conclude()))
+    folder, register = output.folder, output.register
+    if not register.login:
+        raise InputError(f"{folder}: no fleet has been provisioned here")
+    if register.login == SharedPassword.kind:
+        raise InputError("this fleet shares one account: change its password at the broker")
+    for identities, known in (renew, register.members), (revoke, list(register.issued)):
+        for identity in identities:
+            if identity not in known:
+                close = ", ".join(difflib.get_close_matches(identity, known) or known[:3])
+                raise InputError(f"{folder} has no device {identity!r} (it has {close}, ...)")
+    if any(Device.identified(identity).role == "broker" for identity in revoke):
+        raise InputError(
+            "agents hold no revocation list, so a broker cannot be revoked: "
+            "if its key is stolen, provision a new fleet in another folder"
+        )
+    register.barred = sorted({*register.barred, *revoke} - {*renew})
+    issuer = Passwords(output) if register.login == Passwords.kind else _authority(output, days)
+    files = Files()
+    for identity in dict.fromkeys(renew):
+        files |= issuer.issue(Device.identified(identity), renew=True)
+    output.commit(files | issuer.conclude())
+    return _outcome(output)
 
 
 def _issuer(order: Order, brokers: Sequence[Address], output: Output) -> Issuer:
@@ -219,10 +207,8 @@ def _check(staged: Path, assignment: Assignment) -> None:
             log.info("%d of %d configurations are checked", done, len(names))
 
 
-def _outcome(output: Output, changed: Sequence[str]) -> Outcome:
-    register = output.register
+def _outcome(output: Output) -> Outcome:
+    register, changed = output.register, output.bundles(output.changed)
     members = [Device.identified(identity) for identity in register.members]
-    touched = {parent.as_posix() for name in changed for parent in Path(name).parents}
-    folders = dict.fromkeys(device.folder for device in [*members, devices.broker(0)])
-    changed = [folder for folder in folders if folder in touched]
-    return Outcome(members, register.brokers, len(register.regions), register.login, changed)
+    regions = len(register.regions)
+    return Outcome(members, register.brokers, regions, register.login, changed, output.changes_over)

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import logging
-import shutil
 import tempfile
 from collections.abc import Iterable
 from pathlib import Path
@@ -33,7 +32,8 @@ class EarlierPlans:
         self._output, path = output, output.folder / MONITORS_FILE
         self._last: Plan | None = None  # the folder's plan so far, if this run has another
         self._kept: dict[str, Path] = {}
-        if not path.is_file():
+        self.dropped: list[str] = []  # the folders of plans that `files` has not kept
+        if not output.register.members:
             return
         new = _plan_in(files)
         try:
@@ -69,16 +69,10 @@ class EarlierPlans:
             if held or (folder / INDEX).exists():
                 copies[INDEX] = File(index_of(held))
             files |= {f"{device.folder}/{name}": file for name, file in copies.items()}
+            named = folder.glob(f"{FOLDER}/{'[0-9a-f]' * 8}")
+            found = sorted(path.name for path in named if path.is_dir() and not path.is_symlink())
+            self.dropped += (f"{device.folder}/{FOLDER}/{p}" for p in found if p not in held)
         return files
-
-    def prune(self, members: Iterable[Device]) -> None:
-        """Once the new files are in place."""
-        for device in members:
-            config = self._output.folder / device.folder / f"{device.role}.toml"
-            listed = earlier_files(config)
-            for folder in config.parent.glob(f"{FOLDER}/{'[0-9a-f]' * 8}"):
-                if folder.name not in listed:
-                    shutil.rmtree(folder)
 
     def _present_bundle(self, device: Device, into: str) -> Files:
         """Its configuration and the files that it names, but for those that reach the broker."""

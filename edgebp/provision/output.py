@@ -1,4 +1,9 @@
-"""The output folder. New files are staged and checked before any old one is replaced."""
+"""The output folder, which a run changes wholly or not at all.
+
+A run commits by storing the register with one more key, `unfinished`, which holds its journal. The
+next run replays any journal that it finds, and older releases refuse such a register. The key goes
+only once the user has been told which bundles to hand out.
+"""
 
 from __future__ import annotations
 
@@ -8,23 +13,32 @@ import json
 import logging
 import os
 import shutil
+import signal
 import sys
 import tempfile
+import threading
 import tomllib
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import asdict, dataclass, field
 from itertools import count
 from pathlib import Path
 from typing import Any, NamedTuple
 
 from edgebp.errors import EdgebpError, InputError
-from edgebp.provision.devices import REGIONAL, Device
+from edgebp.provision.devices import REGIONAL, Device, broker
+from edgebp.provision.journal import Journal, flush, outermost_new
 
 log = logging.getLogger("edgebp")
 
 VERSION = 1
 AUTHORITY = "authority"
 _REGISTER = f"{AUTHORITY}/register.json"
+_STAGING = ".edgebp-staging-"
+_FINAL_REGISTER = ".register.json"  # in the staging folder, so that finishing needs no free space
+_NOTICE = "_UNFINISHED.txt"  # No device's name starts with an underscore.
+_ADVICE = "run `edgebp provision` again before you copy or edit anything here"
+# A bundle cannot be installed or started without these.
+_CONFIGURATIONS = ("agent.toml", "monitor.toml", "gateway.toml", "acl", "mosquitto.conf")
 
 
 class File(NamedTuple):
@@ -50,14 +64,22 @@ class Register:
 
 
 class Output:
-    def __init__(self, folder: Path) -> None:
-        self.folder = folder
+    def __init__(self, folder: Path, stack: contextlib.ExitStack) -> None:
+        """`stack` is closed when the run is over."""
+        self.folder, self._stack = folder, stack
         self.register = Register()
+        # These two are for the user's report, and include those of an interrupted run.
+        self.changed: list[str] = []
+        self.changes_over = False
+        self.journal: Journal | None = None
         if (stored := self.read(_REGISTER)) is not None:
             try:
                 fields = json.loads(stored)
                 version = fields.pop("version")
                 if version == VERSION:
+                    if left := fields.pop("unfinished", None):
+                        self.journal = Journal(**left["journal"])
+                        self.changed, self.changes_over = left["changed"], left["changes_over"]
                     self.register = Register(**fields)
             except (ValueError, TypeError, LookupError, AttributeError):
                 raise InputError(f"{folder / _REGISTER}: damaged: restore a backup") from None
@@ -83,10 +105,88 @@ class Output:
     def hashes(files: Mapping[str, File]) -> dict[str, str]:
         return {name: _hash(file.content) for name, file in files.items() if not file.secret}
 
+    def bundles(self, names: Sequence[str]) -> list[str]:
+        """Return the folders of those members of the fleet that hold any of these paths."""
+        touched = {parent.as_posix() for name in names for parent in Path(name).parents}
+        members = [*map(Device.identified, self.register.members), broker(0)]
+        return [each for each in dict.fromkeys(d.folder for d in members) if each in touched]
+
     def commit(
-        self, files: Mapping[str, File], check: Callable[[Path], object] = lambda staged: None
-    ) -> list[str]:
-        """`check` gets a folder with all the files, and may raise. Returns those that changed."""
+        self,
+        files: Mapping[str, File],
+        check: Callable[[Path], object] = lambda staged: None,
+        removed: Sequence[str] = (),
+    ) -> None:
+        """Write these files, remove those folders, and store the register.
+
+        First `check` gets a folder with all the files. If it raises, nothing changes.
+        """
+        changed, edited = self._differences(files)
+        self.register.written |= self.hashes(files)
+        self.changed = [*self.changed, *changed]
+        staged = Path(tempfile.mkdtemp(prefix=_STAGING, dir=self.folder))
+        for name, file in files.items():
+            self._stage(staged, name, file)
+        check(staged)
+
+        copies = {name: self._name_for_edited(name) for name in edited}
+        named = (f"{b}/{n}" for b in self.bundles([*changed, *removed]) for n in _CONFIGURATIONS)
+        configurations = [
+            name
+            for name in named
+            if (self.folder / name).is_file()
+            or (name in files and (self.folder / name).parent.exists())
+        ]
+        for name, copy in [*copies.items(), *((n, n) for n in configurations if n not in files)]:
+            self._stage(staged, copy, File((self.folder / name).read_bytes()), like=name)
+        others = {*changed, *copies.values()} - {*configurations}
+        moved = sorted({outermost_new(self.folder, name) for name in others})
+        self._commit(Journal(staged.name, moved, list(removed), configurations))
+
+        for name, copy in copies.items():
+            log.warning(
+                "%s had been edited: that version is now %s", self.folder / name, Path(copy).name
+            )
+        for name, file in files.items():
+            if file.secret:
+                (self.folder / name).chmod(0o600)
+
+    def recover(self) -> None:
+        """Complete the run that was interrupted after its commit, if there was one."""
+        if self.journal:
+            if not (self.folder / self.journal.staging).is_dir():
+                raise InputError(
+                    f"{self.folder / self.journal.staging}: missing, with the files of a run that "
+                    f"was interrupted: put it back, or restore a backup of {self.folder}"
+                )
+            log.warning("%s: the last run was interrupted, and is completed first", self.folder)
+            flush([self.folder, self.folder / AUTHORITY])
+            with _uninterrupted():
+                self.journal.replay(self.folder)
+
+    def finish(self) -> None:
+        """Take the journal out of the register."""
+        if self.journal:
+            (self.folder / self.journal.staging / _FINAL_REGISTER).replace(self.folder / _REGISTER)
+            flush([self.folder / AUTHORITY])
+            self.journal = None
+
+    def tidy(self) -> None:
+        """Remove whatever this run or an earlier one has staged and no journal needs."""
+        needed = False
+        for staged in self.folder.glob(f"{_STAGING}*"):
+            # The register of a committed run may have been taken away for safe keeping.
+            committed = (staged / _FINAL_REGISTER).exists() and not (staged / _REGISTER).exists()
+            named = self.journal and staged.name == self.journal.staging
+            if named or (committed and self._first_run):
+                needed = True
+            else:
+                shutil.rmtree(staged)
+        if not needed and not self.journal:
+            (self.folder / _NOTICE).unlink(missing_ok=True)
+
+    def _differences(self, files: Mapping[str, File]) -> tuple[list[str], list[str]]:
+        """Return the files that would change, and those of them that the user has edited."""
         changed, edited = [], []
         for name, file in files.items():
             old = self.read(name)
@@ -99,53 +199,100 @@ class Output:
                 changed.append(name)
                 if old and not file.secret and _hash(old) != self.register.written.get(name):
                     edited.append(name)
-        self.register.written |= self.hashes(files)
-        fields = asdict(self.register)
+        return changed, edited
+
+    def _name_for_edited(self, name: str) -> str:
+        names = (f"{name}.edited-{number}" for number in count(1))
+        return next(each for each in names if not (self.folder / each).exists())
+
+    def _commit(self, journal: Journal) -> None:
+        staged = self.folder / journal.staging
+        fields = {"version": VERSION, **asdict(self.register)}
         if not fields["regions"]:  # so that the older release, which knows none, can still read it
             del fields["regions"]
-        register = json.dumps({"version": VERSION, **fields}, indent=1)
-        with tempfile.TemporaryDirectory(prefix=".staging-", dir=self.folder) as temporary:
-            staged = Path(temporary)
-            for name, file in {**files, _REGISTER: File(register.encode(), True)}.items():
-                _write(staged, name, file)
-            check(staged)
-            for name in edited:
-                self._set_aside(name)
-            # The authority goes first, so that no certificate exists which it could not revoke.
-            for name in sorted([*changed, _REGISTER], key=lambda n: not _is_authoritys(n)):
-                _make_folders(self.folder, name)
-                (staged / name).replace(self.folder / name)
-        for name, file in files.items():
-            if file.secret:
-                (self.folder / name).chmod(0o600)
-        return changed
+        report = {"changed": self.changed, "changes_over": self.changes_over}
+        unfinished = {"unfinished": {"journal": asdict(journal), **report}}
+        for name, stored in (_REGISTER, fields | unfinished), (_FINAL_REGISTER, fields):
+            self._stage(staged, name, File(json.dumps(stored, indent=1).encode(), True), _REGISTER)
+        (self.folder / _NOTICE).write_text(f"The last run has not finished: {_ADVICE}.\n")
+        flush([staged / _FINAL_REGISTER, staged / _REGISTER, staged / AUTHORITY, staged])
+        journal.prepare(self.folder)
 
-    def _set_aside(self, name: str) -> None:
-        copies = (self.folder / f"{name}.edited-{number}" for number in count(1))
-        copy = next(path for path in copies if not path.exists())
-        shutil.copy2(self.folder / name, copy)
-        log.warning("%s had been edited: that version is now %s", self.folder / name, copy.name)
+        self._stack.enter_context(_uninterrupted())
+        register = outermost_new(self.folder, _REGISTER)
+        (staged / register).replace(self.folder / register)
+        self.journal, self._first_run = journal, False
+        flush([(self.folder / register).parent])
+        journal.replay(self.folder)
+
+    def _stage(self, staged: Path, name: str, file: File, like: str = "") -> None:
+        """Write a file with the owner and mode of the one that it replaces, or of `like`."""
+        path, old = staged / name, self.folder / (like or name)
+        for parent in reversed(Path(name).parents):
+            if not (staged / parent).is_dir():
+                (staged / parent).mkdir()
+                (staged / parent).chmod(0o700 if parent == Path(AUTHORITY) else 0o755)
+        path.write_bytes(file.content)  # Nobody else can enter the staging folder.
+        was = old.stat() if old.exists() else None
+        path.chmod(0o600 if file.secret else was.st_mode & 0o777 if was else 0o644)
+        if sys.platform == "win32":
+            return
+        if was:
+            with contextlib.suppress(PermissionError):
+                os.chown(path, was.st_uid if os.geteuid() == 0 else -1, was.st_gid)
+        top, *below = Path(name).parts
+        for_broker = Device.identified(top).role == "broker" or (top == REGIONAL and below[1:])
+        if file.secret and for_broker and os.geteuid() == 0:
+            # Started by root, Mosquitto becomes this user before it reads its key.
+            with contextlib.suppress(LookupError, PermissionError):
+                shutil.chown(path, "mosquitto", "mosquitto")
 
 
 @contextlib.contextmanager
 def opened(folder: Path) -> Iterator[Output]:
-    """Locked, since two runs at once could each lose the other's revocation."""
+    """Open the folder for one run, which should report its outcome before it leaves the block.
+
+    The folder is locked, since two runs at once could each lose the other's revocation.
+    """
     if folder.exists() and not folder.is_dir():
         raise InputError(f"{folder}: not a folder")
+    output = None
     try:
         with contextlib.ExitStack() as stack:
-            if not folder.exists():
+            if created := [path for path in (folder, *folder.parents) if not path.exists()]:
                 folder.mkdir(parents=True, exist_ok=True)
                 stack.callback(_remove_if_empty, folder)
+                flush(path.parent for path in created if os.access(path.parent, os.R_OK))
             if sys.platform != "win32":
                 import fcntl
 
                 descriptor = os.open(folder, os.O_RDONLY)
                 stack.callback(os.close, descriptor)
                 fcntl.flock(descriptor, fcntl.LOCK_EX)
-            yield Output(folder)
+            output = Output(folder, stack)
+            try:
+                output.tidy()
+                output.recover()
+                yield output
+                output.finish()
+            finally:
+                with contextlib.suppress(OSError):  # The next run tidies too.
+                    output.tidy()
     except OSError as error:
-        raise EdgebpError(f"{error.filename or folder}: {str(error.strerror).lower()}") from error
+        cause = f"{error.filename or folder}: {str(error.strerror).lower()}"
+        if output and output.journal:
+            cause += f"\n{folder} is unfinished: {_ADVICE}"
+        raise EdgebpError(cause) from error
+
+
+@contextlib.contextmanager
+def _uninterrupted() -> Iterator[None]:
+    """Ignore Ctrl-C and SIGTERM, since a run that has committed is best finished."""
+    with contextlib.ExitStack() as stack:
+        if threading.current_thread() is threading.main_thread():
+            for number in signal.SIGINT, signal.SIGTERM:
+                stack.callback(signal.signal, number, signal.signal(number, signal.SIG_IGN))
+        yield
 
 
 def _remove_if_empty(folder: Path) -> None:
@@ -155,27 +302,3 @@ def _remove_if_empty(folder: Path) -> None:
 
 def _hash(content: bytes) -> str:
     return hashlib.sha256(content).hexdigest()[:16]
-
-
-def _is_authoritys(name: str) -> bool:
-    return name.startswith(f"{AUTHORITY}/")
-
-
-def _make_folders(root: Path, name: str) -> None:
-    for parent in reversed(Path(name).parents):
-        if not (root / parent).is_dir():
-            (root / parent).mkdir()
-            (root / parent).chmod(0o700 if _is_authoritys(name) else 0o755)
-
-
-def _write(root: Path, name: str, file: File) -> None:
-    _make_folders(root, name)
-    path = root / name
-    path.write_bytes(file.content)  # Nobody else can enter the staging folder.
-    path.chmod(0o600 if file.secret else 0o644)
-    top, *below = Path(name).parts
-    for_broker = Device.identified(top).role == "broker" or (top == REGIONAL and below[1:])
-    if file.secret and for_broker and sys.platform != "win32" and os.geteuid() == 0:
-        # Started by root, Mosquitto becomes this user before it reads its key.
-        with contextlib.suppress(LookupError, PermissionError):
-            shutil.chown(path, "mosquitto", "mosquitto")
