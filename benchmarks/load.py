@@ -22,6 +22,7 @@ from edgebp.protocol.wire.topics import Publication
 from edgebp.transport import mqtt
 from harness.commands import until
 from harness.fleets import RealFleet
+from harness.release import FIRST
 
 RATE_HZ = 50
 
@@ -70,7 +71,7 @@ async def loaded(folder, broker, quick, released):
 async def fleet_of(folder, broker, released, **options):
     folder.mkdir(parents=True)
     async with RealFleet(folder, broker.address, **options) as fleet:
-        await fleet.start(*fleet.names, released=released)
+        await fleet.start(*fleet.names, release=FIRST if released else None)
         await until(lambda: len(fleet.listeners[0].online()) == len(fleet.names))
         yield fleet, [psutil.Process(child.pid) for child in fleet.children.values()]
 

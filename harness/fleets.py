@@ -22,7 +22,7 @@ from edgebp.runtime.broker import free_port
 from edgebp.runtime.children import Child
 from edgebp.runtime.config import write_config
 from edgebp.transport import mqtt
-from harness import oracle, release
+from harness import oracle
 from harness.commands import PATIENCE_S, background, line_matching, until
 from harness.needs import ROOT, program
 
@@ -60,11 +60,12 @@ class Listener:
 
 
 class RealFleet(contextlib.AsyncExitStack):
-    def __init__(self, folder, *addresses, areas=None, model="dc", **rules):
+    def __init__(self, folder, *addresses, areas=None, model="dc", grid="ieee14", **rules):
         super().__init__()
-        self.folder, self.areas, self.grid = folder, areas or {}, load_grid("ieee14")
+        self.folder, self.areas, self.grid = folder, areas or {}, load_grid(grid)
         self.plan = Plan(Prior(self.grid, model=MODELS[model]), self.areas, Rules(**rules))
-        self.settings = {"model": model, **rules}  # no defaults, as the release lacks later keys
+        # It has no defaults, as a release lacks later keys.
+        self.settings = {"grid": str(grid), "model": model, **rules}
         self.names = list(self.plan.area_named)
         self.listeners = [Listener(self.plan, address) for address in addresses]
         self.children, self.readings, self.fed = {}, [], FedReadings(self.plan)
@@ -84,14 +85,14 @@ class RealFleet(contextlib.AsyncExitStack):
 
     def configure(self, name, **settings):
         path = self.folder / f"{name}.toml"
-        common = {"name": name, "grid": "ieee14", "broker": str(self.listeners[0].address)}
+        common = {"name": name, "broker": str(self.listeners[0].address)}
         common |= {"areas": self.areas, "ageing": {"lifetime_s": float("inf")}}
         write_config(path, common | self.settings | settings)
         return path
 
-    async def start(self, *names, released=False, **settings):
-        """`released` agents run the release's code, and the others today's."""
-        start = release.start if released else Child.start
+    async def start(self, *names, release=None, **settings):
+        """Start agents that run the code of that `Release`, or else today's."""
+        start = release.start if release else Child.start
         for name in names:
             self.children[name] = await start("agent", str(self.configure(name, **settings)))
         for name in names:

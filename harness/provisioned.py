@@ -18,7 +18,7 @@ from edgebp.runtime.children import Child
 from edgebp.runtime.monitor_config import load_monitor_config
 from edgebp.transport import mqtt
 from edgebp.transport.brokers import read_brokers
-from harness import oracle, release
+from harness import oracle
 from harness.commands import until
 from harness.fleets import Listener, mosquitto_with
 
@@ -77,9 +77,9 @@ class ProvisionedFleet(contextlib.AsyncExitStack):
         self.broker.terminate()
         await self.log
 
-    async def start(self, *names, released=False):
+    async def start(self, *names, release=None):
         """These agents, or all. Returns once they are online."""
-        names, start = names or self.names, release.start if released else Child.start
+        names, start = names or self.names, release.start if release else Child.start
         for name in names:
             self.children[name] = await start("agent", str(config_of(self.folder, name)))
         for name in names:

@@ -17,9 +17,9 @@ from edgebp.measurement.models import DC
 from edgebp.measurement.operating_point import OperatingPoint
 from edgebp.measurement.prior import Prior
 from edgebp.measurement.reading import Quantity, Reading
-from harness import release
 from harness.commands import run
 from harness.pandapower_nets import awkward
+from harness.release import FIRST
 
 pytestmark = pytest.mark.filterwarnings("ignore::DeprecationWarning", "ignore::FutureWarning")
 
@@ -186,6 +186,6 @@ for name, model in (
 
 @pytest.mark.slow
 def test_a_model_that_the_release_had_whole_keeps_its_numbers_and_fingerprint():
-    then = run(*release.python(FINGERPRINTS)).stdout
+    then = run(*FIRST.python(FINGERPRINTS)).stdout
     assert len(then.splitlines()) == 5
     assert run(sys.executable, "-c", FINGERPRINTS).stdout == then

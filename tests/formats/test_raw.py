@@ -16,9 +16,9 @@ from edgebp.grid.state import GridState
 from edgebp.measurement.models import MODELS
 from edgebp.measurement.prior import Prior
 from edgebp.protocol.plan import Plan
-from harness import release
 from harness.needs import ROOT
 from harness.powsybl import mismatches_pu, solve
+from harness.release import FIRST
 
 ORDER = (
     *("bus", "load", "shunt", "gen", "branch", "switch", "transformer", "area", "dc", "vsc"),
@@ -257,9 +257,7 @@ def test_distributed_generation_that_is_on_lessens_its_load(
 def test_distributed_generation_gives_the_fingerprint_that_the_release_gave(load):
     ours = Plan(Prior(load(GENERATING), model=MODELS["ac"])).fingerprint_hex
     Path("a.toml").write_text("version = 1\nname = 'bus1'\ngrid = 'grid.raw'\nmodel = 'ac'\n")
-    assert (
-        json.loads(release.edgebp("plan", Path("a.toml").resolve()).stdout)["fingerprint"] == ours
-    )
+    assert json.loads(FIRST.edgebp("plan", Path("a.toml").resolve()).stdout)["fingerprint"] == ours
 
 
 def test_a_negative_yq_draws_reactive_power(load):

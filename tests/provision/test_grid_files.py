@@ -10,10 +10,10 @@ import pytest
 from edgebp import load_grid
 from edgebp.cli import main
 from edgebp.runtime.config import load_config
-from harness import release
 from harness.commands import edgebp_json, run
 from harness.needs import ROOT
 from harness.pandapower_nets import awkward
+from harness.release import FIRST
 
 CASES = ROOT / "tests/data/grids"
 HEAVY = {"pandapower", "pandas", "scipy", "powerio", "pypowsybl"}
@@ -83,7 +83,7 @@ def test_a_damaged_grid_in_the_folder_is_not_passed_over(capsys):
 def test_a_folder_of_the_release_opens_and_is_provisioned_again(model):
     source = f"north{Path(model).suffix}"
     (shutil.copy if Path(model).suffix else shutil.copytree)(CASES / model, source)
-    release.edgebp("provision", source, *OPTIONS)
+    FIRST.edgebp("provision", source, *OPTIONS)
     before, password = grid_of("bus1"), Path("fleet/bus1/password").read_bytes()
     assert not Path("fleet/bus1/grid.json").exists()
     provision(source)

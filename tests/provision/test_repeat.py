@@ -5,9 +5,9 @@ import shutil
 import pytest
 
 from edgebp.runtime.config import load_config
-from harness import release
 from harness.needs import ROOT
 from harness.provisioned import config_of
+from harness.release import FIRST
 from tests.provision.test_provision import again, contents, differences
 
 OPTIONS = "--assign assignment.toml --model ac --zero-injection --history past.csv --heartbeat 2"
@@ -97,7 +97,7 @@ def test_the_releases_folder_is_read_from_its_bundles(inputs, login, capsys):
     """Even one that today's edgebp wrote first, in another way."""
     order = "provision", "north.m", "--out", "fleet", *f"{OPTIONS} {login}".split()
     assert again("fleet", "ieee14", "--broker", "mqtts://hub.example", *login.split()) == 0
-    release.edgebp(*order)
+    FIRST.edgebp(*order)
     before = contents(inputs / "fleet")
     for name in "north.m", "assignment.toml", "past.csv", "readings.csv", "pw":
         (inputs / name).unlink()

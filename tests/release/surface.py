@@ -40,9 +40,10 @@ exported = {name: getattr(edgebp, name) for name in edgebp.__all__}
 exported |= {f"build.{n}": getattr(build, n) for n in ("COLUMNS", "Case", "Table", "build_grid")}
 names = dict(entry for pair in exported.items() for entry in describe(*pair))
 flags = [
-    f"{command} {flag}"
+    f"{command} {flag} {choice}".strip()
     for command in re.findall(r"^ {4}([a-z]+)\b", help_of(), re.M)
     for line in re.findall(r"^  (-\S+(?: ?\S)*)", help_of(command), re.M)
     for flag in re.findall(r"(?<!\S)--?[a-z][a-z-]*", line)
+    for choice in ["", *",".join(re.findall(r"{(.*?)}", line)).split(",")]
 ]
 print(json.dumps({"file": edgebp.__file__, "names": names, "flags": flags}))

@@ -1,4 +1,4 @@
-"""Exchanged models that the release read rightly keep their fingerprints, and its folders open."""
+"""Exchanged models that a release read rightly keep their fingerprints, and its folders open."""
 
 import json
 import shutil
@@ -10,9 +10,10 @@ from pypower import api as pypower
 
 from edgebp import load_grid
 from edgebp.cli import main
-from harness import release, switchyard
+from harness import switchyard
 from harness.commands import run
 from harness.needs import ROOT, shared
+from harness.release import FIRST
 
 CASES = ROOT / "tests/data/grids"
 PLAN = "from edgebp.cli import main\nfor path in sys.argv[1:]: assert not main(['plan', path])"
@@ -20,7 +21,7 @@ PLAN = "from edgebp.cli import main\nfor path in sys.argv[1:]: assert not main([
 pytestmark = pytest.mark.filterwarnings("ignore::PendingDeprecationWarning")
 
 
-def then(paths):
+def then(release, paths):
     plans = run(*release.python(PLAN), *paths).stdout.splitlines()
     return {path: json.loads(plan)["fingerprint"] for path, plan in zip(paths, plans, strict=True)}
 
@@ -45,7 +46,7 @@ def configurations(folder, grids, *settings):
     return paths
 
 
-def test_unchanged_models_keep_their_fingerprints(tmp_path, now):
+def test_unchanged_models_keep_their_fingerprints(release, tmp_path, now):
     grids = []
     for name, kind in ("case30", "cgmes"), ("case57", "cgmes"), ("case118", "psse35"):
         grids.append(tmp_path / (name + ".raw" * kind.startswith("psse")))
@@ -56,13 +57,14 @@ def test_unchanged_models_keep_their_fingerprints(tmp_path, now):
             (folder := tmp_path / kind[:3].strip()).mkdir()
             grids.append(switchyard.write(switchyard.build(opened), kind, folder))
     paths = configurations(tmp_path, grids, "", "model = 'ac'\nzero_injection = true")
-    assert now(paths) == then(paths)
+    assert now(paths) == then(release, paths)
 
 
 def test_a_correction_changes_the_fingerprint_of_the_model_that_uses_it(tmp_path, now):
     grids = [CASES / "raw_line_reactor/grid.raw", CASES / "cgmes_line_gch/grid"]
     paths = configurations(tmp_path, grids, "", "model = 'ac'")
-    kept = [old == new for old, new in zip(then(paths).values(), now(paths).values(), strict=True)]
+    before, after = then(FIRST, paths), now(paths)
+    kept = [before[path] == after[path] for path in paths]
     assert kept == [True, False, True, False]
 
 
@@ -76,7 +78,7 @@ def test_buses_keep_their_numbers(name):
     assert [grid.bus(number).id for number, _ in enumerate(expected, 1)] == expected
 
 
-def test_its_provisioned_folders_open_with_powerio_alone(tmp_path, now, monkeypatch):
+def test_the_first_releases_provisioned_folders_open_with_powerio_alone(tmp_path, now, monkeypatch):
     """Even a model that pypowsybl would correct is then as it was."""
     archive = shutil.make_archive(tmp_path / "grid", "zip", CASES / "cgmes_ratio_table/grid")
     grids = CASES / "raw_vsc_zero_injection/grid.raw", CASES / "cgmes_trafo_rated_u2/grid", archive
@@ -85,9 +87,9 @@ def test_its_provisioned_folders_open_with_powerio_alone(tmp_path, now, monkeypa
         "'--model', 'ac', '--broker', 'mqtts://127.0.0.1:8883'])"
         for at, grid in enumerate(grids)
     )
-    run(*release.python(source))
+    run(*FIRST.python(source))
     agents = sorted(tmp_path.glob("*/bus1/agent.toml"))
-    before = then(agents)
+    before = then(FIRST, agents)
     assert [before[path] == found for path, found in now(agents).items()] == [True, False, False]
     monkeypatch.setitem(sys.modules, "pypowsybl", None)
     assert now(agents) == before

@@ -1,4 +1,4 @@
-"""The release's agents and today's, as real processes in one fleet.
+"""Each release's agents and today's, as real processes in one fleet.
 
 Estimates are taken raw from the broker, so that no monitor stands between them and the oracle.
 """
@@ -13,11 +13,13 @@ from dataclasses import replace
 import psutil
 import pytest
 
-from edgebp import Reading, load_grid
-from harness import oracle, release
+from edgebp import Reading, load_grid, save_grid
+from harness import oracle
 from harness.cases import scada
 from harness.commands import EDGEBP, PATIENCE_S, listening, run, until
+from harness.devices import Pmu
 from harness.fleets import RealFleet
+from harness.release import FIRST, KERNEL, RELEASES, SECOND
 from tests.monitor.watched import all_live, get, state_when, watch
 
 GRID = load_grid("ieee14")
@@ -78,13 +80,13 @@ def assert_no_complaints(fleet, heard):
         assert (heard["status"][name]["dropped"], heard["status"][name]["problems"]) == ({}, [])
 
 
-def is_released(fleet, name):
+def is_released(release, fleet, name):
     return str(release.home()) in " ".join(psutil.Process(fleet.children[name].pid).cmdline())
 
 
-async def start_mixed(fleet, released):
+async def start_mixed(fleet, release, released):
     await asyncio.gather(
-        fleet.start(*released, released=True),
+        fleet.start(*released, release=release),
         fleet.start(*(name for name in fleet.names if name not in released)),
     )
 
@@ -99,7 +101,7 @@ async def start_mixed(fleet, released):
     ],
 )
 async def test_a_mixed_fleet_switches_rejects_a_bad_meter_and_stands_in(
-    areas, released, victim, any_broker, tmp_path
+    areas, released, victim, release, any_broker, tmp_path
 ):
     readings = switched_scada()
     good = next(r for r in readings if (r.kind, r.bus) == ("injection", 9))
@@ -107,7 +109,7 @@ async def test_a_mixed_fleet_switches_rejects_a_bad_meter_and_stands_in(
         RealFleet(tmp_path, any_broker.address, areas=areas, bad_data="reject") as fleet,
         listening(any_broker.address) as (_, heard),
     ):
-        await start_mixed(fleet, released)
+        await start_mixed(fleet, release, released)
         first = scada(GRID, rng=random.Random(1))
         await fleet.send(first)
         await agreed(fleet, heard, exactly(first))
@@ -127,9 +129,9 @@ async def test_a_mixed_fleet_switches_rejects_a_bad_meter_and_stands_in(
         (host,) = await until(
             lambda: [name for name in fleet.children if victim in heard["status"][name]["hosts"]]
         )
-        assert is_released(fleet, host) == (victim not in released)
+        assert is_released(release, fleet, host) == (victim not in released)
 
-        await fleet.start(victim, released=victim in released)
+        await fleet.start(victim, release=release if victim in released else None)
         await until(lambda: heard["status"][victim].get("pid") == fleet.children[victim].pid)
         await fleet.send(readings)
         await agreed(fleet, heard, exactly(readings))
@@ -139,7 +141,7 @@ async def test_a_mixed_fleet_switches_rejects_a_bad_meter_and_stands_in(
 @pytest.mark.slow(released=[["east", "north"]])
 @pytest.mark.parametrize("released", [["west", "far"], ["east", "north"]], ids="+".join)
 async def test_a_mixed_ac_fleet_is_right_and_stays_so_as_it_is_upgraded(
-    released, any_broker, tmp_path
+    released, release, any_broker, tmp_path
 ):
     from harness.ac_peers import AcCase  # slow to import
 
@@ -161,7 +163,7 @@ async def test_a_mixed_ac_fleet_is_right_and_stays_so_as_it_is_upgraded(
         ) as fleet,
         listening(any_broker.address) as (_, heard),
     ):
-        await start_mixed(fleet, released)
+        await start_mixed(fleet, release, released)
         await fleet.send([OPEN_2_4, *readings, replace(bad, value=1.2)])
         await agreed(fleet, heard, right(readings))
         assert_no_complaints(fleet, heard)
@@ -174,7 +176,7 @@ async def test_a_mixed_ac_fleet_is_right_and_stays_so_as_it_is_upgraded(
         await agreed(fleet, heard, right(readings))
 
 
-async def test_todays_agents_carry_on_from_the_releases_state_files(any_broker, tmp_path):
+async def test_todays_agents_carry_on_from_the_releases_state_files(release, any_broker, tmp_path):
     spare = Reading("angle", 9, -15.5, 0.5, meter="spare é", lifetime_s=1e6, end_std=0.5, age_s=7)
     readings = [*switched_scada(), spare, OPEN_2_4, Reading("breaker", 7, 1, to_bus=8)]
 
@@ -186,7 +188,7 @@ async def test_todays_agents_carry_on_from_the_releases_state_files(any_broker, 
         RealFleet(tmp_path, any_broker.address, areas=AREAS) as fleet,
         listening(any_broker.address) as (_, heard),
     ):
-        await fleet.start(*fleet.names, released=True)
+        await fleet.start(*fleet.names, release=release)
         await fleet.send(readings)
         before = await agreed(fleet, heard, exactly(readings))
         await asyncio.gather(*map(fleet.stop, fleet.names))
@@ -204,7 +206,7 @@ async def test_todays_agents_carry_on_from_the_releases_state_files(any_broker, 
     assert [entry["age_s"] >= 7 for entry in after["readings"] if entry["meter"]] == [True]
 
 
-async def test_todays_monitors_read_the_releases_agents(any_broker, tmp_path):
+async def test_todays_monitors_read_the_releases_agents(release, any_broker, tmp_path):
     readings = [*switched_scada(), OPEN_2_4]
     readings[0] = replace(readings[0], value=readings[0].value + 30)
     exact, address = oracle.solve(GRID, readings), any_broker.address
@@ -219,7 +221,7 @@ async def test_todays_monitors_read_the_releases_agents(any_broker, tmp_path):
 
     with watch("--broker", address, "--grid", "ieee14") as (_, url):
         async with RealFleet(tmp_path, address, areas=AREAS) as fleet:
-            await fleet.start(*fleet.names, released=True)
+            await fleet.start(*fleet.names, release=release)
             await fleet.feed(readings)  # which checks what a FleetView makes of them
             state = await asyncio.to_thread(state_when, url, complete)
             metrics = await asyncio.to_thread(get, f"{url}metrics")
@@ -236,7 +238,9 @@ async def test_todays_monitors_read_the_releases_agents(any_broker, tmp_path):
 
 
 @pytest.mark.slow
-async def test_every_agent_names_one_of_the_release_until_it_is_replaced(any_broker, tmp_path):
+async def test_every_agent_names_one_of_the_first_release_until_it_is_replaced(
+    any_broker, tmp_path
+):
     readings = scada(GRID)
 
     def all_say(names, reasons):
@@ -247,7 +251,7 @@ async def test_every_agent_names_one_of_the_release_until_it_is_replaced(any_bro
         RealFleet(tmp_path, any_broker.address, areas=AREAS) as fleet,
         listening(any_broker.address) as (_, heard),
     ):
-        await start_mixed(fleet, ["far"])
+        await start_mixed(fleet, FIRST, ["far"])
         await fleet.feed(readings)
         named = ["far runs an older release, which passes no events on."]
         await until(lambda: all_say(["west", "east", "north"], named))
@@ -259,3 +263,74 @@ async def test_every_agent_names_one_of_the_release_until_it_is_replaced(any_bro
         await fleet.start("far")
         await agreed(fleet, heard, exactly(readings))
         await until(lambda: all_say(AREAS, []))
+
+
+@pytest.mark.slow
+async def test_both_releases_and_todays_agents_share_one_fleet(any_broker, tmp_path):
+    readings = [*switched_scada(), OPEN_2_4]
+    async with (
+        RealFleet(tmp_path, any_broker.address, areas=AREAS) as fleet,
+        listening(any_broker.address) as (_, heard),
+    ):
+        await asyncio.gather(
+            fleet.start("west", release=FIRST),
+            fleet.start("east", release=SECOND),
+            fleet.start("north", "far"),
+        )
+        await fleet.send(readings)
+        await agreed(fleet, heard, exactly(readings))
+        assert_no_complaints(fleet, heard)
+        assert str(SECOND.home() / KERNEL) in {
+            each.path for each in psutil.Process(fleet.children["east"].pid).memory_maps()
+        }
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("release", RELEASES, ids=str)
+@pytest.mark.parametrize("released", ["west", "east"], ids=["it publishes", "it subscribes"])
+async def test_the_reference_pmus_angle_crosses_between_versions(
+    released, release, any_broker, tmp_path
+):
+    """The grid runs off 50 Hz, so a PMU's angle turns, and means nothing by itself."""
+    async with (
+        Pmu([Reading("angle", 1, 0.0, 0.01)], hertz=50.02) as reference,
+        Pmu([Reading("angle", 4, -10.25, 0.01)], hertz=50.02) as other,
+        RealFleet(tmp_path, any_broker.address, areas=AREAS) as fleet,
+        listening(any_broker.address) as (_, heard),
+    ):
+        for name, pmu in ("west", reference), ("east", other):
+            version = release if name == released else None
+            await fleet.start(name, release=version, sources=[pmu.table()])
+        (reading,) = await until(lambda: heard["estimate"].get("east", {}).get("readings"))
+    assert (reading["kind"], reading["bus"]) == ("angle", 4)
+    assert reading["value"] == pytest.approx(-10.25, abs=1e-4)  # Frames hold 32-bit floats.
+
+
+@pytest.mark.slow
+@pytest.mark.filterwarnings("ignore")  # the peers'
+async def test_taps_and_shunts_cross_from_the_second_release_and_outlast_it(any_broker, tmp_path):
+    from harness.equipped import EquippedCase, equipped_grid, shunt, tap  # slow to import
+
+    case = EquippedCase(position=3, sections=2)
+    readings = case.scada(rng=random.Random(2))
+    save_grid(equipped_grid(), tmp_path / "today.json")
+    grid = tmp_path / "grid.json"
+    await asyncio.to_thread(SECOND.edgebp, "convert", tmp_path / "today.json", "-o", grid)
+    areas = {"west": [1, 2, 3, 4, 5], "east": [7, 8, 9], "north": [6, 10, 11, 12, 13, 14]}
+
+    def right(result):
+        assert case.verdict(readings, result) == "right"
+
+    for released in ["west", "east"], ["west"], []:
+        async with (
+            RealFleet(tmp_path, any_broker.address, areas=areas, model="ac", grid=grid) as fleet,
+            listening(any_broker.address) as (_, heard),
+        ):
+            await start_mixed(fleet, SECOND, released)
+            if "east" in released:  # Later they have only their state files.
+                await fleet.send([tap(3), shunt(2), *readings])
+            await agreed(fleet, heard, right)
+            assert_no_complaints(fleet, heard)
+            await asyncio.gather(*map(fleet.stop, fleet.names))
+        await any_broker.kill()
+        await any_broker.restart()

@@ -13,11 +13,12 @@ from edgebp import Reading, load_grid
 from edgebp.runtime.children import Child
 from edgebp.runtime.config import write_config
 from edgebp.runtime.monitor_config import load_monitor_config
-from harness import oracle, release
+from harness import oracle
 from harness.cases import scada
 from harness.commands import edgebp, until
 from harness.needs import ROOT
 from harness.provisioned import ProvisionedFleet, config_of, provision
+from harness.release import FIRST
 from tests.monitor.watched import get, watch
 
 AREAS = {"a": [1, 2, 5], "b": [3, 4], "c": [7, 8, 9], "d": [6, 11, 12], "e": [10, 13, 14]}
@@ -29,14 +30,14 @@ OPEN = Reading("breaker", 2, 0, to_bus=4)
 class Devices(ProvisionedFleet):
     """Each agent runs from its own copy of its bundle, and `watch` from the monitor's."""
 
-    async def install(self, name, *, released=False):
+    async def install(self, name, *, release=None):
         if name in self.children:
             await self.stop(name)
         shutil.copytree(self.folder / name, self.folder.parent / name, dirs_exist_ok=True)
-        await self.boot(name, released=released)
+        await self.boot(name, release=release)
 
-    async def boot(self, name, *, released=False):
-        start = release.start if released else Child.start
+    async def boot(self, name, *, release=None):
+        start = release.start if release else Child.start
         self.children[name] = await start("agent", str(self.folder.parent / name / "agent.toml"))
         await self.children[name].ready()
         self.children[name].release()
@@ -143,7 +144,7 @@ async def test_a_fleet_changes_over_together_though_devices_die_midway(folder):
 async def test_a_new_device_joins_the_older_releases_fleet_on_its_plan(folder):
     before, after = readings_before_and_after()
     async with Devices(folder) as fleet:
-        await asyncio.gather(*(fleet.install(name, released=True) for name in "abcd"))
+        await asyncio.gather(*(fleet.install(name, release=FIRST) for name in "abcd"))
         old, new = fleet.plan, add_line(folder)
         fleet.watch()
         await fleet.install("e")  # with no state file, it starts on its newest plan

@@ -1,4 +1,4 @@
-"""A program written against the release's docs. It prints what it finds, and is never updated."""
+"""A program written against release fb43608. It prints what it finds, and is never updated."""
 
 import json
 import math
