@@ -136,7 +136,7 @@ class Fuzzer:
         table = height, places, rng.normal(size=(8, 4)), rng.integers(height, size=(2, 2))
         layout = width * np.arange(height), height * width
         for _ in range(10):
-            self.call(self.kernel.tangents, table, *layout, rng.normal(size=width))
+            self.call(self.kernel.tangents, table, *layout, *rng.normal(size=(2, width)))
 
     def clusters(self):
         lengths = self.rng.integers(5, size=self.rng.integers(40))

@@ -102,14 +102,16 @@ class TermTable(NamedTuple):
         """Their values, and the rows, columns and entries that add up to their Jacobian."""
         (rows, near, far), (direct_rows, direct_columns) = self.places.T, self.direct.T
         here, there = point[near + 1], point[far + 1]
-        own = self.admittances[:, 0] * here
-        mutual = self.admittances.view(complex)[:, 1]
-        turned = mutual * np.exp(1j * _RADIANS * (point[near] - point[far]))
-        values = np.zeros(self.height)
-        np.add.at(values, rows, here * (own + turned.real * there))
+        own, mutual = self.admittances[:, 0], self.admittances.view(complex)[:, 1]
+        # Across a switch the two terms cancel to six digits or more. So they are written in the
+        # differences of the voltages and of the angles, which are exact.
+        turn = mutual * np.expm1(1j * _RADIANS * (point[near] - point[far]))
+        drawn = (own + mutual.real) * here + mutual.real * (there - here) + turn.real * there
+        turned, values = mutual + turn, np.zeros(self.height)
+        np.add.at(values, rows, here * drawn)
         values[direct_rows] = point[direct_columns]
         by_angle = _RADIANS * here * there * turned.imag
-        slopes = -by_angle, by_angle, 2 * own + turned.real * there, turned.real * here
+        slopes = -by_angle, by_angle, own * here + drawn, turned.real * here
         return values, (
             np.concatenate([rows, rows, rows, rows, direct_rows]),
             np.concatenate([near, far, near + 1, far + 1, direct_columns]),
@@ -151,12 +153,15 @@ class System:
 
 @twinned
 def tangents(
-    table: TermTable, starts: Indices, cells: int, point: Floats, /
+    table: TermTable, starts: Indices, cells: int, point: Floats, moved: Floats, /
 ) -> tuple[Floats, Floats, Floats]:
-    """Their values, and as in `linearised` their offsets and rows. The rows are laid out over one
-    array of `cells`, in which a row's entry in column j is at its start + j."""
+    """Return the equations' values at the point, and the offsets and rows of their tangents.
+
+    The tangents are over unknowns that are counted from an origin, from which the point has `moved`.
+    The rows are laid out over one array of `cells`: a row's entry in column j is at its start + j.
+    """
     values, (rows, columns, entries) = table.at(point)
-    offsets = values - np.bincount(rows, entries * point[columns], table.height)
+    offsets = values - np.bincount(rows, entries * moved[columns], table.height)
     return values, offsets, np.bincount(starts[rows] + columns, entries, cells).astype(float)
 
 

@@ -15,6 +15,7 @@ from edgebp.inference.cluster_rows import ClusterRows, plant
 from edgebp.inference.clusters import CLUSTER_ANGLES
 from edgebp.inference.estimate import Estimate
 from edgebp.inference.gaussian import Gaussian
+from edgebp.inference.increments import Increments
 from edgebp.inference.linearisation import Linearisation
 from edgebp.inference.overlay import Overlay
 from edgebp.inference.propagation import Propagation
@@ -57,9 +58,15 @@ class Area:
         large = len(buses) * len(prior.model.state) > CLUSTER_ANGLES
         split = kernel.NAME == "c" and large and not separators
         size = cluster_angles or (COMPILED_CLUSTER_ANGLES if split else CLUSTER_ANGLES)
-        self.clusters, shapes, links = plant(prior, self.buses, list(separators.values()), size)
+        forest = plant(prior, self.buses, list(separators.values()), size)
+        self.clusters, shapes, links = forest
         drifting = (not prior.model.linear, False)[: self.layers]
         self._layers = [Propagation(shapes, links, each) for each in drifting]
+        self._increments = None
+        if not prior.model.linear:
+            self._increments = Increments(self._layers[0], forest, len(prior.model.state))
+        # The layers as other areas see them.
+        self._outward = [self._increments or self._layers[0], *self._layers[1:]]
         self._links = {neighbour: link for link, neighbour in enumerate(separators)}
         self._cluster_of = {bus: each for each in self.clusters for bus in each.buses}
         self._linear: Linearisation | None = None
@@ -175,7 +182,7 @@ class Area:
         self._altered = {index: state.branches[index] for index in state.altered}
 
     def receive(self, neighbour: int, message: Layers) -> None:
-        for layer, gaussian in zip(self._layers, message, strict=True):
+        for layer, gaussian in zip(self._outward, message, strict=True):
             layer.receive(self._links[neighbour], *gaussian)
 
     # What follows from it.
@@ -183,15 +190,21 @@ class Area:
     def message(self, neighbour: int) -> Layers:
         """Needs a message from each of the other neighbours."""
         self.linearisation()
-        return tuple([Gaussian(*layer.message(self._links[neighbour])) for layer in self._layers])
+        return tuple([Gaussian(*layer.message(self._links[neighbour])) for layer in self._outward])
 
     def estimate(self) -> Estimate:
-        """Needs a message from every neighbour, as do the next three."""
+        """Needs a message from every neighbour, as do the next four."""
         return self.readout.estimate(self.linearisation())
 
     def believed(self) -> Floats:
         """In AC, the point that the estimate is at."""
-        return self.readout.unknowns(self.linearisation())
+        rows = self.readout.unknowns(linear := self.linearisation())
+        return linear.layer.fitted()[rows] + linear.offsets[rows]
+
+    def believed_stds(self) -> Floats:
+        """Return the standard deviation of each entry of the point that is `believed`."""
+        linear = self.linearisation()
+        return np.sqrt(linear.layer.variances()[self.readout.unknowns(linear)])
 
     def linearisation_error(self) -> float:
         """How far the equations, where they were linearised, are from the true ones at the belief:
@@ -205,7 +218,8 @@ class Area:
         """What is believed at one of its buses of the unknowns of that bus, or of a neighbour.
         It is good enough for the size of a change."""
         each = self._cluster_of[at]
-        rows, _, mean = self.linearisation().layer.belief(self.clusters.index(each))
+        self.linearisation()
+        rows, _, mean = self._outward[0].belief(self.clusters.index(each))
         values = np.linalg.lstsq(rows, mean, rcond=None)[0].tolist()
         return [values[column] for column in self.prior.model.variables([each.scope.index(bus)])]
 
@@ -235,6 +249,6 @@ class Area:
         self._with_dead_meters.update(
             bus for bus in rebuilt for m in self.meters_at[bus] if not self.carries(m.quantity)
         )
-        self._linear = Linearisation(self._layers, parts, before)
+        self._linear = Linearisation(self._layers, self._increments, parts, before)
         self._to_rebuild.clear()
         self.overlay(self._overlay)

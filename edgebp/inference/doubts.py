@@ -53,8 +53,9 @@ class Judgement(NamedTuple):
         places: dict[Cause, dict[int, None]] = {}
         for doubt in doubts:
             places.setdefault(doubt.cause, {})[doubt.bus] = None
+        words = _WORDS | _BLAMING if Cause.CONFLICT in places else _WORDS
         return cls.worst(
-            cls(cause.verdict, (_WORDS[cause].format(buses(sorted(places[cause]))),))
+            cls(cause.verdict, (words[cause].format(buses(sorted(places[cause]))),))
             for cause in sorted(places)
         )
 
@@ -68,7 +69,7 @@ class Judgement(NamedTuple):
 
 
 _WORDS = {
-    Cause.NOT_CONVERGED: "The AC estimate has not converged: look for gross errors.",
+    Cause.NOT_CONVERGED: "The AC estimate has not converged.",
     Cause.CONFLICT: "Readings at {} conflict with the rest.",
     Cause.MISFIT: "The readings as a whole fit the model too badly for their stated accuracy.",
     Cause.IN_KILOWATTS: "The powers look 1,000 times too large, as if they were in kW.",
@@ -80,6 +81,7 @@ _WORDS = {
     Cause.MIXED: "Readings from before and after a change disagree at {}.",
     Cause.STEPPING: "The AC estimate is still converging.",
 }
+_BLAMING = {Cause.NOT_CONVERGED: "The AC estimate has not converged: look for gross errors."}
 OVERDUE = "Messages from {} are overdue."
 OTHERS = "others"
 

@@ -24,7 +24,7 @@ from edgebp.inference.examination import Examination
 from edgebp.inference.flags import BadDataFlags
 from edgebp.inference.intake import TIMELESS, Intake
 from edgebp.inference.loopy import Loopy, Referee
-from edgebp.inference.newton import NOT_CONVERGED, Newton
+from edgebp.inference.newton import Newton, not_converged
 from edgebp.inference.plausibility import Plausibility
 from edgebp.inference.rejection import reject_bad_data
 from edgebp.inference.scan import Deferred, Scan, ScanIntake, Scanned
@@ -143,7 +143,8 @@ class Estimator:
         self._advance(time)
         exact = self._area.estimate()
         if self._newton and self._newton.failed:
-            log.warning("%s", NOT_CONVERGED)
+            conflicts = Examination(self._area, self._threshold).conflicts
+            log.warning("%s", not_converged(conflicts=bool(conflicts)))
             return replace(exact, converged=False)
         return exact if self._method == "tree" else self._iterate(exact)
 

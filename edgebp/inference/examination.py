@@ -34,7 +34,7 @@ class Examination:
         left_out = np.flatnonzero(own == math.inf).tolist()
         self.rejected = {self.meters[at] for at in left_out}
         own[left_out] = [self.meters[at].variance for at in left_out]
-        self._variances = own
+        self._variances = np.maximum(own, linear.least_variances[linear.metered])
         chi_square, freedom = self._test(linear, left_out)
 
         scores = np.where(self._testable, self._normalized, 0.0)

@@ -26,7 +26,9 @@ from edgebp.errors import Breakdown
 from edgebp.kernel import twinned
 
 CANCELLED = 1e-10  # an entry this small beside the terms that made it is rounding noise
-ROUNDING = 1e-13  # and this small, where nothing is set to zero along the way
+# Where no weight is extreme, noise does no harm, and beside a switch real entries are that small.
+LAST_DIGITS = 1e-15
+ROUNDING = 1e-13  # of what is left of a row, where nothing is set to zero along the way
 PIVOT_SLACK = 8.0  # how far a row's weight may outgrow its pivot's before pivots are chosen anew
 MOST_GROWTH = 1e3  # of a row's entries in L, beyond which it would magnify the rounding of y
 
@@ -71,11 +73,12 @@ class Factors(NamedTuple):
     spanned: bool = True  # even the rows of weight 0 are combinations of the pivots
 
 
-def eliminate(matrix: Floats, weights: Floats, drop: int) -> Factors:
+def eliminate(matrix: Floats, weights: Floats, drop: int, cancelled: float) -> Factors:
     """Gaussian elimination, first in the leading `drop` columns. Overwrites `matrix`.
 
     The pivot is the largest weighted entry, so a light row is never mixed into a heavier one. A
-    row of weight 0 is eliminated like any other, but is never a pivot.
+    row of weight 0 is eliminated like any other, but is never a pivot. An entry becomes zero
+    when it falls to the share `cancelled` of the largest term that has gone into it.
     """
     height, width = matrix.shape
     lower, upper = np.zeros((height, width)), np.zeros((width, width))
@@ -104,7 +107,7 @@ def eliminate(matrix: Floats, weights: Floats, drop: int) -> Factors:
             lower[touched, step] = multipliers[:, 0]
             block -= multipliers * upper[step]
             terms = np.maximum(magnitude.take(touched, 0), np.abs(multipliers) * magnitude[i])
-            signal = np.abs(block) > CANCELLED * terms
+            signal = np.abs(block) > cancelled * terms
             block *= signal
             matrix[touched], magnitude[touched] = block, terms * signal
             score[touched] = np.abs(block[:, start:stop]) * weights.take(touched, 0)
@@ -162,7 +165,7 @@ class Product:
     """The product of some Gaussians, with some of their angles integrated out.
 
     `columns` places each part's angles among `width`; the first `drop` of those are integrated out.
-    `drifting` says that rows will often move a little, and that every variance is moderate or tiny.
+    `drifting` says that rows will often move a little, and that no weight is extreme.
     """
 
     factors: Factors
@@ -212,7 +215,8 @@ class Product:
         if self._drifting and spans == self.spans and self.factors.dropped == self._drop:
             factors = refactor(stacked, self.factors)
         if not (factors and _suits(factors, weights, PIVOT_SLACK**2)):
-            factors = eliminate(stacked.copy(), weights, self._drop)
+            cancelled = LAST_DIGITS if self._drifting else CANCELLED
+            factors = eliminate(stacked.copy(), weights, self._drop, cancelled)
         self.factors, self.spans = factors, spans
         self.conditional = bool(self._drop) and _faithful(factors, stacked)
         rows = self.factors.upper[self.factors.dropped :, self._drop :]

@@ -14,11 +14,17 @@ from edgebp.arrays import Floats, Indices
 from edgebp.grid import ac
 from edgebp.inference.cluster_rows import Cluster, ClusterRows
 from edgebp.inference.currents import Row
+from edgebp.inference.increments import Increments
 from edgebp.inference.propagation import Propagation
 from edgebp.measurement.equations import AcEquations, DcEquations
 from edgebp.measurement.meters import Meter
 from edgebp.measurement.prior import PSEUDO_VARIANCE
 from edgebp.measurement.reading import Quantity
+
+# No AC equation is held more tightly than this share of its slopes, some 50 times their rounding.
+# Zero injections at every bus of an idle bay depend on each other, and if they were held exactly,
+# the rounding of their slopes would pass for knowledge of the bay's voltage.
+LEAST_STD = 1e-14
 
 # What the layers have yet to be given. Each includes those before it.
 _NOTHING, _MEANS, _PRECISIONS, _ROWS = range(4)
@@ -42,7 +48,8 @@ class Linearisation:
     and variances of the clusters that have not changed, and every cluster's point.
 
     The first layer is the estimate. Any second is `strict`: the same with every pseudo-variance at
-    1e60, which is what observability is judged by.
+    1e60, which is what observability is judged by. In AC the first layer is over `increments`.
+    A row's estimate is always its fitted value plus its offset.
     """
 
     point: Floats
@@ -50,6 +57,7 @@ class Linearisation:
     def __init__(
         self,
         layers: Sequence[Propagation],
+        increments: Increments | None,
         parts: Mapping[Cluster, ClusterRows],
         before: Linearisation | None,
     ) -> None:
@@ -66,8 +74,10 @@ class Linearisation:
                 self.values[new.rows] = before.values[old.rows]
                 self.variances[new.rows] = before.variances[old.rows]
         self.start = np.array([value for part in parts.values() for value in part.start])
+        self.least_variances = np.zeros(len(self.values))
         self._stale = _ROWS
-        if len(self.start):
+        if increments:
+            self._increments = increments
             self._begin_ac()
             self.linearise(before.point if before else self.start)
         else:
@@ -92,6 +102,9 @@ class Linearisation:
             for b in blocks
         ]
         self._layout = np.concatenate(starts), next(reversed(blocks)).cells.stop
+        mutual = np.hypot(*self.table.admittances[:, 2:].T)
+        slopes = np.bincount(self.table.places[:, 0], mutual, len(self.values))
+        self.least_variances = np.square(LEAST_STD * slopes)
 
     def _begin_strict(self) -> None:
         """Its rows are always at the historical values, which all clusters share. Rows that depend
@@ -160,13 +173,14 @@ class Linearisation:
             self.variances[rows] = np.where(self.variances[rows] < np.inf, variances, np.inf)
 
     def linearise(self, point: Floats) -> None:
-        self.point, self._stale = point, _ROWS
+        self._increments.centre_on(point)
+        self.point, self._moved, self._stale = point, point - self._increments.origin, _ROWS
         _, self.offsets, self._matrix = self._tangents(point)
         for block, currents in self.ammeters:
             self._write(block, currents.rows(point[block.columns]))
 
     def _tangents(self, point: Floats) -> tuple[Floats, ...]:
-        arrays = ac.tangents(self.table, *self._layout, point)
+        arrays = ac.tangents(self.table, *self._layout, point, self._moved)
         return tuple(array.copy() for array in arrays) if self.ammeters else arrays
 
     def _write(self, block: Block, written: Iterable[Row]) -> None:
@@ -175,7 +189,7 @@ class Linearisation:
             rows[at] = 0.0
             for column, slope in zip(columns, slopes, strict=True):
                 rows[at, column] += slope
-            self.offsets[block.rows.start + at] = value - rows[at] @ self.point[block.columns]
+            self.offsets[block.rows.start + at] = value - rows[at] @ self._moved[block.columns]
             if precision is not None:
                 self.variances[block.rows.start + at] = 1 / precision if precision else np.inf
 
@@ -185,8 +199,9 @@ class Linearisation:
         if stale >= _ROWS:
             self.layer.set_rows(self._heights, self._matrix)
         if stale >= _PRECISIONS:
-            self.layer.set_precisions(precisions := 1.0 / self.variances)
+            self.layer.set_precisions(1.0 / np.maximum(self.variances, self.least_variances))
             if self.strict is not self.layer:
+                precisions = 1.0 / self.variances
                 precisions[self._pseudo], precisions[self._braces] = 1.0 / PSEUDO_VARIANCE, 0.0
                 self.strict.set_precisions(precisions)
         if stale >= _MEANS:

@@ -6,6 +6,10 @@ the point at which it linearised, they all share one point, and it is the least-
 A gross error can lead anywhere, and the equations repeat every 360 degrees. So a search that goes
 astray is given up, and the area returns to its historical values, where residuals still show which
 reading is to blame.
+
+Rounding can keep steps above any fixed tolerance, where voltages are known far less well than the
+drops across switches. So the search also ends once its steps have stopped shrinking, if they are
+negligible beside the standard deviations.
 """
 
 from __future__ import annotations
@@ -20,12 +24,18 @@ from edgebp.inference.tightening import CAPS, Tightening
 
 # A step is the largest change in a voltage (p.u.) or in the angle across a branch (radians).
 TOLERANCE = 1e-8
+STALLED = 10  # steps in which the length has not halved,
+NEGLIGIBLE = 1e-3  # and the share of a standard deviation that they may then be
 NEAR = 0.01  # so short that it hardly changes a residual
 LONGEST_STEP = 0.3
 ASTRAY = 2.0  # from the historical values
 MOST_STEPS, MOST_FAR_STEPS = 200, 60
 BELOW_ZERO_PU = -0.1  # more than noise explains at a dead bus
-NOT_CONVERGED = "the AC estimate has not converged: look for gross errors"
+
+
+def not_converged(*, conflicts: bool) -> str:
+    """Describe a failed search. It blames gross errors only if some readings are in conflict."""
+    return "the AC estimate has not converged" + ": look for gross errors" * conflicts
 
 
 class Newton:
@@ -36,6 +46,8 @@ class Newton:
         self._strides = Strides(area)
         self._steps = 0  # since it converged, or the readings changed
         self._far_steps = 0  # since it was near, whatever the readings have done
+        self._halved = math.inf  # the length of the last step that was half of the one noted before
+        self._stalled = 0  # steps since that one
         self._news = False  # whether the next step is the first with these readings
         self._patience = 0  # steps before it may start from history again, unless it converges
         self._tightening = Tightening(area)
@@ -48,18 +60,23 @@ class Newton:
         """The readings have changed."""
         self._steps, self.failed = 0, False
         self._news = self._may_release = True
-        self._strides.forget()
+        self._start_afresh()
 
     def pending(self) -> float:
-        """The step from where the area has linearised to what it believes."""
-        return self._strides.next().longest
+        """Return the step from where the area has linearised to what it believes, or 0 if that
+        is only rounding."""
+        stride = self._strides.next()
+        if self._stalled >= STALLED:
+            allowed = np.maximum(NEGLIGIBLE * self._area.believed_stds(), TOLERANCE)
+            if (np.abs(stride.move) <= allowed).all():
+                return 0.0
+        return stride.longest
 
     def advance(self) -> bool:
         """Returns whether it has linearised anew. If not, it has converged or failed."""
         if self.failed:
             return False
-        stride = self._strides.next()
-        pending = stride.longest
+        stride, pending = self._strides.next(), self.pending()
         news, self._news = self._news, False
         if self._may_release and pending <= NEAR and self._tightening.outgrown:
             self._tightening.release()
@@ -74,6 +91,8 @@ class Newton:
             return False
         self._steps += 1
         self._since_tightened += 1
+        halved = pending <= self._halved / 2
+        self._halved, self._stalled = (pending, 0) if halved else (self._halved, self._stalled + 1)
         self._far_steps = self._far_steps + 1 if pending > NEAR else 0
         # After a jump in the readings, the last estimate may be the worse place to start. But a
         # long step that the search itself has led to would come again, even as readings change.
@@ -99,9 +118,10 @@ class Newton:
     def _give_up(self, *, astray: bool) -> None:
         """For good, unless there are firmer pseudo-measurements to try, here or in other areas.
 
-        Those that do not go astray with it can be slow to find that they need them.
+        Those that do not go astray with it can be slow to find that they need them. A search that
+        ends near a minimum stays there, where its residuals mean more than at the history.
         """
-        self._return_to_history()
+        near = not (astray or self._far_steps)
         self._steps = self._far_steps = 0
         self._may_release = False
         if self._tightening.tighten():
@@ -109,6 +129,8 @@ class Newton:
         else:
             steps_per_cap = MOST_FAR_STEPS if astray else MOST_STEPS
             self.failed = self._since_tightened >= len(CAPS) * steps_per_cap
+        if not (self.failed and near):
+            self._return_to_history()
 
     def _take(self, stride: Stride) -> bool:
         """Returns whether that has led astray."""
@@ -123,5 +145,9 @@ class Newton:
         linear = self._area.linearisation()
         if away := not np.array_equal(linear.point, linear.start):
             linear.linearise(linear.start)
-        self._strides.forget()
+        self._start_afresh()
         return away
+
+    def _start_afresh(self) -> None:
+        self._strides.forget()
+        self._halved, self._stalled = math.inf, 0

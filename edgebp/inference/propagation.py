@@ -32,7 +32,7 @@ class Propagation:
     in turn. Those that it is given are copied. Those that it gives must not be written to, and are
     the very same as before if nothing behind them has changed.
 
-    `drifting` says that rows will often move a little, and that every variance is moderate or tiny.
+    `drifting` says that rows will often move a little, and that no weight is extreme.
     """
 
     def __init__(

@@ -33,11 +33,11 @@ class Readout:
         if linear is not self._linear:
             self._follow(linear)
         fitted, variances, strict = (
-            linear.layer.fitted(),
+            linear.layer.fitted() + linear.offsets,
             linear.layer.variances(),
             linear.strict.variances(),
         )
-        values = (fitted + linear.offsets).take(self._rows)
+        values = fitted.take(self._rows)
         check_finite(values)
         if variances is not self._variances[0] or strict is not self._variances[1]:
             stds, observable = (
@@ -53,11 +53,11 @@ class Readout:
         ends_pu = None if self._model.linear else fitted[self._ends]
         return Estimate(*self._head, (values, *self._spread), True, None, ends_pu, self.ratings)
 
-    def unknowns(self, linear: Linearisation) -> Floats:
-        """In AC, those of each cluster in turn."""
+    def unknowns(self, linear: Linearisation) -> Indices:
+        """Return the rows that give each cluster's unknowns in turn, in AC."""
         if linear is not self._linear:
             self._follow(linear)
-        return linear.layer.fitted()[self._unknowns]
+        return self._unknowns
 
     def _follow(self, linear: Linearisation) -> None:
         self._linear, (places, rows) = linear, linear.reported

@@ -6,13 +6,13 @@
 
 #include "kernel.h"
 
-#define CANCELLED 1e-10
 #define PIVOT_SLACK 8.0
 #define MOST_LOST 1e-13
 #define MOST_GROWTH 1e3
 
 typedef struct {
     size_t height, width;
+    double cancelled;
     double *matrix, *magnitude; /* of the largest term that has gone into each entry */
     double *lower, *upper;
     double *weights, *scores, *sizes; /* of each row: `sizes` is its largest entry at the start */
@@ -55,11 +55,12 @@ static void stack_rows(const Product *product, double *row)
 }
 
 static inline void subtract(double *restrict entry, double *restrict magnitude, double *restrict lost,
-                            double multiplier, double pivot, double pivots_term, double per_size)
+                            double multiplier, double pivot, double pivots_term, double per_size,
+                            double cancelled)
 {
     const double left = *entry - multiplier * pivot;
     const double term = larger(*magnitude, fabs(multiplier) * pivots_term);
-    const double signal = fabs(left) > CANCELLED * term ? 1.0 : 0.0;
+    const double signal = fabs(left) > cancelled * term ? 1.0 : 0.0;
     *entry = left * signal;
     *magnitude = term * signal;
     *lost = larger(*lost, fabs(left - *entry) * per_size);
@@ -69,6 +70,7 @@ static inline void subtract(double *restrict entry, double *restrict magnitude, 
 static bool step(const Tableau *t, size_t rank, size_t start, size_t stop)
 {
     const size_t width = t->width;
+    const double cancelled = t->cancelled;
     size_t top = 0, column = start, count = 0;
     double best = 0.0;
     for (size_t i = 0; i < t->height; i++)
@@ -105,11 +107,13 @@ static bool step(const Tableau *t, size_t rank, size_t start, size_t stop)
         const double per_size = 1.0 / t->sizes[i];
         if (3 * count > width - start) /* then it is quicker to do them all, several at a time */
             for (size_t j = start; j < width; j++)
-                subtract(row + j, magnitude + j, lost + j, multiplier, pivot[j], terms[j], per_size);
+                subtract(row + j, magnitude + j, lost + j, multiplier, pivot[j], terms[j], per_size,
+                         cancelled);
         else
             for (size_t k = 0, j; k < count; k++) {
                 j = t->present[k];
-                subtract(row + j, magnitude + j, lost + j, multiplier, pivot[j], terms[j], per_size);
+                subtract(row + j, magnitude + j, lost + j, multiplier, pivot[j], terms[j], per_size,
+                         cancelled);
             }
         row[column] = magnitude[column] = 0.0;
         if (t->weights[i] > 0.0)
@@ -170,7 +174,8 @@ WIDE Outcome eliminate(Product *product, Room *scratch)
     const size_t height = product->height, width = product->width, cells = height * width;
     TRY(reserve(scratch, (3 * cells + width * (width + 1) + 3 * height) * sizeof(double) +
                              (2 * width + 1) * sizeof(size_t)));
-    Tableau t = {.height = height, .width = width, .matrix = scratch->at};
+    Tableau t = {.height = height, .width = width, .cancelled = product->cancelled};
+    t.matrix = scratch->at;
     t.lower = t.matrix + cells;
     t.magnitude = t.lower + cells;
     t.upper = t.magnitude + cells;

@@ -27,8 +27,9 @@ Outcome forest_wire(Forest *forest)
             each->parts[k] = (Part){&port->heard, port->columns};
         }
         for (size_t k = 1; k < count; k++)
-            TRY(product_init(&each->ports[k - 1].leaving, each->parts, count, k, each->width));
-        TRY(product_init(&each->belief, each->parts, count, count, each->width));
+            TRY(product_init(&each->ports[k - 1].leaving, each->parts, count, k, each->width,
+                             forest->cancelled));
+        TRY(product_init(&each->belief, each->parts, count, count, each->width, forest->cancelled));
     }
     for (Cluster *each = forest->clusters; each < forest->clusters + forest->count; each++)
         for (size_t k = 0; k < each->ports_count; k++) {
@@ -194,7 +195,7 @@ Outcome forest_supposing(Forest *forest, size_t row, double precision, double *f
     const double own = each->own.precision[row];
     const size_t count = each->belief.count;
     each->own.precision[row] = precision;
-    Outcome outcome = product_init(&belief, each->parts, count, count, each->width);
+    Outcome outcome = product_init(&belief, each->parts, count, count, each->width, forest->cancelled);
     if (outcome == DONE)
         outcome = read_off(forest, &belief, row, fitted, variance);
     each->own.precision[row] = own;

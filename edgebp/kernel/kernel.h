@@ -70,6 +70,7 @@ typedef struct {
     const Part *parts;
     size_t count, skipped;
     size_t width, drop;
+    double cancelled; /* an entry this small beside the terms that made it is set to zero */
     uint32_t *place; /* of each of the cluster's columns: those to drop come first */
     Versions seen;
 
@@ -93,7 +94,7 @@ typedef struct {
 } Product;
 
 Outcome product_init(Product *product, const Part *parts, size_t count, size_t skipped,
-                     size_t width);
+                     size_t width, double cancelled);
 void product_free(Product *product);
 Outcome product_update(Product *product, Room *scratch, bool means);
 void product_fitted(const Product *product, const double *kept, double *y, double *fitted);
@@ -130,6 +131,7 @@ typedef struct {
 
 typedef struct {
     size_t count, height;
+    double cancelled;  /* for each of its products */
     Cluster *clusters; /* parents come first */
     size_t *path;
     uint64_t revision, weights_revision; /* rise with any change, and with one not of a mean */

@@ -45,11 +45,11 @@ void assign(double *held, const double *given, size_t count, uint64_t *version)
 
 /* The message is over the skipped part's columns. With none skipped it is the belief. */
 Outcome product_init(Product *product, const Part *parts, size_t count, size_t skipped,
-                     size_t width)
+                     size_t width, double cancelled)
 {
     const size_t kept = skipped < count ? parts[skipped].gaussian->width : width;
     *product = (Product){.parts = parts, .count = count, .skipped = skipped, .width = width,
-                         .drop = width - kept, .message.width = kept};
+                         .drop = width - kept, .cancelled = cancelled, .message.width = kept};
     if (!(product->place = malloc((width + 1) * sizeof *product->place)))
         return NO_MEMORY;
     memset(product->place, 0xff, width * sizeof *product->place);

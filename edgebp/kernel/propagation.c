@@ -5,6 +5,9 @@
 #include <stdlib.h>
 #include <string.h>
 
+#define CANCELLED 1e-10
+#define LAST_DIGITS 1e-15
+
 /* An array that has been handed out, and is handed out again while nothing in it changes. */
 typedef struct {
     PyObject *array;
@@ -113,11 +116,13 @@ static PyObject *create(PyTypeObject *type, PyObject *args, PyObject *keywords)
 {
     static char *names[] = {"clusters", "links", "drifting", NULL};
     PyObject *clusters, *links;
-    int drifting; /* which is only a hint: here it costs little to choose pivots anew */
+    int drifting;
     if (!PyArg_ParseTupleAndKeywords(args, keywords, "O!O!p", names, &PyTuple_Type, &clusters,
                                      &PyTuple_Type, &links, &drifting))
         return NULL;
     PyObject *self = PyType_GenericAlloc(type, 0);
+    if (self)
+        ((Propagation *)self)->forest.cancelled = drifting ? LAST_DIGITS : CANCELLED;
     if (self && !plant((Propagation *)self, clusters, links))
         Py_CLEAR(self);
     return self;

@@ -10,7 +10,7 @@
 typedef struct {
     size_t height, width, cells;
     const Py_ssize_t *starts;
-    const double *point;
+    const double *point, *moved;
     double *values, *offsets, *matrix;
 } Rows;
 
@@ -26,28 +26,31 @@ static bool has(const Rows *to, size_t row, size_t column, size_t count)
 static void add(const Rows *to, size_t row, size_t column, double slope)
 {
     to->matrix[(size_t)to->starts[row] + column] += slope;
-    to->offsets[row] -= slope * to->point[column];
+    to->offsets[row] -= slope * to->moved[column];
 }
 
 static bool add_terms(const Rows *to, const size_t *place, const double *admittance, size_t count)
 {
-    double angle = 0.0, cosine = 1.0, sine = 0.0;
+    double angle = 0.0, versine = 0.0, sine = 0.0; /* the versine is 1 - cosine */
     for (; count--; place += 3, admittance += 4) {
         const size_t row = place[0], near = place[1], far = place[2];
         if (!has(to, row, near, 2) || !has(to, row, far, 2))
             return false;
         const double across = RADIANS * (to->point[near] - to->point[far]);
-        if (across != angle)
-            angle = across, cosine = cos(across), sine = sin(across);
+        if (across != angle) {
+            const double half_sine = sin(across / 2), half_cosine = cos(across / 2);
+            angle = across, versine = 2 * half_sine * half_sine, sine = 2 * half_sine * half_cosine;
+        }
         const double here = to->point[near + 1], there = to->point[far + 1];
-        const double own = admittance[0] * here;
-        const double real = admittance[2] * cosine - admittance[3] * sine;
-        const double by_angle = RADIANS * here * there * (admittance[2] * sine + admittance[3] * cosine);
-        to->values[row] += here * (own + real * there);
+        const double own = admittance[0], real = admittance[2], imaginary = admittance[3];
+        const double turn = -real * versine - imaginary * sine;
+        const double drawn = (own + real) * here + real * (there - here) + turn * there;
+        const double by_angle = RADIANS * here * there * (imaginary + (real * sine - imaginary * versine));
+        to->values[row] += here * drawn;
         add(to, row, near, -by_angle);
         add(to, row, far, by_angle);
-        add(to, row, near + 1, 2 * own + real * there);
-        add(to, row, far + 1, real * here);
+        add(to, row, near + 1, own * here + drawn);
+        add(to, row, far + 1, (real + turn) * here);
     }
     return true;
 }
@@ -90,21 +93,23 @@ static PyObject *evaluate(Rows to, const Py_buffer *places, const Py_buffer *adm
 
 PyObject *tangents(PyObject *Py_UNUSED(module), PyObject *args)
 {
-    PyObject *arrays[5], *result = NULL;
+    PyObject *arrays[6], *result = NULL;
     Py_ssize_t height, cells;
-    if (!PyArg_ParseTuple(args, "(nOOO)OnO", &height, &arrays[0], &arrays[1], &arrays[2],
-                          &arrays[3], &cells, &arrays[4]))
+    if (!PyArg_ParseTuple(args, "(nOOO)OnOO", &height, &arrays[0], &arrays[1], &arrays[2],
+                          &arrays[3], &cells, &arrays[4], &arrays[5]))
         return NULL;
     if (height < 0 || cells < 0 || cells > INT32_MAX)
         return refuse("a size is out of range");
-    Py_buffer places = {0}, admittances = {0}, direct = {0}, starts = {0}, point = {0};
+    Py_buffer places = {0}, admittances = {0}, direct = {0}, starts = {0}, point = {0}, moved = {0};
     if (borrow_indices(arrays[0], &places, ANY, 3) &&
         borrow_floats(arrays[1], &admittances, (size_t)places.shape[0], 4) &&
         borrow_indices(arrays[2], &direct, ANY, 2) &&
         borrow_indices(arrays[3], &starts, (size_t)height, ANY) &&
-        borrow_floats(arrays[4], &point, ANY, ANY)) {
+        borrow_floats(arrays[4], &point, ANY, ANY) &&
+        borrow_floats(arrays[5], &moved, (size_t)point.shape[0], ANY)) {
         const Rows to = {.height = (size_t)height, .width = (size_t)point.shape[0],
-                         .cells = (size_t)cells, .starts = starts.buf, .point = point.buf};
+                         .cells = (size_t)cells, .starts = starts.buf, .point = point.buf,
+                         .moved = moved.buf};
         result = evaluate(to, &places, &admittances, &direct);
     }
     PyBuffer_Release(&places);
@@ -112,5 +117,6 @@ PyObject *tangents(PyObject *Py_UNUSED(module), PyObject *args)
     PyBuffer_Release(&direct);
     PyBuffer_Release(&starts);
     PyBuffer_Release(&point);
+    PyBuffer_Release(&moved);
     return result;
 }

@@ -83,7 +83,7 @@ def test_their_tangents_are_alike():
     buses = list(grid.position)
     table = AcEquations(GridState(grid), buses, AC.reported(grid, buses, range(41))).table
     point = np.random.default_rng(0).normal([-10, 1], [10, 0.1], (30, 2)).ravel()
-    arguments = table, 60 * np.arange(table.height), 60 * table.height, point
+    arguments = table, 60 * np.arange(table.height), 60 * table.height, point, point - 1
     both = ac.tangents(*arguments), kernel.references["tangents"](*arguments)
     for ours, reference in zip(*both, strict=True):
         np.testing.assert_allclose(ours, reference, rtol=1e-11, atol=1e-9)

@@ -30,7 +30,7 @@ from edgebp.inference.doubts import EVERYWHERE, Cause, Doubt
 from edgebp.inference.events import Events
 from edgebp.inference.examination import Examination
 from edgebp.inference.flags import MISFIT_P, BadDataFlags
-from edgebp.inference.newton import NEAR, NOT_CONVERGED, TOLERANCE, Newton
+from edgebp.inference.newton import NEAR, TOLERANCE, Newton, not_converged
 from edgebp.inference.plausibility import Plausibility
 from edgebp.inference.rejection import Ruling, next_ruling
 from edgebp.measurement.meters import Meter
@@ -247,7 +247,8 @@ class Auditor:
             )
         failed = total and total.findings.failed and total.rejected == provenance.rejected
         if total and failed and not self._to_act(total.findings):
-            document = replace(document, converged=False, error=NOT_CONVERGED)
+            error = not_converged(conflicts=total.findings.worst > self._rules.threshold)
+            document = replace(document, converged=False, error=error)
         return document
 
     def _tables(self, now: float) -> tuple[Rows, Rows]:

@@ -1,0 +1,106 @@
+"""SimBench's grids and the IEEE European LV feeder, with what meters on them would read.
+
+The truth is pandapower's power flow. SimBench (simbench.de) is under the Open Database License, so
+its grids are read from the `simbench` package and none is kept here.
+"""
+
+import copy
+import functools
+import math
+from dataclasses import replace
+
+import numpy as np
+import pandapower as pp
+
+from edgebp import Reading, from_pandapower
+from harness.pandapower_nets import at_end, injections, metered_ends
+
+EUROPEAN_LV = "European LV"
+METERINGS = "full", "stations", "sparse"
+
+
+@functools.cache
+def distribution(name):
+    """Return the grid with that SimBench code, or the European LV feeder."""
+    if name == EUROPEAN_LV:
+        from pandapower.networks import ieee_european_lv_asymmetric
+
+        return Distribution(ieee_european_lv_asymmetric())
+    import simbench
+
+    return Distribution(simbench.get_simbench_net(name))
+
+
+class Distribution:
+    """A network whose loads are not those of its file. `net` is what a user would bring."""
+
+    def __init__(self, net):
+        net.measurement = net.measurement[:0]
+        self.profiles = net.pop("profiles", None)
+        self.net, self.grid = net, from_pandapower(net)
+        # pandapower fuses the buses of an ideal switch, and then has no flow for it.
+        true = self._true = copy.deepcopy(net)
+        true.sn_mva, couplers = self.grid.base_mva, true.switch.et == "b"
+        kilovolts = true.bus.vn_kv[true.switch.bus[couplers]].to_numpy()
+        true.switch.loc[couplers, "z_ohm"] = 1e-6 * kilovolts**2 / true.sn_mva
+        for table, scaling in {"load": 0.7, "asymmetric_load": 0.7, "sgen": 0.4}.items():
+            true[table]["scaling"] = scaling
+        self._solve()
+
+    def _solve(self):
+        true = self._true
+        pp.runpp(true, tolerance_mva=2e-9, max_iteration=50, numba=False, switch_rx_ratio=1e-12)
+        self.voltages_pu, self.angles_deg = true.res_bus.vm_pu, true.res_bus.va_degree
+
+    def follow_profiles(self, steps):
+        """Yield each of so many quarter hours of SimBench's profiles, once the grid is in it."""
+        from simbench import get_absolute_values
+
+        true = self._true
+        true["profiles"] = {name: table[:steps] for name, table in self.profiles.items()}
+        values = get_absolute_values(true, profiles_instead_of_study_cases=True)
+        true.load["scaling"] = true.sgen["scaling"] = 1.0
+        for step in range(steps):
+            for (table, column), frame in values.items():
+                if frame.size:
+                    true[table][column] = frame.loc[step]
+            self._solve()
+            yield step
+
+    def readings(self, metering, rng, noise=None):
+        """Return what the meters that `rng` chooses read, with noise if there is a second one.
+
+        `full` has a meter on everything. `stations` has one on each source, transformer and load,
+        and on a tenth of the rest. `sparse` has one on each source, and on a third of the rest.
+        """
+        found, share = [], {"full": 1.0, "stations": 0.1, "sparse": 1 / 3}[metering]
+        for main, readings in self._sites():
+            if rng.random() < share or main == "source" or (main and metering == "stations"):
+                found += readings
+        if noise is None:
+            return found
+        return [replace(each, value=noise.gauss(each.value, each.std)) for each in found]
+
+    def _sites(self):
+        """Yield what stands at each place, if anything that matters does, and its readings."""
+        true, grid = self._true, self.grid
+        sources, powers = set(true.ext_grid.bus), injections(true)
+        tables = "load", "asymmetric_load", "sgen", "storage"
+        stations = {bus for table in tables for bus in true[table].bus}
+        std = 0.01 * np.abs([powers[bus] for bus in sorted(stations)]).mean()
+        if not hasattr(self, "_std"):
+            self._std = std
+        for bus, power in powers.items():
+            source = "source" * (bus in sources)
+            yield source, [Reading("voltage", bus, self.voltages_pu[bus], 0.003)]
+            pair = zip(("injection", "q_injection"), (power.real, power.imag), strict=True)
+            yield source or bus in stations, [Reading(k, bus, v, self._std) for k, v in pair]
+        places = {branch.id: at for at, branch in enumerate(grid.branches)}
+        switches = true.res_switch[true.switch.et == "b"].to_dict("index")
+        bays = (("switch", i, "from", int(true.switch.bus[i]), r) for i, r in switches.items())
+        for table, index, side, bus, result in (*metered_ends(true), *bays):
+            branch = places[f"{table} {index}"]
+            pair = {"flow": result[f"p_{side}_mw"], "q_flow": result[f"q_{side}_mvar"]}
+            if grid.branches[branch].in_service and not math.isnan(pair["flow"]):
+                readings = [at_end(grid, k, branch, bus, v, self._std) for k, v in pair.items()]
+                yield table == "trafo", readings
