@@ -24,8 +24,8 @@ from edgebp.inference.tightening import CAPS, Tightening
 
 # A step is the largest change in a voltage (p.u.) or in the angle across a branch (radians).
 TOLERANCE = 1e-8
-STALLED = 10  # steps in which the length has not halved,
-NEGLIGIBLE = 1e-3  # and the share of a standard deviation that they may then be
+STALLED, PROGRESS = 10, 0.25  # so many steps in a row, of which none has shrunk to that share
+NEGLIGIBLE = 1e-3  # of a standard deviation
 NEAR = 0.01  # so short that it hardly changes a residual
 LONGEST_STEP = 0.3
 ASTRAY = 2.0  # from the historical values
@@ -46,8 +46,8 @@ class Newton:
         self._strides = Strides(area)
         self._steps = 0  # since it converged, or the readings changed
         self._far_steps = 0  # since it was near, whatever the readings have done
-        self._halved = math.inf  # the length of the last step that was half of the one noted before
-        self._stalled = 0  # steps since that one
+        self._goal = math.inf  # the length to which a step must shrink to count as progress
+        self._stalled = 0  # steps since one did
         self._news = False  # whether the next step is the first with these readings
         self._patience = 0  # steps before it may start from history again, unless it converges
         self._tightening = Tightening(area)
@@ -91,8 +91,9 @@ class Newton:
             return False
         self._steps += 1
         self._since_tightened += 1
-        halved = pending <= self._halved / 2
-        self._halved, self._stalled = (pending, 0) if halved else (self._halved, self._stalled + 1)
+        self._stalled += 1
+        if pending <= self._goal:
+            self._goal, self._stalled = PROGRESS * pending, 0
         self._far_steps = self._far_steps + 1 if pending > NEAR else 0
         # After a jump in the readings, the last estimate may be the worse place to start. But a
         # long step that the search itself has led to would come again, even as readings change.
@@ -150,4 +151,4 @@ class Newton:
 
     def _start_afresh(self) -> None:
         self._strides.forget()
-        self._halved, self._stalled = math.inf, 0
+        self._goal, self._stalled = math.inf, 0
