@@ -20,7 +20,7 @@ import numpy as np
 
 from edgebp.inference.area import Area
 from edgebp.inference.strides import Stride, Strides
-from edgebp.inference.tightening import CAPS, Tightening
+from edgebp.inference.tightening import Tightening
 
 # A step is the largest change in a voltage (p.u.) or in the angle across a branch (radians).
 TOLERANCE = 1e-8
@@ -66,9 +66,9 @@ class Newton:
         """Return the step from where the area has linearised to what it believes, or 0 if that
         is only rounding."""
         stride = self._strides.next()
-        if self._stalled >= STALLED:
+        if self._stalled >= STALLED and stride.longest > TOLERANCE:
             allowed = np.maximum(NEGLIGIBLE * self._area.believed_stds(), TOLERANCE)
-            if (np.abs(stride.move) <= allowed).all():
+            if not self._strides.exceeding(stride, allowed)[stride.lengths > TOLERANCE].any():
                 return 0.0
         return stride.longest
 
@@ -129,7 +129,7 @@ class Newton:
             self._since_tightened = math.inf if self._alone else 0
         else:
             steps_per_cap = MOST_FAR_STEPS if astray else MOST_STEPS
-            self.failed = self._since_tightened >= len(CAPS) * steps_per_cap
+            self.failed = self._since_tightened >= len(self._tightening.caps) * steps_per_cap
         if not (self.failed and near):
             self._return_to_history()
 

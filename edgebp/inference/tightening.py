@@ -4,12 +4,17 @@ Noise can make a line's loss read negative. If nothing else holds the voltage, t
 then falls for ever as the voltage rises. And where powers and voltages have one huge standard
 deviation, each in its own unit, unobservable voltages are all but free to fit historical powers.
 So a search that fails is tried again under a cap on the standard deviations, a lower one each time.
+
+On a feeder even the default for powers, 1 p.u., may be thousands of times its load, and unobservable
+flows of that size can explain any noise as a loss. So the last cap is the largest injection that the
+history has. A cap under 1 applies to powers alone.
 """
 
 from __future__ import annotations
 
 import logging
 import math
+from functools import cached_property
 
 from edgebp.inference.area import Area
 
@@ -25,13 +30,18 @@ class Tightening:
         self._weak = 0  # how many quantities were weakly held when it last tightened
         self._told = math.inf
 
+    @cached_property
+    def caps(self) -> tuple[float, ...]:
+        largest_pu = self._given.largest_injection_pu
+        return (*CAPS, largest_pu) if 0 < largest_pu < CAPS[-1] else CAPS
+
     @property
     def next_cap(self) -> float | None:
         below = min(self._area.prior.cap, self._given.loosest)
-        return next((cap for cap in CAPS if cap < below), None)
+        return next((cap for cap in self.caps if cap < below), None)
 
     def tighten(self) -> bool:
-        """Returns False if nothing is looser than its default."""
+        """Lower the cap, or return False if it is the lowest already."""
         if (cap := self.next_cap) is None:
             return False
         self._weak = self._count_weak()
@@ -50,10 +60,13 @@ class Tightening:
     def tell(self) -> None:
         """Warn of the cap that an estimate rests on, once."""
         if (cap := self._area.prior.cap) < self._told:
+            mw = cap * self._given.grid.base_mva
             log.warning(
-                "no AC minimum was found with the history's std: it is capped at %g times the "
-                "default (more readings, above all of voltage, would lift that)",
-                cap,
+                "no AC minimum was found with the history's std: it is capped at %s",
+                f"{mw:.3g} MW or Mvar (more readings of power would lift that)"
+                if cap < 1
+                else f"{cap:g} times the default "
+                "(more readings, above all of voltage, would lift that)",
             )
             self._told = cap
 

@@ -59,9 +59,9 @@ class Prior:
         if self.model.linear:
             return pseudo
         default = self.default_std(quantity.kind) ** 2
-        if pseudo.variance < PSEUDO_VARIANCE:
-            return Pseudo(pseudo.value, min(pseudo.variance, self.cap**2 * default))
-        return Pseudo(pseudo.value, default)
+        variance = pseudo.variance if pseudo.variance < PSEUDO_VARIANCE else default
+        cap = max(self.cap, 1.0) if quantity.kind in self.model.state else self.cap
+        return Pseudo(pseudo.value, min(variance, cap**2 * default))
 
     def default_std(self, kind: str) -> float:
         """Of a pseudo-measurement in AC."""
@@ -69,9 +69,15 @@ class Prior:
 
     @cached_property
     def loosest(self) -> float:
-        """The most that a std in the history is of its default."""
+        """The most that a std in the history is of its default, and at least 1."""
         given = (item for item in self.history.items() if item[1].variance < PSEUDO_VARIANCE)
-        return max((p.variance**0.5 / self.default_std(q.kind) for q, p in given), default=1.0)
+        return max([1.0, *(p.variance**0.5 / self.default_std(q.kind) for q, p in given)])
+
+    @cached_property
+    def largest_injection_pu(self) -> float:
+        """The largest active or reactive injection that the history has at any bus."""
+        injections = (Quantity(k, bus) for bus in self.grid.position for k in self.model.injections)
+        return max(abs(self.pseudo(each).value) for each in injections) / self.grid.base_mva
 
     def capped(self, cap: float) -> Prior:
         """A copy that keeps the cached power flow, which `replace` would solve again."""
