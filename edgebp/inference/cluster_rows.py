@@ -13,7 +13,7 @@ from edgebp.inference.currents import CurrentRows
 from edgebp.inference.propagation import ClusterShape, Columns, LinkShape
 from edgebp.measurement.equations import AcEquations
 from edgebp.measurement.meters import Measurement, Meter, measurements
-from edgebp.measurement.prior import Prior
+from edgebp.measurement.prior import HELD_VARIANCE, Prior
 from edgebp.measurement.reading import Quantity
 
 
@@ -95,6 +95,8 @@ class ClusterRows:
         self.values = [each.value for each in listed] + [0.0] * braces
         self.variances = [each.variance for each in listed] + [math.inf] * braces
         self.pseudo = [row for row, each in enumerate(listed) if each.pseudo]
+        held = {each.quantity for each in listed if each.variance == HELD_VARIANCE}
+        self.held = [row for row, quantity in enumerate(quantities) if quantity in held]
         self.start = [] if prior.model.linear else prior.state(cluster.scope)
 
 

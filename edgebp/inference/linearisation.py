@@ -143,8 +143,10 @@ class Linearisation:
 
     @cached_property
     def watched(self) -> Indices:
-        """The rows of its meters, and of what it reports."""
-        return np.concatenate([self.metered, self.reported[1]])
+        """The rows of its meters and of what it reports, but for quantities that are held. Those
+        have no standard deviation to measure an error by, and it shows in their branches' flows."""
+        held = [b.rows.start + row for b in self.blocks.values() for row in b.part.held]
+        return np.setdiff1d(np.concatenate([self.metered, self.reported[1]]), held)
 
     @cached_property
     def row_of(self) -> dict[Quantity, int]:
