@@ -23,7 +23,7 @@ class HeardAgent:
         self.status: Status | None = None  # its last heartbeat
         self.estimate: EstimateDocument | None = None
         self.breakers: BreakerDocument | None = None
-        self.status_at = self.estimate_at = NEVER
+        self.status_at = self.estimate_at = self.estimate_arrived_at = NEVER
         self.offline = False
         self._late_s = 0.0  # how long its last heartbeat was held up on its way here
         self._started_at = math.inf  # on this clock, going by its promptest heartbeat
@@ -55,7 +55,7 @@ class HeardAgent:
         last = self.estimate
         if (at == NEVER and last) or not liveness.supersedes(estimate, last):
             return
-        self.estimate, self.estimate_at = estimate, at - self._late_s
+        self.estimate, self.estimate_at, self.estimate_arrived_at = estimate, at - self._late_s, at
         if buses := {row["bus"] for row in estimate.buses}:
             same_run = not last or last.boot == estimate.boot
             self.buses = (self.buses & buses if same_run else None) or buses

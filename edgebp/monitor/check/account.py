@@ -28,7 +28,8 @@ class FleetAccount(NamedTuple):
 
     plan: Plan
     estimates: Mapping[str, EstimateDocument]
-    heard_at: Mapping[str, float]  # when each of those came
+    sent_at: Mapping[str, float]  # when each of those would have come, had it not been held up
+    arrived_at: Mapping[str, float]
     hosts: Mapping[str, tuple[str, ...]]
     switchboard: Switchboard
 
@@ -44,9 +45,10 @@ class FleetAccount(NamedTuple):
             with contextlib.suppress(InputError):
                 presumed.add(plan.grid.find_branch(row["bus"], row["to_bus"], row["circuit"]))
         switchboard.presume_open(frozenset(presumed))
-        heard_at = {name: view.agents[name].estimate_at for name in latest}
+        sent_at = {name: view.agents[name].estimate_at for name in latest}
+        arrived_at = {name: view.agents[name].estimate_arrived_at for name in latest}
         hosts = {name: status.hosts for name, status in view.online(now).items()}
-        return cls(plan, latest, heard_at, hosts, switchboard)
+        return cls(plan, latest, sent_at, arrived_at, hosts, switchboard)
 
     def readings(self, name: str) -> Iterator[Published]:
         """That agent's. One that it could not have taken is left out, and its messages show it."""

@@ -25,7 +25,6 @@ from edgebp.protocol.wire.topics import Topic
 # A check can fail by chance while news of a breaker is on its way. So a finding must last.
 LEAST_CHECKS, LEAST_S = 4, 2.5
 CHECKED_FOR_S = 30.0  # after which an agent counts as unchecked again
-FRESH_S = 0.3  # a meter whose reading is always newer than this is streaming
 FAULTS = "messages do", "estimate does"
 
 
@@ -64,7 +63,7 @@ class FleetChecker:
         self._view, self._messages, self._only = view, messages, only
         self._plans, self._traffic = PlanFinder(view), Traffic()
         self._records: dict[tuple[str, int], tuple[_Record, _Record]] = {}  # by agent and boot
-        self._fresh: dict[str, dict[object, float | None]] = {}  # each agent's, at the last round
+        self._digests: dict[str, tuple[str | None, float]] = {}  # each agent's, and since when
 
     def subscriptions(self) -> frozenset[str]:
         view = self._view
@@ -115,13 +114,13 @@ class FleetChecker:
     def _check(
         self, account: FleetAccount, transcript: Transcript, name: str
     ) -> tuple[bool | None, bool | None]:
-        rows, before = account.estimates[name].readings, self._fresh.get(name, {})
-        fresh = {row.key: row.value for row in rows if (row.age_s or 0.0) < FRESH_S}
-        streaming = any(before.get(key, value) != value for key, value in fresh.items())
-        self._fresh[name] = fresh
+        digest, sent_at = account.estimates[name].digest, account.sent_at[name]
+        if name not in self._digests or self._digests[name][0] != digest:
+            self._digests[name] = digest, sent_at
+        steady = sent_at - self._digests[name][1] >= timeout_s(account.plan.rules.heartbeat_s)
         try:
             with np.errstate(all="ignore"):
-                return Replica(account, transcript, name).faithful(streaming=streaming)
+                return Replica(account, transcript, name).faithful(steady=steady)
         except Breakdown:
             return None, None
 

@@ -5,12 +5,16 @@ of the published readings. Checking one agent at a time also says who is to blam
 
 Readings and messages are published at different moments. But a message's tag is the sum of its
 inputs' tags and its sender's own share, which the sender gives with its readings. Where those add
-up, the very same sums can be done, and the check is *strict*. Otherwise it is *loose*, and counts
-against the agent only while its inputs are at rest.
+up, the very same sums can be done, and the check is *strict*. Otherwise it is *loose*.
+
+A busy agent may read a message seconds after the monitor has. So the time of arrival says little
+about what lies behind an estimate, and digests are used to narrow that down. A loose check counts
+against the agent only if all that it may have been given comes to the same.
 """
 
 from __future__ import annotations
 
+import contextlib
 import math
 from collections.abc import Iterator, Mapping, Sequence
 from itertools import combinations, islice, product
@@ -25,11 +29,12 @@ from edgebp.inference.newton import NEAR, Newton
 from edgebp.inference.propagation import Propagation
 from edgebp.monitor.check.account import FleetAccount
 from edgebp.monitor.check.traffic import END, Moment, Overheard, Transcript
+from edgebp.protocol.membership.liveness import timeout_s
+from edgebp.protocol.wire.digest import MODULUS
 from edgebp.protocol.wire.messages import TAG_MODULUS
 
 STRICT, LOOSE = 1e-3, 8.0  # in standard deviations
 ROUNDING = 1e-7  # in degrees or p.u.
-AT_REST_S = 0.1
 MOST_MESSAGES, MOST_INPUTS, MOST_SUMS = 60, 3, 100  # that are tried for a link, for their tags
 MOST_PAIRED = 24  # unknowns, beyond which only neighbours' differences are looked at
 
@@ -48,24 +53,28 @@ class Replica:
             self._areas += (a for a in plan.tree[near] if a in hosted and a not in self._areas)
         self._links = [(a, b) for a in self._areas for b in plan.tree[a] if b not in self._areas]
         self._readings = list(account.readings(name))
+        self._published: Moment = account.arrived_at[name], math.inf
 
-    def faithful(self, *, streaming: bool) -> tuple[bool | None, bool | None]:
-        """Whether its messages follow, and its estimate. None where that cannot be told now.
+    def faithful(self, *, steady: bool) -> tuple[bool | None, bool | None]:
+        """Return whether its messages follow, and its estimate, or None where that cannot be told.
 
-        Where a meter is `streaming`, the published reading is not the one that was used."""
+        `steady` says that its digest has stood for so long that it lists the readings in use."""
         area = self._as_shown()
         strict = list(self._strict_checks(area)) if area else []
         messages = all(strict) if strict else None
-        inputs = self._inputs(0.0)
-        if streaming or inputs is None or not self._settled():
+        possible = {link[1]: self._possible_inputs(link) for link in self._links}
+        if not (all(possible.values()) and self._settled()):
             return messages, None
+        inputs = {other: heard[0] for other, heard in possible.items()}
         shown, area = area is not None, area or self._area()
         if not self._receive(area, inputs) or not (shown or _converges(area)):
             return messages, None
         loose = [] if len(strict) == len(self._links) else list(self._loose_checks(area, inputs))
         follows = self._estimate_follows(area)
-        if not ((all(loose) and follows) or self._at_rest(inputs)):
-            return messages, None
+        if not (all(loose) and follows):
+            listed = steady or self._lists_the_readings_in_use()
+            if not (listed and self._come_to_the_same(area, possible)):
+                return messages, None
         return (all(strict + loose) if strict + loose else None), follows
 
     def _area(self) -> Area:
@@ -111,10 +120,12 @@ class Replica:
                 if (layers := self._transcript.layers(sent)) and self._receive(area, inputs):
                     yield _strictly_alike(layers[0], area.message(link[1])[0], self._stride)
 
-    def _matches(self, link: Link, share: int) -> Iterator[tuple[Overheard, dict[int, Overheard]]]:
+    def _matches(
+        self, link: Link, share: int, until: Moment = END
+    ) -> Iterator[tuple[Overheard, dict[int, Overheard]]]:
         """Messages on that link, each with inputs whose tags show that it was made from them."""
         others = [(own, other) for own, other in self._links if other != link[1]]
-        for sent in islice(self._sent(link), MOST_MESSAGES):
+        for sent in islice(self._sent(link, until), MOST_MESSAGES):
             recent = (islice(self._transcript.on(b, a, sent.at), MOST_INPUTS) for a, b in others)
             for inputs in islice(product(*recent), MOST_SUMS):
                 tags = share + sum(each.message.provenance.tag for each in inputs)
@@ -134,31 +145,61 @@ class Replica:
             estimate.verdict == "settling" or estimate.error or stepping
         )
 
-    def _inputs(self, earlier_s: float) -> dict[int, Overheard] | None:
-        """The last on each link, so long before its estimate."""
-        until = self._account.heard_at[self._name] - earlier_s, math.inf
-        last = (next(self._transcript.on(other, own, until), None) for own, other in self._links)
-        inputs = {each.message.envelope.source: each for each in last if each}
-        return inputs if len(inputs) == len(self._links) else None
+    def _last_sent(self, link: Link) -> Overheard | None:
+        return next(self._sent(link, self._published), None)
 
-    def _at_rest(self, inputs: Mapping[int, Overheard]) -> bool:
-        """Whether it hardly matters which of the latest messages it had."""
-        earlier = self._inputs(AT_REST_S)
-        return earlier is not None and all(
-            now and before and _loosely_alike(before[:1], now[:1], self._stride, 1.0)
-            for other, heard in inputs.items()
-            for now, before in [map(self._transcript.layers, (heard, earlier[other]))]
+    def _possible_inputs(self, link: Link) -> list[Overheard]:
+        """Return the messages on that link that may lie behind its estimate, the newest first.
+
+        An agent that is a whole timeout behind knows it, and does not call its estimate current.
+        An estimate's digest is the sum of those of the two messages that cross any link."""
+        account = self._account
+        since = account.sent_at[self._name] - timeout_s(account.plan.rules.heartbeat_s)
+        recent = []
+        for heard in self._transcript.on(link[1], link[0], self._published):
+            recent.append(heard)
+            if heard.at[0] < since:
+                break
+        with contextlib.suppress(ValueError):
+            if sent := self._last_sent(link):
+                due = (int(self._estimate.digest or "", 16) - _digest(sent)) % MODULUS
+                return [heard for heard in recent if _digest(heard) == due] or recent
+        return recent
+
+    def _come_to_the_same(self, area: Area, possible: Mapping[int, Sequence[Overheard]]) -> bool:
+        """Return whether no other possible input would move the area's estimate by its standard
+        deviation. The area has been given the newest on each link."""
+        layer = area.linearisation().layer
+        fitted, allowed = layer.fitted(), np.sqrt(layer.variances()) + 100 * ROUNDING
+        for other, heard in possible.items():
+            distinct = {each.message.provenance.tag: each for each in heard}
+            for each in (*distinct.values(), heard[0]):
+                if not self._receive(area, {other: each}):
+                    return False
+                if (np.abs(layer.fitted() - fitted) > allowed).any():
+                    return False
+        return True
+
+    def _lists_the_readings_in_use(self) -> bool:
+        """Return whether its last messages were made from the readings that it lists. Those are
+        of its last audit, which may be older than its estimate."""
+        if not (working := self._estimate.working):
+            return False
+        return self._estimate.audited or any(
+            last and sent.at == last.at
+            for link in self._links
+            for last in [self._last_sent(link)]
+            for sent, _ in islice(self._matches(link, working.share, self._published), 1)
         )
 
     def _loose_checks(self, area: Area, inputs: Mapping[int, Overheard]) -> Iterator[bool]:
-        """By what each message makes its receiver believe."""
-        until = self._account.heard_at[self._name], math.inf
+        """Compare its messages with those that are due, by what they make the receiver believe."""
         for link in self._links:
-            sent = next(self._sent(link, until), None)
+            sent = self._last_sent(link)
             layers = sent and self._transcript.layers(sent)
             if layers and (back := self._transcript.layers(inputs[link[1]])):
                 due = area.message(link[1])[0]
-                yield _loosely_alike([layers[0], back[0]], [due, back[0]], self._stride, LOOSE)
+                yield _loosely_alike([layers[0], back[0]], [due, back[0]], self._stride)
 
     def _estimate_follows(self, area: Area) -> bool:
         due = area.estimate().to_json()
@@ -172,11 +213,14 @@ class Replica:
                     if error > LOOSE * row[keys.std] + 1e-3 * size:
                         return False
         # Or it could bend its equations at will, by where it claims to have linearised them.
-        return (
-            area.prior.model.linear
-            or not self._estimate.audited
-            or area.linearisation_error() < LOOSE
-        )
+        # A verdict of suspect does not say whether steps that matter are still to come.
+        said = self._estimate
+        final = said.audited and (said.converged is True or said.verdict != "suspect")
+        return area.prior.model.linear or not final or area.linearisation_error() < LOOSE
+
+
+def _digest(heard: Overheard) -> int:
+    return heard.message.provenance.digest
 
 
 def _place(row: Mapping[str, object]) -> tuple[object, ...]:
@@ -191,11 +235,9 @@ def _converges(area: Area) -> bool:
     return not newton.failed
 
 
-def _loosely_alike(
-    sent: Sequence[Gaussian], due: Sequence[Gaussian], stride: int, sigmas: float
-) -> bool:
+def _loosely_alike(sent: Sequence[Gaussian], due: Sequence[Gaussian], stride: int) -> bool:
     (found, _), (values, stds) = _probed(sent, stride), _probed(due, stride)
-    return bool((np.abs(found - values) <= sigmas * stds + 100 * ROUNDING).all())
+    return bool((np.abs(found - values) <= LOOSE * stds + 100 * ROUNDING).all())
 
 
 def _strictly_alike(sent: Gaussian, due: Gaussian, stride: int) -> bool:
