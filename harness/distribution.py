@@ -46,6 +46,9 @@ class Distribution:
         for table, scaling in {"load": 0.7, "asymmetric_load": 0.7, "sgen": 0.4}.items():
             true[table]["scaling"] = scaling
         self._solve()
+        tables, powers = ("load", "asymmetric_load", "sgen", "storage"), injections(true)
+        self._stations = {bus for table in tables for bus in true[table].bus}
+        self._std = 0.01 * np.abs([powers[bus] for bus in sorted(self._stations)]).mean()
 
     def _solve(self):
         true = self._true
@@ -53,10 +56,11 @@ class Distribution:
         self.voltages_pu, self.angles_deg = true.res_bus.vm_pu, true.res_bus.va_degree
 
     def follow_profiles(self, steps):
-        """Yield each of so many quarter hours of SimBench's profiles, once the grid is in it."""
+        """Yield the grid as it is in each of so many quarter hours of SimBench's profiles."""
         from simbench import get_absolute_values
 
-        true = self._true
+        moving = copy.copy(self)
+        true = moving._true = copy.deepcopy(self._true)
         true["profiles"] = {name: table[:steps] for name, table in self.profiles.items()}
         values = get_absolute_values(true, profiles_instead_of_study_cases=True)
         true.load["scaling"] = true.sgen["scaling"] = 1.0
@@ -64,8 +68,8 @@ class Distribution:
             for (table, column), frame in values.items():
                 if frame.size:
                     true[table][column] = frame.loc[step]
-            self._solve()
-            yield step
+            moving._solve()
+            yield moving
 
     def readings(self, metering, rng, noise=None):
         """Return what the meters that `rng` chooses read, with noise if there is a second one.
@@ -85,16 +89,11 @@ class Distribution:
         """Yield what stands at each place, if anything that matters does, and its readings."""
         true, grid = self._true, self.grid
         sources, powers = set(true.ext_grid.bus), injections(true)
-        tables = "load", "asymmetric_load", "sgen", "storage"
-        stations = {bus for table in tables for bus in true[table].bus}
-        std = 0.01 * np.abs([powers[bus] for bus in sorted(stations)]).mean()
-        if not hasattr(self, "_std"):
-            self._std = std
         for bus, power in powers.items():
             source = "source" * (bus in sources)
             yield source, [Reading("voltage", bus, self.voltages_pu[bus], 0.003)]
             pair = zip(("injection", "q_injection"), (power.real, power.imag), strict=True)
-            yield source or bus in stations, [Reading(k, bus, v, self._std) for k, v in pair]
+            yield source or bus in self._stations, [Reading(k, bus, v, self._std) for k, v in pair]
         places = {branch.id: at for at, branch in enumerate(grid.branches)}
         switches = true.res_switch[true.switch.et == "b"].to_dict("index")
         bays = (("switch", i, "from", int(true.switch.bus[i]), r) for i, r in switches.items())

@@ -1,4 +1,4 @@
-"""Seeded feeders with switches and very short cables, and their AC estimate in 1,200-bit arithmetic.
+"""Seeded feeders with switches and short cables, and their AC estimate in 1,200-bit arithmetic.
 
 The arithmetic shares no code with edgebp. It reads the fields of a Grid and of Readings.
 """
@@ -43,6 +43,11 @@ class Feeder:
         self.grid, self.filed = bare, self._power_flow(bare)
         self.true = self._power_flow(bare)
         self.grid = replace(bare, buses=tuple(map(self._as_filed, bare.buses)))
+        self._choose_meters()
+
+    def move(self):
+        """Give every station another load."""
+        self.true = self._power_flow(self.grid)
 
     def _join(self, near, far, impedance_pu, r_over_x=0.1, **more):
         figures = {"resistance_pu": r_over_x * impedance_pu} | more
@@ -122,24 +127,27 @@ class Feeder:
                     slopes[column] = slopes.get(column, 0) + slope
         return value, slopes
 
-    def readings(self, *, noisy):
-        """Return a voltage at the source, every station's load, and some flows and voltages.
-
-        These make the live buses observable if the buses of the bays are known to inject nothing.
-        """
-        rng, found = self.rng, []
-        share, power_std = rng.choice([0.1, 0.4, 1.0]), rng.choice([0.003, 0.03])
-        places = [("voltage", 1, None)]
+    def _choose_meters(self):
+        """Meter the source's voltage, every station's load, and some flows and voltages."""
+        rng = self.rng
+        share, accuracy = rng.choice([0.1, 0.4, 1.0]), rng.choice([0.003, 0.03])
+        self._power_std = accuracy * self.load_pu * self.base_mva
+        places = self._metered = [("voltage", 1, None)]
         places += [("voltage", bus, None) for bus in self.stations if rng.random() < share]
         places += [(k, bus, None) for bus in self.stations for k in ("injection", "q_injection")]
         for near, _, _, _, index in _ends(self.grid):
             if near not in self._dead and (index == 0 or rng.random() < share):
                 places += [(kind, near, index) for kind in ("flow", "q_flow")]
-        for kind, bus, index in places:
-            std = 0.003 if kind == "voltage" else power_std * self.load_pu * self.base_mva
-            value = float(self._equation((kind, bus, index), self.true)[0])
+
+    def readings(self):
+        """Return what its meters read now, with noise."""
+        found = []
+        for kind, bus, index in self._metered:
+            std = 0.003 if kind == "voltage" else self._power_std
+            value = self.rng.gauss(float(self._equation((kind, bus, index), self.true)[0]), std)
             far = None if index is None else self.grid.branches[index].far_end(bus)
-            found.append(Reading(kind, bus, value + noisy * rng.gauss(0, std), std, to_bus=far))
+            circuit = None if index is None else self.grid.circuits[index]
+            found.append(Reading(kind, bus, value, std, to_bus=far, circuit=circuit))
         return found
 
     def minimum(self, readings, start, *, zero_injection):

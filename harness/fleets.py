@@ -63,9 +63,10 @@ class RealFleet(contextlib.AsyncExitStack):
     def __init__(self, folder, *addresses, areas=None, model="dc", grid="ieee14", **rules):
         super().__init__()
         self.folder, self.areas, self.grid = folder, areas or {}, load_grid(grid)
-        self.plan = Plan(Prior(self.grid, model=MODELS[model]), self.areas, Rules(**rules))
         # It has no defaults, as a release lacks later keys.
         self.settings = {"grid": str(grid), "model": model, **rules}
+        prior = Prior(self.grid, {}, rules.pop("zero_injection", False), MODELS[model])
+        self.plan = Plan(prior, self.areas, Rules(**rules))
         self.names = list(self.plan.area_named)
         self.listeners = [Listener(self.plan, address) for address in addresses]
         self.children, self.readings, self.fed = {}, [], FedReadings(self.plan)

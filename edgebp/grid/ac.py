@@ -157,7 +157,7 @@ def tangents(
 ) -> tuple[Floats, Floats, Floats]:
     """Return the equations' values at the point, and the offsets and rows of their tangents.
 
-    The tangents are over unknowns that are counted from an origin, from which the point has `moved`.
+    The tangents' unknowns are counted from an origin, from which the point has `moved`.
     The rows are laid out over one array of `cells`: a row's entry in column j is at its start + j.
     """
     values, (rows, columns, entries) = table.at(point)

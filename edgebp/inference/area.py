@@ -193,18 +193,12 @@ class Area:
         return tuple([Gaussian(*layer.message(self._links[neighbour])) for layer in self._outward])
 
     def estimate(self) -> Estimate:
-        """Needs a message from every neighbour, as do the next four."""
+        """Needs a message from every neighbour, as do the next three."""
         return self.readout.estimate(self.linearisation())
 
     def believed(self) -> Floats:
         """In AC, the point that the estimate is at."""
-        rows = self.readout.unknowns(linear := self.linearisation())
-        return linear.layer.fitted()[rows] + linear.offsets[rows]
-
-    def believed_stds(self) -> Floats:
-        """Return the standard deviation of each entry of the point that is `believed`."""
-        linear = self.linearisation()
-        return np.sqrt(linear.layer.variances()[self.readout.unknowns(linear)])
+        return self.readout.unknowns(self.linearisation())
 
     def linearisation_error(self) -> float:
         """How far the equations, where they were linearised, are from the true ones at the belief:

@@ -7,9 +7,8 @@ A gross error can lead anywhere, and the equations repeat every 360 degrees. So 
 astray is given up, and the area returns to its historical values, where residuals still show which
 reading is to blame.
 
-Rounding can keep steps above any fixed tolerance, where voltages are known far less well than the
-drops across switches. So the search also ends once its steps have stopped shrinking, if they are
-negligible beside the standard deviations.
+Rounding can keep steps above the tolerance, where voltages are known far less well than the drops
+across switches. So the search also ends once its steps are tiny and have stopped shrinking.
 """
 
 from __future__ import annotations
@@ -25,7 +24,7 @@ from edgebp.inference.tightening import Tightening
 # A step is the largest change in a voltage (p.u.) or in the angle across a branch (radians).
 TOLERANCE = 1e-8
 STALLED, PROGRESS = 10, 0.25  # so many steps in a row, of which none has shrunk to that share
-NEGLIGIBLE = 1e-3  # of a standard deviation
+MOST_ROUNDING = 1e-6  # over ten times what has been seen on feeders with switches
 NEAR = 0.01  # so short that it hardly changes a residual
 LONGEST_STEP = 0.3
 ASTRAY = 2.0  # from the historical values
@@ -65,12 +64,8 @@ class Newton:
     def pending(self) -> float:
         """Return the step from where the area has linearised to what it believes, or 0 if that
         is only rounding."""
-        stride = self._strides.next()
-        if self._stalled >= STALLED and stride.longest > TOLERANCE:
-            allowed = np.maximum(NEGLIGIBLE * self._area.believed_stds(), TOLERANCE)
-            if not self._strides.exceeding(stride, allowed)[stride.lengths > TOLERANCE].any():
-                return 0.0
-        return stride.longest
+        longest = self._strides.next().longest
+        return 0.0 if self._stalled >= STALLED and longest <= MOST_ROUNDING else longest
 
     def advance(self) -> bool:
         """Returns whether it has linearised anew. If not, it has converged or failed."""

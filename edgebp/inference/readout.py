@@ -53,11 +53,11 @@ class Readout:
         ends_pu = None if self._model.linear else fitted[self._ends]
         return Estimate(*self._head, (values, *self._spread), True, None, ends_pu, self.ratings)
 
-    def unknowns(self, linear: Linearisation) -> Indices:
-        """Return the rows that give each cluster's unknowns in turn, in AC."""
+    def unknowns(self, linear: Linearisation) -> Floats:
+        """Return what is believed of each cluster's unknowns in turn, in AC."""
         if linear is not self._linear:
             self._follow(linear)
-        return self._unknowns
+        return linear.layer.fitted()[self._unknowns] + linear.offsets[self._unknowns]
 
     def _follow(self, linear: Linearisation) -> None:
         self._linear, (places, rows) = linear, linear.reported

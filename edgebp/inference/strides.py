@@ -60,10 +60,6 @@ class Strides:
         """Turning all angles together is no step."""
         return np.concatenate([_RADIANS * (move[self._near] - move[self._far]), move[1::2]])
 
-    def exceeding(self, stride: Stride, allowed: Floats) -> Flags:
-        """Return for each cluster whether it would move any unknown by more than is allowed."""
-        return np.bincount(self._column_owners, np.abs(stride.move) > allowed) > 0
-
     def take(self, stride: Stride, moving: Flags, longest: float) -> Floats:
         """The move to make. Only the clusters that are `moving` have a part in it."""
         shares = np.minimum(self._shares(stride), longest / np.maximum(stride.lengths, 1e-300))

@@ -5,9 +5,9 @@ then falls for ever as the voltage rises. And where powers and voltages have one
 deviation, each in its own unit, unobservable voltages are all but free to fit historical powers.
 So a search that fails is tried again under a cap on the standard deviations, a lower one each time.
 
-On a feeder even the default for powers, 1 p.u., may be thousands of times its load, and unobservable
-flows of that size can explain any noise as a loss. So the last cap is the largest injection that the
-history has. A cap under 1 applies to powers alone.
+On a feeder even the default for powers, 1 p.u., may be a thousand times its load, and unobservable
+flows of that size can explain any noise as a loss. So the last cap is the largest injection that
+the history has. A cap under 1 applies to powers alone.
 """
 
 from __future__ import annotations

@@ -9,14 +9,16 @@ from dataclasses import replace
 import pytest
 
 from edgebp import Reading, load_grid
+from edgebp.emulation.network import Conditions
 from edgebp.measurement.models import MODELS
 from edgebp.monitor.check import plans
 from edgebp.monitor.view import FleetView
 from edgebp.protocol.plan import Rules
-from harness import liars
+from harness import busy, liars
 from harness.cases import scada
 from harness.census import Planted, Scene
 from harness.commands import background
+from harness.feeders import Feeder
 from harness.fleets import RealFleet
 from harness.simulated import WatchedFleet
 from tests.monitor.watched import get, state_when, watch
@@ -142,3 +144,46 @@ async def test_watch_names_a_real_liar_and_logs_it(any_broker, tmp_path):
     assert 'edgebp_agent_passes_check{agent="east",grid="ieee14"} 0.0' in metrics
     assert any(each.get("agent") == "east" for each in events)
     assert list(map(json.loads, log.read_text().splitlines()))[: len(events)] == events
+
+
+@pytest.mark.slow(model=["ac"])
+@pytest.mark.parametrize(("model", "period_s"), [("dc", 1), ("ac", 2)])
+def test_no_agent_is_named_for_reading_its_messages_late(model, period_s):
+    feeder, measures = Feeder(1), MODELS[model].measures
+    fleet = WatchedFleet(feeder.grid, 4, model=MODELS[model], zero_injection=True)
+    fleet.conditions = Conditions(delay_s=(0.4, 0.4))  # the monitor hears at once
+    fleet.check()
+    for second in range(12):
+        if second % period_s == 0:
+            feeder.move()
+            fleet.give(*(each for each in feeder.readings() if measures(each.kind)))
+        fleet.after(0.2)
+        assert liars.named(found := fleet.check()) == set()
+        assert not any(
+            record.against for each in fleet.checker._records.values() for record in each
+        )
+        fleet.after(0.8)
+    assert list(found.agents.values()) == [True] * 4
+
+
+@pytest.mark.seeds(2, 6)
+def test_no_agent_is_named_for_the_rounding_of_a_zero_injection(seed):
+    feeder = Feeder(seed)
+    fleet = WatchedFleet(feeder.grid, 4, model=MODELS["ac"], zero_injection=True)
+    fleet.check()
+    fleet.give(*(readings := feeder.readings()))
+    fleet.after(2)
+    for _ in range(60):  # Readings come so fast that fine steps are put off.
+        fleet.give(replace(readings[0], value=feeder.rng.gauss(readings[0].value, 1e-4)))
+        result = fleet.after(0.1)
+    assert result["verdict"] == "good"
+    assert list(rounds(fleet).agents.values()) == [True] * 4
+
+
+@pytest.mark.slow
+async def test_on_a_busy_computer_a_distribution_grid_converges_and_no_agent_is_named(
+    any_broker, tmp_path
+):
+    errors, named, checks, worst_pu = await busy.play(tmp_path, any_broker.address, steps=12)
+    assert (errors, named, list(checks.values())) == (set(), set(), [True] * 4)
+    assert worst_pu < 1e-6
