@@ -67,7 +67,7 @@ def configure(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument_group("output").add_argument
     add("--json", action="store_true", help="print the final estimate as one JSON object")
     add("--watch", action="store_true", help="serve the dashboard, and print its address")
-    add("--record", metavar="FILE", help="write estimates and truth over time, as CSV")
+    add("--record", metavar="FILE", help="write estimates and truth over time, as its name says")
     add("--plot", metavar="FILE", help="draw them, as .png, .svg or .pdf")
     add("--buses", metavar="BUS", nargs="+", help="to draw (default: three across the grid)")
     add_readings_options(parser)
