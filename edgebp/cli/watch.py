@@ -66,8 +66,10 @@ def run(args: argparse.Namespace) -> int:
     limits_pu = args.voltage_limits and tuple(args.voltage_limits)
     if limits_pu and limits_pu[0] >= limits_pu[1]:
         raise InputError("--voltage-limits: give the lower limit first")
-    if args.log:
-        check_name(args.log, (*JSON_LINES, ".json"))
+    try:
+        check_name(args.log or Path(), (*JSON_LINES, ".json"))
+    except InputError:  # A monitor that is deployed with such a name must still start.
+        log.warning("%s: the log has a line of JSON for each event, whatever its name", args.log)
     if args.config:
         config = load_monitor_config(args.config, args.broker, needs_grid=True)
         brokers, fleet = config.brokers, FleetView(config.plan, config.earlier_plan)

@@ -164,7 +164,6 @@ def test_standard_output_is_written_and_never_replaced():
         (("convert", "absent.m", "-o"), "absent/grid.json", "No such file"),
         ((*EMULATE, "--record"), "out.parquet", "written as .parquet"),
         ((*EMULATE, "--record"), "out.xlsx", 'pip install ".[xlsx]"'),
-        (("watch", "--config", "absent.toml", "--log"), "out.csv", ".ndjson or .json"),
     ],
 )
 def test_what_cannot_be_written_is_refused_before_the_work(
@@ -176,6 +175,14 @@ def test_what_cannot_be_written_is_refused_before_the_work(
     out, err = capsys.readouterr()
     assert err.startswith(f"edgebp: {name}: ") and cause in err
     assert not out and set(Path().iterdir()) == before
+
+
+@pytest.mark.parametrize(("name", "warned"), [("events.csv", True), ("events.log", False)])
+def test_an_event_log_of_any_name_is_taken(name, warned, capsys, caplog):
+    assert main(["watch", "--config", "absent.toml", "--log", name]) == 2
+    said = capsys.readouterr().err + caplog.text
+    assert "absent.toml" in said
+    assert (f"{name}: the log has a line of JSON for each event" in said) == warned
 
 
 @pytest.fixture
