@@ -82,6 +82,8 @@ class Newton:
                 return True
             self._steps = self._far_steps = self._patience = 0
             self._strides.forget()
+            if stride.longest <= TOLERANCE:  # Otherwise it stays stalled, and so converged.
+                self._start_afresh()
             self._tightening.tell()
             return False
         self._steps += 1
