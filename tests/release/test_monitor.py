@@ -72,6 +72,9 @@ async def test_the_state_and_the_metrics_keep_all_that_they_had(release, any_bro
             assert all(a.get("verdict", "suspect") == "suspect" for a in state["agents"])
             assert sum(a["readings"] for a in state["agents"]) == len(readings) - 1
             oracle.assert_agrees(state, exact)
+            # The audit comes a moment after the estimate, and then has to cross the tree.
+            chi_square = (state["chi_square"] or {}).get("value")
+            assert chi_square == pytest.approx(exact.chi_square, rel=1e-9)
             return True
         return False
 
@@ -81,6 +84,8 @@ async def test_the_state_and_the_metrics_keep_all_that_they_had(release, any_bro
             async with RealFleet(home, any_broker.address, areas=AREAS) as fleet:
                 await fleet.start(*fleet.names, release=version)
                 await fleet.feed(readings)
+                heard = fleet.listeners[0].estimates
+                await until(lambda heard=heard: all(e["audited"] for e in heard().values()))
                 state = await asyncio.to_thread(state_when, url, complete)
                 # No order of the readings is promised.
                 state["readings"].sort(key=lambda r: (r["kind"], r["bus"], r["to_bus"] or 0))
