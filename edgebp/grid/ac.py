@@ -99,7 +99,8 @@ class TermTable(NamedTuple):
     direct: Indices  # of each equation that is just an unknown: its row and its column
 
     def at(self, point: Floats) -> tuple[Floats, tuple[Indices, Indices, Floats]]:
-        """Their values, and the rows, columns and entries that add up to their Jacobian."""
+        """Return the equations' values, and the rows, columns and entries that add up to their
+        Jacobian."""
         (rows, near, far), (direct_rows, direct_columns) = self.places.T, self.direct.T
         here, there = point[near + 1], point[far + 1]
         own, mutual = self.admittances[:, 0], self.admittances.view(complex)[:, 1]

@@ -197,7 +197,7 @@ class Area:
         return self.readout.estimate(self.linearisation())
 
     def believed(self) -> Floats:
-        """In AC, the point that the estimate is at."""
+        """Return the point that an AC estimate is at: the unknowns of each cluster in turn."""
         return self.readout.unknowns(self.linearisation())
 
     def linearisation_error(self) -> float:

@@ -77,7 +77,10 @@ class ClusterRows:
         listed = [
             m for bus in cluster.buses for m in measurements(prior, state, bus, meters_at[bus])
         ]
+        self.held: list[int] = []  # in AC, the rows of the quantities that are held
         if not prior.model.linear:
+            held = {each.quantity for each in listed if each.variance == HELD_VARIANCE}
+            self.held = [row for row, each in enumerate(listed) if each.quantity in held]
             measured = {each.quantity for each in listed}
             # A row of weight 0 says nothing, but has a fitted value like any other.
             wanted = (q for q in _read_off(prior, state, cluster) if q not in measured)
@@ -95,8 +98,6 @@ class ClusterRows:
         self.values = [each.value for each in listed] + [0.0] * braces
         self.variances = [each.variance for each in listed] + [math.inf] * braces
         self.pseudo = [row for row, each in enumerate(listed) if each.pseudo]
-        held = {each.quantity for each in listed if each.variance == HELD_VARIANCE}
-        self.held = [row for row, quantity in enumerate(quantities) if quantity in held]
         self.start = [] if prior.model.linear else prior.state(cluster.scope)
 
 

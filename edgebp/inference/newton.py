@@ -100,10 +100,16 @@ class Newton:
             self._patience = MOST_FAR_STEPS
             return True
         astray = self._take(stride)
-        most_steps = MOST_STEPS if self._tightening.next_cap else self._most_steps
-        if astray or self._steps > most_steps or self._far_steps > MOST_FAR_STEPS:
+        if astray or self._out_of_steps() or self._far_steps > MOST_FAR_STEPS:
             self._give_up(astray=astray)
         return True
+
+    def _out_of_steps(self) -> bool:
+        """Return whether the search has run too long. Its limit depends on whether a cap is left
+        to try, which takes a pass over the whole grid to find out, so short searches do not ask."""
+        if self._steps <= min(MOST_STEPS, self._most_steps):
+            return False
+        return self._steps > (MOST_STEPS if self._tightening.next_cap else self._most_steps)
 
     def converge(self) -> None:
         """For an area with no links."""
