@@ -10,19 +10,18 @@ import random
 import sys
 import tempfile
 import time
-import urllib.request
 from pathlib import Path
 from typing import NamedTuple
 
 from edgebp import Estimator, save_grid
 from edgebp.protocol.plan import divide
 from edgebp.runtime.broker import LocalBroker
-from harness.commands import EDGEBP, PATIENCE_S, background, line_matching, until, wait_until
+from harness.commands import background, until
 from harness.distribution import distribution
 from harness.fleets import RealFleet
+from harness.watching import state_when, watch
 
 GRID = "1-MV-rural--2-sw"
-DIRECT = urllib.request.build_opener(urllib.request.ProxyHandler({}))
 
 
 class Outcome(NamedTuple):
@@ -54,8 +53,7 @@ async def play(folder, address, steps):
             )
 
         await fleet.start(*fleet.names)
-        watch = *EDGEBP, "watch", "--broker", address, "--grid", path, "--log", log
-        url = line_matching(fleet.enter_context(background(*watch)).stdout, r"http://\S+")[0]
+        _, url = fleet.enter_context(watch("--broker", address, "--grid", path, "--log", log))
         for _ in range(4):
             fleet.enter_context(background(sys.executable, "-c", "while True: pass"))
         for readings in script:
@@ -64,17 +62,18 @@ async def play(folder, address, steps):
             for reading in readings:
                 alone.feed(reading)
             worst_pu = max(worst_pu, abs(alone.estimate().voltages_pu - found).max())
-        checks = await asyncio.to_thread(wait_until, lambda: _checks(url))
+        checks = _checks(await asyncio.to_thread(state_when, url, _all_checked))
     named = {event.get("agent") for event in map(json.loads, log.read_text().splitlines())
              if event.get("cause") == "agent"}  # fmt: skip
     return Outcome(errors, named, checks, worst_pu)
 
 
-def _checks(url):
-    """Return whether each agent passes, or None while some have not been checked."""
-    with DIRECT.open(f"{url}state.json", timeout=PATIENCE_S) as response:
-        checks = {each["name"]: each["passes_check"] for each in json.load(response)["agents"]}
-    return None if None in checks.values() else checks
+def _checks(state):
+    return {each["name"]: each["passes_check"] for each in state["agents"]}
+
+
+def _all_checked(state):
+    return state["agents"] and None not in _checks(state).values()
 
 
 async def main():

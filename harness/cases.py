@@ -3,11 +3,19 @@
 import csv
 
 from edgebp.grid.network import Branch, Bus, Grid
+from edgebp.inference.estimator import Estimator
 from edgebp.measurement.reading import Reading
 from harness import oracle
 
 # The powers of ten between which a set's variances are drawn.
 VARIANCE_RANGES = [(0, 0), (-12, -12), (-4, 2), (-12, 4), (-12, 60)]
+
+
+def fed(grid, readings, **options):
+    estimator = Estimator(grid, **options)
+    for reading in readings:
+        estimator.feed(reading)
+    return estimator
 
 
 def random_grid(rng, most_buses=16):

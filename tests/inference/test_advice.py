@@ -4,13 +4,13 @@ from dataclasses import replace
 import numpy as np
 import pytest
 
-from edgebp import Branch, Bus, Estimator, Grid, InputError, Reading, advise, load_grid
+from edgebp import Branch, Bus, Grid, InputError, Reading, advise, load_grid
 from edgebp.grid.state import GridState
 from edgebp.inference.advice.metering import Metering
 from edgebp.inference.area import Area
 from edgebp.measurement.prior import Prior
 from edgebp.measurement.reading import locate
-from harness.cases import scada
+from harness.cases import fed, scada
 from harness.equipped import EquippedCase, shunt, tap
 from harness.meterings import AcMetering, DcMetering, site
 
@@ -25,13 +25,6 @@ def metering(model, seed):
 
 def installed(meters):
     return [meter.reading(float(meter.kind == "voltage")) for meter in meters]
-
-
-def fed(grid, readings, **options):
-    estimator = Estimator(grid, **options)
-    for reading in readings:
-        estimator.feed(reading)
-    return estimator
 
 
 def unobservable(estimator):

@@ -8,17 +8,10 @@ from scipy.stats import chi2
 from edgebp import Estimator, Reading, load_grid
 from edgebp.inference.audit import chi_square_tail
 from harness import oracle
-from harness.cases import measured, random_breaker, random_grid, random_readings, scada
+from harness.cases import fed, measured, random_breaker, random_grid, random_readings, scada
 from harness.textbook import Textbook
 
 IEEE14 = load_grid("ieee14")
-
-
-def fed(grid, readings, **options):
-    estimator = Estimator(grid, **options)
-    for reading in readings:
-        estimator.feed(reading)
-    return estimator
 
 
 def numbered(readings):

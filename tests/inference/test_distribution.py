@@ -12,7 +12,7 @@ from harness import busy
 from harness.commands import edgebp
 from harness.distribution import EUROPEAN_LV, METERINGS, distribution
 from harness.pandapower_nets import worst_error_pu
-from tests.inference.test_feeders import estimator_of
+from tests.inference.test_feeders import fed_ac
 
 pytestmark = [pytest.mark.slow, pytest.mark.filterwarnings("ignore")]  # pandapower's
 
@@ -39,13 +39,13 @@ def sigmas_off(case, found):
 def test_the_power_flow_comes_back_and_noisy_readings_converge(name, zero_injection):
     case = distribution(name)
     exact = case.readings("full", random.Random(0))
-    estimator = estimator_of(case.grid, exact, zero_injection=zero_injection)
+    estimator = fed_ac(case.grid, exact, zero_injection=zero_injection)
     assert worst_error_pu(estimator.estimate(), case.voltages_pu, case.angles_deg) < 1e-7
     assert estimator.audit().verdict == "good"
     for metering in METERINGS:
         noisy = case.readings(metering, random.Random(3), random.Random(3))
         # Among thousands of sound meters, one is often 4 standard deviations off.
-        estimator = estimator_of(case.grid, noisy, zero_injection=zero_injection, threshold=5)
+        estimator = fed_ac(case.grid, noisy, zero_injection=zero_injection, threshold=5)
         assert estimator.audit().verdict == "good"
         assert sigmas_off(case, estimator.estimate()) < 4
 
@@ -53,7 +53,7 @@ def test_the_power_flow_comes_back_and_noisy_readings_converge(name, zero_inject
 def test_unobservable_flows_are_kept_to_the_size_of_the_feeder_if_they_must_be(caplog):
     case = distribution(EUROPEAN_LV)
     readings = case.readings("sparse", random.Random(10), random.Random(10))
-    estimator = estimator_of(case.grid, readings, zero_injection=True)
+    estimator = fed_ac(case.grid, readings, zero_injection=True)
     assert estimator.audit().verdict == "good"
     assert sigmas_off(case, estimator.estimate()) < 4
     assert "capped at 0.0583 MW or Mvar" in caplog.text  # what the file's source supplies

@@ -1,28 +1,25 @@
 """Feeders with switches and very short cables, against a 1,200-bit solve."""
 
 import csv
+import functools
 import logging
 import random
 
 import numpy as np
 import pytest
 
-from edgebp import Branch, Bus, Estimator, Grid, Reading
+from edgebp import Branch, Bus, Grid, Reading
 from edgebp.inference import newton
 from edgebp.measurement.models import AC
 from harness import oracle
 from harness.ac_peers import AcCase
+from harness.cases import fed
 from harness.commands import edgebp_json
 from harness.feeders import Feeder
 from harness.needs import ROOT
 from harness.simulated import WatchedFleet
 
-
-def estimator_of(grid, readings, model="ac", **options):
-    estimator = Estimator(grid, model=model, **options)
-    for reading in readings:
-        estimator.feed(reading)
-    return estimator
+fed_ac = functools.partial(fed, model="ac")
 
 
 def assert_is_the_minimum(feeder, readings, result, zero_injection):
@@ -40,9 +37,7 @@ def assert_is_the_minimum(feeder, readings, result, zero_injection):
 @pytest.mark.parametrize("zero_injection", [False, True])
 def test_the_estimate_of_a_feeder_is_the_least_squares_minimum(seed, zero_injection, caplog):
     feeder = Feeder(seed)
-    estimator = estimator_of(
-        feeder.grid, readings := feeder.readings(), zero_injection=zero_injection
-    )
+    estimator = fed_ac(feeder.grid, readings := feeder.readings(), zero_injection=zero_injection)
     assert_is_the_minimum(feeder, readings, estimator.estimate().to_json(), zero_injection)
     assert (estimator.audit().verdict, caplog.text) == ("good", "")
 
@@ -64,7 +59,7 @@ def test_so_is_a_fleets(seed, agents):
 def test_in_dc_it_is_exact(seed, zero_injection):
     feeder = Feeder(seed)
     readings = [each for each in feeder.readings() if each.kind in ("flow", "injection")]
-    found = estimator_of(feeder.grid, readings, "dc", zero_injection=zero_injection).estimate()
+    found = fed(feeder.grid, readings, zero_injection=zero_injection).estimate()
     oracle.assert_agrees(found.to_json(), oracle.solve(feeder.grid, readings, (), zero_injection))
 
 
@@ -101,7 +96,7 @@ def test_a_long_feeder_comes_back_from_exact_readings(buses):
     readings = [Reading("voltage", 1, 1.0, 1e-4)]
     readings += (Reading("injection", n, -s.real, 1e-5) for n, s in loads.items())
     readings += (Reading("q_injection", n, -s.imag, 1e-5) for n, s in loads.items())
-    estimator = estimator_of(grid, readings)
+    estimator = fed_ac(grid, readings)
     found = estimator.estimate()
     assert estimator.audit().verdict == "good"
     assert (
@@ -112,7 +107,7 @@ def test_a_long_feeder_comes_back_from_exact_readings(buses):
 def test_the_search_ends_where_rounding_keeps_its_steps_over_the_tolerance(monkeypatch):
     monkeypatch.setattr(newton, "TOLERANCE", 1e-20)
     feeder = Feeder(2)
-    estimator = estimator_of(feeder.grid, readings := feeder.readings(), zero_injection=True)
+    estimator = fed_ac(feeder.grid, readings := feeder.readings(), zero_injection=True)
     assert_is_the_minimum(feeder, readings, estimator.estimate().to_json(), zero_injection=True)
 
 

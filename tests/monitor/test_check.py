@@ -21,7 +21,7 @@ from harness.commands import background
 from harness.feeders import Feeder
 from harness.fleets import RealFleet
 from harness.simulated import WatchedFleet
-from tests.monitor.watched import get, state_when, watch
+from harness.watching import get, state_when, watch
 
 pytestmark = pytest.mark.filterwarnings("ignore")  # PYPOWER's
 

@@ -24,6 +24,7 @@ from edgebp.runtime.config import write_config
 from edgebp.transport.mqtt import Address
 from harness.commands import EDGEBP, background, line_matching
 from harness.needs import ROOT
+from harness.watching import state_when, watch
 from tests.monitor.watched import (
     MARKUP,
     ac_estimate,
@@ -32,9 +33,7 @@ from tests.monitor.watched import (
     positions,
     rated_estimate,
     reading,
-    state_when,
     status,
-    watch,
 )
 
 # With four agents, bus 2 is in area1.

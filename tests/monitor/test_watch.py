@@ -15,7 +15,8 @@ from edgebp.transport.mqtt import Address
 from harness.commands import EDGEBP, background, edgebp, emulation, line_matching
 from harness.needs import ROOT
 from harness.provisioned import ProvisionedFleet, config_of, provision
-from tests.monitor.watched import DIRECT, Watcher, all_live, get, state_when, watch
+from harness.watching import DIRECT, get, state_when, watch
+from tests.monitor.watched import Watcher, all_live
 
 
 @pytest.mark.slow

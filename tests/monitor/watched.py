@@ -1,34 +1,14 @@
-"""`edgebp watch` as a user runs it or on a test's clock, and the payloads of a pretend agent."""
+"""`edgebp watch` on a test's clock, and the payloads of a pretend agent."""
 
-import contextlib
 import json
-import urllib.request
 
 from prometheus_client.parser import text_string_to_metric_families
 
 from edgebp.monitor.dashboard import metrics
 from edgebp.monitor.dashboard.live import Dashboard
 from edgebp.monitor.view import FleetView
-from harness.commands import EDGEBP, PATIENCE_S, background, line_matching, wait_until
 
 MARKUP = '<img src=x onerror="alert(1)">'
-DIRECT = urllib.request.build_opener(urllib.request.ProxyHandler({}))
-
-
-@contextlib.contextmanager
-def watch(*args):
-    """The process, and its page's address."""
-    with background(*EDGEBP, "watch", *args) as process:
-        yield process, line_matching(process.stdout, r"http://\S+")[0]
-
-
-def get(url, **headers):
-    with DIRECT.open(urllib.request.Request(url, headers=headers), timeout=PATIENCE_S) as response:
-        return response.read().decode()
-
-
-def state_when(url, condition):
-    return wait_until(lambda: condition(state := json.loads(get(f"{url}state.json"))) and state)
 
 
 def all_live(state):

@@ -20,7 +20,8 @@ from harness.commands import EDGEBP, PATIENCE_S, listening, run, until
 from harness.devices import Pmu
 from harness.fleets import RealFleet
 from harness.release import FIRST, KERNEL, RELEASES, SECOND
-from tests.monitor.watched import all_live, get, state_when, watch
+from harness.watching import get, state_when, watch
+from tests.monitor.watched import all_live
 
 GRID = load_grid("ieee14")
 AREAS = {"west": [1, 2, 5], "east": [3, 4, 7, 8], "north": [6, 11, 12, 13], "far": [9, 10, 14]}

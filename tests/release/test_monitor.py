@@ -14,7 +14,8 @@ from harness import oracle
 from harness.commands import EDGEBP, background, line_matching, until
 from harness.fleets import RealFleet
 from harness.release import SECOND
-from tests.monitor.watched import all_live, get, state_when
+from harness.watching import get, state_when
+from tests.monitor.watched import all_live
 from tests.release.compare import assert_keeps
 from tests.release.test_fleet import AREAS, GRID, OPEN_2_4, switched_scada
 

@@ -19,7 +19,7 @@ from harness.commands import edgebp, until
 from harness.needs import ROOT
 from harness.provisioned import ProvisionedFleet, config_of, provision
 from harness.release import FIRST
-from tests.monitor.watched import get, watch
+from harness.watching import get, watch
 
 AREAS = {"a": [1, 2, 5], "b": [3, 4], "c": [7, 8, 9], "d": [6, 11, 12], "e": [10, 13, 14]}
 # It comes first in the file, so the line 2-4 that was there becomes circuit 2.
