@@ -34,7 +34,7 @@ def configure(parser: argparse.ArgumentParser) -> None:
         "--yes",
         action="store_true",
         help="with --check, connect to IEC 104 and DNP3 stations without asking, "
-        "though that may throw another master off",
+        "though that may cut a control centre off",
     )
     parser.add_argument(
         "--unit",
@@ -48,7 +48,7 @@ def run(args: argparse.Namespace) -> int:
         raise InputError("--yes is only for --check")
     if args.check:
         config = load_config(args.config, args.broker)
-        exclusive = (source for source in config.sources if source.EXCLUSIVE and source.sharers)
+        exclusive = (source for source in config.sources if source.HARM and source.sharers)
         return run_until_signalled(_check(config, [s for s in exclusive if args.yes or _ask(s)]))
     if args.unit:
         ports = (source.serial_port for source in load_config(args.config).sources)
@@ -68,13 +68,14 @@ def run(args: argparse.Namespace) -> int:
 def _ask(source: Source) -> bool:
     if not (sys.stdin and sys.stdin.isatty()):
         return False
-    print(
-        f"Source {source.name}: if {source.where} keeps one connection, connecting will throw off "
-        "a control centre or a running agent, and take its events. Connect? [y/N] ",
-        end="",
-        file=sys.stderr,
-        flush=True,
-    )
+    if source.dedicated:
+        risk = f"a running agent may lose its connection to {source.where} for some seconds."
+    else:
+        risk = (
+            f"if a control centre uses {source.where} too, {source.HARM}. "
+            "The harm can outlast this check, which cannot detect it."
+        )
+    print(f"Source {source.name}: {risk} Connect? [y/N] ", end="", file=sys.stderr, flush=True)
     return sys.stdin.readline().strip().lower() in ("y", "yes")
 
 
@@ -86,7 +87,7 @@ async def _check(config: Config, allowed: list[Source]) -> int:
     async for verdict, text in check(config, allowed):
         failures += verdict is Verdict.FAIL
         print(f"{verdict.value:4}  {text}", flush=True)
-    untried = [s.name for s in config.sources if s.EXCLUSIVE and s.sharers and s not in allowed]
+    untried = [s.name for s in config.sources if s.HARM and s.sharers and s not in allowed]
     but = f", but for what was not tried: {', '.join(untried)}" * bool(untried)
     print(f"{failures} to mend" if failures else f"{config.name} is ready{but}")
     return 1 if failures else 0

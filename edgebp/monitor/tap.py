@@ -152,7 +152,9 @@ def _status(document: Any) -> str:
     counts = [f"{status.readings} readings", f"{status.sent} sent", f"{status.received} received"]
     hosts = [f"hosts {_some(status.hosts)}"] if status.hosts else []
     sources = [
-        f"source {source.name} {source.state}" + (f" ({source.problem})" if source.problem else "")
+        f"source {source.name} {source.state}"
+        + (f" ({source.problem})" if source.problem else "")
+        + (" (not dedicated)" if source.warning else "")
         for source in status.sources
     ]
     counts = [] if status.readings is None else counts

@@ -62,6 +62,7 @@ def provision(order: Order, output: Output, announce: Announce) -> Outcome:
     else:
         model = MODELS.get(order.settings.get("model", ""), DC)
         assignment = read_assignment(order.assignment, grid, model)
+    contents.warn_of_shared_stations(assignment.carried)
     brokers = Brokers(order, assignment, register)
     register.brokers = list(map(str, brokers.addresses))
     register.regions = {region.name: str(region.address) for region in brokers.regions[1:]}

@@ -17,8 +17,8 @@ from edgebp.grid.network import Grid
 from edgebp.provision.devices import MONITOR
 from edgebp.provision.output import File, Files
 from edgebp.runtime.config import VERSION
-from edgebp.sources.catalog import has_point_list
-from edgebp.sources.source import Source
+from edgebp.sources.catalog import TYPES, has_point_list
+from edgebp.sources.source import DEDICATE, Source
 from edgebp.transport.brokers import check_names_a_file
 
 log = logging.getLogger("edgebp")
@@ -113,6 +113,22 @@ def of_substation(substation: Section, read: Sequence[Source]) -> tuple[Settings
                 with source.blaming(key):
                     files[name] = _copy(path)._replace(secret=key in _SECRET_KEYS)
     return settings | ({"sources": sources} if sources else {}), files
+
+
+def warn_of_shared_stations(carried: Mapping[str, tuple[Settings, Files]]) -> None:
+    """Log the sources that may harm a control centre, in one line for each protocol."""
+    for name, kind in TYPES.items():
+        shared = [
+            f"{source.get('host')} ({agent})"
+            for agent, (settings, _) in carried.items()
+            for source in settings.get("sources", ())
+            if kind.HARM and source.get("type") == name and not source.get("dedicated")
+        ]
+        if shared:
+            more = f" and {len(shared) - 5} more" * (len(shared) > 5)
+            stations = ", ".join(shared[:5]) + more
+            text = "%s at %s: if a control centre uses the station too, %s. %s"
+            log.warning(text, name, stations, kind.HARM, DEDICATE)
 
 
 def files_named(settings: Settings) -> Iterator[tuple[str, bool]]:

@@ -38,6 +38,9 @@ async def check(config: Config, allowed: Container[Source] = ()) -> AsyncIterato
     for address in config.brokers:
         for finding in await _check_broker(config, address):
             yield finding
+    for source in config.sources:
+        if source.warning:
+            yield Finding(Verdict.NOTE, f"source {source.name}: {source.warning}")
     for finding in await check_sources(config, allowed):
         yield finding
 

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import asyncio
+import logging
 import math
 import os
 import socket
@@ -23,6 +24,8 @@ from edgebp.runtime.retries import Retries
 from edgebp.sources.health import Health
 from edgebp.sources.point import Point
 from edgebp.sources.source import Source, cancelled
+
+log = logging.getLogger("edgebp")
 
 UNPAIRED_S = 2.0  # for which a PMU's angles may go without the reference's before that is said
 
@@ -95,6 +98,8 @@ class Feed:
 
     async def keep(self) -> None:
         retries, where = Retries(), self.source.where
+        if self.source.warning:
+            log.warning("source %s: %s", self.source.name, self.source.warning)
         while True:
             began, readings = monotonic(), self._readings
             error = await self.attempt()

@@ -43,8 +43,8 @@ class _Trial(Feed):
 
     async def run(self, allowed: Container[Source]) -> list[Finding]:
         source = self.source
-        if source.EXCLUSIVE and source not in allowed:
-            why = f"connecting to {source.where} may throw another master off (--yes allows it)"
+        if source.HARM and source not in allowed:
+            why = f"connecting to {source.where} may cut another master off (--yes allows it)"
             return [
                 Finding(Verdict.NOTE, f"source {s.name}: not tried: {why}") for s in self.healths
             ]

@@ -61,7 +61,8 @@ class Health:
         else:
             state = "ok" if self._heard else "connecting"
         fields = {"state": state, "problem": problem or None, "readings": self.readings}
-        return {"name": source.name, "type": source.type} | fields
+        warning = {"warning": source.warning} if source.warning else {}
+        return {"name": source.name, "type": source.type} | fields | warning
 
     def _problem(self, now: float) -> str:
         points = self._source.points

@@ -24,6 +24,8 @@ from edgebp.measurement.reading import Reading
 from edgebp.protocol.plan import Plan
 from edgebp.sources.point import Point
 
+DEDICATE = "Get the agent a connection of its own, and then set `dedicated = true`"
+
 
 class Outlet(Protocol):
     """Where a source reports. No call waits, and none raises."""
@@ -76,7 +78,8 @@ class Source(ABC):
     METER_KEYS: ClassVar[tuple[str, ...] | None]
     TEXT_KEYS: ClassVar[tuple[str, ...]] = ()  # those meter keys whose digits are no number
     NEEDS_METERS: ClassVar[bool] = True
-    EXCLUSIVE: ClassVar[bool] = False  # its devices may close one connection to admit another
+    # What connecting may do to another master, if this kind of device may serve only one.
+    HARM: ClassVar[str] = ""
 
     where: str  # the device or the file, in words
     silence_s = math.inf  # a meter that gives nothing for this long is overdue
@@ -89,7 +92,16 @@ class Source(ABC):
         self.name, self.type, self.points = name, table.text("type"), points
         self.table = table
         self.sharers = [self]  # whose meters it reads: none, if another does that for it
+        # Whether the device's owner has given the agent a connection of its own.
+        self.dedicated = bool(self.HARM) and table.flag("dedicated", False)
         self._configure(table, site)
+
+    @property
+    def warning(self) -> str:
+        """Say how this source may harm a control centre, unless its connection is its own."""
+        if self.dedicated or not self.HARM:
+            return ""
+        return f"if a control centre uses {self.where} too, {self.HARM}. {DEDICATE}"
 
     @abstractmethod
     def _configure(self, table: Section, site: Site) -> None:

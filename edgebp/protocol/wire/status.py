@@ -39,6 +39,7 @@ class SourceStatus(Typed, frozen=True):
     state: str | None = None
     problem: str | None = None
     readings: Whole | None = None
+    warning: str | msgspec.UnsetType = msgspec.UNSET  # of harm that it may do to a control centre
 
 
 class Status(Heartbeat, frozen=True, kw_only=True):

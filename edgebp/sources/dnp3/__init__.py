@@ -14,9 +14,12 @@ _LAST_ADDRESS = 65519  # the rest are for broadcasts
 
 
 class Dnp3(Source):
-    KEYS = ("host", "port", "outstation", "master", "unsolicited", "interval_s", "timeout_s")
+    KEYS = (
+        *("host", "port", "outstation", "master"),
+        *("dedicated", "unsolicited", "interval_s", "timeout_s"),
+    )
     METER_KEYS = (*GROUPS, "allow_forced", "on_change")
-    EXCLUSIVE = True
+    HARM = "connecting can throw it off, and the events that the agent takes are lost to it"
 
     def _configure(self, table: Section, site: Site) -> None:
         self.line = self._endpoint = Endpoint.read(table, 20000)

@@ -15,9 +15,9 @@ _TICK_S = 0.05
 
 
 class Iec104(Source):
-    KEYS = ("host", "port", "common_address", "interval_s", "timeout_s")
+    KEYS = ("host", "port", "common_address", "dedicated", "interval_s", "timeout_s")
     METER_KEYS = ("ioa", "common_address", "allow_substituted", "on_change")
-    EXCLUSIVE = True
+    HARM = "connecting can cut it off, trips included, with no alarm on either side"
 
     def _configure(self, table: Section, site: Site) -> None:
         self.line = self._endpoint = Endpoint.read(table, 2404)
@@ -40,6 +40,9 @@ class Iec104(Source):
 
     def share(self, other: Source) -> None:
         assert isinstance(other, Iec104)
+        if self.dedicated != other.dedicated:
+            cause = f"must be as in {self.table.title}, whose connection to {self.where} it shares"
+            other.table.refuse("dedicated", cause)
         self.sharers, other.sharers = [*self.sharers, other], []
         self._timeout_s = max(self._timeout_s, other._timeout_s)
         for address, objects in other._objects.items():

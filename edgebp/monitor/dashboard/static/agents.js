@@ -24,9 +24,12 @@ function remark(text, kind) {
   return html("tr", { class: "remark" }, html("td", { colspan: 5, class: kind }, text));
 }
 
-function sourceRemark({ name, type, state, problem, readings }) {
+function sourceRemarks({ name, type, state, problem, readings, warning }) {
   const text = `${name} (${type}): ${state}, ${problem ?? `${count(readings)} readings`}`;
-  return state === "ok" ? remark(text, "faint") : remark(`▲ ${text}`, "caution");
+  return [
+    state === "ok" ? remark(text, "faint") : remark(`▲ ${text}`, "caution"),
+    ...(warning ? [remark(`▲ ${name}: ${warning}`, "caution")] : []),
+  ];
 }
 
 function rows(agent) {
@@ -48,7 +51,7 @@ function rows(agent) {
       html("td", { class: kind }, text),
       figures.map((figure) => html("td", {}, figure)),
     ),
-    ...agent.sources.slice(0, MOST).map(sourceRemark),
+    ...agent.sources.slice(0, MOST).flatMap(sourceRemarks),
     ...agent.problems.slice(0, 3).map((problem) => remark(`▲ ${problem}`, "caution")),
   ];
 }
