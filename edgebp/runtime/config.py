@@ -45,6 +45,7 @@ class Config:
     state: Path | None = None
     sources: tuple[Source, ...] = ()
     phase: PhaseReference | None = None  # only where it has PMU angles
+    state_folder: Path = Path()  # for markers, which are kept even without a state file
 
 
 class Known(NamedTuple):
@@ -65,7 +66,8 @@ def load_config(path: str | os.PathLike[str], broker: str | None = None) -> Conf
         ageing, age_step_s = read_ageing(file)
         sources, phase = read_sources(file, known, name, phase_from)
     assert name and known.plan
-    return Config(name, known.plan, brokers, ageing, age_step_s, state, sources, phase)
+    folder = state.parent if state else _usual_folder(file)
+    return Config(name, known.plan, brokers, ageing, age_step_s, state, sources, phase, folder)
 
 
 def _agent(file: Section, key: str, plan: Plan | None) -> str | None:
@@ -103,8 +105,12 @@ def read_sources(
 def _state(file: Section) -> Path | None:
     if file.table.get("state") is False:
         return None
-    folder = os.environ.get("STATE_DIRECTORY", "").split(":")[0]  # as systemd sets it
-    return file.file("state") or Path(folder or file.path.parent, f"{file.text('name')}.state")
+    return file.file("state") or _usual_folder(file) / f"{file.text('name')}.state"
+
+
+def _usual_folder(file: Section) -> Path:
+    """Return the folder that systemd gives for state, or else that of the file."""
+    return Path(os.environ.get("STATE_DIRECTORY", "").split(":")[0] or file.path.parent)
 
 
 def read_plan(file: Section) -> Known:

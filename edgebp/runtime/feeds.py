@@ -13,17 +13,17 @@ from functools import partial
 from time import monotonic
 
 from edgebp.errors import EdgebpError, InputError
-from edgebp.measurement.ageing import Ageing
 from edgebp.measurement.reading import Quantity, Reading
 from edgebp.protocol.agent import Agent
 from edgebp.protocol.phase import Angle, Phase, unwrap
 from edgebp.protocol.problems import Problems
 from edgebp.protocol.wire.status import SourceStatus
 from edgebp.runtime.config import Config
+from edgebp.runtime.left_alone import LeftAlone
 from edgebp.runtime.retries import Retries
 from edgebp.sources.health import Health
 from edgebp.sources.point import Point
-from edgebp.sources.source import Source, cancelled
+from edgebp.sources.source import DisplacedError, Source, cancelled
 
 log = logging.getLogger("edgebp")
 
@@ -37,13 +37,20 @@ class Feed:
 
     trial = False
 
-    def __init__(self, source: Source, take: Take, ageing: Ageing) -> None:
+    def __init__(self, source: Source, take: Take, config: Config) -> None:
         self.source, self._take = source, take
+        self._left_alone = LeftAlone(config.state_folder, config.name, source.where)
+        ageing = config.ageing
         self.healths = {s: Health(s, self.lifetime_s, monotonic()) for s in source.sharers}
         self._health_of = {p: health for s, health in self.healths.items() for p in s.points}
         self._lifetimes_s = {p: ageing.apply(p.template).lifetime_s for p in self._health_of}
         self._connected_at: float | None = None
         self._readings = 0
+
+    @property
+    def left_alone(self) -> str:
+        """Say why the agent keeps away from this source's device, if it does."""
+        return "" if self.source.dedicated else self._left_alone.reason
 
     def lifetime_s(self, point: Point) -> float:
         return self._lifetimes_s[point] or math.inf
@@ -101,10 +108,17 @@ class Feed:
         if self.source.warning:
             log.warning("source %s: %s", self.source.name, self.source.warning)
         while True:
+            if self.left_alone:
+                self._failed(self.left_alone)
+                await self._left_alone.cleared()
+                retries = Retries()
             began, readings = monotonic(), self._readings
             error = await self.attempt()
             if cancelled():
                 return
+            if isinstance(error, DisplacedError) and not self.source.dedicated:
+                await self._left_alone.begin()
+                continue
             worked = self._readings > readings
             pause_s = retries.pause_s(worked_s=(monotonic() - began) * worked)
             # A gateway takes connections, and says nothing, while the station behind it reboots.
@@ -123,7 +137,7 @@ class PhasorFeed(Feed):
     def __init__(
         self, source: Source, take: Take, config: Config, phase: Phase, wake: Callable[[], None]
     ) -> None:
-        super().__init__(source, take, config.ageing)
+        super().__init__(source, take, config)
         assert config.phase
         self._reference, self._plan = config.phase, config.plan
         self._phase, self._wake = phase, wake
@@ -174,7 +188,7 @@ class Feeds:
         self._feeds = [
             PhasorFeed(source, take, config, agent.phase, wake)
             if agent.phase and source.angles
-            else Feed(source, take, config.ageing)
+            else Feed(source, take, config)
             for source in config.sources
             if source.sharers
         ]
@@ -206,6 +220,8 @@ class Feeds:
 def _cause(error: Exception, where: str) -> str:
     if isinstance(error, EdgebpError):
         return str(error)
+    if isinstance(error, DisplacedError):
+        return f"another master has taken {where}"
     if isinstance(error, TimeoutError):
         return f"no answer from {where}"
     if isinstance(error, socket.gaierror):

@@ -54,7 +54,8 @@ class AgentService:
             log.warning("%s: cannot run plan %s: %s", newest.name, fingerprint, error)
             del self._earlier[fingerprint]
             return None
-        return replace(config, name=newest.name, brokers=newest.brokers, state=newest.state)
+        kept = "name", "brokers", "state", "state_folder"
+        return replace(config, **{key: getattr(newest, key) for key in kept})
 
     def _assemble(self, config: Config, *, agreed: bool = False) -> None:
         plan, newest = config.plan, self._newest.plan

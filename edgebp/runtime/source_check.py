@@ -28,7 +28,7 @@ class _Trial(Feed):
     trial = True
 
     def __init__(self, source: Source, config: Config) -> None:
-        super().__init__(source, self._keep, config.ageing)
+        super().__init__(source, self._keep, config)
         self._prior = config.plan.prior
         self._values: dict[Point, float] = {}
         self._odd: dict[Point, str] = {}
@@ -43,6 +43,9 @@ class _Trial(Feed):
 
     async def run(self, allowed: Container[Source]) -> list[Finding]:
         source = self.source
+        if self.left_alone:
+            self._failed(self.left_alone)
+            return self._findings()
         if source.HARM and source not in allowed:
             why = f"connecting to {source.where} may cut another master off (--yes allows it)"
             return [

@@ -6,6 +6,7 @@ it changes. A poll that finds a change which was never reported shows that it do
 
 from __future__ import annotations
 
+import math
 from collections.abc import Collection, Container
 
 from edgebp.sources.point import Point
@@ -18,7 +19,11 @@ Value = float | str  # as the device gave it, or why it is of no use
 
 
 class HeldValues:
-    """Those of one connection. `period_s` is how often they should be vouched for."""
+    """The last values of one connection's points.
+
+    They must be vouched for every `needed_s` to outlast their lifetimes with a margin, and every
+    `period_s` where that costs little.
+    """
 
     def __init__(self, outlet: Outlet, on_change: Collection[Point]) -> None:
         self._outlet = outlet
@@ -26,8 +31,9 @@ class HeldValues:
         self._trusted = set(self._allowed)
         self._announced: set[Point] = set()  # as having changed, since their last values
         self._held: dict[Point, tuple[float, float]] = {}  # each with when it was last passed on
-        shortest_s = min(map(outlet.lifetime_s, self._allowed), default=3 * LONGEST_PERIOD_S)
-        self.period_s = max(min(shortest_s / 3, LONGEST_PERIOD_S), SHORTEST_PERIOD_S)
+        shortest_s = min(map(outlet.lifetime_s, self._allowed), default=math.inf)
+        self.needed_s = max(shortest_s / 3, SHORTEST_PERIOD_S)
+        self.period_s = min(self.needed_s, LONGEST_PERIOD_S)
 
     def expect(self, point: Point, *, on_change: bool) -> None:
         """The device has sent the point unasked: because it changed, or else in a cycle."""

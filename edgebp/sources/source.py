@@ -27,6 +27,10 @@ from edgebp.sources.point import Point
 DEDICATE = "Get the agent a connection of its own, and then set `dedicated = true`"
 
 
+class DisplacedError(ConnectionError):
+    """The device has shown that it now serves another master in this one's place."""
+
+
 class Outlet(Protocol):
     """Where a source reports. No call waits, and none raises."""
 

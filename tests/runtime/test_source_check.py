@@ -41,6 +41,8 @@ async def test_a_station_is_connected_to_only_by_consent(
     os.close(terminal)
     assert (done.returncode, wire.connections) == (0, tried)
     assert ("Connect? [y/N]" in done.stderr) == bool(typed)
+    assert ("this check, which cannot detect it" in done.stderr) == bool(typed)
+    assert "can cut it off, trips included" in done.stdout
     assert ("flow 4-5 = -61.25" if tried else "what was not tried: iec104") in done.stdout
 
 

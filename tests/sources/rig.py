@@ -7,7 +7,6 @@ import time
 from itertools import groupby
 from types import SimpleNamespace
 
-from edgebp.measurement.ageing import Ageing
 from edgebp.measurement.reading import Reading
 from edgebp.runtime.config import load_config, write_config
 from edgebp.runtime.feeds import Feed
@@ -42,10 +41,11 @@ async def checked(path):
 class Watched:
     """One source, kept running. `values` has each meter's latest."""
 
-    def __init__(self, source):
+    def __init__(self, config):
+        source = config.sources[0]
         self.points = [point for each in source.sharers for point in each.points]
         self.values, self.taken = [None] * len(self.points), []
-        self.feed = Feed(source, self._take, Ageing())
+        self.feed = Feed(source, self._take, config)
 
     def _take(self, point, reading):
         self.values[self.points.index(point)] = reading.value
@@ -79,8 +79,8 @@ class Watched:
 
 
 @contextlib.asynccontextmanager
-async def watching(folder, *tables):
-    watched = Watched(load_config(written(folder, *tables)).sources[0])
+async def watching(folder, *tables, **keys):
+    watched = Watched(load_config(written(folder, *tables, **keys)))
     task = asyncio.create_task(watched.feed.keep())
     try:
         yield watched
@@ -102,10 +102,9 @@ async def mute_server():
 
 
 @contextlib.asynccontextmanager
-async def relay(port, *, exclusive=False):
+async def relay(port):
     """Stands between a source and a device. It keeps what is `sent` and `received`, and passes
-    nothing while `frozen`. `alter` may change what the device says. An `exclusive` one closes its
-    connection when another begins."""
+    nothing while `frozen`. `alter` may change what the device says."""
     writers = []
     state = SimpleNamespace(sent=b"", received=b"", frozen=False, connections=0, alter=None)
 
@@ -118,8 +117,6 @@ async def relay(port, *, exclusive=False):
 
     async def serve(reader, writer):
         state.connections += 1
-        for older in writers * exclusive:
-            older.close()
         far_reader, far_writer = await asyncio.open_connection("127.0.0.1", port)
         writers.extend([writer, far_writer])
         with contextlib.suppress(asyncio.CancelledError):

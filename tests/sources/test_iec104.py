@@ -1,13 +1,16 @@
-import asyncio
-import contextlib
+import struct
 import time
+from dataclasses import replace
 
 import pytest
 
+from edgebp import save_grid
 from edgebp.runtime.config import load_config
 from edgebp.sources.iec104.chronology import Chronology, Lags, Transition
 from harness.commands import until
 from harness.devices import Iec104Device, meter
+from harness.equipped import equipped_grid, tap
+from harness.lib60870 import INTERROGATED, SPONTANEOUS, Lib60870Station, asdu
 from tests.sources.rig import BREAKER, FLOW, INJECTION, check, relay, watching, written
 
 
@@ -120,13 +123,14 @@ def test_events_with_no_tags_are_doubted_only_behind_the_first_answer(tmp_path):
     assert chronology.believes(point, opened, 3.1)
 
 
-async def test_silence_is_a_report_while_the_link_answers(tmp_path):
+async def test_silence_is_a_report_while_a_dedicated_link_answers(tmp_path):
     device = Iec104Device([FLOW])
     meters = [meter(FLOW, ioa=100, lifetime_s=0.6)]
+    table = device.table(meters=meters, interval_s=600, dedicated=True)
     async with (
         device,
         relay(device.port) as wire,
-        watching(tmp_path, device.table(meters=meters, interval_s=600, port=wire.port)) as source,
+        watching(tmp_path, table | {"port": wire.port}) as source,
     ):
         await until(lambda: len(source.taken) > 5)
         assert wire.sent.count(INTERROGATION) == 1
@@ -138,7 +142,8 @@ async def test_silence_is_a_report_while_the_link_answers(tmp_path):
 
 async def test_a_point_that_moves_unreported_is_not_vouched_for(tmp_path):
     device = Iec104Device([FLOW])
-    table = device.table(meters=[meter(FLOW, ioa=100, lifetime_s=0.4)], interval_s=1.5)
+    meters = [meter(FLOW, ioa=100, lifetime_s=0.4)]
+    table = device.table(meters=meters, interval_s=1.5, dedicated=True)
     async with device, watching(tmp_path, table) as source:
         await source.reads([FLOW.value])
         device._put(0, 20.5)
@@ -161,7 +166,8 @@ async def test_a_point_that_no_interrogation_gives_is_held(tmp_path):
 
 async def test_no_interrogation_starts_while_one_is_running(tmp_path):
     device = Iec104Device([FLOW])
-    table = device.table(meters=[meter(FLOW, ioa=100, lifetime_s=0.3)], interval_s=0.1)
+    meters = [meter(FLOW, ioa=100, lifetime_s=0.3)]
+    table = device.table(meters=meters, interval_s=0.1, dedicated=True)
     async with device, relay(device.port) as wire:
         wire.alter = lambda data: data.replace(bytes([100, 1, 10]), bytes([100, 1, 7]))  # no end
         async with watching(tmp_path, table | {"port": wire.port}) as source:
@@ -187,31 +193,6 @@ async def test_common_addresses_share_one_connection_even_between_sources(tmp_pa
         assert wire.connections == 1
 
 
-async def test_a_control_centre_is_left_its_connection(tmp_path):
-    async def centre():
-        """It comes back whenever it has been thrown off, and the source has had some values."""
-        while True:
-            reader, writer = await asyncio.open_connection("127.0.0.1", wire.port)
-            with contextlib.closing(writer), contextlib.suppress(OSError):
-                writer.write(bytes.fromhex("680407000000"))  # STARTDT
-                await reader.read()
-            await source.becomes("ok")
-
-    async with (
-        Iec104Device([FLOW]) as device,
-        relay(device.port, exclusive=True) as wire,
-        watching(tmp_path, device.table(port=wire.port)) as source,
-    ):
-        await source.becomes("ok")
-        insisting = asyncio.create_task(centre())
-        try:
-            await source.becomes("failed", "standing down for 5 minutes")
-            await asyncio.wait([insisting], timeout=0.5)  # in which it would have tried again
-            assert wire.connections == 4
-        finally:
-            insisting.cancel()
-
-
 async def test_reboots_heal_however_soon_they_come(tmp_path):
     async with Iec104Device([FLOW]) as device, watching(tmp_path, device.table()) as source:
         for value in 1, 2, 3:
@@ -221,3 +202,63 @@ async def test_reboots_heal_however_soon_they_come(tmp_path):
             device._put(0, value)
             await device.start()
             await source.reads([value])
+
+
+def short_tag(late_s=0):
+    minutes, seconds = divmod((time.time() - late_s) % 3600, 60)
+    return struct.pack("<HB", int(seconds * 1000), int(minutes))
+
+
+async def test_events_with_short_time_tags_are_read(tmp_path):
+    events = {  # by type: the meter, the information element, and the value that it stands for
+        2: (BREAKER, b"\x00", 0),
+        4: (replace(BREAKER, to_bus=2), b"\x01", 0),
+        6: (tap(0), b"\x7d\x00", -3),
+        10: (FLOW, struct.pack("<hB", -16384, 0), -0.5),
+        12: (replace(FLOW, to_bus=2), struct.pack("<hB", 478, 0), 478),
+        14: (INJECTION, struct.pack("<fB", 20.5, 0), 20.5),
+    }
+    save_grid(equipped_grid(), tmp_path / "grid.json")
+    whole = {"name": "all", "grid": "grid.json", "model": "ac", "areas": {"all": [*range(1, 15)]}}
+    async with Lib60870Station() as station:
+        table = station.table(meters=[meter(r, ioa=n) for n, (r, *_) in events.items()])
+        async with watching(tmp_path, table, **whole) as source:
+            await source.becomes("degraded", "does not report")
+            for n, (_, element, _) in events.items():
+                station.report(asdu(n, SPONTANEOUS, n, element + short_tag()))
+            await source.reads([value for *_, value in events.values()])
+
+
+async def test_a_short_tag_is_believed_only_if_it_is_of_now_and_not_from_the_buffer(tmp_path):
+    def opened(late_s):
+        return asdu(4, SPONTANEOUS, 100, b"\x01" + short_tag(late_s))
+
+    async with (
+        Lib60870Station([BREAKER]) as station,
+        watching(tmp_path, station.table(dedicated=True, interval_s=600)) as source,
+    ):
+        for late_s, asked in (3600, 2), (600, 3):
+            await until(lambda asked=asked: len(source.taken) == asked - 1)
+            station.report(opened(late_s))
+            await until(lambda asked=asked: len(source.taken) == asked)
+        assert source.changes("breaker") == [1]
+        station.report(opened(-0.01))
+        await source.reads([0])
+        assert station.interrogations == 3
+
+
+@pytest.mark.parametrize("unreadable", [asdu(135, SPONTANEOUS, 100, b"?"), asdu(13, 3, 100, b"?")])
+async def test_what_cannot_be_read_is_reported_and_asked_for(tmp_path, unreadable):
+    async with (
+        Lib60870Station([BREAKER]) as station,
+        watching(tmp_path, station.table(dedicated=True, interval_s=600)) as source,
+    ):
+        await source.reads([1])
+        station.on_request = lambda: station.report(asdu(135, INTERROGATED, 100, b"?"))
+        station.values[0] = 0
+        station.report(unreadable)
+        await source.reads([0])
+        await source.becomes("degraded", "station 1 sends ASDUs of type 135 that cannot be read")
+        tests = station.tests
+        await until(lambda: station.tests > tests)
+        assert (station.starts, station.interrogations) == (1, 2)

@@ -55,7 +55,9 @@ class Iec104(Source):
         from edgebp.sources.iec104.link import connect
 
         stations = {
-            address: ControlledStation(address, objects, self._lags[address], outlet)
+            address: ControlledStation(
+                address, objects, self._lags[address], outlet, dedicated=self.dedicated
+            )
             for address, objects in self._objects.items()
         }
         period_s = min(station.period_s for station in stations.values())
@@ -65,14 +67,14 @@ class Iec104(Source):
                 if not any(station.interrogating for station in stations.values()):
                     first = min(stations.values(), key=lambda station: station.due)
                     if first.due <= monotonic():
-                        await link.interrogate(first.address)
+                        link.interrogate(first.address)
                         first.asked(monotonic())
                 for message in await link.receive(_TICK_S):
                     if not message.is_test and message.asdu_address in stations:
                         stations[message.asdu_address].take(message, monotonic())
-                alive = link.answered_a_test()
+                tested = link.answered_a_test()
                 for station in stations.values():
-                    station.keep_time(monotonic(), self._timeout_s, alive=alive)
+                    station.keep_time(monotonic(), self._timeout_s, tested=tested)
                 if all(station.mute for station in stations.values()):
                     raise TimeoutError
                 await asyncio.sleep(0)

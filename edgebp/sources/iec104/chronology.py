@@ -5,6 +5,9 @@ interrogation. That answer has no time tags, and the station's clock may be in a
 So an event is believed only if its tag lags this device's clock as live events are known to. Any
 other is *doubted*: it is not used, and calls for another interrogation. If that bears it out, its
 lag is one of a live event.
+
+A short tag has only minutes and milliseconds. It gives a lag within the hour, but no order, and
+cannot show that an event is not hours old.
 """
 
 from __future__ import annotations
@@ -17,7 +20,7 @@ from edgebp.sources.held_values import Value, differ
 from edgebp.sources.point import Point
 
 IN_STEP_S = 2.0
-# After the first answer. Until then an event with no tag may be from the buffer.
+# After the first answer. Until then an event with no date may be from the buffer.
 BACKLOG_S = 0.5
 
 
@@ -98,13 +101,11 @@ class Chronology:
         return point in self._known or point in self.doubted
 
     def _when(self, change: Transition, now: float) -> float | None:
-        if change.lag_s is not None:
-            delay_s = self._lags.delay_s(change.lag_s)
-            return None if delay_s is None else now - delay_s
-        if now < self._backlog_until:
+        if change.tag is None and now < self._backlog_until:
             self._backlog_until = math.inf  # there is one, so only a second answer ends it
             return None
-        return now
+        delay_s = 0.0 if change.lag_s is None else self._lags.delay_s(change.lag_s)
+        return None if delay_s is None else now - delay_s
 
 
 def _follows(change: Transition, at: float, known: _Known) -> bool:

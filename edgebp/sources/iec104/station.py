@@ -15,6 +15,8 @@ from edgebp.sources.point import Point
 from edgebp.sources.source import Outlet
 
 FIRST_PAUSE_S, LONGEST_PAUSE_S = 0.25, 10.0  # before an interrogation that a doubt calls for
+LONGEST_QUIET_S = 10.0  # after which a station that is not dedicated is interrogated
+_INTERROGATED = range(20, 37)  # the causes of transmission of an interrogation's answer
 
 _MEASURED = ("NormalizedData", "ScaledData", "FloatingData")
 _BITS = ("SingleData", "DoubleData")
@@ -24,6 +26,15 @@ _TYPES = {
     "tap": (_STEPS + _MEASURED, "a step position or a measured value"),
     "shunt": (_STEPS + _MEASURED + _BITS, "a position or a measured value"),
 }
+
+
+class Unreadable(NamedTuple):
+    """An ASDU of a private type, or a damaged one. It has the fields that every message has."""
+
+    type: int
+    cause: int
+    asdu_address: int
+    is_test: bool = False
 
 
 class InformationObject(NamedTuple):
@@ -59,8 +70,15 @@ class InformationObject(NamedTuple):
 
 class ControlledStation:
     def __init__(
-        self, address: int, objects: Sequence[InformationObject], lags: Lags, outlet: Outlet
+        self,
+        address: int,
+        objects: Sequence[InformationObject],
+        lags: Lags,
+        outlet: Outlet,
+        *,
+        dedicated: bool,
     ) -> None:
+        self._dedicated = dedicated
         self.address, self._objects, self._lags, self._outlet = address, objects, lags, outlet
         self._at: dict[int, list[InformationObject]] = defaultdict(list)
         for each in objects:
@@ -68,7 +86,9 @@ class ControlledStation:
         self._interval_s = min(each.interval_s for each in objects)
         self._held = HeldValues(outlet, [each.point for each in objects if each.on_change])
         self.period_s = self._held.period_s
-        self.mute = False  # nothing at all has followed its last interrogation
+        self._quiet_s = math.inf if dedicated else min(self._held.needed_s, LONGEST_QUIET_S)
+        self._has_spoken = self._unvouched = False  # ever, and since values were last vouched for
+        self._silences = 0  # interrogations in a row that nothing at all has followed
         self._restart()
 
     def _restart(self) -> None:
@@ -78,12 +98,26 @@ class ControlledStation:
         self._unanswered: set[Point] = set()  # by the present interrogation
         self._asked_at = self._answered_at = self._heard_at = self._ended_at = -math.inf
         self._pause_s = FIRST_PAUSE_S
+        self._missed_at: float | None = None  # of an unreadable ASDU, which may have been an event
+
+    @property
+    def mute(self) -> bool:
+        """Whether it is time to give the connection up.
+
+        A station that has spoken is asked twice, since it may have been taken by another master
+        before it could answer. Only the second request would show that.
+        """
+        return self._silences > self._has_spoken
 
     @property
     def due(self) -> float:
-        """Of its next interrogation."""
-        doubts = not self._chronology.listed.isdisjoint(self._chronology.doubted)
-        return self._ended_at + min(self._pause_s if doubts else math.inf, self._interval_s)
+        """The time of the station's next interrogation."""
+        listed, doubted = self._chronology.listed, self._chronology.doubted
+        unanswered = self._silences and not self.mute
+        doubts = unanswered or self._missed_at is not None or not listed.isdisjoint(doubted)
+        due = self._ended_at + min(self._pause_s if doubts else math.inf, self._interval_s)
+        quiet_at = max(self._heard_at, self._ended_at) + self._quiet_s
+        return min(due, quiet_at) if listed else due
 
     def asked(self, now: float) -> None:
         again = now - self._ended_at < 2 * self._pause_s + 1
@@ -92,32 +126,45 @@ class ControlledStation:
         self._unanswered = set(self._chronology.listed)
 
     def take(self, message: Any, now: float) -> None:
-        self._heard_at, self.mute = now, False
+        self._heard_at, self._silences = now, 0
+        self._has_spoken = self._unvouched = True
         sort = type(message).__name__
-        if sort == "DataMsg":
+        if isinstance(message, Unreadable):
+            self._outlet.trouble(
+                f"station {self.address} sends ASDUs of type {message.type} that cannot be read"
+            )
+            if message.cause not in _INTERROGATED:  # Asking again would only bring it again.
+                self._missed_at = now
+        elif sort == "DataMsg":
             self._take_data(message, getattr(message.cause, "name", ""), now)
         elif sort == "InitializationMsg":
             self._restart()
         elif sort == "InterrogationMsg" and self.interrogating:
             self._follow_interrogation(message, getattr(message.cause, "name", ""), now)
 
-    def keep_time(self, now: float, timeout_s: float, *, alive: bool) -> None:
-        """It is `alive` if the link has just been shown to work."""
+    def keep_time(self, now: float, timeout_s: float, *, tested: bool) -> None:
+        """End an overdue interrogation, and renew the values that are known not to have changed.
+
+        `tested` says that a test frame has just been answered. That proves nothing unless the
+        connection is dedicated: a station answers them even while another master gets its events.
+        """
         if self.interrogating and now - self._answered_at > timeout_s:
-            self.mute = self._heard_at < self._asked_at
-            if self.mute:
+            if self._heard_at < self._asked_at:
+                self._silences += 1
                 self._give_up(f"station {self.address} does not answer: check common_address", now)
             else:  # Some never say that they have finished.
                 self._end(now)
-        if alive:
+        if tested:
             self._settle_unlisted(now)
+        if self._missed_at is None and (self._unvouched or (tested and self._dedicated)):
             self._held.vouch(now, but=self._chronology.doubted)
+        self._unvouched = False
 
     def _take_data(self, message: Any, cause: str, now: float) -> None:
         asked = cause.startswith("INTERROGATED") or cause == "REQUEST"
         cyclic = cause in ("PERIODIC", "BACKGROUND_SCAN")
         self._answered_at = now if asked else self._answered_at
-        tag = None if cyclic else _unix_time(message.time)
+        tag, lag_s = (None, None) if cyclic else _tag_and_lag(message.time)
         for each in self._at.get(message.io_address, ()):
             point, value = each.point, each.value(message.data)
             if asked:
@@ -127,8 +174,7 @@ class ControlledStation:
                 continue
             if cause != "BACKGROUND_SCAN":  # which goes beside reports of changes
                 self._held.expect(point, on_change=not cyclic)
-            change = Transition(value, tag, tag and time.time() - tag)
-            if self._chronology.believes(point, change, now):
+            if self._chronology.believes(point, Transition(value, tag, lag_s), now):
                 self._held.report(point, value, now)
 
     def _follow_interrogation(self, message: Any, cause: str, now: float) -> None:
@@ -146,6 +192,8 @@ class ControlledStation:
 
     def _end(self, now: float, refusal: str = "") -> None:
         self.interrogating, self._ended_at = False, now
+        if self._missed_at is not None and self._missed_at < self._asked_at and not refusal:
+            self._missed_at = None
         self._chronology.interrogation_ended(now)
         self._settle_unlisted(now)
         for point, ioa, *_ in self._objects:
@@ -164,12 +212,16 @@ class ControlledStation:
             self._held.report(point, value, now)
 
 
-def _unix_time(tag: Any) -> float | None:
-    """None unless it is a whole date that the station calls valid."""
-    if tag is None or tag.years is None or tag.invalid:
-        return None
+def _tag_and_lag(tag: Any) -> tuple[float | None, float | None]:
+    """Return a time tag's Unix time and its lag behind this clock, as far as each is known."""
+    if tag is None or tag.invalid:
+        return None, None
+    if tag.years is None:
+        lag_s = time.time() - 60 * tag.minutes - tag.milliseconds / 1000
+        return None, math.remainder(lag_s, 3600)
     try:
         fields = 2000 + tag.years, tag.months, tag.day_of_month, tag.hours, tag.minutes
-        return float(datetime(*fields, tzinfo=UTC).timestamp() + tag.milliseconds / 1000)
+        unix = datetime(*fields, tzinfo=UTC).timestamp() + tag.milliseconds / 1000
     except ValueError:
-        return None
+        return None, None
+    return unix, time.time() - unix
