@@ -73,7 +73,8 @@ def _ask(source: Source) -> bool:
     else:
         risk = (
             f"if a control centre uses {source.where} too, {source.HARM}. "
-            "The harm can outlast this check, which cannot detect it."
+            "The harm can outlast this check, which cannot detect it. "
+            "An agent that is running would give way to the check, so stop it first."
         )
     print(f"Source {source.name}: {risk} Connect? [y/N] ", end="", file=sys.stderr, flush=True)
     return sys.stdin.readline().strip().lower() in ("y", "yes")

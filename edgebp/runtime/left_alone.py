@@ -48,5 +48,5 @@ class LeftAlone:
             self._unsaved = f"cannot save {self._path}: {error.strerror}"
 
     async def cleared(self) -> None:
-        while self.reason:  # noqa: ASYNC110 (nothing announces that a file has gone)
+        while self.reason:
             await asyncio.sleep(CHECK_S)

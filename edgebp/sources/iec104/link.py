@@ -15,11 +15,11 @@ from time import monotonic
 from typing import Any
 
 from hat.drivers import iec101, iec104, net
+from hat.drivers.iec101.encoder import Encoder as SerialEncoder
+from hat.drivers.iec104.encoder import Encoder
 from hat.drivers.iec60870 import apci
 from hat.drivers.iec60870.apci.common import APDUI, APDUU, ApduFunction
 from hat.drivers.iec60870.apci.transport import Transport
-from hat.drivers.iec101.encoder import Encoder as SerialEncoder
-from hat.drivers.iec104.encoder import Encoder
 
 from edgebp.sources.iec104.station import Unreadable
 from edgebp.sources.source import DisplacedError, Endpoint
