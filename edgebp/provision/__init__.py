@@ -14,4 +14,5 @@ changes      what a run is about to change for the whole fleet
 bundles      puts these together, and checks the result as an agent would load it
 output       the folder, with its register of what was issued; changed only once all is sound
 journal      changes the folder all or nothing, even across a kill or a power cut
+system       locking, flushing and owners, which POSIX and Windows do differently
 """

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import difflib
 import logging
+import os
 import time
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
@@ -201,7 +202,7 @@ def _check(staged: Path, assignment: Assignment) -> None:
             with contents.quiet():
                 load_config(path)
         except InputError as error:  # The assignment is sound, so the others would have it too.
-            cause = str(error).replace(f"{path}: ", "").replace(f"{staged}/", "")
+            cause = str(error).replace(f"{path}: ", "").replace(f"{staged}{os.sep}", "")
             raise InputError(cause) from None
         if time.monotonic() - reported > 5:
             reported = time.monotonic()

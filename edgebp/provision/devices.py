@@ -6,6 +6,7 @@ import re
 from dataclasses import dataclass
 
 from edgebp.errors import InputError
+from edgebp.provision.system import check_folder_name
 from edgebp.transport.mqtt import Address
 
 # A certificate's common name holds 64 characters, and "@gateway" takes 8.
@@ -62,6 +63,7 @@ def check_name(name: str, others: list[str]) -> None:
         )
     if _RESERVED.fullmatch(name):
         raise InputError(f"the name {name} is taken by one of the fleet's own folders")
+    check_folder_name(name)
     for other in others:
         if other.lower() == name.lower():
             raise InputError(f"{name} and {other} would share a folder: rename one")

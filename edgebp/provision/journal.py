@@ -10,13 +10,11 @@ from __future__ import annotations
 import errno
 import os
 import shutil
-import sys
-from collections.abc import Iterable
-from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass
 from pathlib import Path
 
 from edgebp.errors import InputError
+from edgebp.provision.system import flush
 
 
 @dataclass(frozen=True)
@@ -75,21 +73,3 @@ def outermost_new(folder: Path, name: str) -> str:
     """Return the first of a file's parents that the folder lacks, or else the file's own name."""
     absent = (parent for parent in reversed(Path(name).parents) if not (folder / parent).exists())
     return next(absent, Path(name)).as_posix()
-
-
-def flush(paths: Iterable[Path]) -> None:
-    """Make these files' contents, and these folders' entries, outlast a power cut."""
-    if sys.platform != "win32":
-        with ThreadPoolExecutor(16) as pool:  # A file system serves those that wait together.
-            list(pool.map(_flush, paths))
-
-
-def _flush(path: Path) -> None:
-    descriptor = os.open(path, os.O_RDONLY)
-    try:
-        os.fsync(descriptor)
-    except OSError as error:
-        if error.errno not in (errno.EINVAL, errno.ENOTSUP):  # Some cannot flush a folder.
-            raise
-    finally:
-        os.close(descriptor)

@@ -5,7 +5,9 @@ from __future__ import annotations
 import hashlib
 import json
 import logging
+import ntpath
 import os
+import posixpath
 import re
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import asdict, dataclass, field, fields, replace
@@ -74,7 +76,7 @@ def last_order(output: Output) -> Order:
                 raise InputError(f"{output.folder / _RECORD}: {cause}")
             # Or else the older release has been run since.
             if record["wrote"] == _digest(output, {}):
-                was = Path(record["folder"])
+                was = record["folder"]
                 return Order(
                     **_with_paths(record["order"], lambda p: _found(p, was, output.folder))
                 )
@@ -96,12 +98,14 @@ def _with_paths(order: dict[str, Any], convert: Callable[[str], str]) -> dict[st
     return order | converted | {"settings": order["settings"] | history}
 
 
-def _found(path: str, was: Path, folder: Path) -> str:
-    """The folder may have moved, with its inputs or without."""
+def _found(path: str, was: str, folder: Path) -> str:
+    """Find an input of a folder that may have moved, with it or without, even to another system."""
+    writer = posixpath if was.startswith("/") else ntpath
     try:
-        along = Path(os.path.normpath(folder.absolute() / os.path.relpath(path, was)))
+        steps = writer.relpath(path, was).split(writer.sep)
     except ValueError:  # on another drive
         return path
+    along = Path(os.path.normpath(folder.absolute().joinpath(*steps)))
     return str(along) if along.exists() else path
 
 

@@ -14,7 +14,6 @@ import logging
 import os
 import shutil
 import signal
-import sys
 import tempfile
 import threading
 import tomllib
@@ -26,7 +25,8 @@ from typing import Any, NamedTuple
 
 from edgebp.errors import EdgebpError, InputError
 from edgebp.provision.devices import REGIONAL, Device, broker
-from edgebp.provision.journal import Journal, flush, outermost_new
+from edgebp.provision.journal import Journal, outermost_new
+from edgebp.provision.system import flush, give_to_mosquitto, keep_owner, locked
 
 log = logging.getLogger("edgebp")
 
@@ -214,7 +214,7 @@ class Output:
         unfinished = {"unfinished": {"journal": asdict(journal), **report}}
         for name, stored in (_REGISTER, fields | unfinished), (_FINAL_REGISTER, fields):
             self._stage(staged, name, File(json.dumps(stored, indent=1).encode(), True), _REGISTER)
-        (self.folder / _NOTICE).write_text(f"The last run has not finished: {_ADVICE}.\n")
+        (self.folder / _NOTICE).write_bytes(f"The last run has not finished: {_ADVICE}.\n".encode())
         flush([staged / _FINAL_REGISTER, staged / _REGISTER, staged / AUTHORITY, staged])
         journal.prepare(self.folder)
 
@@ -235,17 +235,12 @@ class Output:
         path.write_bytes(file.content)  # Nobody else can enter the staging folder.
         was = old.stat() if old.exists() else None
         path.chmod(0o600 if file.secret else was.st_mode & 0o777 if was else 0o644)
-        if sys.platform == "win32":
-            return
         if was:
-            with contextlib.suppress(PermissionError):
-                os.chown(path, was.st_uid if os.geteuid() == 0 else -1, was.st_gid)
+            keep_owner(path, was)
         top, *below = Path(name).parts
         for_broker = Device.identified(top).role == "broker" or (top == REGIONAL and below[1:])
-        if file.secret and for_broker and os.geteuid() == 0:
-            # Started by root, Mosquitto becomes this user before it reads its key.
-            with contextlib.suppress(LookupError, PermissionError):
-                shutil.chown(path, "mosquitto", "mosquitto")
+        if file.secret and for_broker:
+            give_to_mosquitto(path)
 
 
 @contextlib.contextmanager
@@ -263,12 +258,7 @@ def opened(folder: Path) -> Iterator[Output]:
                 folder.mkdir(parents=True, exist_ok=True)
                 stack.callback(_remove_if_empty, folder)
                 flush(path.parent for path in created if os.access(path.parent, os.R_OK))
-            if sys.platform != "win32":
-                import fcntl
-
-                descriptor = os.open(folder, os.O_RDONLY)
-                stack.callback(os.close, descriptor)
-                fcntl.flock(descriptor, fcntl.LOCK_EX)
+            stack.enter_context(locked(folder))
             output = Output(folder, stack)
             try:
                 output.tidy()

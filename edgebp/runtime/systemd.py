@@ -7,6 +7,7 @@ import contextlib
 import os
 import re
 import socket
+import sys
 from collections.abc import Callable, Sequence
 
 STALL_S = 120.0  # twice the longest heartbeat that an agent may be given
@@ -60,7 +61,7 @@ def _watchdog_s() -> float:
 
 
 def _notify(state: str) -> None:
-    if address := os.environ.get("NOTIFY_SOCKET"):
+    if sys.platform != "win32" and (address := os.environ.get("NOTIFY_SOCKET")):
         with (
             socket.socket(socket.AF_UNIX, socket.SOCK_DGRAM) as sender,
             contextlib.suppress(OSError),

@@ -8,7 +8,7 @@ import tomllib
 import pytest
 
 from edgebp.cli import main
-from edgebp.runtime.config import load_config
+from edgebp.runtime.config import load_config, write_config
 from edgebp.runtime.monitor_config import load_monitor_config
 from harness.needs import ROOT, program
 from harness.provisioned import config_of, provision
@@ -188,3 +188,30 @@ def test_the_shipped_tls_configuration_has_the_same_settings(tmp_path):
 
     assert again(tmp_path, "ieee14") == 0
     assert settings(tmp_path / "broker/mosquitto.conf") == settings(ROOT / "broker/tls.conf")
+
+
+@pytest.mark.parametrize(
+    ("kind", "station", "point", "harm"),
+    [
+        ("iec104", {"common_address": 1}, {"ioa": 1}, "trips included"),
+        ("dnp3", {"outstation": 1}, {"analog": 1}, "events that the agent takes"),
+    ],
+)
+def test_stations_that_are_not_dedicated_are_warned_of(
+    tmp_path, capsys, kind, station, point, harm
+):
+    def warnings(*dedicated):
+        substations = {}
+        for bus, keys in enumerate(dedicated, 1):
+            meters = [{"kind": "injection", "bus": bus, "std": 1, **point}]
+            source = {"type": kind, "host": f"rtu{bus}.example", "meters": meters, **keys}
+            substations[f"bus{bus}"] = {"sources": [source | station]}
+        write_config(tmp_path / "a.toml", {"substations": substations})
+        assert again(tmp_path / "fleet", "ieee14", "--assign", tmp_path / "a.toml") == 0
+        return [line for line in capsys.readouterr().err.splitlines() if "control centre" in line]
+
+    (line,) = warnings({}, {"dedicated": True}, {"dedicated": False})
+    assert f"{kind} at rtu1.example (bus1), rtu3.example (bus3): " in line
+    assert harm in line and "`dedicated = true`" in line
+    assert "rtu5.example (bus5) and 2 more: " in warnings(*[{}] * 7)[0]
+    assert warnings({"dedicated": True}) == []
