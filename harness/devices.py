@@ -11,10 +11,12 @@ import contextlib
 import math
 import socket
 import struct
+import threading
 import time
 from datetime import UTC, datetime, timedelta
 from importlib import import_module
 from importlib.util import find_spec
+from types import SimpleNamespace
 
 from edgebp.runtime.broker import free_port
 from harness.needs import need
@@ -133,12 +135,14 @@ class Iec104Device(Device):
 
 class Dnp3Device(Device):
     """Outstation 10, for master 1. Value i is analog input i in steps of STEP, or double-bit
-    input i. Every other type has as many points, group 50 variation 4 among them."""
+    input i. Every other type has as many points, group 50 variation 4 among them.
+    `confirm_s` is how long it waits for an unsolicited response to be confirmed."""
 
     STEP = 2**-16
 
-    def __init__(self, values=(), *, points=8, unsolicited=True):
+    def __init__(self, values=(), *, points=8, unsolicited=True, confirm_s=5):
         super().__init__(values)
+        self._confirm_ms = round(1000 * confirm_s)
         self.dnp3, self._points, self._unsolicited = library("opendnp3"), points, unsolicited
 
     def _keys(self):
@@ -160,6 +164,9 @@ class Dnp3Device(Device):
         config = dnp3.OutstationStackConfig(dnp3.DatabaseConfig(self._points))
         config.outstation.eventBufferConfig = dnp3.EventBufferConfig.AllTypes(50)
         config.outstation.params.allowUnsolicited = self._unsolicited
+        config.outstation.params.unsolConfirmTimeout = dnp3.TimeDuration.Milliseconds(
+            self._confirm_ms
+        )
         config.link.LocalAddr, config.link.RemoteAddr = 10, 1
         config.link.KeepAliveTimeout = dnp3.TimeDuration.Milliseconds(300)
         self.outstation = channel.AddOutstation("rtu", *self._kept, config)
@@ -182,6 +189,43 @@ class Dnp3Device(Device):
         updates, modes = self.dnp3.UpdateBuilder(), self.dnp3.EventMode
         updates.Update(measurement, index, modes.Detect if event else modes.Suppress)
         self.outstation.Apply(updates.Build())
+
+
+@contextlib.asynccontextmanager
+async def dnp3_centre(port):
+    """A control centre: opendnp3's master, which enables unsolicited responses as it does by
+    default. It keeps the analog `events` that it gets, and whether it was told of a `restart`."""
+    dnp3, seen = library("opendnp3"), SimpleNamespace(events=[], restart=False)
+    started = threading.Event()
+
+    class Handler(dnp3.ISOEHandler):
+        def Process(self, info, values):
+            if info.isEventVariation and info.gv == dnp3.GroupVariation.Group32Var1:
+                seen.events += [each.value.value * Dnp3Device.STEP for each in values]
+
+    class Application(dnp3.IMasterApplication):
+        def OnReceiveIIN(self, iin):
+            seen.restart |= iin.IsSet(dnp3.IINBit.DEVICE_RESTART)
+
+        def OnTaskComplete(self, info):
+            if info.type == dnp3.MasterTaskType.ENABLE_UNSOLICITED:
+                started.set()
+
+    manager, config, kept = (
+        dnp3.DNP3Manager(1),
+        dnp3.MasterStackConfig(),
+        (Handler(), Application()),
+    )
+    config.link.LocalAddr, config.link.RemoteAddr = 1, 10
+    hosts, retry = [dnp3.IPEndpoint(HOST, port)], dnp3.ChannelRetry.Default()
+    channel = manager.AddTCPClient("tcp", dnp3.LogLevels(0), retry, hosts, HOST, None)
+    master = await asyncio.to_thread(channel.AddMaster, "centre", *kept, config)
+    try:
+        await asyncio.to_thread(master.Enable)
+        assert await asyncio.to_thread(started.wait, 30), "the centre could not start"
+        yield seen
+    finally:
+        await asyncio.to_thread(manager.Shutdown)
 
 
 def crc(data):

@@ -104,16 +104,19 @@ async def mute_server():
 @contextlib.asynccontextmanager
 async def relay(port):
     """Stands between a source and a device. It keeps what is `sent` and `received`, and passes
-    nothing while `frozen`. `alter` may change what the device says."""
+    nothing while `frozen`. `alter` may change what the device says, and `alter_sent` what it
+    hears."""
     writers = []
-    state = SimpleNamespace(sent=b"", received=b"", frozen=False, connections=0, alter=None)
+    state = SimpleNamespace(sent=b"", received=b"", frozen=False, connections=0)
+    state.alter = state.alter_sent = None
 
     async def pump(reader, writer, way):
         with contextlib.suppress(OSError), contextlib.closing(writer):
             while data := await reader.read(65536):
                 setattr(state, way, getattr(state, way) + data)
                 await until(lambda: not state.frozen)
-                writer.write(state.alter(data) if state.alter and way == "received" else data)
+                alter = state.alter if way == "received" else state.alter_sent
+                writer.write(alter(data) if alter else data)
 
     async def serve(reader, writer):
         state.connections += 1

@@ -1,14 +1,21 @@
-"""DNP3 over TCP, as a master that only reads. It never sends a control, and writes nothing."""
+"""DNP3 over TCP, as a master that sends no control.
+
+Only on a dedicated association does it take events, enable unsolicited responses and clear the
+restart flag. Elsewhere all three belong to the control centre.
+"""
 
 from __future__ import annotations
 
 import asyncio
+import logging
 
 from edgebp.errors import EdgebpError
 from edgebp.formats.settings import Section
-from edgebp.sources.dnp3.inputs import GROUPS, Input
-from edgebp.sources.dnp3.polling import OutstationPoller
+from edgebp.sources.dnp3.inputs import GROUPS, LONGEST_HOLD_S, Input
+from edgebp.sources.dnp3.polling import EventPoller, StaticPoller
 from edgebp.sources.source import Endpoint, Outlet, Site, Source, load_library, whole
+
+log = logging.getLogger("edgebp")
 
 _LAST_ADDRESS = 65519  # the rest are for broadcasts
 
@@ -19,7 +26,7 @@ class Dnp3(Source):
         *("dedicated", "unsolicited", "interval_s", "timeout_s"),
     )
     METER_KEYS = (*GROUPS, "allow_forced", "on_change")
-    HARM = "connecting can throw it off, and the events that the agent takes are lost to it"
+    HARM = "connecting can throw it off, and keep it off for as long as the agent is connected"
 
     def _configure(self, table: Section, site: Site) -> None:
         self.line = self._endpoint = Endpoint.read(table, 20000)
@@ -29,10 +36,12 @@ class Dnp3(Source):
             whole(table, "outstation", None, 0, _LAST_ADDRESS),
         )
         self._unsolicited = table.flag("unsolicited", True)
+        if self._unsolicited and "unsolicited" in table and not self.dedicated:
+            log.warning("%s: has no effect without dedicated = true", table.where("unsolicited"))
         self._interval_s = table.number("interval_s", 10.0, 0.1, 3600)
         self._timeout_s = table.number("timeout_s", 5.0, 0.05, 120)
         self.silence_s = 2 * self._interval_s + self._timeout_s
-        self.check_s = max(self.check_s, self._timeout_s + 1)
+        self.check_s += self._timeout_s + LONGEST_HOLD_S  # A silent outstation fails sooner.
         self._inputs = [Input.read(point) for point in self.points]
 
     async def prepare(self) -> None:
@@ -44,10 +53,14 @@ class Dnp3(Source):
         async with asyncio.timeout(self._timeout_s):
             reader, writer = await asyncio.open_connection(*self._endpoint)
         outlet.connected()
-        polling = OutstationPoller(self._inputs, outlet)
-        link = OutstationLink(reader, writer, *self._addresses, self._timeout_s, polling.overhear)
+        link = OutstationLink(reader, writer, *self._addresses, self._timeout_s, outlet.trouble)
         try:
-            await polling.run(link, self._interval_s, self._unsolicited)
+            if self.dedicated and not outlet.trial:
+                await EventPoller(self._inputs, outlet, link).run(
+                    self._interval_s, self._unsolicited
+                )
+            else:
+                await StaticPoller(self._inputs, outlet, link).run(self._interval_s)
         except TimeoutError:
             master, outstation = self._addresses
             raise EdgebpError(

@@ -10,6 +10,7 @@ from edgebp.sources.point import Point
 from edgebp.sources.source import whole
 
 GROUPS = {"analog": 30, "binary": 1, "double_bit": 3}  # those of their present values
+LONGEST_HOLD_S = 60.0  # for which an outstation may wait for a confirmation before it answers
 
 _GROUPS_OF = {"breaker": ("binary", "double_bit"), "shunt": tuple(GROUPS)}
 _ONLINE, _FORCED = 0x01, 0x18
@@ -17,6 +18,8 @@ _FLAGS = {0x02: "restart", 0x04: "communication lost", 0x08: "remote forced", 0x
 _ANALOG_FLAGS = _FLAGS | {0x20: "over range", 0x40: "reference error"}
 _BIT_FLAGS = _FLAGS | {0x20: "chattering"}
 _DOUBLE_BITS = {1: 0.0, 2: 1.0}
+
+Address = tuple[str, int]  # an input's group, by name, and its index
 
 
 class Flagged(NamedTuple):
@@ -26,9 +29,9 @@ class Flagged(NamedTuple):
 
 @dataclass
 class Response:
-    """All the fragments of one. `reports` go by the name of their group and their index."""
+    """What all the fragments of one response say."""
 
-    reports: dict[tuple[str, int], list[Flagged]] = field(default_factory=dict)
+    reports: dict[Address, list[Flagged]] = field(default_factory=dict)
     hidden_by: str = ""  # an object behind which nothing could be read
     is_empty: bool = True
     has_events: bool = False  # that it has yet to send
@@ -39,7 +42,7 @@ class Response:
 
 class Input(NamedTuple):
     point: Point
-    address: tuple[str, int]
+    address: Address
     allow_forced: bool
     on_change: bool
 
@@ -64,6 +67,11 @@ class Input(NamedTuple):
         if group == "double_bit":
             return _DOUBLE_BITS.get(int(report.value), f"{self} is neither open nor closed")
         return report.value
+
+    def may_be_rounded(self, report: Flagged) -> bool:
+        """Whether the report is a usable analog value with no fraction."""
+        value = self.value(report)
+        return self.address[0] == "analog" and not isinstance(value, str) and value.is_integer()
 
     def __str__(self) -> str:
         return "{} input {}".format(*self.address).replace("_", "-")

@@ -9,11 +9,12 @@ from __future__ import annotations
 import asyncio
 import contextlib
 from collections import deque
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Collection, Iterable
 from typing import Any
 
 from dnp3.application import builder as requests
-from dnp3.application.fragment import RequestFragment
+from dnp3.application.fragment import ObjectBlock, RequestFragment
+from dnp3.application.qualifiers import ObjectHeader
 from dnp3.core.enums import FunctionCode, LinkFunctionCode
 from dnp3.core.flags import IIN
 from dnp3.datalink import builder as frames
@@ -25,12 +26,16 @@ from dnp3.transport.reassembler import Reassembler, ReassemblyError
 from dnp3.transport.segment import TransportSegment
 from dnp3.transport.segmenter import Segmenter
 
-from edgebp.errors import ProtocolError
-from edgebp.sources.dnp3.inputs import Flagged, Response
+from edgebp.errors import EdgebpError, ProtocolError
+from edgebp.sources.dnp3.inputs import GROUPS, LONGEST_HOLD_S, Address, Flagged, Response
 
 _MOST_BYTES, _MOST_FRAGMENTS = 65536, 512  # of a fragment, and in a response
 _HEADER_BYTES, _UNSOLICITED, _SEQUENCE = 4, 0x10, 0x0F
 _EVENTS = IIN.CLASS_1_EVENTS | IIN.CLASS_2_EVENTS | IIN.CLASS_3_EVENTS
+# Events come first in a fragment, though perhaps behind their common time, which is group 51.
+_EVENT_GROUPS = frozenset((2, 4, 11, 13, 22, 23, 32, 33, 42, 43, 51, 88, 111, 113, 115, 122))
+_RESTART_IS_0 = ObjectBlock(ObjectHeader(80, 1, 0), bytes([7, 7, 0]))  # from bit 7 to bit 7
+_HOLDING = "the outstation holds its answers back while its unsolicited events go unconfirmed"
 _COMPLAINTS = {
     IIN.DEVICE_TROUBLE: "the outstation reports trouble",
     IIN.CONFIG_CORRUPT: "the outstation reports that its configuration is corrupt",
@@ -64,7 +69,11 @@ class _Collector:
 
 
 class OutstationLink:
-    """`overhear` is given each unsolicited response, in its turn."""
+    """A master's end of a connection.
+
+    A confirmation deletes events from the outstation, so none are confirmed until `take_events` is
+    called. Until then, `trouble` is told whenever that holds an answer up.
+    """
 
     def __init__(
         self,
@@ -73,10 +82,12 @@ class OutstationLink:
         master: int,
         outstation: int,
         timeout_s: float,
-        overhear: Callable[[Response], object],
+        trouble: Callable[[str], object],
     ) -> None:
         self._reader, self._writer, self._timeout_s = reader, writer, timeout_s
-        self._outward, self._overhear = (outstation, master, True), overhear
+        self._outward, self._trouble = (outstation, master, True), trouble
+        self._overhear: Callable[[Response], object] | None = None
+        self._unconfirmed = False  # whether unsolicited events have come since the last answer
         self._collector = _Collector()
         self._master = Master(handler=self._collector)
         self._parser, self._segmenter = FrameParser(), Segmenter()
@@ -84,6 +95,10 @@ class OutstationLink:
         self._frames: deque[DataLinkFrame] = deque()
         self._last_confirmed: DataLinkFrame | None = None  # these two may come again
         self._last_unsolicited = b""
+
+    def take_events(self, overhear: Callable[[Response], object]) -> None:
+        """Confirm events from now on, and give each unsolicited response to `overhear`."""
+        self._overhear = overhear
 
     async def poll_integrity(self) -> Response:
         """Events, and then present values."""
@@ -101,42 +116,86 @@ class OutstationLink:
         build = requests.build_all_objects_request
         return await self._ask(lambda seq: build(FunctionCode.READ, group, variation, seq))
 
+    async def poll_inputs(self, addresses: Collection[Address], variation: int = 0) -> Response:
+        """Read the present values from the lowest to the highest of these inputs in each group."""
+        blocks: list[ObjectBlock] = []
+        for name, group in GROUPS.items():
+            if indices := [index for each, index in addresses if each == name]:
+                blocks += requests.build_range_request(
+                    FunctionCode.READ, group, variation, min(indices), max(indices)
+                ).objects
+        return await self._ask(lambda seq: requests.build_read_request(tuple(blocks), seq))
+
+    async def clear_restart(self) -> bool:
+        """Clear the outstation's restart flag, and return whether it let that be done."""
+        with contextlib.suppress(TimeoutError):
+            answer = await self._ask(
+                lambda seq: requests.build_write_request((_RESTART_IS_0,), seq)
+            )
+            return not answer.restarted
+        return False
+
     async def enable_unsolicited(self) -> None:
         """An outstation that refuses is polled all the same."""
         await self._ask(lambda seq: requests.build_enable_unsolicited_request(seq=seq))
 
-    async def listen(self, seconds: float) -> None:
+    async def listen(self, seconds: float, until: Callable[[], object] = lambda: False) -> None:
         with contextlib.suppress(TimeoutError):
             async with asyncio.timeout(seconds):
-                while True:
+                while not until():
                     await self._solicited()
 
     async def _ask(self, build: Callable[[int], RequestFragment]) -> Response:
         sequence, response = self._master.next_request_sequence(), Response()
         self._send(build(sequence))
         for count in range(_MOST_FRAGMENTS):
-            async with asyncio.timeout(self._timeout_s):
-                while (fragment := await self._solicited())[0] & _SEQUENCE != (
-                    sequence + count
-                ) % 16:
-                    pass
-            if self._take(fragment, response).fin:
+            fragment = await self._answer((sequence + count) % 16)
+            info = self._take(fragment, response)
+            if info.fin:
                 return response
+            if not self._may_confirm(fragment):  # So the rest will not come.
+                return Response(hidden_by="events", is_empty=False)
         raise ProtocolError("oversized", "the outstation's response does not end")
 
-    async def _solicited(self) -> bytes:
-        while (fragment := await self._fragment())[0] & _UNSOLICITED:
-            self._take(fragment, response := Response())
-            if fragment != self._last_unsolicited:
-                self._last_unsolicited = fragment
-                self._overhear(response)
-        return fragment
+    async def _answer(self, sequence: int) -> bytes:
+        """An outstation answers no read until it has given up waiting for a confirmation."""
+        deadline = asyncio.get_running_loop().time() + self._timeout_s
+        try:
+            async with asyncio.timeout_at(deadline) as limit:
+                while True:
+                    if self._unconfirmed:
+                        self._trouble(_HOLDING)
+                        limit.reschedule(deadline + LONGEST_HOLD_S)
+                    fragment = await self._solicited()
+                    if fragment and fragment[0] & _SEQUENCE == sequence:
+                        self._unconfirmed = False
+                        return fragment
+        except TimeoutError:
+            if self._unconfirmed:
+                raise EdgebpError(f"{_HOLDING}, and only a dedicated agent confirms them") from None
+            raise
+
+    async def _solicited(self) -> bytes | None:
+        """Return the next fragment, or None if that was unsolicited and has been dealt with."""
+        if not (fragment := await self._fragment())[0] & _UNSOLICITED:
+            return fragment
+        self._take(fragment, response := Response())
+        self._unconfirmed = not self._may_confirm(fragment)
+        if self._overhear and fragment != self._last_unsolicited:
+            self._last_unsolicited = fragment
+            self._overhear(response)
+        return None
+
+    def _may_confirm(self, fragment: bytes) -> bool:
+        if self._overhear or len(fragment) == _HEADER_BYTES:
+            return True
+        return not (fragment[0] & _UNSOLICITED or fragment[_HEADER_BYTES] in _EVENT_GROUPS)
 
     def _take(self, fragment: bytes, response: Response) -> ResponseInfo:
         self._collector.response = response
         if (info := self._master.process_response(fragment)) is None:
             raise ProtocolError("malformed", "the outstation has sent what is no response")
-        if info.con:
+        if info.con and self._may_confirm(fragment):
             self._send(self._master.build_confirm(info.sequence, uns=info.is_unsolicited))
         if (cut := info.truncation) and not response.hidden_by:
             named = f"group {cut.group} variation {cut.variation}"
