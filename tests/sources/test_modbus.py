@@ -221,3 +221,38 @@ async def test_rtu_on_a_serial_line_where_a_late_reply_is_not_taken_for_the_next
             before = len(source.taken)
             await until(lambda: len(source.taken) > before + 4)
     assert {(r.meter, r.value) for r in source.taken} == {("m0", 10), ("m1", 20), ("m2", 33)}
+
+
+@pytest.mark.parametrize(
+    ("layout", "words"),
+    [  # as in pysunspec2's mb.py
+        ("int16", [0x8000]),
+        ("uint16", [0xFFFF]),
+        ("int32", [0x8000, 0]),
+        ("uint32", [0xFFFF] * 2),
+        ("int64", [0x8000, 0, 0, 0]),
+        ("uint64", [0xFFFF] * 4),
+        ("float32", [0x7FC0, 0]),
+        ("float64", [0x7FF8, 0, 0, 0]),
+    ],
+)
+async def test_sunspecs_marks_for_not_implemented_are_no_readings(tmp_path, layout, words):
+    async with ModbusDevice() as device:
+        await device.write(0, *words)
+        await device.write(4, 65536 - 3)
+        meters = [meter(FLOW, address=0, format=layout, scale_address=4)]
+        ((well, line),) = await check(tmp_path, device.table(meters=meters))
+    assert well is False and ("reads nan" if "float" in layout else "not implemented") in line
+
+
+async def test_only_its_own_types_mark_is_refused_and_only_with_a_scale_factor(tmp_path):
+    meters = [
+        {"address": 0, "format": "uint16", "scale_address": 2},
+        {"address": 1, "format": "int16", "scale_address": 2},
+        {"address": 0, "format": "int16"},
+    ]
+    async with ModbusDevice() as device:
+        await device.write(0, 0x8000, 0xFFFF, 65536 - 3)
+        table = source_of({"host": HOST, "port": device.port}, *meters)
+        async with watching(tmp_path, table) as source:
+            await source.reads([32.768, -0.001, -32768])

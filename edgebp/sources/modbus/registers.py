@@ -32,6 +32,11 @@ _FORMATS = {
 }  # fmt: skip
 _FLOATS = (">f", ">d")
 _MOST_POWER = 10  # of ten, in a SunSpec scale factor
+# SunSpec's marks for "not implemented". A float's is NaN, which is never a reading.
+_NOT_IMPLEMENTED = {
+    ">h": -(2**15), ">i": -(2**31), ">q": -(2**63),
+    ">H": 2**16 - 1, ">I": 2**32 - 1, ">Q": 2**64 - 1,
+}  # fmt: skip
 
 
 class Defaults(NamedTuple):
@@ -69,6 +74,8 @@ class MeterRegisters:
         (raw,) = struct.unpack(self.layout, data)
         if self.scale_address is None:
             return float(raw if self.bit is None else raw >> self.bit & 1)
+        if raw == _NOT_IMPLEMENTED.get(self.layout):
+            return f"{self} holds 0x{data.hex().upper()}, SunSpec's mark for not implemented"
         power = int.from_bytes(self._bytes([words[self.scale_address]]), signed=True)
         if abs(power) > _MOST_POWER:
             return f"{self} has no scale factor at {self.scale_address}, which holds {power}"
