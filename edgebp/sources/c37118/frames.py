@@ -18,6 +18,7 @@ STOP, START, SEND_CFG_2, SEND_CFG_3 = 1, 2, 5, 6
 _HEADER = struct.Struct(">BBHHII")
 _SMALLEST = _HEADER.size + 2
 _SYNC = re.compile(rb"\xaa[\x01\x02\x11\x12\x21\x22\x31\x32\x41\x42\x51\x52]")
+_LEAP_PENDING, _LEAP_OCCURRED = 1 << 28, 1 << 29  # in FRACSEC
 _MOST_DAMAGED_IN_A_ROW = 16  # each costs a CRC of up to 64 kB
 
 
@@ -28,6 +29,8 @@ class Frame(NamedTuple):
     fraction: int
     time_quality: int
     body: bytes
+    leap_pending: bool = False  # from up to a minute before a leap second, until just after it
+    leap_occurred: bool = False  # for 24 hours after one
 
 
 def command(stream: int, code: int, unix_time: float) -> bytes:
@@ -73,7 +76,10 @@ class Splitter:
                 continue
             _, kind, _, stream, second, fraction = _HEADER.unpack_from(whole)
             body, quality = whole[_HEADER.size : -2], fraction >> 24 & 0xF
-            frames.append(Frame(kind >> 4, stream, second, fraction & 0xFFFFFF, quality, body))
+            leap = bool(fraction & _LEAP_PENDING), bool(fraction & _LEAP_OCCURRED)
+            frames.append(
+                Frame(kind >> 4, stream, second, fraction & 0xFFFFFF, quality, body, *leap)
+            )
             self._last_id, self._lost, self._failed_in_a_row = whole[4:6], False, 0
             del buffer[:size]
         self._skip(len(buffer) - 1)  # the last byte may be half a SYNC

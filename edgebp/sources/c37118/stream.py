@@ -13,6 +13,7 @@ from edgebp.sources.c37118 import frames
 from edgebp.sources.c37118.channels import Channel
 from edgebp.sources.c37118.configuration import Configuration, Fragments, Sample
 from edgebp.sources.c37118.frames import Frame
+from edgebp.sources.c37118.leap_seconds import LeapSeconds
 from edgebp.sources.source import Outlet
 
 JUST_COME_S = 1.0  # for which a configuration may go before the flag that announces it
@@ -41,7 +42,7 @@ class Stream:
         self._wanted, self._command, self._outlet = subscription, command, outlet
         self._ticks_apart = max(round(subscription.interval_s * TICKS_PER_S), 1)
         self._configuration: Configuration | None = None
-        self._fragments = Fragments()
+        self._fragments, self._leaps = Fragments(), LeapSeconds()
         self._body, self._configured_at = b"", -math.inf  # of the last configuration
         self._flagged: set[int] | None = None  # the PMUs that say that theirs is changing
         self._renewed = False  # whether another has come since they began to
@@ -92,8 +93,9 @@ class Stream:
             self._command(frames.START)
 
     def _take_data(self, frame: Frame, configuration: Configuration, now: float) -> None:
-        # The first frame of each slot of the second, so that all agents keep the same instants.
         time_us = configuration.time_us(frame)
+        ambiguous = self._leaps.is_ambiguous(frame, time_us)
+        # The first frame of each slot of the second, so that all agents keep the same instants.
         second, ticks = divmod(tick(time_us), TICKS_PER_S)
         slot = second, ticks // self._ticks_apart
         if slot == self._slot:
@@ -110,7 +112,9 @@ class Stream:
                 continue
             if caution := channel.caution(stations, samples):
                 outlet.caution(channel.point, caution)
-            if channel.is_angle:
+            if channel.is_angle and ambiguous:
+                outlet.bad(channel.point, "its timestamps are ambiguous, as around a leap second")
+            elif channel.is_angle:
                 outlet.angle(channel.point, raw, time_us, age_s)
             else:
                 outlet.value(channel.point, raw, time_us / 1e6, age_s)
