@@ -13,10 +13,12 @@ FAR = 100.0  # times, which no ordinary change of load explains
 BUS_SHARE = 0.1  # of the largest flow at its bus, which any meter there may well read
 IDLE_PU = 0.2  # the same, at a bus where nothing flows
 ALIKE = 1.5  # the factor within which a voltage is taken for its bus's base
+IN_SERVICE = 1.15  # the factor within which a live bus stays of its base voltage
+SQRT_3 = math.sqrt(3)  # a voltage between phases, over that from phase to neutral
 
 
 class Misscaled(NamedTuple):
-    too_large: bool  # a small value may be a light load
+    certain: bool  # a small value may be a light load, or a dead bus
     words: str
 
 
@@ -46,13 +48,28 @@ def _usual_at_its_bus(prior: Prior, quantity: Quantity) -> float:
 
 def _voltage(size: float, base_kv: float | None) -> Misscaled | None:
     for unit, base in (("kV", base_kv), ("V", 1000 * base_kv)) if base_kv else ():
-        if size > ALIKE and base / ALIKE < size < base * ALIKE:
+        if size > ALIKE and _near(size, base, ALIKE):
             return Misscaled(True, f"looks like {unit}: for p.u., divide its scale by {base:g}")
+        if size > ALIKE and _near(size, base / SQRT_3, IN_SERVICE):
+            remedy = f"for p.u., divide its scale by {base:g} / √3 = {base / SQRT_3:.6g}"
+            return Misscaled(True, f"looks like {unit} from phase to neutral: {remedy}")
+    if _near(size, 1 / SQRT_3, IN_SERVICE):
+        cause = "as if from phase to neutral on a base between phases"
+        return Misscaled(True, f"looks √3 times too small, {cause}: multiply its scale by 1.73205")
+    if _near(size, SQRT_3, IN_SERVICE):
+        cause = "as if between phases on a base from phase to neutral"
+        return Misscaled(True, f"looks √3 times too large, {cause}: divide its scale by 1.73205")
     if size > FAR:
         return Misscaled(True, "is far too large for p.u.: check its unit and scale")
-    if 1e-3 / ALIKE < size < 1e-3 * ALIKE:
+    if _near(size, 1e-3, ALIKE):
         return Misscaled(False, "looks 1,000 times too small, unless the bus is dead")
+    if _near(size, 1e-3 / SQRT_3, IN_SERVICE):
+        return Misscaled(False, "looks 1,000 √3 times too small, unless the bus is dead")
     return None
+
+
+def _near(size: float, expected: float, factor: float) -> bool:
+    return expected / factor < size < expected * factor
 
 
 def _thousands(ratio: float) -> str:

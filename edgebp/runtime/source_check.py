@@ -36,7 +36,7 @@ class _Trial(Feed):
     def _keep(self, point: Point, reading: Reading) -> None:
         self._odd.pop(point, None)
         if odd := misscaled(self._prior, locate(reading, self._prior.grid), reading):
-            if odd.too_large:
+            if odd.certain:
                 raise InputError(f"it reads {reading.value:.7g}, which {odd.words}")
             self._odd[point] = f"it {odd.words}"
         self._values[point] = checked(reading, self._prior.grid).value

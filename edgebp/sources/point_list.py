@@ -12,12 +12,13 @@ from typing import Any
 from edgebp.errors import InputError
 from edgebp.formats.readings import units
 from edgebp.formats.readings.columns import POINTS
-from edgebp.formats.readings.points import accuracy_of, listed_point
+from edgebp.formats.readings.points import ListedPoint, accuracy_of, listed_point
 from edgebp.formats.settings import RowSection, Section
 from edgebp.formats.tables.header import Columns
 from edgebp.formats.tables.table import CsvRow, CsvTable, listed
 from edgebp.grid.network import Grid
 from edgebp.measurement.kinds import KINDS
+from edgebp.measurement.magnitudes import SQRT_3
 from edgebp.measurement.reading import numbers
 from edgebp.sources.source import Source
 
@@ -95,6 +96,11 @@ class _MeterRows:
         bus, to_bus, circuit = numbers(point.quantity, grid)
         scale, offset, reversed_ = abs(point.scale) * size, point.offset * size, point.scale < 0
         accuracy, is_breaker = accuracy_of(point, self._table, grid, size), kind.name == "breaker"
+        if self._is_bare_phasor(row, point):
+            scale = SQRT_3 * units.size(point.quantity, grid, "V")
+            offset *= SQRT_3
+            if accuracy and not accuracy.share and not self._std_is_in_pu(point):
+                accuracy = accuracy._replace(least=SQRT_3 * accuracy.least)
         offset -= is_breaker and reversed_
         settings = {
             "kind": kind.name,
@@ -111,6 +117,16 @@ class _MeterRows:
             "lifetime_s": None if math.isnan(point.lifetime_s) else point.lifetime_s,
         }
         return {key: value for key, value in settings.items() if value is not None}
+
+    def _is_bare_phasor(self, row: CsvRow, point: ListedPoint) -> bool:
+        """Whether a row reads a PMU's phase-to-neutral volts, and has not scaled them itself."""
+        is_phasor = "phasor" in (self._kind.METER_KEYS or ()) and row.optional_text("phasor")
+        in_volts = point.quantity.kind == "voltage" and units.spelt(point.unit) not in ("", "pu")
+        return bool(is_phasor and in_volts and not row.optional_text("scale"))
+
+    def _std_is_in_pu(self, point: ListedPoint) -> bool:
+        _, unit = units.split(point.std)
+        return unit == "pu" if unit else "pu" in self._table.header.units["std"]
 
 
 def _is_of(row: CsvRow, name: str, sharers: Collection[str]) -> bool:

@@ -14,7 +14,7 @@ from edgebp.measurement.reading import Quantity
 from harness.commands import EDGEBP
 from harness.devices import Iec104Device, ModbusDevice
 from harness.equipped import equipped_grid
-from tests.sources.rig import FLOW, INJECTION, check, relay, written
+from tests.sources.rig import FLOW, INJECTION, check, checked, relay, written
 
 
 @pytest.mark.parametrize(
@@ -75,3 +75,29 @@ def test_a_voltage_in_another_unit(factor, words):
     reading = Reading("voltage", 4, 1.02 * factor * prior.grid.bus(4).base_kv)
     assert words in misscaled(prior, Quantity("voltage", 4), reading).words
     assert not misscaled(prior, Quantity("voltage", 4), replace(reading, value=1.02))
+
+
+@pytest.mark.parametrize("per_unit", [0.9, 1.0, 1.1])
+@pytest.mark.parametrize(
+    ("factor", "words"),
+    [
+        (3**-0.5, "√3 times too small"),
+        (3**0.5, "√3 times too large"),
+        (76.21, "like kV from phase to neutral: for p.u., divide its scale by 132 / √3 = 76.2102"),
+        (76_210, "like V from phase to neutral"),
+        (1e-3 * 3**-0.5, "1,000 √3 times too small"),
+    ],
+)
+def test_a_factor_of_root_three_is_named(factor, words, per_unit):
+    grid = load_grid("ieee14")
+    prior = Prior(replace(grid, buses=tuple(replace(b, base_kv=132) for b in grid.buses)), model=AC)
+    reading = Reading("voltage", 4, factor * per_unit)
+    assert words in misscaled(prior, Quantity("voltage", 4), reading).words
+    for sound in (0, per_unit):
+        assert not misscaled(prior, Quantity("voltage", 4), replace(reading, value=sound))
+
+
+async def test_a_voltage_from_phase_to_neutral_fails_the_check(tmp_path):
+    async with ModbusDevice([Reading("voltage", 4, 0.577, 0.01)]) as device:
+        ((well, line),) = await checked(written(tmp_path, device.table(), model="ac"))
+    assert well is False and "it reads 0.577, which looks √3 times too small" in line

@@ -1,10 +1,13 @@
+from dataclasses import replace
+
 import pytest
 
+from edgebp import Reading, load_grid, save_grid
 from edgebp.errors import InputError
 from edgebp.runtime.config import load_config, write_config
-from harness.devices import ModbusDevice, library
+from harness.devices import ModbusDevice, Pmu, library
 from harness.provisioned import config_of, provision
-from tests.sources.rig import check, written
+from tests.sources.rig import check, checked, written
 
 HEADER = "tag,kind,bus,to_bus,unit,sign,scale,std,unit_id,table,address,format,bit,missing"
 ROWS = [
@@ -13,10 +16,18 @@ ROWS = [
     "Q0,breaker,4,5,,-1,,,,,2,,3,",
 ]
 MODBUS = {"type": "modbus", "host": "127.0.0.1", "points": "meters.csv"}
+PMU = MODBUS | {"type": "c37118", "id": Pmu.ID}
 
 
 def listed(folder, *rows, header=HEADER):
     (folder / "meters.csv").write_text("\n".join([header, *rows]))
+
+
+def with_base_voltages(folder, source):
+    grid = load_grid("ieee14")
+    buses = tuple(replace(bus, base_kv=132) for bus in grid.buses)
+    save_grid(replace(grid, buses=buses), folder / "grid.json")
+    return written(folder, source, grid="grid.json", model="ac")
 
 
 def described(source):
@@ -100,3 +111,33 @@ def test_a_fault_names_its_line_and_column(tmp_path, row, words):
         load_config(written(tmp_path, MODBUS))
     (line,) = str(caught.value).splitlines()
     assert words in line
+
+
+@pytest.mark.parametrize(
+    ("cells", "raw", "value", "std"),
+    [  # A bus of 132 kV has 76,210.2 V from phase to neutral.
+        ("V,,,762.102,V1,", 76_210.2, 1, 0.01),
+        ("kV,,0.762102,0.762102,V1,", 76_210.2, 1.01, 0.01),
+        ("V,,,0.762102 kV,V1,", 76_210.2, 1, 0.01),
+        ("V,,,0.01 pu,V1,", 76_210.2, 1, 0.01),
+        ("V,,,1%,V1,", 76_210.2, 1, 0.01),
+        ("V,1.732051,,1320,V1,", 76_210.2, 1, 0.01),  # These are scaled already.
+        ("kV,0.001732051,,1.32,V1,", 76_210.2, 1, 0.01),
+        ("V,1,,1320,V1,", 132_000, 1, 0.01),
+        (",0.0000131216,,0.01,V1,", 76_210.2, 1, 0.01),
+        ("pu,,,0.01,V1,", 1, 1, 0.01),
+        ("V,,,1320,,A1", 132_000, 1, 0.01),  # An analog value is no phasor.
+    ],
+)
+def test_a_pmus_volts_are_from_phase_to_neutral_unless_scaled(tmp_path, cells, raw, value, std):
+    listed(tmp_path, f"voltage,4,{cells}", header="kind,bus,unit,scale,offset,std,phasor,analog")
+    (point,) = load_config(with_base_voltages(tmp_path, PMU)).sources[0].points
+    reading = point.reading(raw)
+    assert (reading.value, reading.std) == pytest.approx((value, std), rel=1e-5)
+
+
+async def test_a_pmu_at_its_nominal_voltage_reads_one_per_unit(tmp_path):
+    listed(tmp_path, "voltage,4,V,1%,V", header="kind,bus,unit,std,phasor")
+    async with Pmu([Reading("voltage", 4, 1.0)]) as pmu:
+        ((well, line),) = await checked(with_base_voltages(tmp_path, PMU | {"port": pmu.port}))
+    assert well and float(line.split("=")[1]) == pytest.approx(1, rel=1e-5)
