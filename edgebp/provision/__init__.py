@@ -9,7 +9,8 @@ contents     each device's configuration, and the files that it names
 earlier      the plans before this one, which a device runs until the fleet changes over
 regions      which agents share a broker, and what must cross between brokers
 network      the brokers: who connects to which, and their files
-mosquitto    the broker's configuration and its ACL
+mosquitto    the broker's configuration, its ACL and its systemd unit
+host/        the unit and the scripts that go to a broker's host
 changes      what a run is about to change for the whole fleet
 bundles      puts these together, and checks the result as an agent would load it
 output       the folder, with its register of what was issued; changed only once all is sound

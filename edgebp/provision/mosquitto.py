@@ -1,8 +1,9 @@
-"""Mosquitto's configuration for a fleet, and the list of who may do what."""
+"""Mosquitto's configuration for a fleet, the list of who may do what, and its service."""
 
 from __future__ import annotations
 
 from collections.abc import Iterable, Mapping
+from importlib import resources
 
 from edgebp.protocol.wire.topics import level
 from edgebp.provision.devices import Device
@@ -21,9 +22,8 @@ _RIGHTS: dict[str, dict[str, tuple[str, ...]]] = {
 }
 
 _HEAD = """\
-# Written by `edgebp provision`. The paths are relative, so start it in this folder:
-#
-#     mosquitto -c mosquitto.conf
+# Written by `edgebp provision`. The paths are relative to this folder. `sh start.sh` starts it, and
+# `sudo sh install.sh` makes it a service.
 
 listener {port} {host}
 allow_anonymous false
@@ -72,6 +72,24 @@ def configuration(address: Address, listen: str | None) -> str:
     """`listen` is an address to bind in place of the URL's host."""
     text = _HEAD.format(port=address.port, host=listen or address.host)
     return text + (_CERTIFICATES if address.tls else "password_file passwords\n") + _TUNING
+
+
+def service(broker: Device) -> dict[str, str]:
+    """Return a broker's systemd unit and the scripts that install and start it, by file name.
+
+    Each broker's unit has a name of its own, so that no broker's folder can replace another's.
+    """
+    own = broker.name if broker.identity == broker.name else f"broker-{broker.name}"
+    unit, templates = f"edgebp-{own}", resources.files("edgebp.provision") / "host"
+    names = {
+        f"{unit}.service": "broker.service",
+        "install.sh": "install.sh",
+        "start.sh": "start.sh",
+    }
+    return {
+        name: (templates / template).read_text(encoding="utf-8").replace("@UNIT@", unit)
+        for name, template in names.items()
+    }
 
 
 def standby_bridge(hub: Address) -> str:

@@ -77,14 +77,13 @@ class Brokers:
         """Bridges serve the `earlier` plans too, which run until the fleet changes over."""
         if self._regional:
             return self._regional_files(grid_name, earlier())
-        files, acl = Files(), File(mosquitto.acl(grid_name, members).encode())
+        files, acl = Files(), mosquitto.acl(grid_name, members)
         for position, address in enumerate(self.addresses[: None if certified else 1]):
-            folder = devices.broker(position).folder
-            files[f"{folder}/acl"] = acl
+            text = ""
             if certified or not address.tls:  # or else we have neither its certificate nor its key
                 text = mosquitto.configuration(address, self.regions[0].listen)
                 text += mosquitto.standby_bridge(self.addresses[0]) if position else ""
-                files[f"{folder}/mosquitto.conf"] = File(text.encode())
+            files |= _folder(devices.broker(position), acl, text)
         return files
 
     def _regional_files(self, grid_name: str, earlier: Sequence[Plan]) -> Files:
@@ -102,10 +101,17 @@ class Brokers:
                     text += mosquitto.regional_bridge(other.name, other.address, grid_name, topics)
                 if topics := carried.get((other.name, region.name)):
                     inward[other.bridge] = topics
-            acl, folder = mosquitto.acl(grid_name, _clients(region), inward), region.broker.folder
-            files |= {f"{folder}/acl": File(acl.encode())}
-            files |= {f"{folder}/mosquitto.conf": File(text.encode())}
+            acl = mosquitto.acl(grid_name, _clients(region), inward)
+            files |= _folder(region.broker, acl, text)
         return files
+
+
+def _folder(broker: Device, acl: str, configuration: str) -> Files:
+    """Return a broker's files but for its credentials. With no configuration it is not ours."""
+    texts = {"mosquitto.conf": configuration, **mosquitto.service(broker)} if configuration else {}
+    files = {name: File(text.encode()) for name, text in texts.items()}
+    files["acl"] = File(acl.encode(), confidential=True)
+    return {f"{broker.folder}/{name}": file for name, file in files.items()}
 
 
 def _clients(region: Region) -> list[Device]:

@@ -43,7 +43,12 @@ _CONFIGURATIONS = ("agent.toml", "monitor.toml", "gateway.toml", "acl", "mosquit
 
 class File(NamedTuple):
     content: bytes
-    secret: bool = False
+    secret: bool = False  # only its owner may read it, and no hash or old copy of it is kept
+    confidential: bool = False  # only its owner may read it
+
+    @property
+    def private(self) -> bool:
+        return self.secret or self.confidential
 
 
 Files = dict[str, File]  # by relative path
@@ -138,7 +143,8 @@ class Output:
             or (name in files and (self.folder / name).parent.exists())
         ]
         for name, copy in [*copies.items(), *((n, n) for n in configurations if n not in files)]:
-            self._stage(staged, copy, File((self.folder / name).read_bytes()), like=name)
+            kept = files.get(name, File(b""))._replace(content=(self.folder / name).read_bytes())
+            self._stage(staged, copy, kept, like=name)
         others = {*changed, *copies.values()} - {*configurations}
         moved = sorted({outermost_new(self.folder, name) for name in others})
         self._commit(Journal(staged.name, moved, list(removed), configurations))
@@ -148,8 +154,8 @@ class Output:
                 "%s had been edited: that version is now %s", self.folder / name, Path(copy).name
             )
         for name, file in files.items():
-            if file.secret:
-                (self.folder / name).chmod(0o600)
+            if file.private:
+                _make_private(self.folder, name)
 
     def recover(self) -> None:
         """Complete the run that was interrupted after its commit, if there was one."""
@@ -234,13 +240,18 @@ class Output:
                 (staged / parent).chmod(0o700 if parent == Path(AUTHORITY) else 0o755)
         path.write_bytes(file.content)  # Nobody else can enter the staging folder.
         was = old.stat() if old.exists() else None
-        path.chmod(0o600 if file.secret else was.st_mode & 0o777 if was else 0o644)
+        path.chmod(was.st_mode & 0o777 if was else 0o644)
         if was:
             keep_owner(path, was)
-        top, *below = Path(name).parts
-        for_broker = Device.identified(top).role == "broker" or (top == REGIONAL and below[1:])
-        if file.secret and for_broker:
-            give_to_mosquitto(path)
+        if file.private:
+            _make_private(staged, name)
+
+
+def _make_private(folder: Path, name: str) -> None:
+    (folder / name).chmod(0o600)
+    top, *below = Path(name).parts
+    if Device.identified(top).role == "broker" or (top == REGIONAL and below[1:]):
+        give_to_mosquitto(folder / name)
 
 
 @contextlib.contextmanager
