@@ -3,6 +3,7 @@
 #
 #   /opt/edgebp/a, b      two slots, each with a whole installation: code, bundle and unit
 #   /opt/edgebp/current   a link to the slot in use
+#   /opt/edgebp/previous  a link to the other, if that is whole: --back switches to it
 #   /etc/edgebp           a link to its bundle
 #   /var/lib/edgebp       the agent's state, which systemd makes and this script never touches
 #
@@ -11,7 +12,7 @@
 set -eu
 umask 022
 
-usage='usage: install.sh [--wheels FOLDER] [--root FOLDER] BUNDLE'
+usage='usage: install.sh [--wheels FOLDER] [--root FOLDER] (BUNDLE | --back)'
 here=$(CDPATH='' cd -- "$(dirname "$0")" && pwd)
 python=${PYTHON:-/usr/bin/python3}
 wheels=$here/wheels
@@ -31,8 +32,11 @@ read_arguments() {
         esac
         shift 2
     done
-    case ${1:--} in -*) refuse "$usage" ;; esac
-    bundle=$(absolute "$1")
+    case ${1:--} in
+        --back) bundle= ;;
+        -*) refuse "$usage" ;;
+        *) bundle=$(absolute "$1") ;;
+    esac
     home=$root/opt/edgebp
 }
 
@@ -45,7 +49,6 @@ check_arguments() {
     done
     [ -L "$root/etc/edgebp" ] || [ ! -e "$root/etc/edgebp" ] ||
         refuse "$root/etc/edgebp was not made by this installer: move it away"
-    [ "$(id -u)" = 0 ] || refuse "run it as root"
     "$python" -c 'import sys; sys.exit(sys.version_info < (3, 11))' ||
         refuse "$python is not Python 3.11 or newer: set PYTHON to one that is"
 }
@@ -72,6 +75,8 @@ install_wheels() {
 }
 
 fill_slot() {
+    rm -f "$home/previous"
+    sync "$home"
     rm -rf "$slot"
     "$python" -m venv --without-pip "$slot/venv"
     install_wheels --requirement "$wheels/requirements.txt" && install_wheels --no-deps edgebp ||
@@ -93,6 +98,7 @@ switch_to() {
     unit=$root/etc/systemd/system/edgebp.service
     mkdir -p "${unit%/*}" "$root/usr/local/bin"
     cp "$home/$1/edgebp.service" "$unit.new"
+    [ ! -L "$home/current" ] || ln -sfn "$(readlink "$home/current")" "$home/previous"
     ln -sfn "$1" "$home/next"
     sync -f "$home" "$unit.new"
     mv -T "$home/next" "$home/current"
@@ -117,18 +123,25 @@ start_or_go_back() {
 
 discard_unused_slot() {
     [ "$(readlink "$home/current")" = "$new" ] && return
-    rm -rf "$slot"
+    rm -rf "$home/previous" "$slot"
     say "nothing was installed"
 }
 
 read_arguments "$@"
-check_arguments
-choose_slot
-trap discard_unused_slot EXIT
-trap 'exit 1' HUP INT TERM
-add_user
-fill_slot
-try_slot
+[ "$(id -u)" = 0 ] || refuse "run it as root"
+if [ -n "$bundle" ]; then
+    check_arguments
+    choose_slot
+    trap discard_unused_slot EXIT
+    trap 'exit 1' HUP INT TERM
+    add_user
+    fill_slot
+    try_slot
+else
+    [ ! -d "$home" ] || choose_slot
+    [ "$(readlink "$home/previous")" = "${new:-none}" ] ||
+        refuse "there is no previous installation to go back to"
+fi
 switch_to "$new"
 if [ -d "$root/run/systemd/system" ]; then
     start_or_go_back

@@ -19,8 +19,9 @@ from edgebp.runtime.monitor_config import load_monitor_config
 from edgebp.transport import mqtt
 from edgebp.transport.brokers import read_brokers
 from harness import oracle
-from harness.commands import until
-from harness.fleets import Listener, mosquitto_with
+from harness.commands import background, line_matching, until
+from harness.fleets import Listener
+from harness.needs import program
 
 
 def provision(folder, *options, grid="ieee14", scheme="mqtts"):
@@ -50,9 +51,15 @@ def backdate(folder, identity):
         output.commit(authority.issue(Device.identified(identity), renew=True))
 
 
+@contextlib.contextmanager
 def broker_of(folder, name="broker"):
-    """A context manager for the Mosquitto process."""
-    return mosquitto_with("mosquitto.conf", cwd=folder / name)
+    """Run that broker's Mosquitto, by its script unless a release has provisioned it."""
+    mosquitto, home = program("mosquitto"), folder / name
+    script = home / "start.sh"
+    command = ("sh", script) if script.exists() else (mosquitto, "-c", "mosquitto.conf")
+    with background(*command, cwd=home) as process:
+        line_matching(process.stderr, "mosquitto version .* running")
+        yield process
 
 
 class ProvisionedFleet(contextlib.AsyncExitStack):
@@ -103,8 +110,10 @@ class ProvisionedFleet(contextlib.AsyncExitStack):
             async with mqtt.connect(address_of(self.folder, f"{name}@gateway")) as gateway:
                 await gateway.publish(self.plan.topic("reading", name), payload, qos=1)
 
-    async def agrees(self, readings):
-        """Wait until the running agents hold just these readings, and check their estimate."""
+    async def agrees(self, readings, running=()):
+        """Wait until the running agents hold just these readings, and check their estimate.
+        They are this fleet's children, unless `running` names them."""
+        running = running or self.children
         ledger = FedReadings(self.plan)
         for reading in readings:
             ledger.record(reading, time.monotonic())
@@ -112,8 +121,8 @@ class ProvisionedFleet(contextlib.AsyncExitStack):
 
         def settled():
             estimates = self.monitor.estimates()
-            found = [estimates.get(name, {}) for name in self.children]
-            absent = set(self.names) - set(self.children)
+            found = [estimates.get(name, {}) for name in running]
+            absent = set(self.names) - set(running)
             return all(e.get("digest") == digest and set(e["missing"]) == absent for e in found)
 
         await until(settled)

@@ -2,10 +2,13 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Sequence
+import ipaddress
+import logging
+from collections.abc import Callable, Iterable, Sequence
 from typing import Any
 
 from edgebp.errors import InputError
+from edgebp.formats.tables.table import listed
 from edgebp.protocol.plan import Plan
 from edgebp.provision import devices, mosquitto
 from edgebp.provision.assignment import Assignment
@@ -13,6 +16,9 @@ from edgebp.provision.devices import MONITOR, Device
 from edgebp.provision.order import Order
 from edgebp.provision.output import File, Files, Register
 from edgebp.provision.regions import MAIN, Region, crossings, with_the_rest
+from edgebp.transport.mqtt import Address
+
+log = logging.getLogger("edgebp")
 
 DEFAULT_BROKER = "mqtts://127.0.0.1:8883"
 
@@ -84,6 +90,8 @@ class Brokers:
                 text = mosquitto.configuration(address, self.regions[0].listen)
                 text += mosquitto.standby_bridge(self.addresses[0]) if position else ""
             files |= _folder(devices.broker(position), acl, text)
+        if certified and self.addresses[1:]:
+            _warn_of_host_names(self.addresses[:1])
         return files
 
     def _regional_files(self, grid_name: str, earlier: Sequence[Plan]) -> Files:
@@ -94,6 +102,8 @@ class Brokers:
         assignment, plan, files = self._assignment, self._assignment.plan, Files()
         assert plan
         carried = crossings([plan, *earlier], self.regions, assignment.phases)
+        bridged_to = {to for _, to in carried}
+        _warn_of_host_names(each.address for each in self.regions if each.name in bridged_to)
         for region in self.regions:
             text, inward = mosquitto.configuration(region.address, region.listen), {}
             for other in self.regions:
@@ -112,6 +122,25 @@ def _folder(broker: Device, acl: str, configuration: str) -> Files:
     files = {name: File(text.encode()) for name, text in texts.items()}
     files["acl"] = File(acl.encode(), confidential=True)
     return {f"{broker.folder}/{name}": file for name, file in files.items()}
+
+
+def _warn_of_host_names(far_ends: Iterable[Address]) -> None:
+    """Mosquitto looks each bridge's host up on its only thread, as it reads its configuration and,
+    unless it was built WITH_ADNS, at each attempt to connect."""
+    if names := sorted({each.host for each in far_ends if _needs_dns(each.host)}):
+        log.warning(
+            "bridges connect to %s by name, and a Mosquitto that waits for DNS serves nobody: "
+            "give IP addresses, or put the names in /etc/hosts on every broker's host",
+            listed(names),
+        )
+
+
+def _needs_dns(host: str) -> bool:
+    try:
+        ipaddress.ip_address(host)
+    except ValueError:
+        return host != "localhost"
+    return False
 
 
 def _clients(region: Region) -> list[Device]:

@@ -5,6 +5,7 @@ import os
 import platform
 import re
 import shutil
+import signal
 import stat
 import subprocess
 import sys
@@ -15,7 +16,7 @@ import pytest
 
 from edgebp.runtime.config import write_config
 from harness.cases import scada
-from harness.commands import PATIENCE_S, background
+from harness.commands import PATIENCE_S, background, wait_until
 from harness.fleets import RealFleet
 from harness.needs import ROOT, need, program
 
@@ -171,6 +172,29 @@ def test_a_failed_upgrade_leaves_the_old_agent(device, tmp_path):
     device.configure(grid_name="doomed")
     complaint, restarts = fails(status=1)
     assert "previous installation is running again" in complaint and restarts == 3
+
+
+@pytest.mark.slow
+def test_it_goes_back_on_request_but_only_to_a_whole_installation(device):
+    def grid_name():
+        return re.findall("grid_name = (.*)", (device.root / "etc/edgebp/agent.toml").read_text())
+
+    device.pretend_to_run_systemd()
+    assert "no previous installation" in device.install(bundle="--back", status=2)
+    for name in "one", "two":
+        assert "no previous installation" in device.install(bundle="--back", status=2)
+        device.configure(grid_name=name)
+        device.install()
+    for name in "one", "two":
+        assert "is running" in device.install(bundle="--back")
+        assert grid_name() == [f'"{name}"']
+
+    command = device.kit / "install.sh", "--root", device.root, device.bundle
+    with background(*command, env=os.environ | {"PYTHON": PYTHON}, start_new_session=True) as cut:
+        wait_until(lambda: not (device.home / "a/edgebp.service").exists())
+        os.killpg(cut.pid, signal.SIGKILL)
+    assert "no previous installation" in device.install(bundle="--back", status=2)
+    assert grid_name() == ['"two"']
 
 
 @pytest.mark.slow

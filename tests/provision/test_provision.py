@@ -1,5 +1,6 @@
 """What `edgebp provision` writes, keeps and refuses. test_security.py runs the result."""
 
+import re
 import shutil
 import stat
 import subprocess
@@ -26,6 +27,16 @@ def again(folder, *options):
 
 def differences(before, after):
     return {name for name in before | after if before.get(name) != after.get(name)}
+
+
+def assert_brokers_only_gain_a_service(before, after):
+    """Over what a release wrote, nothing changes in their folders that Mosquitto reads."""
+    for name in (name for name in differences(before, after) if name.startswith("broker")):
+        if name.endswith("/mosquitto.conf"):
+            was, now = (re.findall(rb"^[^#\n].*", each[name], re.M) for each in (before, after))
+            assert now == was
+        else:
+            assert name.endswith((".service", "/install.sh", "/start.sh"))
 
 
 @pytest.fixture

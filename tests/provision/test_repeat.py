@@ -8,7 +8,12 @@ from edgebp.runtime.config import load_config
 from harness.needs import ROOT
 from harness.provisioned import config_of
 from harness.release import FIRST
-from tests.provision.test_provision import again, contents, differences
+from tests.provision.test_provision import (
+    again,
+    assert_brokers_only_gain_a_service,
+    contents,
+    differences,
+)
 
 OPTIONS = "--assign assignment.toml --model ac --zero-injection --history past.csv --heartbeat 2"
 OPTIONS += " --bad-data reject --broker mqtts://hub.example --listen 0.0.0.0"
@@ -105,4 +110,5 @@ def test_the_releases_folder_is_read_from_its_bundles(inputs, login, capsys):
     for _ in range(2):
         assert again("fleet") == 0 and not changes(capsys)
     changed = differences(before, contents(inputs / "fleet"))
-    assert [name for name in changed if not name.startswith("authority/")] == []
+    assert [name for name in changed if not name.startswith(("authority/", "broker/"))] == []
+    assert_brokers_only_gain_a_service(before, contents(inputs / "fleet"))

@@ -17,7 +17,7 @@ from harness.commands import run, until
 from harness.needs import ROOT
 from harness.provisioned import config_of
 from harness.release import SECOND
-from tests.provision.test_provision import contents, differences
+from tests.provision.test_provision import assert_brokers_only_gain_a_service, contents, differences
 from tests.release.compare import assert_keeps
 from tests.release.test_files import assert_same_plans
 from tests.runtime import test_changeover as changeover
@@ -142,11 +142,17 @@ def test_its_last_run_is_repeated_from_its_record(order, release, folder, capsys
 
     assert main(["provision", "--out", "fleet"]) == 0
     said = capsys.readouterr()
-    assert "no record" not in said.err and said.out.endswith("Nothing has changed.\n")
+    assert "no record" not in said.err and "This changes" not in said.out
     after = contents(folder / "fleet")
-    assert differences(before, after) <= {"authority/order.json", "authority/register.json"}
+    changed = {name for name in differences(before, after) if not name.startswith("broker")}
+    assert changed <= {"authority/order.json", "authority/register.json"}
+    assert_brokers_only_gain_a_service(before, after)
     for name in "authority/order.json", "authority/register.json":
-        assert_keeps(json.loads(after[name]), json.loads(before[name]))
+        was = json.loads(before[name])
+        was.pop("wrote", None)  # These hashes cover the brokers' files.
+        for path in differences(before, after):
+            was.get("written", {}).pop(path, None)
+        assert_keeps(json.loads(after[name]), was)
 
     grid.write_text(grid.read_text().replace("0.05917", "0.06"))
     assert main(["provision", "--out", "fleet"]) == 0
