@@ -1,4 +1,4 @@
-"""Builds the kernel into a wheel, if there is a compiler. edgebp works without it.
+"""Builds the kernel into a wheel, if there is a compiler. edgebp works without it, as on Windows.
 
 EDGEBP_KERNEL=numpy leaves it out, and EDGEBP_KERNEL=c makes a failure an error. EDGEBP_ARCH=aarch64
 or x86_64 builds it for Linux on that processor, on any computer, with the compiler in `ziglang`.
@@ -36,6 +36,10 @@ class Kernel(BuildHookInterface):
         built, in_place = self._scratch / "compiled.so", Path(self.root, MODULE)
         if version == "editable":
             in_place.unlink(missing_ok=True)
+        if sys.platform == "win32" and not self.arch:  # The flags and the module's name are Unix's.
+            if self.wanted == "c":
+                sys.exit("edgebp's kernel cannot be built for Windows")
+            return
         if self.wanted == "numpy" or not self._compile(built):
             return
         if version == "editable":

@@ -1,5 +1,10 @@
 """Every error that edgebp raises on purpose. The message is meant for the user as it stands."""
 
+import os
+import sys
+
+_FIRST_WINSOCK_ERROR = 10000
+
 
 class EdgebpError(Exception):
     """The work could not be done, though the input was sound. Commands exit with status 1."""
@@ -22,3 +27,12 @@ class ProtocolError(EdgebpError):
 
 class Breakdown(ArithmeticError):
     """Numbers that were each in range have overflowed, or cancelled, when combined."""
+
+
+def describe_errno(number: int) -> str:
+    """Return the system's words for an error. `os.strerror` has none for Windows's sockets."""
+    if sys.platform == "win32" and number >= _FIRST_WINSOCK_ERROR:
+        import ctypes
+
+        return ctypes.FormatError(number).rstrip(".")
+    return os.strerror(number)

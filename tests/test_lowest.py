@@ -25,6 +25,7 @@ def lowest():
     extras = project["optional-dependencies"]
     wanted = [r for name in extras.keys() - {"test", "benchmarks"} for r in extras[name]]
     wanted = [r for r in project["dependencies"] + wanted if not r.startswith("edgebp[")]
+    wanted = [r for r in wanted if not r.endswith("sys_platform == 'win32'")]
     return ["==".join(re.match(r"([\w-]+)[>=]=([\d.]+)", each).groups()) for each in wanted]
 
 

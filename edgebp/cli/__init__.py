@@ -10,6 +10,7 @@ import importlib
 import io
 import logging
 import os
+import stat
 import sys
 from collections.abc import Sequence
 from typing import NoReturn
@@ -45,14 +46,14 @@ def main(argv: Sequence[str] | None = None) -> int:
         for line in str(error).splitlines():
             print(f"edgebp: {line}", file=sys.stderr)
         return 2 if isinstance(error, InputError) else 1
-    except BrokenPipeError:
-        return _leave_quietly()
     except ModuleNotFoundError as error:
         lacking = (error.name or "").partition(".")[0]
         cause = f"this needs {lacking}, which is not installed here"
         print(f"edgebp: {cause}", file=sys.stderr)
         return 1
     except (MemoryError, ImportError, OSError) as error:
+        if _reader_has_gone(error):
+            return _leave_quietly()
         if not _out_of_memory(error):
             raise
         os.write(2, b"edgebp: out of memory: a long file takes least if it is CSV, in time order\n")
@@ -60,6 +61,13 @@ def main(argv: Sequence[str] | None = None) -> int:
     except KeyboardInterrupt:
         return 130
     return status
+
+
+def _reader_has_gone(error: BaseException) -> bool:
+    """Windows reports a write to a closed pipe as an invalid argument."""
+    if sys.platform == "win32" and isinstance(error, OSError) and error.errno == errno.EINVAL:
+        return not error.filename and stat.S_ISFIFO(os.fstat(sys.stdout.fileno()).st_mode)
+    return isinstance(error, BrokenPipeError)
 
 
 def _leave_quietly() -> int:
@@ -127,9 +135,11 @@ class _Log(logging.Handler):
 
 
 def _set_up_output() -> None:
+    # A Windows console takes any character, but a file or a pipe would get a legacy code page.
+    encoding = "utf-8" if sys.platform == "win32" and "PYTHONIOENCODING" not in os.environ else None
     for stream in (sys.stdout, sys.stderr):
-        if isinstance(stream, io.TextIOWrapper):
-            stream.reconfigure(errors="backslashreplace")  # Not every locale has a degree sign.
+        if isinstance(stream, io.TextIOWrapper):  # Not every locale has a degree sign.
+            stream.reconfigure(encoding=encoding, errors="backslashreplace")
     log = logging.getLogger("edgebp")
     log.setLevel(logging.INFO)
     if not any(isinstance(handler, _Log) for handler in log.handlers):

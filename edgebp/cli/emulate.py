@@ -27,7 +27,7 @@ from edgebp.emulation.orchestrator import Emulation
 from edgebp.emulation.processes import ProcessFleet
 from edgebp.emulation.replay import replay
 from edgebp.emulation.timeline import BROKER, Timeline
-from edgebp.errors import InputError
+from edgebp.errors import EdgebpError, InputError
 from edgebp.formats.grids.load import BUILT_IN, load_grid
 from edgebp.formats.history import read_history
 from edgebp.grid.network import Grid
@@ -75,6 +75,8 @@ def configure(parser: argparse.ArgumentParser) -> None:
 
 
 def run(args: argparse.Namespace) -> int:
+    if sys.platform == "win32" and not args.simulate:
+        raise EdgebpError("on Windows, emulate cannot start processes: add --simulate, or use WSL")
     check_method(args.method, MODELS[args.model])
     source, grid, timeline = _timeline(args)
     if args.duration is not None:

@@ -136,6 +136,7 @@ def check_not_an_input(output: str, *inputs: str | None) -> None:
 
 def run_until_signalled(work: Coroutine[Any, Any, T]) -> T:
     """Ctrl-C or SIGTERM cancels the work, once, and then raises KeyboardInterrupt."""
+    from edgebp.transport.mqtt import new_loop  # Commands on files load no MQTT client.
 
     async def main() -> T:
         task = asyncio.ensure_future(work)
@@ -147,6 +148,7 @@ def run_until_signalled(work: Coroutine[Any, Any, T]) -> T:
         return await task
 
     try:
-        return asyncio.run(main())
+        with asyncio.Runner(loop_factory=new_loop) as runner:
+            return runner.run(main())
     except asyncio.CancelledError:
         raise KeyboardInterrupt from None

@@ -3,7 +3,9 @@
 import argparse
 import contextlib
 import functools
+import json
 import logging
+import re
 import sys
 from collections.abc import Callable, Iterator
 from pathlib import Path
@@ -20,6 +22,8 @@ from edgebp.monitor import series_text
 from edgebp.monitor.series_plot import plotting
 
 Taker = Callable[[Step], object]
+
+_NOT_ASCII = re.compile(r"[^\x00-\x7f]+")
 
 
 def run(args: argparse.Namespace, grid: Grid) -> int:
@@ -54,7 +58,11 @@ def run(args: argparse.Namespace, grid: Grid) -> int:
 
 
 def _as_json(step: Step) -> str:
-    return msgspec.json.encode(step.to_json()).decode()
+    """Return the step in ASCII, with escapes, which survives any encoding of standard output."""
+    text = msgspec.json.encode(step.to_json()).decode()
+    return (
+        text if text.isascii() else _NOT_ASCII.sub(lambda found: json.dumps(found[0])[1:-1], text)
+    )
 
 
 def _write(writer: Writer, step: Step) -> None:

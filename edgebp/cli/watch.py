@@ -91,7 +91,8 @@ def run(args: argparse.Namespace) -> int:
 
 def _grid(given: str) -> Grid | str:
     """What looks like a file must be one. Anything else is a name on the broker."""
-    if os.sep in given or Path(given).suffix.lower() in GRID_SUFFIXES or Path(given).is_file():
+    has_folder = "/" in given or os.sep in given
+    if has_folder or Path(given).suffix.lower() in GRID_SUFFIXES or Path(given).is_file():
         return load_grid(given)
     return level(given)
 

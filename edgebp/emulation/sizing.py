@@ -41,11 +41,11 @@ def screen_interval_s(grid: Grid) -> float:
 def _available_mb() -> float | None:
     """Known on Linux only. A container's limit counts."""
     try:
-        lines = Path("/proc/meminfo").read_text().splitlines()
+        lines = Path("/proc/meminfo").read_text("ascii").splitlines()
     except OSError:
         return None
     free = [int(line.split()[1]) / 1024 for line in lines if line.startswith("MemAvailable:")]
     limit = Path("/sys/fs/cgroup/memory.max")
-    if limit.exists() and (text := limit.read_text().strip()).isdecimal():
+    if limit.exists() and (text := limit.read_text("ascii").strip()).isdecimal():
         free.append(int(text) / 2**20)
     return min(free, default=None)

@@ -64,7 +64,7 @@ def read_history(path: str | os.PathLike[str], grid: Grid) -> dict[Quantity, Pse
 
 
 def write_history(path: Path, grid: Grid, history: Mapping[Quantity, Pseudo]) -> None:
-    with path.open("w", newline="") as file:
+    with path.open("w", encoding="utf-8", newline="") as file:
         writer = csv.writer(file)
         writer.writerow(["kind", "bus", "to_bus", "circuit", "value", "std"])
         for (kind, bus, branch), (value, variance) in history.items():

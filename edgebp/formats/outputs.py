@@ -8,6 +8,7 @@ import logging
 import os
 import re
 import shutil
+import sys
 import tempfile
 from collections.abc import Collection, Iterator
 from pathlib import Path
@@ -28,6 +29,9 @@ _PROMISING = re.compile(
 )
 # These name a descriptor that is open already, even if a regular file is behind it.
 _DESCRIPTOR = re.compile(r"/dev/(stdout|stderr|fd/\d+)|/proc/\w+/fd/\d+")
+# Windows allows none of these in a name. What follows a colon would name a hidden stream of a file.
+_NOT_ON_WINDOWS = re.compile(r'[<>:"|?*]')
+_NO_ACCESS = (errno.EACCES, errno.EPERM, errno.EROFS)
 
 
 def check_name(path: Path, suffixes: Collection[str]) -> None:
@@ -40,6 +44,8 @@ def check_name(path: Path, suffixes: Collection[str]) -> None:
 
 def check_writable(path: Path) -> None:
     """Raise InputError if it is plain beforehand that no file can be written there."""
+    if sys.platform == "win32":
+        _check_on_windows(path)
     try:
         if path.is_dir():
             raise OSError(errno.EISDIR, "")
@@ -50,6 +56,18 @@ def check_writable(path: Path) -> None:
             raise OSError(errno.EACCES, "")
     except OSError as error:
         raise InputError(f"{path}: cannot write it: {os.strerror(error.errno or 0)}") from None
+
+
+def _check_on_windows(path: Path) -> None:
+    """There, `os.access` knows nothing of permissions, nor of a file that Excel holds open."""
+    if found := _NOT_ON_WINDOWS.search(path.name):
+        raise InputError(f"{path}: cannot write it: on Windows no name may have {found[0]!r}")
+    try:
+        if path.is_file():
+            path.open("r+b").close()
+    except OSError:
+        cause = "it is open in another program, or read-only"
+        raise InputError(f"{path}: cannot write it: {cause}") from None
 
 
 @contextlib.contextmanager
@@ -80,25 +98,40 @@ def replacing(path: Path) -> Iterator[Path]:
     try:
         yield written
     except BaseException:
-        if not (written.exists() and written.stat().st_size):
-            written.unlink(missing_ok=True)
-        elif written != final:
-            log.warning("%s is as it was, and what this run got to write is in %s", path, written)
+        with contextlib.suppress(OSError):  # it may never have been made
+            if not written.stat().st_size:
+                written.unlink()
+            elif written != final:
+                what = "%s is as it was, and what this run got to write is in %s"
+                log.warning(what, path, written)
         raise
     if written != final:
+        _move(written, final, path)
+
+
+def _move(written: Path, final: Path, path: Path) -> None:
+    try:
+        written.replace(final)
+    except OSError:  # the file is mounted, or only it can be written and not its folder
+        try:
+            shutil.copyfile(written, final)
+        except OSError as error:  # as when Excel has opened it meanwhile
+            cause = f"{error.strerror}. The results are in {written}"
+            raise EdgebpError(f"{path}: cannot write it: {cause}") from None
         with blaming(path):
-            try:
-                written.replace(final)
-            except OSError:  # the file is mounted, or only it can be written and not its folder
-                shutil.copyfile(written, final)
-                written.unlink()
+            written.unlink()
 
 
 def _partial_beside(path: Path) -> Path:
     """Create an empty file with the same suffix and permissions, under a name that is free."""
-    folder = path.parent if os.access(path.parent, os.W_OK) else None
-    descriptor, name = tempfile.mkstemp(path.suffix, f"{path.stem:.50}.partial-", folder)
-    os.close(descriptor)
+    # Not by `mkstemp`, which on Windows tries two billion names in a folder that denies access.
+    partial = path.with_name(f"{path.stem:.50}.partial-{os.urandom(4).hex()}{path.suffix}")
+    try:
+        partial.touch(0o600, exist_ok=False)
+    except OSError as error:
+        if error.errno not in _NO_ACCESS:
+            raise
+        (partial := Path(tempfile.gettempdir(), partial.name)).touch(0o600, exist_ok=False)
     with contextlib.suppress(OSError):  # not every file system has permissions
-        shutil.copymode(path, name)
-    return Path(name)
+        shutil.copymode(path, partial)
+    return partial

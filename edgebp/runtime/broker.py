@@ -200,18 +200,18 @@ def _config_file(text: str, name: str | None = None) -> Iterator[tuple[str, list
     if name or sys.platform == "win32":
         with tempfile.TemporaryDirectory() as folder:
             path = Path(folder, name or "broker.conf")
-            path.write_text(text)
+            path.write_text(text, encoding="utf-8")
             yield str(path), []
     else:
-        with tempfile.TemporaryFile("w+") as file:  # Nameless, so not even SIGKILL strands it.
-            file.write(text)
+        with tempfile.TemporaryFile() as file:  # Nameless, so not even SIGKILL strands it.
+            file.write(text.encode())
             file.seek(0)
             os.fchmod(file.fileno(), 0o644)
             yield f"/dev/fd/{file.fileno()}", [file.fileno()]
 
 
 def _run_mosquitto(address: Address, ready: Callable[[], object]) -> None:
-    options: dict[str, Any] = {"stderr": subprocess.PIPE, "text": True, "errors": "replace"}
+    options: dict[str, Any] = {"stderr": subprocess.PIPE, "encoding": "utf-8", "errors": "replace"}
     if sys.platform == "linux" and os.geteuid() == 0:
         # Mosquitto would give up root itself, which cancels the death signal. So do that first.
         options |= {"user": _NOBODY, "group": _NOBODY, "extra_groups": []}

@@ -1,4 +1,4 @@
-"""Child processes that never outlive their parent.
+"""Child processes that never outlive their parent. They need POSIX's signals and process groups.
 
 A parent that is killed cannot clean up, so each child watches for itself, in two ways. Its
 standard input is a *lifeline*, a pipe that only the parent holds open: end-of-file means that
@@ -102,10 +102,7 @@ class Child:
             return  # Its id may be another process's by now.
         # macOS refuses to signal a group that holds only zombies.
         with contextlib.suppress(ProcessLookupError, PermissionError):
-            if sys.platform == "win32":
-                self._process.kill()
-            else:
-                os.killpg(self.pid, signal.Signals[name])
+            os.killpg(self.pid, signal.Signals[name])
 
 
 def describe_exit(status: int) -> str:
@@ -135,13 +132,12 @@ class _Lifeline:
         threading.Thread(target=self._watch, name="lifeline", daemon=True).start()
 
     def _watch(self) -> None:
-        if sys.platform != "win32":
-            # A signal taken here would not interrupt the main thread, which has the handlers.
-            signal.pthread_sigmask(signal.SIG_BLOCK, {signal.SIGINT, signal.SIGTERM})
+        # A signal taken here would not interrupt the main thread, which has the handlers.
+        signal.pthread_sigmask(signal.SIG_BLOCK, {signal.SIGINT, signal.SIGTERM})
         with contextlib.suppress(OSError):
             while os.read(self._from_parent, 1):
                 self.released.set()
-        if sys.platform != "win32" and os.getpgrp() == os.getpid():
+        if os.getpgrp() == os.getpid():
             os.killpg(0, signal.SIGKILL)  # Our own subprocesses too.
         os._exit(1)
 

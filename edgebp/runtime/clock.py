@@ -24,7 +24,7 @@ class Moment(NamedTuple):
             return cls("", 0.0, time.time(), True)
         boot = ""
         with contextlib.suppress(OSError):
-            boot = Path("/proc/sys/kernel/random/boot_id").read_text().strip()
+            boot = Path("/proc/sys/kernel/random/boot_id").read_text("ascii").strip()
         # With all of its modes zero, the call only reads. A sandbox that forbids it gives -1.
         state = ctypes.CDLL(None).adjtimex(ctypes.create_string_buffer(512))
         uptime_s = time.clock_gettime(time.CLOCK_BOOTTIME)

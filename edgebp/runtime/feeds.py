@@ -5,14 +5,13 @@ from __future__ import annotations
 import asyncio
 import logging
 import math
-import os
 import socket
 from collections.abc import Callable
 from dataclasses import replace
 from functools import partial
 from time import monotonic
 
-from edgebp.errors import EdgebpError, InputError
+from edgebp.errors import EdgebpError, InputError, describe_errno
 from edgebp.measurement.reading import Quantity, Reading
 from edgebp.protocol.agent import Agent
 from edgebp.protocol.phase import Angle, Phase, unwrap
@@ -227,7 +226,7 @@ def _cause(error: Exception, where: str) -> str:
     if isinstance(error, socket.gaierror):
         return f"cannot find the address of {where}"
     if isinstance(error, OSError) and error.errno:
-        return f"{where}: {os.strerror(error.errno).lower()}"
+        return f"{where}: {describe_errno(error.errno).lower()}"
     if isinstance(error, ConnectionError):
         return f"{where} hung up or stopped answering"
     return f"{where}: {type(error).__name__}: {error}"

@@ -22,6 +22,7 @@ from edgebp.runtime.earlier import check_filed, earlier_files
 from edgebp.runtime.state import StateFile, plan_saved
 from edgebp.runtime.systemd import report_to_systemd
 from edgebp.runtime.uplink import Uplink
+from edgebp.transport.mqtt import check_loop
 
 log = logging.getLogger("edgebp")
 
@@ -104,6 +105,7 @@ class AgentService:
             "%s of %s is starting, for %s", newest.name, newest.plan.grid.name, newest.brokers[0]
         )
         try:
+            check_loop()  # The uplink would take this for a passing fault, and retry for ever.
             while following := await self._run_plan():
                 old, (config, agreed) = self._agent, following
                 self._assemble(config, agreed=agreed)

@@ -172,7 +172,7 @@ async def load_library(module: str, extra: str) -> None:
     try:
         await asyncio.to_thread(import_module, module)
     except ImportError as error:
-        raise EdgebpError(f"{error}: in the clone, run pip install '.[{extra}]'") from None
+        raise EdgebpError(f'{error}: in the clone, run pip install ".[{extra}]"') from None
     # It would log every failed attempt, which the source reports at a bounded rate.
     logger = logging.getLogger(module.partition(".")[0])
     if logger.level == logging.NOTSET:

@@ -7,6 +7,7 @@ import os
 import re
 import socket
 import ssl
+import sys
 import time
 from collections.abc import AsyncIterator, Awaitable, Callable, Collection, Sequence
 from typing import Any, Self, TypeVar
@@ -31,6 +32,22 @@ Receiver = Callable[[str, bytes, bool], object]  # topic, payload, and whether i
 _SILENT = logging.Logger("mqtt", logging.CRITICAL + 1)
 
 
+def new_loop() -> asyncio.AbstractEventLoop:
+    """Return an event loop that can watch a client's socket, as the default on Windows cannot."""
+    return asyncio.SelectorEventLoop() if sys.platform == "win32" else asyncio.new_event_loop()
+
+
+def check_loop() -> None:
+    """Raise EdgebpError if the running event loop cannot watch a client's socket."""
+    if sys.platform == "win32" and isinstance(
+        asyncio.get_running_loop(), asyncio.ProactorEventLoop
+    ):
+        raise EdgebpError(
+            "MQTT cannot run on Windows's default event loop: use WSL, "
+            "or run this in asyncio.Runner(loop_factory=asyncio.SelectorEventLoop)"
+        )
+
+
 def client(
     address: Address,
     *,
@@ -46,6 +63,7 @@ def client(
     `on_message` gets each message as it is read from the socket, in place of `client.messages`.
     Nothing then queues in this process: a receiver that is slow holds back the broker instead.
     """
+    check_loop()
     return Client(
         address.host,
         address.port,

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import re
 from collections.abc import Iterator
-from datetime import UTC, datetime
+from datetime import UTC, datetime, timedelta
 from itertools import islice
 
 from edgebp.errors import InputError
@@ -130,5 +130,7 @@ def shown(time_s: float, like: datetime | None) -> str:
     """As the file has its times: in seconds, or as dates in the zone of that first one."""
     if like is None:
         return f"{time_s:.15g}"
-    moment = datetime.fromtimestamp(time_s, like.tzinfo or UTC)
+    # On Windows, `fromtimestamp` fails before 1970 and after 3000.
+    epoch = datetime.fromtimestamp(0, like.tzinfo or UTC)
+    moment = epoch + timedelta(seconds=time_s)
     return moment.replace(tzinfo=like.tzinfo).isoformat(" ")

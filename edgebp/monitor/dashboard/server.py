@@ -10,7 +10,6 @@ import asyncio
 import contextlib
 import ipaddress
 import logging
-import os
 import socket
 from collections.abc import AsyncIterator, Callable, Sequence
 from pathlib import Path
@@ -19,7 +18,7 @@ from typing import Any
 from aiohttp import web
 from aiohttp.typedefs import Handler
 
-from edgebp.errors import EdgebpError
+from edgebp.errors import EdgebpError, describe_errno
 from edgebp.monitor.dashboard import drawing, metrics
 from edgebp.monitor.dashboard.live import Dashboard
 from edgebp.monitor.dashboard.web_thread import T, loop_in_a_thread, run_on
@@ -71,7 +70,7 @@ async def _listen(runner: web.AppRunner, host: str, port: int) -> str:
     try:
         await web.TCPSite(runner, host, port).start()
     except OSError as error:
-        cause = os.strerror(error.errno) if error.errno and error.errno > 0 else error.strerror
+        cause = describe_errno(error.errno) if error.errno and error.errno > 0 else error.strerror
         raise EdgebpError(f"cannot listen on {host}, port {port}: {cause}") from None
     address, port = runner.addresses[0][:2]
     url = f"http://{f'[{address}]' if ':' in address else address}:{port}/"

@@ -51,7 +51,7 @@ def read_cgmes(path: Path, *, source: str, couplers: bool = False) -> Case:
     """`path` is a folder or zip archive of profiles, or one XML file that holds them all."""
     model = CimModel(gather(path, source), source)
     nodes = CimNodes(model)
-    with tempfile.TemporaryDirectory() as scratch:
+    with tempfile.TemporaryDirectory(ignore_cleanup_errors=True) as scratch:
         folder, archive = _unpack(model, Path(scratch))
         try:
             wiring = _wiring(model, nodes, _imported(archive))

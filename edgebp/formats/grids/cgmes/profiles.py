@@ -42,7 +42,8 @@ class _Unpacker:
     def of_path(self, path: Path) -> Iterator[Profile]:
         files = {path.name: path}
         if os.path.isdir(path):  # noqa: PTH112 (Path.is_dir raises where this answers no)
-            inside = (each for each in sorted(path.rglob("*")) if _wanted(each.name))
+            found = sorted(path.rglob("*"), key=lambda each: each.parts)  # Windows ignores case
+            inside = (each for each in found if _wanted(each.name))
             files = {each.relative_to(path).as_posix(): each for each in inside if each.is_file()}
         for name, file in files.items():
             self._count(file.stat().st_size)

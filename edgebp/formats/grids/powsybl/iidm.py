@@ -62,11 +62,11 @@ def read_iidm(path: Path, kind: str, *, source: str, couplers: bool) -> Case:
 
 def _imported(path: Path, kind: str, source: str) -> ImportedNetwork:
     # Alone in a folder, for pypowsybl would as soon read a namesake with another suffix.
-    with tempfile.TemporaryDirectory() as folder:
+    with tempfile.TemporaryDirectory(ignore_cleanup_errors=True) as folder:
         try:
             if kind == "UCTE":
                 text = read_text(path, limit_bytes=_MAX_UCTE_BYTES)
-                (copy := Path(folder, "grid.uct")).write_text(text, encoding="utf-8")
+                (copy := Path(folder, "grid.uct")).write_bytes(text.encode())
             else:
                 copy = shutil.copyfile(path, Path(folder, "grid.xiidm"))
             return ImportedNetwork(copy)
