@@ -14,13 +14,14 @@ from __future__ import annotations
 
 import math
 from collections.abc import Iterable
-from itertools import count
+from itertools import count, starmap
 from typing import TYPE_CHECKING
 
 from msgspec.structs import replace
 
 from edgebp import kernel
 from edgebp.errors import Breakdown, InputError, ProtocolError
+from edgebp.inference.doubts import some
 from edgebp.measurement.ageing import Ageing
 from edgebp.measurement.reading import Reading
 from edgebp.protocol import report
@@ -80,6 +81,7 @@ class Agent:
         self._switched = 0  # the switchboard's revision that its areas follow
         self.online = self._speaking = False
         self._sequence = count()
+        self._spoke: dict[int, int] = {}  # the beat of its last message to each area
         self._sent = self._received = self._bytes_this_beat = 0
         self._age_step_s, self._next_ageing, self._next_beat = age_step_s, now, now
         self._status, self._breakers = Pacer(0.0), Pacer(0.0)
@@ -165,12 +167,14 @@ class Agent:
         ):
             raise ProtocolError("link", f"{publisher} has no link from {source} to {target}")
         self._received += 1
+        failover, speaker = self.heartbeats.failover, self.plan.area_named[publisher]
+        if target == self.area_id:
+            failover.spoken_to(speaker)
         if self.heartbeats.far_behind:
             return
         if target not in self.hosted or source in self.hosted:
             return  # sent before the hosting changed
-        failover, speaker = self.heartbeats.failover, self.plan.area_named[publisher]
-        if not failover.deaf(speaker) and (speaker == source or not failover.alive(source)):
+        if not failover.shunned(speaker) and (speaker == source or not failover.alive(source)):
             self.hosted[target].receive(message, speaker, now)
             self._follow_equipment(now)
 
@@ -242,8 +246,9 @@ class Agent:
         except Breakdown as error:
             self._start_over(error, now)
             return []
-        if self.heartbeats.deaf:
-            estimate = replace(estimate, reasons=(*estimate.reasons, report.deaf(self.name)))
+        causes = [report.deaf(self.name)] * self.heartbeats.deaf
+        causes += starmap(report.deaf_to, self.heartbeats.deaf_peers()[:1])
+        estimate = replace(estimate, reasons=(*estimate.reasons, *causes))
         return [self._retained("estimate", estimate)]
 
     def _revisions(self, now: float) -> object:
@@ -283,13 +288,21 @@ class Agent:
             self._review_plan(now)
             if self.online and self.heartbeats.far_behind:
                 self.problems.note("echo", "its heartbeats come back late, or not at all", now)
-            if self.heartbeats.deaf:
-                self.problems.note("deaf", "it hears no other agent", now)
+            self._note_deafness(now)
             if self.switchboard.unknown:
                 self.problems.note("equipment", self.switchboard.unknown, now)
                 self.switchboard.unknown = None
             if self.heartbeats.beat % REPEAT_BEATS == 0:
                 self._repeat()
+
+    def _note_deafness(self, now: float) -> None:
+        failover = self.heartbeats.failover
+        if self.heartbeats.deaf:
+            self.problems.note("deaf", "it hears no other agent", now)
+        elif any(map(failover.shunned, failover.peers)) and (unheard := failover.unheard()):
+            self.problems.note("deaf", f"it does not hear {some(self._names(unheard))}", now)
+        for name, other in self.heartbeats.deaf_peers():
+            self.problems.note(f"peer {name}", f"{name} is left out: it does not hear {other}", now)
 
     def _review_plan(self, now: float) -> None:
         changeover, asked = self.changeover, self.changeover.asked
@@ -328,7 +341,7 @@ class Agent:
                 del self.hosted[area_id]
             for area_id in sorted(failover.hosted - others):
                 self.hosted[area_id] = self._host(area_id)
-            names = ", ".join(self._hosts())
+            names = ", ".join(self._names(failover.hosted))
             log.info("%s: standing in for %.300s", self.name, names or "nobody any more")
             self._status.pending = True
             self._repeat()
@@ -338,8 +351,8 @@ class Agent:
         options = {"standing_in": area_id != self.area_id, "paced": self._paced}
         return HostedArea(self.plan, area_id, self.switchboard, self._ageing, **options)
 
-    def _hosts(self) -> tuple[str, ...]:
-        return tuple(self.plan.name[area] for area in sorted(self.heartbeats.failover.hosted))
+    def _names(self, areas: Iterable[int]) -> tuple[str, ...]:
+        return tuple(self.plan.name[area] for area in sorted(areas))
 
     def _subscriptions(self) -> frozenset[str]:
         topic, name = self.plan.topic, self.plan.name
@@ -379,14 +392,23 @@ class Agent:
             self.home.reject_bad_data(now)
 
     def _dispatch(self, message: Message, now: float, out: list[Publication]) -> HostedArea | None:
-        target = message.envelope.target
+        _, source, target, _, _ = message.envelope
         if target in self.hosted:
             self.hosted[target].receive(message, self.area_id, now)
-        else:
+        if target not in self.hosted or self._tests_hearing(source, target):
             self._sent += 1
+            self._spoke[target] = self.heartbeats.beat
             topic = self.plan.topic("bp", self.name, self.plan.name[target])
             out.append(Publication(topic, codec.encode(message)))
         return self.hosted.get(target)
+
+    def _tests_hearing(self, source: int, target: int) -> bool:
+        """Whether a shunned neighbour is due a copy, by which it can tell when it hears again."""
+        return (
+            source == self.area_id
+            and self.heartbeats.failover.shunned(target)
+            and self._spoke.get(target) != self.heartbeats.beat
+        )
 
     def _envelope(self, source: int, target: int) -> Envelope:
         return Envelope(
@@ -402,14 +424,21 @@ class Agent:
 
     def _heartbeat(self, now: float, unix_time: float) -> Publication:
         self._status.pending = False
+        failover, beat = self.heartbeats.failover, self.heartbeats.beat
+        basis = self.home.provenance()
         status = Status(
             fingerprint=self.plan.fingerprint_hex,
             boot=self.heartbeats.boot,
-            beat=self.heartbeats.beat,
+            beat=beat,
             connections=self.heartbeats.connections,
             uptime_s=round(self.heartbeats.uptime_s(now), 3),
-            hosts=self._hosts(),
+            hosts=self._names(failover.hosted),
             deaf=self.heartbeats.deaf,
+            speaks_to=self._names(
+                to for to, at in self._spoke.items() if beat - at <= REPEAT_BEATS
+            ),
+            unheard=self._names(failover.unheard()),
+            left_out=self._names(failover.left_out(basis.missing | basis.stale)),
             quorum=self.changeover.quorum,
             next_fingerprint=self.changeover.next,
             pid=self._pid,

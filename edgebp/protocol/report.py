@@ -99,6 +99,10 @@ def deaf(name: str) -> str:
     return f"{name} hears no other agent, and estimates from its own readings alone."
 
 
+def deaf_to(name: str, other: str) -> str:
+    return f"{name} does not hear {other}, and is left out."
+
+
 def _give_up(plan: Plan, row: BranchRow) -> None:
     """A branch that is only presumed open is not known to carry exactly nothing."""
     row["presumed_open"] = True

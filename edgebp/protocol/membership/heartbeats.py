@@ -8,6 +8,7 @@ import math
 from edgebp.errors import ProtocolError
 from edgebp.protocol.membership import liveness
 from edgebp.protocol.membership.failover import Failover
+from edgebp.protocol.membership.peer import Account
 from edgebp.protocol.plan import Plan, other_grid
 from edgebp.protocol.problems import Problems
 from edgebp.protocol.wire.status import Heartbeat, Will, read_heartbeat
@@ -84,7 +85,7 @@ class Heartbeats:
             raise other_grid()
         if area_id != self._area_id:
             self._unheard = 0
-            return self.failover.heard(area_id, status, deaf=self._is_deaf(area_id, status))
+            return self.failover.heard(area_id, status, self._account(area_id, status))
         if status.beat <= self.beat:
             self._answered = max(self._answered, status.beat)
             self.failover.echo(status.beat)
@@ -101,6 +102,24 @@ class Heartbeats:
                     name = self._plan.name[self._area_id]
                     problem = f"a second agent is running as {name}, and each pushes the other off"
                     self._problems.note("namesake", problem, now)
+
+    def _account(self, area_id: int, status: Heartbeat) -> Account:
+        me, area_named = self._plan.name[self._area_id], self._plan.area_named
+        return Account(
+            deaf=self._is_deaf(area_id, status),
+            unheard=frozenset(area_named[name] for name in status.unheard if name in area_named),
+            leaves_me_out=me in status.left_out,
+            speaks_to_me=me in status.speaks_to,
+        )
+
+    def deaf_peers(self) -> list[tuple[str, str]]:
+        """Return each peer that is shunned for not hearing another, with that other."""
+        name = self._plan.name
+        return [
+            (name[area], name[peer.witness])
+            for area, peer in self.failover.peers.items()
+            if peer.shunned and peer.witness is not None and not peer.account.deaf
+        ]
 
     def _is_deaf(self, area_id: int, status: Heartbeat) -> bool:
         """An agent that does not say shows it by standing in for every other."""

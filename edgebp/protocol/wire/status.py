@@ -28,6 +28,9 @@ class Heartbeat(Typed, frozen=True, kw_only=True, tag_field="state", tag="online
     uptime_s: Number
     hosts: tuple[str, ...] = ()
     deaf: bool | None = None  # whether it hears no other agent; an older release does not say
+    speaks_to: tuple[str, ...] = ()  # the agents to whose areas it has lately sent messages
+    unheard: tuple[str, ...] = ()  # those that it needs to hear, and does not
+    left_out: tuple[str, ...] = ()  # those whose readings do not reach its estimate
     quorum: bool | None = None  # whether most of the fleet runs its plan, or has just agreed to
     next_fingerprint: str | None = None  # of its newest plan, while it runs an earlier one
     pid: int | None = None
