@@ -15,7 +15,7 @@ import tomllib
 import pytest
 
 from edgebp.inference.doubts import Cause, Doubt, Judgement
-from edgebp.protocol.report import deaf, older_release
+from edgebp.protocol.report import deaf, deaf_to, older_release
 from edgebp.runtime.broker import free_port
 from harness.commands import EDGEBP, PATIENCE_S, background, edgebp, line_matching, listening, until
 from harness.needs import ROOT, program
@@ -150,6 +150,7 @@ def test_each_reason_is_explained_under_its_verdict():
         verdict, (reason,) = Judgement.of([Doubt(cause, 4, 0)])
         assert f"| {reason} |" in tables[verdict]
     assert all(f"| {reason('bus4')} |" in tables["any"] for reason in (older_release, deaf))
+    assert f"| {deaf_to('bus4', 'bus5')} |" in tables["any"]
 
 
 @pytest.mark.slow

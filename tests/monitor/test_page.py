@@ -171,6 +171,7 @@ def pretend(address, url, agent, said, estimated):
 
 def test_markup_stays_text_and_ac_values_are_shown(page):
     source = {"name": MARKUP, "type": MARKUP, "state": "failed", "problem": MARKUP}
+    source["warning"] = f"beware {MARKUP}"
     said = status(model="ac", sources=[source], problems=[MARKUP])
     with broker() as address, watch("--broker", address) as (_, url):
         pretend(address, url, MARKUP, said, ac_estimate(bad_data=[reading(kind=MARKUP)]))
@@ -180,6 +181,7 @@ def test_markup_stays_text_and_ac_values_are_shown(page):
         page.goto(f"{url}#1")
         expect(page.locator("#grid")).to_have_text(MARKUP)
         expect(page.locator("#agents")).to_contain_text(f"{MARKUP} ({MARKUP}): failed, {MARKUP}")
+        expect(page.locator("#agents")).to_contain_text(f"{MARKUP}: beware {MARKUP}")
         expect(page.locator("#suspects")).to_contain_text(MARKUP)
         expect(page.locator("#values")).to_contain_text(f"Live from {MARKUP}")
         expect(page.locator("img")).to_have_count(0)

@@ -16,7 +16,7 @@ from harness.equipped import EquippedCase
 from harness.needs import ROOT
 from harness.simulated import WatchedFleet
 from tests.monitor.test_equipment import on_screen
-from tests.monitor.watched import Watcher, estimate
+from tests.monitor.watched import Watcher, estimate, status
 
 pytestmark = pytest.mark.filterwarnings("ignore")  # the peers'
 
@@ -63,6 +63,13 @@ def test_tap_folds_between_numbers(width):
     assert "1e-07" in line
     assert folded.split() == line.split()
     assert max(map(len, folded.splitlines())) <= width
+
+
+def test_tap_marks_a_source_that_is_not_dedicated():
+    topic = Topic.parse("edgebp/two/status/north")
+    sources = [{"name": "rtu", "state": "ok", "warning": "beware"}, {"name": "pmu", "state": "ok"}]
+    line = tap.describe(topic, tap.decode(topic, json.dumps(status(sources=sources)).encode()))
+    assert "source rtu ok (not dedicated)" in line and line.count("dedicated") == 1
 
 
 @pytest.mark.parametrize(("std_deg", "listed"), [(1e-7, False), (0.5, True)])

@@ -1,16 +1,20 @@
 """Agents that are heard, but do not hear some of their peers."""
 
 import random
+from dataclasses import replace
 
 import pytest
 
 from edgebp import load_grid
 from edgebp.emulation.network import Conditions
+from edgebp.measurement.models import AC
 from edgebp.protocol.report import deaf_to
 from edgebp.protocol.wire.topics import Topic
 from harness import oracle
 from harness.cases import scada
+from harness.feeders import Feeder
 from harness.simulated import WatchedFleet
+from tests.inference.test_feeders import assert_is_the_minimum
 
 IEEE14 = load_grid("ieee14")
 READINGS = scada(IEEE14)
@@ -132,3 +136,24 @@ def test_deaths_and_restarts_on_slow_links_get_nobody_else_left_out(delay_s, cap
         fleet.after(4)
     assert "does not hear" not in caplog.text
     fleet.heals()
+
+
+@pytest.mark.seeds(1, 4)
+def test_the_rest_of_a_feeder_with_wrong_impedances_are_good_in_ac(seed):
+    feeder = Feeder(seed)
+    readings, chance = feeder.readings(), random.Random(seed)
+    branches = (
+        replace(each, reactance_pu=each.reactance_pu * chance.uniform(1, 1.05))
+        for each in feeder.grid.branches
+    )
+    feeder.grid = replace(feeder.grid, branches=tuple(branches))
+    fleet = Fleet(feeder.grid, readings, agents=6, model=AC, zero_injection=True)
+    assert fleet.after(4)["verdict"] == "good"
+    deaf = max(fleet.plan.tree, key=lambda area: (len(fleet.plan.tree[area]), area))
+    name, unheard = fleet.plan.name[deaf], fleet.plan.name[max(fleet.plan.tree[deaf])]
+    fleet.pairs = {(name, unheard)}
+    assert deaf_to(name, unheard) in fleet.after(10)["reasons"]
+    rest = [estimate for other, estimate in fleet.estimates().items() if other != name]
+    assert [(each["verdict"], each["missing"]) for each in rest] == [("good", [name])] * 5
+    fleet.pairs = set()
+    assert_is_the_minimum(feeder, readings, fleet.after(4), zero_injection=True)

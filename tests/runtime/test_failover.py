@@ -1,9 +1,11 @@
 """Real processes on real Mosquitto. benchmarks/recovery.py times the same faults."""
 
 import asyncio
+import getpass
 import json
 import random
 import re
+import signal
 from itertools import groupby
 
 import psutil
@@ -11,10 +13,12 @@ import pytest
 
 from edgebp import Reading, load_grid
 from edgebp.protocol.wire.topics import Publication
+from edgebp.runtime.broker import free_port
 from edgebp.runtime.children import Child
+from edgebp.transport.mqtt import Address
 from harness.cases import scada
 from harness.commands import edgebp, until
-from harness.fleets import Cable, RealFleet, bridged
+from harness.fleets import Cable, RealFleet, bridged, mosquitto_with
 
 READINGS = [*scada(load_grid("ieee14"), rng=random.Random(0)), Reading("breaker", 4, 0, to_bus=2)]
 AREAS = {"west": [1, 2, 5], "east": [3, 4, 7, 8], "north": [6, 11, 12, 13], "far": [9, 10, 14]}
@@ -46,6 +50,30 @@ async def test_each_agent_is_killed_in_turn_then_some_freeze_then_the_broker_res
         await fleet.kill("bus7")
         await mosquitto.restart()
         await fleet.settles(without=["bus7"])
+
+
+@pytest.mark.slow
+async def test_an_agent_that_is_denied_one_peers_topics_is_left_out_until_it_is_not(tmp_path):
+    address, acl, config = Address("127.0.0.1", free_port()), tmp_path / "acl", tmp_path / "conf"
+    allowed = "topic readwrite #\nuser north\ntopic readwrite #\n"
+    acl.write_text(allowed)
+    lines = f"listener {address.port} {address.host}", "allow_anonymous true", f"acl_file {acl}"
+    config.write_text("\n".join([*lines, f"user {getpass.getuser()}", ""]))
+    with mosquitto_with(config) as broker:
+        async with RealFleet(tmp_path, address, areas=AREAS) as fleet:
+            await fleet.start("west", "east", "far")
+            await fleet.start("north", username="north")
+            await fleet.feed(READINGS[:-1])
+            unheard = fleet.plan.name[min(fleet.plan.tree[fleet.plan.area_named["north"]])]
+            acl.write_text(f"{allowed}topic deny edgebp/+/+/{unheard}/#\n")
+            broker.send_signal(signal.SIGHUP)
+            reason = f"north does not hear {unheard}, and is left out."
+            await until(lambda: reason in fleet.listeners[0].result()["reasons"])
+            await until(lambda: fleet.settled(without=["north"]))
+            await until(lambda: fleet.listeners[0].result()["verdict"] == "good")
+            acl.write_text(allowed)
+            broker.send_signal(signal.SIGHUP)
+            await fleet.settles()
 
 
 @pytest.mark.slow
