@@ -93,6 +93,20 @@ def test_json_survives_an_output_that_is_not_unicode(tmp_path):
     assert {row["meter"] for row in json.loads(out)["readings"]} == {"a", "b", METER}
 
 
+@pytest.mark.slow
+@pytest.mark.parametrize(("filename", "status"), [(None, 0), ("day.csv", 1)])
+def test_a_closed_pipe_ends_a_command_quietly(filename, status, tmp_path):
+    """Windows reports one as EINVAL. The same error about a file is another matter."""
+    (tmp_path / "piped.py").write_text(
+        "import errno, sys, edgebp.cli\n"
+        f"def write(text): raise OSError(errno.EINVAL, 'Invalid argument', {filename!r})\n"
+        "sys.stdout.write = write\n"
+        "sys.exit(edgebp.cli.main(['--version']))\n"
+    )
+    ended, _, err = run(*PYTHON, "piped", cwd=tmp_path)
+    assert (ended, bool(err)) == (status, bool(status))
+
+
 def test_emulate_says_in_one_line_to_use_wsl():
     status, out, err = run(*ON_WINDOWS, "emulate")
     assert (status, out) == (1, "")
