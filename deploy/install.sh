@@ -71,7 +71,7 @@ add_user() {
 
 install_wheels() {
     PIP_CONFIG_FILE=/dev/null "$slot/venv/bin/python" -I "$pip/pip" --isolated install --quiet \
-        --no-index --no-cache-dir --find-links "$wheels" "$@"
+        --no-index --no-compile --no-cache-dir --find-links "$wheels" "$@"
 }
 
 fill_slot() {
@@ -81,6 +81,9 @@ fill_slot() {
     "$python" -m venv --without-pip "$slot/venv"
     install_wheels --requirement "$wheels/requirements.txt" && install_wheels --no-deps edgebp ||
         fail "$wheels does not install on $(uname -m) with $("$python" --version)"
+    # The agent cannot write bytecode. Most of what pip would compile is numpy's tests and tools.
+    "$slot/venv/bin/python" -I -m compileall -q -x '/numpy/(.*/)?(tests|distutils|f2py)/' \
+        "$slot/venv/lib"
     cp "$here/edgebp.service" "$slot"
     (umask 077 && cp -RL "$bundle" "$slot/bundle")
     chown -R "$owner" "$slot/bundle"

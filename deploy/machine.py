@@ -29,7 +29,7 @@ echo device >/etc/hostname
 echo '127.0.0.1 localhost device' >/etc/hosts
 : >/etc/resolv.conf
 printf '[Match]\\nType=ether\\n[Network]\\nDHCP=ipv4\\n' >/etc/systemd/network/wired.network
-systemctl enable systemd-networkd
+systemctl --quiet enable systemd-networkd
 install -d -o pi /home/pi/.ssh
 """
 

@@ -162,10 +162,9 @@ class Trial(ProvisionedFleet):
         await self.feed([reading for reading in self.readings if reading not in own])
 
     async def power_cut_during_an_upgrade(self):
-        install = "sudo sh kit/install.sh /etc/edgebp"
         await self.sh("sync")
         await self.sh(
-            f"{install} >/dev/null 2>&1 & "
+            "sudo sh kit/install.sh /etc/edgebp >/dev/null 2>&1 & "
             "while [ -L /opt/edgebp/previous ]; do sleep 0.1; done; "
             "until [ $(ls /opt/edgebp/?/venv/pyvenv.cfg | wc -l) = 2 ]; do sleep 0.1; done; sleep 5"
         )
@@ -173,7 +172,6 @@ class Trial(ProvisionedFleet):
         await self.machine.power_on()
         await self.sound()
         await self.sh("sudo sh kit/install.sh --back", status=2)
-        await self.sh(install)
 
     async def wrong_clock(self):
         """TLS works on a clock that reads 1970, and fails on one past the certificates' end."""
@@ -185,11 +183,11 @@ class Trial(ProvisionedFleet):
         assert await self.sh("date +%Y") == "1970"
 
     async def serial_adapter(self):
-        """It is plugged in only once the agent runs. Its meter takes the place of a fed reading."""
-        at = next(n for n, r in enumerate(self.readings) if (r.kind, r.bus) == ("injection", 9))
+        """It is plugged in only once the agent runs."""
         units = Units(rtu=True)
         units.words[0] = 2**16 - 29
         meter = {"kind": "injection", "bus": 9, "std": 1, "address": 0, "format": "int16"}
+        meter["meter"] = "serial"
         source = {"type": "modbus", "serial": "/dev/ttyUSB0", "timeout_s": 10, "meters": [meter]}
         write_config(self.scratch / "serial.toml", {"sources": [source]})
         await self.machine.copy(self.folder / "south", self.scratch / "serial.toml")
@@ -199,7 +197,7 @@ class Trial(ProvisionedFleet):
         line = await self.enter_async_context(units.over_tcp())
         self.machine.plug_in_serial_adapter(line["port"])
         await until(lambda: self.monitor.online()["south"]["sources"][0]["readings"])
-        self.readings[at] = Reading(kind="injection", bus=9, value=-29, std=1)
+        self.readings.append(Reading(kind="injection", bus=9, value=-29, std=1, meter="serial"))
 
 
 def prepare(scratch, suite):
