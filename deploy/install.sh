@@ -18,7 +18,7 @@ python=${PYTHON:-/usr/bin/python3}
 wheels=$here/wheels
 root= # stands for /, to try the installer out
 
-say() { echo "install.sh: $*" >&2; }
+say() { echo "install.sh: $*" >&2 || true; }
 refuse() { say "$@"; exit 2; }
 fail() { say "$@"; exit 1; }
 absolute() { CDPATH='' cd -P -- "$1" 2>/dev/null && pwd || refuse "$1 is not a folder"; }
@@ -145,6 +145,7 @@ else
     [ "$(readlink "$home/previous")" = "${new:-none}" ] ||
         refuse "there is no previous installation to go back to"
 fi
+trap '' HUP PIPE # Go back if need be, even when the user's connection has dropped.
 switch_to "$new"
 if [ -d "$root/run/systemd/system" ]; then
     start_or_go_back

@@ -89,11 +89,13 @@ class Device:
         )
 
     def pretend_to_run_systemd(self):
-        """One under which no agent starts whose file says "doomed". Returns its log."""
+        """One under which no agent starts whose file says "doomed". Returns its log.
+        The user's session ends at each restart, which must not stop the installer."""
         (self.root / "run/systemd/system").mkdir(parents=True)
         script, log = self.root / "run/systemctl", self.root / "run/log"
         script.write_text(
             f'#!/bin/sh\necho "$*" >>{log}\n'
+            '[ "$1" != restart ] || kill -HUP $PPID\n'
             f'[ "$1" != restart ] || ! grep -q doomed {self.root}/etc/edgebp/agent.toml\n'
         )
         script.chmod(0o755)

@@ -137,7 +137,9 @@ async def test_a_copy_with_any_owners_and_modes_is_installed_for_mosquitto_alone
 def test_a_folder_that_is_unsound_or_does_not_start_leaves_the_old_one(south, root):
     (root / "run/systemd/system").mkdir(parents=True)
     home, systemctl = root / f"etc/{UNIT}/current", root / "run/systemctl"
-    systemctl.write_text(f'#!/bin/sh\n[ "$1" != restart ] || [ ! -e {home}/doomed ]\n')
+    # The user's session ends meanwhile, which must not keep the installer from going back.
+    script = f'[ "$1" != restart ] || {{ kill -HUP $PPID; [ ! -e {home}/doomed ]; }}'
+    systemctl.write_text(f"#!/bin/sh\n{script}\n")
     systemctl.chmod(0o755)
     path, sound = f"{systemctl.parent}:{os.environ['PATH']}", contents(south)
     assert "is running" in install(south, root, PATH=path)

@@ -13,7 +13,7 @@ name=@UNIT@
 here=$(CDPATH='' cd -P -- "$(dirname "$0")" && pwd)
 root= # stands for /, to try the installer out
 
-say() { echo "install.sh: $*" >&2; }
+say() { echo "install.sh: $*" >&2 || true; }
 refuse() { say "$@"; exit 2; }
 fail() { say "$@"; exit 1; }
 
@@ -63,6 +63,7 @@ copy_to "$home/incoming"
 sh "$home/incoming/start.sh" --check || refuse "$here is not sound, so nothing was installed"
 rm -rf "${home:?}/$new"
 mv "$home/incoming" "$home/$new"
+trap '' HUP PIPE # Go back if need be, even when the user's connection has dropped.
 switch_to "$new"
 
 if [ ! -d "$root/run/systemd/system" ]; then
