@@ -18,7 +18,7 @@ PATIENCE_S = 600  # Emulation is slow.
 
 _PACKAGES = (
     "linux-image-amd64,initramfs-tools,e2fsprogs,zstd,systemd-sysv,udev,dbus,"
-    "openssh-server,sudo,python3,mosquitto"
+    "openssh-server,sudo,procps,python3,mosquitto"
 )
 # As on Raspberry Pi OS, an ordinary user logs in and uses sudo.
 _SET_UP = """
@@ -58,7 +58,7 @@ class Machine(contextlib.AbstractContextManager["Machine"]):
         self._forwarded = {login: 22} | {port: port for port in ports}
         settings = f"Port={login}", f"IdentityFile={key}", "IdentitiesOnly=yes", "BatchMode=yes"
         settings += "UserKnownHostsFile=/dev/null", "StrictHostKeyChecking=no", "LogLevel=ERROR"
-        settings += "IdentityAgent=none", "ConnectTimeout=60"
+        settings += "IdentityAgent=none", "ConnectTimeout=60", "ServerAliveInterval=10"
         self._ssh = ["-F", "none", *(f"-o{setting}" for setting in settings)]
         subprocess.run(["ssh-keygen", "-q", "-t", "ed25519", "-N", "", "-f", key], check=True)
         shutil.copy(f"{key}.pub", root / "home/pi/.ssh/authorized_keys")

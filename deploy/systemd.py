@@ -2,7 +2,7 @@
 
 The machine has two regional brokers and the agent `south`. The agent `north` and a monitor run on
 this computer, on the other broker, so all that they hear of `south` has crossed a bridge. After
-each event the fleet must reach the oracle's estimate, from the readings that it has kept.
+each event the fleet must reach the oracle's estimate, and only a boot is followed by new readings.
 
 It needs Debian on x86-64, root, mmdebstrap, qemu-system-x86, openssh-client and the `test` extra.
 """
@@ -13,6 +13,7 @@ import contextlib
 import random
 import re
 import shutil
+import signal
 import sys
 import tempfile
 import time
@@ -42,14 +43,14 @@ class Trial(ProvisionedFleet):
         "install",
         "upgrade",
         "go_back",
-        "upgrade_that_does_not_start",
-        "hang",
-        "renew",
-        "broker_that_does_not_start",
-        "broker_without_its_bridge_key",
         "reboot",
         "power_cut",
         "power_cut_during_an_upgrade",
+        "hang",
+        "upgrade_that_does_not_start",
+        "renew",
+        "broker_that_does_not_start",
+        "broker_without_its_bridge_key",
         "wrong_clock",
         "serial_adapter",
     )
@@ -145,33 +146,39 @@ class Trial(ProvisionedFleet):
 
     async def reboot(self):
         await self.machine.reboot()
+        await self.feed_again()
+
+    async def feed_again(self):
+        """An agent that boots on an unsynchronised clock cannot tell the age of its readings."""
+        await until(lambda: self.monitor.online().keys() == AREAS.keys())
+        assert "readings expire" in await self.sh("sudo journalctl --boot -u edgebp")
+        await self.feed([reading for reading in self.readings if reading.kind != "breaker"])
 
     async def power_cut(self):
         """The whole fleet goes dark, so only its own disk can tell `south` of its open breaker."""
-        self.readings.append(Reading(kind="breaker", bus=12, to_bus=13, value=0))
-        saved = await self.sh("sudo cat /var/lib/edgebp/*.state | md5sum")
-        await self.feed(self.readings[-1:])
-        await self.machine.until(f"! sudo cat /var/lib/edgebp/*.state | md5sum | grep '{saved}'")
+        state = "/var/lib/edgebp/south.state"
+        self.readings.append(opened := Reading(kind="breaker", bus=12, to_bus=13, value=0))
+        await self.feed([opened])
+        await self.machine.until(f"""sudo grep '"breakers": .{{' {state}""")
         self.machine.cut_power()
         await self.kill("north")
         await self.machine.power_on()
-        assert "recovering journal" in await self.sh("sudo cat /run/initramfs/fsck.log")
-        own = [reading for reading in self.readings if self.owner(reading) == "south"]
-        await self.agrees(own, running=["south"])
+        assert "recovery complete" in await self.sh("sudo dmesg")  # of the file system's journal
+        await self.agrees([opened], running=["south"])
         await self.start("north")
-        await self.feed([reading for reading in self.readings if reading not in own])
+        await self.feed_again()
 
     async def power_cut_during_an_upgrade(self):
-        await self.sh("sync")
         await self.sh(
+            "sync; test -L /opt/edgebp/previous || exit; "
             "sudo sh kit/install.sh /etc/edgebp >/dev/null 2>&1 & "
-            "while [ -L /opt/edgebp/previous ]; do sleep 0.1; done; "
-            "until [ $(ls /opt/edgebp/?/venv/pyvenv.cfg | wc -l) = 2 ]; do sleep 0.1; done; sleep 5"
+            "while [ -L /opt/edgebp/previous ]; do sleep 1; done; "
+            "until pgrep -f '[-]-no-index'; do sleep 1; done"
         )
         self.machine.cut_power()
         await self.machine.power_on()
-        await self.sound()
         await self.sh("sudo sh kit/install.sh --back", status=2)
+        await self.feed_again()
 
     async def wrong_clock(self):
         """TLS works on a clock that reads 1970, and fails on one past the certificates' end."""
@@ -243,6 +250,7 @@ def main():
     parser.add_argument("--suite", choices=PYTHONS, default="bookworm", help="Debian's release")
     parser.add_argument("--cache", type=Path, metavar="FOLDER", help="keep Debian there for reuse")
     args = parser.parse_args()
+    signal.signal(signal.SIGTERM, signal.default_int_handler)  # so that qemu ends too
     if lacking := [program for program in PROGRAMS if not shutil.which(program)]:
         sys.exit(f"needs {', '.join(lacking)}, and root: see --help")
     with tempfile.TemporaryDirectory() as folder:
