@@ -58,6 +58,7 @@ class Trial(ProvisionedFleet):
     def __init__(self, scratch, machine):
         super().__init__(scratch / "fleet")
         self.scratch, self.machine, self.sh = scratch, machine, machine.run
+        self.monitor.retry_s = 2  # Each handshake costs the emulated machine dearly.
         self.readings = scada(self.plan.grid, rng=random.Random(1))
 
     async def __aenter__(self):
@@ -182,6 +183,7 @@ class Trial(ProvisionedFleet):
 
     async def wrong_clock(self):
         """TLS works on a clock that reads 1970, and fails on one past the certificates' end."""
+        await self.sh("sudo systemctl stop edgebp-broker")  # A bridge that TLS refuses can crash.
         await self.sh("sudo date --set 2060-01-01")
         said = await self.sh("sudo edgebp agent /etc/edgebp/agent.toml --check", status=1)
         assert re.search("FAIL +broker: .*expired", said), said

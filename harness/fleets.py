@@ -30,6 +30,8 @@ from harness.needs import ROOT, program
 class Listener:
     """It reconnects for as long as it is open."""
 
+    retry_s = 0.02
+
     def __init__(self, plan, address):
         self.plan, self.address, self.view, self.client = plan, address, FleetView(plan), None
 
@@ -46,7 +48,7 @@ class Listener:
                     self.client = client
                     await mqtt.until_lost(client)
             self.client, self.view = None, FleetView(self.plan)
-            await asyncio.sleep(0.02)
+            await asyncio.sleep(self.retry_s)
 
     def online(self):
         """The statuses, as JSON."""
