@@ -183,8 +183,7 @@ class Trial(ProvisionedFleet):
 
     async def wrong_clock(self):
         """TLS works on a clock that reads 1970, and fails on one past the certificates' end."""
-        await self.sh("sudo systemctl stop edgebp-broker")  # A bridge that TLS refuses can crash.
-        await self.sh("sudo date --set 2060-01-01")
+        await self.sh("sudo date --set '2 years'")
         said = await self.sh("sudo edgebp agent /etc/edgebp/agent.toml --check", status=1)
         assert re.search("FAIL +broker: .*expired", said), said
         await self.sh(f"sudo date --set 1970-01-02 && sudo systemctl restart {SERVICES}")
@@ -221,7 +220,7 @@ def prepare(scratch, suite):
         }
     }
     write_config(scratch / "assignment.toml", assignment)
-    options = "--assign", scratch / "assignment.toml", "--heartbeat", 2
+    options = "--assign", scratch / "assignment.toml", "--heartbeat", 2, "--days", 365
     edgebp("provision", "ieee14", "--out", scratch / "fleet", *options)
     for kit, checkout in ("kit", ROOT), ("released", SECOND.home()):
         options = "--arch", "x86_64", "--python", PYTHONS[suite], "--extras", "modbus"
