@@ -14,7 +14,7 @@ from pathlib import Path
 from edgebp.runtime.broker import free_port
 
 PROGRAMS = "mmdebstrap", "mke2fs", "qemu-system-x86_64", "ssh", "scp", "ssh-keygen"
-PATIENCE_S = 600  # Emulation is slow.
+PATIENCE_S = 1800  # Emulation is slow.
 
 _PACKAGES = (
     "linux-image-amd64,initramfs-tools,e2fsprogs,zstd,systemd-sysv,udev,dbus,"
