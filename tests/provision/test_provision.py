@@ -205,7 +205,7 @@ def test_the_shipped_tls_configuration_has_the_same_settings(tmp_path):
     ("kind", "station", "point", "harm"),
     [
         ("iec104", {"common_address": 1}, {"ioa": 1}, "trips included"),
-        ("dnp3", {"outstation": 1}, {"analog": 1}, "events that the agent takes"),
+        ("dnp3", {"outstation": 1}, {"analog": 1}, "can throw it off"),
     ],
 )
 def test_stations_that_are_not_dedicated_are_warned_of(
