@@ -74,7 +74,7 @@ async def central(url):
 async def loopy(config):
     """An agent whose rounds stop at 1e-4 degrees, where they would go on to 1e-7."""
     from edgebp import AgentService
-    from edgebp.inference import loopy
+    from edgebp.solver import loopy
 
     loopy.TOLERANCE_DEG = 1e-4
     service = AgentService(config)

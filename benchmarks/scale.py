@@ -9,11 +9,11 @@ import numpy as np
 from benchmarks.cases import Case
 from benchmarks.table import row
 from edgebp.emulation.network import SimulatedNetwork
-from edgebp.inference.tree import longest_path
 from edgebp.measurement.ageing import NO_AGEING
 from edgebp.measurement.prior import Prior
 from edgebp.monitor.view import FleetView
 from edgebp.protocol.plan import Plan
+from edgebp.solver.trees.spanning import longest_path
 
 
 def measure(quick):

@@ -8,6 +8,13 @@ from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
+    from edgebp.analysis.advice.advisor import advise
+    from edgebp.analysis.advice.results import Advice
+    from edgebp.analysis.audit import Audit
+    from edgebp.analysis.episodes import Episode
+    from edgebp.analysis.estimator import Estimator
+    from edgebp.analysis.scan import Scan
+    from edgebp.analysis.series import Series, Step
     from edgebp.errors import EdgebpError, InputError
     from edgebp.formats.grids.load import load_grid
     from edgebp.formats.grids.native import save_grid
@@ -16,17 +23,11 @@ if TYPE_CHECKING:
     from edgebp.formats.readings.pandapower import readings_from_pandapower
     from edgebp.grid.equipment import ShuntBank, TapChanger
     from edgebp.grid.network import Branch, Bus, Grid
-    from edgebp.inference.advice.advisor import advise
-    from edgebp.inference.advice.results import Advice
-    from edgebp.inference.audit import Audit, Residual
-    from edgebp.inference.diagnosis.causes import Explanation
-    from edgebp.inference.episodes import Episode
-    from edgebp.inference.estimate import Estimate
-    from edgebp.inference.estimator import Estimator
-    from edgebp.inference.scan import Scan
-    from edgebp.inference.series import Series, Step
     from edgebp.measurement.reading import Reading
+    from edgebp.quality.diagnosis.explanations import Explanation
+    from edgebp.quality.residuals import Residual
     from edgebp.runtime.service import AgentService
+    from edgebp.solver.estimate import Estimate
 
 __all__ = [
     "Advice",
@@ -65,16 +66,17 @@ _MODULES = {
     "formats.grids.pandapower": ("from_pandapower",),
     "measurement.reading": ("Reading",),
     "formats.readings": ("read_readings",),
-    "inference.advice.advisor": ("advise",),
-    "inference.advice.results": ("Advice",),
+    "analysis.advice.advisor": ("advise",),
+    "analysis.advice.results": ("Advice",),
     "formats.readings.pandapower": ("readings_from_pandapower",),
-    "inference.audit": ("Audit", "Residual"),
-    "inference.diagnosis.causes": ("Explanation",),
-    "inference.estimate": ("Estimate",),
-    "inference.estimator": ("Estimator",),
-    "inference.scan": ("Scan",),
-    "inference.series": ("Series", "Step"),
-    "inference.episodes": ("Episode",),
+    "analysis.audit": ("Audit",),
+    "quality.residuals": ("Residual",),
+    "quality.diagnosis.explanations": ("Explanation",),
+    "solver.estimate": ("Estimate",),
+    "analysis.estimator": ("Estimator",),
+    "analysis.scan": ("Scan",),
+    "analysis.series": ("Series", "Step"),
+    "analysis.episodes": ("Episode",),
     "runtime.service": ("AgentService",),
 }
 

@@ -2,8 +2,8 @@
 
 import csv
 
+from edgebp.analysis.estimator import Estimator
 from edgebp.grid.network import Branch, Bus, Grid
-from edgebp.inference.estimator import Estimator
 from edgebp.measurement.reading import Reading
 from harness import oracle
 

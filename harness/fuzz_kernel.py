@@ -108,9 +108,12 @@ class Fuzzer:
                 for at, (_, columns) in enumerate(links):
                     self.call(layer.receive, at, *random_message(rng, len(columns)))
             self.call(layer.set_means, rng.normal(size=height))
-            for name in rng.choice(["fitted", "variances", "residuals", "redundancy"], 2):
+            for name in rng.choice(
+                ["fitted", "variances", "residuals", "redundancy", "version"], 2
+            ):
                 self.call(getattr(layer, name))
             self.call(layer.message, int(rng.integers(len(links) + 1)))
+            self.call(layer.form, int(rng.integers(len(links) + 1)))
             self.call(layer.belief, int(rng.integers(len(clusters))))
             self.call(layer.supposing, int(rng.integers(height + 1)), 1e-60)
 
@@ -133,7 +136,8 @@ class Fuzzer:
     def tangents(self):
         rng, height, width = self.rng, 5, 6
         places = np.c_[rng.integers(height, size=8), 2 * rng.integers(3, size=(8, 2))]
-        table = height, places, rng.normal(size=(8, 4)), rng.integers(height, size=(2, 2))
+        linear = rng.integers(height, size=(2, 2)), rng.normal(size=2)
+        table = rng.normal(size=height), places, rng.normal(size=(8, 4)), *linear
         layout = width * np.arange(height), height * width
         for _ in range(10):
             self.call(self.kernel.tangents, table, *layout, *rng.normal(size=(2, width)))

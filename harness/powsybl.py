@@ -8,8 +8,14 @@ from collections import defaultdict
 
 import pypowsybl
 
-from edgebp.grid.ac import terms_at
+from edgebp.grid.ac import admittances_at
 from edgebp.grid.state import GridState
+
+
+def terms_at(branch, bus):
+    """The near bus, the far one and the two admittances of that end, unless it is open."""
+    own, mutual = admittances_at(branch, bus)
+    return [(bus, branch.far_end(bus) if mutual else bus, own, mutual)] * bool(own or mutual)
 
 
 def open_cgmes(folder):

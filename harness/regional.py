@@ -16,11 +16,11 @@ from pathlib import Path
 
 from edgebp import load_grid
 from edgebp.emulation.fed import FedReadings
-from edgebp.inference.partition import partition
 from edgebp.protocol.plan import divide
 from edgebp.runtime.broker import free_port
 from edgebp.runtime.config import write_config
 from edgebp.runtime.monitor_config import load_monitor_config
+from edgebp.solver.trees.partition import partition
 from harness import oracle
 from harness.cases import scada
 from harness.commands import edgebp, until

@@ -14,10 +14,10 @@ from typing import NamedTuple
 import numpy as np
 
 from edgebp import Estimator
-from edgebp.inference.events import LONGEST_SCAN_S
 from edgebp.measurement.ageing import Ageing
 from edgebp.measurement.models import MODELS
 from edgebp.protocol.plan import Rules
+from edgebp.quality.tuning import LONGEST_SCAN_S
 from harness.moving import PMU_RATE_HZ, MovingGrid, key_of, sigmas
 from harness.simulated import WatchedFleet
 

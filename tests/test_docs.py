@@ -14,8 +14,7 @@ import tomllib
 
 import pytest
 
-from edgebp.inference.doubts import Cause, Doubt, Judgement
-from edgebp.protocol.report import deaf, deaf_to, older_release
+from edgebp.quality.verdict import Cause, Reason, sentences
 from edgebp.runtime.broker import free_port
 from harness.commands import EDGEBP, PATIENCE_S, background, edgebp, line_matching, listening, until
 from harness.needs import ROOT, program
@@ -147,10 +146,10 @@ def test_each_reason_is_explained_under_its_verdict():
     page = (DOCS / "verdicts.md").read_text(encoding="utf-8")
     tables = dict(re.findall(r"^With `?(\w+).*\n\n((?:\|.*\n)+)", page, re.M))
     for cause in Cause:
-        verdict, (reason,) = Judgement.of([Doubt(cause, 4, 0)])
-        assert f"| {reason} |" in tables[verdict]
-    assert all(f"| {reason('bus4')} |" in tables["any"] for reason in (older_release, deaf))
-    assert f"| {deaf_to('bus4', 'bus5')} |" in tables["any"]
+        places = {Cause.DEAF_TO: ("bus4", "bus5"), Cause.SUSPECTED_TRIP: ("6-13",)}
+        places = places.get(cause, (4,) if "{buses}" in cause.words else ("bus4",))
+        (sentence,) = sentences([Reason(cause, places)])
+        assert f"| {sentence} |" in tables[cause.verdict.replace("good", "any")]
 
 
 @pytest.mark.slow

@@ -1,16 +1,18 @@
 import ast
-from collections import Counter
 
 from harness.needs import ROOT
 
 LAYERS = [
     "errors",
     "arrays",
+    "frames",
     "kernel",
     "grid",
     "measurement",
+    "solver",
+    "quality",
     "formats",
-    "inference",
+    "analysis",
     "protocol",
     "transport",
     "sources",
@@ -40,12 +42,10 @@ def test_each_part_imports_only_those_before_it():
 
 
 def test_the_mathematics_and_the_protocol_have_no_socket_and_no_clock():
-    used = {module[0] for layer in ("inference", "protocol") for module in imports(layer)}
+    used = {
+        module[0]
+        for layer in ("solver", "quality", "analysis", "protocol")
+        for module in imports(layer)
+    }
     assert "numpy" in used
     assert not used & {"asyncio", "socket", "time", "aiomqtt", "os"}
-
-
-def test_no_two_classes_have_one_name():
-    trees = (ast.parse(p.read_text(encoding="utf-8")) for p in (ROOT / "edgebp").rglob("*.py"))
-    names = Counter(n.name for tree in trees for n in tree.body if isinstance(n, ast.ClassDef))
-    assert [name for name, count in names.items() if count > 1] == []

@@ -5,8 +5,8 @@ from __future__ import annotations
 from collections import defaultdict
 from collections.abc import Iterator, Sequence
 
+from edgebp.analysis.advice.results import Advice, NewMeter
 from edgebp.grid.network import Grid
-from edgebp.inference.advice.results import Advice, NewMeter
 from edgebp.measurement.kinds import KINDS
 from edgebp.measurement.reading import Reading
 from edgebp.protocol.wire.typed import printable

@@ -3,9 +3,9 @@
 import argparse
 import json
 
+from edgebp.analysis.advice.advisor import advise, check_size
 from edgebp.cli.advice_text import describe
 from edgebp.cli.options import add_readings_options, grid_for, readings_for
-from edgebp.inference.advice.advisor import advise, check_size
 from edgebp.measurement.models import MODELS
 
 

@@ -31,7 +31,6 @@ from edgebp.errors import EdgebpError, InputError
 from edgebp.formats.grids.load import BUILT_IN, load_grid
 from edgebp.formats.history import read_history
 from edgebp.grid.network import Grid
-from edgebp.inference.estimator import check_method
 from edgebp.measurement.models import MODELS
 from edgebp.measurement.prior import Prior
 from edgebp.monitor import text
@@ -46,6 +45,7 @@ from edgebp.monitor.snapshot import Observer
 from edgebp.monitor.view import FleetView
 from edgebp.protocol.plan import Plan, Rules, divide
 from edgebp.protocol.wire.documents import Document
+from edgebp.solver.loopy import check_method
 from edgebp.transport.mqtt import Address
 
 SHORTEST_AGE_STEP_S = 0.02  # of real time, however fast the scenario is played

@@ -6,6 +6,8 @@ import logging
 from pathlib import Path
 from typing import Any
 
+from edgebp.analysis.estimator import Estimator
+from edgebp.analysis.series import Series
 from edgebp.cli.options import (
     add_model_options,
     add_readings_options,
@@ -20,8 +22,6 @@ from edgebp.formats import results
 from edgebp.formats.readings.clock import shown
 from edgebp.formats.readings.log import ReadingLog
 from edgebp.formats.writers import JsonWriter, check_output, writing
-from edgebp.inference.estimator import Estimator
-from edgebp.inference.series import Series
 from edgebp.measurement.ageing import LIFETIME_S
 from edgebp.measurement.kinds import KINDS
 from edgebp.monitor import text

@@ -17,11 +17,12 @@ from edgebp.formats.grids.load import load_grid
 from edgebp.formats.readings import Progress, check_model, held, read_log
 from edgebp.formats.readings.log import ReadingLog
 from edgebp.grid.network import Grid
-from edgebp.inference.audit import MODES, THRESHOLD
-from edgebp.inference.estimator import METHODS
 from edgebp.measurement.ageing import LIFETIME_S
 from edgebp.measurement.models import MODELS
 from edgebp.measurement.reading import Reading
+from edgebp.quality.judge import MODES
+from edgebp.quality.tuning import THRESHOLD
+from edgebp.solver.loopy import METHODS
 
 T = TypeVar("T")
 

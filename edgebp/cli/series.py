@@ -12,12 +12,12 @@ from pathlib import Path
 
 import msgspec
 
+from edgebp.analysis.series import Series, Step
 from edgebp.cli.options import fleet_settings, log_for
 from edgebp.formats import results
 from edgebp.formats.readings import Progress
 from edgebp.formats.writers import JsonWriter, Writer, writing
 from edgebp.grid.network import Grid
-from edgebp.inference.series import Series, Step
 from edgebp.monitor import series_text
 from edgebp.monitor.series_plot import plotting
 

@@ -12,11 +12,10 @@ from collections.abc import Iterable, Sequence
 from dataclasses import replace
 from typing import NamedTuple
 
-from edgebp.grid.network import Grid
-from edgebp.inference.audit import Audit
+from edgebp.analysis.audit import Audit
+from edgebp.measurement.ageing import faded_linearly
 from edgebp.measurement.kinds import KINDS
-from edgebp.measurement.meters import Meter
-from edgebp.measurement.reading import MAX_STD, MIN_STD, Reading, locate
+from edgebp.measurement.reading import MAX_STD, MIN_STD, Reading
 from edgebp.protocol.wire.documents import Document
 from edgebp.protocol.wire.estimate import EstimateDocument
 
@@ -44,8 +43,7 @@ class Ending(NamedTuple):
 class PlayedReadings:
     """Each meter's latest reading, in the timeline's own time."""
 
-    def __init__(self, grid: Grid) -> None:
-        self._grid = grid
+    def __init__(self) -> None:
         self._latest: dict[object, tuple[Reading, float]] = {}
 
     def record(self, readings: Iterable[Reading], time_s: float) -> None:
@@ -62,12 +60,11 @@ class PlayedReadings:
         rows = {row.key: row for estimate in estimates for row in estimate.readings}
         readings = []
         for key, (reading, taken_s) in self._latest.items():
-            meter, row = Meter(locate(reading, self._grid), reading, taken_s, 0.0), rows.get(key)
-            if meter.expired(time_s):
+            std, row, lifetime_s = reading.std or 0.0, rows.get(key), reading.lifetime_s or math.inf
+            if (share := max(time_s - taken_s, 0.0) / lifetime_s) >= 1:
                 continue
-            std = math.sqrt(meter.reading_variance)
-            if meter.ages and reading.end_std:
-                std = math.sqrt(meter.variance_at(time_s))
+            if lifetime_s < math.inf and reading.end_std:
+                std = math.sqrt(faded_linearly(std**2, reading.end_std, share))
             elif row and row.std and row.value == reading.value:
                 std = row.std
             readings.append(_timeless(reading, std))

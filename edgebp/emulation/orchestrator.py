@@ -63,7 +63,7 @@ class Emulation:
         self._unechoed: Counter[int] = Counter()  # hashes of the payloads that were sent
         self._others_feed = self._others_switch = False
         self._outside = OutsideStates(plan)
-        self._played = PlayedReadings(plan.grid)
+        self._played = PlayedReadings()
         self._played_s = 0.0  # the time of the latest event
         fleet.listener = self._hear
 

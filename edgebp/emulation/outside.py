@@ -6,11 +6,11 @@ import contextlib
 import math
 
 from edgebp.errors import InputError, ProtocolError
-from edgebp.inference.intake import REORDERING_S
 from edgebp.measurement.kinds import KINDS
 from edgebp.measurement.reading import Quantity, Reading, placed
 from edgebp.protocol.plan import Plan
 from edgebp.protocol.wire import documents
+from edgebp.quality.intake import REORDERING_S
 
 
 class OutsideStates:

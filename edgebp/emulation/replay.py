@@ -9,13 +9,13 @@ from dataclasses import replace
 from itertools import groupby
 from typing import Any
 
+from edgebp.analysis.meter_statistics import meter_statistics
+from edgebp.analysis.series import Series
 from edgebp.emulation.ending import Ending, meter_of
 from edgebp.emulation.timeline import Instant, Timeline
 from edgebp.errors import InputError
 from edgebp.formats.readings import held
 from edgebp.formats.readings.log import ReadingLog
-from edgebp.inference.habits import habits
-from edgebp.inference.series import Series
 from edgebp.measurement.kinds import KINDS
 from edgebp.measurement.reading import Reading
 from edgebp.protocol.area.readings import MOST_METERS_AT_A_BUS
@@ -52,9 +52,9 @@ def _with_lifetimes(log: ReadingLog, lifetime_s: float | None) -> list[Reading]:
         return [replace(reading, lifetime_s=math.inf) for reading in held(log)]
     usual_s: dict[object, float] = {
         (meter.quantity.kind, meter.bus, meter.to_bus, meter.circuit, meter.name or None): (
-            lifetime_s or habit.lifetime_s
+            lifetime_s or known.lifetime_s
         )
-        for meter, habit in zip(log.meters, habits(log), strict=True)
+        for meter, known in zip(log.meters, meter_statistics(log), strict=True)
     }
     return [
         replace(reading, lifetime_s=None)

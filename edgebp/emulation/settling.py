@@ -12,12 +12,12 @@ import numpy as np
 
 from edgebp.arrays import Floats
 from edgebp.grid.state import GridState
-from edgebp.inference.area import Area
-from edgebp.inference.loopy import Loopy, Referee
 from edgebp.measurement.operating_point import OperatingPoint
 from edgebp.measurement.prior import Prior
 from edgebp.measurement.reading import Reading, locate
 from edgebp.monitor.plot import legend, new_figure, save
+from edgebp.solver.area import Area
+from edgebp.solver.loopy import Loopy, Referee
 
 SETTLED_DEG = 0.01
 REPEATS = 9
@@ -47,16 +47,16 @@ def measure(prior: Prior, reading: Reading) -> Settling:
         for _ in range(100):  # for the variances
             loopy.update_factors()
         began = time.perf_counter()
-        area.put(locate(reading, grid), reading, 0.0)
+        area.meters.put(locate(reading, grid), reading)
         exact = area.estimate()
         tree_s.append(time.perf_counter() - began)
         loopy.reload()
-        referee, rounds = Referee(loopy, exact), [loopy.marginals()[0]]
+        referee, rounds = Referee(loopy, exact), [loopy.marginals()[0][: len(grid.buses)]]
         while referee.progress() == "iterating":
             began = time.perf_counter()
             loopy.update_factors()
             round_s.append(time.perf_counter() - began)
-            rounds.append(loopy.marginals()[0])
+            rounds.append(loopy.marginals()[0][: len(grid.buses)])
     round_ms, tree_ms = (1000 * statistics.median(times) for times in (round_s, tree_s))
     return Settling(reading, exact.angles_deg, np.array(rounds), round_ms, tree_ms)
 

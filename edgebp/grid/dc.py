@@ -1,48 +1,43 @@
-"""MATPOWER's DC model, in MW and degrees: every power is linear in the bus angles."""
+"""MATPOWER's DC model, in MW and degrees: every power is linear in the bus angles.
+
+Each function yields the terms that give one kind of quantity in those rows, at those buses or ends.
+"""
 
 from __future__ import annotations
 
 import math
-from collections.abc import Iterable, Mapping
-from typing import NamedTuple
+from collections.abc import Iterator
 
+from edgebp.arrays import Indices
+from edgebp.grid.equations import Constant, Linear, Term
 from edgebp.grid.network import Branch
 from edgebp.grid.state import GridState
 
 
-class LinearForm(NamedTuple):
-    """A quantity equals `offset` plus the sum of each bus's coefficient times its angle."""
-
-    coefficients: dict[int, float]
-    offset: float
-
-    def at(self, angles_deg: Mapping[int, float]) -> float:
-        return self.offset + sum(c * angles_deg[bus] for bus, c in self.coefficients.items())
+def angle(state: GridState, rows: Indices, buses: Indices) -> Iterator[Term]:
+    yield Linear(rows, buses)
 
 
-def angle(state: GridState, bus: int, branch: int = -1) -> LinearForm:
-    return LinearForm({bus: 1.0}, 0.0)
+def flow(state: GridState, rows: Indices, ends: Indices) -> Iterator[Term]:
+    reactances_pu, shifts_deg = state.at_ends(_figures, ends).reshape(-1, 2).T
+    arrays, slopes = state.grid.arrays, math.radians(state.grid.base_mva) / reactances_pu
+    yield Linear(rows, arrays.near[ends], slopes)
+    yield Linear(rows, arrays.far[ends], -slopes)
+    yield Constant(rows, slopes * shifts_deg)
 
 
-def flow(state: GridState, bus: int, branch: int) -> LinearForm:
-    return _leaving(state, bus, [branch], 0.0)
+def injection(state: GridState, rows: Indices, buses: Indices) -> Iterator[Term]:
+    which, ends = state.grid.arrays.ends_at(buses)
+    yield Constant(rows, state.shunts(buses).real)
+    yield from flow(state, rows[which], ends)
 
 
-def injection(state: GridState, bus: int, branch: int = -1) -> LinearForm:
-    return _leaving(state, bus, state.grid.incident[bus], state.shunt(bus).real)
+def carries(branch: Branch, bus: int) -> bool:
+    """Whether anything can flow at that end. The DC model knows no charging."""
+    return branch.in_service
 
 
-def mw_per_deg(branch: Branch, base_mva: float) -> float:
-    return math.radians(base_mva) / (branch.reactance_pu * branch.tap)
-
-
-def _leaving(state: GridState, bus: int, branches: Iterable[int], offset: float) -> LinearForm:
-    coefficients: dict[int, float] = {}
-    for index in branches:
-        if not (branch := state.branches[index]).in_service:
-            continue
-        slope, other = mw_per_deg(branch, state.grid.base_mva), branch.far_end(bus)
-        coefficients[bus] = coefficients.get(bus, 0.0) + slope
-        coefficients[other] = coefficients.get(other, 0.0) - slope
-        offset += slope * (-branch.shift_deg if bus == branch.from_bus else branch.shift_deg)
-    return LinearForm(coefficients, offset)
+def _figures(branch: Branch, bus: int) -> tuple[float, float]:
+    """Return the branch's reactance, and the phase shift that drives power into that end."""
+    reactance_pu = branch.reactance_pu * branch.tap if branch.in_service else math.inf
+    return float(reactance_pu), -branch.shift_deg if bus == branch.from_bus else branch.shift_deg

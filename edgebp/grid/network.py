@@ -8,6 +8,7 @@ from dataclasses import KW_ONLY, dataclass
 from functools import cached_property
 
 from edgebp.errors import InputError
+from edgebp.grid.arrays import GridArrays
 from edgebp.grid.equipment import ShuntBank, TapChanger
 from edgebp.grid.names import Names, as_number
 from edgebp.grid.validation import validate
@@ -118,6 +119,10 @@ class Grid:
             bus: sorted({self.branches[index].far_end(bus) for index in indices})
             for bus, indices in self.incident.items()
         }
+
+    @cached_property
+    def arrays(self) -> GridArrays:
+        return GridArrays(self)
 
     @cached_property
     def circuits(self) -> tuple[int, ...]:

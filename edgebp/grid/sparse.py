@@ -4,15 +4,24 @@ import heapq
 
 import numpy as np
 
+from edgebp.arrays import Flags, Floats, Indices
+
 
 def solve_sparse(
-    matrix: dict[int, dict[int, float]], target: dict[int, float], longest: int = 16
-) -> dict[int, float]:
-    """Elimination, shortest row first, since an agent has no SciPy. Consumes its inputs.
+    rows: Indices, columns: Indices, entries: Floats, given: Floats, free: Flags, longest: int = 16
+) -> Floats:
+    """Solve for the `free` unknowns by the rows of the same numbers, and return 0 for the rest.
 
-    The matrix is symmetric in which entries it has. Rows that grow long, and those with a weak
+    The entries add up to a matrix that is symmetric in which entries it has. It is eliminated
+    shortest row first, since an agent has no SciPy. Rows that grow long, and those with a weak
     diagonal (negative reactances make them), are left to one dense solve with pivoting.
     """
+    kept, target = free[rows] & free[columns], given.tolist()
+    matrix: dict[int, dict[int, float]] = {row: {} for row in np.flatnonzero(free).tolist()}
+    for row, column, entry in zip(
+        *(a[kept].tolist() for a in (rows, columns, entries)), strict=True
+    ):
+        matrix[row][column] = matrix[row].get(column, 0.0) + entry
     eliminated = []
     queue = [(len(terms), bus) for bus, terms in matrix.items()]
     heapq.heapify(queue)
@@ -41,4 +50,4 @@ def solve_sparse(
     solution = dict(zip(index, rest.tolist(), strict=True))
     for bus, pivot, terms in reversed(eliminated):
         solution[bus] = (target[bus] - sum(c * solution[k] for k, c in terms.items())) / pivot
-    return solution
+    return np.array([solution.get(row, 0.0) for row in range(len(free))])

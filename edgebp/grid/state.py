@@ -7,6 +7,11 @@ from collections.abc import Mapping, Set
 from dataclasses import dataclass, field, replace
 from typing import Any
 
+import numpy as np
+from numpy.typing import NDArray
+
+from edgebp.arrays import Indices
+from edgebp.grid.arrays import EndFigures
 from edgebp.grid.equipment import TAPPED, compounded
 from edgebp.grid.network import Branch, Grid
 
@@ -74,6 +79,7 @@ class GridState:
         """A copy for equations to read, in which that branch is as no report may have it."""
         other = self.copy()
         other.branches[index] = branch
+        other.altered.add(index)
         return other
 
     def update(self, branch: int, state: BranchState) -> bool:
@@ -117,6 +123,24 @@ class GridState:
         """MW drawn + j Mvar injected, at 1 p.u."""
         filed = self.grid.bus(bus)
         return complex(filed.shunt_mw, filed.shunt_mvar) + self.shunt_changes.get(bus, 0)
+
+    def shunts(self, buses: Indices) -> NDArray[np.complex128]:
+        """Return the shunts of the buses at those positions."""
+        shunts = self.grid.arrays.shunts[buses]
+        for bus, change in self.shunt_changes.items():
+            shunts[buses == self.grid.position[bus]] += change
+        return shunts
+
+    def at_ends(self, figures: EndFigures, ends: Indices) -> NDArray[Any]:
+        """Return those figures for some branch ends, as the branches stand now."""
+        found = self.grid.arrays.filed(figures)[ends]
+        if self.altered:
+            altered = np.zeros(len(self.branches), dtype=bool)
+            altered[list(self.altered)] = True
+            for at in np.flatnonzero(altered[ends // 2]).tolist():
+                branch = self.branches[ends[at] // 2]
+                found[at] = figures(branch, branch.to_bus if ends[at] % 2 else branch.from_bus)
+        return found
 
     def presume_open(self, branches: Set[int]) -> bool:
         """These, and no others. Returns whether they are other than before."""

@@ -1,4 +1,4 @@
-/* `by_minimum_degree` in inference/clusters.py, which it follows step for step. */
+/* `by_minimum_degree` in solver/trees/clusters.py, which it follows step for step. */
 
 #include "binding.h"
 

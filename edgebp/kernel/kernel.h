@@ -1,4 +1,4 @@
-/* The compiled twin of gaussian.py, belief.py and propagation.py in inference/, which explain the
+/* The compiled twin of gaussian.py, belief.py and propagation.py in solver/messages/, which explain the
  * mathematics.
  *
  * Matrices are row-major. Only the files that include binding.h know of Python, and they check every

@@ -1,4 +1,4 @@
-/* protocol/wire/matrices.py, and `is_finite` in inference/gaussian.py. What is unpacked here may
+/* protocol/wire/matrices.py, and `is_finite` in solver/messages/gaussian.py. What is unpacked here may
  * have come from anyone. */
 
 #include "binding.h"

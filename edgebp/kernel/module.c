@@ -114,7 +114,7 @@ PyMODINIT_FUNC PyInit_compiled(void)
     PyObject *module = PyModule_Create(&definition);
     PyObject *type = module ? PyType_FromSpec(&propagation_spec) : NULL;
     if (!type || PyModule_AddObjectRef(module, "Propagation", type) < 0 ||
-        PyModule_AddIntConstant(module, "VERSION", 3) < 0)
+        PyModule_AddIntConstant(module, "VERSION", 4) < 0)
         Py_CLEAR(module);
     Py_XDECREF(type);
     return module;

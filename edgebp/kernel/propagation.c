@@ -95,7 +95,7 @@ static bool add_link(Forest *forest, Link *link, PyObject *shape)
     return add_port(&forest->clusters[link->cluster], columns);
 }
 
-static bool plant(Propagation *self, PyObject *clusters, PyObject *links)
+static bool build(Propagation *self, PyObject *clusters, PyObject *links)
 {
     const size_t count = (size_t)PyTuple_Size(clusters), links_count = (size_t)PyTuple_Size(links);
     self->forest.clusters = calloc(count + 1, sizeof(Cluster));
@@ -123,7 +123,7 @@ static PyObject *create(PyTypeObject *type, PyObject *args, PyObject *keywords)
     PyObject *self = PyType_GenericAlloc(type, 0);
     if (self)
         ((Propagation *)self)->forest.cancelled = drifting ? LAST_DIGITS : CANCELLED;
-    if (self && !plant((Propagation *)self, clusters, links))
+    if (self && !build((Propagation *)self, clusters, links))
         Py_CLEAR(self);
     return self;
 }
@@ -235,6 +235,7 @@ static PyObject *receive(Propagation *self, PyObject *const *args, Py_ssize_t co
         return NULL;
     Forest *forest = &self->forest;
     Gaussian *heard = &forest->clusters[self->links[at].cluster].ports[self->links[at].port].heard;
+    const uint64_t before = forest->revision;
     Py_buffer rows = {0}, precision = {0}, mean = {0};
     bool done = borrow_floats(args[1], &rows, ANY, heard->width);
     const size_t height = done ? (size_t)rows.shape[0] : 0;
@@ -246,7 +247,7 @@ static PyObject *receive(Propagation *self, PyObject *const *args, Py_ssize_t co
     PyBuffer_Release(&rows);
     PyBuffer_Release(&precision);
     PyBuffer_Release(&mean);
-    return done ? Py_NewRef(Py_None) : NULL;
+    return done ? PyBool_FromLong(forest->revision != before) : NULL;
 }
 
 static void keep(Kept *kept, PyObject *array, uint64_t version)
@@ -289,6 +290,24 @@ static PyObject *message(Propagation *self, PyObject *number)
     if (!succeeded(forest_message(&self->forest, link->cluster, leaving)))
         return NULL;
     return hand_out(&leaving->message, link);
+}
+
+static PyObject *form(Propagation *self, PyObject *number)
+{
+    size_t at;
+    if (!read_index(number, self->links_count, &at))
+        return NULL;
+    return PyLong_FromUnsignedLongLong(self->links[at].rows.version + self->links[at].precision.version);
+}
+
+static PyObject *version(Propagation *self, PyObject *Py_UNUSED(none))
+{
+    return PyLong_FromUnsignedLongLong(self->forest.revision);
+}
+
+static PyObject *weights_version(Propagation *self, PyObject *Py_UNUSED(none))
+{
+    return PyLong_FromUnsignedLongLong(self->forest.weights_revision);
 }
 
 static PyObject *belief(Propagation *self, PyObject *number)
@@ -364,7 +383,8 @@ static PyMethodDef methods[] = {
     METHOD(set_rows, METH_FASTCALL), METHOD(set_precisions, METH_O), METHOD(set_means, METH_O),
     METHOD(receive, METH_FASTCALL),  METHOD(message, METH_O),        METHOD(belief, METH_O),
     METHOD(fitted, METH_NOARGS),     METHOD(residuals, METH_NOARGS), METHOD(variances, METH_NOARGS),
-    METHOD(redundancy, METH_NOARGS), METHOD(supposing, METH_FASTCALL), {NULL, NULL, 0, NULL},
+    METHOD(redundancy, METH_NOARGS), METHOD(supposing, METH_FASTCALL), METHOD(form, METH_O),
+    METHOD(version, METH_NOARGS),    METHOD(weights_version, METH_NOARGS), {NULL, NULL, 0, NULL},
 };
 
 static PyType_Slot slots[] = {

@@ -1,4 +1,4 @@
-/* `tangents` in grid/ac.py. */
+/* `tangents` in grid/equations.py. */
 
 #include "binding.h"
 
@@ -55,27 +55,29 @@ static bool add_terms(const Rows *to, const size_t *place, const double *admitta
     return true;
 }
 
-static bool add_unknowns(const Rows *to, const size_t *place, size_t count)
+static bool add_linear(const Rows *to, const size_t *place, const double *slope, size_t count)
 {
-    for (; count--; place += 2) {
+    for (; count--; place += 2, slope++) {
         if (!has(to, place[0], place[1], 1))
             return false;
-        to->values[place[0]] = to->point[place[1]];
-        add(to, place[0], place[1], 1.0);
+        to->values[place[0]] += *slope * to->point[place[1]];
+        add(to, place[0], place[1], *slope);
     }
     return true;
 }
 
-static PyObject *evaluate(Rows to, const Py_buffer *places, const Py_buffer *admittances,
-                          const Py_buffer *direct)
+static PyObject *evaluate(Rows to, const double *constants, const Py_buffer *places,
+                          const Py_buffer *admittances, const Py_buffer *linear, const double *slopes)
 {
     if (!(to.values = PyMem_Calloc(2 * to.height + to.cells + 1, sizeof(double))))
         return PyErr_NoMemory();
+    if (to.height)
+        memcpy(to.values, constants, to.height * sizeof(double));
     to.offsets = to.values + to.height;
     to.matrix = to.offsets + to.height;
     PyObject *result = NULL, *values = NULL, *offsets = NULL, *matrix = NULL;
     if (add_terms(&to, places->buf, admittances->buf, (size_t)places->shape[0]) &&
-        add_unknowns(&to, direct->buf, (size_t)direct->shape[0])) {
+        add_linear(&to, linear->buf, slopes, (size_t)linear->shape[0])) {
         for (size_t row = 0; row < to.height; row++)
             to.offsets[row] += to.values[row];
         if ((values = copy_floats(to.values, to.height, ANY)) &&
@@ -93,30 +95,31 @@ static PyObject *evaluate(Rows to, const Py_buffer *places, const Py_buffer *adm
 
 PyObject *tangents(PyObject *Py_UNUSED(module), PyObject *args)
 {
-    PyObject *arrays[6], *result = NULL;
-    Py_ssize_t height, cells;
-    if (!PyArg_ParseTuple(args, "(nOOO)OnOO", &height, &arrays[0], &arrays[1], &arrays[2],
-                          &arrays[3], &cells, &arrays[4], &arrays[5]))
+    enum { CONSTANTS, PLACES, ADMITTANCES, LINEAR, SLOPES, STARTS, POINT, MOVED, COUNT };
+    PyObject *given[COUNT], *result = NULL;
+    Py_ssize_t cells;
+    if (!PyArg_ParseTuple(args, "(OOOOO)OnOO", &given[CONSTANTS], &given[PLACES], &given[ADMITTANCES],
+                          &given[LINEAR], &given[SLOPES], &given[STARTS], &cells, &given[POINT],
+                          &given[MOVED]))
         return NULL;
-    if (height < 0 || cells < 0 || cells > INT32_MAX)
+    if (cells < 0 || cells > INT32_MAX)
         return refuse("a size is out of range");
-    Py_buffer places = {0}, admittances = {0}, direct = {0}, starts = {0}, point = {0}, moved = {0};
-    if (borrow_indices(arrays[0], &places, ANY, 3) &&
-        borrow_floats(arrays[1], &admittances, (size_t)places.shape[0], 4) &&
-        borrow_indices(arrays[2], &direct, ANY, 2) &&
-        borrow_indices(arrays[3], &starts, (size_t)height, ANY) &&
-        borrow_floats(arrays[4], &point, ANY, ANY) &&
-        borrow_floats(arrays[5], &moved, (size_t)point.shape[0], ANY)) {
-        const Rows to = {.height = (size_t)height, .width = (size_t)point.shape[0],
-                         .cells = (size_t)cells, .starts = starts.buf, .point = point.buf,
-                         .moved = moved.buf};
-        result = evaluate(to, &places, &admittances, &direct);
+    Py_buffer view[COUNT] = {{0}};
+#define LENGTH(array) ((size_t)view[array].shape[0])
+    if (borrow_floats(given[CONSTANTS], &view[CONSTANTS], ANY, ANY) &&
+        borrow_indices(given[PLACES], &view[PLACES], ANY, 3) &&
+        borrow_floats(given[ADMITTANCES], &view[ADMITTANCES], LENGTH(PLACES), 4) &&
+        borrow_indices(given[LINEAR], &view[LINEAR], ANY, 2) &&
+        borrow_floats(given[SLOPES], &view[SLOPES], LENGTH(LINEAR), ANY) &&
+        borrow_indices(given[STARTS], &view[STARTS], LENGTH(CONSTANTS), ANY) &&
+        borrow_floats(given[POINT], &view[POINT], ANY, ANY) &&
+        borrow_floats(given[MOVED], &view[MOVED], LENGTH(POINT), ANY)) {
+        const Rows to = {.height = LENGTH(CONSTANTS), .width = LENGTH(POINT), .cells = (size_t)cells,
+                         .starts = view[STARTS].buf, .point = view[POINT].buf, .moved = view[MOVED].buf};
+        result = evaluate(to, view[CONSTANTS].buf, &view[PLACES], &view[ADMITTANCES], &view[LINEAR],
+                          view[SLOPES].buf);
     }
-    PyBuffer_Release(&places);
-    PyBuffer_Release(&admittances);
-    PyBuffer_Release(&direct);
-    PyBuffer_Release(&starts);
-    PyBuffer_Release(&point);
-    PyBuffer_Release(&moved);
+    for (int array = 0; array < COUNT; array++)
+        PyBuffer_Release(&view[array]);
     return result;
 }

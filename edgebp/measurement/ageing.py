@@ -40,4 +40,9 @@ class Ageing:
         return replace(reading, lifetime_s=lifetime_s or LIFETIME_S, end_std=end_std)
 
 
+def faded_linearly(variance: float, end_std: float, share: float) -> float:
+    """Return the variance of a reading that has an `end_std`, after that share of its lifetime."""
+    return variance + max(end_std**2 - variance, 0.0) * share
+
+
 NO_AGEING = Ageing(Fading(lifetime_s=math.inf))

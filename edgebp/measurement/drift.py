@@ -32,7 +32,7 @@ class Change(Enum):
     JUMP = auto()
 
 
-class Habit(NamedTuple):
+class MeterStatistics(NamedTuple):
     """What a file shows of a meter beforehand."""
 
     period_s: float
@@ -64,11 +64,11 @@ class Drift:
         self._all_squares = 0.0  # and of them all
         self._jumps = 0.0
 
-    def presume(self, habit: Habit) -> None:
-        """As if it had learnt that."""
-        self.period_s = max(habit.period_s, SHORTEST_PERIOD_S)
-        self._squares = self._all_squares = habit.mean_square
-        self._gaps = self._changes = self._calm = self._calm_before = habit.changes
+    def presume(self, known: MeterStatistics) -> None:
+        """Take those statistics as if the meter's own readings had shown them."""
+        self.period_s = max(known.period_s, SHORTEST_PERIOD_S)
+        self._squares = self._all_squares = known.mean_square
+        self._gaps = self._changes = self._calm = self._calm_before = known.changes
 
     @property
     def overdue_s(self) -> float:
@@ -77,7 +77,7 @@ class Drift:
         return period_s + max(period_s, LEAST_SLACK_S)
 
     def variance(self, own: float, age_s: float) -> float:
-        """Of the drift since a reading of variance `own`."""
+        """Return the variance of the drift since a reading whose own variance is `own`."""
         if not self.period_s:
             return 0.0
         periods = age_s / self.period_s
@@ -85,7 +85,7 @@ class Drift:
         return TOGETHER * self._excess(own) * min(periods, periods * periods)
 
     def classify(self, change: float, noise: float, gap_s: float, widening: float) -> Change:
-        """`noise` is the variance that the change would have on a still grid."""
+        """Say how unusual a change is. `noise` is the variance that it has on a still grid."""
         periods = max(gap_s / self.period_s, 1.0) if self.period_s else 1.0
         usual = noise + max(self._squares - noise, 0.0) * periods**2
         if change**2 <= JUMP_SIGMAS**2 * usual:
@@ -112,7 +112,7 @@ class Drift:
             self._squares = self._all_squares
 
     def dismiss_jump(self) -> None:
-        """The last was a bad sample, so what it had learnt until then still holds."""
+        """Take the last jump for a bad sample, so that what was learnt before it still holds."""
         self._calm = self._calm_before
 
     def _excess(self, own: float) -> float:

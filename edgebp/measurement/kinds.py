@@ -13,6 +13,7 @@ from functools import cached_property
 from typing import NamedTuple
 
 from edgebp.grid import ac, dc, positions
+from edgebp.grid.ac import Equation
 from edgebp.grid.network import Grid
 from edgebp.grid.reach import Reach
 from edgebp.grid.state import GridState
@@ -64,18 +65,18 @@ class Mechanism(NamedTuple):
 
 @dataclass(frozen=True)
 class Kind:
-    """An equation takes the grid's state, a bus, and a branch's position or -1."""
+    """A kind of reading. Its equation in each model gives the terms for many meters at once."""
 
     name: str
-    number: int  # in fingerprints, so it never changes
+    number: int  # in fingerprints, so it never changes; under 126
     label: str
     unit: Unit
     role: Role
     _: KW_ONLY
     at_branch: bool = False  # it is read at one end of a branch, and else at a bus
     limits: tuple[float, float] = -MAX_VALUE, MAX_VALUE
-    dc: Callable[[GridState, int, int], dc.LinearForm] | None = None
-    ac: Callable[[GridState, int, int], ac.Equation] | None = None
+    dc: Equation | None = None
+    ac: Equation | None = None
     # Of its pseudo-measurement in AC, where Gauss-Newton would wander without one. None is baseMVA.
     pseudo_std: float | None = None
     keys: Keys | None = None  # if estimates give it
@@ -109,7 +110,7 @@ _TABLE = (
     Kind(
         "angle", 2, "angle", DEGREES, Role.UNKNOWN,
         dc=dc.angle,
-        ac=ac.angle,
+        ac=dc.angle,
         pseudo_std=math.degrees(1),
         keys=Keys("angle_deg", "std_deg", "observable"),
     ),

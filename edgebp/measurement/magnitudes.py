@@ -28,7 +28,7 @@ def misscaled(prior: Prior, quantity: Quantity, reading: Reading) -> Misscaled |
         return _voltage(size, prior.grid.bus(quantity.bus).base_kv)
     if unit not in (MW, MVAR, AMPERES) or not size or not prior.model.measures(quantity.kind):
         return None
-    expected = prior.pseudo(quantity).value
+    expected = prior.expected(quantity)
     said = f"the grid has {expected:.4g} {unit.symbol} here: check its unit and scale"
     if size > FAR * (usual := max(abs(expected), _usual_at_its_bus(prior, quantity))):
         return Misscaled(True, f"looks {_thousands(size / usual)} times too large, as {said}")
@@ -40,7 +40,7 @@ def misscaled(prior: Prior, quantity: Quantity, reading: Reading) -> Misscaled |
 
 def _usual_at_its_bus(prior: Prior, quantity: Quantity) -> float:
     grid, bus = prior.grid, quantity.bus
-    flows = (prior.pseudo(Quantity("flow", bus, index)).value for index in grid.incident[bus])
+    flows = (prior.expected(Quantity("flow", bus, index)) for index in grid.incident[bus])
     largest_mw = max(map(abs, flows), default=0.0)
     mw = BUS_SHARE * largest_mw if largest_mw > 1e-9 * grid.base_mva else IDLE_PU * grid.base_mva
     return mw * (grid.bus(bus).amperes_per_mva or 1.0) if KINDS[quantity.kind].in_amperes else mw

@@ -1,27 +1,47 @@
-"""The measurements of a bus: its meters' latest readings, and what stands in for the rest."""
+"""The table of an area's meters, which is the one place where their values are kept.
+
+A single reading and a whole scan both write to its columns, and the equations read from them.
+"""
 
 from __future__ import annotations
 
 import math
-from collections.abc import Collection, Iterator
-from dataclasses import dataclass, field
-from typing import NamedTuple
+from collections.abc import Iterable, Iterator
+from dataclasses import dataclass, field, replace
+from typing import Any, NamedTuple, cast
 
+import numpy as np
+from numpy.typing import NDArray
+
+from edgebp.arrays import Flags, Floats, Indices
 from edgebp.grid.state import GridState
+from edgebp.measurement.ageing import faded_linearly
+from edgebp.measurement.codes import code_of
 from edgebp.measurement.drift import Drift
 from edgebp.measurement.kinds import KINDS
 from edgebp.measurement.models import Model
-from edgebp.measurement.prior import HELD_VARIANCE, Prior
 from edgebp.measurement.reading import MAX_STD, Quantity, Reading
 
 MeterKey = tuple[Quantity, str]
 
-
 FADING_PER_S = 99 / 60  # of an overdue reading's variance: a hundredfold in a minute
+TIMELESS = math.inf  # as the time at which a reading was taken, so that it never ages
+
+_COLUMNS = {
+    "codes": np.intp,
+    "buses": np.intp,
+    "values": float,
+    "stds": float,
+    "variances": float,
+    "rejected": bool,
+    "reports": np.intp,
+    "file_rows": object,
+    "templates": object,
+}
 
 
 class Jump(NamedTuple):
-    """One that nothing has confirmed yet."""
+    """A sudden change in a meter's value that nothing has confirmed yet."""
 
     size: float
     before: float  # what the meter read until then,
@@ -29,107 +49,266 @@ class Jump(NamedTuple):
 
 
 @dataclass(slots=True, eq=False)
-class Meter:
-    """A meter's latest reading, and how far it is trusted now."""
+class MeterGroup:
+    """Meters that are written together. It is `intact` until one of them is written alone."""
 
+    lines: Indices | slice
+    intact: bool = True
+
+
+@dataclass(slots=True, eq=False)
+class Meter:
+    """One line of the table, with what the meter's past says of how its reading ages."""
+
+    table: MeterTable
+    line: int
     quantity: Quantity
-    reading: Reading
-    taken_at: float  # on its holder's clock
-    variance: float  # as the estimate has it
-    rejected: bool = False
-    judged_value: float = 0.0  # what it read when it was last rejected or taken back
+    name: str
+    taken_at: float = TIMELESS  # on its holder's clock
+    lifetime_s: float | None = None
+    end_std: float | None = None
     drift: Drift = field(default_factory=Drift)
-    peak: float = 0.0  # the largest magnitude that it has read
     jump: Jump | None = None
     widening: float = 0.0  # the variance that events since the reading have added
-    reports: int = 0
+    peak: float = 0.0  # the largest magnitude of its single readings
+    judged_value: float = 0.0  # what it read when it was last rejected or taken back
     carried: bool = True  # whether its branch, if it has one, was closed at its last reading
+    group: MeterGroup | None = None
 
     @property
     def key(self) -> MeterKey:
-        return self.quantity, self.reading.meter
+        return self.quantity, self.name
+
+    @property
+    def value(self) -> float:
+        return self.table.values.item(self.line)
+
+    @property
+    def stated_variance(self) -> float:
+        return self.table.stds.item(self.line) ** 2
+
+    @property
+    def variance(self) -> float:
+        """The variance with which the reading counts now that it has aged."""
+        return self.table.variances.item(self.line)
+
+    @property
+    def rejected(self) -> bool:
+        return self.table.rejected.item(self.line)
+
+    @property
+    def template(self) -> Reading:
+        """The meter's last single reading. A scan may have given it other values since."""
+        return cast(Reading, self.table.templates[self.line])
+
+    @property
+    def reading(self) -> Reading:
+        return next(self.table.snapshot(np.array([self.line])))
 
     @property
     def ages(self) -> bool:
-        return self.taken_at < math.inf and self.reading.lifetime_s != math.inf
-
-    @property
-    def reading_variance(self) -> float:
-        assert self.reading.std
-        return self.reading.std**2
+        return self.taken_at < TIMELESS and self.lifetime_s != math.inf
 
     def overdue(self, now: float) -> bool:
         return now - self.taken_at > self.drift.overdue_s
 
     def expired(self, now: float) -> bool:
-        return now - self.taken_at >= (self.reading.lifetime_s or math.inf)
+        return now - self.taken_at >= (self.lifetime_s or math.inf)
 
     def variance_at(self, now: float) -> float:
-        """It never becomes more accurate with age."""
-        reading, own, age_s = self.reading, self.reading_variance, max(now - self.taken_at, 0.0)
-        if reading.end_std is not None:
-            assert reading.lifetime_s
-            return own + max(reading.end_std**2 - own, 0.0) * (age_s / reading.lifetime_s)
+        """Return the reading's variance at that time, which never falls with age."""
+        own, age_s = self.stated_variance, max(now - self.taken_at, 0.0)
+        if self.end_std is not None:
+            assert self.lifetime_s
+            return faded_linearly(own, self.end_std, age_s / self.lifetime_s)
         sudden = self.widening + (self.jump.size**2 if self.jump else 0.0)
-        return min(self.faded(age_s) + self.drift.variance(own, age_s) + sudden, MAX_STD**2)
+        faded = own * self.fading(age_s)
+        return min(faded + self.drift.variance(own, age_s) + sudden, MAX_STD**2)
 
-    def faded(self, age_s: float) -> float:
-        """A meter that has reported only once has no period, and fades from the start."""
+    def fading(self, age_s: float) -> float:
+        """Return the factor by which lateness has raised the variance of a reading of that age.
+
+        A meter that has reported only once has no period, and fades from the start.
+        """
         late_s = age_s - self.drift.overdue_s if self.drift.period_s else age_s
-        return self.reading_variance * (1 + FADING_PER_S * max(late_s, 0.0))
+        return 1 + FADING_PER_S * max(late_s, 0.0)
 
 
-class Measurement(NamedTuple):
-    """One term of the least-squares sum. A rejected meter's has infinite variance."""
+class MeterTable:
+    """The meters at some buses. Each has a line in every column, and line 0 is all zeros."""
 
-    quantity: Quantity
-    value: float
-    variance: float
-    meter: Meter | None = None
-    pseudo: bool = False
+    codes: Indices  # of their quantities
+    buses: Indices  # as positions in the grid
+    values: Floats
+    stds: Floats  # as the readings state them
+    variances: Floats  # as they have aged
+    rejected: Flags
+    reports: Indices  # how many readings each has given
+    file_rows: NDArray[Any]
+    templates: NDArray[Any]  # for the fields of a `Reading` that have no column
+
+    def __init__(self, model: Model, state: GridState, buses: Iterable[int]) -> None:
+        self._model, self._state = model, state
+        self._by_key: dict[MeterKey, Meter] = {}
+        self.at: dict[int, dict[Meter, None]] = {bus: {} for bus in buses}
+        for name, dtype in _COLUMNS.items():
+            setattr(self, name, np.zeros(1, dtype))
+        self._free: list[int] = []
+        self._set_aside: set[Meter] = set()
+        self._with_dead_ends: set[int] = set()  # buses with a meter where nothing can flow
+        # These rise with each change to which meters count, to a variance, and to anything else.
+        self.rows_version = self.weights_version = self.values_version = 0
+        self.reweighings = 0  # counts the changes to variances between readings
+
+    def __iter__(self) -> Iterator[Meter]:
+        return iter(self._by_key.values())
+
+    def __len__(self) -> int:
+        return len(self._by_key)
+
+    def get(self, key: MeterKey) -> Meter | None:
+        return self._by_key.get(key)
+
+    def counting(self, buses: Iterable[int] | None = None) -> list[Meter]:
+        """Return the meters that are not set aside, at those buses or else at all."""
+        meters = self if buses is None else (meter for bus in buses for meter in self.at[bus])
+        return [meter for meter in meters if meter not in self._set_aside]
+
+    def carries(self, quantity: Quantity) -> bool:
+        _, bus, branch = quantity
+        return branch < 0 or self._model.carries(self._state.branches[branch], bus)
+
+    def snapshot(self, lines: Indices) -> Iterator[Reading]:
+        """Return the readings that those lines have now, however much later they are listed."""
+        columns = self.templates, self.values, self.stds, self.file_rows
+        templates, values, stds, file_rows = (column[lines] for column in columns)
+        return map(rewritten, templates, map(float, values), map(float, stds), file_rows)
+
+    def put(self, quantity: Quantity, reading: Reading, taken_at: float = TIMELESS) -> Meter:
+        """Take a checked reading, in place of the same meter's last."""
+        assert reading.std is not None
+        meter, variance = self._by_key.get((quantity, reading.meter)), reading.std**2
+        if meter is None:
+            meter = self._add(quantity, reading.meter)
+        elif meter.variance != variance:
+            # The digest goes by value and std, and would not show that it is merely fresh again.
+            self.reweighings += reading.value == meter.value
+            self.weights_version += 1
+        line = meter.line
+        self.values[line], self.stds[line] = reading.value, reading.std
+        self.variances[line], self.file_rows[line], self.templates[line] = (
+            variance,
+            reading.row,
+            reading,
+        )
+        self.reports[line] = self.reports.item(line) + 1
+        self.values_version += 1
+        meter.taken_at, meter.lifetime_s, meter.end_std = (
+            taken_at,
+            reading.lifetime_s,
+            reading.end_std,
+        )
+        meter.peak, meter.carried = max(meter.peak, abs(reading.value)), self.carries(quantity)
+        if meter.group:
+            meter.group.intact = False
+        if not meter.carried or quantity.bus in self._with_dead_ends:
+            self._review(quantity.bus)
+        return meter
+
+    def group(self, keys: Iterable[MeterKey]) -> MeterGroup:
+        """Join meters that do not age, and have just been `put`, so as to `write` them at once."""
+        meters = [self._by_key[key] for key in keys]
+        lines = np.array([meter.line for meter in meters], dtype=np.intp)
+        in_a_run = len(lines) and (np.diff(lines) == 1).all()
+        group = MeterGroup(slice(lines[0], lines[-1] + 1) if in_a_run else lines)
+        for meter in meters:
+            meter.group = group
+        return group
+
+    def write(self, group: MeterGroup, values: Floats, stds: Floats | None, file_rows: Any) -> None:
+        """Take a reading from each meter of an intact group. None leaves a column as it is."""
+        self.values[group.lines] = values
+        self.reports[group.lines] += 1
+        self.values_version += 1
+        if stds is not None:
+            self.stds[group.lines], self.variances[group.lines] = stds, stds * stds
+            self.weights_version += 1
+        if file_rows is not None:
+            self.file_rows[group.lines] = file_rows
+        for bus in tuple(self._with_dead_ends):
+            self._review(bus)
+
+    def reweigh(self, meter: Meter, now: float) -> None:
+        """Bring an ageing meter's variance up to date."""
+        if (variance := meter.variance_at(now)) != meter.variance:
+            self.variances[meter.line] = variance
+            self.reweighings += 1
+            self.weights_version += 1
+
+    def set_rejected(self, meter: Meter, rejected: bool) -> None:
+        if meter.rejected != rejected:
+            self.rejected[meter.line], meter.judged_value = rejected, meter.value
+            self.rows_version += 1
+
+    def remove(self, meter: Meter) -> None:
+        """Drop a meter. Whoever still holds it finds its last values in a table of its own."""
+        del self._by_key[meter.key], self.at[meter.quantity.bus][meter]
+        self._free.append(meter.line)
+        meter.table, meter.line = self._extract(meter.line), 0
+        self._set_aside.discard(meter)
+        self.rows_version += 1
+        if meter.group:
+            meter.group.intact = False
+        self._review(meter.quantity.bus)
+
+    def follow_equipment(self, buses: Iterable[int]) -> None:
+        """Take note that the equations of those buses have changed, if any is the table's."""
+        for bus in self.at.keys() & buses:
+            self.rows_version += 1
+            self._review(bus)
+            for meter in self.at[bus]:
+                if meter.group and meter.carried != self.carries(meter.quantity):
+                    meter.group.intact = False
+
+    def _add(self, quantity: Quantity, name: str) -> Meter:
+        if not self._free:
+            size = len(self.codes)
+            self._free = list(reversed(range(size, 2 * size + 3)))
+            for column, dtype in _COLUMNS.items():
+                setattr(self, column, np.append(getattr(self, column), np.zeros(size + 3, dtype)))
+        meter, grid = Meter(self, line := self._free.pop(), quantity, name), self._state.grid
+        self.codes[line], self.buses[line] = code_of(grid, quantity), grid.position[quantity.bus]
+        self.rejected[line], self.reports[line] = False, 0
+        self._by_key[quantity, name], self.at[quantity.bus][meter] = meter, None
+        self.rows_version += 1
+        return meter
+
+    def _extract(self, line: int) -> MeterTable:
+        table = MeterTable(self._model, self._state, ())
+        for column in _COLUMNS:
+            getattr(table, column)[0] = getattr(self, column)[line]
+        return table
+
+    def _review(self, bus: int) -> None:
+        """Decide which of a bus's meters are set aside.
+
+        A meter on an open branch counts, since it should read 0. But a current that does not flow
+        has no angle. And a reading from before the branch opened, which later scans have left out,
+        would otherwise be held against the breaker for ever if it does not age.
+        """
+        self._with_dead_ends.discard(bus)
+        for meter in self.at[bus]:
+            if aside := not self.carries(meter.quantity):
+                self._with_dead_ends.add(bus)
+                most = max(self.reports[other.line] for other in self.at[bus])
+                left_out = meter.carried and not meter.ages and self.reports[meter.line] < most
+                aside = KINDS[meter.quantity.kind].wraps or bool(left_out)
+            if aside != (meter in self._set_aside):
+                self._set_aside ^= {meter}
+                self.rows_version += 1
 
 
-def counting(model: Model, grid_state: GridState, meters: Collection[Meter]) -> Iterator[Meter]:
-    """Those of one bus that are not set aside.
-
-    A meter on an open branch counts, since it should read 0. But a current that does not flow has
-    no angle. And a reading from before the branch opened, which later scans have left out, would
-    otherwise be held against the breaker for ever if it does not age.
-    """
-    for meter in meters:
-        kind, bus, branch = meter.quantity
-        if branch >= 0 and not model.carries(grid_state, bus, branch):
-            left_out = not meter.ages and any(other.reports > meter.reports for other in meters)
-            if KINDS[kind].wraps or (meter.carried and left_out):
-                continue
-        yield meter
-
-
-def measurements(
-    prior: Prior, grid_state: GridState, bus: int, meters: Collection[Meter]
-) -> Iterator[Measurement]:
-    """Everything measured at a bus. Its state, its injections and the flows of each closed branch
-    that starts there are always among them: by a meter, or else by a pseudo-measurement."""
-    grid, model = prior.grid, prior.model
-    if grid_state.holds(bus):
-        yield Measurement(Quantity("angle", bus), grid.bus(bus).angle_deg, HELD_VARIANCE)
-    if prior.injects_nothing(bus):
-        yield from (Measurement(Quantity(k, bus), 0.0, HELD_VARIANCE) for k in model.injections)
-
-    metered = set()
-    for meter in counting(model, grid_state, meters):
-        variance = float("inf") if meter.rejected else meter.variance
-        yield Measurement(meter.quantity, meter.reading.value, variance, meter)
-        if not meter.rejected:
-            metered.add(meter.quantity)
-
-    expected = [Quantity(kind, bus) for kind in model.state + model.injections]
-    expected += [
-        Quantity(kind, bus, index)
-        for index in grid.incident[bus]
-        if grid.branches[index].from_bus == bus and grid_state.closed(index)
-        for kind in model.flows
-    ]
-    for quantity in expected:
-        if quantity not in metered:
-            yield Measurement(quantity, *prior.pseudo(quantity), pseudo=True)
+def rewritten(template: Reading, value: float, std: float, file_row: int | None) -> Reading:
+    if (value, std, file_row) == (template.value, template.std, template.row):
+        return template
+    return replace(template, value=value, std=std, row=file_row)

@@ -2,30 +2,38 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from functools import cached_property
 
+from edgebp.arrays import Indices
 from edgebp.errors import InputError
-from edgebp.grid.ac import is_charged
-from edgebp.grid.network import Grid
+from edgebp.grid import ac, dc
+from edgebp.grid.equations import Term
+from edgebp.grid.network import Branch
 from edgebp.grid.state import GridState
-from edgebp.measurement.equations import AcEquations, DcEquations
+from edgebp.measurement.codes import by_kind
 from edgebp.measurement.kinds import KINDS, Keys, Kind, Role, estimated
-from edgebp.measurement.reading import Quantity
 
 
 @dataclass(frozen=True)
 class Model:
     name: str
-    equations: type[DcEquations | AcEquations]
+    linear: bool
+    carries: Callable[[Branch, int], bool]  # whether anything can flow at its end at that bus
 
-    @cached_property
-    def linear(self) -> bool:
-        return self.equations is DcEquations
+    def equation(self, kind: Kind) -> ac.Equation | None:
+        return kind.dc if self.linear else kind.ac
 
     def has(self, kind: Kind) -> bool:
-        return (kind.dc if self.linear else kind.ac) is not None
+        return self.equation(kind) is not None
+
+    def terms(self, state: GridState, codes: Indices) -> Iterator[Term]:
+        """Yield the terms of a row for each of those quantities."""
+        for kind, rows, places in by_kind(codes):
+            equation = self.equation(kind)
+            assert equation, f"{kind.name} has no {self.name} equation"
+            yield from equation(state, rows, places)
 
     def _kinds(self, role: Role) -> tuple[str, ...]:
         return tuple(name for name, kind in KINDS.items() if kind.role is role and self.has(kind))
@@ -51,28 +59,6 @@ class Model:
     def estimated(self) -> list[tuple[Kind, Keys]]:
         return [(kind, keys) for kind, keys in estimated() if self.has(kind)]
 
-    def variables(self, buses: Iterable[int]) -> list[int]:
-        """Numbers for their unknowns, which sort by bus."""
-        width = len(self.state)
-        return [width * bus + offset for bus in buses for offset in range(width)]
-
-    def reported(self, grid: Grid, buses: Sequence[int], branches: Sequence[int]) -> list[Quantity]:
-        """What an estimate gives, kind by kind."""
-        at_buses = [(bus, -1) for bus in buses]
-        at_branches = [(grid.branches[index].from_bus, index) for index in branches]
-        return [
-            Quantity(kind.name, *place)
-            for kind, _ in self.estimated
-            for place in (at_branches if kind.at_branch else at_buses)
-        ]
-
-    def carries(self, state: GridState, bus: int, branch: int) -> bool:
-        """Whether anything can flow at that end. DC knows no charging."""
-        live = state.branches[branch]
-        return live.in_service or (
-            not self.linear and live.energised_from == bus and is_charged(live)
-        )
-
     def measures(self, kind: str) -> bool:
         return self.has(KINDS[kind]) and KINDS[kind].role is not Role.DERIVED
 
@@ -89,5 +75,5 @@ class Model:
         )
 
 
-DC, AC = Model("dc", DcEquations), Model("ac", AcEquations)
+DC, AC = Model("dc", True, dc.carries), Model("ac", False, ac.carries)
 MODELS = {model.name: model for model in (DC, AC)}

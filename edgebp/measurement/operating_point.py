@@ -4,20 +4,24 @@ from __future__ import annotations
 
 from collections.abc import Collection, Mapping
 
-from edgebp.grid.ac_flow import AcPowerFlow
-from edgebp.grid.dc_flow import PowerFlow
+import numpy as np
+
+from edgebp.arrays import Floats
+from edgebp.grid.equations import Equations
 from edgebp.grid.network import Grid
+from edgebp.grid.power_flow import ac_flow, dc_flow
 from edgebp.grid.state import GridState
-from edgebp.measurement.equations import AcEquations, linear_form
-from edgebp.measurement.kinds import KINDS, Kind
+from edgebp.measurement.codes import place_of
+from edgebp.measurement.kinds import KINDS
 from edgebp.measurement.models import Model
 from edgebp.measurement.reading import Quantity
 
 
 class OperatingPoint:
-    """`injections`, in MW + j Mvar, replace the file's. Only in AC can `solved` be False.
+    """The value of every quantity in a power flow. Only in AC can `solved` be False.
 
-    The `dead` buses have no voltage. In `grid` they have no closed branch and no shunt.
+    `injections`, in MW + j Mvar, replace the file's. The `dead` buses have no voltage, and in
+    `grid` they have no closed branch and no shunt.
     """
 
     def __init__(
@@ -27,30 +31,27 @@ class OperatingPoint:
         injections: Mapping[int, complex] | None = None,
         dead: Collection[int] = (),
     ) -> None:
-        self.grid, self._state, self.dead = grid, GridState(grid), dead
-        self._flow = (PowerFlow if model.linear else AcPowerFlow)(grid, injections)
-        self.solved, self.angles_deg = self._flow.solved, self._flow.angles_deg
-        self._ac_values: dict[str, dict[Quantity, float]] = {}  # by kind, as they are asked for
+        self.grid, self._model, self.dead = grid, model, dead
+        self._unknowns, self.solved = (
+            (dc_flow(grid, injections)[:, None], True)
+            if model.linear
+            else ac_flow(grid, injections)
+        )
+        self._unknowns[[grid.position[bus] for bus in dead], 1:] = 0.0
+        self.angles_deg = dict(zip(grid.position, self._unknowns[:, 0].tolist(), strict=True))
+        self._values: dict[str, Floats] = {}
 
     def __getitem__(self, quantity: Quantity) -> float:
-        """Raises KeyError for a kind that the model lacks."""
-        if quantity.kind == "angle" and isinstance(self._flow, PowerFlow):
-            return self.angles_deg[quantity.bus]
-        if isinstance(self._flow, PowerFlow) and KINDS[quantity.kind].dc:
-            return linear_form(self._state, quantity).at(self.angles_deg)
-        if quantity.kind not in self._ac_values:
-            self._ac_values[quantity.kind] = self._of_kind(KINDS[quantity.kind])
-        return self._ac_values[quantity.kind][quantity]
+        return self.of_kind(quantity.kind).item(place_of(self.grid, quantity))
 
-    def _of_kind(self, kind: Kind) -> dict[Quantity, float]:
-        if not (isinstance(self._flow, AcPowerFlow) and kind.ac):
-            return {}
-        quantities = [
-            Quantity(kind.name, bus, index)
-            for bus, indices in self.grid.incident.items()
-            for index in (indices if kind.at_branch else [-1])
-        ]
-        equations = AcEquations(self._state, list(self.grid.position), quantities)
-        point = self._flow.point.copy()
-        point[[2 * self.grid.position[bus] + 1 for bus in self.dead]] = 0.0
-        return dict(zip(quantities, equations.values(point).tolist(), strict=True))
+    def of_kind(self, name: str) -> Floats:
+        """Return that kind's value at every place. Raises KeyError if the model lacks the kind."""
+        if name not in self._values:
+            if (equation := self._model.equation(KINDS[name])) is None:
+                raise KeyError(name)
+            grid, width = self.grid, self._unknowns.shape[1]
+            places = np.arange(len(grid.arrays.near if KINDS[name].at_branch else grid.buses))
+            terms = equation(GridState(grid), places, places)
+            equations = Equations(len(places), terms, lambda _, buses: width * buses)
+            self._values[name] = equations.values(self._unknowns.ravel())
+        return self._values[name]

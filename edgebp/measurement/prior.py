@@ -5,13 +5,17 @@ from __future__ import annotations
 import copy
 import logging
 import math
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
 from functools import cached_property
 from typing import NamedTuple
 
+import numpy as np
+
+from edgebp.arrays import Floats, Indices
 from edgebp.grid.network import Grid
 from edgebp.grid.reach import Reach
+from edgebp.measurement.codes import NUMBERS, PARAMETER, by_kind, place_of
 from edgebp.measurement.kinds import KINDS
 from edgebp.measurement.models import DC, Model
 from edgebp.measurement.operating_point import OperatingPoint
@@ -29,6 +33,24 @@ class Pseudo(NamedTuple):
     variance: float = PSEUDO_VARIANCE
 
 
+class Parameter(NamedTuple):
+    """An unknown other than an angle or a voltage, such as a meter's offset.
+
+    It adds `slopes` times itself to the equations of some quantities, or of some single meters. It
+    is expected to be 0 within `std`, which is real knowledge, unlike a pseudo-measurement.
+    """
+
+    name: str
+    bus: int  # whose area owns it
+    std: float
+    slopes: Mapping[Quantity | tuple[Quantity, str], float]
+
+    def terms(self) -> Iterator[tuple[Quantity, str | None, float]]:
+        """Yield each quantity that it enters, with the meter's name or None, and the slope."""
+        for key, slope in self.slopes.items():
+            yield (key, None, slope) if isinstance(key, Quantity) else (*key, slope)
+
+
 @dataclass(frozen=True, eq=False)
 class Prior:
     grid: Grid
@@ -36,6 +58,8 @@ class Prior:
     zero_injection: bool = False
     model: Model = DC
     cap: float = math.inf  # in AC, the most that a pseudo-measurement's std is of its default
+    parameters: Sequence[Parameter] = ()
+    _pseudos: dict[str, Floats] = field(default_factory=dict, init=False, repr=False)  # by kind
 
     @cached_property
     def power_flow(self) -> OperatingPoint:
@@ -54,17 +78,49 @@ class Prior:
         given = (pseudo for key, pseudo in self.history.items() if self.model.measures(key.kind))
         return not self.model.linear or any(each.variance < PSEUDO_VARIANCE for each in given)
 
-    def pseudo(self, quantity: Quantity) -> Pseudo:
-        pseudo = self._given(quantity) or Pseudo(self.power_flow[quantity])
-        if self.model.linear:
-            return pseudo
-        default = self.default_std(quantity.kind) ** 2
-        variance = pseudo.variance if pseudo.variance < PSEUDO_VARIANCE else default
-        cap = max(self.cap, 1.0) if quantity.kind in self.model.state else self.cap
-        return Pseudo(pseudo.value, min(variance, cap**2 * default))
+    @cached_property
+    def parameters_at(self) -> dict[int, list[int]]:
+        """The indices of the parameters that each bus owns, or has in its meters' equations."""
+        found: dict[int, list[int]] = {}
+        for index, each in enumerate(self.parameters):
+            for bus in {each.bus, *(quantity.bus for quantity, _, _ in each.terms())}:
+                found.setdefault(bus, []).append(index)
+        return found
+
+    def expected(self, quantity: Quantity) -> float:
+        """Return the value of a quantity's pseudo-measurement."""
+        return self._of_kind(quantity.kind).item(0, place_of(self.grid, quantity))
+
+    def pseudo_measurements(self, codes: Indices) -> Floats:
+        """Return a row of values and a row of variances for those quantities and parameters."""
+        found = np.zeros((2, len(codes)))
+        for kind, at, places in by_kind(codes):
+            found[:, at] = self._of_kind(kind.name)[:, places]
+            if self.cap < math.inf:
+                cap = max(self.cap, 1.0) if kind.name in self.model.state else self.cap
+                found[1, at] = np.minimum(found[1, at], cap**2 * self.default_std(kind.name) ** 2)
+        if self.parameters:
+            at = np.flatnonzero(codes % NUMBERS == PARAMETER)
+            found[1, at] = [self.parameters[index].std ** 2 for index in codes[at] // NUMBERS]
+        return found
+
+    def _of_kind(self, kind: str) -> Floats:
+        """Return the values and the variances of that kind's pseudo-measurements, by place."""
+        if kind not in self._pseudos:
+            grid, flowing = self.grid, self.power_flow.of_kind(kind)
+            default = PSEUDO_VARIANCE if self.model.linear else self.default_std(kind) ** 2
+            found = self._pseudos[kind] = np.array([flowing, np.full(len(flowing), default)])
+            given = [(place_of(grid, q), p) for q, p in self.history.items() if q.kind == kind]
+            # A flow that is given at the far end differs by the power flow's loss.
+            for end, (value, variance) in given[:] if KINDS[kind].at_branch else ():
+                loss = 0.0 if self.model.linear else flowing[end] + flowing[end ^ 1]
+                given.append((end ^ 1, Pseudo(loss - value, variance)))
+            for place, (value, variance) in given:
+                found[:, place] = value, variance if variance < PSEUDO_VARIANCE else default
+        return self._pseudos[kind]
 
     def default_std(self, kind: str) -> float:
-        """Of a pseudo-measurement in AC."""
+        """Return the standard deviation that a pseudo-measurement has in AC, unless given one."""
         return KINDS[kind].pseudo_std or self.grid.base_mva
 
     @cached_property
@@ -76,29 +132,14 @@ class Prior:
     @cached_property
     def largest_injection_pu(self) -> float:
         """The largest active or reactive injection that the history has at any bus."""
-        injections = (Quantity(k, bus) for bus in self.grid.position for k in self.model.injections)
-        return max(abs(self.pseudo(each).value) for each in injections) / self.grid.base_mva
+        sizes = np.abs([self._of_kind(kind)[0] for kind in self.model.injections])
+        return float(sizes.max()) / self.grid.base_mva
 
     def capped(self, cap: float) -> Prior:
-        """A copy that keeps the cached power flow, which `replace` would solve again."""
+        """Return a copy under that cap, which shares the power flow and all else that is cached."""
         capped = copy.copy(self)
         object.__setattr__(capped, "cap", cap)
         return capped
-
-    def _given(self, quantity: Quantity) -> Pseudo | None:
-        """A flow that is given at the far end differs by the power flow's loss."""
-        if self.history and quantity.branch >= 0:
-            far = quantity._replace(bus=self.grid.branches[quantity.branch].far_end(quantity.bus))
-            if given := self.history.get(far):
-                loss = (
-                    0.0 if self.model.linear else self.power_flow[quantity] + self.power_flow[far]
-                )
-                return given._replace(value=loss - given.value)
-        return self.history.get(quantity)
-
-    def state(self, buses: Iterable[int]) -> list[float]:
-        """The historical values of their unknowns."""
-        return [self.pseudo(Quantity(k, bus)).value for bus in buses for k in self.model.state]
 
     def injects_nothing(self, number: int) -> bool:
         """Whether the bus's injection is held at zero."""

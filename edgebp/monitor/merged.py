@@ -5,12 +5,12 @@ from __future__ import annotations
 from collections.abc import Mapping
 from itertools import islice
 
-from edgebp.inference.audit import chi_square_json
-from edgebp.inference.estimate import unknown
 from edgebp.monitor.known_grid import Key, key_of
 from edgebp.protocol.plan import Plan
 from edgebp.protocol.wire.documents import Document
 from edgebp.protocol.wire.estimate import ChiSquare, EstimateDocument
+from edgebp.quality.chi_square import chi_square_json
+from edgebp.solver.estimate import unknown
 
 
 def merged(

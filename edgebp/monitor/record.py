@@ -9,6 +9,7 @@ from pathlib import Path
 from edgebp.formats.results import COLUMNS, rows
 from edgebp.formats.writers import writing
 from edgebp.measurement.prior import Prior
+from edgebp.measurement.reading import Quantity
 from edgebp.monitor.snapshot import Observer, Snapshot
 
 VERSION = 1
@@ -17,7 +18,13 @@ VERSION = 1
 @contextlib.contextmanager
 def recording(path: Path, prior: Prior) -> Iterator[Observer]:
     grid = prior.grid
-    quantities = prior.model.reported(grid, list(grid.position), range(len(grid.branches)))
+    at_buses = [(bus, -1) for bus in grid.position]
+    at_branches = [(branch.from_bus, index) for index, branch in enumerate(grid.branches)]
+    quantities = [
+        Quantity(kind.name, *place)
+        for kind, _ in prior.model.estimated
+        for place in (at_branches if kind.at_branch else at_buses)
+    ]
     with writing(path) as writer:
 
         def write(snapshot: Snapshot) -> None:

@@ -11,8 +11,8 @@ from typing import Any
 
 import numpy as np
 
+from edgebp.analysis.series import Step
 from edgebp.grid.network import Grid
-from edgebp.inference.series import Step
 from edgebp.monitor.plot import MOST_SAMPLES, chosen_buses, new_figure, saving
 from edgebp.monitor.series_text import highest_loading
 

@@ -8,10 +8,10 @@ from itertools import groupby
 
 import numpy as np
 
-from edgebp.inference.doubts import VERDICTS
-from edgebp.inference.series import Series, Step
+from edgebp.analysis.series import Series, Step
 from edgebp.monitor import text
 from edgebp.protocol.wire.typed import printable
+from edgebp.quality.verdict import VERDICTS
 
 MOST_ROWS, MOST_REASONS, MOST_CAUSES = 30, 8, 1000
 

@@ -69,9 +69,9 @@ def _message(message: Message) -> dict[str, Any]:
         numbers = {"precisions": message.precisions.tolist(), "means": message.means.tolist()}
         return fields | {"kind": "loopy", "step": message.step} | numbers
     if isinstance(message, AuditMessage):
-        return fields | {"kind": "audit"} | message.tally.findings._asdict()
+        return fields | {"kind": "audit"} | message.tally.summary._asdict()
     if isinstance(message, Question | Answer):
-        return fields | _inquiry(message)
+        return fields | _question(message)
     provenance, news = message.provenance, message.news or News()
     layers = [{"mean": mean.tolist()} for mean in message.means]
     for layer, (rows, precision) in zip(layers, message.shapes or (), strict=False):
@@ -99,7 +99,7 @@ def _message(message: Message) -> dict[str, Any]:
     }
 
 
-def _inquiry(message: Question | Answer) -> dict[str, Any]:
+def _question(message: Question | Answer) -> dict[str, Any]:
     fields = {"asker": message.asker, "serial": message.serial, "buses": list(message.buses)}
     if isinstance(message, Question):
         return {"kind": "question"} | fields

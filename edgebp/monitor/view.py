@@ -7,23 +7,25 @@ from __future__ import annotations
 
 from collections import Counter
 from collections.abc import Callable
+from itertools import zip_longest
 from typing import Literal, NamedTuple
 
 from edgebp.errors import ProtocolError
 from edgebp.formats.grids.load import BUILT_IN, load_grid
 from edgebp.grid.network import Grid
-from edgebp.inference.doubts import Judgement, Verdict, buses
 from edgebp.monitor.heard import NEVER, HeardAgent
 from edgebp.monitor.known_grid import Key, KnownGrid, key_of
 from edgebp.monitor.merged import merged
+from edgebp.protocol import older_agents
 from edgebp.protocol.plan import Plan
-from edgebp.protocol.report import older_release
 from edgebp.protocol.wire.breakers import read_breakers
 from edgebp.protocol.wire.documents import Document
 from edgebp.protocol.wire.estimate import EstimateDocument, read_estimate
 from edgebp.protocol.wire.status import Status, read_status
 from edgebp.protocol.wire.topics import Topic, level
 from edgebp.protocol.wire.typed import printable
+from edgebp.quality.verdict import VERDICTS, Cause, Reason, Verdict, sentences, verdict_of
+from edgebp.quality.verdict import merged as merged_reasons
 
 MOST_AGENTS = 20_000
 MOST_OTHER_GRIDS = 20
@@ -220,23 +222,30 @@ class FleetView:
                     best[key] = rank, Given(marked, agent)
         return {key: given for key, (_, given) in best.items()}
 
-    def judgement(self, now: float) -> Judgement:
-        """The gravest of the agents' verdicts, and all their reasons."""
-        latest, found = self.latest(now), []
+    def verdict(self, now: float) -> tuple[Verdict, list[str]]:
+        """Return the gravest of the agents' verdicts, and all their reasons as sentences."""
+        latest, reasons, verdicts = self.latest(now), list[Reason](), list[Verdict]()
+        quoted: dict[str, Verdict] = {}  # from agents that give no cause, or an unknown one
         for name, estimate in latest.items():
-            if estimate.verdict:
-                found.append(Judgement(estimate.verdict, estimate.reasons))
-            else:
-                found.append(_judged_for(name, estimate))
+            verdicts.append(estimate.verdict or older_agents.verdict_for(estimate))
+            if not estimate.verdict:
+                reasons.append(Reason(Cause.OLDER_RELEASE, (name,)))
+            for sentence, row in zip_longest(estimate.reasons, estimate.causes or ()):
+                if row and (cause := Cause.__members__.get(row.cause.upper())) is not None:
+                    reasons.append(Reason(cause, row.places))
+                elif sentence:
+                    quoted.setdefault(sentence, verdicts[-1])
         given = {row["bus"] for each in latest.values() for row in each.buses}
         if not latest:
-            found.append(Judgement("settling", ("No agent gives an estimate.",)))
-        elif lacking := [bus for (bus,) in self.known.buses if bus not in given]:
-            found.append(
-                Judgement("settling", (f"No agent gives an estimate of {buses(lacking)}.",))
-            )
-        verdict, reasons = Judgement.worst(found)
-        return Judgement(verdict, reasons[:MOST_REASONS])
+            reasons.append(Reason(Cause.NO_ESTIMATE))
+        elif lacking := tuple(bus for (bus,) in self.known.buses if bus not in given):
+            reasons.append(Reason(Cause.NO_ESTIMATE_OF, lacking))
+        reasons = merged_reasons(reasons)
+        said = quoted | dict(
+            zip(sentences(reasons), (r.cause.verdict for r in reasons), strict=True)
+        )
+        gravest = sorted(said, key=lambda sentence: -VERDICTS.index(said[sentence]))
+        return verdict_of(reasons, *verdicts), gravest[:MOST_REASONS]
 
     def result(self, now: float) -> Document:
         """The live estimates as one for the plan's grid, as `--json` prints it."""
@@ -244,13 +253,5 @@ class FleetView:
         live = self.estimates(now)
         rows = self.rows("buses", now) | self.rows("branches", now)
         tables = merged(self.plan, live, {k: row for k, (row, a) in rows.items() if a.name in live})
-        verdict, reasons = self.judgement(now)
-        return {"verdict": verdict, "reasons": list(reasons)} | tables
-
-
-def _judged_for(name: str, estimate: EstimateDocument) -> Judgement:
-    """An older release gives no verdict, so its tables must speak for it."""
-    verdict: Verdict = "good" if estimate.current else "settling"
-    if estimate.error or any(not row.rejected for row in estimate.bad_data):
-        verdict = "suspect"
-    return Judgement(verdict, (older_release(name),))
+        verdict, reasons = self.verdict(now)
+        return {"verdict": verdict, "reasons": reasons} | tables

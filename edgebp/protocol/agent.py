@@ -14,26 +14,23 @@ from __future__ import annotations
 
 import math
 from collections.abc import Iterable
-from itertools import count, starmap
+from itertools import count
 from typing import TYPE_CHECKING
-
-from msgspec.structs import replace
 
 from edgebp import kernel
 from edgebp.errors import Breakdown, InputError, ProtocolError
-from edgebp.inference.doubts import some
 from edgebp.measurement.ageing import Ageing
 from edgebp.measurement.reading import Reading
 from edgebp.protocol import report
 from edgebp.protocol.area.hosted import HostedArea
 from edgebp.protocol.area.link import Heard
-from edgebp.protocol.area.unheard import to_presume_open
+from edgebp.protocol.area.suspected_trips import to_presume_open
 from edgebp.protocol.changeover import Changeover
+from edgebp.protocol.equipment import EquipmentStatus
 from edgebp.protocol.membership.heartbeats import Heartbeats
 from edgebp.protocol.pacing import Pacer
 from edgebp.protocol.plan import Plan, other_grid
 from edgebp.protocol.problems import Problems, log
-from edgebp.protocol.switching import Switchboard
 from edgebp.protocol.wire import codec, documents
 from edgebp.protocol.wire.breakers import BreakerDocument, read_breakers
 from edgebp.protocol.wire.estimate import EstimateDocument
@@ -41,6 +38,7 @@ from edgebp.protocol.wire.messages import Envelope, Message
 from edgebp.protocol.wire.status import Heartbeat, SourceStatus, Status, Will, read_heartbeat
 from edgebp.protocol.wire.topics import Publication, Topic
 from edgebp.protocol.wire.typed import Typed
+from edgebp.quality.verdict import Cause, Reason, some
 
 if TYPE_CHECKING:
     from edgebp.protocol.phase import Phase
@@ -72,13 +70,13 @@ class Agent:
         self.problems = Problems(name)
         self.heartbeats = Heartbeats(plan, self.area_id, self.problems, boot=boot, now=now)
         self.changeover = changeover or Changeover(plan, name)
-        self.switchboard = Switchboard(plan.grid)
+        self.equipment = EquipmentStatus(plan.grid)
         self.home = self._host(self.area_id)
         self.hosted = {self.area_id: self.home}  # its own area, and those that it stands in for
         self.phase: Phase | None = None
         self.subscriptions = self._subscriptions()
         self._sources: tuple[SourceStatus, ...] = ()
-        self._switched = 0  # the switchboard's revision that its areas follow
+        self._switched = 0  # the equipment's revision that its areas follow
         self.online = self._speaking = False
         self._sequence = count()
         self._spoke: dict[int, int] = {}  # the beat of its last message to each area
@@ -196,7 +194,7 @@ class Agent:
 
     def _take_breakers(self, document: BreakerDocument) -> None:
         if document.fingerprint == self.plan.fingerprint_hex:
-            self.switchboard.hear_rows([*document.breakers, *document.positions])
+            self.equipment.hear_rows([*document.breakers, *document.positions])
 
     # What it does.
 
@@ -241,14 +239,13 @@ class Agent:
             return []
         self._estimate.sent(now)
         areas = [hosted for hosted in self.hosted.values() if hosted.complete]
+        more = [Reason(Cause.DEAF, (self.name,))] * self.heartbeats.deaf
+        more += [Reason(Cause.DEAF_TO, pair) for pair in self.heartbeats.deaf_peers()[:1]]
         try:
-            estimate = report.report(self.plan, areas, self._blank_estimate(unix_time), now)
+            estimate = report.report(self.plan, areas, self._blank_estimate(unix_time), more, now)
         except Breakdown as error:
             self._start_over(error, now)
             return []
-        causes = [report.deaf(self.name)] * self.heartbeats.deaf
-        causes += starmap(report.deaf_to, self.heartbeats.deaf_peers()[:1])
-        estimate = replace(estimate, reasons=(*estimate.reasons, *causes))
         return [self._retained("estimate", estimate)]
 
     def _revisions(self, now: float) -> object:
@@ -269,7 +266,8 @@ class Agent:
         """What to publish on leaving in good order."""
         if self.heartbeats.standing_by(now):
             return []
-        return [self._retained("estimate", self._blank_estimate(unix_time)), self.will()]
+        blank = report.judged(self._blank_estimate(unix_time), [Reason(Cause.NOT_ESTIMATING)])
+        return [self._retained("estimate", blank), self.will()]
 
     def _flooded(self, behind_beats: int) -> bool:
         return self.heartbeats.lag >= behind_beats and self._bytes_this_beat > SHED_OVER_BYTES
@@ -289,9 +287,9 @@ class Agent:
             if self.online and self.heartbeats.far_behind:
                 self.problems.note("echo", "its heartbeats come back late, or not at all", now)
             self._note_deafness(now)
-            if self.switchboard.unknown:
-                self.problems.note("equipment", self.switchboard.unknown, now)
-                self.switchboard.unknown = None
+            if self.equipment.unknown:
+                self.problems.note("equipment", self.equipment.unknown, now)
+                self.equipment.unknown = None
             if self.heartbeats.beat % REPEAT_BEATS == 0:
                 self._repeat()
 
@@ -349,7 +347,7 @@ class Agent:
 
     def _host(self, area_id: int) -> HostedArea:
         options = {"standing_in": area_id != self.area_id, "paced": self._paced}
-        return HostedArea(self.plan, area_id, self.switchboard, self._ageing, **options)
+        return HostedArea(self.plan, area_id, self.equipment, self._ageing, **options)
 
     def _names(self, areas: Iterable[int]) -> tuple[str, ...]:
         return tuple(self.plan.name[area] for area in sorted(areas))
@@ -369,8 +367,8 @@ class Agent:
         )
 
     def _follow_equipment(self, now: float) -> None:
-        if self._switched != self.switchboard.revision:
-            self._switched, self._breakers.pending = self.switchboard.revision, True
+        if self._switched != self.equipment.revision:
+            self._switched, self._breakers.pending = self.equipment.revision, True
             for hosted in self.hosted.values():
                 hosted.follow_equipment(now)
 
@@ -383,10 +381,10 @@ class Agent:
             for belief in hosted.beliefs(self._envelope, now, self.hosted):
                 if receiver := self._dispatch(belief, now, out):
                     areas.append(receiver)
-        self.switchboard.presume_open(to_presume_open(self.plan, self.home.provenance()))
+        self.equipment.presume_open(to_presume_open(self.plan, self.home.provenance()))
         self._follow_equipment(now)
         for hosted in self.hosted.values():
-            for message in hosted.sequels(self._envelope, now):
+            for message in hosted.follow_ups(self._envelope, now):
                 self._dispatch(message, now, out)
         if self.plan.rules.bad_data == "reject":
             self.home.reject_bad_data(now)
@@ -418,7 +416,7 @@ class Agent:
     def _send_breakers(self, out: list[Publication]) -> None:
         if self._breakers.pending:
             self._breakers.pending = False
-            if any(rows := self.switchboard.rows(self.plan.buses[self.area_id])):
+            if any(rows := self.equipment.rows(self.plan.buses[self.area_id])):
                 document = BreakerDocument(self.plan.fingerprint_hex, *rows)
                 out.append(self._retained("breaker", document))
 
@@ -463,8 +461,6 @@ class Agent:
             beat=self.heartbeats.beat,
             time=round(unix_time, 6),
             valid_for_s=self.heartbeats.timeout_s,
-            verdict="settling",
-            reasons=("The agent has no estimate to give.",),
         )
 
     def _retained(self, channel: str, document: Typed) -> Publication:

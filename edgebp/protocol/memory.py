@@ -15,9 +15,9 @@ from edgebp.protocol.wire.breakers import BreakerRow, PositionRow
 def remember(agent: Agent, now: float) -> dict[str, Any]:
     readings = (
         replace(meter.reading, age_s=now - meter.taken_at, time=None)
-        for meter in agent.home.area.meters.values()
+        for meter in agent.home.area.meters
     )
-    breakers, others = agent.switchboard.rows(agent.plan.grid.position)
+    breakers, others = agent.equipment.rows(agent.plan.grid.position)
     return {
         "readings": [documents.reading_to_json(reading) for reading in readings],
         "breakers": [row.to_json() for row in breakers],
@@ -47,7 +47,7 @@ def recall(agent: Agent, memory: dict[str, Any], downtime_s: float | None, now: 
     for key, row in (("breakers", BreakerRow), ("positions", PositionRow)):
         for entry in memory.get(key, ()):
             try:
-                agent.switchboard.hear_rows([row.from_json(entry)])
+                agent.equipment.hear_rows([row.from_json(entry)])
             except ProtocolError as error:
                 complaints.append(str(error))
     for entry in memory["readings"] if downtime_s is not None else ():

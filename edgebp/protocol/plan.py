@@ -12,14 +12,15 @@ from functools import cache, cached_property
 import numpy as np
 
 from edgebp.errors import InputError, ProtocolError
-from edgebp.grid.ac import terms_at
+from edgebp.grid.ac import is_charged
 from edgebp.grid.network import Grid
-from edgebp.inference.audit import THRESHOLD
-from edgebp.inference.partition import partition
-from edgebp.inference.tree import breadth_first, spanning_tree
 from edgebp.measurement.kinds import KINDS
 from edgebp.measurement.prior import Prior
 from edgebp.protocol.wire.topics import level
+from edgebp.quality.tuning import THRESHOLD
+from edgebp.solver.trees.partition import partition
+from edgebp.solver.trees.spanning import breadth_first, spanning_tree
+from edgebp.solver.unknowns import scope_of
 
 _NAME = re.compile(r"[A-Za-z0-9][A-Za-z0-9_.-]{0,63}")
 
@@ -54,13 +55,15 @@ class Plan:
         self.name = {buses[0]: name for name, buses in named}
         self.area_named = {name: area for area, name in self.name.items()}
         self.area_of = {bus: area for area, buses in self.buses.items() for bus in buses}
-        scopes = {
-            area: {other for bus in buses for other in (bus, *self.grid.neighbours[bus])}
+        self.adjacent = {
+            area: sorted(
+                {self.area_of[far] for bus in buses for far in self.grid.neighbours[bus]} - {area}
+            )
             for area, buses in self.buses.items()
         }
-        self.adjacent = {
-            area: sorted({self.area_of[bus] for bus in scope} - {area})
-            for area, scope in scopes.items()
+        scopes = {
+            area: {variable for bus in buses for variable in scope_of(prior, bus)}
+            for area, buses in self.buses.items()
         }
         self.tree = spanning_tree(self.adjacent, scopes)
         self._joined: tuple[object, frozenset[int]] = None, frozenset()
@@ -126,14 +129,14 @@ class Plan:
             numbers += KINDS[quantity.kind].number, quantity.bus, quantity.branch, *pseudo
         for area, links in self.tree.items():
             numbers += area, *links
-        # Only where there are any, so that a grid without them has the older release's.
+        # Only where there are any, so that a grid without them keeps its fingerprint.
         for index, branch in enumerate(() if prior.model.linear else grid.branches):
             figures = branch.from_shunt_pu, branch.to_shunt_pu, branch.reverse_impedance_pu or 0j
-            charged = branch.energised_from is not None and terms_at(branch, branch.energised_from)
-            if any(figures) or charged:
+            if any(figures) or is_charged(branch):
                 numbers += index, -1 if branch.energised_from is None else branch.energised_from
                 numbers += (part for each in figures for part in (each.real, each.imag))
         summed = hashlib.sha256((np.array(numbers) + 0.0).astype("<f8").tobytes())
+        summed.update(repr(list(prior.parameters)).encode() * bool(prior.parameters))
         return int.from_bytes(summed.digest()[:4], "big")
 
     @cached_property

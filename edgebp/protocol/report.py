@@ -4,21 +4,33 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 
+from msgspec import UNSET
 from msgspec.structs import replace
 
-from edgebp.inference.doubts import OVERDUE, Judgement, some
 from edgebp.measurement.reading import MAX_STD
+from edgebp.protocol import older_agents
 from edgebp.protocol.area.hosted import HostedArea
-from edgebp.protocol.area.unheard import maybe_tripped, to_presume_open
+from edgebp.protocol.area.suspected_trips import maybe_tripped, to_presume_open
 from edgebp.protocol.plan import Plan
-from edgebp.protocol.wire.estimate import BranchRow, BusRow, EstimateDocument, LoopyProgress
+from edgebp.protocol.wire.estimate import (
+    BranchRow,
+    BusRow,
+    CauseRow,
+    EstimateDocument,
+    LoopyProgress,
+)
 from edgebp.protocol.wire.messages import Provenance
+from edgebp.quality.verdict import Cause, Reason, merged, sentences, verdict_of
 
 
 def report(
-    plan: Plan, areas: Sequence[HostedArea], blank: EstimateDocument, now: float
+    plan: Plan,
+    areas: Sequence[HostedArea],
+    blank: EstimateDocument,
+    more: Sequence[Reason],
+    now: float,
 ) -> EstimateDocument:
-    """`areas` are complete, and the first is the agent's own."""
+    """Fill in the estimate of some complete areas, the agent's own first, with `more` reasons."""
     bases = [hosted.provenance() for hosted in areas]
     every, oldest_s = Provenance.total(bases), areas[0].oldest_s(now)
     document = replace(
@@ -33,11 +45,9 @@ def report(
         document = replace(document, loopy=LoopyProgress(rounds.progress, rounds.loopy.rounds))
         if rounds.progress in ("diverged", "stalled"):
             document = replace(document, error=rounds.referee.complaint(rounds.progress))
-            document = replace(
-                document, verdict="suspect", reasons=("The loopy method has failed.",)
-            )
+            return judged(document, [Reason(Cause.LOOPY_FAILED), *more])
         if rounds.progress != "converged":
-            return document
+            return judged(document, [Reason(Cause.NOT_ESTIMATING), *more])
     buses: list[BusRow] = []
     branches: list[BranchRow] = []
     for hosted in areas:
@@ -57,54 +67,35 @@ def report(
         for index in to_presume_open(plan, every)
     )
     document = replace(document, current=current, buses=tuple(buses), branches=tuple(branches))
-    verdict, reasons = _judge(plan, areas, every, current, now)
-    document = replace(document, verdict=verdict, reasons=reasons)
+    document = judged(document, [*_reasons(plan, areas, every, current, now), *more])
     return areas[0].auditor.report(document, bases[0], now)
 
 
-def _judge(
+def _reasons(
     plan: Plan, areas: Sequence[HostedArea], basis: Provenance, current: bool, now: float
-) -> Judgement:
-    doubts = [d for hosted in areas for d in hosted.assessment.doubts(hosted.provenance(), now)]
-    if current and not (doubts or basis.older):
-        return Judgement()
-    judgements = [Judgement.of(doubts)]
+) -> list[Reason]:
+    reasons = [reason for hosted in areas for reason in hosted.reasons(now)]
     if basis.stale:
-        names = some(plan.name[area] for area in sorted(basis.stale))
-        judgements.append(Judgement("settling", (OVERDUE.format(names),)))
+        reasons.append(Reason(Cause.OVERDUE, tuple(plan.name[area] for area in basis.stale)))
     elif not current:
-        judgements.append(Judgement("settling", ("News is still crossing the fleet.",)))
-    if basis.older and (doubtful := maybe_tripped(plan, basis)):
-        branches = (plan.grid.branches[index] for index in doubtful)
-        names = some(f"{branch.from_bus}-{branch.to_bus}" for branch in branches)
-        reason = f"Nothing flows on {names}, which may have tripped at an end that cannot be heard."
-        judgements.append(Judgement("suspect", (reason,)))
-    if basis.older and basis.balance and _knows_of_a_moved_tap(areas[0]):
-        judgements.append(Judgement("suspect", ("A tap has moved, and not all can follow it.",)))
-    for area in sorted(basis.older):
-        judgements.append(Judgement("good", (older_release(plan.name[area]),)))
-    return Judgement.worst(judgements)
+        reasons.append(Reason(Cause.CROSSING))
+    state = areas[0].area.grid_state
+    return [*reasons, *older_agents.reasons(plan, basis, state, maybe_tripped(plan, basis))]
 
 
-def _knows_of_a_moved_tap(hosted: HostedArea) -> bool:
-    state = hosted.area.grid_state
-    return any(map(state.tapped, state.altered))
-
-
-def older_release(name: str) -> str:
-    return f"{name} runs an older release, which passes no events on."
-
-
-def deaf(name: str) -> str:
-    return f"{name} hears no other agent, and estimates from its own readings alone."
-
-
-def deaf_to(name: str, other: str) -> str:
-    return f"{name} does not hear {other}, and is left out."
+def judged(document: EstimateDocument, given: Sequence[Reason]) -> EstimateDocument:
+    """Return the document with those reasons, and the verdict that follows from them."""
+    if not given:
+        return replace(document, verdict="good", reasons=(), causes=UNSET)
+    reasons = merged(given)
+    causes = tuple(CauseRow(cause.name.lower(), places) for cause, places in reasons)
+    return replace(
+        document, verdict=verdict_of(reasons), reasons=tuple(sentences(reasons)), causes=causes
+    )
 
 
 def _give_up(plan: Plan, row: BranchRow) -> None:
-    """A branch that is only presumed open is not known to carry exactly nothing."""
+    """Mark a branch's values as unknown: one that is only presumed open may carry something."""
     row["presumed_open"] = True
     for kind, keys in plan.prior.model.estimated:
         if kind.at_branch:
@@ -113,11 +104,11 @@ def _give_up(plan: Plan, row: BranchRow) -> None:
 
 
 def revision(hosted: HostedArea, now: float) -> object:
-    """Changes whenever the area's part of the report does."""
+    """Return a value that changes whenever the area's part of the report does."""
     progress = hosted.rounds and hosted.rounds.progress
     return (
         hosted.revision,
         hosted.auditor.revision,
         progress,
-        hosted.assessment.circulating(hosted.provenance(), now),
+        hosted.quality.doubts(hosted.provenance(), now),
     )

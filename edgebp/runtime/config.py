@@ -12,14 +12,14 @@ from edgebp.formats.grids.load import load_grid
 from edgebp.formats.history import read_history
 from edgebp.formats.settings import Section, SettingsFile
 from edgebp.grid.network import Grid
-from edgebp.inference.audit import MODES
-from edgebp.inference.estimator import METHODS, check_method
 from edgebp.measurement.ageing import Ageing
 from edgebp.measurement.kinds import metered
 from edgebp.measurement.models import MODELS, Model
 from edgebp.measurement.prior import Prior
 from edgebp.protocol.agent import AGE_STEP_S
 from edgebp.protocol.plan import Plan, Rules
+from edgebp.quality.judge import MODES
+from edgebp.solver.loopy import METHODS, check_method
 from edgebp.transport.brokers import BROKER_KEYS, read_brokers
 from edgebp.transport.mqtt import Address
 

@@ -160,7 +160,7 @@ class PhasorFeed(Feed):
         self._unpaired_since.pop(point, None)
         held_deg = self._plan.grid.bus(self._reference.bus).angle_deg
         bus = self._plan.grid.find_bus(point.template.bus)
-        expected_deg = self._plan.prior.pseudo(Quantity("angle", bus)).value
+        expected_deg = self._plan.prior.expected(Quantity("angle", bus))
         value = unwrap(held_deg + difference.degrees, expected_deg)
         stamp, age_s = difference.time_us / 1e6, max(waited_s, self._ages_s[point])
         self.reading(point, replace(point.template, value=value, time=stamp, age_s=age_s))

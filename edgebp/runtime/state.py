@@ -78,7 +78,7 @@ class StateFile:
         return False
 
     def _revisions(self) -> tuple[int, int]:
-        return self._agent.home.readings.taken, self._agent.switchboard.revision
+        return self._agent.home.readings.taken, self._agent.equipment.revision
 
     async def _save(self) -> None:
         if self._writing:  # a thread cannot be cancelled

@@ -13,10 +13,10 @@ import openpyxl
 import pytest
 
 from edgebp import EdgebpError, load_grid, save_grid
+from edgebp.analysis.series import Series
 from edgebp.cli import main
 from edgebp.formats import writers
 from edgebp.formats.history import read_history
-from edgebp.inference.series import Series
 from edgebp.monitor.snapshot import Snapshot
 from harness.commands import EDGEBP
 from harness.needs import need

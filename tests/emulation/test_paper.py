@@ -4,11 +4,11 @@ from itertools import takewhile
 
 import pytest
 
+from edgebp.analysis.estimator import Estimator
 from edgebp.emulation.orchestrator import simulate
 from edgebp.emulation.scenario import Scenario
 from edgebp.formats.grids.load import load_grid
 from edgebp.grid.network import Branch, Bus, Grid
-from edgebp.inference.estimator import Estimator
 from edgebp.measurement.prior import Prior
 from edgebp.measurement.reading import Reading
 from edgebp.protocol.plan import Plan

@@ -12,7 +12,8 @@ from pypower import api as pypower
 from pypower.idx_bus import BUS_I, VA
 
 from edgebp import Branch, InputError, load_grid
-from edgebp.grid.dc_flow import PowerFlow
+from edgebp.measurement.models import DC
+from edgebp.measurement.operating_point import OperatingPoint
 
 RAW = """\
 0, 100.0, 33, 0, 0, 50.0 / a small case
@@ -176,7 +177,7 @@ class TestExported:
     @pytest.mark.parametrize("name", ["case14", "case300"])
     def test_raw_gives_the_power_flow(self, tmp_path, name, kind):
         expected = exported(name, kind, tmp_path / "case.raw")
-        found = PowerFlow(load_grid(tmp_path / "case.raw")).angles_deg
+        found = OperatingPoint(load_grid(tmp_path / "case.raw"), DC).angles_deg
         assert found == pytest.approx(expected, rel=0, abs=1e-9)
 
     @pytest.mark.parametrize("name", ["case14", "case118", "case300"])
@@ -186,7 +187,7 @@ class TestExported:
         mrids = re.findall(r'<cim:TopologicalNode rdf:ID="_(.*?)"', topology)
         by_mrid = sorted(zip(mrids, angles_deg.values(), strict=True))
         expected = {number: angle for number, (_, angle) in enumerate(by_mrid, 1)}
-        found = PowerFlow(load_grid(tmp_path / "case")).angles_deg
+        found = OperatingPoint(load_grid(tmp_path / "case"), DC).angles_deg
         assert found == pytest.approx(expected, rel=0, abs=1e-9)
 
     def test_a_zip_of_cgmes_equals_its_folder(self, tmp_path):

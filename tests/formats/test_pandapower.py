@@ -10,9 +10,9 @@ from pandapower import networks
 from pandapower.toolbox import nets_equal
 
 from edgebp import from_pandapower
+from edgebp.analysis.estimator import Estimator
 from edgebp.errors import InputError
 from edgebp.grid.validation import MIN_REACTANCE_PU
-from edgebp.inference.estimator import Estimator
 from edgebp.measurement.models import DC
 from edgebp.measurement.operating_point import OperatingPoint
 from edgebp.measurement.prior import Prior

@@ -14,8 +14,8 @@ from pypower.idx_gen import GEN_BUS, GEN_STATUS, PG
 from scipy.sparse import coo_array
 from scipy.sparse.csgraph import connected_components
 
+from edgebp.analysis.estimator import Estimator
 from edgebp.formats.grids.load import load_grid
-from edgebp.inference.estimator import Estimator
 from edgebp.measurement.reading import Reading
 from harness.matpower_cases import DATA, LARGE, independent_tables
 

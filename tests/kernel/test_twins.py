@@ -9,13 +9,14 @@ import pytest
 
 from edgebp import kernel, load_grid
 from edgebp.errors import ProtocolError
-from edgebp.grid import ac
+from edgebp.grid.equations import tangents
 from edgebp.grid.state import GridState
-from edgebp.inference.clusters import by_minimum_degree
-from edgebp.inference.propagation import Propagation
-from edgebp.measurement.equations import AcEquations
 from edgebp.measurement.models import AC
+from edgebp.measurement.prior import Prior
 from edgebp.protocol.wire import matrices
+from edgebp.solver.area import Area
+from edgebp.solver.messages.propagation import Propagation
+from edgebp.solver.trees.clusters import by_minimum_degree
 from harness.commands import run
 from harness.fuzz_kernel import random_forest, random_message
 from harness.needs import need, program
@@ -80,11 +81,13 @@ def test_they_plan_the_same_clusters(seed):
 
 def test_their_tangents_are_alike():
     grid = load_grid("ieee30")
-    buses = list(grid.position)
-    table = AcEquations(GridState(grid), buses, AC.reported(grid, buses, range(41))).table
+    area = Area(Prior(grid, model=AC), GridState(grid), list(grid.position), {}, cluster_size=60)
+    table = area.linearisation().rows.equations.table
+    height, slopes = len(table.constants), np.linspace(-2, 2, len(table.slopes))
+    table = table._replace(constants=np.arange(height) / 7, slopes=slopes)
     point = np.random.default_rng(0).normal([-10, 1], [10, 0.1], (30, 2)).ravel()
-    arguments = table, 60 * np.arange(table.height), 60 * table.height, point, point - 1
-    both = ac.tangents(*arguments), kernel.references["tangents"](*arguments)
+    arguments = table, 60 * np.arange(height), 60 * height, point, point - 1
+    both = tangents(*arguments), kernel.references["tangents"](*arguments)
     for ours, reference in zip(*both, strict=True):
         np.testing.assert_allclose(ours, reference, rtol=1e-11, atol=1e-9)
 

@@ -3,10 +3,10 @@ from dataclasses import replace
 
 import pytest
 
+from edgebp.analysis.estimator import Estimator
 from edgebp.errors import InputError
 from edgebp.formats.grids.load import load_grid
 from edgebp.formats.history import read_history
-from edgebp.inference.estimator import Estimator
 from edgebp.measurement.ageing import Ageing, Fading
 from edgebp.measurement.reading import Reading
 from harness import oracle

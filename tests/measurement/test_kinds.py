@@ -5,7 +5,7 @@ import json
 import pytest
 
 from edgebp import Estimator, InputError, Reading, load_grid, read_readings
-from edgebp.grid import dc
+from edgebp.grid.equations import Linear
 from edgebp.measurement.kinds import DEGREES, KINDS, Kind, Role
 from edgebp.protocol.wire.topics import Publication
 from harness.simulated import WatchedFleet
@@ -13,8 +13,9 @@ from harness.simulated import WatchedFleet
 IEEE14 = load_grid("ieee14")
 
 
-def across(state, bus, branch):
-    return dc.LinearForm({bus: 1.0, state.branches[branch].far_end(bus): -1.0}, 0.0)
+def across(state, rows, ends):
+    yield Linear(rows, state.grid.arrays.near[ends], 1.0)
+    yield Linear(rows, state.grid.arrays.far[ends], -1.0)
 
 
 @pytest.fixture

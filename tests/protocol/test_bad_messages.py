@@ -9,11 +9,11 @@ import pytest
 
 from edgebp import InputError, Reading, load_grid
 from edgebp.errors import Breakdown, ProtocolError
-from edgebp.inference.area import Area
 from edgebp.measurement.reading import checked
 from edgebp.protocol.plan import Rules
 from edgebp.protocol.wire import codec, documents
 from edgebp.protocol.wire.topics import Publication
+from edgebp.solver.area import Area
 from harness import oracle
 from harness.cases import scada
 from harness.simulated import WatchedFleet
@@ -162,7 +162,7 @@ def test_too_many_readings_or_meters_are_refused():
 @pytest.mark.parametrize("method", ["message", "estimate"])
 def test_a_bug_of_ours_is_not_blamed_on_a_neighbour(method, monkeypatch):
     fleet, _ = recorded()
-    monkeypatch.setattr(f"edgebp.inference.area.Area.{method}", lambda *_: int("ours"))
+    monkeypatch.setattr(f"edgebp.solver.area.Area.{method}", lambda *_: int("ours"))
     with pytest.raises(ValueError, match="ours"):
         fleet.after(1)
 

@@ -8,13 +8,12 @@ import pytest
 from edgebp import load_grid
 from edgebp.emulation.network import Conditions
 from edgebp.measurement.models import AC
-from edgebp.protocol.report import deaf_to
 from edgebp.protocol.wire.topics import Topic
 from harness import oracle
 from harness.cases import scada
 from harness.feeders import Feeder
 from harness.simulated import WatchedFleet
-from tests.inference.test_feeders import assert_is_the_minimum
+from tests.solver.test_feeders import assert_is_the_minimum
 
 IEEE14 = load_grid("ieee14")
 READINGS = scada(IEEE14)
@@ -22,6 +21,10 @@ EVERYTHING, MESSAGES, HEARTBEATS = {"status", "bp"}, {"bp"}, {"status"}
 LINKS = [
     (a, b) for a, others in WatchedFleet(IEEE14, start=False).plan.tree.items() for b in others
 ]
+
+
+def deaf_to(name, other):
+    return f"{name} does not hear {other}, and is left out."
 
 
 class Fleet(WatchedFleet):

@@ -36,7 +36,7 @@ def verdicts(fleet):
 
 
 def ratios(fleet, *names):
-    boards = (fleet.devices[name].agent.switchboard for name in names)
+    boards = (fleet.devices[name].agent.equipment for name in names)
     return [round(board.grid_state.branches[TRANSFORMER].tap, 6) for board in boards]
 
 
@@ -133,14 +133,14 @@ def test_positions_are_retained_and_remembered():
     saved = documents.dump(memory.remember(fleet.devices["bus7"].agent, fleet.now))
     restarted = Agent(fleet.plan, "bus7", boot=1, now=0.0)
     assert memory.recall(restarted, json.loads(saved), 1.0, 0.0) == []
-    assert restarted.switchboard.grid_state.branches[TRANSFORMER].tap == pytest.approx(0.903)
+    assert restarted.equipment.grid_state.branches[TRANSFORMER].tap == pytest.approx(0.903)
 
 
 def test_an_agent_whose_file_lacks_the_changer_says_so_and_nobody_is_good():
     fleet = running()
     grid = BEFORE.grid
     bare = replace(grid, branches=[replace(b, tap_changers=()) for b in grid.branches])
-    fleet.devices["bus7"].agent.switchboard.grid = bare
+    fleet.devices["bus7"].agent.equipment.grid = bare
     fleet.give(tap(1))
     fleet.after(3)
     assert "good" not in verdicts(fleet)

@@ -11,7 +11,6 @@ from edgebp.emulation.network import Conditions
 from edgebp.grid.network import Branch, Bus, Grid
 from edgebp.measurement.ageing import Ageing
 from edgebp.protocol.plan import Rules
-from edgebp.protocol.report import deaf
 from edgebp.protocol.wire.topics import Publication
 from harness import oracle
 from harness.cases import scada
@@ -114,7 +113,9 @@ def test_an_agent_that_is_heard_but_hears_no_peer_is_left_out_until_it_does(name
             result = fleet.after(0.4)
             oracle.assert_agrees(result, exact, {int(other[3:]) for other in others})
         assert "it hears no other agent" in fleet.status(name)["problems"]
-        assert result["reasons"] == [deaf(name)]
+        assert result["reasons"] == [
+            f"{name} hears no other agent, and estimates from its own readings alone."
+        ]
     result = fleet.after(6)
     assert result["verdict"] == "good"
     oracle.assert_agrees(result, EXACT)

@@ -59,15 +59,15 @@ def test_a_version_1_file_gives_breakers_and_readings_aged_by_the_downtime(
     (tmp_path / "bus4.state").write_bytes(VERSION_1.read_bytes())
     monkeypatch.setattr(Moment, "now", lambda: later)
     agent = restored(tmp_path / "bus4.state")
-    assert not agent.switchboard.grid_state.closed(PLAN.grid.find_branch(4, 5))
-    variances = [meter.variance for meter in agent.home.area.meters.values()]
+    assert not agent.equipment.grid_state.closed(PLAN.grid.find_branch(4, 5))
+    variances = [meter.variance for meter in agent.home.area.meters]
     expected = [1 + 99 * downtime_s / 60] if downtime_s else []
     assert variances == pytest.approx(expected, rel=1e-3)
 
 
 async def test_what_is_saved_on_leaving_comes_back(tmp_path):
     await save(tmp_path / "bus4.state")
-    (meter,) = restored(tmp_path / "bus4.state").home.area.meters.values()
+    (meter,) = restored(tmp_path / "bus4.state").home.area.meters
     assert (meter.reading.value, meter.reading.meter) == (-47.8, "é")
     assert [path.name for path in tmp_path.iterdir()] == ["bus4.state"]
 
@@ -86,7 +86,7 @@ def test_an_unusable_file_is_set_aside_with_a_warning(tmp_path, caplog, damage, 
     damaged = damage(VERSION_1.read_bytes())
     for _ in range(2):
         (tmp_path / "a.state").write_bytes(damaged)
-        assert not restored(tmp_path / "a.state", name).switchboard.states
+        assert not restored(tmp_path / "a.state", name).equipment.states
     assert cause in caplog.text
     kept = {path.name: path.read_bytes() for path in tmp_path.iterdir()}
     assert kept == {"a.state.damaged-1": damaged, "a.state.damaged-2": damaged}

@@ -82,7 +82,7 @@ async def test_an_agent_takes_current_phasors_against_the_reference_and_retained
                 async for estimate in service.estimates():
                     if len(held := {r["kind"]: r["value"] for r in estimate["readings"]}) == 2:
                         break
-                state = service._agent.switchboard.grid_state
+                state = service._agent.equipment.grid_state
                 await until(lambda: state.tapped(TRANSFORMER) and state.shunt_changes)
         finally:
             service.stop()

@@ -49,7 +49,7 @@ def flows_on_open_branches(readings: ReadingLog) -> Iterator[tuple[int, str, boo
                 if state[branch].breakers.get(bus) != bool(reading.value):
                     apply(state, quantity, int(reading.value))
                 ends.pop(bus, None) if reading.value else ends.setdefault(bus, line)
-            elif not (AC.carries(state, bus, branch) or _is_noise(reading)):
+            elif not (AC.carries(state.branches[branch], bus) or _is_noise(reading)):
                 meter = "current" if KINDS[kind].role is Role.MEASURED else "flow"
                 cause = f"line {min(ends.values())} opens it" if ends else _FILED_OPEN
                 where = f"circuit {reading.circuit} between buses {bus} and {reading.to_bus}"

@@ -10,8 +10,8 @@ from typing import NamedTuple
 from edgebp.errors import InputError, ProtocolError
 from edgebp.measurement.reading import Quantity, Reading, placed
 from edgebp.monitor.view import FleetView
+from edgebp.protocol.equipment import EquipmentStatus
 from edgebp.protocol.plan import Plan
-from edgebp.protocol.switching import Switchboard
 from edgebp.protocol.wire.estimate import EstimateDocument
 
 
@@ -31,24 +31,24 @@ class FleetAccount(NamedTuple):
     sent_at: Mapping[str, float]  # when each of those would have come, had it not been held up
     arrived_at: Mapping[str, float]
     hosts: Mapping[str, tuple[str, ...]]
-    switchboard: Switchboard
+    equipment: EquipmentStatus
 
     @classmethod
     def of(cls, view: FleetView, plan: Plan, now: float) -> FleetAccount:
         latest = {name: e for name, e in view.latest(now).items() if name in plan.area_named}
-        switchboard, presumed = Switchboard(plan.grid), set[int]()
+        equipment, presumed = EquipmentStatus(plan.grid), set[int]()
         for document in (agent.breakers for agent in view.agents.values()):
             if document and document.fingerprint == plan.fingerprint_hex:
                 with contextlib.suppress(ProtocolError):
-                    switchboard.hear_rows([*document.breakers, *document.positions])
+                    equipment.hear_rows([*document.breakers, *document.positions])
         for row in (r for e in latest.values() for r in e.branches if r.get("presumed_open")):
             with contextlib.suppress(InputError):
                 presumed.add(plan.grid.find_branch(row["bus"], row["to_bus"], row["circuit"]))
-        switchboard.presume_open(frozenset(presumed))
+        equipment.presume_open(frozenset(presumed))
         sent_at = {name: view.agents[name].estimate_at for name in latest}
         arrived_at = {name: view.agents[name].estimate_arrived_at for name in latest}
         hosts = {name: status.hosts for name, status in view.online(now).items()}
-        return cls(plan, latest, sent_at, arrived_at, hosts, switchboard)
+        return cls(plan, latest, sent_at, arrived_at, hosts, equipment)
 
     def readings(self, name: str) -> Iterator[Published]:
         """That agent's. One that it could not have taken is left out, and its messages show it."""

@@ -12,7 +12,6 @@ from typing import NamedTuple
 import numpy as np
 
 from edgebp.errors import Breakdown, ProtocolError
-from edgebp.inference.diagnosis.causes import Explanation
 from edgebp.monitor.check import readings
 from edgebp.monitor.check.account import FleetAccount
 from edgebp.monitor.check.plans import PlanFinder
@@ -21,6 +20,7 @@ from edgebp.monitor.check.traffic import Traffic, Transcript
 from edgebp.monitor.view import FleetView
 from edgebp.protocol.membership.liveness import timeout_s
 from edgebp.protocol.wire.topics import Topic
+from edgebp.quality.diagnosis.explanations import Explanation
 
 # A check can fail by chance while news of a breaker is on its way. So a finding must last.
 LEAST_CHECKS, LEAST_S = 4, 2.5
@@ -93,7 +93,7 @@ class FleetChecker:
             # The breakers of an agent that has died may be known only to its neighbours.
             if heard := next(transcript.on(source, target), None):
                 with contextlib.suppress(ProtocolError):
-                    account.switchboard.hear(heard.message.positions)
+                    account.equipment.hear(heard.message.positions)
         local = plan.area_named if self._only is None else self._only
         remote = [name for name in plan.area_named if name not in local]
         runs = [(name, each.boot) for name, each in account.estimates.items() if name in local]

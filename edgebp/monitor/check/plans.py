@@ -5,12 +5,13 @@ from __future__ import annotations
 from itertools import product
 
 from edgebp.errors import InputError
-from edgebp.inference.audit import MODES, THRESHOLD
-from edgebp.inference.estimator import METHODS
 from edgebp.measurement.models import MODELS
 from edgebp.measurement.prior import Prior
 from edgebp.monitor.view import FleetView
 from edgebp.protocol.plan import Plan, Rules
+from edgebp.quality.judge import MODES
+from edgebp.quality.tuning import THRESHOLD
+from edgebp.solver.loopy import METHODS
 
 NO_GRID = "this monitor lacks the grid file: give --config or --grid"
 OTHER_PLAN = (

@@ -4,11 +4,11 @@ from __future__ import annotations
 
 from collections.abc import Iterable
 
-from edgebp.inference.diagnosis.causes import Explanation
-from edgebp.inference.diagnosis.evidence import Evidence, Testimony
-from edgebp.inference.diagnosis.inquest import Inquest
 from edgebp.monitor.check.account import FleetAccount
 from edgebp.protocol.wire.estimate import EstimateDocument, ReadingRow
+from edgebp.quality.diagnosis.evidence import Evidence, Measurement
+from edgebp.quality.diagnosis.explanations import Explanation
+from edgebp.quality.diagnosis.identification import Identification
 
 
 def conflicts(estimates: Iterable[EstimateDocument]) -> list[tuple[float, int]]:
@@ -27,11 +27,13 @@ def diagnose(account: FleetAccount) -> list[Explanation]:
     if not scored:
         return []
     readings = (
-        Testimony(quantity, reading.meter, reading.value, (reading.std or 0.0) ** 2)
+        Measurement(quantity, reading.meter, reading.value, (reading.std or 0.0) ** 2)
         for name in account.estimates
         for reading, quantity, _ in account.readings(name)
     )
-    evidence = Evidence.of(plan.prior, account.switchboard.grid_state, readings)
+    evidence = Evidence.of(plan.prior, account.equipment.grid_state, readings)
     # Agents that are merely told of a conflict would each call for a window.
     least = min(plan.rules.threshold, max(scored)[0])
-    return Inquest(evidence, plan.rules.threshold).diagnosis(s for s in scored if s[0] >= least)
+    return Identification(evidence, plan.rules.threshold).diagnosis(
+        s for s in scored if s[0] >= least
+    )

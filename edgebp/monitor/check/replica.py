@@ -17,21 +17,23 @@ from __future__ import annotations
 import contextlib
 import math
 from collections.abc import Iterator, Mapping, Sequence
-from itertools import combinations, islice, product
+from functools import partial
+from itertools import combinations, islice, pairwise, product
 
 import numpy as np
 
-from edgebp.arrays import Floats
-from edgebp.inference.area import Area
-from edgebp.inference.gaussian import Gaussian
-from edgebp.inference.intake import TIMELESS
-from edgebp.inference.newton import NEAR, Newton
-from edgebp.inference.propagation import Propagation
+from edgebp.arrays import Floats, Indices
 from edgebp.monitor.check.account import FleetAccount
 from edgebp.monitor.check.traffic import END, Moment, Overheard, Transcript
 from edgebp.protocol.membership.liveness import timeout_s
 from edgebp.protocol.wire.digest import MODULUS
 from edgebp.protocol.wire.messages import TAG_MODULUS
+from edgebp.solver.area import Area
+from edgebp.solver.gauss_newton.newton import Newton
+from edgebp.solver.gauss_newton.tuning import SHORT
+from edgebp.solver.messages.gaussian import Gaussian
+from edgebp.solver.messages.propagation import Propagation
+from edgebp.solver.unknowns import Layout
 
 STRICT, LOOSE = 1e-3, 8.0  # in standard deviations
 ROUNDING = 1e-7  # in degrees or p.u.
@@ -82,9 +84,9 @@ class Replica:
         prior = plan.prior.capped(cap) if cap and cap > 0 else plan.prior
         buses = [bus for area in self._areas for bus in plan.buses[area]]
         separators = {other: plan.tree[own][other] for own, other in self._links}
-        area = Area(prior, self._account.switchboard.grid_state, buses, separators)
+        area = Area(prior, self._account.equipment.grid_state, buses, separators)
         for reading, quantity, rejected in self._readings:
-            area.set_rejected(area.put(quantity, reading, TIMELESS), rejected)
+            area.meters.set_rejected(area.meters.put(quantity, reading), rejected)
         return area
 
     def _sent(self, link: Link, until: Moment = END) -> Iterator[Overheard]:
@@ -118,7 +120,7 @@ class Replica:
         for link in self._links:
             for sent, inputs in islice(self._matches(link, self._estimate.working.share), 1):
                 if (layers := self._transcript.layers(sent)) and self._receive(area, inputs):
-                    yield _strictly_alike(layers[0], area.message(link[1])[0], self._stride)
+                    yield _strictly_alike(layers[0], area.message(link[1])[0][0], self._kinds(link))
 
     def _matches(
         self, link: Link, share: int, until: Moment = END
@@ -132,15 +134,16 @@ class Replica:
                 if tags % TAG_MODULUS == sent.message.provenance.tag:
                     yield sent, {each.message.envelope.source: each for each in inputs}
 
-    @property
-    def _stride(self) -> int:
-        return len(self._account.plan.prior.model.state)
+    def _kinds(self, link: Link) -> Indices:
+        """Return the kind of each unknown that the link carries."""
+        plan = self._account.plan
+        return Layout(plan.prior, plan.tree[link[0]][link[1]]).kinds
 
     # The loose check.
 
     def _settled(self) -> bool:
         estimate = self._estimate
-        stepping = isinstance(estimate.step, float) and estimate.step > NEAR
+        stepping = isinstance(estimate.step, float) and estimate.step > SHORT
         return estimate.current and not (
             estimate.verdict == "settling" or estimate.error or stepping
         )
@@ -198,8 +201,8 @@ class Replica:
             sent = self._last_sent(link)
             layers = sent and self._transcript.layers(sent)
             if layers and (back := self._transcript.layers(inputs[link[1]])):
-                due = area.message(link[1])[0]
-                yield _loosely_alike([layers[0], back[0]], [due, back[0]], self._stride)
+                due = area.message(link[1])[0][0]
+                yield _loosely_alike([layers[0], back[0]], [due, back[0]], self._kinds(link))
 
     def _estimate_follows(self, area: Area) -> bool:
         due = area.estimate().to_json()
@@ -216,7 +219,7 @@ class Replica:
         # A verdict of suspect does not say whether steps that matter are still to come.
         said = self._estimate
         final = said.audited and (said.converged is True or said.verdict != "suspect")
-        return area.prior.model.linear or not final or area.linearisation_error() < LOOSE
+        return area.prior.model.linear or not final or area.linearisation().error() < LOOSE
 
 
 def _digest(heard: Overheard) -> int:
@@ -235,29 +238,28 @@ def _converges(area: Area) -> bool:
     return not newton.failed
 
 
-def _loosely_alike(sent: Sequence[Gaussian], due: Sequence[Gaussian], stride: int) -> bool:
-    (found, _), (values, stds) = _probed(sent, stride), _probed(due, stride)
+def _loosely_alike(sent: Sequence[Gaussian], due: Sequence[Gaussian], kinds: Indices) -> bool:
+    (found, _), (values, stds) = _probed(sent, kinds), _probed(due, kinds)
     return bool((np.abs(found - values) <= LOOSE * stds + 100 * ROUNDING).all())
 
 
-def _strictly_alike(sent: Gaussian, due: Gaussian, stride: int) -> bool:
-    (found, found_stds), (values, stds) = _probed([sent], stride), _probed([due], stride)
+def _strictly_alike(sent: Gaussian, due: Gaussian, kinds: Indices) -> bool:
+    (found, found_stds), (values, stds) = _probed([sent], kinds), _probed([due], kinds)
     said = stds < 1e35  # of the rest neither message says anything
     allowed = STRICT * np.minimum(stds, 1.0) + ROUNDING * (1 + np.abs(values))
     off = (np.abs(found - values) > allowed) & said
     return not (off | (np.abs(found_stds - stds) > STRICT * stds + ROUNDING)).any()
 
 
-def _probed(parts: Sequence[Gaussian], stride: int) -> tuple[Floats, Floats]:
+def _probed(parts: Sequence[Gaussian], kinds: Indices) -> tuple[Floats, Floats]:
     """What their product says of each unknown, and of the differences of those that are alike:
     the means and the standard deviations. Equal messages may be written in different rows."""
-    width = parts[0].rows.shape[1]
-    unit = np.eye(width)
-    pairs = [
-        unit[i] - unit[j]
-        for i, j in combinations(range(width), 2)
-        if (j - i) % stride == 0 and (width <= MOST_PAIRED or j - i == stride)
-    ]
+    unit, paired = (
+        np.eye(width := len(kinds)),
+        partial(combinations, r=2) if len(kinds) <= MOST_PAIRED else pairwise,
+    )
+    alike = (np.flatnonzero(kinds == kind).tolist() for kind in np.unique(kinds))
+    pairs = [unit[i] - unit[j] for columns in alike for i, j in paired(columns)]
     precision = np.r_[np.full(width, 1e-80), np.zeros(len(pairs))]  # far looser than any prior
     probe = Propagation(((width, None, (), ()),), ((0, tuple(range(width))),) * len(parts), False)
     probe.set_rows(np.array([len(precision)]), np.concatenate([unit, *pairs], axis=None))

@@ -11,10 +11,11 @@ from itertools import count
 from typing import NamedTuple
 
 from edgebp.errors import ProtocolError
-from edgebp.inference.gaussian import Gaussian
 from edgebp.protocol.plan import Plan
 from edgebp.protocol.wire import codec
 from edgebp.protocol.wire.messages import BeliefMessage
+from edgebp.solver.messages.gaussian import Gaussian
+from edgebp.solver.unknowns import Layout
 
 MOST_PAYLOADS, MOST_BYTES = 320, 1 << 21  # on one topic: two seconds at the highest rate
 MOST_TOPICS = 50_000
@@ -92,7 +93,7 @@ class Transcript:
         alike = (m for m in earlier if (m.envelope.boot, m.form) == (boot, message.form))
         shapes = message.shapes or next((m.shapes for m in alike if m.shapes), None) or ()
         prior = self._plan.prior
-        width = len(prior.model.variables(self._plan.tree[source][target]))
+        width = Layout(prior, self._plan.tree[source][target]).width
         expected = [(len(mean), width) for mean in message.means]
         if [rows.shape for rows, _ in shapes] != expected or len(shapes) != 1 + prior.finite:
             return None

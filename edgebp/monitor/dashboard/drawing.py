@@ -6,9 +6,9 @@ from collections.abc import Mapping, Sequence
 from functools import lru_cache
 
 from edgebp.grid.network import Grid
-from edgebp.inference.tree import spanning_tree
 from edgebp.monitor.dashboard.layout import lay_out
 from edgebp.protocol.wire.documents import Document
+from edgebp.solver.trees.spanning import spanning_tree
 
 Pairs = Sequence[tuple[int, int]]
 

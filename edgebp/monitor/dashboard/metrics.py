@@ -8,9 +8,9 @@ from prometheus_client import CollectorRegistry, generate_latest
 from prometheus_client.core import CounterMetricFamily, GaugeMetricFamily, Metric
 from prometheus_client.registry import Collector
 
-from edgebp.inference.doubts import VERDICTS
 from edgebp.protocol.wire.documents import Document
 from edgebp.protocol.wire.estimate import observable
+from edgebp.quality.verdict import VERDICTS
 
 CONTENT_TYPE = "text/plain; version=0.0.4; charset=utf-8"
 

@@ -9,8 +9,6 @@ from dataclasses import dataclass
 from typing import Literal
 from urllib.parse import unquote
 
-from edgebp.inference.doubts import Judgement, some
-from edgebp.inference.newton import NEAR
 from edgebp.measurement.kinds import KINDS
 from edgebp.monitor.check.checker import CheckResult
 from edgebp.monitor.dashboard.equipment import mark_breakers, mark_positions
@@ -20,12 +18,13 @@ from edgebp.monitor.view import FleetView
 from edgebp.protocol.wire.documents import Document
 from edgebp.protocol.wire.estimate import observable
 from edgebp.protocol.wire.typed import printable
+from edgebp.quality.verdict import Verdict, some
+from edgebp.solver.gauss_newton.tuning import SHORT
 
 VERSION = 1
 OTHER_GRID_S = 30.0  # for which another fleet is mentioned after its last heartbeat
 
 _PLACE = ("bus", "to_bus", "circuit")
-_CUT_OFF = Judgement("settling", ("This monitor has no connection to the broker.",))
 _NOBODY = {"live": False, "age_s": None, "agent": None}
 _NO_BUS = {"angle_deg": None, "std_deg": None}
 _NO_BRANCH = {"flow_mw": None, "std_mw": None}
@@ -72,7 +71,7 @@ class _Moment:
         readings, suspects = self._readings()
         suspects.sort(key=lambda entry: (not entry["live"], -(entry["normalized_residual"] or 0)))
         tests = [e.chi_square.to_json() for e in self._live.values() if e.chi_square]
-        verdict, reasons = self._judgement()
+        verdict, reasons = self._verdict()
         models = (agent.status.model for agent in self._members if agent.status)
         return {
             "version": VERSION,
@@ -108,14 +107,14 @@ class _Moment:
             return None
         return {"fingerprint": printable(found[0]), "waiting_for": sorted(found[1], key=_natural)}
 
-    def _judgement(self) -> Judgement:
+    def _verdict(self) -> tuple[Verdict, list[str]]:
         if not self._broker.connected:
-            return _CUT_OFF
-        judgement = self._view.judgement(self._now)
+            return "settling", ["This monitor has no connection to the broker."]
+        verdict, reasons = self._view.verdict(self._now)
         if faulty := [each.agent for each in self._found.diagnosis if each.agent]:
             reason = f"The work of {some(faulty)} fails this monitor's check."
-            return Judgement("suspect", (reason, *judgement.reasons))
-        return judgement
+            return "suspect", [reason, *reasons]
+        return verdict, reasons
 
     def _age_s(self, at: float) -> float | None:
         return None if at == NEVER else round(self._now - at, 1)
@@ -197,7 +196,7 @@ class _Moment:
         if not given:
             return None
         pending = [estimate.step for estimate in given if not estimate.converged]
-        small = all(isinstance(step, float) and step < NEAR for step in pending)
+        small = all(isinstance(step, float) and step < SHORT for step in pending)
         return {
             "state": "converged" if not pending else "tracking" if small else "not converged",
             "step": max((e.step for e in given if isinstance(e.step, float)), default=None),

@@ -8,22 +8,22 @@ from collections.abc import Callable, Container, Iterator
 from functools import partial
 
 from edgebp.errors import ProtocolError
-from edgebp.inference.area import Area
 from edgebp.measurement.ageing import Ageing
 from edgebp.measurement.reading import Reading
-from edgebp.protocol.area.assessment import Assessment
+from edgebp.protocol import older_agents
 from edgebp.protocol.area.auditor import Auditor
-from edgebp.protocol.area.inquiry import Inquiry
 from edgebp.protocol.area.link import Heard, Link
+from edgebp.protocol.area.quality import AreaQuality
+from edgebp.protocol.area.questions import Questions
 from edgebp.protocol.area.readings import OwnReadings
 from edgebp.protocol.area.rounds import Rounds
 from edgebp.protocol.area.steps import NewtonSteps
-from edgebp.protocol.area.unheard import idle_branches
+from edgebp.protocol.area.suspected_trips import idle_branches
+from edgebp.protocol.equipment import EquipmentStatus
 from edgebp.protocol.pacing import earliest, may_speak
 from edgebp.protocol.plan import Plan
-from edgebp.protocol.switching import Switchboard
 from edgebp.protocol.wire import digest
-from edgebp.protocol.wire.estimate import Working
+from edgebp.protocol.wire.estimate import ReplayData
 from edgebp.protocol.wire.messages import (
     Answer,
     AuditMessage,
@@ -35,6 +35,11 @@ from edgebp.protocol.wire.messages import (
     Provenance,
     Question,
 )
+from edgebp.quality.judge import Judge
+from edgebp.quality.tuning import PATIENCE_S
+from edgebp.quality.verdict import Cause, Reason
+from edgebp.solver.area import Area
+from edgebp.solver.unknowns import Layout
 
 Seal = Callable[[int, int], Envelope]  # makes the envelope for a link's next message
 
@@ -46,30 +51,29 @@ class HostedArea:
         self,
         plan: Plan,
         area_id: int,
-        switchboard: Switchboard,
+        equipment: EquipmentStatus,
         ageing: Ageing,
         *,
         standing_in: bool,
         paced: bool,
     ) -> None:
         self.area_id, self.standing_in = area_id, standing_in
-        self._plan, self._switchboard = plan, switchboard
+        self._plan, self._equipment = plan, equipment
         model, separators = plan.prior.model, plan.tree[area_id]
-        self.area = Area(plan.prior, switchboard.grid_state, plan.buses[area_id], separators)
-        self.readings = OwnReadings(plan, self.area, ageing, switchboard.read)
+        self.area = Area(plan.prior, equipment.grid_state, plan.buses[area_id], separators)
+        self.readings = OwnReadings(plan, self.area, ageing, equipment.read)
+        layers = 1 + plan.prior.finite
         self._links = {
-            other: Link(buses, (self.area.layers, len(model.variables(buses))), paced=paced)
-            for other, buses in separators.items()
+            other: Link(each, (layers, Layout(plan.prior, each).width), paced=paced)
+            for other, each in separators.items()
         }
         self.rounds = Rounds(plan, area_id, self.area) if plan.rules.method == "loopy" else None
         self._steps = None if model.linear else NewtonSteps(self.area)
-        self._inquiry = Inquiry(plan, area_id, self.area, switchboard, self._answers)
         newton = self._steps.newton if self._steps else None
-        self.auditor = Auditor(
-            self.area, self._links, plan.rules, newton, self._inquiry, self._working
-        )
-        parts = self.readings, self.auditor, self._steps
-        self.assessment = Assessment(plan, area_id, *parts, self._speak_on)
+        judge = Judge(self.area, self.readings.events, newton, plan.rules.threshold, PATIENCE_S)
+        self._questions = Questions(plan, area_id, self.area, equipment, judge, self._answers)
+        self.auditor = Auditor(plan, area_id, judge, self._questions)
+        self.quality = AreaQuality(plan, area_id, self.readings, judge, self._speak_on)
         self._basis: Provenance | None = None  # of its estimate, until that changes
         self._share: Provenance | None = None  # and the area's own part in that
         self._idle = frozenset[int]()
@@ -100,7 +104,7 @@ class HostedArea:
 
     def _take_positions(self) -> None:
         self.area.follow_equipment()
-        across, state = self._switchboard.across, self.area.grid_state
+        across, state = self._equipment.across, self.area.grid_state
         self._positions = {other: across(link.separator) for other, link in self._links.items()}
         own = state.altered.intersection(self.area.branches)
         self._switched = frozenset(filter(state.switched, own))
@@ -115,7 +119,7 @@ class HostedArea:
         elif isinstance(message, AuditMessage) and source in self._links:
             self.auditor.receive(message)
         elif isinstance(message, Question | Answer) and source in self._links:
-            self._inquiry.receive(message)
+            self._questions.receive(message)
         elif isinstance(message, LoopyMessage) and self.rounds:
             self.rounds.receive(message)
         else:
@@ -135,15 +139,14 @@ class HostedArea:
         self._count_heard()
 
     def reject_bad_data(self, now: float) -> None:
-        events = self.readings.events
-        news = self.auditor.news or self._inquiry.ready
-        ruling = news and self.auditor.ruling(self.provenance(), events, now)
+        news = self.auditor.news or self._questions.ready
+        ruling = news and self.auditor.ruling(self.provenance(), now)
         if ruling and self.readings.obey(ruling):
             self._changed()
 
     def _answers(self, link: int) -> bool:
         heard = self._links[link].heard
-        return heard is None or heard.message.news is not None
+        return not (heard and older_agents.sent(heard.message))
 
     def _receive_belief(self, message: BeliefMessage, publisher: int, now: float) -> None:
         source = message.envelope.source
@@ -153,23 +156,20 @@ class HostedArea:
             return
         self._check(message)
         if message.positions:
-            self._switchboard.hear(message.positions)
-        self.assessment.hear(source, message.news or News(), now)
+            self._equipment.hear(message.positions)
+        self.quality.hear(source, message.news or News(), now)
         link.hear(Heard(publisher, message, layers, now))
         if not held:
             self._count_heard()
-        if not held or layers is not held.layers:
-            self.area.receive(source, layers)
-        elif link.provenance(source) == shares:
-            return
-        self._changed(but=source)
+        if self.area.receive(source, layers) or link.provenance(source) != shares:
+            self._changed(but=source)
 
     def _check(self, message: BeliefMessage) -> None:
         basis = message.provenance
         if any(basis[4:]):
             self._check_names(basis)
         if message.news:
-            self.assessment.relay.check(message.news)
+            self.quality.relay.check(message.news)
 
     def _check_names(self, basis: Provenance) -> None:
         if not self._plan.name.keys() >= basis.missing | basis.stale | basis.older:
@@ -178,7 +178,7 @@ class HostedArea:
             raise ProtocolError("shape", "it names a branch that does not exist")
 
     def _changed(self, but: int | None = None) -> None:
-        """The area's measurements have changed, or the message from the neighbour `but` has."""
+        """Follow a change in the area's measurements, or in the message from `but`."""
         self.revision += 1
         self._basis, self._share = None, None if but is None else self._share
         for other in self._links:
@@ -186,9 +186,9 @@ class HostedArea:
                 self._speak_on(other)
 
     def _reweighed(self, now: float) -> None:
-        """The same readings now count differently."""
+        """Follow a change in how much the same readings count."""
         self._aged = digest.of_text(f"aged {self.area_id} {self.revision}", now) >> 32
-        self._reweighings = self.area.reweighings
+        self._reweighings = self.area.meters.reweighings
         self._changed()
 
     def _count_heard(self) -> None:
@@ -199,18 +199,32 @@ class HostedArea:
     def review(self, now: float, beat: int) -> None:
         """Draw what follows from all that has happened to it, before it says anything."""
         self._find_idle(beat)
-        reviewed = self.assessment.review(now, beat)
-        if self._reweighings != self.area.reweighings:
+        eventful = self.quality.follow_events(now, beat)
+        if self._reweighings != self.area.meters.reweighings:
             self._reweighed(now)
-        if self.complete:
-            self.assessment.examine_if_urgent(self.provenance(), now, reviewed=reviewed)
+        if self.complete and self.quality.urgent(self.provenance(), now, eventful=eventful):
+            self._review_quality(now)
+
+    def _review_quality(self, now: float) -> None:
+        summary = self.quality.review(self.provenance(), now)
+        self.auditor.reviewed(summary, self.provenance(), self._replay_data(), now)
+
+    def reasons(self, now: float) -> list[Reason]:
+        """Return why the estimate of the area's own buses may not be `good`."""
+        reasons = [doubt.reason for doubt in self.quality.doubts(self.provenance(), now)]
+        settling = any(each.cause.verdict == "settling" for each in reasons)
+        if not settling and self.auditor.misfit(self.provenance()):
+            reasons.append(Reason(Cause.MISFIT))
+        if self._steps and self._steps.matter():
+            reasons.append(Reason(Cause.STEPPING))
+        return reasons
 
     def _speak_on(self, link: int) -> None:
         self._links[link].pacer.pending = True
 
     def _find_idle(self, beat: int) -> None:
-        """A reading that is no surprise can wait for the next beat."""
-        key = self.readings.surprises, self.readings.rejected, self._switchboard.revision, beat
+        """Look for idle branches: at once after a surprising reading, and otherwise each beat."""
+        key = self.readings.surprises, self.readings.rejected, self._equipment.revision, beat
         if key != self._idle_key:
             self._idle_key, before = key, self._idle
             self._idle = idle_branches(self.area, before)
@@ -224,7 +238,9 @@ class HostedArea:
         """When it next has something to say."""
         if self._followed != self.revision or (self.rounds and self.rounds.due):
             return -math.inf
-        due = min(self.auditor.due, self._inquiry.due, self._steps.due if self._steps else math.inf)
+        due = min(
+            self.auditor.due, self._questions.due, self._steps.due if self._steps else math.inf
+        )
         return earliest(self._speaking.values(), due)
 
     def repeat(self) -> None:
@@ -236,17 +252,17 @@ class HostedArea:
             self.rounds.repeat()
 
     def beliefs(self, seal: Seal, now: float, local: Container[int]) -> Iterator[BeliefMessage]:
-        """Those that are due. Links to the `local` areas cost nothing, and are not paced."""
+        """Yield the belief messages that are due. Links to the `local` areas are not paced."""
         for target, pacer in self._speaking.items():
             if pacer.pending and (target in local or pacer.due <= now):
                 yield self._belief(seal(self.area_id, target), now)
                 if target not in local:
                     pacer.sent(now)
 
-    def sequels(self, seal: Seal, now: float) -> Iterator[Message]:
-        """The messages that build on the area's estimate."""
-        if self._inquiry.due <= now:
-            yield from self._inquiry.messages(partial(seal, self.area_id), now)
+    def follow_ups(self, seal: Seal, now: float) -> Iterator[Message]:
+        """Yield the messages that build on the area's estimate."""
+        if self._questions.due <= now:
+            yield from self._questions.messages(partial(seal, self.area_id), now)
         if self._followed != self.revision:
             self._followed = self.revision
             self.auditor.belief_changed(now)
@@ -259,14 +275,16 @@ class HostedArea:
             self._reweighed(now)
             return  # its new messages come first
         if self.auditor.due <= now:
-            if self.auditor.examination_due(now):
-                self.assessment.examine(self.provenance() if self.complete else None, now)
+            if self.auditor.review_at <= now and self.complete:
+                self._review_quality(now)
+            elif self.auditor.review_at <= now:
+                self.auditor.review_at = math.inf
             yield from self.auditor.messages(partial(seal, self.area_id), now)
         if self.rounds:
             yield from self.rounds.messages(partial(seal, self.area_id))
 
     def provenance(self, but: int | None = None) -> Provenance:
-        """Of the message to `but`, or else of the estimate."""
+        """Return what lies behind the message to `but`, or else behind the estimate."""
         if but is not None:
             return self._provenance(but)
         self._basis = self._basis or self._provenance(None)
@@ -291,24 +309,24 @@ class HostedArea:
         )
         return self._share
 
-    def _working(self) -> Working:
+    def _replay_data(self) -> ReplayData:
         area, tag = self.area, self._own_share().tag
         if area.prior.model.linear:
-            return Working(tag)
+            return ReplayData(tag)
         point = tuple(area.linearisation().point.tolist())
-        return Working(tag, point, area.prior.cap if area.prior.cap < math.inf else None)
+        return ReplayData(tag, point, area.prior.cap if area.prior.cap < math.inf else None)
 
     def oldest_s(self, now: float, but: int | None = None) -> float | None:
-        """The age of the oldest reading behind the same."""
+        """Return the age of the oldest reading behind the message to `but`, or the estimate."""
         links = (link for other, link in self._links.items() if other != but)
         oldest = min([self.readings.oldest, *(link.heard.oldest for link in links if link.heard)])
         return now - oldest if oldest < math.inf else None
 
     def _belief(self, envelope: Envelope, now: float) -> BeliefMessage:
         target = envelope.target
-        layers = self.area.message(target)
-        form, shapes = self._links[target].say(envelope, layers)
+        layers, version = self.area.message(target)
+        form, shapes = self._links[target].say(envelope, layers, version)
         means = tuple(gaussian.mean for gaussian in layers)
         behind = self.provenance(but=target), self.oldest_s(now, but=target)
-        notes = self._positions[target], self.assessment.relay.for_link(target, now)
+        notes = self._positions[target], self.quality.relay.for_link(target, now)
         return BeliefMessage(envelope, form, means, shapes, *behind, *notes)

@@ -10,10 +10,11 @@ from collections.abc import Iterable, Iterator
 from functools import lru_cache
 
 from edgebp.errors import ProtocolError
-from edgebp.inference.doubts import EVERYWHERE, Cause, Doubt
-from edgebp.inference.events import REACH, Event, Events
 from edgebp.protocol.plan import Plan
 from edgebp.protocol.wire.messages import MOST_DOUBTS, EventNote, News
+from edgebp.quality.events import Event, Events
+from edgebp.quality.tuning import REACH
+from edgebp.quality.verdict import EVERYWHERE, Cause, Doubt
 
 
 class NewsRelay:
@@ -33,7 +34,7 @@ class NewsRelay:
             raise ProtocolError("shape", "its news names a bus that does not exist")
 
     def hear(self, source: int, news: News, now: float) -> bool:
-        """Returns whether the doubts of that side have changed."""
+        """Take a neighbour's news, and return whether the doubts of that side have changed."""
         for bus, size_mw, age_s, serial in news.events:
             if self._events.add(Event(bus, size_mw, now - age_s, serial), now):
                 self._came_from[bus, serial] = source
@@ -75,7 +76,7 @@ class NewsRelay:
         return not (self._own or self._events.recent or any(self._heard.values()))
 
     def doubts(self, more: Iterable[Doubt]) -> list[Doubt]:
-        """Those that concern the area itself, of all that it knows and of some more."""
+        """Return the doubts that concern the area itself, of all that it knows and of some more."""
         more = [d for d in more if self._area_id in self._concerned(d.bus, d.hops)]
         return [*self._concerning(self._area_id), *more]
 
@@ -88,7 +89,7 @@ class NewsRelay:
                         yield doubt
 
     def _sides_concerned(self, bus: int, hops: int) -> frozenset[int]:
-        """The links that lead to a bus within so many branches, and the area's id if it has one."""
+        """Return the links to buses within so many branches, and the area's id if it has one."""
         plan = self._plan
         if hops >= EVERYWHERE:
             return frozenset([self._area_id, *plan.tree[self._area_id]])
@@ -98,7 +99,7 @@ class NewsRelay:
 
 
 def _bounded(doubts: Iterable[Doubt]) -> tuple[Doubt, ...]:
-    """Too many are cut down to the gravest, which then concern everyone."""
+    """Return the doubts for a message. Too many are cut to the gravest, which concern all."""
     listed = sorted(set(doubts))
     if len(listed) > MOST_DOUBTS:
         return tuple(doubt._replace(hops=EVERYWHERE) for doubt in listed[:MOST_DOUBTS])

@@ -6,15 +6,15 @@ import math
 from collections import Counter
 
 from edgebp.errors import InputError
-from edgebp.inference.area import Area
-from edgebp.inference.intake import Intake, Switch
-from edgebp.inference.rejection import Ruling
 from edgebp.measurement.ageing import Ageing
 from edgebp.measurement.kinds import KINDS
 from edgebp.measurement.meters import Meter
 from edgebp.measurement.reading import Reading
 from edgebp.protocol.plan import Plan
 from edgebp.protocol.wire import digest
+from edgebp.quality.intake import Intake, Switch
+from edgebp.quality.judge import Ruling
+from edgebp.solver.area import Area
 
 MOST_METERS_AT_A_BUS = 256
 # A meter that reports this often within one ageing step is left as it is: its next reading would
@@ -23,10 +23,10 @@ FAST_REPORTS = 5
 
 
 class OwnReadings:
-    """Each method that can change the estimate returns whether it has."""
+    """An area's own readings. Each method that can change the estimate returns whether it has."""
 
     def __init__(self, plan: Plan, area: Area, ageing: Ageing, switch: Switch) -> None:
-        self._plan, self._area, self._intake = plan, area, Intake(area, ageing, switch)
+        self._plan, self._table, self._intake = plan, area.meters, Intake(area, ageing, switch)
         self.events = self._intake.events
         self._hashes: dict[Meter, int] = {}
         self._reports: Counter[Meter] = Counter()  # since the last ageing
@@ -39,14 +39,14 @@ class OwnReadings:
         return self._intake.surprises
 
     def take(self, reading: Reading, now: float) -> bool:
-        """Raises InputError if the reading is faulty, or is not this area's."""
+        """Take a reading. Raises InputError if it is faulty, or is not this area's."""
         reading, quantity = self._intake.check(reading)
-        plan, neighbours = self._plan, self._area.meters_at.get(quantity.bus)
+        plan, neighbours = self._plan, self._table.at.get(quantity.bus)
         if neighbours is None:
             owner = plan.name[plan.area_of[quantity.bus]]
             raise InputError(f"a reading at bus {quantity.bus} must go to {owner}")
         full = len(neighbours) >= MOST_METERS_AT_A_BUS and not KINDS[reading.kind].is_state
-        if full and (quantity, reading.meter) not in self._area.meters:
+        if full and not self._table.get((quantity, reading.meter)):
             raise InputError(f"bus {quantity.bus} has its {MOST_METERS_AT_A_BUS} meters already")
         meter = self._intake.take(reading, quantity, now)
         if meter is None:
@@ -62,26 +62,26 @@ class OwnReadings:
         return True
 
     def age(self, now: float) -> bool:
-        meters = self._area.meters.values()
+        meters = self._table
         ageing = [meter for meter in meters if meter.ages and self._reports[meter] < FAST_REPORTS]
         self._reports.clear()
-        before = self._area.reweighings, len(meters)
+        before = self._table.reweighings, len(meters)
         self._age(ageing, now)
         self.oldest = min((meter.taken_at for meter in meters), default=math.inf)
-        return before != (self._area.reweighings, len(meters))
+        return before != (self._table.reweighings, len(meters))
 
     def obey(self, ruling: Ruling) -> bool:
         meter, rejected = ruling
         if meter not in self._hashes or meter.rejected == rejected:
             return False
-        self._area.set_rejected(meter, rejected)
+        self._table.set_rejected(meter, rejected)
         self.rejected += digest.of_rejection(meter) * (1 if rejected else -1)
         return True
 
     def withdraw(self, reading: Reading) -> bool:
-        """Drop the last reading of that one's meter."""
+        """Drop the last reading of the meter that this reading is from."""
         reading, quantity = self._intake.check(reading)
-        if meter := self._area.meters.get((quantity, reading.meter)):
+        if meter := self._table.get((quantity, reading.meter)):
             self._intake.withdraw(meter)
             self._uncount(meter)
         return meter is not None
@@ -91,5 +91,5 @@ class OwnReadings:
             self._uncount(meter)
 
     def _uncount(self, meter: Meter) -> None:
-        self.obey(Ruling(meter, False))
+        self.rejected -= digest.of_rejection(meter) * meter.rejected
         self.digest -= self._hashes.pop(meter)

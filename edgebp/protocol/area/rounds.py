@@ -14,11 +14,11 @@ import numpy as np
 
 from edgebp.arrays import Floats, Indices
 from edgebp.errors import ProtocolError
-from edgebp.inference.area import Area
-from edgebp.inference.estimate import Estimate
-from edgebp.inference.loopy import Loopy, Referee
 from edgebp.protocol.plan import Plan
 from edgebp.protocol.wire.messages import Envelope, LoopyMessage
+from edgebp.solver.area import Area
+from edgebp.solver.estimate import Estimate
+from edgebp.solver.loopy import Loopy, Referee
 
 
 class Rounds:

@@ -9,21 +9,20 @@ from __future__ import annotations
 
 import math
 
-from edgebp.inference.area import Area
-from edgebp.inference.newton import TOLERANCE, Newton
+from edgebp.solver.area import Area
+from edgebp.solver.gauss_newton.newton import Newton
+from edgebp.solver.gauss_newton.tuning import COARSE, MOST_STEPS_OF_AN_AGENT, TOLERANCE
 
 TICK_S = 0.04  # long enough for the last steps to cross a small tree
 QUIET_S = 0.15
-COARSE = 2e-3
-MOST_STEPS = 2000  # ten times one process's, since ageing moves the goal every second
 RETRY_S = 3.0  # after a failure, in which the audit can find the reading to blame
 
 
 class NewtonSteps:
     def __init__(self, area: Area) -> None:
-        self._area, self.newton = area, Newton(area, MOST_STEPS)
+        self._area, self.newton = area, Newton(area, MOST_STEPS_OF_AN_AGENT)
         self.due = math.inf
-        self._judged: tuple[object, object, bool] = None, None, False
+        self._version, self._matter = (-1, -1), False  # as last worked out
         self._digest = self._rejected = 0
         self._read_at = self._failed_at = -math.inf
 
@@ -35,19 +34,17 @@ class NewtonSteps:
         self.due = min(self.due, _tick_after(now))
 
     def matter(self) -> bool:
-        """Whether those still to be taken would move the estimate by more than its uncertainty."""
+        """Whether the steps still to come would move the estimate by more than its uncertainty."""
         newton = self.newton
         if newton.failed:
             return False
-        linear = self._area.linearisation()
-        fitted, point = linear.layer.fitted(), linear.point
-        if fitted is not self._judged[0] or point is not self._judged[1]:
-            far = self._area.linearisation_error() > 1 and newton.pending() > TOLERANCE
-            self._judged = fitted, point, far
-        return self._judged[2]
+        if (version := self._area.version()) != self._version:
+            far = self._area.linearisation().error() > 1 and newton.pending() > TOLERANCE
+            self._version, self._matter = version, far
+        return self._matter
 
     def step(self, now: float, complete: bool) -> bool:
-        """Needs a `complete` belief. Returns whether anything has changed."""
+        """Take a step if one is due and the belief is `complete`. Returns whether it has."""
         self.due, newton = math.inf, self.newton
         if not complete:
             return False
@@ -68,5 +65,5 @@ class NewtonSteps:
 
 
 def _tick_after(time_s: float) -> float:
-    """Agents that share a clock step together, which takes fewer messages."""
+    """Return the next tick. Agents that share a clock step together, with fewer messages."""
     return math.ceil(time_s / TICK_S + 0.25) * TICK_S

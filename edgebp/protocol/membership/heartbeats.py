@@ -6,6 +6,7 @@ import contextlib
 import math
 
 from edgebp.errors import ProtocolError
+from edgebp.protocol import older_agents
 from edgebp.protocol.membership import liveness
 from edgebp.protocol.membership.failover import Failover
 from edgebp.protocol.membership.peer import Account
@@ -106,7 +107,7 @@ class Heartbeats:
     def _account(self, area_id: int, status: Heartbeat) -> Account:
         me, area_named = self._plan.name[self._area_id], self._plan.area_named
         return Account(
-            deaf=self._is_deaf(area_id, status),
+            deaf=status.deaf or older_agents.is_deaf(self._plan, area_id, status),
             unheard=frozenset(area_named[name] for name in status.unheard if name in area_named),
             leaves_me_out=me in status.left_out,
             speaks_to_me=me in status.speaks_to,
@@ -120,13 +121,6 @@ class Heartbeats:
             for area, peer in self.failover.peers.items()
             if peer.shunned and peer.witness is not None and not peer.account.deaf
         ]
-
-    def _is_deaf(self, area_id: int, status: Heartbeat) -> bool:
-        """An agent that does not say shows it by standing in for every other."""
-        if status.deaf is not None or not status.hosts:
-            return bool(status.deaf)
-        part = next(part for part in self._plan.parts if area_id in part)
-        return {self._plan.name[other] for other in part if other != area_id} == set(status.hosts)
 
     def _meet_namesake(self, name: str, status: Heartbeat, now: float) -> bool:
         last, self._namesake = self._namesake, status

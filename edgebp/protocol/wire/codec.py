@@ -14,10 +14,6 @@ import msgpack
 import numpy as np
 
 from edgebp.errors import ProtocolError
-from edgebp.inference.audit import Findings
-from edgebp.inference.diagnosis.evidence import Testimony
-from edgebp.inference.doubts import EVERYWHERE, Cause, Doubt
-from edgebp.inference.events import MOST_KEPT
 from edgebp.measurement.kinds import KINDS, MAX_VALUE, metered
 from edgebp.measurement.reading import MAX_STD, Quantity
 from edgebp.protocol.wire.matrices import pack_floats, pack_shape, unpack_floats, unpack_shape
@@ -36,6 +32,10 @@ from edgebp.protocol.wire.messages import (
     Question,
     Tally,
 )
+from edgebp.quality.diagnosis.evidence import Measurement
+from edgebp.quality.events import MOST_KEPT
+from edgebp.quality.residuals import ResidualSummary
+from edgebp.quality.verdict import EVERYWHERE, OF_DOUBTS, Cause, Doubt
 
 VERSION = 1
 MAX_BYTES = 16 * 1024 * 1024
@@ -136,7 +136,7 @@ def _unpack_event(bus: Any, size_mw: Any, age_ms: Any, serial: Any) -> EventNote
 def _unpack_doubt(cause: Any, bus: Any, hops: Any) -> Doubt:
     _naturals((cause, bus, hops))
     # A cause that a later release has added must not pass for none.
-    return Doubt(Cause(cause) if cause < len(Cause) else Cause.MISFIT, bus, min(hops, EVERYWHERE))
+    return Doubt(OF_DOUBTS.get(cause, Cause.MISFIT), bus, min(hops, EVERYWHERE))
 
 
 def _pack_positions(positions: tuple[Position, ...]) -> dict[str, list[Any]]:
@@ -181,13 +181,13 @@ def _unpack_loopy(envelope: Envelope, step: Any, precisions: Any, means: Any) ->
 
 
 def _pack_audit(message: AuditMessage) -> list[Any]:
-    state, rejected, findings = message.tally
+    state, rejected, summary = message.tally
     return [
         state,
         rejected,
-        pack_floats(np.array(findings[:5])),
-        findings.returning,
-        findings.failed,
+        pack_floats(np.array(summary[:5])),
+        summary.returning,
+        summary.failed,
     ]
 
 
@@ -197,11 +197,11 @@ def _unpack_audit(
     _naturals(tuple(tag for tag in (state, rejected) if tag is not None))
     chi_square, freedom, worst, runner_up, step = unpack_floats(numbers, 1e200).tolist()
     if not (chi_square >= 0 and -1 < freedom < 1e7 and worst >= runner_up >= 0 <= step):
-        raise ProtocolError("numbers", "its findings are out of range")
-    findings = Findings(
+        raise ProtocolError("numbers", "its residuals are out of range")
+    summary = ResidualSummary(
         chi_square, freedom, worst, runner_up, step, returning is True, failed is True
     )
-    return AuditMessage(envelope, Tally(state, rejected, findings))
+    return AuditMessage(envelope, Tally(state, rejected, summary))
 
 
 def _pack_question(message: Question) -> list[Any]:
@@ -233,12 +233,12 @@ def _unpack_answer(
     return Answer(*question, readings, _unpack_positions(*positions))
 
 
-def _unpack_reading(number: Any, bus: Any, branch: Any, value: Any, variance: Any) -> Testimony:
+def _unpack_reading(number: Any, bus: Any, branch: Any, value: Any, variance: Any) -> Measurement:
     _naturals((number, bus, 0 if branch is None else branch))
     if not (abs(value) <= MAX_VALUE and 0 < variance <= 2 * MAX_STD**2):
         raise ProtocolError("numbers", "a reading is out of range")
     quantity = Quantity(_METERED[number], bus, -1 if branch is None else branch)
-    return Testimony(quantity, "", float(value), float(variance))
+    return Measurement(quantity, "", float(value), float(variance))
 
 
 def _naturals(values: Any, count: int | None = None) -> tuple[int, ...]:

@@ -32,11 +32,11 @@ def of_reading(quantity: Quantity, reading: Reading) -> int:
 
 
 def of_rejection(meter: Meter) -> int:
-    return of_text("rejected {} {} {} {}".format(*meter.quantity, meter.reading.meter))
+    return of_text("rejected {} {} {} {}".format(*meter.quantity, meter.name))
 
 
 def of_grid_state(grid_state: GridState, buses: Iterable[int], model: Model) -> tuple[int, int]:
-    """These buses' share of the digest, and of the balance.
+    """Return these buses' share of the digest, and of the balance.
 
     Each switched or tapped branch adds its hash to the balance at its from end and takes it away at
     its to end. So the balance of a whole tree is 0 just when all branches' ends agree on them.

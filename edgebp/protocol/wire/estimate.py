@@ -8,11 +8,11 @@ from typing import TYPE_CHECKING, Any, Required, TypedDict
 import msgspec
 from msgspec import UNSET, UnsetType
 
-from edgebp.inference.doubts import Verdict
-from edgebp.inference.estimate import AC_BRANCH_KEYS, AC_BUS_KEYS, BRANCH_KEYS
 from edgebp.measurement.kinds import estimated
 from edgebp.protocol.wire import codec
 from edgebp.protocol.wire.typed import Number, Typed, Whole, decode
+from edgebp.quality.verdict import Verdict
+from edgebp.solver.estimate import AC_BRANCH_KEYS, AC_BUS_KEYS, BRANCH_KEYS
 
 
 def _row(name: str, at_branch: bool, *more: str) -> Any:
@@ -66,17 +66,24 @@ class ChiSquare(Typed, frozen=True):
     passed: bool
 
 
+class CauseRow(Typed, frozen=True):
+    """One of an estimate's reasons, for a program to read."""
+
+    cause: str
+    places: tuple[Whole | str, ...] = ()
+
+
 class LoopyProgress(Typed, frozen=True):
     state: str
     rounds: Whole
 
 
-class Working(Typed, frozen=True, omit_defaults=True):
+class ReplayData(Typed, frozen=True, omit_defaults=True):
     """What a monitor needs beside `readings` to work out the agent's messages again."""
 
     share: Whole  # its own area's part of the state that its messages are tagged with
     point: tuple[Number, ...] = ()  # where each cluster is linearised, in AC
-    cap: Number | None = None  # on the history's standard deviations
+    cap: Number | None = None  # on the pseudo-measurements' standard deviations
 
 
 class EstimateDocument(Typed, frozen=True, kw_only=True):
@@ -88,8 +95,9 @@ class EstimateDocument(Typed, frozen=True, kw_only=True):
     time: Number | None = None
     valid_for_s: Number | None = None
     current: bool = False
-    verdict: Verdict | None = None  # an older release gives none
+    verdict: Verdict | None = None
     reasons: tuple[str, ...] = ()
+    causes: tuple[CauseRow, ...] | UnsetType = UNSET  # one for each reason
     digest: str | None = None
     missing: tuple[str, ...] = ()
     stale: tuple[str, ...] = ()
@@ -100,7 +108,7 @@ class EstimateDocument(Typed, frozen=True, kw_only=True):
     bad_data: tuple[ReadingRow, ...] = ()
     chi_square: ChiSquare | None = None
     readings: tuple[ReadingRow, ...] = ()
-    working: Working | None = None
+    working: ReplayData | None = None
     converged: bool | UnsetType = UNSET  # these two in AC only
     step: Number | UnsetType | None = UNSET
     loopy: LoopyProgress | UnsetType = UNSET

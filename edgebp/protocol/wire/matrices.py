@@ -11,8 +11,8 @@ import numpy as np
 
 from edgebp.arrays import Floats, Indices
 from edgebp.errors import ProtocolError
-from edgebp.inference.gaussian import is_positive_definite
 from edgebp.kernel import twinned
+from edgebp.solver.messages.gaussian import is_positive_definite
 
 MAX_SEPARATOR = 1024
 

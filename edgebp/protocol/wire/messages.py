@@ -9,11 +9,11 @@ from collections.abc import Iterable, Sequence
 from typing import NamedTuple
 
 from edgebp.arrays import Floats
-from edgebp.inference.audit import Findings
-from edgebp.inference.diagnosis.evidence import Testimony
-from edgebp.inference.doubts import Doubt
 from edgebp.measurement.reading import Quantity
 from edgebp.protocol.wire.digest import MODULUS
+from edgebp.quality.diagnosis.evidence import Measurement
+from edgebp.quality.residuals import ResidualSummary
+from edgebp.quality.verdict import Doubt
 
 MOST_DOUBTS = 32  # in one message
 
@@ -81,19 +81,19 @@ class Provenance(NamedTuple):
 
 
 class Tally(NamedTuple):
-    """Findings, and what they were found in. A tag is None where the areas behind it differ."""
+    """A summary of residuals, and its state. A tag is None where the areas behind it differ."""
 
     state: int | None
     rejected: int | None
-    findings: Findings
+    summary: ResidualSummary
 
     @classmethod
     def total(cls, shares: Iterable[Tally]) -> Tally:
-        states, rejected, findings = zip(*shares, strict=True)
+        states, rejected, summary = zip(*shares, strict=True)
         return cls(
             states[0] if len(set(states)) == 1 else None,
             rejected[0] if len(set(rejected)) == 1 else None,
-            Findings.total(findings),
+            ResidualSummary.total(summary),
         )
 
 
@@ -154,7 +154,7 @@ class Answer(NamedTuple):
     asker: int
     serial: int
     buses: tuple[int, ...]
-    readings: tuple[Testimony, ...] | None  # None if an older agent lies in the way
+    readings: tuple[Measurement, ...] | None  # None if an older agent lies in the way
     positions: tuple[Position, ...]
 
 

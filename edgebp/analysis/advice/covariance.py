@@ -1,0 +1,113 @@
+"""The covariance of the state under some meters, as a sparse square root.
+
+An estimate has only variances, and choosing a meter takes the covariance of quantities that are
+far apart. The weighted rows are reduced to a triangle R by QR, one cluster at a time from the
+leaves inward, and the covariance is R⁻¹R⁻ᵀ. Normal equations would square a condition number that
+a weak hold already takes to 1e10.
+"""
+
+from __future__ import annotations
+
+from collections import defaultdict
+from collections.abc import Iterator, Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from edgebp.analysis.advice.jacobian import Jacobian
+from edgebp.arrays import Floats, Indices
+from edgebp.grid.network import Grid
+from edgebp.measurement.prior import OBSERVABLE_STD
+from edgebp.solver.trees.clusters import Clique, cluster
+
+CHUNK = 256  # rows that are made dense at a time
+LOOSE = 1e-3 / OBSERVABLE_STD  # the weight that keeps R regular, and makes nothing observable
+
+Weighted = tuple[int, float]  # a row of the Jacobian, and its meter's standard deviation
+
+
+class _Front(NamedTuple):
+    """One cluster's rows of R are [A, B], over the unknowns that end there and those that go on."""
+
+    own: Indices
+    shared: Indices
+    inverse: Floats  # of A
+    coupling: Floats  # B
+
+
+def forest_of(grid: Grid) -> list[Clique]:
+    """Over the positions of its buses. It serves for any meters."""
+    position = grid.position
+    return cluster([[position[b] for b in (bus, *grid.neighbours[bus])] for bus in position])
+
+
+class Covariance:
+    def __init__(
+        self, jacobian: Jacobian, forest: Sequence[Clique], meters: Sequence[Weighted]
+    ) -> None:
+        self._jacobian, grid = jacobian, jacobian.grid
+        self._fronts: list[_Front] = []
+        self._columns = np.arange(jacobian.unknowns).reshape(len(grid.buses), -1)  # of each bus
+        self._at: defaultdict[int, list[Weighted]] = defaultdict(list)
+        for row, std in meters:
+            self._at[grid.position[jacobian.quantities[row].bus]].append((row, std))
+        self._variances = np.full(len(jacobian.quantities), np.nan)  # as they are asked for
+        parents = {child: each for each in forest for child in each.children}
+        passed: dict[Clique, tuple[Indices, Floats]] = {}
+        for each in reversed(forest):
+            shared = each.variables & parents[each].variables if each in parents else set()
+            passed[each] = self._reduce(each, shared, [passed.pop(c) for c in each.children])
+
+    def _reduce(
+        self, each: Clique, buses: set[int], below: Sequence[tuple[Indices, Floats]]
+    ) -> tuple[Indices, Floats]:
+        """Returns the unknowns of the buses that it shares with its parent, and rows over them."""
+        jacobian = self._jacobian
+        own, shared = self._unknowns(each.variables - buses), self._unknowns(buses)
+        place = np.zeros(jacobian.unknowns, dtype=np.intp)
+        place[np.r_[own, shared]] = np.arange(width := len(own) + len(shared))
+        meters = [meter for member in each.members for meter in self._at[member]]
+        blocks = [np.zeros((len(meters), width)), np.eye(len(own), width) * LOOSE]
+        for at, (row, std) in enumerate(meters):
+            columns, entries = jacobian.row(row)
+            blocks[0][at, place[columns]] = entries / std
+        blocks[1][np.isin(own, jacobian.held)] /= LOOSE
+        for columns, rows in below:
+            blocks.append(np.zeros((len(rows), width)))
+            blocks[-1][:, place[columns]] = rows
+        stacked = np.vstack(blocks)
+        heaviest_first = np.argsort(-np.abs(stacked).max(axis=1))
+        upper, count = np.asarray(np.linalg.qr(stacked[heaviest_first], mode="r")), len(own)
+        inverse = np.linalg.inv(upper[:count, :count])
+        self._fronts.append(_Front(own, shared, inverse, upper[:count, count:]))
+        return shared, upper[count:, count:]
+
+    def _unknowns(self, buses: set[int]) -> Indices:
+        return self._columns[sorted(buses)].ravel()
+
+    def variances(self, rows: Indices) -> Floats:
+        """Of those quantities' estimates."""
+        wanted = rows[np.isnan(self._variances[rows])]
+        for start in range(0, len(wanted), CHUNK):
+            whitened = self._whitened(chunk := wanted[start : start + CHUNK])
+            self._variances[chunk] = np.einsum("ij,ij->j", whitened, whitened)
+        return self._variances[rows]
+
+    def of(self, row: int) -> Floats:
+        """The covariance of that quantity's estimate with every quantity's."""
+        return next(self.of_each([row]))
+
+    def of_each(self, rows: Sequence[int]) -> Iterator[Floats]:
+        for start in range(0, len(rows), CHUNK):
+            solved = self._whitened(rows[start : start + CHUNK])
+            for own, shared, inverse, coupling in reversed(self._fronts):
+                solved[own] = inverse @ (solved[own] - coupling @ solved[shared])
+            yield from map(self._jacobian.times, solved.T.copy())
+
+    def _whitened(self, rows: Sequence[int] | Indices) -> Floats:
+        solved = self._jacobian.transposed(rows)
+        for own, shared, inverse, coupling in self._fronts:
+            if (block := solved[own]).any():
+                solved[own] = block = inverse.T @ block
+                solved[shared] -= coupling.T @ block
+        return solved

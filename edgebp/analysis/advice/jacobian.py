@@ -1,0 +1,77 @@
+"""The slopes of some quantities, as sparse rows, at the point where observability is judged."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Iterable, Sequence
+
+import numpy as np
+
+from edgebp.arrays import Floats, Indices
+from edgebp.grid.state import GridState
+from edgebp.measurement.codes import code_of
+from edgebp.measurement.meters import Meter
+from edgebp.measurement.prior import Prior
+from edgebp.measurement.reading import Quantity
+from edgebp.solver.gauss_newton.currents import CurrentRows
+from edgebp.solver.unknowns import Layout
+
+LEAST_SCALE = 1e-3  # so that a row of rounding noise is not scaled up into a measurement
+
+
+class Jacobian:
+    """A row for each quantity, and a column for each unknown of each bus in turn, in radians and
+    p.u. The column of a reference angle is empty, since that cannot move.
+
+    A current is among the quantities only as that of one of the `meters`, which come first.
+    """
+
+    def __init__(
+        self, prior: Prior, state: GridState, meters: Sequence[Meter], others: Iterable[Quantity]
+    ) -> None:
+        grid = self.grid = prior.grid
+        layout = Layout(prior, list(grid.position))
+        self.unknowns, angles = layout.width, layout.of_kind("angle")
+        self.quantities = [*(meter.quantity for meter in meters), *others]
+        self.held = [angles[at] for bus, at in grid.position.items() if state.holds(bus)]
+        codes = np.array([code_of(grid, each) for each in self.quantities], dtype=np.intp)
+        equations = layout.equations(state, codes, 0 * codes)
+        currents = CurrentRows({m: row for row, m in enumerate(meters)}, equations.currents, ())
+        self.ambiguous = currents.ambiguous()  # the rows of magnitudes with no angle beside them
+        plain = [
+            (row.at, column, slope)
+            for row in currents.plain_rows(layout.start)
+            for column, slope in zip(row.columns, row.slopes, strict=True)
+        ]
+        terms = np.c_[np.array(equations.table.at(layout.start)[1]), np.reshape(plain, (-1, 3)).T]
+        rows, columns = terms[:2].astype(np.intp)
+        entries = terms[2] * np.where(np.isin(columns, angles), math.degrees(1), 1.0)
+
+        count = len(self.quantities)
+        self.scales = np.full(count, LEAST_SCALE)  # each row's largest term
+        np.maximum.at(self.scales, rows, np.abs(entries))
+        entries[np.isin(columns, self.held)] = 0.0
+        # Every row has an entry at its own bus, if only a zero, which `times` relies on.
+        own = angles[[grid.position[quantity.bus] for quantity in self.quantities]]
+        places = np.r_[rows, np.arange(count)] * self.unknowns + np.r_[columns, own]
+        places, inverse = np.unique(places, return_inverse=True)
+        self._entries = np.zeros(len(places))
+        np.add.at(self._entries, inverse[: len(entries)], entries)
+        self._columns: Indices = places % self.unknowns
+        self._starts = np.searchsorted(places, np.arange(count + 1) * self.unknowns)
+
+    def row(self, row: int) -> tuple[Indices, Floats]:
+        span = slice(self._starts[row], self._starts[row + 1])
+        return self._columns[span], self._entries[span]
+
+    def transposed(self, rows: Sequence[int] | Indices) -> Floats:
+        """Those rows, as the columns of a dense matrix."""
+        dense = np.zeros((self.unknowns, len(rows)))
+        for at, row in enumerate(rows):
+            columns, entries = self.row(row)
+            dense[columns, at] = entries
+        return dense
+
+    def times(self, move: Floats) -> Floats:
+        """How far every quantity moves, when the unknowns move by that."""
+        return np.add.reduceat(self._entries * move[self._columns], self._starts[:-1])

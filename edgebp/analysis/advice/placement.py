@@ -1,0 +1,77 @@
+"""The fewest meters that leave no move of the state unseen.
+
+Each meter that is taken raises the rank by one, so any order gives the same number. The order here
+is that in which an engineer would choose, among the meters that would take a firm hold.
+"""
+
+from __future__ import annotations
+
+from edgebp.analysis.advice.metering import Metering
+from edgebp.analysis.advice.null_space import NullSpace
+from edgebp.measurement.reading import Quantity
+
+FIRM = 0.2  # a hold that is good enough for a preferred meter to go before a better one
+_PARTNERS = {
+    "flow": "q_flow",
+    "q_flow": "flow",
+    "injection": "q_injection",
+    "q_injection": "injection",
+}
+
+
+def unseen_moves(metering: Metering) -> NullSpace:
+    """Under the meters that there are."""
+    space, jacobian = NullSpace(metering.jacobian), metering.jacobian
+    space.take_independent(sorted(metering.holding, key=lambda row: len(jacobian.row(row)[0])))
+    return space
+
+
+def complete(metering: Metering, space: NullSpace) -> list[int]:
+    """The rows of the meters to add. It takes them, so nothing is left of the space."""
+    quantities, rows = metering.quantities, _by_preference(metering)
+    added = []
+    for island in metering.without_voltage_meter([]):
+        added += _voltage(metering, space, island)
+    halves = [row for row in rows if _partner(quantities[row]) in metering.metered]
+    added += space.take_independent(halves, FIRM)
+    for row in () if metering.model.linear else rows:
+        if space.dimension > 1 and quantities[row].kind == "flow":
+            pair = row, metering.row_of[_partner(quantities[row])]
+            if space.joint_hold(*pair) > FIRM:
+                added += space.take_independent(pair)
+    # Flows and voltages leave only the turning of a whole island, which takes an angle.
+    added += space.take_independent(rows, least=1e-6)
+    return added + space.take_independent(metering.unknowns("angle").tolist())
+
+
+def sources_first(metering: Metering, buses: list[int]) -> list[int]:
+    """The rows of their voltages, those of generators first."""
+    ranked = sorted(
+        map(metering.grid.bus, buses), key=lambda bus: (not bus.reference, not bus.has_generator)
+    )
+    return [metering.row_of[Quantity("voltage", bus.number)] for bus in ranked]
+
+
+def _voltage(metering: Metering, space: NullSpace, island: list[int]) -> list[int]:
+    """An island's first, so that its level does not rest on losses and charging."""
+    rows = sources_first(metering, island)
+    firm = next((row for row in rows if space.hold(row) > FIRM), None)
+    return [] if firm is None else space.take_independent([firm])
+
+
+def _by_preference(metering: Metering) -> list[int]:
+    """Flows first: at a bus that has meters already, and then on the shortest branches."""
+    equipped = {quantity.bus for quantity in metering.metered}
+
+    def rank(row: int) -> tuple[bool, bool, float]:
+        _, bus, branch = metering.quantities[row]
+        length = abs(metering.grid.branches[branch].reactance_pu) if branch >= 0 else 0.0
+        return branch < 0, bus not in equipped, length
+
+    rows = (r for r in metering.candidates.tolist() if metering.quantities[r].kind != "angle")
+    return sorted(rows, key=rank)
+
+
+def _partner(quantity: Quantity) -> Quantity:
+    """The other half of its P and Q, which one transducer gives."""
+    return quantity._replace(kind=_PARTNERS.get(quantity.kind, ""))

@@ -1,0 +1,289 @@
+"""An estimate for each time in a file.
+
+Where every meter reports at one time, the estimate is of those readings alone, and a scan gives it
+quickly. At any other time older readings are held, and they age and are widened by events as on a
+live grid. That estimator also judges a conflict that comes with a jump. It is told of the past only
+when it is needed.
+"""
+
+from __future__ import annotations
+
+import logging
+import math
+from collections import deque
+from collections.abc import Iterable, Iterator
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from edgebp.analysis.audit import Audit
+from edgebp.analysis.episodes import Episode, Episodes
+from edgebp.analysis.estimator import Estimator
+from edgebp.analysis.meter_statistics import meter_statistics
+from edgebp.analysis.scan import Scan
+from edgebp.errors import InputError
+from edgebp.formats.readings import FilePath, check_model, read_log
+from edgebp.formats.readings.clock import shown
+from edgebp.formats.readings.log import SAMPLE, ReadingLog, Samples
+from edgebp.frames import frame
+from edgebp.grid.network import Grid
+from edgebp.measurement import plain
+from edgebp.measurement.drift import JUMP_SIGMAS
+from edgebp.measurement.kinds import KINDS
+from edgebp.measurement.reading import Quantity, Reading, equipment_of
+from edgebp.solver.estimate import Estimate
+
+log = logging.getLogger("edgebp")
+
+RECENT_SNAPSHOTS = 10  # from which each meter's drift is brought up to date
+MOST_UNTOLD = 256
+MOST_STEPS = 10_000_000
+
+
+@dataclass(frozen=True)
+class Step:
+    time: float  # in seconds, as a reading's
+    label: str  # the same as the file has it: a date, or seconds
+    estimate: Estimate
+    audit: Audit
+
+    def to_json(self) -> dict[str, Any]:
+        when = {"time": self.time, "label": self.label}
+        return when | self.estimate.to_json() | self.audit.to_json()
+
+
+class Series:
+    """Iterate over it for a `Step` at each time of the readings, or every `step_s` from the first.
+
+    `readings` is a file, or `Reading`s with times. A value holds for two of its meter's periods,
+    unless it has a lifetime, or `lifetime_s` is given. `points`, `good_quality` and `missing` are
+    those of `read_readings`, and the other options an `Estimator`'s.
+    """
+
+    def __init__(
+        self,
+        grid: Grid,
+        readings: FilePath | Iterable[Reading],
+        *,
+        step_s: float | None = None,
+        lifetime_s: float | None = None,
+        points: FilePath | None = None,
+        good_quality: Iterable[int | str] = (),
+        missing: Iterable[float | str] = (),
+        **options: Any,
+    ) -> None:
+        step_s = None if step_s is None else plain.real("step_s", step_s)
+        lifetime_s = None if lifetime_s is None else plain.real("lifetime_s", lifetime_s)
+        if step_s is not None and not 0 < step_s < math.inf:
+            raise InputError(f"step_s is {step_s}: it must be positive")
+        if lifetime_s is not None and not lifetime_s > 0:
+            raise InputError(f"lifetime_s is {lifetime_s}: it must be positive, or inf")
+        if isinstance(readings, str) or not isinstance(readings, Iterable):
+            readings = read_log(
+                readings,
+                grid,
+                points=points,
+                good_quality=good_quality,
+                missing=missing,
+                series=True,
+            )
+        self._log = readings if isinstance(readings, ReadingLog) else ReadingLog.of(readings, grid)
+        self._step_s, self._lifetime_s, self._options = step_s, lifetime_s, options
+        self._episodes = Episodes()
+        self._first: _Replay | None = _Replay(self._log, lifetime_s, options)  # finds faults now
+        check_model(self._log, options.get("model", "dc"))
+        if not self._log.timed:
+            raise InputError(f"{self._log.source}: a series needs readings with times")
+        if step_s and (self._log.end_s - self._log.start_s) / step_s >= MOST_STEPS:
+            raise InputError(f"a step of {step_s:g} s gives over {MOST_STEPS:,} estimates")
+
+    def __len__(self) -> int:
+        return self._length
+
+    @cached_property
+    def _length(self) -> int:
+        if self._step_s and self._log.count:
+            return math.floor((self._log.end_s - self._log.start_s) / self._step_s + 1e-9) + 1
+        return sum(1 for _ in self._log.instants())
+
+    def __iter__(self) -> Iterator[Step]:
+        replay, self._episodes = self._replay(), Episodes()
+        start_s, step_s = self._log.start_s, self._step_s
+        if step_s:  # to the microsecond, as a file has its times
+            times = (round(start_s + count * step_s, 6) for count in range(len(self)))
+        else:
+            times = (float(instant["time"][0]) for instant in self._log.instants())
+        for time_s in times:
+            step = replay.step(max(time_s, start_s))
+            self._episodes.add(step.time, step.audit)
+            yield step
+
+    def to_pandas(self) -> tuple[Any, Any]:
+        """Return the tables of `Estimate.to_pandas`, by `time` first, and with `verdict`."""
+        tables: dict[str, list[dict[str, Any]]] = {"buses": [], "branches": []}
+        for step in self:
+            result = step.estimate.to_json()
+            when = {"time": step.time, "label": step.label, "verdict": step.audit.verdict}
+            for name, rows in tables.items():
+                rows += (when | row for row in result[name])
+        by_branch = "time", "bus", "to_bus", "circuit"
+        return frame(tables["buses"], *by_branch[:2]), frame(tables["branches"], *by_branch)
+
+    def last(self) -> Step:
+        """Return the step at the time of the last reading, without the estimates before it."""
+        return self.at(self._log.end_s if self._log.count else 0.0)
+
+    def at(self, time: float) -> Step:
+        """Return the step at a time in seconds, as a reading's, without the steps before it."""
+        if not math.isfinite(time := plain.real("time", time)):
+            raise InputError(f"time is {time}: it must be finite")
+        return self._replay().step(time)
+
+    @property
+    def bad_data(self) -> list[Episode]:
+        """The episodes of bad data in the steps so far: up to 1,000, the gravest first."""
+        return self._episodes.gravest()
+
+    @property
+    def episodes(self) -> int:
+        """How many episodes of bad data there have been in all."""
+        return self._episodes.count
+
+    def label(self, time: float) -> str:
+        return shown(time, self._log.first_moment)
+
+    def _replay(self) -> _Replay:
+        replay, self._first = self._first, None
+        return replay or _Replay(self._log, self._lifetime_s, self._options)
+
+
+class _Replay:
+    """One pass through the readings."""
+
+    def __init__(
+        self, readings: ReadingLog, lifetime_s: float | None, options: dict[str, Any]
+    ) -> None:
+        self._log, self._instants = readings, readings.instants()
+        self._next = next(self._instants, None)
+        self._snapshots = _Snapshots(readings, Estimator(readings.grid, **options))
+        self._options, self._statistics = options, meter_statistics(readings)
+        self._lifetimes_s = np.array([lifetime_s or h.lifetime_s for h in self._statistics])
+        self._is_state = np.array(
+            [KINDS[m.quantity.kind].is_state for m in readings.meters], dtype=bool
+        )
+        self._latest = _LatestSamples(len(readings.meters))
+        self._positions: dict[Quantity, float] = {}
+        self._untold: deque[tuple[list[Reading], Samples]] = deque()  # moves, and then values
+        self._repeats = False
+
+    def step(self, time_s: float) -> Step:
+        while self._next is not None and self._next["time"][0] <= time_s:
+            self._take(self._next)
+            self._next = next(self._instants, None)
+        held = self._latest.held(time_s)
+        label = shown(time_s, self._log.first_moment)
+        if len(held) and (held["time"] == time_s).all():
+            self._tell(but=RECENT_SNAPSHOTS, values=False)
+            estimate, audit = self._snapshots.of(held)
+            if not (audit.bad_data and self._has_jumped(held)):
+                return Step(time_s, label, estimate, audit)
+        self._tell(but=0)
+        return Step(time_s, label, self._live.estimate(time_s), self._live.audit(time_s))
+
+    def _has_jumped(self, samples: Samples) -> bool:
+        """Whether a value has jumped, so that the past may show which reading is to blame."""
+        meters = samples["meter"]
+        usual = np.maximum(
+            [self._statistics[at].mean_square for at in meters], 2 * samples["std"] ** 2
+        )
+        changes = samples["value"] - self._latest.before[meters]
+        return bool((changes**2 > JUMP_SIGMAS**2 * usual).any())
+
+    def _take(self, instant: Samples) -> None:
+        is_state = self._is_state[instant["meter"]]
+        values, moves = instant[~is_state], self._moves(instant[is_state])
+        for reading in moves:
+            self._snapshots.estimator.feed(replace(reading, time=None))
+        own = values["lifetime_s"]
+        values["lifetime_s"] = np.where(np.isnan(own), self._lifetimes_s[values["meter"]], own)
+        if not self._latest.put(values) and not self._repeats:
+            self._repeats, when = True, shown(values["time"][0], self._log.first_moment)
+            log.warning(
+                "%s: a meter has two values at %s, as when clocks go back: the later row counts",
+                *(self._log.source, when),
+            )
+        self._untold.append((moves, values))
+        self._tell(but=MOST_UNTOLD)
+
+    def _moves(self, states: Samples) -> list[Reading]:
+        """Return the positions that have changed. An export repeats each one in every row."""
+        moves: list[Reading] = []
+        for at, (meter, value) in enumerate(states[["meter", "value"]].tolist()):
+            equipment = equipment_of(self._log.meters[meter].quantity, self._log.grid)
+            if self._positions.get(equipment) != value:
+                self._positions[equipment] = value
+                moves += self._log.readings(states[at : at + 1])
+        return moves
+
+    def _tell(self, *, but: int, values: bool = True) -> None:
+        while len(self._untold) > but:
+            moves, samples = self._untold.popleft()
+            for reading in (*moves, *(self._log.readings(samples) if values else ())):
+                self._live.feed(reading)
+
+    @cached_property
+    def _live(self) -> Estimator:
+        live = Estimator(self._log.grid, **self._options)
+        for meter, known in zip(self._log.meters, self._statistics, strict=True):
+            if known.changes:
+                live._intake.statistics[meter.quantity, meter.name] = known
+        return live
+
+
+class _LatestSamples:
+    """Each meter's latest sample. Meters that have expired add nothing to the work of a step."""
+
+    def __init__(self, meters: int) -> None:
+        self._samples = np.zeros(meters, SAMPLE)
+        self._samples["value"] = math.nan
+        self.before = self._samples["value"].copy()  # each meter's value until then
+        self._listed = [np.zeros(0, np.int64)]  # the meters that may be held
+        self._is_listed = np.zeros(meters, bool)
+
+    def put(self, samples: Samples) -> bool:
+        """Take the samples of one time. Returns whether no meter has two values among them."""
+        meters = samples["meter"]
+        self.before[meters] = self._samples["value"][meters]
+        self._samples[meters] = samples
+        if len(new := meters[~self._is_listed[meters]]):
+            self._is_listed[new] = True
+            self._listed.append(new)
+        return bool((self._samples["value"][meters] == samples["value"]).all())
+
+    def held(self, time_s: float) -> Samples:
+        """Return the samples that have not expired, by meter. Time cannot go back."""
+        meters = np.unique(np.concatenate(self._listed)) if self._listed[1:] else self._listed[0]
+        samples = self._samples[meters]
+        self._is_listed[meters] = held = time_s - samples["time"] < samples["lifetime_s"]
+        self._listed = [meters[held]]
+        return samples if held.all() else samples[held]
+
+
+class _Snapshots:
+    def __init__(self, readings: ReadingLog, estimator: Estimator) -> None:
+        self._log, self.estimator = readings, estimator
+        self._scan: Scan | None = None
+        self._scanned = np.zeros(0, SAMPLE)
+
+    def of(self, samples: Samples) -> tuple[Estimate, Audit]:
+        before, self._scanned = self._scanned, samples
+        if self._scan and np.array_equal(before["meter"], samples["meter"]):
+            stds = None if np.array_equal(before["std"], samples["std"]) else samples["std"]
+            self._scan.feed(samples["value"], stds=stds, rows=samples["row"])
+        else:
+            for reading in self._log.readings(before[~np.isin(before["meter"], samples["meter"])]):
+                self.estimator.withdraw(reading)
+            self._scan = self.estimator.scan(self._log.readings(samples))
+        return self.estimator.estimate(), self.estimator.audit()

@@ -1,0 +1,153 @@
+"""Many equations as one table of terms, which gives their values and their Jacobian at any point.
+
+Each term adds to one row, and refers to buses by their positions in the grid. Whoever makes the
+table says in which columns those buses' unknowns stand: the angle first, and any voltage next.
+"""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable, Iterable, Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from edgebp.arrays import Floats, Indices
+from edgebp.grid.phasors import BranchCurrent
+from edgebp.kernel import twinned
+
+_RADIANS = math.radians(1)
+_NONE: Any = np.zeros(0, dtype=np.intp)
+
+ColumnOf = Callable[[Indices, Indices], Indices]  # gives the first columns, for rows and buses
+
+
+class Constant(NamedTuple):
+    rows: Indices
+    values: Floats
+
+
+class Linear(NamedTuple):
+    """Slopes times one unknown of each bus: its first, or with `unknown` = 1 its voltage."""
+
+    rows: Indices
+    buses: Indices
+    slopes: Floats | float = 1.0
+    unknown: int = 0
+
+
+class Power(NamedTuple):
+    """The real part of own Vₙ² + mutual Vₙ V_f exp(j(θₙ − θ_f)), with n near and f far."""
+
+    rows: Indices
+    near: Indices
+    far: Indices
+    admittances: NDArray[np.complex128]  # a pair for each term: own and mutual, in MW
+
+
+class Current(NamedTuple):
+    """The magnitudes of currents, or their angles. Each is the only term of its row."""
+
+    phasors: Power  # with the admittances that give a current from the two voltages, in p.u.
+    amperes: Sequence[float | None]  # in 1 p.u. of each magnitude, or None for an angle
+
+
+Term = Constant | Linear | Power | Current
+
+
+class TermTable(NamedTuple):
+    """Every term but the currents, by rows and columns."""
+
+    constants: Floats  # one for each row
+    places: Indices  # of each term of power: its row, and the columns of its near and far angles
+    admittances: Floats  # of the same: the real and imaginary parts of own and of mutual
+    cells: Indices  # of each linear term: its row and its column
+    slopes: Floats
+
+    def linear_part(self, point: Floats) -> Floats:
+        """Return each row's constant plus its linear terms, which in DC is all that it has."""
+        products = self.slopes * point[self.cells[:, 1]]
+        return self.constants + np.bincount(self.cells[:, 0], products, len(self.constants))
+
+    def at(self, point: Floats) -> tuple[Floats, tuple[Indices, Indices, Floats]]:
+        """Return the equations' values, and the rows, columns and entries that add up to their
+        Jacobian."""
+        rows, near, far = self.places.T
+        here, there = point[near + 1], point[far + 1]
+        own, mutual = self.admittances[:, 0], self.admittances.view(complex)[:, 1]
+        # Across a switch the two terms cancel to six digits or more. So they are written in the
+        # differences of the voltages and of the angles, which are exact.
+        turn = mutual * np.expm1(1j * _RADIANS * (point[near] - point[far]))
+        drawn = (own + mutual.real) * here + mutual.real * (there - here) + turn.real * there
+        turned, values = mutual + turn, self.linear_part(point)
+        values += np.bincount(rows, here * drawn, len(values))
+        by_angle = _RADIANS * here * there * turned.imag
+        slopes = -by_angle, by_angle, own * here + drawn, turned.real * here
+        return values, (
+            np.concatenate([rows, rows, rows, rows, self.cells[:, 0]]),
+            np.concatenate([near, far, near + 1, far + 1, self.cells[:, 1]]),
+            np.concatenate([*slopes, self.slopes]),
+        )
+
+
+class Equations:
+    """The sums of some terms, as `height` functions of a point."""
+
+    def __init__(self, height: int, terms: Iterable[Term], column_of: ColumnOf) -> None:
+        constants = np.zeros(height)
+        powers = [Power(_NONE, _NONE, _NONE, np.zeros((0, 2), dtype=complex))]
+        linear = [(_NONE, _NONE, _NONE, _NONE)]
+        self.currents: dict[int, BranchCurrent] = {}  # by row
+        for term in terms:
+            if isinstance(term, Constant):
+                np.add.at(constants, *term)
+            elif isinstance(term, Linear):
+                ones = np.ones(len(term.rows), dtype=np.intp)
+                linear.append((term.rows, term.buses, ones * term.slopes, ones * term.unknown))
+            elif isinstance(term, Power):
+                powers.append(term)
+            else:
+                (rows, *ends, pairs), amperes = term
+                columns = (column_of(rows, buses).tolist() for buses in ends)
+                currents = map(BranchCurrent, *columns, pairs.tolist(), amperes)
+                self.currents.update(zip(rows.tolist(), currents, strict=True))
+        rows, near, far, pairs = map(np.concatenate, zip(*powers, strict=True))
+        places = np.column_stack([rows, column_of(rows, near), column_of(rows, far)])
+        rows, buses, slopes, unknowns = map(np.concatenate, zip(*linear, strict=True))
+        cells = np.column_stack([rows, column_of(rows, buses) + unknowns])
+        self.table = TermTable(constants, places, pairs.view(float), cells, slopes.astype(float))
+
+    def values(self, point: Floats) -> Floats:
+        values, listed = self.table.at(point)[0], point.tolist()
+        for row, current in self.currents.items():
+            values[row] = current.reads(listed)
+        return values
+
+    def linearised(self, point: Floats) -> tuple[Floats, Floats]:
+        """Return the values at the point, and the Jacobian there as a dense matrix."""
+        height, width = len(self.table.constants), len(point)
+        values, _, cells = tangents(
+            self.table, width * np.arange(height), height * width, *[point] * 2
+        )
+        jacobian = cells.reshape(height, width)
+        if self.currents:
+            values, jacobian, listed = values.copy(), jacobian.copy(), point.tolist()
+            for row, current in self.currents.items():
+                values[row] = current.reads(listed)
+                np.add.at(jacobian[row], list(current.columns), current.slopes(listed))
+        return values, jacobian
+
+
+@twinned
+def tangents(
+    table: TermTable, starts: Indices, cells: int, point: Floats, moved: Floats, /
+) -> tuple[Floats, Floats, Floats]:
+    """Return the equations' values at the point, and the offsets and rows of their tangents.
+
+    The tangents' unknowns are counted from an origin, from which the point has `moved`.
+    The rows are laid out over one array of `cells`: a row's entry in column j is at its start + j.
+    """
+    values, (rows, columns, entries) = table.at(point)
+    offsets = values - np.bincount(rows, entries * moved[columns], len(values))
+    return values, offsets, np.bincount(starts[rows] + columns, entries, cells).astype(float)

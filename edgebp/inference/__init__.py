@@ -1,1 +1,0 @@
-"""Gaussian belief propagation. This is the mathematics: numpy only, no network, no clock."""

@@ -1,0 +1,146 @@
+"""What a diagnosis finds, and the words that tell an operator what to check."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import KW_ONLY, asdict, dataclass
+from typing import Any, Literal
+
+from edgebp.grid.network import Branch, Grid
+from edgebp.measurement.kinds import KINDS
+from edgebp.measurement.reading import numbers
+from edgebp.quality.diagnosis.evidence import Measurement
+from edgebp.quality.verdict import some
+
+CauseName = Literal[
+    "meter", "sign", "scale", "breaker", "tap", "shunt", "model", "substation", "agent"
+]
+OF_ONE_METER: tuple[CauseName, ...] = "meter", "sign", "scale"
+
+
+@dataclass(frozen=True)
+class Explanation:
+    """One thing that would explain a conflict. Those of one `fault` cannot be told apart."""
+
+    cause: CauseName
+    bus: int
+    to_bus: int | None
+    circuit: int | None
+    text: str
+    _: KW_ONLY
+    fault: int = 1
+    kind: str | None = None  # these two pick out a meter at that place
+    meter: str | None = None
+    agent: str | None = None
+
+    def to_json(self) -> dict[str, Any]:
+        return asdict(self)
+
+
+def wrong_meter(grid: Grid, reading: Measurement, predicted: float, factor: float) -> Explanation:
+    """Blame a meter. Its value fits when multiplied by `factor`, unless that is 1."""
+    kind, (bus, to_bus, circuit) = KINDS[reading.quantity.kind], numbers(reading.quantity, grid)
+    name = f" {reading.meter!r}" * bool(reading.meter)
+    where = f" on {_branch(grid, reading.quantity.branch)}" if kind.at_branch else ""
+    unit = kind.unit.symbol if kind.unit.symbol == "°" else f" {kind.unit.symbol}"
+    read, fitted = (f"{each:z,.{kind.unit.digits}f}{unit}" for each in (reading.value, predicted))
+    text = (
+        f"The {kind.label} meter{name} at {_bus(grid, bus)}{where} reads {read}, "
+        f"but the other readings give {fitted}"
+    )
+    cause: CauseName = "meter" if factor == 1 else "sign" if factor == -1 else "scale"
+    if cause == "sign":
+        text += ": its sign looks reversed"
+    elif cause == "scale":
+        size = f"{max(factor, 1 / factor):,.0f} times too {'small' if factor > 1 else 'large'}"
+        text += f": it looks {size}, so check its unit and scale"
+    meter = reading.meter or None
+    return Explanation(
+        cause, bus, to_bus, circuit, text.removesuffix(".") + ".", kind=kind.name, meter=meter
+    )
+
+
+def wrong_breaker(grid: Grid, index: int, reported: Branch, fitting: Branch) -> Explanation:
+    words = f"is reported {_position(reported)}, but the readings fit it being {_position(fitting)}"
+    return _of_branch("breaker", grid, index, words)
+
+
+def wrong_tap(grid: Grid, index: int, what: str, held: float, fitting: float) -> Explanation:
+    """Blame a tap, of which `what` is wrong: its "position" or its "ratio"."""
+    form = ".0f" if what == "position" else ".3f"
+    words = f"is taken to have tap {what} {held:{form}}, but the readings fit {fitting:{form}}"
+    return _of_branch("tap", grid, index, words)
+
+
+def wrong_impedance(grid: Grid, index: int, times: float) -> Explanation:
+    words = f"fits the readings with {times:.2f} times its impedance: check the grid file"
+    return _of_branch("model", grid, index, words)
+
+
+def wrong_shunt(grid: Grid, bus: int, bank: int, held: int, fitting: int) -> Explanation:
+    name = grid.bus(bus).shunt_banks[bank].name
+    text = (
+        f"Shunt {repr(name) if name else bank + 1} at {_bus(grid, bus)} is taken to have {held} of "
+        f"its sections in, but the readings fit {fitting}."
+    )
+    return Explanation("shunt", bus, None, bank + 1, text)
+
+
+def not_empty(grid: Grid, bus: int) -> Explanation:
+    text = (
+        f"The injection at {_bus(grid, bus)} is held at zero, but the readings show that "
+        "something is attached there: check the grid file."
+    )
+    return Explanation("model", bus, None, None, text)
+
+
+def wrong_substation(grid: Grid, buses: Sequence[int], *, consistent: bool) -> Explanation:
+    where = f"buses {some(buses)}" if buses[1:] else _bus(grid, buses[0])
+    fault = "agree with each other, but not with" if consistent else "do not fit those of"
+    text = (
+        f"The readings at {where} {fault} the rest of the grid: "
+        "check whether that substation's values are stuck, late or wrongly mapped."
+    )
+    return Explanation("substation", buses[0], None, None, text)
+
+
+def widespread(grid: Grid, bus: int, times: float) -> Explanation:
+    text = (
+        f"The readings for some way around {_bus(grid, bus)} disagree {times:,.1f} times as much "
+        "as their standard deviations allow, and no one fault explains it: check those, the units "
+        "and signs, and the grid file."
+    )
+    return Explanation("model", bus, None, None, text)
+
+
+def is_transformer(grid: Grid, index: int) -> bool:
+    branch = grid.branches[index]
+    near_kv, far_kv = (grid.bus(bus).base_kv for bus in (branch.from_bus, branch.to_bus))
+    steps = bool(near_kv and far_kv and abs(near_kv / far_kv - 1) > 0.01)
+    return steps or bool(branch.tap != 1 or branch.shift_deg or branch.tap_changers)
+
+
+def _of_branch(cause: CauseName, grid: Grid, index: int, words: str) -> Explanation:
+    branch, name = grid.branches[index], _branch(grid, index)
+    text = f"{name[0].upper()}{name[1:]} {words}."
+    return Explanation(cause, branch.from_bus, branch.to_bus, grid.circuits[index], text)
+
+
+def _branch(grid: Grid, index: int) -> str:
+    branch = grid.branches[index]
+    ends, kind = (branch.from_bus, branch.to_bus), ("line", "transformer")
+    parallel = sum(grid.branches[i].far_end(ends[0]) == ends[1] for i in grid.incident[ends[0]])
+    circuit = f"/{grid.circuits[index]}" * (parallel > 1)
+    name = f" {branch.name!r}" * bool(branch.name)
+    return f"{kind[is_transformer(grid, index)]} {ends[0]}-{ends[1]}{circuit}{name}"
+
+
+def _bus(grid: Grid, number: int) -> str:
+    name = grid.bus(number).name
+    return f"bus {number}" + f" {name!r}" * bool(name)
+
+
+def _position(branch: Branch) -> str:
+    if branch.energised_from is None:
+        return "closed" if branch.in_service else "open"
+    return f"open at bus {branch.far_end(branch.energised_from)} only"

@@ -1,0 +1,236 @@
+"""The least-squares problem of the readings at some buses alone, solved under a hypothesis.
+
+A diagnosis tries dozens of hypotheses, each of which changes the equations, and needs to know
+how every residual would answer. For a few dozen buses one dense QR factorisation gives that
+sooner than messages do. It serves only to compare causes: no estimate comes from here.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Collection, Iterable, Sequence
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from edgebp.arrays import Floats, Indices
+from edgebp.grid.equations import Equations
+from edgebp.grid.state import GridState
+from edgebp.measurement.codes import code_of
+from edgebp.measurement.kinds import KINDS
+from edgebp.measurement.reading import Quantity
+from edgebp.quality.diagnosis.evidence import Evidence, Measurement
+from edgebp.quality.tuning import Penalties
+from edgebp.solver.unknowns import Layout, scope_of
+
+# No std counts as less than this share of the usual one, so that every residual can be resolved.
+FINEST = 1e-6
+LEAST_REDUNDANCY = 1e-20
+LOOSE_DEG, LOOSE_PU, UNMETERED_PU = 300.0, 1.0, 0.1  # what holds unknowns that no reading does
+MOST_STEPS, ENOUGH = 8, 0.3  # the second is the fall in chi-square that a step still promises
+LONGEST_DEG, LONGEST_PU = 30.0, 0.3
+SANE_PU = -0.1, 2.0
+
+
+@dataclass(eq=False)
+class Fit:
+    """A solution of a window. Residuals and factors are in stds, and 0 in a dropped row."""
+
+    state: GridState
+    equations: Equations
+    dropped: frozenset[int]
+    point: Floats  # where it is linearised
+    values: Floats  # of the equations there
+    residuals: Floats
+    errors: Floats  # each reading less its fitted value, in its own unit, dropped or not
+    slopes: Floats  # the Jacobian, in the same units
+    basis: Floats  # the factors of the Jacobian
+    triangle: Floats
+
+    @property
+    def chi_square(self) -> float:
+        return float(self.residuals @ self.residuals)
+
+    def unexplained(self, columns: Floats) -> Floats:
+        """Return what no change of the state can take up of these errors in the readings."""
+        return _outside(self.basis, columns)
+
+    def lone_errors(self, rows: Sequence[int]) -> Floats:
+        """Return what remains of an error of one standard deviation in each of those readings."""
+        columns = np.zeros((len(self.basis), len(rows)))
+        columns[rows, np.arange(len(rows))] = 1.0
+        return self.unexplained(columns)
+
+    @cached_property
+    def redundancy(self) -> Floats:
+        redundancy = 1.0 - np.square(self.basis).sum(axis=1)
+        cancelled = np.flatnonzero(redundancy < 1e-8).tolist()
+        redundancy[cancelled] = np.square(self.lone_errors(cancelled)).sum(axis=0)
+        redundancy[list(self.dropped)] = 0.0
+        return np.asarray(redundancy)
+
+    @cached_property
+    def worst(self) -> float:
+        """The largest normalized residual."""
+        testable = self.redundancy > LEAST_REDUNDANCY
+        return float(
+            np.sqrt((self.residuals[testable] ** 2 / self.redundancy[testable]).max(initial=0))
+        )
+
+    def variance(self, row: int) -> float:
+        """Return the variance of that row's fitted value."""
+        return float(np.square(np.linalg.solve(self.triangle.T, self.slopes[row])).sum())
+
+
+class Window:
+    """The problem of some buses. Its rows are their readings, zero injections and unknowns."""
+
+    def __init__(self, evidence: Evidence, buses: Sequence[int], penalties: Penalties) -> None:
+        prior, grid, model = evidence.prior, evidence.prior.grid, evidence.prior.model
+        self.grid, self.model, self.buses, self._evidence = grid, model, buses, evidence
+        self.penalties = penalties
+        self._layout = layout = Layout(
+            prior, sorted({v for bus in buses for v in scope_of(prior, bus)})
+        )
+        self._angles, self._voltages = layout.of_kind("angle"), layout.of_kind("voltage")
+        self.readings = [each for bus in buses for each in evidence.readings.get(bus, ())]
+        self.testable = self.readings + [
+            Measurement(Quantity(kind, bus), "", 0.0, 0.0)
+            for bus in filter(prior.injects_nothing, buses)
+            for kind in model.injections
+        ]
+        self.quantities = [each.quantity for each in self.testable]
+        tested = np.array([code_of(grid, each) for each in self.quantities], dtype=np.intp)
+        self._codes = np.r_[tested, layout.codes]
+        self._values = np.r_[[each.value for each in self.testable], layout.start]
+        self.stds = np.r_[self._floored_stds(), self._loose_stds(tested)]
+        self._wraps = [row for row, q in enumerate(self.quantities) if KINDS[q.kind].wraps]
+        self._held = np.r_[[not each.variance for each in self.testable], [False] * layout.width]
+        self._at_branch: dict[int, list[int]] = {}
+        for row, (kind, bus, index) in enumerate(self.quantities):
+            for each in grid.incident[bus] if kind in model.injections else [index] * (index >= 0):
+                self._at_branch.setdefault(each, []).append(row)
+
+    def _floored_stds(self) -> Floats:
+        stds = np.sqrt([each.variance for each in self.testable])
+        usual = float(np.median(stds[stds > 0])) if stds.any() else 1.0
+        rounding = 1e-11 * max((abs(each.value) for each in self.testable), default=0.0)
+        return np.maximum(stds, max(FINEST * min(usual, 1.0), rounding))
+
+    def _loose_stds(self, tested: Indices) -> Floats:
+        """Return what holds each unknown when no reading does. A parameter has its own std."""
+        (prior, state, *_), layout, voltages = self._evidence, self._layout, self._voltages
+        stds = np.sqrt(prior.pseudo_measurements(layout.codes)[1])
+        stds[voltages] = np.where(np.isin(layout.codes[voltages], tested), LOOSE_PU, UNMETERED_PU)
+        buses = (layout.variables[column] for column in self._angles)
+        stds[self._angles] = [
+            FINEST if state.holds(b) and b in self.buses else LOOSE_DEG for b in buses
+        ]
+        return np.asarray(stds)
+
+    @property
+    def branches(self) -> list[int]:
+        """The branches that enter any reading's equation."""
+        return list(self._at_branch)
+
+    def rows_of_branch(self, index: int) -> list[int]:
+        return self._at_branch.get(index, [])
+
+    def rows_of_buses(self, buses: Collection[int]) -> list[int]:
+        return [row for row, each in enumerate(self.readings) if each.quantity.bus in buses]
+
+    def part(self, buses: Sequence[int], rows: Sequence[int]) -> Window:
+        """Return the window of those readings alone, which are at those buses."""
+        prior, state, *_ = self._evidence
+        evidence = Evidence.of(prior, state, (self.readings[row] for row in rows))
+        return Window(evidence, buses, self.penalties)
+
+    def shift(self, fit: Fit, state: GridState, rows: Sequence[int]) -> Floats:
+        """Return how those rows' values would change with that state, in standard deviations."""
+        column = np.zeros(len(self.stds))
+        column[rows] = self._equations(state, rows).linearised(fit.point)[0] - fit.values[rows]
+        column[[*fit.dropped, *self._wraps]] = 0.0
+        return np.asarray(column / self.stds)
+
+    def fit(self, state: GridState, dropped: frozenset[int], near: Floats | None = None) -> Fit:
+        """Solve the window with that equipment and without those rows, starting `near` a point."""
+        point = self._layout.start if near is None else near
+        return self._solved(state, self._equations(state, range(len(self.stds))), dropped, point)
+
+    def without(self, fit: Fit, rows: Iterable[int], *, afresh: bool = False) -> Fit:
+        """Solve it again without some more rows, from the last point or else `afresh`."""
+        point = self._layout.start if afresh else fit.point
+        return self._solved(fit.state, fit.equations, fit.dropped.union(rows), point)
+
+    def linearised(
+        self, state: GridState, equations: Equations, dropped: frozenset[int], point: Floats
+    ) -> Fit:
+        weights, (errors, slopes, values) = self._weights(dropped), self._errors(equations, point)
+        basis, triangle = np.linalg.qr(slopes * weights[:, None])
+        move = np.linalg.solve(triangle, basis.T @ (errors * weights))
+        residuals, errors = _outside(basis, errors * weights), errors - slopes @ move
+        return Fit(
+            state, equations, dropped, point, values, residuals, errors, slopes, basis, triangle
+        )
+
+    def _solved(
+        self, state: GridState, equations: Equations, dropped: frozenset[int], point: Floats
+    ) -> Fit:
+        if not self.model.linear:
+            point = self._minimum(equations, self._weights(dropped), point)
+        return self.linearised(state, equations, dropped, point)
+
+    def _equations(self, state: GridState, rows: Sequence[int]) -> Equations:
+        names = {
+            at: self.readings[row].meter for at, row in enumerate(rows) if row < len(self.readings)
+        }
+        codes = self._codes[rows]
+        return self._layout.equations(state, codes, 0 * codes, names)
+
+    def _weights(self, dropped: frozenset[int]) -> Floats:
+        weights: Floats = 1 / self.stds
+        weights[list(dropped)] = 0.0
+        return weights
+
+    def _minimum(self, equations: Equations, weights: Floats, start: Floats) -> Floats:
+        """Return a point from which one linear step does the rest, found by Gauss-Newton.
+
+        A gross error may lead to absurd voltages, and then the start shows better what is to blame.
+        """
+        point, size = start, len(start)
+        errors, slopes, _ = self._errors(equations, point)
+        for _ in range(MOST_STEPS):
+            triangle = np.asarray(np.linalg.qr(np.c_[slopes, errors] * weights[:, None], mode="r"))
+            before = float(np.square(errors * weights).sum())
+            if np.square(triangle[:size, size]).sum() < ENOUGH + 1e-3 * before:
+                break
+            move = np.linalg.solve(triangle[:size, :size], triangle[:size, size])
+            move /= max(
+                np.ptp(move[self._angles]) / LONGEST_DEG,
+                np.abs(move[self._voltages]).max() / LONGEST_PU,
+                1,
+            )
+            # A held row's curvature makes any step look bad, and the next step mends that.
+            judged = np.where(self._held, 0.0, weights)
+            for share in (1.0, 0.3, 0.1):
+                tried, slopes, _ = self._errors(equations, point + share * move)
+                if np.square(tried * judged).sum() < before:
+                    break
+            point, errors = point + share * move, tried
+            if point[self._voltages].min() < SANE_PU[0] or point[self._voltages].max() > SANE_PU[1]:
+                return start
+        return point
+
+    def _errors(self, equations: Equations, point: Floats) -> tuple[Floats, Floats, Floats]:
+        """Return each reading less its equation's value, the Jacobian, and those values."""
+        values, slopes = equations.linearised(point)
+        errors = self._values - values
+        for row in self._wraps:  # an angle says nothing of a current that does not flow
+            errors[row] = (errors[row] + 180) % 360 - 180 if slopes[row].any() else 0.0
+        return errors, slopes, values
+
+
+def _outside(basis: Floats, columns: Floats) -> Floats:
+    for _ in range(2):  # the second pass removes the rounding of the first
+        columns = columns - basis @ (basis.T @ columns)
+    return columns

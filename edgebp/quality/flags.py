@@ -1,0 +1,94 @@
+"""Which readings are called bad. On a live grid that must not flicker, nor follow an event."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Collection
+from dataclasses import dataclass, replace
+
+from edgebp.measurement.meters import Meter
+from edgebp.quality.residuals import ResidualAnalysis
+from edgebp.quality.tuning import CONFLICT_HOPS, GROSS, MISFIT_P, RELEASE
+from edgebp.quality.verdict import EVERYWHERE, Cause, Doubt
+
+
+@dataclass(slots=True)
+class Flag:
+    clear_at: float  # when its meter was last seen to agree
+    first: float  # when the reading that raised it was taken,
+    last: float  # and the latest that kept it up
+    seen_at: float
+
+
+class BadDataFlags:
+    """An area's flags. A meter that does not age has one just while it is over the threshold."""
+
+    def __init__(self, threshold: float) -> None:
+        self._threshold = threshold
+        self._flags: dict[Meter, Flag] = {}
+        self._rejected: set[Meter] = set()
+        self._updated_at, self._frozen = -math.inf, False
+        self.doubts: list[Doubt] = []
+
+    def update(self, analysis: ResidualAnalysis, now: float, *, frozen: bool) -> None:
+        rejected, flags = analysis.rejected, {}
+        same_meters, ruled_on = rejected == self._rejected, rejected | self._rejected
+        thawed, self._frozen = self._frozen and not frozen, frozen
+        for meter in {*analysis.conflicts, *self._flags, *rejected}:
+            # What another meter smeared onto this one goes as soon as that is rejected, and a
+            # change of the grid may have been the mending of the cause.
+            sticky = (same_meters or meter in ruled_on) and not thawed
+            score = analysis.score(meter)
+            if score is not None and (flag := self._next(meter, score, now, frozen, sticky)):
+                flags[meter] = flag
+        self._flags, self._rejected, self._updated_at = flags, rejected, now
+        self.doubts = self._doubts(analysis, frozen)
+
+    @property
+    def flagged(self) -> Collection[Meter]:
+        """The meters that the last update has flagged. A later one leaves this collection alone."""
+        return self._flags.keys()
+
+    def last_agreed(self, meter: Meter) -> float:
+        """Return when the meter was last seen to agree with the others."""
+        return self._flags[meter].clear_at if meter in self._flags else self._updated_at
+
+    def _next(
+        self, meter: Meter, score: float, now: float, frozen: bool, sticky: bool
+    ) -> Flag | None:
+        flag, over = self._flags.get(meter), score > self._threshold
+        new = Flag(self._updated_at, meter.taken_at, meter.taken_at, now)
+        if not meter.ages:
+            return new if over else None
+        if meter.jump:
+            return flag
+        lasting = flag is not None and flag.last > flag.first
+        if frozen and meter.rejected:
+            return flag or new
+        if frozen:
+            # One that only a single reading has raised was the first sign of what is going on.
+            return replace(flag, seen_at=now) if flag and lasting else None
+        if flag is None:
+            return new if over else None
+        if over or (sticky and score > RELEASE * self._threshold):
+            return replace(flag, last=meter.taken_at, seen_at=now)
+        held = sticky and lasting and now - flag.seen_at < meter.drift.overdue_s
+        return flag if held else None
+
+    def _doubts(self, analysis: ResidualAnalysis, frozen: bool) -> list[Doubt]:
+        hops: dict[tuple[Cause, int], int] = {}
+        for meter in {*analysis.conflicts, *self._flags}:
+            score, bus = analysis.score(meter) or 0.0, meter.quantity.bus
+            if meter.rejected or meter.jump:
+                continue
+            if meter in self._flags:
+                reach = EVERYWHERE if score > GROSS * self._threshold else CONFLICT_HOPS
+                hops[Cause.CONFLICT, bus] = max(hops.get((Cause.CONFLICT, bus), 0), reach)
+            elif score > self._threshold:
+                hops[Cause.MIXED, bus] = CONFLICT_HOPS
+        if not hops and analysis.summary.p_value() < MISFIT_P:
+            assert analysis.worst
+            hops[Cause.MIXED if frozen else Cause.MISFIT, analysis.worst.quantity.bus] = (
+                CONFLICT_HOPS
+            )
+        return [Doubt(cause, bus, reach) for (cause, bus), reach in sorted(hops.items())]

@@ -1,0 +1,56 @@
+"""The constants by which quality is judged. Those that interact stand together."""
+
+from __future__ import annotations
+
+# Bad data, in normalized residuals.
+THRESHOLD = 4.0  # unless the user gives one. A sound reading passes it once in 16,000.
+RELEASE = 0.75  # of the threshold, under which a flag is dropped, so that it does not flicker
+GROSS = 2.0  # times the threshold, from which a conflict may turn every angle, and concerns all
+CLEAR_LEAD = 2.0  # by which two residuals differ by more than noise
+TIE = 1e-6  # the share within which they differ by no more than rounding
+
+# The chi-square test, as the chance that sound meters fit so badly.
+SIGNIFICANCE = 0.01  # for the test that is reported
+MISFIT_P = 1e-4  # for a verdict, which one sound scan in a hundred would spoil too often
+FLEET_MISFIT_P = MISFIT_P**2  # for the sum over a tree, whose areas are tested at different moments
+
+# How far things reach, in branches.
+CONFLICT_HOPS = 3  # A conflict that is not gross matters no further.
+EVENT_HOPS = 5  # Within this an event's size is too uncertain for `good`, and jumps confirm it.
+FADE = 0.7  # of an event's size, with each branch after the first
+REACH = 13  # Beyond this, less than a hundredth of it is left.
+
+# How long things are waited for, in seconds.
+SAME_SWITCHING_S = 2.0  # for the other end of a branch to report the same switching
+PATIENCE_S = 5.0  # for other areas' meters to report again, and perhaps bear a lone one out
+LONGEST_SCAN_S = 10.0  # for any meter to replace a reading from before an event
+KEPT_S = 15.0  # for readings and agents that hear of an event late
+
+# The diagnosis looks at a window of the buses nearest to a conflict.
+WINDOW_BUSES = 40  # which one dense factorisation solves in milliseconds
+WIDE_WINDOW_BUSES = 120  # for when the first holds too little of the conflict,
+IN_VIEW = 0.7  # which is less than this share of its chi-square
+MOST_WINDOWS = 8
+
+
+class Penalties:
+    """What each kind of hypothesis costs in chi-square, beyond the cost of one wrong meter.
+
+    A wrong meter costs the threshold squared, so it is blamed just when it is over the threshold.
+    The rest keep their proportion to that. The figures here are those at the default of 4.
+    """
+
+    def __init__(self, threshold: float) -> None:
+        ratio = threshold / THRESHOLD
+        scale, self.meter = ratio**2, threshold**2
+        # It says what the readings should be, where a wrong meter may read anything.
+        self.exact = -5.0 * scale
+        self.tap = 3.0 * scale
+        # Within this, two hypotheses cannot be told apart: the odds are under 90 to 1.
+        self.alternative = 9.0 * scale
+        # A wrong grid file is then never an alternative to one meter, and always to two.
+        self.model = 10.0 * scale
+        # Readings that disagree even with each other cost more than two wrong meters.
+        self.garbled = 25.0 * scale
+        # A stuck substation costs what dropping that many sound readings saves, this rarely.
+        self.stuck_sigmas = 2.7 * ratio

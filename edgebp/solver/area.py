@@ -1,0 +1,169 @@
+"""The share of the estimate that one set of buses computes: a bus, a substation or a whole grid."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping, Sequence
+
+import numpy as np
+
+from edgebp import kernel
+from edgebp.arrays import Flags, Floats
+from edgebp.grid.network import Branch
+from edgebp.grid.ratings import Ratings
+from edgebp.grid.state import GridState
+from edgebp.measurement.codes import NUMBERS
+from edgebp.measurement.meters import MeterTable
+from edgebp.measurement.prior import OBSERVABLE_STD, Prior
+from edgebp.solver.estimate import Estimate, spans
+from edgebp.solver.linearisation import Linearisation
+from edgebp.solver.messages.gaussian import Gaussian, check_finite
+from edgebp.solver.rows import Rows, RowTemplate
+from edgebp.solver.trees.clusters import CLUSTER_SIZE
+from edgebp.solver.trees.junction import JunctionTree
+
+COMPILED_CLUSTER_SIZE = 20  # with no cost to each call, small clusters are quicker
+
+Layers = tuple[Gaussian, ...]  # a message, with one Gaussian for each layer of a linearisation
+
+
+class Area:
+    """Some buses' meters, and the messages and the estimate that follow from them.
+
+    `separators` gives the variables that the link to each neighbouring area carries. A message
+    needs one from each of the other neighbours, and every other result needs one from all.
+    """
+
+    def __init__(
+        self,
+        prior: Prior,
+        grid_state: GridState,
+        buses: Sequence[int],
+        separators: Mapping[int, Sequence[int]],
+        *,
+        cluster_size: int | None = None,
+    ) -> None:
+        grid = prior.grid
+        self.prior, self.grid_state = prior, grid_state
+        self.buses = sorted(buses, key=grid.position.__getitem__)
+        self.branches = sorted(
+            index for bus in buses for index in grid.incident[bus]
+            if grid.branches[index].from_bus == bus
+        )  # fmt: skip
+        self.meters = MeterTable(prior.model, grid_state, buses)
+        self.ratings = Ratings(grid, self.branches)
+        # An agent's clusters are the same with either kernel, for a monitor to check its work.
+        large = len(buses) * len(prior.model.state) > CLUSTER_SIZE
+        split = kernel.NAME == "c" and large and not separators
+        size = cluster_size or (COMPILED_CLUSTER_SIZE if split else CLUSTER_SIZE)
+        self.tree = JunctionTree(prior, self.buses, list(separators.values()), size)
+        self.template = RowTemplate(prior, self.tree, self.buses, self.branches)
+        self._linear = Linearisation(prior, self.tree, self.meters)
+        self._links = {neighbour: link for link, neighbour in enumerate(separators)}
+        self._head = (
+            grid,
+            self.buses,
+            self.branches,
+            spans(prior.model, len(buses), len(self.branches)),
+        )
+        self._rows_version, self._spread_version = -1, (-1, -1, -1)
+        self._altered: dict[int, Branch] = {}  # as its equations have them,
+        self._shunt_changes: dict[int, complex] = {}  # and these
+
+    # What changes the estimate, besides its meters.
+
+    def receive(self, neighbour: int, message: Layers) -> bool:
+        """Take a neighbour's message, and return whether it differs from the last."""
+        link, layers = self._links[neighbour], zip(self._linear.outward, message, strict=True)
+        return any([layer.receive(link, *gaussian) for layer, gaussian in layers])  # noqa: C419
+
+    def regularise(self, prior: Prior) -> None:
+        """Go on under the same prior with another cap."""
+        self.prior = prior
+        self.meters.rows_version += 1
+
+    def unfollowed(self) -> dict[int, Branch]:
+        """Return the branches that have changed in the grid's state, as the equations have them."""
+        filed, live = self.prior.grid.branches, self.grid_state.branches
+        either = sorted(self._altered.keys() | self.grid_state.altered)
+        had = ((index, self._altered.get(index, filed[index])) for index in either)
+        return {index: branch for index, branch in had if branch != live[index]}
+
+    def unfollowed_shunts(self) -> dict[int, complex]:
+        """Return how much each of the area's shunts has changed, unknown to the equations."""
+        had, live = self._shunt_changes, self.grid_state.shunt_changes
+        own = sorted(bus for bus in had.keys() | live.keys() if bus in self.meters.at)
+        changes = ((bus, live.get(bus, 0j) - had.get(bus, 0j)) for bus in own)
+        return {bus: change for bus, change in changes if change}
+
+    def follow_equipment(self) -> None:
+        """Bring the equations up to date with the grid's state."""
+        state, changed = self.grid_state, self.unfollowed().values()
+        buses = [
+            *self.unfollowed_shunts(),
+            *(bus for b in changed for bus in (b.from_bus, b.to_bus)),
+        ]
+        # Any branch at all may change which references are held.
+        self.meters.follow_equipment(buses + self.template.references * bool(changed))
+        self._altered = {index: state.branches[index] for index in state.altered}
+        self._shunt_changes = dict(state.shunt_changes)
+
+    # What follows from it.
+
+    def linearisation(self) -> Linearisation:
+        """Return the area's linearisation, brought up to date with all that it has been given."""
+        if self._rows_version != self.meters.rows_version:
+            self._linear.take_rows(Rows(self.prior, self.grid_state, self.template, self.meters))
+            self._rows_version = self.meters.rows_version
+        self._linear.offer()
+        return self._linear
+
+    def version(self) -> tuple[int, int]:
+        """Return what changes whenever the belief or the point of linearisation does."""
+        linear = self.linearisation()
+        return linear.version, linear.layer.version()
+
+    def message(self, neighbour: int) -> tuple[Layers, int]:
+        """Return the message for a neighbour, and the version of its rows and weights."""
+        linear, link = self.linearisation(), self._links[neighbour]
+        layers = tuple([Gaussian(*layer.message(link)) for layer in linear.outward])
+        return layers, linear.layer.form(link) + linear.strict.form(link)
+
+    def estimate(self) -> Estimate:
+        linear = self.linearisation()
+        rows, fitted = linear.rows, linear.layer.fitted() + linear.offsets
+        values = fitted.take(rows.reported)
+        check_finite(values)
+        if len(rows.unreported):  # An open branch has no row, and its flow is exactly 0.
+            values[rows.unreported] = 0.0
+        version = rows.version, linear.layer.weights_version(), linear.strict.weights_version()
+        if version != self._spread_version:
+            self._spread, self._spread_version = _spread(linear), version
+        ends_pu = None if self.prior.model.linear else fitted[rows.end_voltages]
+        return Estimate(*self._head, (values, *self._spread), True, None, ends_pu, self.ratings)
+
+    def parameters(self) -> dict[str, tuple[float, float]]:
+        """Return the estimate and the standard deviation of each parameter that the area owns."""
+        linear, codes = self.linearisation(), self.template.parameters
+        values, variances = linear.layer.fitted() + linear.offsets, linear.layer.variances()
+        return {
+            self.prior.parameters[code // NUMBERS].name: (values[row], variances[row] ** 0.5)
+            for code, row in zip(codes, linear.rows.find(codes), strict=True)
+        }
+
+    def unknowns(self, at: int, bus: int) -> list[float]:
+        """Return roughly a bus's unknowns, as believed `at` that bus or at a neighbour of it."""
+        cluster = next(index for index, held in enumerate(self.tree.buses) if at in held)
+        rows, _, mean = self.linearisation().outward[0].belief(cluster)
+        values = np.linalg.lstsq(rows, mean, rcond=None)[0].tolist()
+        return [values[column] for column in self.tree.layout.among(cluster, [bus])]
+
+
+def _spread(linear: Linearisation) -> tuple[Floats, Flags]:
+    """Return the standard deviation of each reported value, and whether it is observable."""
+    rows = linear.rows
+    stds = np.sqrt(linear.layer.variances()[rows.reported])
+    observable = linear.strict.variances()[rows.reported] < OBSERVABLE_STD**2
+    check_finite(stds)
+    stds[rows.unreported], observable[rows.unreported] = 0.0, True
+    stds.flags.writeable = observable.flags.writeable = False  # Estimates share these.
+    return stds, observable

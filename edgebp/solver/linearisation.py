@@ -1,0 +1,144 @@
+"""An area's rows as linear equations about some point, in the layers that solve them.
+
+The first layer gives the estimate. Where some pseudo-measurements have finite variances there is a
+second, the `strict` one, in which all of them are at 1e60. That tells what the readings determine.
+A new value, a whole scan or a Gauss-Newton step changes only arrays here, and lists no rows anew.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Iterable
+
+import numpy as np
+
+from edgebp.arrays import Floats
+from edgebp.grid.equations import tangents
+from edgebp.measurement.meters import MeterTable
+from edgebp.measurement.prior import PSEUDO_VARIANCE, Prior
+from edgebp.solver.gauss_newton.currents import Row
+from edgebp.solver.gauss_newton.increments import Increments
+from edgebp.solver.messages.propagation import Propagation
+from edgebp.solver.rows import CURVED, Rows
+from edgebp.solver.trees.junction import JunctionTree
+
+# No AC equation is held more tightly than this share of its slopes, some 50 times their rounding.
+# Zero injections at every bus of an idle bay depend on each other, and if they were held exactly,
+# the rounding of their slopes would pass for knowledge of the bay's voltage.
+LEAST_STD = 1e-14
+
+
+class Linearisation:
+    """The layers of one area. A row's estimate is its fitted value in `layer` plus its offset."""
+
+    rows: Rows
+    offsets: Floats
+    variances: Floats  # of the rows, as the layers last got them
+
+    def __init__(self, prior: Prior, tree: JunctionTree, table: MeterTable) -> None:
+        self._table, self.layout, linear = table, tree.layout, prior.model.linear
+        self.layer = Propagation(tree.clusters, tree.links, not linear)
+        self.strict = Propagation(tree.clusters, tree.links, False) if prior.finite else self.layer
+        self._two_layers = prior.finite
+        self._increments = None if linear else Increments(self.layer, tree)
+        # The layers as other areas see them.
+        self.outward = [self._increments or self.layer, self.strict][: 1 + prior.finite]
+        self.point = self._moved = np.zeros(self.layout.width)
+        if not linear:
+            self.point = self.layout.start
+        self.version = 0  # rises with each new set of rows, and with each new point
+        self._offered = [-1, -1, -1]  # the versions of the matrix, the variances and the values
+
+    def take_rows(self, rows: Rows) -> None:
+        """Follow a change in what is measured, at the same point."""
+        self.rows, table, widths = rows, rows.equations.table, np.array(self.layout.widths)
+        cells = widths[rows.clusters].cumsum()
+        self._cells = cells - widths.cumsum()[rows.clusters], int(cells[-1])
+        mutual = np.hypot(*table.admittances[:, 2:].T)
+        self.least_variances = np.square(
+            LEAST_STD * np.bincount(table.places[:, 0], mutual, len(cells))
+        )
+        self._curvatures: dict[int, float] = {}  # the variances of the curvature rows
+        self.linearise(self.point)
+        if self._two_layers:
+            self._begin_strict()
+
+    def _begin_strict(self) -> None:
+        """Give the strict layer its rows, which are always at the start that all clusters share.
+
+        Rows that depend on each other would seem not to if their points differed, however slightly.
+        """
+        rows, self._pseudo = self.rows, self.rows.pseudo.copy()
+        matrix = self._tangents(self.layout.start)[2] if self._increments else self._matrix
+        if rows.currents:
+            self._pseudo[rows.currents.ambiguous()] = True
+            for row in rows.currents.plain_rows(self.layout.start):
+                np.add.at(matrix, self._cells[0][row.at] + row.columns, row.slopes)
+        self.strict.set_rows(rows.heights, matrix)
+        self.strict.set_means(np.zeros(len(rows.codes)))
+
+    def linearise(self, point: Floats) -> None:
+        if self._increments:
+            self._increments.centre_on(point)
+            self.point, self._moved = point, point - self._increments.origin
+        _, self.offsets, self._matrix = self._tangents(point)
+        self._write(self.rows.currents.rows(point) if self.rows.currents else ())
+
+    def _tangents(self, point: Floats) -> tuple[Floats, ...]:
+        arrays = tangents(self.rows.equations.table, *self._cells, point, self._moved)
+        return tuple(array.copy() for array in arrays) if self.rows.currents else arrays
+
+    def _write(self, currents: Iterable[Row]) -> None:
+        """Complete the matrix with the rows of currents, which depend on what their meters read."""
+        for at, columns, value, slopes, precision in currents:
+            cells = self._cells[0][at] + columns
+            self._matrix[cells] = 0.0
+            np.add.at(self._matrix, cells, slopes)
+            self.offsets[at] = value - np.dot(slopes, self._moved[list(columns)])
+            if precision is not None:
+                self._curvatures[at] = 1 / precision if precision else np.inf
+        self._given_means = self.rows.given - self.offsets
+        self.version += 1
+
+    def offer(self) -> None:
+        """Give the layers whatever has changed."""
+        table, rows, offered = self._table, self.rows, self._offered
+        if offered == (versions := [self.version, table.weights_version, table.values_version]):
+            return
+        if rows.currents and rows.currents.outdated():
+            self._write(rows.currents.rows(self.point))
+            versions[0] = self.version
+        self._offered = versions
+        if offered[0] != versions[0]:
+            self.layer.set_rows(rows.heights, self._matrix)
+        if offered[:2] != versions[:2]:
+            self._offer_precisions()
+        self.layer.set_means(table.values.take(rows.lines) + self._given_means)
+
+    def _offer_precisions(self) -> None:
+        self.variances = self.rows.variances()
+        if self._curvatures:
+            self.variances[list(self._curvatures)] = list(self._curvatures.values())
+        self.layer.set_precisions(1.0 / np.maximum(self.variances, self.least_variances))
+        if self._two_layers:
+            precisions = 1.0 / self.variances
+            precisions[self._pseudo] = 1.0 / PSEUDO_VARIANCE
+            if self._curvatures:
+                precisions[self.rows.roles == CURVED] = 0.0
+            self.strict.set_precisions(precisions)
+
+    def believed(self) -> Floats:
+        """Return the point that an AC estimate is at."""
+        rows = self.rows.unknowns
+        return self.layer.fitted()[rows] + self.offsets[rows]
+
+    def error(self) -> float:
+        """Return how far the linear equations are from the true ones at the belief.
+
+        That is the most for any meter or flow, in standard deviations of its estimate.
+        """
+        values = self._tangents(point := self.believed())[0]
+        for row in self.rows.currents.rows(point) if self.rows.currents else ():
+            values[row.at] = row.value
+        errors = values - self.offsets - self.layer.fitted()
+        squares = (errors * errors / (self.layer.variances() + 1e-18))[self.rows.watched]
+        return float(np.sqrt(squares[squares.argmax()]))

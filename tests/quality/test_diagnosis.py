@@ -1,0 +1,223 @@
+"""Naming the cause in one process. Each fault is planted in PYPOWER's truth, or in its reading."""
+
+import random
+from collections import Counter
+from dataclasses import replace
+from itertools import islice
+
+import pytest
+
+from edgebp import Branch, Bus, Estimator, Grid, Reading
+from edgebp.quality.diagnosis import identification, search
+from harness.census import CAUSES, Planted, Scene, faults, outcome
+from harness.equipped import EquippedCase
+
+pytestmark = pytest.mark.filterwarnings("ignore")  # PYPOWER's
+
+MODELS = ["dc", "ac"]
+LINE = 3  # from bus 2 to bus 4
+FLOW = "flow", 2, 4, 1
+
+
+def audited(scene, read=None, reports=(), change=lambda reading: reading, **options):
+    """Under `reject`. The readings have a third of their noise, so that none is bad by chance."""
+    read = read or scene.normal
+    readings = scene.readings(Planted("meter", None, read, read, reports), noise=0.3)
+    return scene.estimator(map(change, readings), bad_data="reject", **options).audit()
+
+
+def texts(audit):
+    return [each.text for each in audit.diagnosis]
+
+
+def rejected(audit):
+    readings = (each.reading for each in audit.residuals if each.rejected)
+    return {(each.kind, each.bus, each.to_bus, each.circuit) for each in readings}
+
+
+@pytest.mark.parametrize("model", MODELS)
+@pytest.mark.parametrize(("reported", "really"), [("closed", "open"), ("open", "closed")])
+def test_a_wrong_breaker_is_named_and_costs_no_meter(model, reported, really):
+    scene = Scene(14, 0, model)
+    report = scene.breaker(LINE, reported == "closed", None)
+    audit = audited(scene, scene.truth([LINE] * (really == "open")), [report])
+    assert audit.to_json()["diagnosis"] == [
+        {"cause": "breaker", "bus": 2, "to_bus": 4, "circuit": 1, "fault": 1}
+        | {"text": f"Line 2-4 is reported {reported}, but the readings fit it being {really}."}
+        | {"kind": None, "meter": None, "agent": None}
+    ]
+    assert (audit.verdict, rejected(audit)) == ("suspect", set())
+
+
+@pytest.mark.parametrize("model", MODELS)
+@pytest.mark.parametrize(
+    ("times", "cause", "ending"),
+    [
+        (1.5, "meter", " MW."),
+        (-1, "sign", ": its sign looks reversed."),
+        (1000, "scale", ": it looks 1,000 times too large, so check its unit and scale."),
+        (0.1, "scale", ": it looks 10 times too small, so check its unit and scale."),
+    ],
+)
+def test_a_wrong_meter_is_named_and_rejected(model, times, cause, ending):
+    scene = Scene(14, 0, model)
+    audit = audited(scene, scene.normal | {FLOW: times * scene.normal[FLOW]})
+    (found,) = audit.diagnosis
+    assert (found.cause, found.kind, found.bus, found.to_bus, found.circuit) == (cause, *FLOW)
+    assert found.text.startswith("The flow meter at bus 2 on line 2-4 reads ")
+    assert found.text.endswith(ending)
+    given = float(found.text.split(" give ")[1].split()[0])
+    assert given == pytest.approx(scene.normal[FLOW], abs=0.5)
+    assert (audit.verdict, rejected(audit)) == ("good", {FLOW})
+
+
+@pytest.mark.parametrize("model", MODELS)
+def test_independent_wrong_meters_are_all_rejected(model):
+    scene = Scene(14, 0, model)
+    errors = {FLOW: 30, ("flow", 6, 13, 1): -12, ("injection", 10, None, None): 9}
+    audit = audited(scene, scene.normal | {k: scene.normal[k] + e for k, e in errors.items()})
+    assert (audit.verdict, rejected(audit)) == ("good", set(errors))
+    assert [each.fault for each in audit.diagnosis] == [1, 2, 3]
+
+
+def test_a_wrong_meter_far_from_a_wrong_breaker_is_named_too():
+    scene = Scene(118, 0)
+    key, true = ("flow", 100, 103, 1), scene.truth([LINE])
+    audit = audited(scene, true | {key: true[key] + 40})
+    found = {(each.cause, each.bus, each.to_bus) for each in audit.diagnosis}
+    assert found == {("breaker", *scene.ends[LINE][:2]), ("meter", 100, 103)}
+    assert (audit.verdict, rejected(audit)) == ("suspect", {key})
+
+
+@pytest.mark.parametrize("model", MODELS)
+def test_a_stuck_substation_is_named(model):
+    scene = Scene(14, 0, model)
+    true = scene.truth(loads=1.2 * scene.loads)
+    audit = audited(scene, true | {k: v for k, v in scene.normal.items() if k[1] == 4})
+    assert texts(audit) == [
+        "The readings at bus 4 agree with each other, but not with the rest of the grid: "
+        "check whether that substation's values are stuck, late or wrongly mapped."
+    ]
+    assert (audit.verdict, rejected(audit)) == ("suspect", set())
+
+
+@pytest.mark.parametrize(
+    ("case", "text"),
+    [
+        ((2, 1), "Transformer 4-7 'T1' is taken to have tap position 0, but the readings fit 2."),
+        ((-6, 1), "Transformer 4-7 'T1' is taken to have tap position 0, but the readings fit -6."),
+        (
+            (0, 2),
+            "Shunt 'C1' at bus 9 'Maple' is taken to have 1 of its sections in, but the readings "
+            "fit 2.",
+        ),
+    ],
+)
+def test_equipment_that_has_moved_unreported_is_named_with_its_position(case, text):
+    readings = EquippedCase(*case).scada(rng=random.Random(0))
+    audit = EquippedCase().estimator(readings, bad_data="reject").audit()
+    assert texts(audit)[0] == text
+    assert (audit.verdict, rejected(audit)) == ("suspect", set())
+
+
+def test_a_tap_with_no_changer_is_named_with_its_ratio():
+    scene = Scene(14, 0, "ac")
+    scene.case["branch"][9, 8] += 0.025
+    audit = audited(scene, scene.truth())
+    assert texts(audit) == [
+        "Transformer 5-6 is taken to have tap ratio 0.932, but the readings fit 0.957."
+    ]
+    assert rejected(audit) == set()
+
+
+def test_a_wrong_impedance_is_laid_to_the_grid_file():
+    scene = Scene(14, 0)
+    scene.case["branch"][LINE, 3] *= 2
+    (found,) = audited(scene, scene.truth()).diagnosis
+    assert (found.cause, found.bus, found.to_bus) == ("model", 2, 4)
+    assert float(found.text.split(" with ")[1].split()[0]) == pytest.approx(2, abs=0.02)
+
+
+def test_a_load_where_the_file_has_none_is_laid_to_the_grid_file():
+    scene = Scene(14, 0)
+    scene.keys.remove(("injection", 7, None, None))
+    true = scene.truth(loads=scene.loads + 20 * (scene.case["bus"][:, 0] == 7))
+    audit = audited(scene, true, zero_injection=True)
+    assert texts(audit)[0].startswith("The injection at bus 7 is held at zero, but")
+    assert (audit.verdict, rejected(audit)) == ("suspect", set())
+
+
+def test_causes_that_cannot_be_told_apart_are_both_given():
+    pair = Grid("pair", 100.0, (Bus(1, reference=True), Bus(2)), (Branch(1, 2, 0.1),))
+    estimator = Estimator(pair, bad_data="reject")
+    estimator.feed(Reading("flow", 1, 50.0, 1.0, to_bus=2, meter="old"))
+    estimator.feed(Reading("flow", 1, 80.0, 1.0, to_bus=2, meter="new"))
+    audit = estimator.audit()
+    assert {(each.meter, each.fault) for each in audit.diagnosis} == {("old", 1), ("new", 1)}
+    assert (audit.verdict, rejected(audit)) == ("suspect", set())
+
+
+@pytest.mark.parametrize("model", MODELS)
+def test_a_wrong_meter_that_claims_to_be_perfect_is_caught(model):
+    scene = Scene(14, 0, model)
+    scene.std[FLOW] = 1e-12
+    audit = audited(scene, scene.normal | {FLOW: scene.normal[FLOW] + 30})
+    assert (audit.verdict, rejected(audit)) == ("good", {FLOW})
+    assert not audited(scene).bad_data
+
+
+WIDESPREAD = {
+    "stds": lambda each: replace(each, std=each.std / 30),
+    "kilowatts": lambda each: replace(each, value=each.value * 1000 ** (each.kind != "voltage")),
+    "signs": lambda each: replace(each, value=each.value * (-1) ** ("injection" in each.kind)),
+}
+
+
+@pytest.mark.parametrize(("size", "model"), [(14, "dc"), (14, "ac"), (118, "dc")])
+@pytest.mark.parametrize("fault", WIDESPREAD)
+def test_what_is_wrong_everywhere_tests_no_hypothesis(monkeypatch, fault, size, model):
+    monkeypatch.setattr(search, "_Account", None)
+    audit = audited(Scene(size, 0, model), change=WIDESPREAD[fault])
+    (found,) = audit.diagnosis
+    assert found.cause == "model" and "no one fault explains it" in found.text
+    assert (audit.verdict, rejected(audit)) == ("suspect", set())
+
+
+def test_a_gross_meter_stands_out_of_readings_that_are_noisier_than_they_claim():
+    scene = Scene(14, 0)
+    read = scene.normal | {FLOW: scene.normal[FLOW] + 30}
+    audit = audited(scene, read, change=lambda each: replace(each, std=each.std / 10))
+    assert [each.cause for each in audit.diagnosis] == ["meter", "model"]
+    assert (audit.verdict, rejected(audit)) == ("suspect", {FLOW})
+
+
+def test_nothing_is_tried_while_no_test_fails_or_until_it_is_asked_for(monkeypatch):
+    monkeypatch.setattr(identification, "Window", None)
+    scene = Scene(14, 0)
+    assert audited(scene).diagnosis == []
+    wrong = scene.normal | {FLOW: 0.0}
+    audit = scene.estimator(scene.readings(Planted("meter", None, wrong, wrong))).audit()
+    assert audit.verdict == "suspect"
+    with pytest.raises(TypeError, match="not callable"):
+        audit.diagnosis  # noqa: B018
+
+
+def test_a_diagnosis_is_of_the_readings_at_its_audit():
+    scene = Scene(14, 0)
+    true = scene.truth([LINE])
+    estimator = scene.estimator(scene.readings(Planted("breaker", None, true, true)))
+    before = estimator.audit()
+    estimator.feed(scene.breaker(LINE, 0, None))
+    assert (estimator.audit().verdict, estimator.audit().diagnosis) == ("good", [])
+    assert before.diagnosis[0].cause == "breaker"
+
+
+@pytest.mark.slow(model=["ac"])
+@pytest.mark.parametrize("model", MODELS)
+@pytest.mark.parametrize("cause", CAUSES)
+def test_a_small_census(cause, model):
+    drawn = islice(faults(cause, 14, model, seed=1), 10)
+    counts = Counter(word for scene, planted in drawn for word in outcome(scene, planted))
+    assert counts["all"] == 10 and counts["first"] >= 9
+    assert not (counts["wrong and good"] or counts["sound rejected"])
+    assert counts["not a meter" if cause in CAUSES[:3] else "good"] == 0
