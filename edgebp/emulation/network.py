@@ -31,6 +31,7 @@ class Conditions:
 class SimulatedDevice:
     agent: Agent
     subscribed: frozenset[str] = frozenset()
+    subscribed_version: int = 0
     wakes_at: float = math.inf
     backlog: list[Publication] | None = None  # what has arrived while it is frozen
     clock_offset_s: float = 0.0  # of its wall clock
@@ -155,7 +156,7 @@ class SimulatedNetwork:
         agent = device.agent
         times = self.now, self.now + device.clock_offset_s
         publications = agent.poll(*times) + agent.announce(*times)
-        if agent.online and agent.subscriptions is not device.subscribed:
+        if agent.online and agent.subscriptions_version != device.subscribed_version:
             self._subscribe(device, agent.subscriptions)
         for publication in publications:
             device.sent[0] += 1
@@ -172,6 +173,7 @@ class SimulatedNetwork:
             if topic in self._retained:
                 self._carry(device, self._retained[topic], True)
         device.subscribed = topics
+        device.subscribed_version = device.agent.subscriptions_version if topics else 0
 
     def _running(self, device: SimulatedDevice) -> bool:
         return self.devices.get(device.agent.name) is device

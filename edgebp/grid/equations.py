@@ -8,7 +8,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable, Iterable, Sequence
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
@@ -18,7 +18,6 @@ from edgebp.grid.phasors import BranchCurrent
 from edgebp.kernel import twinned
 
 _RADIANS = math.radians(1)
-_NONE: Any = np.zeros(0, dtype=np.intp)
 
 ColumnOf = Callable[[Indices, Indices], Indices]  # gives the first columns, for rows and buses
 
@@ -95,16 +94,13 @@ class Equations:
     """The sums of some terms, as `height` functions of a point."""
 
     def __init__(self, height: int, terms: Iterable[Term], column_of: ColumnOf) -> None:
-        constants = np.zeros(height)
-        powers = [Power(_NONE, _NONE, _NONE, np.zeros((0, 2), dtype=complex))]
-        linear = [(_NONE, _NONE, _NONE, _NONE)]
+        constants, powers, linear = np.zeros(height), list[Power](), list[Linear]()
         self.currents: dict[int, BranchCurrent] = {}  # by row
         for term in terms:
             if isinstance(term, Constant):
-                np.add.at(constants, *term)
+                constants += np.bincount(*term, height)
             elif isinstance(term, Linear):
-                ones = np.ones(len(term.rows), dtype=np.intp)
-                linear.append((term.rows, term.buses, ones * term.slopes, ones * term.unknown))
+                linear.append(term)
             elif isinstance(term, Power):
                 powers.append(term)
             else:
@@ -112,11 +108,7 @@ class Equations:
                 columns = (column_of(rows, buses).tolist() for buses in ends)
                 currents = map(BranchCurrent, *columns, pairs.tolist(), amperes)
                 self.currents.update(zip(rows.tolist(), currents, strict=True))
-        rows, near, far, pairs = map(np.concatenate, zip(*powers, strict=True))
-        places = np.column_stack([rows, column_of(rows, near), column_of(rows, far)])
-        rows, buses, slopes, unknowns = map(np.concatenate, zip(*linear, strict=True))
-        cells = np.column_stack([rows, column_of(rows, buses) + unknowns])
-        self.table = TermTable(constants, places, pairs.view(float), cells, slopes.astype(float))
+        self.table = TermTable(constants, *_powers(powers, column_of), *_linear(linear, column_of))
 
     def values(self, point: Floats) -> Floats:
         values, listed = self.table.at(point)[0], point.tolist()
@@ -137,6 +129,23 @@ class Equations:
                 values[row] = current.reads(listed)
                 np.add.at(jacobian[row], list(current.columns), current.slopes(listed))
         return values, jacobian
+
+
+def _powers(terms: Sequence[Power], column_of: ColumnOf) -> tuple[Indices, Floats]:
+    if not terms:
+        return np.zeros((0, 3), dtype=np.intp), np.zeros((0, 4))
+    rows, near, far, pairs = map(np.concatenate, zip(*terms, strict=True))
+    return np.array([rows, column_of(rows, near), column_of(rows, far)]).T.copy(), pairs.view(float)
+
+
+def _linear(terms: Sequence[Linear], column_of: ColumnOf) -> tuple[Indices, Floats]:
+    cells = np.empty((sum(len(term.rows) for term in terms), 2), dtype=np.intp)
+    buses, slopes, stop = np.empty_like(cells[:, 0]), np.empty(len(cells)), 0
+    for term in terms:
+        span = slice(stop, stop := stop + len(term.rows))
+        cells[span, 0], buses[span], slopes[span], cells[span, 1] = term
+    cells[:, 1] += column_of(cells[:, 0], buses)
+    return cells, slopes
 
 
 @twinned

@@ -74,7 +74,8 @@ class Agent:
         self.home = self._host(self.area_id)
         self.hosted = {self.area_id: self.home}  # its own area, and those that it stands in for
         self.phase: Phase | None = None
-        self.subscriptions = self._subscriptions()
+        self.subscriptions, self.subscriptions_version = frozenset[str](), 0
+        self._resubscribe()
         self._sources: tuple[SourceStatus, ...] = ()
         self._switched = 0  # the equipment's revision that its areas follow
         self.online = self._speaking = False
@@ -121,7 +122,7 @@ class Agent:
     def follow(self, phase: Phase) -> None:
         """Carry the reference PMU's angles, in or out."""
         self.phase = phase
-        self.subscriptions = self._subscriptions()
+        self._resubscribe()
 
     def receive(self, topic: str, payload: bytes, now: float, *, retained: bool = False) -> None:
         """Never raises: what cannot be used is counted and dropped."""
@@ -307,7 +308,7 @@ class Agent:
         estimating = self._speaking and self.home.complete
         changeover.tick(self.home.provenance().missing if estimating else None)
         if changeover.asked != asked:
-            self.subscriptions = self._subscriptions()
+            self._resubscribe()
         if changeover.problem:
             self.problems.note("plan", changeover.problem, now)
             changeover.problem = None
@@ -343,7 +344,7 @@ class Agent:
             log.info("%s: standing in for %.300s", self.name, names or "nobody any more")
             self._status.pending = True
             self._repeat()
-        self.subscriptions = self._subscriptions()
+        self._resubscribe()
 
     def _host(self, area_id: int) -> HostedArea:
         options = {"standing_in": area_id != self.area_id, "paced": self._paced}
@@ -352,9 +353,10 @@ class Agent:
     def _names(self, areas: Iterable[int]) -> tuple[str, ...]:
         return tuple(self.plan.name[area] for area in sorted(areas))
 
-    def _subscriptions(self) -> frozenset[str]:
+    def _resubscribe(self) -> None:
         topic, name = self.plan.topic, self.plan.name
-        return frozenset(
+        self.subscriptions_version += 1
+        self.subscriptions = frozenset(
             [topic("reading", self.name)]
             + [
                 topic("status", name[area])

@@ -37,7 +37,7 @@ class Events:
         self._area, self._reach = area, area.prior.reach
         self.recent: dict[tuple[int, int], Event] = {}
         self.revision = 0  # counts the changes to all of this but the passing of time
-        self._jumped: dict[Meter, None] = {}  # unconfirmed, in the order in which they came
+        self.jumped: dict[Meter, None] = {}  # unconfirmed, in the order in which they came
         # Each widened meter, with the last event's time and the bus of the first that was near.
         self._awaited: dict[Meter, tuple[float, int | None]] = {}
         self._seen: dict[tuple[int, int], float] = {}  # for longer than anyone passes them on
@@ -54,7 +54,7 @@ class Events:
         if confirmed:
             self._raise(meter.quantity.bus, confirmed[0] / self._per_mw(meter), confirmed[1], now)
         if meter.jump:
-            self._jumped[meter] = None
+            self.jumped[meter] = None
             self.revision += 1
             self.pair_jumps((), now)
 
@@ -62,13 +62,13 @@ class Events:
         return self._awaited.get(meter, (meter.taken_at, None))[0]
 
     def gone(self, meter: Meter) -> None:
-        self.revision += meter in self._jumped or meter in self._awaited
-        self._jumped.pop(meter, None)
+        self.revision += meter in self.jumped or meter in self._awaited
+        self.jumped.pop(meter, None)
         self._awaited.pop(meter, None)
 
     def pair_jumps(self, elsewhere: Collection[int], now: float) -> None:
         """Raise an event for each jump that another confirms, here or at those buses."""
-        jumped = [meter for meter in self._jumped if not meter.overdue(now)]
+        jumped = [meter for meter in self.jumped if not meter.overdue(now)]
         sizes: dict[int, float] = {}
         confirmed = []
         for meter in jumped:
@@ -144,7 +144,7 @@ class Events:
 
     def doubts(self, now: float) -> list[Doubt]:
         buses = {bus for m, (at, bus) in self._awaited.items() if self.expected(m, at, now)}
-        jumps = {meter.quantity.bus for meter in self._jumped if not meter.overdue(now)}
+        jumps = {meter.quantity.bus for meter in self.jumped if not meter.overdue(now)}
         return [
             *(
                 Doubt(Cause.EVENT, bus, EVENT_HOPS)
@@ -184,7 +184,7 @@ class Events:
     def _confirm(self, meter: Meter, now: float) -> None:
         meter.jump = None
         self.revision += 1
-        self._jumped.pop(meter, None)
+        self.jumped.pop(meter, None)
         self._area.meters.reweigh(meter, now)
 
     def _per_mw(self, meter: Meter, source: int | None = None) -> float:

@@ -69,7 +69,7 @@ class Judge:
 
     def analyse(self) -> ResidualAnalysis:
         """Test the readings against the present belief, and draw no conclusion."""
-        return ResidualAnalysis(self._area, self.threshold, self._newton)
+        return ResidualAnalysis(self._area, self.threshold, self._newton, self._events.jumped)
 
     def review(self, now: float, heard: Sequence[Doubt] = ()) -> ResidualAnalysis:
         """Test the readings and the estimate, and bring the flags and the doubts up to date."""

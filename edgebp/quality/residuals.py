@@ -106,9 +106,18 @@ class ResidualSummary(NamedTuple):
 
 
 class ResidualAnalysis:
-    """An area's readings set against its belief at one moment, which needs every message."""
+    """An area's readings set against its belief at one moment, which needs every message.
 
-    def __init__(self, area: Area, threshold: float, newton: Newton | None = None) -> None:
+    The meters that have `jumped` are listed as unconfirmed, and count as no conflict.
+    """
+
+    def __init__(
+        self,
+        area: Area,
+        threshold: float,
+        newton: Newton | None = None,
+        jumped: Iterable[Meter] = (),
+    ) -> None:
         linear, table = area.linearisation(), area.meters
         self._rows, self.meters, metered = linear.rows, linear.rows.meters, linear.rows.metered
         lines = linear.rows.lines[metered]
@@ -122,7 +131,8 @@ class ResidualAnalysis:
         self._scores = np.zeros(len(linear.offsets))
         self._scores[metered] = scores
         self._unconfirmed: dict[int, Residual] = {}
-        for at in [at for at, meter in enumerate(self.meters) if meter.jump]:
+        for row in (self._rows.row_of[meter] for meter in jumped if meter in self._rows.row_of):
+            at = int(metered.searchsorted(row))
             self._unconfirmed[at], scores[at] = self._as_unconfirmed(at, linear), -1.0
         self.jumped = [self.meters[at] for at in self._unconfirmed]
         over = sorted(np.flatnonzero(scores > threshold).tolist(), key=lambda at: -scores[at])

@@ -36,7 +36,7 @@ class Uplink:
         self._agent, self._brokers, self._on_estimate = agent, brokers, on_estimate
         self._on_move = on_move
         self._client: mqtt.Client | None = None
-        self._subscribed = frozenset[str]()
+        self._subscribed, self._subscribed_version = frozenset[str](), 0
         self._loop: asyncio.AbstractEventLoop | None = None
         # Loopy's rounds go as fast as they can.
         self._turns = Pacer(TURN_S * (agent.plan.rules.method == "tree"), TURN_BURST)
@@ -90,7 +90,7 @@ class Uplink:
             timeout_s=patience_s,
             on_message=self._receive,
         ) as client:
-            self._client, self._subscribed = client, frozenset()
+            self._client, self._subscribed, self._subscribed_version = client, frozenset(), 0
             agent.connected(time.monotonic())
             agent.problems.clear("broker")
             self.wake()
@@ -146,9 +146,10 @@ class Uplink:
         if agent.changeover.move:
             self._on_move()
         if client:
-            if self._subscribed is not agent.subscriptions:
+            if self._subscribed_version != agent.subscriptions_version:
                 client.resubscribe(self._subscribed, agent.subscriptions)
                 self._subscribed = agent.subscriptions
+                self._subscribed_version = agent.subscriptions_version
             client.send(publications)
             if estimates := agent.announce(time.monotonic(), time.time()):
                 client.send(estimates)

@@ -11,16 +11,18 @@ from __future__ import annotations
 import math
 from collections.abc import Iterator, Sequence
 from functools import cached_property
+from itertools import compress
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from edgebp.arrays import Flags, Floats, Indices
-from edgebp.grid import dc
+from edgebp.grid import ac
 from edgebp.grid.state import GridState
-from edgebp.measurement.codes import CURVATURE, NUMBERS, PARAMETER, codes_at
-from edgebp.measurement.kinds import KINDS
+from edgebp.measurement.codes import CURVATURE, NUMBERS, PARAMETER, code_of, codes_at
 from edgebp.measurement.meters import Meter, MeterTable
 from edgebp.measurement.prior import HELD_VARIANCE, Prior
+from edgebp.measurement.reading import Quantity
 from edgebp.solver.gauss_newton.currents import CurrentRows
 from edgebp.solver.trees.junction import JunctionTree
 from edgebp.solver.unknowns import owner_of
@@ -29,116 +31,115 @@ from edgebp.solver.unknowns import owner_of
 REFERENCE, ZERO, METER, PSEUDO, OUTSIDER, WANTED, CURVED = range(7)
 _VARIANCES = np.array([HELD_VARIANCE, HELD_VARIANCE, 0.0, 0.0, math.inf, math.inf, math.inf])
 
-Part = tuple[int, Indices, Indices]  # a role, and the bus's position and the code of each row
-
 
 class RowTemplate:
-    """The rows that an area may have whatever its meters are, from which `Rows` are chosen."""
+    """The rows that an area may have whatever its meters are, from which its `Rows` are chosen.
+
+    It lists rows as the columns of an array: each one's role, bus's position, code and cluster.
+    """
 
     def __init__(
         self, prior: Prior, tree: JunctionTree, buses: Sequence[int], branches: Sequence[int]
     ) -> None:
-        grid, model, self.layout = prior.grid, prior.model, tree.layout
-        self._grid, self._model = grid, model
-        self.references = [bus for bus in buses if grid.bus(bus).reference]
-        self._own, self._ends = self._positions(buses), 2 * np.array(branches, dtype=np.intp)
-        cluster_of = {bus: at for at, held in enumerate(tree.buses) for bus in held}
-        self._clusters = np.array([cluster_of[bus] for bus in buses], dtype=np.intp)
-        self._passive = self._positions([*filter(prior.injects_nothing, buses)])
-        owned = [
-            (at, each.bus) for at, each in enumerate(prior.parameters) if each.bus in cluster_of
-        ]
-        self.parameters = np.array([NUMBERS * at + PARAMETER for at, _ in owned], dtype=np.intp)
-        self._owners = self._positions([bus for _, bus in owned])
-        self._offset = {k for p in prior.parameters for k in p.slopes if isinstance(k[0], tuple)}
-        # In AC it needs a belief of other areas' unknowns too: the first column of each.
-        firsts = [] if model.linear else np.unique(self.layout.codes, return_index=True)[1].tolist()
-        foreign = (c for c in firsts if owner_of(prior, self.layout.variables[c]) not in cluster_of)
-        self._outsiders = np.array(sorted(foreign), dtype=np.intp)
-        self.reported = np.concatenate(
-            [
-                codes_at(self._ends if kind.at_branch else self._own, [kind.name])
-                for kind, _ in model.estimated
-            ],
-            axis=None,
+        grid, model, layout = self._grid, self._model, self.layout = (
+            prior.grid,
+            prior.model,
+            tree.layout,
         )
-        self.end_voltages = codes_at(
-            grid.arrays.near[np.concatenate([self._ends, self._ends + 1])], ["voltage"]
-        ).reshape(2, -1)
+        self._branches, position = branches, grid.position
+        self.references = [bus for bus in buses if grid.bus(bus).reference]
+        self._offset = {key for each in prior.parameters for key in each.slopes}
+        cluster_of = {bus: at for at, held in enumerate(tree.buses) for bus in held}
+        self._own, self._clusters = np.array([(position[bus], cluster_of[bus]) for bus in buses]).T
+        ends = 2 * np.array(branches, dtype=np.intp)
+        near = grid.arrays.near[ends]
+        passive = np.array([position[bus] for bus in buses if prior.injects_nothing(bus)], np.intp)
+
+        # A point has each unknown's first column in one cluster, where its own row goes.
+        firsts = np.sort(np.unique(layout.codes, return_index=True)[1])
+        owners = [owner_of(prior, layout.variables[column]) for column in firsts.tolist()]
+        foreign = np.array([owner not in cluster_of for owner in owners])
+        owned = ~foreign & (layout.kinds[firsts] == PARAMETER)
+        self.parameters = layout.codes[firsts[owned]]
+        outsiders = firsts[foreign & (not model.linear)]  # AC linearises at a belief of them all.
+        parts = [
+            self._listed(PSEUDO, self._own, codes_at(self._own, model.state + model.injections)),
+            self._listed(PSEUDO, near, codes_at(ends, model.flows)),
+            self._listed(WANTED, near, codes_at(ends, model.derived)),
+            self._listed(ZERO, passive, codes_at(passive, model.injections)),
+            self._listed(
+                PSEUDO, [position[bus] for bus in compress(owners, owned)], self.parameters[:, None]
+            ),
+            self._listed(OUTSIDER, self._own[0 * outsiders], layout.codes[outsiders, None]),
+        ]
+        parts[-1][3] = layout.scopes[outsiders]
+        self._usual = np.hstack(parts)
+        # The index in `branches` of the branch that must be closed for each row, or else -1.
+        self._needs = np.full(self._usual.shape[1], -1)
+        needs = [np.arange(len(ends)).repeat(len(kinds)) for kinds in (model.flows, model.derived)]
+        self._needs[parts[0].shape[1] :][: sum(map(len, needs))] = np.concatenate(needs)
+        kinds = (kind for kind, _ in model.estimated)
+        reported = [codes_at(ends if each.at_branch else self._own, [each.name]) for each in kinds]
+        self.reported = np.concatenate(reported, axis=None)
+        self.end_voltages = codes_at(np.r_[near, grid.arrays.far[ends]], ["voltage"]).reshape(2, -1)
 
     def choose(self, state: GridState, table: MeterTable, meters: Sequence[Meter]) -> Indices:
-        """Return the role, the cluster, the bus, the code and the index in `meters` of each row."""
-        parts = [*self._parts(state, table, meters)]
-        roles = np.repeat([role for role, _, _ in parts], [len(codes) for _, _, codes in parts])
-        buses, codes = (np.concatenate([part[at] for part in parts]) for at in (1, 2))
-        clusters = self._clusters[self._own.searchsorted(buses)]
-        clusters[roles == OUTSIDER] = self.layout.scopes[self._outsiders]
-        sections = clusters * len(_VARIANCES) + np.maximum(roles, PSEUDO)
-        order = ((sections * len(self._grid.buses) + buses) * len(_VARIANCES) + roles).argsort(
-            kind="stable"
-        )
-        return np.array([roles[order], clusters[order], buses[order], codes[order], order])
-
-    def _parts(
-        self, state: GridState, table: MeterTable, meters: Sequence[Meter]
-    ) -> Iterator[Part]:
-        """Yield the rows role by role, with the meters first."""
-        model, ends = self._model, self._ends
+        """Return the rows in order, with one more entry for each: a meter's index in `meters`."""
         lines = np.array([meter.line for meter in meters], dtype=np.intp)
-        buses, codes = table.buses[lines], table.codes[lines]
-        yield METER, buses, codes
-        yield self._at(
-            REFERENCE, self._positions([*filter(state.holds, self.references)]), ["angle"]
-        )
-        yield self._at(ZERO, self._passive, model.injections)
-        closed, metered = (
-            state.at_ends(dc.carries, ends).astype(bool),
-            codes[~table.rejected[lines]],
-        )
-        yield _without(self._at(PSEUDO, self._own, model.state + model.injections), metered)
-        yield _without(self._at(PSEUDO, ends[closed], model.flows, at_ends=True), metered)
-        yield PSEUDO, self._owners, self.parameters
-        if (
-            self._offset
-        ):  # The row of a meter that has a parameter of its own is not its quantity's.
-            own = [meter.key in self._offset for meter in meters]
-            yield WANTED, buses[own], codes[own]
+        closed = [state.branches[index].in_service for index in self._branches]
+        codes, (roles, _, usual, _) = table.codes[lines], self._usual
+        metered = (roles == PSEUDO) & (_last_among(codes[~table.rejected[lines]], usual) >= 0)
+        parts = [
+            self._listed(METER, table.buses[lines], codes[:, None]),
+            self._usual[:, np.array([*closed, True])[self._needs] & ~metered],
+        ]
+        if unusual := list(self._unusual(state, table, meters, closed)):
+            roles, buses, codes = np.array(unusual).T
+            parts.append(self._listed(roles, buses, codes[:, None]))
+        roles, buses, _, clusters = rows = np.hstack(parts)
+        order = np.lexsort((roles, buses, np.maximum(roles, PSEUDO), clusters))
+        return np.vstack([rows[:, order], order])
+
+    def _unusual(
+        self, state: GridState, table: MeterTable, meters: Sequence[Meter], closed: list[bool]
+    ) -> Iterator[tuple[int, int, int]]:
+        """Yield the role, the bus and the code of each of the few rows that have a rule of their own."""
+        grid, model = self._grid, self._model
+
+        def row(role: int, quantity: Quantity) -> tuple[int, int, int]:
+            return role, grid.position[quantity.bus], code_of(grid, quantity)
+
+        for bus in filter(state.holds, self.references):
+            yield row(REFERENCE, Quantity("angle", bus))
+        # The row of a meter that has a parameter of its own no longer gives its quantity.
+        for meter in meters if self._offset else ():
+            if meter.key in self._offset:
+                yield row(WANTED, meter.quantity)
         if model.linear:
             return
-        yield (
-            OUTSIDER,
-            np.full(len(self._outsiders), self._own[0]),
-            self.layout.codes[self._outsiders],
-        )
-        near, far = (state.at_ends(model.carries, each).astype(bool) for each in (ends, ends + 1))
-        # A closed branch's flows have their rows already.
-        yield _without(self._at(WANTED, ends[near & ~closed], model.flows, at_ends=True), codes)
-        yield self._at(WANTED, ends[near | far], model.derived, at_ends=True)
-        ammeters = np.flatnonzero(codes % NUMBERS == KINDS["current"].number)
-        live = [at for at in ammeters.tolist() if table.carries(meters[at].quantity)]
-        yield CURVED, buses[live], codes[live] // NUMBERS * NUMBERS + CURVATURE
+        for index in (index for index, on in zip(self._branches, closed, strict=True) if not on):
+            if ac.is_charged(branch := state.branches[index]):
+                kinds = model.flows * model.carries(branch, branch.from_bus) + model.derived
+                yield from (row(WANTED, Quantity(k, branch.from_bus, index)) for k in kinds)
+        for meter in meters:
+            if meter.quantity.kind == "current" and table.carries(meter.quantity):
+                yield CURVED, grid.position[meter.quantity.bus], CURVATURE
 
-    def _at(
-        self, role: int, places: Indices, kinds: Sequence[str], *, at_ends: bool = False
-    ) -> Part:
-        buses = self._grid.arrays.near[places] if at_ends else places
-        return role, buses.repeat(len(kinds)), codes_at(places, kinds).ravel()
-
-    def _positions(self, buses: Sequence[int]) -> Indices:
-        return np.array([self._grid.position[bus] for bus in buses], dtype=np.intp)
-
-
-def _without(part: Part, taken: Indices) -> Part:
-    role, buses, codes = part
-    kept = _last_among(taken, codes) < 0
-    return role, buses[kept], codes[kept]
+    def _listed(self, roles: int | Indices, buses: ArrayLike, codes: Indices) -> Indices:
+        """Return a row for each code. `codes` has a line for each of the buses."""
+        rows = np.empty((4, codes.size), dtype=np.intp)
+        rows[0], rows[1], rows[2] = roles, np.repeat(buses, codes.shape[1]), codes.ravel()
+        rows[3] = self._clusters[self._own.searchsorted(rows[1])]
+        return rows
 
 
 def _last_among(codes: Indices, wanted: Indices) -> Indices:
     """Return the last index in `codes` of each code that is wanted, or -1."""
-    order = np.append(codes.argsort(kind="stable"), -1)
-    found = order[codes[order[:-1]].searchsorted(wanted, side="right") - 1]
-    return np.where(np.append(codes, -1)[found] == wanted, found, -1)
+    if not len(codes):
+        return np.full(wanted.shape, -1)
+    order = codes.argsort(kind="stable")
+    found = order[codes.searchsorted(wanted, "right", order) - 1]
+    return np.where(codes[found] == wanted, found, -1)
 
 
 class Rows:
@@ -150,7 +151,7 @@ class Rows:
         self.version, self._template, self._table = table.rows_version, template, table
         meters, self.layout = table.counting(), template.layout
         chosen = template.choose(state, table, meters)
-        self.roles, self.clusters, self.buses, self.codes, order = chosen
+        self.roles, self.buses, self.codes, self.clusters, order = chosen
         self.heights = np.bincount(self.clusters, minlength=len(self.layout.widths))
         self.metered = np.flatnonzero(self.roles == METER)
         self.meters = [meters[at] for at in order[self.metered].tolist()]  # of those rows

@@ -7,7 +7,8 @@ negative number. Trees, clusters and separators are all made of variables.
 
 from __future__ import annotations
 
-from collections.abc import Container, Iterator, Mapping, Sequence
+from collections import defaultdict
+from collections.abc import Container, Mapping, Sequence
 from functools import cached_property
 from itertools import accumulate, pairwise
 
@@ -88,7 +89,9 @@ class Layout:
         def column_of(rows: Indices, variables: Indices) -> Indices:
             return columns[keys.searchsorted(variables * len(self.widths) + scopes[rows])]
 
-        terms = *self.prior.model.terms(state, codes), *self._parameter_terms(codes, meters)
+        terms = list(self.prior.model.terms(state, codes))
+        if self.prior.parameters:
+            terms.append(self._parameter_terms(codes, meters))
         return Equations(len(codes), terms, column_of)
 
     @cached_property
@@ -99,13 +102,17 @@ class Layout:
         keys = np.where(self.kinds == PARAMETER, ~places, places) * len(self.widths) + self.scopes
         return np.unique(keys, return_index=True)
 
-    def _parameter_terms(self, codes: Indices, meters: Mapping[int, str]) -> Iterator[Linear]:
-        for variable in (
-            {each for each in self.variables if each < 0} if self.prior.parameters else ()
-        ):
-            slopes = (codes == NUMBERS * ~variable + PARAMETER).astype(float)
+    def _parameter_terms(self, codes: Indices, meters: Mapping[int, str]) -> Linear:
+        rows_of = defaultdict[int, list[int]](list)
+        for row, code in enumerate(codes.tolist()):
+            rows_of[code].append(row)
+        terms: list[tuple[int, int, float]] = []
+        for variable in sorted({each for each in self.variables if each < 0}):
+            terms += ((row, variable, 1.0) for row in rows_of[NUMBERS * ~variable + PARAMETER])
             for quantity, meter, slope in self.prior.parameters[~variable].terms():
-                found = np.flatnonzero(codes == code_of(self.prior.grid, quantity)).tolist()
-                slopes[[row for row in found if meter in (None, meters.get(row))]] += slope
-            rows = np.flatnonzero(slopes)
-            yield Linear(rows, np.full(len(rows), variable), slopes[rows])
+                rows = rows_of[code_of(self.prior.grid, quantity)]
+                terms += (
+                    (row, variable, slope) for row in rows if meter in (None, meters.get(row))
+                )
+        *places, slopes = np.reshape(terms, (-1, 3)).T
+        return Linear(places[0].astype(np.intp), places[1].astype(np.intp), slopes)

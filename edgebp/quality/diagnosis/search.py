@@ -266,8 +266,9 @@ def _scores(residuals: Floats, redundancy: Floats, fit: Fit) -> Floats:
 
 
 def _orthonormal(columns: Floats) -> Floats:
-    sizes = np.linalg.norm(columns, axis=0)
-    columns = columns[:, sizes**2 > LEAST_REDUNDANCY] / sizes[sizes**2 > LEAST_REDUNDANCY]
+    squares = np.square(columns).sum(axis=0)
+    kept = squares > LEAST_REDUNDANCY
+    columns = columns[:, kept] / np.sqrt(squares[kept])
     if columns.shape[1] < 2:
         return np.asarray(columns)
     basis, strengths, _ = np.linalg.svd(columns, full_matrices=False)
