@@ -103,7 +103,7 @@ class RowTemplate:
     def _unusual(
         self, state: GridState, table: MeterTable, meters: Sequence[Meter], closed: list[bool]
     ) -> Iterator[tuple[int, int, int]]:
-        """Yield the role, the bus and the code of each of the few rows that have a rule of their own."""
+        """Yield the role, the bus and the code of the few rows that have rules of their own."""
         grid, model = self._grid, self._model
 
         def row(role: int, quantity: Quantity) -> tuple[int, int, int]:
