@@ -55,7 +55,7 @@ class Step:
 
 
 class Series:
-    """Iterate over it for a `Step` at each time of the readings, or every `step_s` from the first.
+    """Estimates over time: iterate for a `Step` at each time of the readings, or every `step_s`.
 
     `readings` is a file, or `Reading`s with times. A value holds for two of its meter's periods,
     unless it has a lifetime, or `lifetime_s` is given. `points`, `good_quality` and `missing` are

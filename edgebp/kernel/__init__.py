@@ -42,6 +42,6 @@ references: dict[str, Any] = {}  # by name, for tests to set beside their twins
 
 
 def twinned(reference: Twinned) -> Twinned:
-    """Replaces a function or a class by the compiled one of its name."""
+    """Replace a function or a class by the compiled one of its name."""
     references[reference.__name__] = reference
     return cast(Twinned, getattr(_compiled, reference.__name__)) if _compiled else reference

@@ -63,7 +63,7 @@ class Model:
         return self.has(KINDS[kind]) and KINDS[kind].role is not Role.DERIVED
 
     def check(self, kind: str) -> None:
-        """Raises InputError unless this model can take a reading of that kind."""
+        """Raise InputError unless this model can take a reading of that kind."""
         if KINDS[kind].is_state or self.measures(kind):
             return
         other = next((name for name, model in MODELS.items() if model.measures(kind)), None)

@@ -54,7 +54,7 @@ class Parameter(NamedTuple):
 @dataclass(frozen=True, eq=False)
 class Prior:
     grid: Grid
-    history: Mapping[Quantity, Pseudo] = field(default_factory=dict)
+    history: Mapping[Quantity, Pseudo] = field(default_factory=dict)  # from the user's file
     zero_injection: bool = False
     model: Model = DC
     cap: float = math.inf  # in AC, the most that a pseudo-measurement's std is of its default
@@ -125,13 +125,13 @@ class Prior:
 
     @cached_property
     def loosest(self) -> float:
-        """The most that a std in the history is of its default, and at least 1."""
+        """The largest ratio of a given std to its default, and at least 1."""
         given = (item for item in self.history.items() if item[1].variance < PSEUDO_VARIANCE)
         return max([1.0, *(p.variance**0.5 / self.default_std(q.kind) for q, p in given)])
 
     @cached_property
     def largest_injection_pu(self) -> float:
-        """The largest active or reactive injection that the history has at any bus."""
+        """The largest active or reactive injection that a pseudo-measurement has."""
         sizes = np.abs([self._of_kind(kind)[0] for kind in self.model.injections])
         return float(sizes.max()) / self.grid.base_mva
 

@@ -116,7 +116,7 @@ class Agent:
         self.feed(reading, now)
 
     def describe_sources(self, sources: Iterable[SourceStatus]) -> None:
-        """For its status."""
+        """Take the states of the agent's sources, to publish in its status."""
         self._sources = tuple(sources)
 
     def follow(self, phase: Phase) -> None:
@@ -125,7 +125,7 @@ class Agent:
         self._resubscribe()
 
     def receive(self, topic: str, payload: bytes, now: float, *, retained: bool = False) -> None:
-        """Never raises: what cannot be used is counted and dropped."""
+        """Take a payload from the broker. What cannot be used is counted and dropped."""
         where = Topic.parse(topic)
         self.heartbeats.contact()
         if retained and where and (where.channel, where.agent) == ("status", self.name):
@@ -210,7 +210,7 @@ class Agent:
         return deadline
 
     def poll(self, now: float, unix_time: float) -> list[Publication]:
-        """Bring `subscriptions` into force first, then publish these in order."""
+        """Return what to publish, in order, once `subscriptions` have been brought into force."""
         self._keep_time(now)
         self._speaking = self.online and not self.heartbeats.standing_by(now)
         if not self._speaking:
@@ -228,7 +228,7 @@ class Agent:
         return out
 
     def announce(self, now: float, unix_time: float) -> list[Publication]:
-        """Its estimate, if that is due."""
+        """Return the agent's estimate to publish, if that is due."""
         if not self._speaking:
             return []
         if not self._estimate.pending:
@@ -253,18 +253,18 @@ class Agent:
         return [report.revision(hosted, now) for hosted in self.hosted.values()]
 
     def _start_over(self, error: Breakdown, now: float) -> None:
-        """Each message was checked, but extreme ones can still overflow when combined."""
+        """Forget all messages. Each was checked, but extreme ones can overflow when combined."""
         self.problems.drop("numbers", f"cannot compute with the messages held: {error}", now)
         for hosted in self.hosted.values():
             hosted.forget(now)
 
     def will(self) -> Publication:
-        """For the present connection, or else for the next."""
+        """Return the last will for the present connection, or else for the next."""
         connections = self.heartbeats.connections + (not self.online)
         return self._retained("status", Will(self.heartbeats.boot, connections))
 
     def farewell(self, now: float, unix_time: float) -> list[Publication]:
-        """What to publish on leaving in good order."""
+        """Return what to publish on leaving in good order."""
         if self.heartbeats.standing_by(now):
             return []
         blank = report.judged(self._blank_estimate(unix_time), [Reason(Cause.NOT_ESTIMATING)])

@@ -27,7 +27,7 @@ _NAME = re.compile(r"[A-Za-z0-9][A-Za-z0-9_.-]{0,63}")
 
 @dataclass(frozen=True)
 class Rules:
-    """How the fleet behaves."""
+    """The settings, besides its grid, that all agents of a fleet must share."""
 
     heartbeat_s: float = 0.5
     bad_data: str = "flag"
@@ -71,7 +71,7 @@ class Plan:
         self._root = f"edgebp/{level(self.grid.name)}/"
 
     def under(self, prior: Prior, rules: Rules) -> Plan:
-        """The same areas and tree, for the same grid."""
+        """Return a plan with the same grid, areas and tree, under another prior and other rules."""
         other = copy.copy(self)
         other.prior, other.rules = prior, rules
         for cached in ("fingerprint", "fingerprint_hex"):
@@ -82,7 +82,7 @@ class Plan:
         return f"{self._root}{channel}/{agent}{to and '/'}{to}"
 
     def joined(self, bus: int, switched: frozenset[int]) -> frozenset[int]:
-        """The buses that closed branches join to it, with those not as the file has them."""
+        """Return a bus's island, given the branches that are `switched` from the file's state."""
         if self._joined[0] != (bus, switched):
             branches = self.grid.branches
             islands = self.grid.islands(lambda i: branches[i].in_service != (i in switched))
@@ -90,7 +90,7 @@ class Plan:
         return self._joined[1]
 
     def _toward(self, start: int) -> dict[int, int]:
-        """For each area of that one's tree, the link that leads to it from there."""
+        """Return, for each area of the same tree, the link that leads to it from `start`."""
         toward: dict[int, int] = {}
         for area, parent in breadth_first(self.tree, start).items():
             toward[area] = area if parent == start else toward[parent]
@@ -109,7 +109,7 @@ class Plan:
 
     @cached_property
     def fingerprint(self) -> int:
-        """32 bits that differ between agents whose messages would not mean the same."""
+        """A 32-bit hash that differs between agents whose messages would not mean the same."""
         grid, prior, rules = self.grid, self.prior, self.rules
         numbers: list[float] = [grid.base_mva, rules.heartbeat_s, rules.method == "loopy"]
         numbers += rules.bad_data == "reject", rules.threshold
@@ -141,7 +141,6 @@ class Plan:
 
     @cached_property
     def fingerprint_hex(self) -> str:
-        """As JSON documents give it."""
         return f"{self.fingerprint:08x}"
 
 
@@ -150,13 +149,13 @@ def other_grid() -> ProtocolError:
 
 
 def divide(grid: Grid, agents: int) -> dict[str, list[int]]:
-    """The `areas` of a plan with that many agents."""
+    """Return the `areas` of a plan with that many agents."""
     several = [buses for buses in partition(grid, agents) if len(buses) > 1]
     return {f"area{number}": buses for number, buses in enumerate(several, 1)}
 
 
 def _all_areas(grid: Grid, given: Mapping[str, Sequence[int]]) -> dict[str, tuple[int, ...]]:
-    """Raises InputError, with a line for each fault."""
+    """Return the given areas and one for each other bus. Raises InputError if any is faulty."""
     owner: dict[int, str] = {}
     faults: list[str] = []
     for name, buses in given.items():

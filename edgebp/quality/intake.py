@@ -23,6 +23,8 @@ Switch = Callable[[Quantity, int], object]  # takes a breaker, a tap or a shunt,
 
 
 class Intake:
+    """Checks readings, writes them to an area's table of meters, and tells its events of them."""
+
     def __init__(self, area: Area, ageing: Ageing, switch: Switch) -> None:
         self._prior, self._table, self._ageing, self._switch = (
             area.prior,

@@ -19,7 +19,7 @@ VERDICTS: tuple[Verdict, ...] = "good", "settling", "suspect"  # from best to wo
 
 
 class Cause(IntEnum):
-    """Each has a number, the best verdict that it allows, and its sentence."""
+    """What a verdict can be put down to: a number, the best verdict it allows, and a sentence."""
 
     verdict: Verdict
     words: str

@@ -128,13 +128,13 @@ class Loopy:
         self.reload()
 
     def update_variables(self) -> None:
-        """Variable to factor: precisions add, and so do the means that they weigh."""
+        """Send from variables to factors: precisions add, and so do the means that they weigh."""
         precisions, weighted = self._variables.others(self.precisions, self.precisions * self.means)
         self.out_precisions = np.maximum(precisions, 1e-150)
         self.out_means = weighted / self.out_precisions
 
     def update_factors(self) -> None:
-        """Factor to variable: solve the measurement for that angle, given the others'."""
+        """Send from factors to variables: solve each measurement for one angle, given the rest."""
         gates, coefficients = len(self._gates), self._coefficients
         squares = coefficients * coefficients
         predicted, spread = self._factors.others(

@@ -235,7 +235,7 @@ class HostedArea:
 
     @property
     def due(self) -> float:
-        """When it next has something to say."""
+        """The time at which the area next has something to send."""
         if self._followed != self.revision or (self.rounds and self.rounds.due):
             return -math.inf
         due = min(

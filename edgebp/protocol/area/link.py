@@ -28,7 +28,7 @@ class Heard:
 
     @property
     def oldest(self) -> float:
-        """When the oldest reading behind it was taken, on this agent's clock."""
+        """The time of the oldest reading behind the message, on this agent's clock."""
         return math.inf if self.message.oldest_s is None else self.at - self.message.oldest_s
 
 

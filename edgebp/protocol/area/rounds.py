@@ -43,7 +43,7 @@ class Rounds:
         self._say()
 
     def aim_at(self, exact: Estimate) -> None:
-        """The measurements, here or elsewhere, have changed."""
+        """Go on toward a new exact estimate, since the measurements have changed."""
         self.loopy.restart() if self.progress == "diverged" else self.loopy.reload()
         self.referee = Referee(self.loopy, exact)
         self.progress = self.referee.progress()
@@ -67,7 +67,7 @@ class Rounds:
         return bool(self._unsent) or self._may_step()
 
     def messages(self, envelope: Callable[[int], Envelope]) -> Iterator[LoopyMessage]:
-        """Takes one step at most, so that the agent's other work is never held up."""
+        """Yield the messages that are due, after one step at most, so as to hold up no work."""
         if self._may_step():
             self._take_step()
         for step, precisions, means in sorted(self._said[parity] for parity in self._unsent):

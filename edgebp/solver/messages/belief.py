@@ -28,7 +28,7 @@ class Belief:
             self.spread = Spread(self.product)
 
     def residuals(self) -> Floats:
-        """Its own measurements less their fitted values."""
+        """Return the cluster's own measurements less their fitted values."""
         product = self.product
         lower, gain = product.factors.lower, product.gain
         # The second pass removes the rounding of the first, which would swamp the tiny residual
@@ -46,12 +46,12 @@ class Spread:
 
     @cached_property
     def variances(self) -> Floats:
-        """Of the fitted values."""
+        """The variances of the fitted values."""
         return np.asarray(np.square(self._own @ self._product.whitener.T).sum(axis=1))
 
     @cached_property
     def redundancy(self) -> Floats:
-        """The share of each one's variance that shows in its residual.
+        """The share of each measurement's variance that shows in its residual.
 
         It is 1 - leverage. Where that cancels, use that the hat matrix is a projection:
         leverage × (1 - leverage) is the sum of squares of the rest of its row.
@@ -71,7 +71,7 @@ class Spread:
 
 
 def _variance(coefficients: Floats, precision: Floats) -> Floats:
-    """The variance of each row of `coefficients` times a Gaussian of that precision."""
+    """Return the variance of each row of `coefficients` times a Gaussian of that precision."""
     if precision.ndim == 1:
         whitened = coefficients[:, precision > 0] / np.sqrt(precision[precision > 0])
     else:

@@ -44,7 +44,7 @@ def check_finite(vector: Floats) -> None:
 
 
 def cholesky_of(precision: Floats, scale: Floats) -> Floats:
-    """Of a precision that is scaled to a unit diagonal by the column `scale`."""
+    """Return the Cholesky factor of a precision, scaled to a unit diagonal by the column `scale`."""
     try:
         return np.asarray(np.linalg.cholesky(precision / scale / scale.T))
     except np.linalg.LinAlgError:
@@ -52,9 +52,9 @@ def cholesky_of(precision: Floats, scale: Floats) -> Floats:
 
 
 class Gaussian(NamedTuple):
-    """`rows @ x` has this mean and precision. The precision of independent rows is a vector.
+    """A Gaussian in which `rows @ x` has this mean and precision.
 
-    The arrays are never written to, so an unchanged part is recognised by its identity.
+    The precision of independent rows is a vector. The arrays are never written to.
     """
 
     rows: Floats
@@ -63,7 +63,7 @@ class Gaussian(NamedTuple):
 
 
 class Factors(NamedTuple):
-    """A = lower @ upper, of which the first `dropped` pivots lie in the columns to drop."""
+    """The factors A = lower @ upper, of which the first `dropped` pivots lie in the columns to drop."""
 
     lower: Floats
     upper: Floats
@@ -74,7 +74,7 @@ class Factors(NamedTuple):
 
 
 def eliminate(matrix: Floats, weights: Floats, drop: int, cancelled: float) -> Factors:
-    """Gaussian elimination, first in the leading `drop` columns. Overwrites `matrix`.
+    """Factor `matrix` in place by Gaussian elimination, first in the leading `drop` columns.
 
     The pivot is the largest weighted entry, so a light row is never mixed into a heavier one. A
     row of weight 0 is eliminated like any other, but is never a pivot. An entry becomes zero
@@ -118,9 +118,9 @@ def eliminate(matrix: Floats, weights: Floats, drop: int, cancelled: float) -> F
 
 
 def refactor(matrix: Floats, old: Factors) -> Factors | None:
-    """The same for rows that have only moved a little: each phase's old pivots as one block.
+    """Factor a matrix that has only moved a little, with each phase's old pivots as one block.
 
-    This is several times quicker. It gives None if they no longer span the rows.
+    That is several times quicker than `eliminate`. Returns None if they no longer span the rows.
     """
     rest, magnitude, lowers, uppers = matrix, np.abs(matrix), [], []
     for phase in (slice(old.dropped), slice(old.dropped, None)):
@@ -141,7 +141,7 @@ def refactor(matrix: Floats, old: Factors) -> Factors | None:
 
 
 def _scaled(factors: Factors) -> Factors:
-    """Powers of two bring each row to about 1 without rounding anything."""
+    """Scale each row of U to about 1 by a power of two, which rounds nothing."""
     scale = np.ldexp(1.0, np.frexp(np.abs(factors.upper).max(axis=1, initial=0.0))[1])
     return factors._replace(lower=factors.lower * scale, upper=factors.upper / scale[:, None])
 
@@ -162,9 +162,9 @@ def _faithful(factors: Factors, matrix: Floats) -> bool:
 
 
 class Product:
-    """The product of some Gaussians, with some of their angles integrated out.
+    """The product of some Gaussians, with some of their unknowns integrated out.
 
-    `columns` places each part's angles among `width`; the first `drop` of those are integrated out.
+    `columns` places each part's unknowns among `width`; the first `drop` of those are integrated out.
     `drifting` says that rows will often move a little, and that no weight is extreme.
     """
 
@@ -199,7 +199,7 @@ class Product:
         return Gaussian(self._rows, self._precision, self._mean[self.factors.dropped :])
 
     def fitted(self, kept: Floats | None = None) -> Floats:
-        """The values of all its parts' rows, where those of its result's are `kept`."""
+        """Return the fitted values of all the parts' rows, given those of the result's if `kept`."""
         mean, dropped = self._mean, self.factors.dropped
         if kept is not None:
             mean = np.concatenate([mean[:dropped] + self._pull.dot(kept - mean[dropped:]), kept])
@@ -226,8 +226,10 @@ class Product:
             self._rows = rows.copy()
 
     def _weigh(self, parts: Sequence[Gaussian]) -> None:
-        """Over y = upper @ x the precision is LᵀPL, and the mean is (LᵀPL)⁻¹ LᵀP times the parts'
-        means. Scaled to a unit diagonal it is well conditioned, whatever the weights."""
+        """Work out the precision LᵀPL of y = upper @ x, and the gain (LᵀPL)⁻¹ LᵀP for its mean.
+
+        Scaled to a unit diagonal that is well conditioned, whatever the weights.
+        """
         lower, dropped = self.factors.lower, self.factors.dropped
         weighted = np.empty_like(lower)
         for (_, precision, _), span in zip(parts, self.spans, strict=True):
@@ -248,7 +250,7 @@ class Product:
 
 
 def is_positive_definite(precision: Floats) -> bool:
-    """With a margin, so that no later step can fail on it."""
+    """Whether a precision is positive definite by a margin, so that no later step can fail."""
     diagonal = precision.diagonal()
     if not (diagonal > 0).all():
         return False
