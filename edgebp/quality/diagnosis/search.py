@@ -54,7 +54,10 @@ class _Account(NamedTuple):
     hypothesis: Hypothesis
     cost: float
     further: list[int]  # the rows that would have to go as well
-    pays: bool  # whether it explains more than its penalty
+
+    @property
+    def left(self) -> float:
+        return self.hypothesis.fit.chi_square
 
     @property
     def of_one_meter(self) -> bool:
@@ -68,11 +71,13 @@ class _Bound(NamedTuple):
 
 
 class Search:
+    """Finds the conflicts in one window, and what would explain each."""
+
     def __init__(self, window: Window) -> None:
         self._window, self._penalty = window, window.penalties.meter
         self._least_saved = self._penalty * (1 - 1e-6)  # rounding must not spare a flagged meter
-        self._tested = 0
-        self._most_faults = 0
+        self._margin = window.penalties.alternative
+        self._tested = self._most_faults = 0
 
     def conflicts(self, fit: Fit) -> list[Conflict]:
         self._most_faults = max(round(self._freedom(fit) / 4), 3)
@@ -82,9 +87,7 @@ class Search:
             fit = accounts[0].hypothesis.fit
             if len(rounds) > self._most_faults or self._tested > MOST_HYPOTHESES:
                 # So much is wrong that only what towers over the rest can be believed.
-                rounds = list(
-                    takewhile(lambda r: r[0] > 4 * r[1][0].hypothesis.fit.chi_square, rounds)
-                )
+                rounds = [*takewhile(lambda r: r[0] > 4 * r[1][0].left, rounds)]
                 break
         found = self._judged(rounds)
         if not self._is_widespread(fit):
@@ -107,7 +110,7 @@ class Search:
 
     def _judged(self, rounds: list[tuple[float, list[_Account]]]) -> list[Conflict]:
         names = {accounts[0].candidate.name for _, accounts in rounds}
-        gains = [before - accounts[0].hypothesis.fit.chi_square for before, accounts in rounds]
+        gains = [before - accounts[0].left for before, accounts in rounds]
         choices = [self._alternatives(r[1], g, names) for r, g in zip(rounds, gains, strict=True)]
         doubtful = {
             row for _, *others in choices for other in others for row in other.candidate.rows
@@ -133,7 +136,7 @@ class Search:
         return [best] + [
             other
             for other in accounts[1:]
-            if other.cost < best.cost + min(self._window.penalties.alternative, SLIGHT * gain)
+            if other.cost < best.cost + min(self._margin, SLIGHT * gain)
             and other.candidate.name not in blamed - {best.candidate.name}
             and self._is_alternative(other, best)
         ]
@@ -175,9 +178,7 @@ class Search:
         accounts: list[_Account] = []
         least = math.inf  # of those that are worth their penalty
         for bound in bounds[:MOST_TRIED]:
-            if bound.cost > least + self._window.penalties.alternative or not (
-                bound.promising or least < math.inf
-            ):
+            if bound.cost > least + self._margin or not (bound.promising or least < math.inf):
                 continue
             found: dict[str, _Account] = {}
             for hypothesis in bound.candidate.hypotheses():
@@ -185,12 +186,11 @@ class Search:
                 cost, further = self._completed(hypothesis.fit, hypothesis.fit.residuals)
                 cost += self._penalty + hypothesis.penalty
                 saves = before - hypothesis.fit.chi_square - max(hypothesis.penalty, 0.0)
-                account = _Account(
-                    bound.candidate, hypothesis, cost, further, saves > self._least_saved
-                )
+                pays = saves > self._least_saved
+                account = _Account(bound.candidate, hypothesis, cost, further)
                 held = found.get(cause := hypothesis.explanation.cause)
                 if saves > 0 and (held is None or cost < held.cost):
-                    found[cause], least = account, min(least, cost) if account.pays else least
+                    found[cause], least = account, min(least, cost) if pays else least
             accounts += found.values()
         accounts.sort(key=lambda account: (account.cost != least, account.cost))
         return accounts if least < math.inf else []
@@ -206,7 +206,7 @@ class Search:
             scatter = (fit.chi_square - gain) / self._freedom(fit) if widespread else 0.0
             if gain < scatter * self._penalty * (2 + basis.shape[1]):
                 continue
-            if gain > LEAST_SHARE * scores.max() - self._window.penalties.alternative:
+            if gain > LEAST_SHARE * scores.max() - self._margin:
                 promising = gain - max(candidate.least_penalty, 0.0) > self._least_saved
                 gauged.append((candidate, basis, gain, promising))
         if not any(promising for *_, promising in gauged):

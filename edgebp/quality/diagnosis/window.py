@@ -73,9 +73,8 @@ class Fit:
     def worst(self) -> float:
         """The largest normalized residual."""
         testable = self.redundancy > LEAST_REDUNDANCY
-        return float(
-            np.sqrt((self.residuals[testable] ** 2 / self.redundancy[testable]).max(initial=0))
-        )
+        squares = self.residuals[testable] ** 2 / self.redundancy[testable]
+        return float(squares.max(initial=0)) ** 0.5
 
     def variance(self, row: int) -> float:
         """Return the variance of that row's fitted value."""
@@ -89,9 +88,8 @@ class Window:
         prior, grid, model = evidence.prior, evidence.prior.grid, evidence.prior.model
         self.grid, self.model, self.buses, self._evidence = grid, model, buses, evidence
         self.penalties = penalties
-        self._layout = layout = Layout(
-            prior, sorted({v for bus in buses for v in scope_of(prior, bus)})
-        )
+        variables = {variable for bus in buses for variable in scope_of(prior, bus)}
+        self._layout = layout = Layout(prior, sorted(variables))
         self._angles, self._voltages = layout.of_kind("angle"), layout.of_kind("voltage")
         self.readings = [each for bus in buses for each in evidence.readings.get(bus, ())]
         self.testable = self.readings + [
@@ -122,10 +120,9 @@ class Window:
         (prior, state, *_), layout, voltages = self._evidence, self._layout, self._voltages
         stds = np.sqrt(prior.pseudo_measurements(layout.codes)[1])
         stds[voltages] = np.where(np.isin(layout.codes[voltages], tested), LOOSE_PU, UNMETERED_PU)
-        buses = (layout.variables[column] for column in self._angles)
-        stds[self._angles] = [
-            FINEST if state.holds(b) and b in self.buses else LOOSE_DEG for b in buses
-        ]
+        held = {*filter(state.holds, self.buses)}
+        stds[self._angles] = LOOSE_DEG
+        stds[[column for column in self._angles if layout.variables[column] in held]] = FINEST
         return np.asarray(stds)
 
     @property
@@ -158,7 +155,7 @@ class Window:
         return self._solved(state, self._equations(state, range(len(self.stds))), dropped, point)
 
     def without(self, fit: Fit, rows: Iterable[int], *, afresh: bool = False) -> Fit:
-        """Solve it again without some more rows, from the last point or else `afresh`."""
+        """Solve the window again without some more rows, from the fit's point or `afresh`."""
         point = self._layout.start if afresh else fit.point
         return self._solved(fit.state, fit.equations, fit.dropped.union(rows), point)
 
@@ -205,11 +202,8 @@ class Window:
             if np.square(triangle[:size, size]).sum() < ENOUGH + 1e-3 * before:
                 break
             move = np.linalg.solve(triangle[:size, :size], triangle[:size, size])
-            move /= max(
-                np.ptp(move[self._angles]) / LONGEST_DEG,
-                np.abs(move[self._voltages]).max() / LONGEST_PU,
-                1,
-            )
+            turn_deg, rise_pu = np.ptp(move[self._angles]), np.abs(move[self._voltages]).max()
+            move /= max(turn_deg / LONGEST_DEG, rise_pu / LONGEST_PU, 1)
             # A held row's curvature makes any step look bad, and the next step mends that.
             judged = np.where(self._held, 0.0, weights)
             for share in (1.0, 0.3, 0.1):

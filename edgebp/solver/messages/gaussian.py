@@ -44,7 +44,7 @@ def check_finite(vector: Floats) -> None:
 
 
 def cholesky_of(precision: Floats, scale: Floats) -> Floats:
-    """Return the Cholesky factor of a precision, scaled to a unit diagonal by the column `scale`."""
+    """Return the Cholesky factor of a precision that the column `scale` gives a unit diagonal."""
     try:
         return np.asarray(np.linalg.cholesky(precision / scale / scale.T))
     except np.linalg.LinAlgError:
@@ -63,7 +63,7 @@ class Gaussian(NamedTuple):
 
 
 class Factors(NamedTuple):
-    """The factors A = lower @ upper, of which the first `dropped` pivots lie in the columns to drop."""
+    """The factors A = lower @ upper. The first `dropped` pivots lie in the columns to drop."""
 
     lower: Floats
     upper: Floats
@@ -164,7 +164,7 @@ def _faithful(factors: Factors, matrix: Floats) -> bool:
 class Product:
     """The product of some Gaussians, with some of their unknowns integrated out.
 
-    `columns` places each part's unknowns among `width`; the first `drop` of those are integrated out.
+    `columns` places each part's unknowns among `width`. The first `drop` are integrated out.
     `drifting` says that rows will often move a little, and that no weight is extreme.
     """
 
@@ -199,7 +199,7 @@ class Product:
         return Gaussian(self._rows, self._precision, self._mean[self.factors.dropped :])
 
     def fitted(self, kept: Floats | None = None) -> Floats:
-        """Return the fitted values of all the parts' rows, given those of the result's if `kept`."""
+        """Return the fitted values of the parts' rows, given those of the result's if `kept`."""
         mean, dropped = self._mean, self.factors.dropped
         if kept is not None:
             mean = np.concatenate([mean[:dropped] + self._pull.dot(kept - mean[dropped:]), kept])
