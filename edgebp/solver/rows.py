@@ -9,9 +9,8 @@ cluster also has rows of weight 0, for the other values that are wanted.
 from __future__ import annotations
 
 import math
-from collections.abc import Iterator, Sequence
+from collections.abc import Container, Iterator, Sequence
 from functools import cached_property
-from itertools import compress
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -41,47 +40,46 @@ class RowTemplate:
     def __init__(
         self, prior: Prior, tree: JunctionTree, buses: Sequence[int], branches: Sequence[int]
     ) -> None:
-        grid, model, layout = self._grid, self._model, self.layout = (
-            prior.grid,
-            prior.model,
-            tree.layout,
-        )
-        self._branches, position = branches, grid.position
+        grid, model, position = prior.grid, prior.model, prior.grid.position
+        self._grid, self._model, self._branches, self.layout = grid, model, branches, tree.layout
         self.references = [bus for bus in buses if grid.bus(bus).reference]
-        self._offset = {key for each in prior.parameters for key in each.slopes}
+        self._with_parameters = {key for each in prior.parameters for key in each.slopes}
         cluster_of = {bus: at for at, held in enumerate(tree.buses) for bus in held}
         self._own, self._clusters = np.array([(position[bus], cluster_of[bus]) for bus in buses]).T
-        ends = 2 * np.array(branches, dtype=np.intp)
-        near = grid.arrays.near[ends]
+        own, ends = self._own, 2 * np.array(branches, dtype=np.intp)
         passive = np.array([position[bus] for bus in buses if prior.injects_nothing(bus)], np.intp)
+        owned = [at for at, each in enumerate(prior.parameters) if each.bus in cluster_of]
+        self.parameters = NUMBERS * np.array(owned, dtype=np.intp) + PARAMETER
+        owners = [position[prior.parameters[at].bus] for at in owned]
 
-        # A point has each unknown's first column in one cluster, where its own row goes.
-        firsts = np.sort(np.unique(layout.codes, return_index=True)[1])
-        owners = [owner_of(prior, layout.variables[column]) for column in firsts.tolist()]
-        foreign = np.array([owner not in cluster_of for owner in owners])
-        owned = ~foreign & (layout.kinds[firsts] == PARAMETER)
-        self.parameters = layout.codes[firsts[owned]]
-        outsiders = firsts[foreign & (not model.linear)]  # AC linearises at a belief of them all.
-        parts = [
-            self._listed(PSEUDO, self._own, codes_at(self._own, model.state + model.injections)),
-            self._listed(PSEUDO, near, codes_at(ends, model.flows)),
-            self._listed(WANTED, near, codes_at(ends, model.derived)),
-            self._listed(ZERO, passive, codes_at(passive, model.injections)),
-            self._listed(
-                PSEUDO, [position[bus] for bus in compress(owners, owned)], self.parameters[:, None]
-            ),
-            self._listed(OUTSIDER, self._own[0 * outsiders], layout.codes[outsiders, None]),
+        at_branches = [
+            self._listed(PSEUDO, grid.arrays.near[ends], codes_at(ends, model.flows)),
+            self._listed(WANTED, grid.arrays.near[ends], codes_at(ends, model.derived)),
         ]
-        parts[-1][3] = layout.scopes[outsiders]
-        self._usual = np.hstack(parts)
-        # The index in `branches` of the branch that must be closed for each row, or else -1.
-        self._needs = np.full(self._usual.shape[1], -1)
-        needs = [np.arange(len(ends)).repeat(len(kinds)) for kinds in (model.flows, model.derived)]
-        self._needs[parts[0].shape[1] :][: sum(map(len, needs))] = np.concatenate(needs)
-        kinds = (kind for kind, _ in model.estimated)
-        reported = [codes_at(ends if each.at_branch else self._own, [each.name]) for each in kinds]
-        self.reported = np.concatenate(reported, axis=None)
-        self.end_voltages = codes_at(np.r_[near, grid.arrays.far[ends]], ["voltage"]).reshape(2, -1)
+        at_buses = [
+            self._listed(ZERO, passive, codes_at(passive, model.injections)),
+            self._listed(PSEUDO, own, codes_at(own, model.state + model.injections)),
+            self._listed(PSEUDO, owners, self.parameters[:, None]),
+            *([] if model.linear else [self._outsiders(prior, cluster_of)]),
+        ]
+        self._usual = np.hstack(at_buses + at_branches)
+        # For each of those rows, the index in `branches` of the one that must be closed, or -1.
+        needs = [np.full(rows.shape[1], -1) for rows in at_buses]
+        needs += [np.arange(len(ends)).repeat(len(kinds)) for kinds in (model.flows, model.derived)]
+        self._needs = np.concatenate(needs)
+
+        reported = (codes_at(ends if k.at_branch else own, [k.name]) for k, _ in model.estimated)
+        self.reported = np.concatenate([*reported], axis=None)
+        both_ends = grid.arrays.near[np.concatenate([ends, ends + 1])]
+        self.end_voltages = codes_at(both_ends, ["voltage"]).reshape(2, -1)
+
+    def _outsiders(self, prior: Prior, own: Container[int]) -> Indices:
+        """Return a row for each of other areas' unknowns, in the first cluster that has it."""
+        layout = self.layout
+        firsts = sorted(np.unique(layout.codes, return_index=True)[1].tolist())
+        columns = [at for at in firsts if owner_of(prior, layout.variables[at]) not in own]
+        roles = np.full(len(columns), OUTSIDER)
+        return np.array([roles, 0 * roles, layout.codes[columns], layout.scopes[columns]])
 
     def choose(self, state: GridState, table: MeterTable, meters: Sequence[Meter]) -> Indices:
         """Return the rows in order, with one more entry for each: a meter's index in `meters`."""
@@ -112,8 +110,8 @@ class RowTemplate:
         for bus in filter(state.holds, self.references):
             yield row(REFERENCE, Quantity("angle", bus))
         # The row of a meter that has a parameter of its own no longer gives its quantity.
-        for meter in meters if self._offset else ():
-            if meter.key in self._offset:
+        for meter in meters if self._with_parameters else ():
+            if meter.key in self._with_parameters:
                 yield row(WANTED, meter.quantity)
         if model.linear:
             return

@@ -189,22 +189,16 @@ class Auditor:
         """Add the audit to an estimate. `audited` says that it is of that very one, and final."""
         total = self._whole(provenance)
         audited = total is not None and self._concluded() == provenance.state
-        readings, bad_data = self._tables(now)
-        document = replace(
-            document,
-            audited=audited,
-            readings=readings,
-            bad_data=bad_data,
-            working=self._replay_data,
-        )
+        readings, bad = self._tables(now)
+        data = self._replay_data
+        document = replace(document, audited=audited, readings=readings, bad_data=bad, working=data)
         if total:
             test = chi_square_json(total.summary.chi_square, max(round(total.summary.freedom), 0))
             document = replace(document, chi_square=ChiSquare(**test))
         if not self._linear:
             step = total.summary.step if total else None
-            document = replace(
-                document, converged=audited and (step or 0.0) <= TOLERANCE, step=step
-            )
+            converged = audited and (step or 0.0) <= TOLERANCE
+            document = replace(document, converged=converged, step=step)
         failed = total and total.summary.failed and total.rejected == provenance.rejected
         if total and failed and not self._to_act(total.summary):
             error = not_converged(conflicts=total.summary.worst > self._rules.threshold)

@@ -238,10 +238,8 @@ class HostedArea:
         """The time at which the area next has something to send."""
         if self._followed != self.revision or (self.rounds and self.rounds.due):
             return -math.inf
-        due = min(
-            self.auditor.due, self._questions.due, self._steps.due if self._steps else math.inf
-        )
-        return earliest(self._speaking.values(), due)
+        step = self._steps.due if self._steps else math.inf
+        return earliest(self._speaking.values(), min(self.auditor.due, self._questions.due, step))
 
     def repeat(self) -> None:
         """Send everything again in full, for whoever may have missed it."""

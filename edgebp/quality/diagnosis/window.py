@@ -74,7 +74,7 @@ class Fit:
         """The largest normalized residual."""
         testable = self.redundancy > LEAST_REDUNDANCY
         squares = self.residuals[testable] ** 2 / self.redundancy[testable]
-        return float(squares.max(initial=0)) ** 0.5
+        return float(np.sqrt(squares.max(initial=0)))
 
     def variance(self, row: int) -> float:
         """Return the variance of that row's fitted value."""
