@@ -20,7 +20,7 @@ if TYPE_CHECKING:
 class Audit:
     residuals: Sequence[Residual]  # one for each meter in use or rejected
     threshold: float
-    _summary: ResidualSummary = field(repr=False)
+    _findings: ResidualSummary = field(repr=False)
     verdict: Verdict = "good"
     reasons: list[str] = field(default_factory=list)
     _none_flagged: bool = field(default=False, repr=False)  # known without listing the residuals
@@ -39,16 +39,16 @@ class Audit:
     @property
     def chi_square(self) -> float:
         """The weighted sum of squared residuals, over the readings in use."""
-        return self._summary.chi_square
+        return self._findings.chi_square
 
     @property
     def degrees_of_freedom(self) -> int:
-        return round(self._summary.freedom)
+        return round(self._findings.freedom)
 
     @property
     def p_value(self) -> float:
         """The chance that sound meters would give as large a chi-square."""
-        return self._summary.p_value()
+        return self._findings.p_value()
 
     def to_json(self) -> dict[str, Any]:
         return {
