@@ -11,7 +11,7 @@ _NOT_FLOATS = ("name", "meter", "label", "to_bus", "circuit", "row")
 
 
 def frame(rows: Sequence[dict[str, Any]], *index: str) -> Any:
-    """A number that is null in JSON is NaN."""
+    """Return the rows as a DataFrame with that index, in which a null number is NaN."""
     try:
         import pandas as pd
     except ImportError:

@@ -64,20 +64,20 @@ def main(argv: Sequence[str] | None = None) -> int:
 
 
 def _reader_has_gone(error: BaseException) -> bool:
-    """Windows reports a write to a closed pipe as an invalid argument."""
+    """Whether the error is a write to a closed pipe, which Windows calls an invalid argument."""
     if sys.platform == "win32" and isinstance(error, OSError) and error.errno == errno.EINVAL:
         return not error.filename and stat.S_ISFIFO(os.fstat(sys.stdout.fileno()).st_mode)
     return isinstance(error, BrokenPipeError)
 
 
 def _leave_quietly() -> int:
-    """The reader has all it wants, as in `edgebp tap | head`. Python will flush once more."""
+    """Discard what Python will yet flush to a closed pipe, as in `edgebp tap | head`. Return 0."""
     os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
     return 0
 
 
 def _out_of_memory(error: BaseException) -> bool:
-    """Under a cap on memory, a library may fail to load."""
+    """Whether the error shows a lack of memory, as when a library fails to load under a cap."""
     unmapped = isinstance(error, ImportError) and "failed to map segment" in str(error)
     return isinstance(error, MemoryError) or unmapped or getattr(error, "errno", 0) == errno.ENOMEM
 
@@ -124,7 +124,7 @@ class _Parser(argparse.ArgumentParser):
 
 
 class _Log(logging.Handler):
-    """Progress and warnings, on whatever is standard error now: a live display replaces it."""
+    """A log handler that looks up standard error each time, since a live display replaces it."""
 
     def emit(self, record: logging.LogRecord) -> None:
         level = f"{record.levelname.lower()}: " if record.levelno > logging.INFO else ""

@@ -1,4 +1,4 @@
-"""Advice in words."""
+"""The text that `edgebp advise` prints."""
 
 from __future__ import annotations
 
@@ -24,7 +24,6 @@ _WORDS = {
 
 
 def describe(advice: Advice, grid: Grid) -> list[str]:
-    """The lines that `edgebp advise` prints."""
     parts = _observability, _weak_holds, _critical, _improvements, _assumptions
     paragraphs = filter(None, (list(part(advice, grid)) for part in parts))
     return [line for paragraph in paragraphs for line in ("", *paragraph)][1:]

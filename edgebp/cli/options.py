@@ -1,4 +1,4 @@
-"""What several commands share."""
+"""Options and helpers that several commands share."""
 
 from __future__ import annotations
 
@@ -41,7 +41,7 @@ def number(low: float, high: float = math.inf) -> Callable[[str], float]:
 
 
 def add_fleet_options(parser: argparse.ArgumentParser) -> Callable[..., object]:
-    """Those that all of a fleet's agents must share. Returns a way to add more to their group."""
+    """Add the options that all agents must share, and return their group's `add_argument`."""
     add = parser.add_argument_group("the estimate").add_argument
     add("--model", choices=MODELS, default="dc", help="ac adds voltages, reactive power and losses")
     add("--method", choices=METHODS, default="tree", help="loopy is the paper's; tree is exact")
@@ -60,7 +60,7 @@ def add_fleet_options(parser: argparse.ArgumentParser) -> Callable[..., object]:
 
 
 def fleet_settings(args: argparse.Namespace) -> dict[str, Any]:
-    """The options of `add_fleet_options`, as the keys of an agent's file."""
+    """Return the options of `add_fleet_options`, as the keys of an agent's file."""
     given = {key: getattr(args, key) for key in _FLEET_KEYS}
     return {key: value for key, value in given.items() if value is not None}
 
@@ -102,7 +102,7 @@ def _separated(text: str) -> list[str]:
 
 
 def grid_for(args: argparse.Namespace, source: str) -> Grid:
-    """With no warning that its measurements are not used, if its file is the readings too."""
+    """Load a grid, with no warning of unused measurements if its file is the readings too."""
     log = logging.getLogger("edgebp")
 
     def is_news(record: logging.LogRecord) -> bool:
@@ -136,7 +136,7 @@ def check_not_an_input(output: str, *inputs: str | None) -> None:
 
 
 def run_until_signalled(work: Coroutine[Any, Any, T]) -> T:
-    """Ctrl-C or SIGTERM cancels the work, once, and then raises KeyboardInterrupt."""
+    """Run a coroutine. Ctrl-C or SIGTERM cancels it, once, and then raises KeyboardInterrupt."""
     from edgebp.transport.mqtt import new_loop  # Commands on files load no MQTT client.
 
     async def main() -> T:

@@ -1,4 +1,4 @@
-"""`edgebp estimate --series`."""
+"""`edgebp estimate --series`: an estimate for each time in a file of readings."""
 
 import argparse
 import contextlib
@@ -76,7 +76,7 @@ def _write(writer: Writer, step: Step) -> None:
 
 @contextlib.contextmanager
 def _progress_bar(what: str) -> Iterator[Progress | None]:
-    """Only on a terminal."""
+    """Yield a function that moves a progress bar, or None if standard error is no terminal."""
     if not sys.stderr.isatty():
         yield None
         return

@@ -90,7 +90,7 @@ def run(args: argparse.Namespace) -> int:
 
 
 def _grid(given: str) -> Grid | str:
-    """What looks like a file must be one. Anything else is a name on the broker."""
+    """Load the grid if `given` looks like a file, and else return it as a name on the broker."""
     has_folder = "/" in given or os.sep in given
     if has_folder or Path(given).suffix.lower() in GRID_SUFFIXES or Path(given).is_file():
         return load_grid(given)

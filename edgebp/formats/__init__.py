@@ -1,1 +1,1 @@
-"""Every file that users bring or take."""
+"""Readers and writers of every file that users supply or receive."""

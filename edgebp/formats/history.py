@@ -1,4 +1,4 @@
-"""Historical values: what each pseudo-measurement reads, in place of the file's power flow."""
+"""Files of historical values, which pseudo-measurements read in place of the grid's power flow."""
 
 from __future__ import annotations
 
@@ -29,7 +29,7 @@ COLUMNS = replace(
 
 
 def read_history(path: str | os.PathLike[str], grid: Grid) -> dict[Quantity, Pseudo]:
-    """The file is like a file of readings, but `std` is optional and each quantity stands once."""
+    """Read pseudo-measurements, laid out like readings: each quantity once, `std` optional."""
     history: dict[Quantity, Pseudo] = {}
     lines: dict[Quantity, int] = {}
 

@@ -1,4 +1,4 @@
-"""What the name of an output file promises, and how an earlier file of that name is replaced."""
+"""Checks the name and place of an output file, and safely replaces an earlier one."""
 
 from __future__ import annotations
 
@@ -59,7 +59,7 @@ def check_writable(path: Path) -> None:
 
 
 def _check_on_windows(path: Path) -> None:
-    """There, `os.access` knows nothing of permissions, nor of a file that Excel holds open."""
+    """Refuse what `os.access` misses on Windows: bad names, permissions, files held open."""
     if found := _NOT_ON_WINDOWS.search(path.name):
         raise InputError(f"{path}: cannot write it: on Windows no name may have {found[0]!r}")
     try:

@@ -14,7 +14,7 @@ WORKED_OUT = "loss", "q_loss", "voltage_kv", "current", "loading"
 
 
 def rows(result: dict[str, Any]) -> Iterator[list[Any]]:
-    """An estimate under COLUMNS, kind by kind."""
+    """Yield an estimate's values as rows under COLUMNS, kind by kind."""
     for kind, (value, std, observable) in estimated():
         for e in result["branches" if kind.at_branch else "buses"]:
             if value in e:
@@ -24,7 +24,7 @@ def rows(result: dict[str, Any]) -> Iterator[list[Any]]:
 def table(
     result: dict[str, Any], as_text: Callable[[str], str]
 ) -> tuple[list[str], list[list[Any]]]:
-    """Return the heading, and `rows` with what is worked out from them.
+    """Return an estimate's heading and rows, with those that are worked out from the others.
 
     If the grid has names, they come last, as `as_text` gives them.
     """
@@ -40,7 +40,7 @@ def table(
 
 
 def _rated_rows(result: dict[str, Any]) -> Iterator[list[Any]]:
-    """Those that the grid file has a base voltage or a rating for."""
+    """Yield the rows of kV, amperes and loading, where the grid has a base voltage or a rating."""
     for e in result["buses"]:
         if (kv := e.get("voltage_kv")) is not None:
             std_kv = e["std_pu"] * abs(kv / e["voltage_pu"]) if e["voltage_pu"] else None

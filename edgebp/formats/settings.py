@@ -55,13 +55,13 @@ def _hint(text: str, error: str) -> str:
 
 
 def _shown(value: object) -> str:
-    """A value of the wrong type may be a whole table, with a password in it."""
+    """Return a value for a message, unless it may hold a password, as a whole table can."""
     text = repr(value)
     return "what may be a secret" if _SECRET.search(text) else text[:60]
 
 
 def _report(path: Path, faults: Iterable[str]) -> InputError:
-    """One error for these lines, among which may be the reports of other files."""
+    """Return one error for these faults, among which may be the reports of other files."""
     lines, more = [], 0
     for line in dict.fromkeys(faults):
         if cut := _MORE.search(line):
@@ -74,7 +74,7 @@ def _report(path: Path, faults: Iterable[str]) -> InputError:
 
 
 class _Faults:
-    """What all the tables of one file share."""
+    """The faults noted so far, which all the tables of one file share."""
 
     def __init__(self) -> None:
         self.keys: set[str] = set()  # by their full names
@@ -82,7 +82,7 @@ class _Faults:
 
 
 class SettingsFile:
-    """A parsed file, whose keys are read in a `with` block. One without `version` is version 1."""
+    """A parsed TOML file, to be read in a `with` block. One without `version` is version 1."""
 
     def __init__(self, path: Path, keys: Collection[str] | None, *, version: int) -> None:
         self.path, self._keys = path, None if keys is None else ["version", *keys]
@@ -133,7 +133,7 @@ class Section:
         return key in self.table
 
     def allow(self, keys: Collection[str]) -> None:
-        """Refuse all other keys."""
+        """Refuse every key of the table that is not among these."""
         for key in self.table:
             if key not in keys:
                 close = difflib.get_close_matches(key.lower(), keys, n=1)
@@ -151,7 +151,7 @@ class Section:
         return bool(self._faults.lines)
 
     def refuse(self, key: str, cause: str) -> None:
-        """Only a key's first fault counts: later checks have seen its default."""
+        """Note a fault in a key, unless it has one already: later checks only saw its default."""
         if self.sound(key):
             self._note(key, [cause])
 
@@ -173,7 +173,7 @@ class Section:
 
     @property
     def title(self) -> str:
-        """By which another table's fault may refer to it."""
+        """The name by which another table's fault may refer to this table."""
         return self.name.rstrip(".")
 
     def _note(self, key: str, causes: list[str]) -> None:
@@ -184,7 +184,7 @@ class Section:
         self._faults.keys.add(self.name + key)
 
     def _doubt(self, keys: Iterable[str]) -> None:
-        """A fault that is noted already hides what the user meant these keys to be."""
+        """Mark these keys as faulty with no message, since another fault hides what they meant."""
         self._faults.keys.update(self.name + key for key in keys)
 
     def require(self, *keys: str) -> None:
@@ -205,7 +205,7 @@ class Section:
         return text if self.sound(key) else default
 
     def place(self, key: str) -> int | str:
-        """A bus or a circuit, by its number or its name."""
+        """Return the bus or circuit that a key gives, by its number or its name."""
         place: int | str = self._get(key, 0, "a whole number, or a name in quotes", int, str)
         return place
 
@@ -225,7 +225,7 @@ class Section:
         return math.inf if number > sys.float_info.max else float(number)
 
     def items(self, key: str, what: str, *types: type) -> list[Any]:
-        """Those of the right type."""
+        """Return the items of a list that have one of these types, and refuse any others."""
         items: list[Any] = self._get(key, [], f"a list of {what}", list)
         for item in items:
             if type(item) not in types:
@@ -233,8 +233,8 @@ class Section:
         return [item for item in items if type(item) in types]
 
     def buses(self, key: str, grid: Grid | None) -> list[int]:
-        """A list of bus numbers and names, as numbers. Only the names are checked, if there is a
-        grid, and those that it does not know are left out."""
+        """Return a list of bus numbers and names as numbers. Only the names are checked, if there
+        is a grid, and those that it does not know are left out."""
         numbers = []
         for bus in self.items(key, "bus numbers or names", int, str):
             if isinstance(bus, int):
@@ -245,7 +245,7 @@ class Section:
         return numbers
 
     def file(self, key: str) -> Path | None:
-        """Relative to the folder of the file that names it. None if absent or faulty."""
+        """Return a key's path, relative to this file's folder, or None if absent or faulty."""
         # "data\north.m" is valid TOML, with a new line in it.
         if re.search(r"[\b\t\n\f\r]", name := self.text(key)):
             self.refuse(key, f"{_shown(name)} holds a control character: {_BACKSLASH}")
@@ -268,7 +268,7 @@ class Section:
         return section
 
     def sections(self, key: str, keys: Collection[str] | None) -> Iterator[Section]:
-        """Faults count them from 1."""
+        """Yield each table of the array `[[key]]`. Messages number them from 1."""
         if self.items(key, f"[[{key}]] tables", dict):
             for number, table in enumerate(self.table[key], 1):
                 if type(table) is dict:
@@ -282,7 +282,7 @@ class RowSection(Section):
     def __init__(
         self, parent: Section, path: Path, line: int, table: dict[str, Any], columns: dict[str, str]
     ) -> None:
-        """`columns` gives the title of each key that has another there."""
+        """Wrap one row. `columns` gives the title of each key whose column is named otherwise."""
         super().__init__(path, f"{parent.name}line {line}.", table, None, parent._faults)
         self._line, self._columns = line, columns
 

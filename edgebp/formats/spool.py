@@ -1,4 +1,4 @@
-"""Room for what a long file holds: in memory while it is little, and else in a temporary file."""
+"""Temporary storage for long files."""
 
 from __future__ import annotations
 
@@ -12,7 +12,7 @@ IN_MEMORY_BYTES = 1 << 20
 
 
 class Spool:
-    """It is written once, and then read any number of times, by several readers at once."""
+    """Bytes kept in memory, or on disk if many: written once, then read by any number at once."""
 
     def __init__(self) -> None:
         self._file = tempfile.SpooledTemporaryFile(IN_MEMORY_BYTES, buffering=0)  # noqa: SIM115

@@ -39,12 +39,12 @@ _LEGACY = {
 
 
 def read_text(path: Path, *, limit_bytes: int) -> str:
-    """The text of a file or pipe, with "\\n" ending its lines, or a one-line InputError."""
+    """Return the text of a file or pipe, with LF line endings, or raise a one-line InputError."""
     return "".join(decoded(path, blocks(path, limit_bytes)))
 
 
 def blocks(path: Path, limit_bytes: int) -> Iterator[bytes]:
-    """The bytes of a file or pipe."""
+    """Yield the bytes of a file or pipe in blocks, or raise InputError beyond the limit."""
     if os.path.isdir(path):  # noqa: PTH112 (Path.is_dir raises where this answers no)
         raise InputError(f"{path}: this is a folder, not a file")
     try:
@@ -66,7 +66,7 @@ def blocks(path: Path, limit_bytes: int) -> Iterator[bytes]:
 
 
 def decoded(path: Path, data: Iterator[bytes]) -> Iterator[str]:
-    """A piece of text for each block."""
+    """Yield the text of each block, whatever its encoding and line endings. Refuse binary data."""
     first = next(data, b"")
     for signature, description in _BINARY_FORMATS.items():
         if re.match(signature, first):
@@ -88,7 +88,7 @@ def decoded(path: Path, data: Iterator[bytes]) -> Iterator[str]:
 
 
 def write_atomically(path: Path, data: bytes) -> None:
-    """After a power cut the file is whole: the old one, or the new."""
+    """Replace a file so that after a power cut it is whole: either the old one or the new."""
     partial = path.with_name(f"{path.name}.partial")
     try:
         with partial.open("wb") as file:
@@ -122,7 +122,7 @@ def _decode(path: Path, first: bytes, rest: Iterator[bytes]) -> Iterator[str]:
 
 
 def _wide_encoding(start: bytes) -> str | None:
-    """UTF-16 or UTF-32, known by its mark or by where mostly ASCII text has its zero bytes."""
+    """Return the UTF-16 or UTF-32 encoding that a file's mark or zero bytes show, or None."""
     for mark, encoding in _MARKS.items():
         if start.startswith(mark):
             return encoding
@@ -133,6 +133,6 @@ def _wide_encoding(start: bytes) -> str | None:
 
 
 def _is_binary(text: str) -> bool:
-    """Text may hold a stray control character, but random bytes hold one in twelve."""
+    """Whether text has too many control characters. Random bytes hold one in twelve."""
     sample = text[:_SAMPLE]
     return len(_CONTROL.findall(sample)) > max(2, len(sample) // 50)

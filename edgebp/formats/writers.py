@@ -67,7 +67,7 @@ class CsvWriter(Writer):
 
 
 class JsonWriter(Writer):
-    """An object on each line. If there can be several, a .json file has them in a list."""
+    """A writer of one JSON object a line. With `several`, a .json file has them in a list."""
 
     def __init__(self, path: Path, file: BinaryIO, *, several: bool) -> None:
         super().__init__(path, file)
@@ -88,7 +88,7 @@ class JsonWriter(Writer):
 
 
 class WorkbookWriter(Writer):
-    """A sheet that is full goes on in another. A batch stays on one sheet, if it fits on one."""
+    """A writer of .xlsx, which adds a sheet when one is full. No batch is split that fits one."""
 
     def __init__(self, path: Path, file: BinaryIO) -> None:
         from openpyxl import Workbook
@@ -142,7 +142,7 @@ class WorkbookWriter(Writer):
 
 
 def check_output(path: Path) -> None:
-    """Raise InputError if results could not be written there. Call this before the work."""
+    """Raise InputError if results could not be written to that path. Call it before the work."""
     check_name(path, SUFFIXES)
     if path.suffix.lower() == ".xlsx" and not importlib.util.find_spec("openpyxl"):
         raise InputError(

@@ -1,4 +1,4 @@
-"""From numeric tables in MATPOWER's columns to a Grid.
+"""Builds a Grid from numeric tables in MATPOWER's columns.
 
 Every importer ends here, so that a grid is checked and warned about in one place.
 """
@@ -44,7 +44,7 @@ class Table:
 
     @classmethod
     def of(cls, name: str, rows: Iterable[Row]) -> Table:
-        """From rows that go by the headings in COLUMNS. What a row leaves out is 0."""
+        """Build a table from rows keyed by the headings in COLUMNS. A missing heading is 0."""
         columns, rows = COLUMNS[name], list(rows)
         values = np.zeros((len(rows), max(columns.values())))
         for heading, column in columns.items():
@@ -72,7 +72,7 @@ class Fault(NamedTuple):
 
 
 def build_grid(name: str, case: Case) -> Grid:
-    """Raises one InputError for all the faults in `case`, and logs a warning per kind of doubt."""
+    """Build a grid and log its warnings, or raise one InputError for all the faults in `case`."""
     _raise_faults(case, list(_check_shape(case)))
     buses, gens, branches = (rows_of(case, table) for table in COLUMNS)
     numbers = {row["bus_i"] for row in buses}
@@ -137,7 +137,7 @@ def rows_of(case: Case, table: str) -> list[Row]:
 
 
 def _detailed(rows: list[Row], details: Sequence[Details]) -> Iterator[tuple[Row, Details]]:
-    """Names are tidied, and a base voltage or a limit that is no positive number is none."""
+    """Yield each row with its details: names tidied, and None for a senseless base or limit."""
     for row, given in zip(rows, details or [{}] * len(rows), strict=True):
         tidy = dict(given)
         for name in tidy.keys() & {"name", "id", "label"}:
@@ -199,7 +199,7 @@ def _workable(reactance_pu: float) -> float:
 
 
 def _check_shape(case: Case) -> Iterator[Fault]:
-    """The faults that leave no sense in checking rows."""
+    """Yield the faults of whole tables, which leave no sense in checking their rows."""
     if not case.bus.values.size:
         yield Fault(0, "the bus table is empty")
     for name, columns in COLUMNS.items():
@@ -265,7 +265,7 @@ def _in_row(name: str, table: Table, index: int, causes: list[str]) -> list[Faul
 def _doubts(
     grid: Grid, branches: list[Row], isolated: set[float]
 ) -> Iterator[tuple[str, list[str]]]:
-    """Each kind of warning, with the places that it applies to."""
+    """Yield each kind of warning, with the places that it applies to."""
     yield (
         f"reactance raised to {MIN_REACTANCE_PU:g} p.u.",
         [
@@ -294,7 +294,7 @@ def _doubts(
 
 
 def _mistakable(grid: Grid, branch: Branch, circuit: int) -> bool:
-    """Whether its label is the number of a branch beside it."""
+    """Whether a branch's label is the circuit number of a parallel branch."""
     label = as_number(branch.label)
     return (
         isinstance(label, int)

@@ -11,9 +11,10 @@ TAPPED = ("tap", "shift_deg", "resistance_pu", "reactance_pu", "from_shunt_pu", 
 
 @dataclass(frozen=True, slots=True, kw_only=True)
 class TapChanger:
-    """Its branch's figures at each position, from `lowest` up. One that never moves is empty.
+    """A tap changer, as its branch's figures at each position from `lowest` up.
 
-    Where a branch has two changers, each one's figures have the other at its filed position.
+    A figure that it does not move is an empty tuple. Where a branch has two changers, each one's
+    figures have the other at its position in the grid file.
     """
 
     bus: int  # the end that reads it, if the branch has two
@@ -31,7 +32,7 @@ class TapChanger:
         return range(self.lowest, self.lowest + max(len(getattr(self, name)) for name in TAPPED))
 
     def at(self, position: int) -> dict[str, Any]:
-        """The figures that differ from the file's."""
+        """Return the branch's figures that differ from the grid file's at that position."""
         if position == self.position:
             return {}
         columns = ((name, getattr(self, name)) for name in TAPPED)
@@ -40,7 +41,7 @@ class TapChanger:
 
 @dataclass(frozen=True, slots=True, kw_only=True)
 class ShuntBank:
-    """Capacitors or reactors. Its bus's shunt includes the `sections` that the file has in."""
+    """A switched bank of capacitors or reactors. Its bus's shunt includes `sections` of it."""
 
     name: str | None = None
     sections: int
@@ -52,13 +53,13 @@ class ShuntBank:
         return range(len(self.mvar))
 
     def change(self, sections: int) -> complex:
-        """To its bus's `shunt_mw` + j `shunt_mvar`, from the file's."""
+        """Return how that many sections change the bus's `shunt_mw` + j `shunt_mvar` as filed."""
         mw = self.mw[sections] - self.mw[self.sections] if self.mw else 0.0
         return complex(mw, self.mvar[sections] - self.mvar[self.sections])
 
 
 def compounded(name: str, filed: complex, first: complex, second: complex) -> complex:
-    """A figure that two changers have each moved: shifts add, and all else multiplies."""
+    """Return a figure that two tap changers have each moved: shifts add, and others multiply."""
     if name == "shift_deg":
         return first + second - filed
 

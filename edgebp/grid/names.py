@@ -13,13 +13,13 @@ _WHOLE = re.compile(r"\s*([+-]?[0-9]{1,30})(\.0*)?\s*")
 
 
 def as_number(given: T) -> T | int:
-    """Text that reads as a whole number is one, even if something has it for a name."""
+    """Convert text that spells a whole number to that number, even if it is also a name."""
     match = isinstance(given, str) and _WHOLE.fullmatch(given)
     return int(match[1]) if match else given
 
 
 class Names:
-    """An exact match wins. Short of one, case and spacing do not count."""
+    """An index by name. An exact match wins; failing one, case and spacing do not count."""
 
     def __init__(self, named: Iterable[tuple[int, Iterable[str | None]]]) -> None:
         self._exact: dict[str, dict[int, None]] = {}
@@ -33,7 +33,7 @@ class Names:
         return list(self._exact.get(name) or self._loose.get(_folded(name), {}))
 
     def hint(self, name: str) -> str:
-        """To follow the complaint that nothing has that name."""
+        """Return a suggestion to append to the message that nothing has that name."""
         if not self._exact:
             return " (its buses have numbers only)"
         if len(self._exact) > 2000:  # a file may have thousands of faulty rows

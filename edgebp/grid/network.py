@@ -39,13 +39,13 @@ class Bus:
 
     @property
     def amperes_per_mva(self) -> float | None:
-        """At 1 p.u."""
+        """The current that carries 1 MVA at the base voltage, or None if that is unknown."""
         return self.base_kv and 1000 / (math.sqrt(3) * self.base_kv)
 
 
 @dataclass(frozen=True, slots=True)
 class Branch:
-    """A π section behind an ideal transformer, which is at the from end."""
+    """A line or a transformer, as a π section behind an ideal transformer at the from end."""
 
     from_bus: int
     to_bus: int
@@ -72,14 +72,14 @@ class Branch:
         return self.to_bus if bus == self.from_bus else self.from_bus
 
     def changer_at(self, bus: int) -> TapChanger | None:
-        """The tap changer that a reading at that end is of. Either end reads an only one."""
+        """Return the tap changer read at that end. If there is only one, both ends read it."""
         changers = self.tap_changers
         return next((each for each in changers if each.bus == bus or not changers[1:]), None)
 
 
 @dataclass(frozen=True)
 class Grid:
-    """A bus is known by its number, and a branch by its position in `branches`.
+    """A power network. A bus is known by its number, and a branch by its index in `branches`.
 
     Making one raises InputError, with a line for each faulty bus or branch.
     """
@@ -100,7 +100,7 @@ class Grid:
 
     @cached_property
     def position(self) -> dict[int, int]:
-        """Where each bus number stands in `buses`."""
+        """The index in `buses` of each bus number."""
         return {bus.number: position for position, bus in enumerate(self.buses)}
 
     @cached_property
@@ -150,7 +150,7 @@ class Grid:
         return self.buses[self.position[number]]
 
     def find_bus(self, bus: int | str) -> int:
-        """The number of the bus that a user means: by its number, its name or its id."""
+        """Return the number of the bus that has that number, name or id."""
         if type(bus) is int and bus in self.position:
             return bus
         if not isinstance(bus := as_number(bus), str):
@@ -167,7 +167,7 @@ class Grid:
         return found[0]
 
     def find_bank(self, bus: int, circuit: int | str | None = None) -> int:
-        """The position among its bus's of the shunt bank that a user means."""
+        """Return the index in a bus's `shunt_banks` of the bank with that number or name."""
         banks, circuit = self.bus(bus).shunt_banks, as_number(circuit)
         if not banks:
             raise InputError(f"the grid file has no switched shunt at bus {bus}")
@@ -184,8 +184,8 @@ class Grid:
     def find_branch(
         self, bus: int | str, to_bus: int | str, circuit: int | str | None = None
     ) -> int:
-        """The branch that a user means. `circuit` may be left out if only one is in service, and
-        may be a branch's label, name or id."""
+        """Return the index of a branch between two buses. `circuit` is its number, label, name or
+        id, and may be left out if only one is in service."""
         bus, to_bus, circuit = self.find_bus(bus), self.find_bus(to_bus), as_number(circuit)
         parallel = self._between.get((bus, to_bus), [])
         if len(parallel) == 1 and circuit in (None, 1):
@@ -211,7 +211,7 @@ class Grid:
         return candidates[0]
 
     def islands(self, closed: Callable[[int], bool]) -> list[list[int]]:
-        """The groups of buses that closed branches join. Each is in file order."""
+        """Return the groups of buses that closed branches join, each in file order."""
         seen: set[int] = set()
         islands = []
         for first in self.position:

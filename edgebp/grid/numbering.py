@@ -1,4 +1,4 @@
-"""A changed model under the numbers of the old one, which readings and assignments go by."""
+"""Gives a revised grid the bus and circuit numbers of the old one, on which readings rely."""
 
 from __future__ import annotations
 
@@ -13,8 +13,8 @@ T = TypeVar("T")
 
 
 def keep_numbers(new: Grid, old: Grid, next_bus: int) -> Grid:
-    """A bus that remains keeps its number, and parallel branches keep their order. A new bus keeps
-    the number that its file gives it if that is free, and else takes one from `next_bus` up."""
+    """Return `new` with the bus numbers and the order of parallel branches of `old`. A new bus
+    keeps the number in its file if that is free, and else takes one from `next_bus` up."""
     same = _matched(new.buses, old.buses, _id, _name_and_level, _own_number)
     numbers = {new.buses[at].number: old.buses[was].number for at, was in same.items()}
     taken = set(old.position)
@@ -38,7 +38,7 @@ def shares_a_bus(new: Grid, old: Grid) -> bool:
 
 
 def changes(given: Grid, kept: Grid, old: Grid) -> Iterator[tuple[str, list[str]]]:
-    """What whoever has readings for the old grid must know, each with the places concerned."""
+    """Yield each kind of change that affects readings for the old grid, with its places."""
     yield "new buses", [_shown(bus) for bus in kept.buses if bus.number not in old.position]
     yield "buses that are gone", [_shown(b) for b in old.buses if b.number not in kept.position]
     yield (
@@ -69,7 +69,7 @@ def changes(given: Grid, kept: Grid, old: Grid) -> Iterator[tuple[str, list[str]
 
 
 def _matched(new: Sequence[T], old: Sequence[T], *keys: Callable[[T], Hashable]) -> dict[int, int]:
-    """Positions in `old` by those in `new`: by each key in turn, where one of each has it."""
+    """Map positions in `new` to those in `old`, by each key in turn where it is unique in both."""
     found: dict[int, int] = {}
     for key in keys:
         here, there = (
@@ -98,7 +98,7 @@ def _own_number(bus: Bus) -> str:
 
 
 def _moved(bus: Bus, number: int) -> Bus:
-    """Its id remembers the number in its file, by which the next model may be matched."""
+    """Renumber a bus. Its id keeps the number in its file, to match the next revision by."""
     return bus if number == bus.number else replace(bus, number=number, id=_own_number(bus))
 
 
@@ -115,7 +115,7 @@ def _same_branches(new: Sequence[Branch], old: Sequence[Branch]) -> dict[int, in
 
 
 def _in_old_order(branches: list[Branch], old: Sequence[Branch]) -> list[Branch]:
-    """Only parallel ones change places, and new ones go last among them."""
+    """Return the branches with parallel ones in their old order, and new ones last among them."""
     was, parallel = _same_branches(branches, old), dict[Hashable, list[int]]()
     for at, branch in enumerate(branches):
         parallel.setdefault(_ends(branch), []).append(at)

@@ -14,7 +14,7 @@ def of_breaker(grid: Grid, bus: int, branch: int) -> range:
 
 
 def of_tap(grid: Grid, bus: int, branch: int) -> range:
-    """Raises InputError if it has no tap changer."""
+    """Return the positions of a branch's tap changer, or raise InputError if it has none."""
     filed = grid.branches[branch]
     if changer := filed.changer_at(bus):
         return changer.positions

@@ -16,7 +16,7 @@ DEAD_PU = 0.05  # under which a power over a voltage is only noise over noise
 
 
 class Ratings:
-    """Of the branches at these positions."""
+    """The ratings and current bases of the branches at those positions in the grid."""
 
     def __init__(self, grid: Grid, positions: Sequence[int]) -> None:
         branches = [grid.branches[index] for index in positions]
@@ -33,7 +33,7 @@ class Ratings:
         return np.asarray(self._amperes_per_mva * mva / np.maximum(np.abs(voltages_pu), DEAD_PU))
 
     def loading_percent(self, mva: Floats, amperes: Floats) -> Floats:
-        """Of the rating that it comes closest to, at either end."""
+        """Return each branch's loading, against the rating it comes closest to at either end."""
         return np.asarray(100 * np.fmax(*np.fmax(mva / self._mva, amperes / self._amperes)))
 
 

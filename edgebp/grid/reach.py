@@ -20,7 +20,7 @@ class Reach:
         self.around = lru_cache(maxsize=32)(self._around)
 
     def _around(self, bus: int, most: int) -> dict[int, int]:
-        """The buses that are up to `most` branches away, and by how many."""
+        """Return the buses up to `most` branches from a bus, each with its distance."""
         found, queue = {bus: 0}, [bus]
         for near in queue:
             if found[near] < most:
@@ -34,7 +34,7 @@ class Reach:
         return 1.0
 
     def pu_per_mw(self, bus: int) -> float:
-        """How far a voltage moves, as a Mvar more flows through the bus's weakest branch."""
+        """Return how far a bus's voltage moves as one Mvar more crosses its weakest branch."""
         branches = (self._grid.branches[index] for index in self._grid.incident[bus])
         return max(map(impedance_pu, branches), default=1.0) / self._grid.base_mva
 
@@ -42,11 +42,11 @@ class Reach:
         return self._grid.bus(bus).amperes_per_mva or 1.0
 
     def turn_per_mw(self, bus: int) -> float:
-        """How far the angle of a light current moves, in degrees."""
+        """Return how many degrees one MW more turns a lightly loaded branch's current."""
         return math.degrees(1 / (LIGHT_PU * self._grid.base_mva))
 
     def deg_per_mw(self, bus: int) -> float:
-        """How far an angle moves, as a MW more flows all the way from the reference."""
+        """Return how far a bus's angle moves as one MW more flows to it from the reference."""
         path_pu = self._paths_pu.get(bus, 0.0)
         return math.degrees(max(path_pu / self._grid.base_mva, self.pu_per_mw(bus)))
 

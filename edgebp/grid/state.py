@@ -18,7 +18,7 @@ from edgebp.grid.network import Branch, Grid
 
 @dataclass(frozen=True, slots=True)
 class BranchState:
-    """All that can change in a branch while the grid runs."""
+    """What can change in a branch while the grid runs: its breakers and its tap positions."""
 
     breakers: Mapping[int, bool] = field(default_factory=dict)  # by bus: whether it is closed
     presumed_open: bool = False  # it carries nothing, and an end of it cannot be heard
@@ -35,7 +35,8 @@ class BranchState:
         )
 
     def _closed_at(self, bus: int, filed: Branch) -> bool:
-        """An end that has never reported follows the other, unless the file tells them apart."""
+        """Whether one end is closed. An end that has never reported follows the other, unless the
+        grid file tells them apart."""
         if bus in self.breakers:
             return self.breakers[bus]
         if filed.energised_from is not None:
@@ -53,7 +54,7 @@ class BranchState:
 
 
 class GridState:
-    """Equations read `branches` and `shunt`, and so follow every part of the state alike."""
+    """The present state of a grid's equipment, which equations read as `branches` and `shunt`."""
 
     def __init__(self, grid: Grid) -> None:
         self.grid = grid
@@ -76,14 +77,14 @@ class GridState:
         return other
 
     def supposing(self, index: int, branch: Branch) -> GridState:
-        """A copy for equations to read, in which that branch is as no report may have it."""
+        """Return a copy in which one branch is replaced, even by one that no reading could give."""
         other = self.copy()
         other.branches[index] = branch
         other.altered.add(index)
         return other
 
     def update(self, branch: int, state: BranchState) -> bool:
-        """Returns whether the branch's equations have changed."""
+        """Set a branch's state, and return whether its equations have changed."""
         self._states[branch] = state
         filed = self.grid.branches[branch]
         live = state.applied_to(filed)
@@ -94,18 +95,18 @@ class GridState:
         return True
 
     def report(self, branch: int, bus: int, closed: int) -> bool:
-        """Take the state of the breaker at one end. Returns whether the branch changed."""
+        """Set the breaker at one end of a branch, and return whether the branch has changed."""
         state = self[branch]
         return self.update(branch, replace(state, breakers={**state.breakers, bus: bool(closed)}))
 
     def move_tap(self, branch: int, bus: int, position: int) -> bool:
-        """Take the position of the changer that this end reads. Returns the same."""
+        """Set the tap changer that one end reads, and return whether the branch has changed."""
         state, changer = self[branch], self.grid.branches[branch].changer_at(bus)
         assert changer
         return self.update(branch, replace(state, taps={**state.taps, changer.bus: position}))
 
     def switch_shunt(self, bank: int, bus: int, sections: int) -> bool:
-        """Returns whether the bus's shunt has changed."""
+        """Set how many sections of a bank are in, and return whether the shunt has changed."""
         self._sections[bus, bank] = sections
         before = self.shunt_changes.pop(bus, 0)
         change = sum(
@@ -120,7 +121,7 @@ class GridState:
         return self._sections.get((bus, bank), self.grid.bus(bus).shunt_banks[bank].sections)
 
     def shunt(self, bus: int) -> complex:
-        """MW drawn + j Mvar injected, at 1 p.u."""
+        """Return a bus's present shunt, as MW drawn + j Mvar injected at 1 p.u."""
         filed = self.grid.bus(bus)
         return complex(filed.shunt_mw, filed.shunt_mvar) + self.shunt_changes.get(bus, 0)
 
@@ -143,7 +144,7 @@ class GridState:
         return found
 
     def presume_open(self, branches: Set[int]) -> bool:
-        """These, and no others. Returns whether they are other than before."""
+        """Presume these branches open and no others, and return whether that is a change."""
         changed, self._presumed = self._presumed ^ branches, frozenset(branches)
         for branch in changed:
             self.update(branch, replace(self[branch], presumed_open=branch in branches))
@@ -153,21 +154,21 @@ class GridState:
         return self.branches[branch].in_service
 
     def switched(self, branch: int) -> bool:
-        """Whether it is open where the file has it closed, or the other way about."""
+        """Whether a branch is open where the grid file has it closed, or the other way about."""
         return self.closed(branch) != self.grid.branches[branch].in_service
 
     def tapped(self, branch: int) -> bool:
-        """Whether a tap changer has moved its figures from the file's."""
+        """Whether a tap changer has moved a branch's figures from those in the grid file."""
         live, filed = self.branches[branch], self.grid.branches[branch]
         return any(getattr(live, name) != getattr(filed, name) for name in TAPPED)
 
     def reported_closed(self, branch: int) -> bool:
-        """Whatever is presumed."""
+        """Whether a branch is closed by its breakers and the file, even if it is presumed open."""
         state = replace(self[branch], presumed_open=False)
         return state.applied_to(self.grid.branches[branch]).in_service
 
     def holds(self, bus: int) -> bool:
-        """Whether the bus is the first reference bus of its island."""
+        """Whether a bus's angle is held fixed, as the first reference bus of its island."""
         if not self.grid.bus(bus).reference:
             return False
         if self._held is None:

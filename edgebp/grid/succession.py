@@ -1,4 +1,4 @@
-"""Which branch of a revised grid is which of the grid before it."""
+"""Matches the branches of a revised grid to those of the grid before it."""
 
 from __future__ import annotations
 
@@ -16,7 +16,7 @@ _MARKS: tuple[Callable[[Branch], Hashable], ...] = (
 
 
 def successor(old: Grid, new: Grid, bus: int, to_bus: int, circuit: int) -> int | None:
-    """The circuit's number in the new grid. None if it is gone, or might be any of several."""
+    """Return an old circuit's number in the new grid, or None if it is gone or ambiguous."""
     before, after = _circuits(old, bus, to_bus), _circuits(new, bus, to_bus)
     branch = before[circuit - 1]
     others = [each for number, each in enumerate(before, 1) if number != circuit]

@@ -32,7 +32,7 @@ _BRANCH_FIGURES = ("reactance_pu", "tap", "shift_deg", "resistance_pu", "chargin
 
 
 def validate(grid: Grid) -> None:
-    """Raises one InputError for all the faults. Takes one pass over the buses and branches."""
+    """Raise one InputError for all of a grid's faults, found in one pass over it."""
     faults = list(_faults(grid))
     if len(faults) > MAX_FAULTS:
         faults[MAX_FAULTS:] = [f"and {len(faults) - MAX_FAULTS} more"]
@@ -145,7 +145,7 @@ def _texts(element: object, *fields: str) -> Iterator[str]:
 
 
 def tidy_name(name: object) -> str | None:
-    """As a grid can hold it. What could upset a terminal becomes a space."""
+    """Return a name trimmed, with spaces for unprintable characters, or None if it is empty."""
     text = "" if name is None else str(name)
     if not text.isprintable():
         text = "".join(c if c.isprintable() or c in "\u200c\u200d" else " " for c in text)

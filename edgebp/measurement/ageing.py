@@ -13,7 +13,7 @@ LIFETIME_S = 60.0
 
 @dataclass(frozen=True)
 class Fading:
-    """Either field may be left to a wider rule."""
+    """A rule for how readings age. A field that is None is left to a more general rule."""
 
     lifetime_s: float | None = None
     end_std: float | None = None
@@ -21,14 +21,14 @@ class Fading:
 
 @dataclass(frozen=True)
 class Ageing:
-    """A reading's own fields come first, then its meter's rule, its kind's, and the default."""
+    """The rules for ageing, by meter, by kind and by default. A reading's own fields come first."""
 
     default: Fading = Fading()
     kinds: Mapping[str, Fading] = field(default_factory=dict)
     meters: Mapping[str, Fading] = field(default_factory=dict)
 
     def apply(self, reading: Reading) -> Reading:
-        """The reading with its lifetime filled in, and its end standard deviation if any."""
+        """Return the reading with its lifetime filled in, and its `end_std` if a rule has one."""
         if reading.std is None or None not in (reading.lifetime_s, reading.end_std):
             return reading
         lifetime_s, end_std = reading.lifetime_s, reading.end_std

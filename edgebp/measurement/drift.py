@@ -33,7 +33,7 @@ class Change(Enum):
 
 
 class MeterStatistics(NamedTuple):
-    """What a file shows of a meter beforehand."""
+    """A meter's period and usual change, as found in a file before its readings are fed."""
 
     period_s: float
     mean_square: float  # of its changes,
@@ -72,7 +72,7 @@ class Drift:
 
     @property
     def overdue_s(self) -> float:
-        """The age by which its next reading should have come."""
+        """The age of a reading by which the meter's next one should have come."""
         period_s = self.period_s or UNKNOWN_PERIOD_S
         return period_s + max(period_s, LEAST_SLACK_S)
 

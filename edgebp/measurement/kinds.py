@@ -38,7 +38,7 @@ NO_UNIT = Unit("", (), 0)
 
 
 class Role(Enum):
-    """What a kind is to the estimate. The first three have pseudo-measurements."""
+    """The part that a kind plays in the estimate. The first three have pseudo-measurements."""
 
     UNKNOWN = auto()  # one of each bus's unknowns
     INJECTION = auto()  # held at 0 at a bus with nothing attached
@@ -49,7 +49,7 @@ class Role(Enum):
 
 
 class Keys(NamedTuple):
-    """In the JSON of an estimate."""
+    """The keys under which an estimate's JSON gives one kind of quantity."""
 
     value: str
     std: str
@@ -57,7 +57,7 @@ class Keys(NamedTuple):
 
 
 class Mechanism(NamedTuple):
-    """What a kind of state is read from. It is known by a bus, and by a branch or a bank."""
+    """The positions of one kind of equipment, and how to set one, at a bus and branch or bank."""
 
     positions: Callable[[Grid, int, int], range]
     move: Callable[[GridState, int, int, int], bool]  # returns whether an equation has changed
@@ -178,17 +178,17 @@ KINDS = {kind.name: kind for kind in _TABLE}
 
 
 def readable() -> list[str]:
-    """The kinds that a reading may have."""
+    """Return the names of the kinds that a reading may have."""
     return [name for name, kind in KINDS.items() if kind.role is not Role.DERIVED]
 
 
 def metered() -> list[str]:
-    """Those of them that have a standard deviation."""
+    """Return the names of the kinds whose readings have a standard deviation."""
     return [name for name in readable() if not KINDS[name].is_state]
 
 
 def estimated() -> list[tuple[Kind, Keys]]:
-    """The kinds that estimates give, in the order of every output."""
+    """Return the kinds that estimates give, in the order of every output."""
     in_order = sorted(
         KINDS.values(), key=lambda kind: (kind.role is Role.INJECTION, kind.role.value)
     )

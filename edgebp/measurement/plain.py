@@ -19,7 +19,7 @@ LARGEST_WHOLE = 2**53  # up to which a float, and so JSON, holds every whole num
 
 
 def real(name: str, given: object) -> float:
-    """Convert a real number. Text is none, and nor is a date, which numpy would count in ticks."""
+    """Convert a real number to a float. Refuse text, and dates, which numpy counts in ticks."""
     scalar = _scalar(given)
     if hasattr(scalar, "__float__") and not isinstance(scalar, complex | str):
         with contextlib.suppress(TypeError, ValueError, ArithmeticError):

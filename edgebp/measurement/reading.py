@@ -24,8 +24,8 @@ Place = int | str  # a number or a name
 
 
 class Quantity(NamedTuple):
-    """What a meter reads. `branch` is a position in `Grid.branches`, or -1 at a bus. For a shunt
-    it is a position in `Bus.shunt_banks`."""
+    """The quantity that a meter reads. `branch` is an index in `Grid.branches`, or -1 at a bus. For
+    a shunt it is an index in `Bus.shunt_banks`."""
 
     kind: str
     bus: int
@@ -89,12 +89,12 @@ def _in_plain_values(reading: Reading) -> Reading:
 
 
 def checked(reading: Reading, grid: Grid) -> Reading:
-    """The reading with its place in numbers, or an InputError that says what is wrong with it."""
+    """Return the reading with its place in numbers, or raise an InputError that names its fault."""
     return placed(reading, grid)[0]
 
 
 def placed(reading: Reading, grid: Grid) -> tuple[Reading, Quantity]:
-    """The checked reading, and where its meter sits."""
+    """Return the reading as `checked` does, and the quantity that it measures."""
     reading = _in_plain_values(reading)
     quantity = locate(reading, grid)
     kind, value, std = kinds.KINDS[reading.kind], reading.value, reading.std
@@ -133,7 +133,7 @@ def placed(reading: Reading, grid: Grid) -> tuple[Reading, Quantity]:
 
 
 def numbers(quantity: Quantity, grid: Grid) -> tuple[int, int | None, int | None]:
-    """Its `bus`, `to_bus` and `circuit`."""
+    """Return the `bus`, `to_bus` and `circuit` by which a reading names that quantity."""
     kind, bus, index = quantity
     if kinds.KINDS[kind].at_branch:
         return bus, grid.branches[index].far_end(bus), grid.circuits[index]
@@ -141,14 +141,14 @@ def numbers(quantity: Quantity, grid: Grid) -> tuple[int, int | None, int | None
 
 
 def equipment_of(quantity: Quantity, grid: Grid) -> Quantity:
-    """The same for all that read one piece of equipment: both ends may read one tap changer."""
+    """Return one key for all readings of one piece of equipment: both ends may read one tap."""
     kind, bus, index = quantity
     changer = kind == "tap" and grid.branches[index].changer_at(bus)
     return quantity._replace(bus=changer.bus) if changer else quantity
 
 
 def limits(reading: Reading) -> tuple[float, float]:
-    """Of the values that its meter may give."""
+    """Return the least and the greatest value that the reading's meter may give."""
     kind = kinds.KINDS[reading.kind]
     low, high = kind.limits
     return low - NOISE_SIGMAS * (reading.std or 0.0) * kind.in_amperes, high
@@ -172,7 +172,7 @@ def check_std(name: str, std: float) -> None:
 
 
 def locate(reading: Reading, grid: Grid) -> Quantity:
-    """Where on the grid the reading's meter sits."""
+    """Return the quantity that a reading measures, or raise InputError if the grid has none."""
     kind = reading.kind
     known = kinds.KINDS.get(kind) if isinstance(kind, str) else None
     if known is None or known.role is kinds.Role.DERIVED:
@@ -195,7 +195,7 @@ def locate(reading: Reading, grid: Grid) -> Quantity:
 
 
 def apply(state: GridState, quantity: Quantity, position: int) -> bool:
-    """Take a checked reading of equipment. Returns whether an equation has changed."""
+    """Set the equipment that a checked reading is of, and return whether an equation changed."""
     equipment = kinds.KINDS[quantity.kind].equipment
     assert equipment
     return equipment.move(state, quantity.branch, quantity.bus, position)

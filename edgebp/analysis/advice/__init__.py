@@ -1,1 +1,1 @@
-"""Where meters should go: to make a grid observable, to check the others, and to sharpen it."""
+"""Meter placement: where meters would make a grid observable, redundant and more accurate."""

@@ -1,4 +1,4 @@
-"""How accurate a meter that is yet to be installed is taken to be."""
+"""The standard deviation that advice assumes for a meter that is yet to be installed."""
 
 from __future__ import annotations
 
@@ -29,7 +29,7 @@ def default_std(kind: str, grid: Grid) -> float:
 
 
 def assumed_accuracies(grid: Grid, model: Model, meters: Iterable[Meter]) -> dict[str, Accuracy]:
-    """For each kind that advice may ask for."""
+    """Return, by kind, the median std of the installed meters most like it, or a default."""
     stds = defaultdict(list)
     for meter in meters:
         kind, std = meter.quantity.kind, meter.template.std

@@ -42,7 +42,7 @@ def advise(
     model: Literal["dc", "ac"] = "dc",
     zero_injection: bool = False,
 ) -> Advice:
-    """The meters that the grid lacks, those that nothing checks, and the best one to add next.
+    """Return the meters that the grid lacks, its critical meters, and the best to add next.
 
     Every meter counts, however old its reading. Equipment is as it last reported.
     """
@@ -91,7 +91,7 @@ def check_size(grid: Grid, model: str) -> None:
 
 
 def _area(prior: Prior, readings: Iterable[Reading]) -> Area:
-    """With each meter's latest reading, which does not age."""
+    """Return the whole grid as one area, with each meter's latest reading, which does not age."""
     latest: dict[MeterKey, tuple[float, int, Reading]] = {}
     for position, given in enumerate(readings):
         try:
@@ -119,7 +119,7 @@ def _unknowns(metering: Metering) -> Indices:
 
 
 def _unobservable(area: Area, metering: Metering) -> Indices:
-    """The rows of the unknowns that an estimate would call so."""
+    """Return the rows of the unknowns that an estimate would call unobservable."""
     estimate = area.estimate()
     flags: list[Flags] = [estimate.angles_observable]
     if not metering.model.linear:
@@ -140,7 +140,7 @@ def _critical(area: Area, metering: Metering) -> list[int]:
 
 
 def _still_needed(area: Area, metering: Metering, added: Sequence[int]) -> list[int]:
-    """Beyond full rank, where a hold is so weak that an estimate would not count it."""
+    """Return the further meters needed where the rank is full, but too weakly for an estimate."""
     more: list[int] = []
     new = added
     while True:
@@ -163,7 +163,7 @@ def _still_needed(area: Area, metering: Metering, added: Sequence[int]) -> list[
 def _weak_holds(
     metering: Metering, added: Sequence[int], voltages: Sequence[int]
 ) -> tuple[list[WeakHold], list[int]]:
-    """And the meters that would firm them up, starting with those voltages."""
+    """Return the barely observable unknowns, and meters that would help, `voltages` first."""
     rows = _unknowns(metering)
     limits = np.array([WEAK_STDS[metering.quantities[row].kind] for row in rows])
     stds = metering.covariance(added).variances(rows) ** 0.5
@@ -178,7 +178,7 @@ def _weak_holds(
 
 
 def _listed(metering: Metering, rows: Iterable[int]) -> list[NewMeter]:
-    """Bus by bus, so that P and Q stand together."""
+    """Return new meters for those rows, bus by bus, so that P and Q stand together."""
     position, quantities = metering.grid.position, metering.quantities
     in_order = sorted(rows, key=lambda row: (position[quantities[row].bus], row))
     return [metering.new_meter(row) for row in in_order]

@@ -1,4 +1,4 @@
-"""For each critical meter, a new one that would check it.
+"""Chooses, for each critical meter, a new meter that would check it.
 
 A critical meter i is all that sees some move of the state. A new meter c that sees that move too
 gives it the redundancy cov(i, c)² / (Rᵢ (var(c) + R_c)), R being a meter's own variance. That holds
@@ -35,7 +35,7 @@ def observable_candidates(metering: Metering, space: NullSpace) -> Indices:
 def choose_checks(
     metering: Metering, covariance: Covariance, critical: Sequence[int], candidates: Indices
 ) -> list[NewMeter]:
-    """One for each of the `critical` rows. A meter that checks several is preferred."""
+    """Return a new meter to check each `critical` row, preferring one that checks several."""
     if not critical:
         return []
     stds, holding = metering.stds, set(metering.holding)
@@ -56,7 +56,8 @@ def choose_checks(
 
 
 def _cover(metering: Metering, checked: Mapping[int, Mapping[int, float]]) -> dict[int, int]:
-    """Greedily. Of equals, a meter of another quantity wins: it shares no transformer."""
+    """Choose greedily a candidate for each critical row. Of equals, a meter of a quantity that has
+    none yet wins, for it shares no instrument transformer."""
     chosen: dict[int, int] = {}
 
     def rank(candidate: int) -> tuple[int, bool, float, int]:
@@ -75,7 +76,7 @@ def _cover(metering: Metering, checked: Mapping[int, Mapping[int, float]]) -> di
 
 
 def _twin(metering: Metering, row: int) -> NewMeter:
-    """A second meter of the same quantity, at least as good, checks any."""
+    """Return a second meter of the row's quantity, at least as good, which always checks it."""
     twin = metering.new_meter(row)
     assumed = metering.assumed.get(twin.kind)
     return replace(twin, std=min(twin.std, assumed.std) if assumed else twin.std, second=True)

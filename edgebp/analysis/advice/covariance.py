@@ -27,7 +27,7 @@ Weighted = tuple[int, float]  # a row of the Jacobian, and its meter's standard 
 
 
 class _Front(NamedTuple):
-    """One cluster's rows of R are [A, B], over the unknowns that end there and those that go on."""
+    """One cluster's rows [A, B] of R: A over the unknowns eliminated there, B over the others."""
 
     own: Indices
     shared: Indices
@@ -36,7 +36,7 @@ class _Front(NamedTuple):
 
 
 def forest_of(grid: Grid) -> list[Clique]:
-    """Over the positions of its buses. It serves for any meters."""
+    """Return the junction trees over the positions of the buses, which serve for any meters."""
     position = grid.position
     return cluster([[position[b] for b in (bus, *grid.neighbours[bus])] for bus in position])
 
@@ -61,7 +61,7 @@ class Covariance:
     def _reduce(
         self, each: Clique, buses: set[int], below: Sequence[tuple[Indices, Floats]]
     ) -> tuple[Indices, Floats]:
-        """Returns the unknowns of the buses that it shares with its parent, and rows over them."""
+        """Factorise one cluster. Return the unknowns shared with its parent, and their rows."""
         jacobian = self._jacobian
         own, shared = self._unknowns(each.variables - buses), self._unknowns(buses)
         place = np.zeros(jacobian.unknowns, dtype=np.intp)
@@ -86,7 +86,6 @@ class Covariance:
         return self._columns[sorted(buses)].ravel()
 
     def variances(self, rows: Indices) -> Floats:
-        """Of those quantities' estimates."""
         wanted = rows[np.isnan(self._variances[rows])]
         for start in range(0, len(wanted), CHUNK):
             whitened = self._whitened(chunk := wanted[start : start + CHUNK])
@@ -94,7 +93,7 @@ class Covariance:
         return self._variances[rows]
 
     def of(self, row: int) -> Floats:
-        """The covariance of that quantity's estimate with every quantity's."""
+        """Return the covariance of that quantity's estimate with every quantity's."""
         return next(self.of_each([row]))
 
     def of_each(self, rows: Sequence[int]) -> Iterator[Floats]:

@@ -1,4 +1,4 @@
-"""The slopes of some quantities, as sparse rows, at the point where observability is judged."""
+"""The sparse measurement Jacobian, at the point where observability is judged."""
 
 from __future__ import annotations
 
@@ -20,8 +20,8 @@ LEAST_SCALE = 1e-3  # so that a row of rounding noise is not scaled up into a me
 
 
 class Jacobian:
-    """A row for each quantity, and a column for each unknown of each bus in turn, in radians and
-    p.u. The column of a reference angle is empty, since that cannot move.
+    """The Jacobian, with a row for each quantity and a column for each unknown, bus by bus, in
+    radians and p.u. The column of a reference angle is empty, since that cannot move.
 
     A current is among the quantities only as that of one of the `meters`, which come first.
     """
@@ -65,7 +65,7 @@ class Jacobian:
         return self._columns[span], self._entries[span]
 
     def transposed(self, rows: Sequence[int] | Indices) -> Floats:
-        """Those rows, as the columns of a dense matrix."""
+        """Return those rows as the columns of a dense matrix."""
         dense = np.zeros((self.unknowns, len(rows)))
         for at, row in enumerate(rows):
             columns, entries = self.row(row)
@@ -73,5 +73,5 @@ class Jacobian:
         return dense
 
     def times(self, move: Floats) -> Floats:
-        """How far every quantity moves, when the unknowns move by that."""
+        """Return how far every quantity changes when the unknowns change by `move`."""
         return np.add.reduceat(self._entries * move[self._columns], self._starts[:-1])

@@ -22,7 +22,7 @@ LEAST_OF_USUAL, LEAST_OF_LOOSEST = 1e-7, 1e-10
 
 
 class Metering:
-    """The rows are the meters in use, and then every place where a meter could be."""
+    """A Jacobian with a row for each meter in use, then for each place where one could go."""
 
     def __init__(self, area: Area) -> None:
         prior, state = area.prior, area.grid_state
@@ -57,8 +57,8 @@ class Metering:
         self._covariances: dict[tuple[int, ...], Covariance] = {}
 
     def _candidates(self) -> Iterator[int]:
-        """Nobody meters the injection of a bus with nothing attached, and only those who have
-        PMUs install another."""
+        """Yield the rows at which a meter may be advised. Nobody meters the injection of a bus with
+        nothing attached, and only those who have PMUs install another."""
         bare = Prior(self.grid, zero_injection=True).injects_nothing
         has_pmus = self.assumed["angle"].median_of is not None
         for (kind, bus, _), row in self.row_of.items():
@@ -66,11 +66,11 @@ class Metering:
                 yield row
 
     def unknowns(self, kind: str) -> Indices:
-        """The rows of every bus's angle, or voltage."""
+        """Return the row of each bus's angle or voltage, as `kind` says."""
         return np.array([self.row_of[Quantity(kind, b)] for b in self.grid.position], dtype=np.intp)
 
     def covariance(self, added: Iterable[int]) -> Covariance:
-        """With meters at those rows too."""
+        """Return the covariance of the state, with new meters at the `added` rows."""
         if (key := tuple(added)) not in self._covariances:
             rows = (*self.holding, *self._loose, *key)
             meters = [(row, self._weighing_stds[row]) for row in rows]
@@ -83,7 +83,7 @@ class Metering:
         return NewMeter(quantity.kind, *place, float(self.stds[row]), quantity in self.metered)
 
     def without_voltage_meter(self, added: Iterable[int]) -> list[list[int]]:
-        """The islands that have none, in AC."""
+        """Return the islands that would still have no voltage meter. In DC there are none."""
         quantities = self.metered.union(self.quantities[row] for row in added)
         buses = {quantity.bus for quantity in quantities if quantity.kind == "voltage"}
         return [] if self.model.linear else [i for i in self.islands if buses.isdisjoint(i)]

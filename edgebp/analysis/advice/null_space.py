@@ -1,4 +1,4 @@
-"""The ways in which the state can move with no meter noticing. There are as many as meters lack.
+"""The Jacobian's null space: moves of the state that no meter sees, one for each missing meter.
 
 It starts as every unknown's own move. A row that sees some of the moves takes one away, and is
 eliminated from the rest. Rows go in the order of how plainly they see a move, as in complete
@@ -29,11 +29,11 @@ class NullSpace:
         self.dimension = jacobian.unknowns - len(jacobian.held)
 
     def hold(self, row: int) -> float:
-        """How plainly the row sees a move: about 1 at best, and 0 if it is observable already."""
+        """Return how much of the null space a row sees: about 1 at most, and 0 if observable."""
         return _largest(self._seen(row)) if self.dimension else 0.0
 
     def joint_hold(self, first: int, second: int) -> float:
-        """The lesser of the first row's hold, and the second's once the first is taken."""
+        """Return the lesser of the first row's `hold`, and the second's after the first."""
         one, other = self._seen(first), self._seen(second)
         if not one[pivot := np.abs(one).argmax()]:
             return 0.0
@@ -50,7 +50,7 @@ class NullSpace:
         self.dimension -= 1
 
     def take_independent(self, rows: Iterable[int], least: float = CANCELLED) -> list[int]:
-        """Take and return those whose hold is over `least` when their turn comes."""
+        """Eliminate and return the rows whose `hold` is over `least` when their turn comes."""
         queue, taken = [(0, order, row) for order, row in enumerate(rows)], []
         while queue and self.dimension:
             grade, order, row = heapq.heappop(queue)

@@ -1,4 +1,4 @@
-"""The fewest meters that leave no move of the state unseen.
+"""Chooses the fewest meters that make a grid observable.
 
 Each meter that is taken raises the rank by one, so any order gives the same number. The order here
 is that in which an engineer would choose, among the meters that would take a firm hold.
@@ -20,14 +20,14 @@ _PARTNERS = {
 
 
 def unseen_moves(metering: Metering) -> NullSpace:
-    """Under the meters that there are."""
+    """Return the null space that the installed meters leave."""
     space, jacobian = NullSpace(metering.jacobian), metering.jacobian
     space.take_independent(sorted(metering.holding, key=lambda row: len(jacobian.row(row)[0])))
     return space
 
 
 def complete(metering: Metering, space: NullSpace) -> list[int]:
-    """The rows of the meters to add. It takes them, so nothing is left of the space."""
+    """Return the rows of the meters that make the grid observable. This empties `space`."""
     quantities, rows = metering.quantities, _by_preference(metering)
     added = []
     for island in metering.without_voltage_meter([]):
@@ -45,7 +45,7 @@ def complete(metering: Metering, space: NullSpace) -> list[int]:
 
 
 def sources_first(metering: Metering, buses: list[int]) -> list[int]:
-    """The rows of their voltages, those of generators first."""
+    """Return the rows of those buses' voltages: reference buses first, then generators."""
     ranked = sorted(
         map(metering.grid.bus, buses), key=lambda bus: (not bus.reference, not bus.has_generator)
     )
@@ -53,14 +53,14 @@ def sources_first(metering: Metering, buses: list[int]) -> list[int]:
 
 
 def _voltage(metering: Metering, space: NullSpace, island: list[int]) -> list[int]:
-    """An island's first, so that its level does not rest on losses and charging."""
+    """Place an island's first voltage meter, lest its level rest on losses and charging."""
     rows = sources_first(metering, island)
     firm = next((row for row in rows if space.hold(row) > FIRM), None)
     return [] if firm is None else space.take_independent([firm])
 
 
 def _by_preference(metering: Metering) -> list[int]:
-    """Flows first: at a bus that has meters already, and then on the shortest branches."""
+    """Return the candidate rows: flows first, then at metered buses, then on short branches."""
     equipped = {quantity.bus for quantity in metering.metered}
 
     def rank(row: int) -> tuple[bool, bool, float]:
@@ -73,5 +73,5 @@ def _by_preference(metering: Metering) -> list[int]:
 
 
 def _partner(quantity: Quantity) -> Quantity:
-    """The other half of its P and Q, which one transducer gives."""
+    """Return the Q that goes with a P, or the P with a Q, since one transducer gives both."""
     return quantity._replace(kind=_PARTNERS.get(quantity.kind, ""))

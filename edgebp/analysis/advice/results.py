@@ -1,4 +1,4 @@
-"""Advice, as values."""
+"""The results that `advise` returns."""
 
 from __future__ import annotations
 
@@ -25,7 +25,7 @@ class NewMeter:
     second: bool  # the readings already have a meter of this quantity
 
     def reading(self, value: float, meter: str = "new") -> Reading:
-        """What it would report, to try it out in an estimator."""
+        """Return a reading of `value` from this meter, to try it out in an estimator."""
         to_bus, circuit = self.to_bus, self.circuit
         return Reading(
             self.kind, self.bus, value, self.std, to_bus=to_bus, circuit=circuit, meter=meter
@@ -56,7 +56,7 @@ class WeakHold:
 
 @dataclass(frozen=True, slots=True)
 class Improvement:
-    """The one meter that leaves the largest standard deviation of a kind of unknown least."""
+    """The one new meter that most reduces the largest standard deviation of angle or voltage."""
 
     meter: NewMeter
     of: str  # angle or voltage
@@ -72,7 +72,7 @@ class Improvement:
 
 @dataclass(frozen=True)
 class Advice:
-    """`weak` takes the meters of `add` to be installed, and `improve` those of `firm` too."""
+    """Where meters should go. `weak` assumes those of `add`, and `improve` those of `firm` too."""
 
     unobservable: Sequence[int]  # the buses whose angle or voltage is not observable now
     add: Sequence[NewMeter]
@@ -85,7 +85,7 @@ class Advice:
     assumed: Mapping[str, Accuracy]  # by kind
 
     def to_json(self) -> dict[str, Any]:
-        """The object that `edgebp advise --json` prints."""
+        """Return the object that `edgebp advise --json` prints."""
         keys = "kind", "bus", "to_bus", "circuit", "row"
         return {
             "add": [asdict(each) for each in self.add],

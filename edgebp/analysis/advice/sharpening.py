@@ -1,4 +1,4 @@
-"""Meters that shrink standard deviations.
+"""Chooses the meters that most reduce standard deviations.
 
 A new meter c, of variance R, takes cov(x, c)² / (var(c) + R) from the variance of any quantity x.
 So one solve for x gives what every candidate would do for it.
@@ -20,7 +20,7 @@ ROUND = 1e-8  # how far variances are followed down by subtraction, before they 
 
 
 def best_further_meter(metering: Metering, added: Sequence[int], kind: str) -> Improvement | None:
-    """None if no meter would shrink the largest standard deviation of that kind of unknown.
+    """Return the meter that most reduces the largest std of that kind of unknown, or None.
 
     The buses looked at so far bound from below what each candidate leaves. The best by that bound
     is tried on all buses, and is the best there is unless its worst bus is a new one.
@@ -49,7 +49,7 @@ def best_further_meter(metering: Metering, added: Sequence[int], kind: str) -> I
 def firm_up(
     metering: Metering, added: Sequence[int], targets: Indices, limits: Floats
 ) -> list[int]:
-    """Meters that bring the targets' standard deviations under their limits, the worst first.
+    """Return the rows of meters that bring the targets' stds under their limits, worst first.
 
     It passes over a target that no one meter would do much for.
     """
@@ -61,7 +61,7 @@ def firm_up(
 
 
 def _round(metering: Metering, added: Sequence[int], targets: Indices, limits: Floats) -> list[int]:
-    """Sets the limit of a target that it passes over to infinity."""
+    """Choose a batch of meters for `firm_up`. A target that none helps gets an infinite limit."""
     covariance, rows = metering.covariance(added), metering.candidates
     variances = covariance.variances(targets)
     if not (len(rows) and (variances > limits**2).any()):
@@ -92,6 +92,6 @@ def _round(metering: Metering, added: Sequence[int], targets: Indices, limits: F
 
 
 def _first_least(values: Floats) -> int:
-    """So that rounding does not choose between equals."""
+    """Return the index of the first value near the least, so that rounding breaks no tie."""
     least = values.min()
     return int((values <= least + TIE * abs(least)).argmax())

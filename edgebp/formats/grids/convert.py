@@ -1,4 +1,4 @@
-"""A model as the grid file that takes the place of an earlier one."""
+"""Keeps the bus numbers of an earlier grid file when a revised model replaces it."""
 
 from __future__ import annotations
 
@@ -25,7 +25,7 @@ def read_earlier(path: Path) -> GridFile:
 
 
 def succeed(earlier: GridFile, new: GridFile, source: str) -> GridFile:
-    """`new` under the earlier numbers. `source` names the earlier file in warnings."""
+    """Return `new` under the bus numbers of `earlier`, which warnings call `source`."""
     if not numbering.shares_a_bus(new.grid, earlier.grid):
         log.warning("%s: none of its buses remains, so none of its numbers is kept", source)
         return new

@@ -1,4 +1,4 @@
-"""What another program's importer has to say, in lines few enough to be read."""
+"""Condenses the warnings and errors of third-party importers into a few lines."""
 
 from __future__ import annotations
 
@@ -15,7 +15,7 @@ _TELLING_WORDS = 5
 
 
 def pass_on(source: str, importer: str, messages: Iterable[str]) -> None:
-    """One warning of each kind, with a count of the rest. The debug level has them all."""
+    """Log one importer's warning of each kind, with a count of the rest, and all at debug level."""
     kinds: dict[tuple[str, ...], list[str]] = defaultdict(list)
     for message in dict.fromkeys(" ".join(message.split()) for message in messages):
         log.debug("%s: %s: %s", source, importer, message)

@@ -1,4 +1,4 @@
-"""A grid by its built-in name, or from its file."""
+"""Loads a grid by its built-in name, or from a file of any supported format."""
 
 from __future__ import annotations
 
@@ -62,7 +62,7 @@ def load(source: str | os.PathLike[str], *, couplers: bool = False) -> Loaded:
 
 
 def _exchanged(path: Path, source: str, couplers: bool) -> Grid | None:
-    """From the formats that are known by their suffix. Agents need none of their modules."""
+    """Load an exchange format, known by its suffix, or return None. Importers load on demand."""
     folder = os.path.isdir(path)  # noqa: PTH112 (Path.is_dir raises where this answers no)
     suffix = "" if folder else path.suffix.lower()
     if suffix in (".raw", ".rawx"):

@@ -39,7 +39,7 @@ class GridFile(NamedTuple):
 
 
 def save_grid(grid: Grid, path: str | os.PathLike[str]) -> None:
-    """Write the file from which `load_grid` gives back an equal grid."""
+    """Write a grid as edgebp's own JSON file, from which `load_grid` gives back an equal grid."""
     write_grid_file(GridFile.of(grid), Path(path))
 
 
@@ -70,7 +70,7 @@ def _printable(name: str) -> str:
 
 
 def _plain(value: Any) -> Any:
-    """What a field has by default is left out."""
+    """Convert a value to JSON's types, leaving out the fields that have their defaults."""
     if is_dataclass(value):
         given = ((field, getattr(value, field.name)) for field in fields(value))
         return {
@@ -86,7 +86,7 @@ def _plain(value: Any) -> Any:
 
 
 def _rank(field: str) -> int:
-    """A line starts with what it is, and ends with its long tables."""
+    """Return a field's sort key, so that a line starts with its identity and ends with tables."""
     first = ("number", "from_bus", "to_bus", "name")
     return -1 if field in first else field in ("id", "tap_changers", "shunt_banks")
 
@@ -115,7 +115,7 @@ def is_grid_file(document: Any) -> bool:
 
 
 def read_grid_file(document: dict[str, Any], source: str) -> GridFile:
-    """Raises one InputError for all the faults."""
+    """Return the grid in a parsed grid file, or raise one InputError for all its faults."""
     if (version := document.get("version")) != VERSION:
         cause = "upgrade edgebp" if type(version) is int and version > VERSION else "it must be 1"
         raise InputError(f"{source}: this grid file's version is {version!r:.20}: {cause}")
@@ -144,7 +144,7 @@ _TOP = {
 
 @cache
 def _layout(kind: Any) -> tuple[dict[str, Any], frozenset[str]]:
-    """The types of a class's fields, and those that may be left out."""
+    """Return the types of a dataclass's fields, and the names of those that may be left out."""
     hints = get_type_hints(kind)
     optional = frozenset(field.name for field in fields(kind) if field.default is not MISSING)
     return {field.name: hints[field.name] for field in fields(kind)}, optional

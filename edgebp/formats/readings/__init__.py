@@ -42,7 +42,7 @@ def read_readings(
     good_quality: Iterable[int | str] = (),
     missing: Iterable[float | str] = (),
 ) -> list[Reading]:
-    """The file's readings, each checked, or one InputError with a line for every faulty row.
+    """Return a file's checked readings, or raise one InputError with a line for each bad row.
 
     Timed readings come in time order, so that a meter's newer reading can replace its older one.
     Untimed ones come in file order with a meter each, so that none replaces another.
@@ -78,7 +78,7 @@ def read_log(
     series: bool = False,
     progress: Progress | None = None,
 ) -> ReadingLog:
-    """The same, to be gone through without holding them all."""
+    """Read a file as `read_readings` does, into a log that need not fit in memory."""
     if Path(path).suffix.lower() == ".json" and points is None:
         from edgebp.formats.readings.pandapower import read_measurements
 
@@ -111,7 +111,8 @@ def read_log(
 
 
 def _check(layout: Layout, *, tagged: bool, lenient: bool) -> None:
-    """In a historian's export a breaker may be logged a moment before or after its meters."""
+    """Check a file's readings against each other, and raise all its faults. If `lenient`, a flow on
+    an open branch only warns: a historian may log a breaker a moment off its meters."""
     table, readings, clock = layout.table, layout.log, layout.clock
     layout.screen.note_unknown_codes()
     if readings.timed:

@@ -1,4 +1,4 @@
-"""What a file's readings must have in common."""
+"""Checks that a file's readings agree with each other and with the state of the equipment."""
 
 from __future__ import annotations
 
@@ -18,7 +18,7 @@ _FILED_OPEN = "out of service in the grid file"
 
 
 def check_states_agree(readings: ReadingLog, table: CsvTable) -> None:
-    """In a file without times."""
+    """Note a fault wherever a file without times gives one piece of equipment two states."""
     states = [at for at, m in enumerate(readings.meters) if KINDS[m.quantity.kind].is_state]
     firsts: dict[Quantity, tuple[int, Reading]] = {}
     for line, quantity, reading in (e for each in _instants(readings, states) for e in each):
@@ -33,7 +33,7 @@ def check_states_agree(readings: ReadingLog, table: CsvTable) -> None:
 
 
 def flows_on_open_branches(readings: ReadingLog) -> Iterator[tuple[int, str, bool]]:
-    """The line of each that is more than noise, a complaint, and whether a reading opened it."""
+    """Yield (line, complaint, opened by a reading) for each flow above noise on an open branch."""
     grid = readings.grid
     state, quantities = GridState(grid), [meter.quantity for meter in readings.meters]
     at_risk = {branch for kind, _, branch in quantities if kind == "breaker"}
@@ -66,7 +66,7 @@ def _is_noise(reading: Reading) -> bool:
 
 
 def _instants(readings: ReadingLog, meters: list[int]) -> Iterator[list[_Entry]]:
-    """Of those meters alone."""
+    """Yield the readings of those meters, one time after another."""
     wanted = np.isin(np.arange(len(readings.meters)), meters)
     for instant in readings.instants() if meters else ():
         samples = instant[wanted[instant["meter"]]]

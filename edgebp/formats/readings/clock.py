@@ -29,7 +29,7 @@ _OF_TIME = re.compile(r"time|stamp|date|utc|gmt|epoch|zeit|datum|heure|fecha|hor
 
 
 class Clock:
-    """Reads each row's time. It takes a column for that if one plainly holds it."""
+    """A reader of each row's time, from a column that is so titled or plainly holds times."""
 
     def __init__(self, table: CsvTable) -> None:
         self._table, self._last = table, ("", 0.0)
@@ -42,7 +42,7 @@ class Clock:
         self._within_day_numbers = True
 
     def read(self, row: CsvRow) -> float:
-        """Untimed readings are all of one instant."""
+        """Return a row's time in seconds, or 0 for every row of a file without times."""
         if not self.timed:
             return 0.0
         if not (cell := _cell(row)):
@@ -61,7 +61,7 @@ class Clock:
         return self._times.first_moment
 
     def overlooked(self) -> list[str]:
-        """The titles of unused columns that seem to hold times."""
+        """Return the titles of unused columns that seem to hold times."""
         return [
             title
             for at, title in self._table.unused().items()
@@ -70,7 +70,7 @@ class Clock:
         ]
 
     def check_for_day_numbers(self, first_s: float) -> None:
-        """Read as seconds, a spreadsheet's plain dates would keep old readings from ageing."""
+        """Refuse times like a spreadsheet's day numbers: as seconds, readings would not age."""
         header = self._table.header
         if not (self._fractions and self._within_day_numbers):
             return
@@ -127,7 +127,7 @@ def _cell(row: CsvRow) -> str:
 
 
 def shown(time_s: float, like: datetime | None) -> str:
-    """As the file has its times: in seconds, or as dates in the zone of that first one."""
+    """Format a time as the file does: in seconds, or as a date in the time zone of `like`."""
     if like is None:
         return f"{time_s:.15g}"
     # On Windows, `fromtimestamp` fails before 1970 and after 3000.

@@ -37,7 +37,7 @@ _OF_QUALITY = re.compile(r"(.*?)[\s._:/(\[-]*(quality|qual|status)[)\]]?", re.IG
 
 
 class Layout:
-    """`take` is for each row."""
+    """A reader of one layout of a readings file, whose `take` is called with each data row."""
 
     def __init__(self, table: CsvTable, grid: Grid, screen: Screen) -> None:
         self.table, self.grid, self.screen = table, grid, screen
@@ -47,20 +47,20 @@ class Layout:
         self.values = Values(self.log, screen)
 
     def _read_preamble(self) -> None:
-        """Whatever lies between the header and the data."""
+        """Read and skip any rows between the header and the data."""
         raise NotImplementedError
 
     def take(self, row: CsvRow) -> None:
         raise NotImplementedError
 
     def report(self) -> None:
-        """Warn of all that was not used."""
+        """Warn of the columns and tags that were not used."""
         if unused := [title for title in self.table.unused().values() if title]:
             log.warning("%s: columns not used: %s", self.table.path, listed(unused))
 
 
 class _Rows(Layout):
-    """A value to a row."""
+    """A layout of a readings file that has one value in each row."""
 
     def __init__(self, table: CsvTable, grid: Grid, screen: Screen) -> None:
         super().__init__(table, grid, screen)
@@ -70,7 +70,7 @@ class _Rows(Layout):
         self._titled = table.header.units["value"]
 
     def _read_preamble(self) -> None:
-        """A row of units, which has no kind or tag."""
+        """Read a row of units below the header, which is known by having no kind or tag."""
         table, first = self.table, next(self.table.rows(quietly=True), None)
         if not first or not (stated := tuple(words(first.cells["value"]))):
             return
@@ -82,7 +82,7 @@ class _Rows(Layout):
                 table.header.units[name] = (*table.header.units.get(name, ()), *words(cell))
 
     def _choose_columns(self) -> None:
-        """Titles such as `status` and `unit` have other uses too."""
+        """Find the quality column, and ignore a `status` or `unit` that means something else."""
         positions = self.table.header.positions
         for at, title in self.table.unused().items():
             if re.search(r"(?<!e)qual", title, re.IGNORECASE):
@@ -98,7 +98,7 @@ class _Rows(Layout):
             del positions["unit"]  # generating units
 
     def _number(self, row: CsvRow, quantity: Quantity) -> tuple[float | str | None, str]:
-        """With its unit, if the row states one."""
+        """Return a row's value, or None if it is left out, and its unit if the row states one."""
         for name in self._qualities:
             if not self.screen.passes(name, row.cells[name], row.line):
                 return None, ""
@@ -156,7 +156,7 @@ class PlacedRows(_Rows):
 
 
 class _Tags:
-    """The points that a file has."""
+    """The tags of a point list that a file uses, and the conversion of each one's values."""
 
     def __init__(self, points: PointList) -> None:
         self.points = points
@@ -241,8 +241,8 @@ class TagColumns(Layout):
         super().__init__(table, grid, screen)
 
     def _quality_columns(self, table: CsvTable, tagged: dict[str, int]) -> dict[int, int]:
-        """By each tag's column. A title names its tag; or else it is for the column before it,
-        or if it is the only one, for the whole row."""
+        """Return the column of quality for each tag's column. Its title names the tag; or else it
+        is for the column before it, or if it is the only one, for the whole row."""
         named, bare = {}, []
         for at, title in table.unused().items():
             if at in self._columns or not (match := _OF_QUALITY.fullmatch(title)):
@@ -256,7 +256,7 @@ class TagColumns(Layout):
         return {at - 1: at for at in bare if at - 1 in self._columns} | named
 
     def _read_preamble(self) -> None:
-        """Rows of units or of descriptions, which have no digit where the time is."""
+        """Read rows of units or descriptions, which have no digit in the column of time."""
         table = self.table
         when = table.header.positions.get("time", table.header.positions.get("date", 0))
         for row in islice(table.rows(quietly=True), 5):
@@ -298,7 +298,7 @@ class TagColumns(Layout):
 def find_tagged_header(
     points: PointList, path: Path, lines: Iterable[str], columns: Columns
 ) -> Header:
-    """That of rows of tags, or else the line that has the most tags as titles."""
+    """Return the header of a file with a tag column, or else the line with the most tags."""
     try:
         return headers.find_header(path, lines, columns)
     except NoHeader as error:
@@ -315,7 +315,7 @@ def find_tagged_header(
 
 
 def _tag_columns(titles: Iterable[str], points: PointList) -> dict[int, _TagColumn]:
-    """A title is a tag, perhaps with its unit in brackets."""
+    """Return the columns, by position, whose title is a tag, perhaps with a unit in brackets."""
     columns = {}
     for at, title in enumerate(titles):
         match = _BRACKETED.fullmatch(title[:300])
@@ -327,5 +327,5 @@ def _tag_columns(titles: Iterable[str], points: PointList) -> dict[int, _TagColu
 
 
 def _is_number(cell: str) -> bool:
-    """Or a date."""
+    """Whether a cell looks like a number or a date."""
     return re.fullmatch(r"[+-]?[\d.,:/ TZe+-]*\d[Z.]?", cell) is not None

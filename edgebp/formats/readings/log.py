@@ -38,7 +38,7 @@ class LoggedMeter(NamedTuple):
 
 
 class ReadingLog:
-    """Add all samples, and then `close` it. It is held in memory only if out of time order."""
+    """A file's readings: `add` them all, then `close`. Only an unsorted file is held in memory."""
 
     def __init__(self, grid: Grid, *, timed: bool, source: str = "readings") -> None:
         self.grid, self.timed, self.source = grid, timed, source
@@ -76,7 +76,7 @@ class ReadingLog:
         return number
 
     def add(self, time_s: float, *fields: float) -> None:
-        """The fields are SAMPLE's."""
+        """Append one sample, whose fields are in the order of SAMPLE."""
         self._pending += _pack(time_s, *fields)
         self.count += 1
         if time_s > self.end_s:
@@ -100,7 +100,7 @@ class ReadingLog:
         return (np.frombuffer(b, SAMPLE) for b in self._spool.blocks(_BLOCK * SAMPLE.itemsize))
 
     def instants(self) -> Iterator[Samples]:
-        """The samples of each time in turn."""
+        """Yield the samples of each time in turn."""
         parts: list[Samples] = []
         for block in self.blocks():
             cuts = np.flatnonzero(np.diff(block["time"])) + 1
@@ -131,7 +131,7 @@ class ReadingLog:
             )
 
     def __iter__(self) -> Iterator[Reading]:
-        """Untimed readings come with a meter each, so that none replaces another."""
+        """Yield the readings. Untimed ones get a meter each, so that none replaces another."""
         seen: set[int] = set()
         taken = {meter.name for meter in self.meters}
         for block in self.blocks():
@@ -142,7 +142,7 @@ class ReadingLog:
 
 
 def _fresh_name(reading: Reading, taken: set[str]) -> str:
-    """Names made here end in their own row, so they can clash only with the file's."""
+    """Return a meter name that ends in the reading's row, and is not among the file's `taken`."""
     attempt = 0
     while True:
         suffix = f"#{reading.row}.{attempt}" if attempt else f"#{reading.row}"

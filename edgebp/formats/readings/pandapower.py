@@ -45,7 +45,7 @@ _ALSO_INJECT = (
 
 
 def readings_from_pandapower(net: Any, grid: Grid) -> list[Reading]:
-    """Those of `net.measurement`, for the grid that `from_pandapower` makes of `net`."""
+    """Return the readings in `net.measurement`, for the grid that `from_pandapower` makes."""
     if not hasattr(net, "measurement"):
         raise InputError(f"this takes a pandapower network, not {type(net).__name__}")
     return _readings(
@@ -115,7 +115,7 @@ class _Places:
         return replace(reading, kind=kind, bus=bus, to_bus=to_bus, circuit=circuit)
 
     def at_unit(self, reading: Reading, row: Row) -> Reading:
-        """Its share of its bus's injection."""
+        """Return the measurement of a load or generator as its share of its bus's injection."""
         table, kind = row["element_type"], _AT_BUS[row["measurement_type"]]
         bus = _whole(self._element(table, _whole(row, "element")), "bus")
         return replace(reading, kind=kind, bus=bus, value=_INJECTS[table] * reading.value)
@@ -123,7 +123,7 @@ class _Places:
     def summed(
         self, shares: list[tuple[str, int, Reading]], left_out: Counter[str]
     ) -> Iterator[Reading]:
-        """An injection is known only where each unit at the bus is measured, and once."""
+        """Yield the summed injection of each bus whose units are each measured exactly once."""
         units, measured = defaultdict[Any, list[Any]](list), defaultdict[Any, list[Any]](list)
         for table in (*_INJECTS, *_ALSO_INJECT):
             for index, row in self._tables[table].items():

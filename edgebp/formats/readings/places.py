@@ -1,4 +1,4 @@
-"""Where a row of a table says that its meter is: by numbers, or by names."""
+"""Finds the quantity that a table's row names, by the numbers or the names of its buses."""
 
 from __future__ import annotations
 

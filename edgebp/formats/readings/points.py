@@ -23,7 +23,7 @@ log = logging.getLogger("edgebp")
 
 @dataclass(frozen=True)
 class ListedPoint:
-    """Its value is `scale` times what the export has, plus `offset`, in `unit`."""
+    """One tag of a point list. Its value, in `unit`, is `scale` times the cell, plus `offset`."""
 
     tag: str
     quantity: Quantity
@@ -52,7 +52,7 @@ class PointList:
         return self.points[found[0]] if len(found) == 1 else None
 
     def size(self, point: ListedPoint, stated: str) -> float:
-        """Of the point's unit, where the export may have `stated` one too."""
+        """Return the factor from a point's unit to its kind's, checked against a `stated` unit."""
         place = point.quantity, self._grid
         if not stated or not (point.unit or abs(point.scale) != 1):
             return units.size(*place, stated or point.unit)
@@ -111,7 +111,7 @@ def _sign(row: CsvRow, quantity: Quantity) -> float:
 
 
 def lifetime(row: CsvRow) -> float:
-    """NaN if the row gives none."""
+    """Return a row's `lifetime_s`, or NaN if it gives none."""
     if not (cell := row.optional_text("lifetime_s")):
         return math.nan
     seconds = math.inf if cell.lower() in ("inf", "infinity") else row.number("lifetime_s")

@@ -27,7 +27,7 @@ MOST_EXAMPLES = 3
 
 
 class Screen:
-    """`good_quality` are the codes that mean good, and `missing` what stands for no value."""
+    """A filter of bad values. `good_quality` codes mean good, and `missing` ones mean no value."""
 
     def __init__(
         self, table: CsvTable, good_quality: Iterable[object], missing: Iterable[object]
@@ -50,7 +50,7 @@ class Screen:
         return bool(good)
 
     def knows(self, cell: str) -> bool:
-        """Whether it is a word or a code of quality."""
+        """Whether a cell is a numeric code, or a word that is known to describe quality."""
         code = _code(cell)
         return not isinstance(code, str) or self._meaning("quality", cell) is not None
 
@@ -68,8 +68,8 @@ class Screen:
         return False if self._good_codes or _BAD.search(text) else None
 
     def is_no_value(self, cell: str, line: int, *, strictly: bool = False) -> bool:
-        """Of a cell that holds no number. One unknown word is more likely a slip or a shifted
-        column than a historian's error text. `strictly`, so are several."""
+        """Whether a cell without a number is blank or an error text, and so is left out. One
+        unknown word is more likely a slip or a shifted column, as is a phrase if `strictly`."""
         if is_absent(cell):
             self.leave_out("blank", cell, line)
             return True
@@ -113,7 +113,7 @@ def _at(cell: str, line: int) -> str:
 
 
 def _code(given: object) -> float | str:
-    """192, 192.0 and 0xC0 are one."""
+    """Normalise a code of quality or of no value, so that 192, 192.0 and 0xC0 are equal."""
     text = str(given).strip().lower()
     with contextlib.suppress(ValueError):
         return int(text, 16) if text.startswith("0x") else float(text.replace(",", "."))

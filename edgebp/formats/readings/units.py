@@ -1,4 +1,4 @@
-"""From the units that a file states to those of the table of kinds."""
+"""Converts the units that a file states to each kind's own: MW, Mvar, p.u., A or degrees."""
 
 from __future__ import annotations
 
@@ -43,7 +43,7 @@ _SUFFIXED = re.compile(r"(.*[\d.,])\s*([^\d\s.,][^\d]{0,15})")
 
 
 def spelt(cell: str) -> str:
-    """A unit as SPELLINGS has it, whatever its case and brackets."""
+    """Return a unit as SPELLINGS has it, whatever its case and brackets."""
     unit = "".join(words(cell.replace("º", "°")))
     return "pu" if unit == "perunit" else unit
 
@@ -53,14 +53,14 @@ def is_unit(cell: str) -> bool:
 
 
 def split(cell: str) -> tuple[str, str]:
-    """A cell such as `51.7 kW`, as its number and its unit. Most have none."""
+    """Split a cell such as `51.7 kW` into its number and its unit, which is "" if it has none."""
     match = _SUFFIXED.fullmatch(cell)
     return (match[1], spelt(match[2])) if match and is_unit(match[2]) else (cell, "")
 
 
 def size(quantity: Quantity, grid: Grid, unit: str, titled: Sequence[str] = ()) -> float:
-    """Of a value's unit, in its kind's own. `unit` is stated for that very value. `titled` are
-    those of its column, which holds several kinds and need not name a unit for each."""
+    """Return the factor from a value's unit to its kind's own. `unit` is stated for that value.
+    `titled` are those in its column's title, which need not name one for each kind."""
     kind = KINDS[quantity.kind]
     if kind.is_state:
         return 1.0
@@ -116,7 +116,7 @@ def _usual(quantity: Quantity) -> str:
 
 
 class StatedStd(NamedTuple):
-    """A standard deviation, in its kind's own unit: a share of the value, or at least `least`."""
+    """A standard deviation in its kind's own unit: `share` of the value, but at least `least`."""
 
     least: float
     share: float = 0.0
@@ -131,7 +131,7 @@ class StatedStd(NamedTuple):
         value_size: float,
         titled: Sequence[str] = (),
     ) -> StatedStd:
-        """With no unit of its own, it is in the value's."""
+        """Parse a cell's standard deviation, which is in the value's unit unless it has one."""
         digits, unit = split(cell)
         try:
             number = numbers.read(digits)

@@ -1,4 +1,4 @@
-"""From one cell to one checked sample, whatever the layout of its table."""
+"""Turns one cell into one checked sample, whatever the layout of its table."""
 
 from __future__ import annotations
 
@@ -19,7 +19,7 @@ _STATES = {"closed": 1.0, "true": 1.0, "on": 1.0, "open": 0.0, "false": 0.0, "of
 
 @dataclass(slots=True)
 class Conversion:
-    """One meter's values in one unit. Each is (`scale` x the cell + `offset`) x `size`."""
+    """The conversion of one meter's cells to values: (`scale` x the cell + `offset`) x `size`."""
 
     quantity: Quantity
     name: str
@@ -36,7 +36,7 @@ class Values:
         self._log, self._screen = log, screen
 
     def number(self, row: CsvRow, cell: str, quantity: Quantity) -> float | str | None:
-        """The cell's number, or the word for a breaker's state; or None, if it is left out."""
+        """Return a cell's number or its word for a breaker's state, or None if it is left out."""
         try:
             number = row.table.numbers.read(cell)
         except InputError as error:

@@ -20,7 +20,7 @@ _GROUPED = re.compile(r"[+-]?[1-9]\d{0,2}([.,' ])\d{3}(?:\1\d{3})*(?:(?!\1)[.,]\
 
 
 class Numbers:
-    """Reads one file's numbers.
+    """A parser of one file's numbers, which works out its decimal and thousands marks.
 
     Most numbers show their own notation. Those like 1,234 and 1.234 do not, so the file's other
     numbers decide, then its delimiter; where neither can, the number is refused. `cells` gives
@@ -33,7 +33,7 @@ class Numbers:
         self._point_is_decimal = False  # once that is known
 
     def read(self, cell: str) -> float | None:
-        """The cell's number, or None if it holds none."""
+        """Return the cell's number, or None if it holds none."""
         if (self._point_is_decimal or cell[-4:-3] != ".") and "_" not in cell:
             try:
                 return float(cell)
@@ -57,7 +57,7 @@ class Numbers:
 
     @cached_property
     def _meanings(self) -> dict[str, str]:
-        """What to put for each mark whose role is known: "." for decimals, "" for thousands."""
+        """The replacement for each mark of known role: "." for decimals, "" for thousands."""
         decimal: set[str] = set()
         thousands: set[str] = set()
         two_ways: set[str] = set()  # only a number's shape matters here, and these have few
@@ -85,7 +85,7 @@ class Numbers:
 
 
 def _tidy(cell: str) -> str:
-    """The cell in ASCII with its sign in front, less a comment or a spreadsheet's text mark."""
+    """Return the cell in ASCII with its sign in front, less any comment or leading apostrophe."""
     text = cell if cell.isascii() else " ".join(cell.translate(_TO_ASCII).split())
     text = text.partition("#")[0].strip().removeprefix("'")
     if text.endswith("-") or (text.startswith("(") and text.endswith(")")):  # as accountants do

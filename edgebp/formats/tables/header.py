@@ -54,7 +54,7 @@ class Header:
 
 
 def find_header(path: Path, lines: Iterable[str], columns: Columns) -> Header:
-    """The first line that names every required column, whichever delimiter that takes."""
+    """Return the first line that names every required column, whichever delimiter that takes."""
     best: tuple[Header, list[str]] | None = None
     for header in candidates(lines):
         missing = [name for name in columns.required if not _claims(name, header.titles, columns)]
@@ -78,8 +78,8 @@ def find_header(path: Path, lines: Iterable[str], columns: Columns) -> Header:
 
 
 def candidates(lines: Iterable[str]) -> Iterator[Header]:
-    """Each line that may be the header, under each delimiter. Comments come last: numpy writes its
-    header as one."""
+    """Yield each line that may be the header, under each delimiter. Comments come last: numpy
+    writes its header as one."""
     delimiters = _delimiters(next(iter(lines)))
     for commented in (False, True):
         numbered = (
@@ -97,7 +97,7 @@ def candidates(lines: Iterable[str]) -> Iterator[Header]:
 
 
 def settled(path: Path, header: Header, columns: Columns, taken: Container[int] = ()) -> Header:
-    """With the wanted columns found among its titles, those at `taken` apart."""
+    """Return the header with the positions and units of the wanted columns, skipping `taken`."""
     titles = ["" if at in taken else title for at, title in enumerate(header.titles)]
     positions, units, faults = {}, {}, []
     for name in columns.names:
@@ -128,7 +128,7 @@ def _delimiters(first_line: str) -> str:
 
 @dataclass(frozen=True, order=True)
 class _Claim:
-    """A title's claim to be a wanted column. The least is the strongest."""
+    """A match between a title and a wanted column. The best match sorts first."""
 
     rank: tuple[bool, bool, bool]
     position: int

@@ -44,7 +44,7 @@ class Lines:
 
 
 def sheets(path: Path, limits: Limits) -> Iterator[tuple[str, Lines]]:
-    """Those of a workbook that hold anything, with their names; or a text file, with none."""
+    """Yield the name and lines of each sheet that is not empty. A text file is one, unnamed."""
     data = text.blocks(path, limits.size_bytes)
     first = next(data, b"")
     data = chain([first], data)

@@ -41,19 +41,19 @@ _COMMENT = re.compile(r'\s*"?#(?!N/A\b|[A-Z/0]+[!?])')  # #N/A and #REF! are cel
 
 
 def is_absent(cell: str) -> bool:
-    """Whether it is empty, or says so, as NA does."""
+    """Whether a cell is empty, or holds a word for no value, such as NA."""
     return not cell or cell.lower() in _ABSENT
 
 
 def listed(names: Iterable[str], most: int = 8) -> str:
-    """Users' words, for a message."""
+    """Quote the first few names for a message, and count the rest."""
     shown = [f"{name!r:.60}" for name in names]
     return ", ".join(shown[:most]) + f" and {len(shown) - most:,} more" * (len(shown) > most)
 
 
 @dataclass(slots=True)
 class CsvRow:
-    """One data row. A cell that cannot be read raises InputError, which `Table.parse` collects."""
+    """One data row. A cell that cannot be read raises InputError, which `CsvTable` collects."""
 
     table: CsvTable
     line: int  # in the file, as an editor counts
@@ -67,7 +67,7 @@ class CsvRow:
         raise InputError(f"{name} is missing")
 
     def optional_text(self, name: str) -> str:
-        """The cell, or "" if the file lacks the column, or the cell is absent."""
+        """Return a column's cell, or "" if the file lacks the column or the cell has no value."""
         cell = self.cells.get(name, "")
         return "" if is_absent(cell) else cell
 
@@ -143,7 +143,7 @@ class CsvTable:
 
     @property
     def length(self) -> int:
-        """In lines."""
+        """The number of lines in the file."""
         return self._lines.count
 
     def parse(self, convert: Callable[[CsvRow], T]) -> list[T]:
@@ -153,7 +153,7 @@ class CsvTable:
         return results
 
     def each(self, take: Callable[[CsvRow], object]) -> None:
-        """The same, keeping nothing."""
+        """Call `take` with every row, and note each InputError as a fault of that row."""
         for row in self.rows():
             try:
                 take(row)
@@ -161,7 +161,7 @@ class CsvTable:
                 self.fault(row.line, str(error))
 
     def unused(self) -> dict[int, str]:
-        """The titles of the columns that are none of the wanted ones."""
+        """Return the titles of the columns that are not read, by their positions."""
         used = {*self.header.positions.values(), *self.claimed}
         return {at: title for at, title in enumerate(self.header.titles) if at not in used}
 
@@ -188,7 +188,7 @@ class CsvTable:
                     yield cells[at]
 
     def rows(self, *, quietly: bool = False) -> Iterator[CsvRow]:
-        """The data rows, split afresh on each call so that a long file is never held. Reading
+        """Yield the data rows, split afresh on each call so that a long file is never held. Reading
         `quietly` notes no faults."""
         titles, positions = self.header.titles, self.header.positions.items()
         named = max(position for position, title in enumerate(titles, 1) if title)
@@ -219,7 +219,7 @@ class CsvTable:
         return False
 
     def _records(self, *, quietly: bool) -> Iterator[tuple[int, list[str]]]:
-        """The cells of each record below the header, with the line that it starts on."""
+        """Yield the cells of each record below the header, with the line that it starts on."""
         delimiter = self.header.delimiter
         lines = islice(enumerate(self._lines, 1), self.start, None)
         for line, text in lines:
@@ -249,7 +249,7 @@ class CsvTable:
         return any(part.count(self.header.delimiter) >= needed for part in cell.split("\n")[1:])
 
     def _may_be_data(self, comment: str) -> bool:
-        """Whether this could as well be a row whose first cell is a name like #2."""
+        """Whether a comment line could as well be a row whose first cell is a name like #2."""
         header = self.header
         first = next((name for name, at in header.positions.items() if at == 0), None)
         return (

@@ -31,7 +31,7 @@ _DATE_AND_TIME = re.compile(
 
 
 class Times:
-    """Reads one file's times, as seconds. They must be comparable, so all of one style.
+    """A parser of one file's times into seconds. They must all be of one style, to compare.
 
     `cells` gives the file's times. It is called only if a date like 01/02/2024 needs the others
     to show whether the day or the month comes first.
@@ -94,7 +94,7 @@ def _split(cell: str) -> re.Match[str] | None:
 
 @lru_cache(maxsize=1024)
 def _dates(text: str) -> dict[str, date]:
-    """The date that the text means in each order of its fields that gives one."""
+    """Return the date that the text means in each order of its fields that gives one."""
     fields = re.findall(r"\w+", text)
     if len(fields[0]) == 4 and fields[0].isdigit():
         orders = ["ymd"]
@@ -123,7 +123,7 @@ def _month(text: str) -> int:
 
 
 def _time_of_day(match: re.Match[str]) -> str:
-    """The time and zone in ISO 8601."""
+    """Return a matched time of day and its zone in ISO 8601."""
     hour = int(match["hour"] or 0)
     if match["half"]:
         if hour > 12:

@@ -1,4 +1,4 @@
-"""CGMES 2.4 and 3.0."""
+"""The importer of CGMES 2.4 and 3.0."""
 
 from edgebp.formats.grids.cgmes.network import read_cgmes
 

@@ -1,4 +1,4 @@
-"""powerio's figures in place of pypowsybl's, wherever the two agree.
+"""Replaces pypowsybl's figures by powerio's, wherever the two agree but for rounding.
 
 A fingerprint sums every bit of a grid, and two importers never round alike. Without this, a fleet
 on a model that powerio reads rightly could not be upgraded one device at a time.
@@ -16,7 +16,7 @@ _AGREEMENT = 1e-9
 
 
 def adopt(case: Case, earlier: Case) -> Case:
-    """The two number their buses alike, as far as `earlier` has any."""
+    """Return `case` with the figures of `earlier` where they agree. Bus numbers must match."""
     buses, gens = rows_of(case, "bus"), _by_bus(case)
     theirs, their_gens = {row["bus_i"]: row for row in rows_of(earlier, "bus")}, _by_bus(earlier)
     details = [dict(each) for each in case.bus_details]

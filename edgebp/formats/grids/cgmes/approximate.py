@@ -1,4 +1,4 @@
-"""CGMES as powerio reads it: rightly if the equipment is plain, and else only roughly.
+"""Reads CGMES with powerio, which is exact for plain equipment and approximate for the rest.
 
 Fleets have been provisioned with these figures, so they must come out the same to the last bit.
 """

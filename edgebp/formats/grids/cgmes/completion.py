@@ -34,7 +34,7 @@ def is_tap_changer(kind: str) -> bool:
 
 
 def missing(element: Element) -> Iterator[tuple[str, bool]]:
-    """An RDF description of each that it lacks, and whether that is an electrical figure."""
+    """Yield (RDF description, is an electrical figure) for each property that an element lacks."""
     namespace, _, kind = element.tag.removeprefix("{").rpartition("}")
     given = {child.tag.rpartition("}")[2]: child.text or "" for child in element}
     defaults = dict(_BESIDE[name] for name in given.keys() & _BESIDE.keys())
@@ -53,7 +53,7 @@ def missing(element: Element) -> Iterator[tuple[str, bool]]:
 
 
 def completed(content: bytes, descriptions: list[str]) -> bytes:
-    """They go before the closing tag. A file in a wide encoding is left as it is."""
+    """Return the XML with the descriptions before its closing tag. UTF-16 or 32 is left alone."""
     end = content.rfind(b"</", 0, content.rfind(b"RDF>"))
     if not descriptions or b"RDF>" not in content:
         return content

@@ -1,4 +1,4 @@
-"""A CGMES model, with pypowsybl's equipment on the buses that its own files give."""
+"""Reads a CGMES model: the equipment through pypowsybl, and the buses from the files themselves."""
 
 from __future__ import annotations
 
@@ -48,7 +48,7 @@ _MAY_BE_WRONG = (
 
 
 def read_cgmes(path: Path, *, source: str, couplers: bool = False) -> Case:
-    """`path` is a folder or zip archive of profiles, or one XML file that holds them all."""
+    """Read a CGMES model from a folder or zip of profiles, or from one XML file with them all."""
     model = CimModel(gather(path, source), source)
     nodes = CimNodes(model)
     with tempfile.TemporaryDirectory(ignore_cleanup_errors=True) as scratch:
@@ -67,7 +67,7 @@ def read_cgmes(path: Path, *, source: str, couplers: bool = False) -> Case:
 
 
 def _unpack(model: CimModel, scratch: Path) -> tuple[Path, Path]:
-    """A flat folder for powerio, and a flat archive for pypowsybl."""
+    """Write the profiles as a flat folder for powerio, and as a flat archive for pypowsybl."""
     (folder := scratch / "model").mkdir()
     with zipfile.ZipFile(scratch / "model.zip", "w") as archive:
         for index, profile in enumerate(model.profiles):
@@ -154,8 +154,8 @@ def _wiring(model: CimModel, nodes: CimNodes, network: ImportedNetwork) -> Wirin
 
 
 def _join_per_units(line: TwoPort) -> None:
-    """powerio writes a bus-branch case's line in ohms on the base voltage of its first end, and
-    means no change of ratio by a second end on another."""
+    """Remove the ratio of a line that powerio wrote between two base voltages. powerio gives its
+    ohms on the base of the first end, and means no change of ratio."""
     squared = line.row.pop("ratio") ** 2
     line.row |= {"r": line.row["r"] * squared, "x": line.row["x"] * squared, "ratio": 1.0}
     line.row["b"] = line.row.get("b", 0.0) / squared
@@ -166,7 +166,7 @@ def _join_per_units(line: TwoPort) -> None:
 def _without_impedance(
     model: CimModel, nodes: CimNodes, network: ImportedNetwork
 ) -> Iterator[TwoPort]:
-    """The lines that pypowsybl takes for switches."""
+    """Yield the lines that pypowsybl takes for switches, since they have no impedance."""
     for row in network.rows("switches"):
         found, terminals = model.objects.get(row["id"]), model.terminals.get(row["id"], [])
         if found and found["class"] not in SWITCHES and len(terminals) == 2:
@@ -175,7 +175,8 @@ def _without_impedance(
 
 
 def _lost_changers(model: CimModel, branches: list[TwoPort]) -> Iterator[str]:
-    """Of two of one kind, pypowsybl holds one where it stands. A faulty one it passes over."""
+    """Name the transformers with a tap changer that pypowsybl has dropped: a faulty one, or a
+    second of the same kind, which it holds where it stands."""
     lost: Counter[str] = Counter()
     for each in model.objects.values():
         if is_tap_changer(each["class"]) and each.get("lowStep", "?") != each.get("highStep"):
@@ -188,7 +189,7 @@ def _lost_changers(model: CimModel, branches: list[TwoPort]) -> Iterator[str]:
 
 
 def _lost_branches(model: CimModel, nodes: CimNodes, taken: Set[str]) -> Iterator[str]:
-    """But for those that join a bus to itself, or lie wholly within the boundary."""
+    """Name the branches not `taken`, except loops at one bus and those inside the boundary."""
     for known_by in sorted(model.terminals.keys() - taken):
         found, terminals = model.objects[known_by], model.terminals[known_by]
         buses = {end.bus for end in map(nodes.at, terminals) if end and end.connected}
@@ -202,7 +203,7 @@ def _lost_branches(model: CimModel, nodes: CimNodes, taken: Set[str]) -> Iterato
 
 
 def _unset(model: CimModel, nodes: CimNodes) -> Iterator[Attachment]:
-    """A load whose power is not given is no load of 0 MW."""
+    """Yield each load whose power is not given as an unknown injection, not as one of 0 MW."""
     for kind in ("EnergyConsumer", "ConformLoad", "NonConformLoad", "StationSupply"):
         for load in (each for each in model.of(kind) if "p" not in each):
             for terminal in filter(None, map(nodes.at, model.terminals.get(load["id"], ()))):
@@ -210,7 +211,7 @@ def _unset(model: CimModel, nodes: CimNodes) -> Iterator[Attachment]:
 
 
 def _left_out(model: CimModel, nodes: CimNodes, taken: Set[str]) -> Iterator[Attachment]:
-    """Whatever has a terminal and has not been taken in."""
+    """Yield the equipment that has a terminal and is not `taken`, marked as left out."""
     for known_by in sorted(model.terminals.keys() - taken):
         kind = (found := model.objects[known_by])["class"]
         if kind not in _PASSIVE:
@@ -246,7 +247,7 @@ def _by_powerio_alone(
 
 
 def _describe(wiring: Wiring, taken: Set[str], model: CimModel, nodes: CimNodes) -> None:
-    """Add the names, and what powerio has passed over."""
+    """Add to powerio's wiring the model's names, and the equipment that powerio passed over."""
     buses = {bus.number: bus for bus in wiring.buses if bus.number}
     for own in nodes.numbered:
         if own.number in buses:

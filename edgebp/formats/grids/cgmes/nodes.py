@@ -1,4 +1,4 @@
-"""Buses, nodes and switches.
+"""The buses, connectivity nodes and switches of a CGMES model.
 
 A topological node is a bus. Connectivity nodes that have none make a bus wherever closed switches
 join them.
@@ -50,7 +50,7 @@ class CimNodes:
         self._take_solved_state()
 
     def at(self, terminal: CimObject) -> Terminal | None:
-        """None if the terminal is on no node."""
+        """Return the bus and node that a CIM terminal is on, or None if it is on no node."""
         equipment = self._model.follow(terminal, "ConductingEquipment")
         connected = flag(terminal, "connected") is not False and self._in_service(equipment)
         node = self._nodes.get(terminal.get("ConnectivityNode", ""))
@@ -103,7 +103,7 @@ class CimNodes:
         return FiledBus(name=named(node), id=node["id"], base_kv=base_kv, voltage_limits_pu=limits)
 
     def _base_kv(self, node: CimObject) -> float | None:
-        """Its own, its voltage level's, or that of equipment on it or of what that leads to."""
+        """Return a node's base voltage: its own, its level's, its equipment's or a neighbour's."""
         follow, on_node = self._model.follow, self._on_node.get(node["id"], ())
 
         def holders() -> Iterator[CimObject]:
@@ -156,7 +156,7 @@ class CimNodes:
         return next(filter(None, map(self.topological.get, stated)), None)
 
     def _worked_out(self, group: list[CimObject]) -> FiledBus | None:
-        """None for a point of the boundary set that this model does not reach."""
+        """Return a bus for joined nodes that have none, or None for an unused boundary point."""
         base_kv = next(filter(None, map(self._base_kv, group)), None)
         if not any(self._on_node[node["id"]] for node in group) and (
             self.topological or not base_kv
@@ -187,7 +187,7 @@ class CimNodes:
 
 
 class CimLocator:
-    """Where pypowsybl's equipment is, by the terminals that it keeps as aliases."""
+    """A finder of where pypowsybl's equipment is connected, by the terminals in its aliases."""
 
     def __init__(self, model: CimModel, nodes: CimNodes, aliases: list[Element]) -> None:
         self._model, self._nodes = model, nodes

@@ -57,11 +57,11 @@ class CimModel:
             raise self.unreadable("it has no equipment (give all the profiles, EQ among them)")
 
     def of(self, kind: str) -> list[CimObject]:
-        """In the order of their mRIDs."""
+        """Return the objects of one CIM class, in the order of their mRIDs."""
         return self._classes.get(kind, [])
 
     def follow(self, start: CimObject, *links: str) -> CimObject:
-        """Empty if a link is missing."""
+        """Return the object that a chain of references leads to, or {} if one is missing."""
         for link in links:
             start = self.objects.get(start.get(link, ""), {})
         return start
@@ -70,7 +70,7 @@ class CimModel:
         return InputError(f"{self.source}: not readable as CGMES: {cause}")
 
     def _read(self, profile: Profile) -> bool:
-        """Returns whether it is RDF."""
+        """Take in the objects of one file, and return whether it is RDF."""
         try:
             events = ElementTree.iterparse(io.BytesIO(profile.content), ("start", "end"))
             _, root = next(events)

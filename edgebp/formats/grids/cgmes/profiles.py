@@ -1,4 +1,4 @@
-"""The XML files of a model, out of whatever folders and archives they come in."""
+"""Collects a CGMES model's XML files from whatever folders and archives they come in."""
 
 from __future__ import annotations
 
@@ -22,7 +22,7 @@ class Profile(NamedTuple):
 
 
 def gather(path: Path, source: str) -> list[Profile]:
-    """A file that is there twice, packed and unpacked, is taken once."""
+    """Return the XML files under a path. One that is there packed and unpacked is taken once."""
     try:
         found = {each.content: each for each in _Unpacker(source).of_path(path)}
     except OSError as error:

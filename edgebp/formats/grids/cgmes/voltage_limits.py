@@ -22,7 +22,7 @@ class VoltageLimits:
                 self._add(level_id, found, figure(limit, "value") or figure(limit, "normalValue"))
 
     def at(self, node: CimObject, base_kv: float) -> tuple[float, float]:
-        """In p.u., with 0 for none."""
+        """Return a node's lower and upper voltage limits in p.u., with 0 for no limit."""
         level = self._level(node)
         low_kv = max(self._kv[level, "low"], default=0)
         high_kv = min(self._kv[level, "high"], default=0)
@@ -37,13 +37,13 @@ class VoltageLimits:
         return (self._model.follow(container, "VoltageLevel") or container).get("id")
 
     def _side(self, limit: CimObject) -> str | None:
-        """CGMES 3 has `kind`, 2.4 `limitType`, and plain CIM only `direction`."""
+        """Return "low" or "high", from CGMES 3's `kind`, 2.4's `limitType` or `direction`."""
         meaning = self._model.follow(limit, "OperationalLimitType")
         stated = meaning.get("kind") or meaning.get("limitType") or meaning.get("direction", "")
         return _SIDES.get(stated.rpartition(".")[2])
 
     def _limited(self, limit: CimObject) -> str | None:
-        """None unless it is on one voltage level. A whole transformer is on two."""
+        """Return the voltage level that a limit is on. None if not one, as for a transformer."""
         follow = self._model.follow
         limit_set = follow(limit, "OperationalLimitSet")
         terminals = self._model.terminals.get(limit_set.get("Equipment", ""), [])

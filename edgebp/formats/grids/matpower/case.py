@@ -1,4 +1,4 @@
-"""From the variables that a case file leaves behind to its tables."""
+"""Picks the tables of a MATPOWER case from the variables that its file defines."""
 
 from __future__ import annotations
 
@@ -40,7 +40,7 @@ _BUS_COLUMNS = {
 
 
 def parse_case(text: str, *, source: str) -> Case:
-    """The tables of a case in format version 1 or 2. `source` names the file in messages."""
+    """Return the tables of a MATPOWER case of version 1 or 2, which messages call `source`."""
     interpreter = _interpret(text, source)
     variables, outputs = interpreter.evaluator.variables, interpreter.outputs
     if len(outputs) >= len(_REQUIRED):  # version 1 returns the tables one by one
@@ -91,13 +91,13 @@ def parse_case(text: str, *, source: str) -> Case:
 
 
 def _column(table: Matrix, number: int) -> list[float]:
-    """Zeros if the table ends before it."""
+    """Return a table's column, counted from 1, or zeros if the table has too few."""
     column: list[float] = table[:, number - 1].tolist() if table.shape[1] >= number else []
     return column or [0.0] * len(table)
 
 
 def _equipped(fields: Mapping[str, Value]) -> Iterator[float]:
-    """The buses at which equipment that is left out may draw or inject power."""
+    """Yield the buses at which equipment that is left out may draw or inject power."""
     tables = {key: value.matrix for key, value in fields.items() if isinstance(value, Numeric)}
     if (lines := tables.get("dcline")) is not None:
         tables["dcline"] = lines[np.array(_column(lines, 3)) != 0]

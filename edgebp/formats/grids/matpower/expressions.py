@@ -1,4 +1,4 @@
-"""Expressions, evaluated as they are parsed."""
+"""MATLAB expressions, evaluated as they are parsed."""
 
 from __future__ import annotations
 
@@ -59,7 +59,7 @@ class Evaluator:
         self._work = 0
 
     def expression(self, level: int = 0) -> Value:
-        """Read on for as long as operators bind at least as tightly as `level`."""
+        """Evaluate an expression, as far as its operators bind at least as tightly as `level`."""
         scanner = self._scanner
         value = self._signed()
         while (found := _LEVEL.get(scanner.token.text, -1)) >= level:
@@ -92,7 +92,7 @@ class Evaluator:
         return subscripts
 
     def result(self, matrix: Matrix, lines: Sequence[int] = ()) -> Numeric:
-        """A newly made matrix, counted toward the limit on work."""
+        """Wrap a newly computed matrix, and count its size toward the limit on work."""
         self._work += matrix.size
         if self._work > MAX_WORK:
             raise Refusal(f"the file computes more than {MAX_WORK:,} numbers")
@@ -107,7 +107,7 @@ class Evaluator:
         return subscript
 
     def _signed(self, *, exponent: bool = False) -> Value:
-        """In MATLAB -2^2 is -4, 2^-1 is 0.5, and 2^3^2 is 64."""
+        """Evaluate a term with its signs. In MATLAB -2^2 is -4, 2^-1 is 0.5, and 2^3^2 is 64."""
         signs = []
         while self._scanner.token.text in _SIGNS:
             signs.append(self._scanner.take().text)
@@ -208,7 +208,7 @@ class Evaluator:
         return even
 
     def _rows(self) -> Iterator[tuple[int, list[float]]]:
-        """The rows between square brackets, each with its line."""
+        """Yield the rows between square brackets, each with its line number."""
         scanner = self._scanner
         opened = scanner.line
         self._open("[")
@@ -223,7 +223,7 @@ class Evaluator:
         self._close("]")
 
     def _computed_rows(self) -> Iterator[tuple[int, list[float]]]:
-        """One row as it is written, which is several where its elements are matrices."""
+        """Evaluate one written row, and yield its rows: several if its elements are matrices."""
         scanner = self._scanner
         line, ends = scanner.line, (";", "\n", "]", "")
         parts, size = [], 0

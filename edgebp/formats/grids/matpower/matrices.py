@@ -1,4 +1,4 @@
-"""What MATLAB does with matrices, as far as case files need it. Every value has two dimensions."""
+"""The MATLAB matrix operations that case files need. Every value has two dimensions."""
 
 from __future__ import annotations
 
@@ -38,7 +38,7 @@ def check_size(rows: float, columns: float) -> None:
 
 
 def operate(operator: str, left: Matrix, right: Matrix) -> Matrix:
-    """`left operator right`, element by element. True matrix algebra is refused."""
+    """Return `left operator right`, element by element. True matrix algebra is refused."""
     scalars = left.size == 1, right.size == 1
     if not {"*": any(scalars), "/": scalars[1], "^": all(scalars)}.get(operator, True):
         raise Refusal(f"matrix `{operator}` is not supported (`.{operator}` acts on each element)")
@@ -51,7 +51,7 @@ def operate(operator: str, left: Matrix, right: Matrix) -> Matrix:
 
 
 def span(*bounds: Matrix) -> Matrix:
-    """`first:last` or `first:step:last`."""
+    """Return the row vector of MATLAB's range `first:last` or `first:step:last`."""
     if len(bounds) > 3:
         raise Refusal("a range has at most three parts")
     first, *middle, last = map(_whole, bounds)
@@ -62,7 +62,7 @@ def span(*bounds: Matrix) -> Matrix:
 
 
 def join(parts: Sequence[Matrix]) -> Matrix:
-    """The parts side by side. As in MATLAB, empty ones vanish."""
+    """Return the matrices side by side. As in MATLAB, empty ones vanish."""
     parts = [part for part in parts if part.size] or [np.empty((0, 0))]
     if any(len(part) != len(parts[0]) for part in parts):
         raise Refusal("matrices side by side must have the same number of rows")
@@ -70,14 +70,14 @@ def join(parts: Sequence[Matrix]) -> Matrix:
 
 
 def select(matrix: Matrix, subscripts: Sequence[Subscript]) -> Matrix:
-    """`matrix(rows, columns)`, or `vector(positions)`."""
+    """Return MATLAB's `matrix(rows, columns)` or `vector(positions)`."""
     if len(subscripts) == 1 and subscripts[0] is None:
         return matrix.T.reshape(-1, 1)
     return matrix[np.ix_(*_rows_and_columns(matrix, subscripts))]
 
 
 def replace(matrix: Matrix, subscripts: Sequence[Subscript], value: Matrix) -> Matrix:
-    """A copy of the matrix after `matrix(rows, columns) = value`."""
+    """Return a copy of the matrix after `matrix(rows, columns) = value`."""
     rows, columns = _rows_and_columns(matrix, subscripts)
     shape = len(rows), len(columns)
     if value.size != 1:
@@ -90,7 +90,7 @@ def replace(matrix: Matrix, subscripts: Sequence[Subscript], value: Matrix) -> M
 
 
 def rows_left(matrix: Matrix, subscripts: Sequence[Subscript]) -> NDArray[np.intp]:
-    """The rows that remain after `matrix(rows, :) = []`."""
+    """Return the rows that remain after `matrix(rows, :) = []`."""
     if len(subscripts) != 2 or subscripts[1] is not None:
         raise Refusal("only whole rows can be deleted")
     return np.delete(np.arange(len(matrix)), _positions(subscripts[0], len(matrix)))

@@ -26,7 +26,7 @@ _BLOCK_COMMENT_MARK = re.compile(r"^[ \t]*+[%#]([{}])[ \t]*+$", re.MULTILINE)
 
 
 class Refusal(Exception):
-    """The text is faulty, or outside the subset. Without a line, it is the one being read."""
+    """MATLAB text that is faulty or unsupported, at `line` or else at the line being read."""
 
     def __init__(self, cause: str, line: int | None = None) -> None:
         super().__init__(cause)
@@ -46,7 +46,7 @@ class Token(NamedTuple):
 
 
 class Scanner:
-    """`token` is the next one to be taken, and `line` is where it stands."""
+    """A tokeniser of MATLAB text. `token` is the next to be taken, and `line` is its line."""
 
     def __init__(self, text: str) -> None:
         # Tables pasted from a paper or a web page bring no-break spaces and typeset minus signs.
@@ -62,7 +62,7 @@ class Scanner:
         return token
 
     def accept(self, *texts: str) -> bool:
-        """Take the token if it is one of these."""
+        """Take the next token if it is one of these texts, and return whether it was."""
         found = self.token.text in texts
         if found:
             self.take()
@@ -78,7 +78,7 @@ class Scanner:
         return self.take().text
 
     def peek(self) -> str:
-        """The text of the token after this one."""
+        """Return the text of the token that follows `token`."""
         match, kind = self._match(self.token.start + len(self.token.text))
         return match[kind]
 
@@ -88,7 +88,7 @@ class Scanner:
         return self.token.text in ("+", "-") and self.token.spaced and not after.isspace()
 
     def plain_rows(self) -> Iterator[tuple[int, list[float]]]:
-        """Take the lines ahead that hold only a row of numbers, and give each with its line.
+        """Take the lines ahead that hold only numbers, and yield each one's line and numbers.
 
         Nearly all of a case is such lines, and this reads them many times faster than tokens.
         """
@@ -128,7 +128,7 @@ def _check_commas(row: str, line: int) -> None:
 
 
 def _outside_block_comments(text: str) -> Iterator[str]:
-    """The text in pieces, with %{ ... %} turned into as many empty comment lines."""
+    """Yield the text in pieces, with %{ ... %} turned into as many empty comment lines."""
     depth = position = 0
     for mark in _BLOCK_COMMENT_MARK.finditer(text):
         if mark[1] == "{":

@@ -1,4 +1,4 @@
-"""Statements: a function line, assignments, `if`, and MATPOWER's names for its columns."""
+"""MATLAB statements: a function line, assignments, `if`, and MATPOWER's names for its columns."""
 
 from __future__ import annotations
 
@@ -33,7 +33,7 @@ _SEPARATORS = (";", ",", "\n")
 
 
 class Interpreter:
-    """After `run`, the file's results are in `evaluator.variables`, under the names `outputs`."""
+    """An interpreter of a case file, whose `run` leaves the `outputs` in `evaluator.variables`."""
 
     def __init__(self, scanner: Scanner) -> None:
         self.evaluator = Evaluator(scanner)
@@ -101,7 +101,7 @@ class Interpreter:
         self._set(name, value)
 
     def _edit(self, old: Value) -> Numeric:
-        """The result of `old(subscripts) = value`, with its rows still tied to their lines."""
+        """Return the result of `old(subscripts) = value`, with rows still tied to their lines."""
         scanner, evaluator = self._scanner, self.evaluator
         if not isinstance(old, Numeric):
             raise Refusal("changing a part of text or of a cell array is not supported")
@@ -122,7 +122,7 @@ class Interpreter:
         self.evaluator.variables[name] = value
 
     def _name_columns(self) -> None:
-        """As in `[PQ, PV, REF] = idx_bus`, where the order counts and the names do not."""
+        """Define column names as `[PQ, PV, REF] = idx_bus` does: by order, whatever the names."""
         names = self._names()
         self._scanner.expect("=")
         function = self._scanner.name()
@@ -149,7 +149,7 @@ class Interpreter:
         return names
 
     def _enter_true_branch(self) -> None:
-        """From an `if`, move into the branch that runs, or else up to the `end`."""
+        """Move from an `if` into the branch that runs, or else up to its `end`."""
         while self._scanner.accept("if", "elseif"):
             condition = matrix_of(self.evaluator.expression())
             if np.isnan(condition).any():
@@ -160,7 +160,7 @@ class Interpreter:
         self._scanner.accept("else")
 
     def _skip_to(self, words: tuple[str, ...]) -> None:
-        """Pass over code that does not run, and so need not be understood."""
+        """Skip code that does not run, up to one of these words, without interpreting it."""
         scanner = self._scanner
         blocks = brackets = 0
         while blocks or brackets or scanner.token.text not in words:

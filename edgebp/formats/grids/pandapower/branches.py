@@ -1,4 +1,4 @@
-"""Branches: their figures from the copy that is all connected, and their states from the net."""
+"""A pandapower network's branches: figures from its all-connected copy, and states from itself."""
 
 from __future__ import annotations
 
@@ -28,7 +28,7 @@ class _Part(NamedTuple):
 def read_branches(
     net: Net, whole: Net, numbers: dict[int, int], changers: Changers
 ) -> tuple[list[Row], list[Details]]:
-    """`numbers` are those of the buses, by pandapower's rows."""
+    """Return the branches' rows and details. `numbers` maps pandapower's rows to bus numbers."""
     switching = _Switching(net)
     rows, details = list[Row](), list[Details]()
     for table in (*BRANCH_TABLES, "switch"):
@@ -79,7 +79,7 @@ class _Switching:
 
 
 def _charging(table: str, section: PiSection, changers: list[TapChanger]) -> float:
-    """The part of the end shunts that MATPOWER's columns can hold."""
+    """Return the part of the end shunts that MATPOWER's columns can hold."""
     shunt = section.from_shunt_pu
     # Two changers each scale the shunts, which must therefore be whole.
     plain = not shunt.real and shunt == section.to_shunt_pu and len(changers) < 2
@@ -115,7 +115,7 @@ def _names(table: str, part: _Part) -> dict[str, Any]:
 
 
 def _ratings(table: str, part: _Part, *, by_power: bool) -> dict[str, Any]:
-    """Those by which pandapower gives `loading_percent`."""
+    """Return the ratings of a branch from which pandapower works out `loading_percent`."""
     element, winding = part
     column = {"line": "max_i_ka", "switch": "in_ka", "trafo": "sn_mva"}.get(table)
     rated = cell(element, column or f"sn_{winding}_mva")

@@ -1,4 +1,4 @@
-"""Buses, with their loads and sources."""
+"""A pandapower network's buses, with their loads and sources."""
 
 from __future__ import annotations
 
@@ -15,7 +15,7 @@ _MAY_DRAW = ("load", "motor", "storage", "ward", "xward")
 
 
 def numbers_by_row(whole: Net) -> dict[int, int]:
-    """The grid's bus numbers in order, by the rows that pandapower has given them."""
+    """Return the grid's bus numbers in order, keyed by their rows in pandapower's own matrix."""
     numbers = [*whole.bus.index, *(bus for table in _INNER for bus in _inner(whole, table))]
     return {int(whole._pd2ppc_lookups["bus"][number]): int(number) for number in numbers}
 
@@ -27,7 +27,7 @@ def read_buses(
     banks: Mapping[int, Sequence[ShuntBank]],
     with_equipment: set[int],
 ) -> tuple[list[Row], list[Row], list[Details]]:
-    """The buses, the generators, and the buses' details."""
+    """Return the rows of the buses, the rows of the generators, and the buses' details."""
     buses: dict[int, Row] = {
         number: {heading: whole._ppc["bus"][at, n - 1] for heading, n in COLUMNS["bus"].items()}
         | {"bus_i": number, "type": PQ, "Vm": 1, "Va": 0}
@@ -75,7 +75,7 @@ def _identities(net: Net, whole: Net) -> Iterator[tuple[int, dict[str, Any]]]:
 
 
 def _generators(net: Net, xward_buses: list[int]) -> Iterator[tuple[int, Row]]:
-    """Each source in service, with the type that it gives its bus. Those that regulate come last.
+    """Yield each source in service, with the type that it gives its bus, regulating ones last.
 
     An estimate holds one reference angle to an island, so the others need the power that
     pandapower gives them.

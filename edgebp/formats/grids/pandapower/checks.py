@@ -1,4 +1,4 @@
-"""Faults in a network, told by table, index and column, where pandapower would give a traceback."""
+"""Reports a network's faults by table, index and column, where pandapower gives a traceback."""
 
 from __future__ import annotations
 
@@ -50,7 +50,7 @@ MODELLED = (*_FIGURES, "switch")
 
 
 def check(net: Net, source: str) -> None:
-    """Raises one InputError for all the faults."""
+    """Raise one InputError for all the faults in a pandapower network."""
     raise_faults(source, _in_tables(net))
     raise_faults(source, _in_elements(net))
 

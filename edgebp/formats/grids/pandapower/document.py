@@ -31,7 +31,7 @@ Columns = dict[str, list[Any]]
 
 
 def read_json(document: Any, *, name: str, source: str) -> Grid | None:
-    """None if the document is not pandapower's."""
+    """Return the grid in a parsed pandapower file, or None if the document is not one."""
     if (content := _content(document, source)) is None:
         return None
     net, left_out = _network(content, source)
@@ -41,7 +41,7 @@ def read_json(document: Any, *, name: str, source: str) -> Grid | None:
 
 
 def rows_of(document: Any, table: str, source: str) -> dict[Any, dict[str, Any]]:
-    """By index, as plain values. It is empty if the document has no such table."""
+    """Return a table's rows by index, as plain values, or {} if the document lacks the table."""
     given: Any = (_content(document, source) or {}).get(table)
     if not _is_table(given):
         return {}
@@ -113,7 +113,7 @@ def _is_table(value: Any) -> bool:
 
 
 def _unpacked(value: Any, place: str) -> Any:
-    """A table is JSON text within the JSON."""
+    """Parse a value that is JSON text within the JSON, as pandapower writes its tables."""
     return parse_json(value, place) if isinstance(value, str) else value
 
 
@@ -145,7 +145,7 @@ def _table(name: str, given: Any, empty: Any, source: str, faults: list[str]) ->
 
 
 def _layout(table: Any) -> tuple[list[Any], Columns] | None:
-    """Its index and columns, whether it is written by rows or, as in old files, by columns."""
+    """Return a table's index and columns, be it written by rows or, in old files, by columns."""
     if not isinstance(table, dict):
         return None
     names, index, rows = (table.get(key) for key in ("columns", "index", "data"))
@@ -163,7 +163,7 @@ def _layout(table: Any) -> tuple[list[Any], Columns] | None:
 
 
 def _plain(value: Any) -> Any:
-    """A number or a flag of numpy's is written as an object. Any other object stays as text."""
+    """Unwrap a numpy scalar, which is written as an object. Any other object becomes text."""
     if isinstance(value, dict) and value.get("_module") == "numpy":
         value = value.get("_object")
         if isinstance(value, str):
@@ -175,7 +175,7 @@ def _plain(value: Any) -> Any:
 
 
 def _dtype(column: str, cells: list[Any], empty: Any, declared: str) -> str:
-    """pandapower's own for that column if it has one, and else what the cells or the file say."""
+    """Return a column's dtype: pandapower's own if it has one, else by the cells or the file."""
     if empty is not None and column in empty:
         kind = empty[column].dtype
         if kind.kind not in "iu":

@@ -27,7 +27,7 @@ def imported(what: str) -> Any:
 
 @contextlib.contextmanager
 def failing_as(what: str) -> Iterator[None]:
-    """It also keeps pandapower's advice on speed and on its own future from the user."""
+    """Turn any failure in the block into an InputError, and silence pandapower's warnings."""
     log = logging.getLogger("pandapower")
     level = log.level
     log.setLevel(logging.ERROR)
@@ -48,14 +48,14 @@ def option(net: Net, name: str, default: Any = None) -> Any:
 
 
 def solve(net: Net, source: str) -> None:
-    """Its DC power flow, which leaves the whole AC model in `net._ppc` too."""
+    """Run pandapower's DC power flow, which also leaves the whole AC model in `net._ppc`."""
     options = {name: value for name in _MODEL_OPTIONS if (value := option(net, name)) is not None}
     with failing_as(f"{source}: pandapower's DC power flow fails"):
         imported(source).rundcpp(net, **options)
 
 
 def cell(element: Element, column: str) -> Any:
-    """None where it is empty, or its table has no such column."""
+    """Return an element's value in a column, or None if it is empty or there is no such column."""
     import pandas
 
     value = getattr(element, column, None)

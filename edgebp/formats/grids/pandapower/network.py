@@ -1,4 +1,4 @@
-"""A network as a Grid."""
+"""Converts a pandapower network to a Grid."""
 
 from __future__ import annotations
 
@@ -20,7 +20,7 @@ from edgebp.grid.validation import MIN_REACTANCE_PU
 
 
 def from_pandapower(net: Net, *, name: str = "pandapower") -> Grid:
-    """The grid that `runpp` and `rundcpp` solve. `net` is not changed.
+    """Return the grid that pandapower's `runpp` and `rundcpp` solve. `net` is not changed.
 
     Buses keep their indices. After the highest come the inner bus of each xward, then the star
     point of each trafo3w. Branches are the lines, trafos, trafo3w windings (all hv, all mv, all
@@ -43,7 +43,7 @@ def note_measurements(count: int, source: str) -> None:
 
 
 def convert(net: Net, name: str, source: str, left_out: Mapping[str, int]) -> Grid:
-    """This changes `net`. `source` is what messages call it."""
+    """Convert a network to a Grid, changing `net` on the way. Messages call it `source`."""
     checks.check(net, source)
     omissions = Omissions(left_out)
     with library.failing_as(f"{source}: cannot convert it"):
@@ -79,12 +79,12 @@ def convert(net: Net, name: str, source: str, left_out: Mapping[str, int]) -> Gr
 
 
 def _usual_base_mva(highest_kv: float) -> float:
-    """On pandapower's default of 1 MVA, a short 380 kV line would be below the least reactance."""
+    """Return a base power for that voltage: on 1 MVA, a short 380 kV line has too small an x."""
     return 100.0 if highest_kv >= 60 else 10.0 if highest_kv >= 1 else 1.0
 
 
 def _balance(net: Net) -> None:
-    """`runpp` adds up the phases of an asymmetric element, but `rundcpp` passes over it."""
+    """Add a balanced unit for each asymmetric one, which `runpp` counts but `rundcpp` ignores."""
     from pandapower import create_loads, create_sgens
 
     for units, create in (net.asymmetric_load, create_loads), (net.asymmetric_sgen, create_sgens):
@@ -97,14 +97,14 @@ def _balance(net: Net) -> None:
 
 
 def _warm_lines(net: Net) -> None:
-    """As `runpp` does if the network's options say so."""
+    """Correct the lines' resistances for temperature, as `runpp` does if the options say so."""
     if option(net, "consider_line_temperature") and len(lines := net.line):
         alpha = lines.alpha.astype(float).fillna(0) if "alpha" in lines else 0.004
         lines["r_ohm_per_km"] *= 1 + alpha * (lines["temperature_degree_celsius"] - 20)
 
 
 def _give_reactance(net: Net) -> None:
-    """`rundcpp` divides by it. This is too little to keep, so the user is still warned."""
+    """Replace zero reactances, which `rundcpp` divides by, with tiny ones that still warn."""
     slight_pu = MIN_REACTANCE_PU / 2
 
     def slight_ohm(buses: Net) -> Net:

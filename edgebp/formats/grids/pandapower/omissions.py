@@ -1,4 +1,4 @@
-"""What a network has and the model leaves out."""
+"""The equipment and options of a pandapower network that the model leaves out."""
 
 from __future__ import annotations
 
@@ -41,7 +41,7 @@ class Omissions:
         self._doubts.setdefault(what, []).append(which)
 
     def take_from(self, net: Net) -> None:
-        """Empty the tables of such equipment, known or of some later version's."""
+        """Note and remove the network's unmodelled equipment, even that of later versions."""
         for table in [table for table in net if _is_left_out(table, net[table])]:
             if elements := list(running(net, table)):
                 self.kinds[_TABLES.get(table, f"the table {table!r:.40}")] = len(elements)

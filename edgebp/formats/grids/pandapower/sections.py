@@ -20,7 +20,7 @@ class PiSection(NamedTuple):
 
 
 def pi_sections(solved: Net, table: str) -> list[PiSection]:
-    """In the order of that table. Those of trafo3w are all hv, then all mv, then all lv."""
+    """Return a table's π sections in its order: for trafo3w all hv, all mv, then all lv."""
     from pandapower.pypower import idx_brch as at
 
     first, last = solved._pd2ppc_lookups["branch"].get(table, (0, 0))

@@ -12,7 +12,7 @@ from edgebp.grid.validation import MAX_POSITION, tidy_name
 
 
 def read_banks(net: Net, source: str, omissions: Omissions) -> dict[int, list[ShuntBank]]:
-    """By bus. A shunt that follows a table is left in `net` as one step of its present size."""
+    """Return the shunt banks by bus. A tabled shunt stays in `net` as one step of its size now."""
     banks = defaultdict(list)
     for shunt in list(net.shunt.itertuples()):
         step = shunt.step if shunt.in_service else 0
@@ -47,7 +47,7 @@ def read_banks(net: Net, source: str, omissions: Omissions) -> dict[int, list[Sh
 
 
 def _tabled(net: Net, shunt: Element) -> list[complex]:
-    """MW + j Mvar at each step from 0, as far as the table has no gap."""
+    """Return a shunt's MW + j Mvar at each step from 0, as far as its table has no gap."""
     table, steps = net.get("shunt_characteristic_table"), {0: 0j}
     if table is not None and (key := cell(shunt, "id_characteristic_table")) is not None:
         for row in table[table.id_characteristic == key].itertuples():

@@ -31,7 +31,7 @@ class _Travel(NamedTuple):
 
 
 def check_tables(net: Net, source: str) -> None:
-    """pandapower would take 1 for each figure that it does not find."""
+    """Raise InputError for a tap position missing from its table, where pandapower would use 1."""
     raise_faults(
         source,
         (
@@ -44,8 +44,8 @@ def check_tables(net: Net, source: str) -> None:
 
 
 def separate_tables(net: Net) -> None:
-    """Give each transformer a table of its own. Those that share one would otherwise all get the
-    figures of the last one's position."""
+    """Give each transformer a characteristic table of its own. Those that share one would otherwise
+    all get the figures of the last one's position."""
     import pandas
 
     parts: list[Net] = []
@@ -59,7 +59,7 @@ def separate_tables(net: Net) -> None:
 
 
 def read_changers(whole: Net, source: str, omissions: Omissions) -> Changers:
-    """Their end shunts include the charging."""
+    """Return the tap changers of every transformer. Their end shunts include the charging."""
     travels = {table: list(_travels(whole, table, omissions)) for table in _WINDINGS}
     changers: Changers = defaultdict(list)
     if not any(travels.values()):
@@ -157,7 +157,7 @@ def _at_every_position(whole: Net, travels: dict[str, list[_Travel]]) -> Net:
 
 
 def _reader(table: str, travel: _Travel, winding: int, others: list[TapChanger]) -> int:
-    """The bus at its own side, unless the transformer's first changer has that one."""
+    """Return the bus that reads a tap: that on its own side, unless another changer has it."""
     unit = travel.unit
     if table == "trafo3w":
         return int((unit.hv_bus, unit.mv_bus, unit.lv_bus)[winding])

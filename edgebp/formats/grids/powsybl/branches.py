@@ -1,4 +1,4 @@
-"""Lines and transformers in per unit.
+"""pypowsybl's lines and transformers, in per unit.
 
 In IIDM a transformer is an ideal ratio at side 1, then its admittance, then its impedance, which is
 on the voltage of side 2. That is edgebp's branch, with the reciprocal ratio and the opposite angle.
@@ -40,7 +40,7 @@ class Branches:
     def __init__(
         self, network: ImportedNetwork, doubts: dict[str, list[str]], *, solved: bool
     ) -> None:
-        """With `solved`, taps stand where a power flow left them, and not where it started."""
+        """Read the taps and limits. With `solved`, taps stand where a power flow left them."""
         self._doubts, self._solved = doubts, solved
         self._limits = _permanent_limits(network)
         self._changers: dict[tuple[str, str], list[tuple[Element, dict[int, Element]]]]
@@ -60,7 +60,7 @@ class Branches:
         return _pi_section(row, ends, shunts, self._details(row, "ONE", "TWO"))
 
     def boundary_line(self, row: Element, ends: Ends, *, outwards: bool) -> TwoPort:
-        """`ends` has the network's first. IIDM keeps all the admittance there."""
+        """Convert a boundary line. `ends` starts with the network's, which has all the shunt."""
         shunt = complex(row["g"], row["b"])
         if outwards:
             return _pi_section(row, ends, (shunt, 0j), self._details(row, "NONE", ""))
@@ -144,7 +144,7 @@ class Branches:
 def _pi_section(
     row: Element, ends: Ends, shunts: tuple[complex, complex], details: Element
 ) -> TwoPort:
-    """Between two base voltages a line needs a ratio, for it joins kilovolts and not per units."""
+    """Convert a line to per unit, with a ratio if its ends have different base voltages."""
     ohms = base_kv(ends[1]) ** 2 / BASE_MVA
     figures = {"r": row["r"] / ohms, "x": row["x"] / ohms}
     figures["ratio"] = base_kv(ends[1]) / base_kv(ends[0])
@@ -155,7 +155,7 @@ def _pi_section(
 
 
 def _permanent_limits(network: ImportedNetwork) -> dict[tuple[str, str, str], float]:
-    """Of the set in force, or else the lowest."""
+    """Return the permanent limits by element, side and type: the selected set's, or the lowest."""
     rows = network.rows("loading_limits", show_inactive_sets=True)
     permanent = [row for row in rows if row["acceptable_duration"] == -1 and row["value"] > 0]
     permanent.sort(key=lambda row: (row["selected"], -row["value"]))

@@ -31,11 +31,11 @@ class Locator(Protocol):
     def terminal(self, row: Element, side: str = "") -> Terminal: ...
 
     def boundary(self, row: Element) -> tuple[Terminal, bool]:
-        """The far end of a boundary line, and whether the line runs towards it."""
+        """Return the far end of a boundary line, and whether the line runs towards it."""
 
 
 class ImportedEquipment:
-    """Branches of each kind are in the order of their ids, for these formats have no order."""
+    """A pypowsybl network's equipment, each kind sorted by id, for its formats have no order."""
 
     def __init__(self, network: ImportedNetwork, locator: Locator, *, solved: bool = False) -> None:
         self._network, self._locator, self._solved = network, locator, solved
@@ -95,7 +95,7 @@ class ImportedEquipment:
                 yield Attachment(self._locator.boundary(row)[0], load=load, other=True)
 
     def _references(self) -> set[str]:
-        """The generator that the file would have as the slack."""
+        """Return the id of the generator that the file prefers as the slack, if there is one."""
         ranked = [row for row in self._network.extension("referencePriorities") if row["priority"]]
         first = min(ranked, key=lambda row: (row["priority"], row["id"]), default=None)
         return {first["id"]} if first else set()
@@ -142,5 +142,5 @@ class ImportedEquipment:
 
 
 def _power(active: float, reactive: float) -> complex:
-    """A figure that the file lacks is 0."""
+    """Return P + jQ, with 0 for a part that the file lacks."""
     return complex(*(part if math.isfinite(part) else 0.0 for part in (active, reactive)))

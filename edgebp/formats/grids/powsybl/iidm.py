@@ -1,4 +1,4 @@
-"""XIIDM and UCTE, whose buses, nodes and switches come from pypowsybl too."""
+"""Reads XIIDM and UCTE through pypowsybl, which also gives their buses, nodes and switches."""
 
 from __future__ import annotations
 
@@ -79,7 +79,7 @@ def _imported(path: Path, kind: str, source: str) -> ImportedNetwork:
 
 
 class _VoltageLevels:
-    """A level has either buses, or numbered nodes. Nodes that switches could join make one bus."""
+    """The buses of every voltage level. Where one has nodes, all that switches link make a bus."""
 
     def __init__(self, network: ImportedNetwork) -> None:
         self._network = network
@@ -114,7 +114,7 @@ class _VoltageLevels:
         return self._nodes[level, number]
 
     def boundary(self, row: Element) -> tuple[Terminal, bool]:
-        """The two halves of a tie line meet at one bus."""
+        """Return a boundary line's far bus, shared by a tie line's halves. Lines run towards it."""
         key = row["tie_line_id"] or row["id"]
         if key not in self.boundaries:
             near = self.terminal(row)
@@ -128,7 +128,7 @@ class _VoltageLevels:
         return Terminal(self.boundaries[key]), True
 
     def slacks(self) -> list[Attachment]:
-        """The first slack that the file names in each island, unless it names a reference."""
+        """Return each island's first slack generator, unless the file names a reference."""
         if self._network.extension("referencePriorities"):
             return []
         slacks = {row["bus_id"] for row in self._network.extension("slackTerminal")}
@@ -141,7 +141,7 @@ class _VoltageLevels:
         return [Attachment(self.terminal(row), reference=True) for row in first.values()]
 
     def left_out(self, taken: Set[str]) -> Iterator[Attachment]:
-        """What pypowsybl has no table of, and the injections that belong to no equipment."""
+        """Yield equipment that pypowsybl has no table of, and injections of no equipment."""
         network, on_bus = self._network, defaultdict[str, list[Terminal]](list)
         for row in network.rows("busbar_sections"):
             on_bus[row["bus_id"]].append(self.terminal(row))
@@ -203,7 +203,7 @@ class _VoltageLevels:
             self._nodes[level, number] = Terminal(bus, node)
 
     def _level_name(self, level: str) -> str:
-        """Many are named only by their voltage."""
+        """Return a voltage level's name, after its substation's if it is only a voltage."""
         name, station = (
             name_of(row := self._levels[level]),
             self._stations.get(row["substation_id"]),

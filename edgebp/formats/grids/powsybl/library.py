@@ -1,4 +1,4 @@
-"""pypowsybl itself, which takes seconds to import and so is imported only here."""
+"""Calls on pypowsybl, which takes seconds to import and so is imported only here."""
 
 from __future__ import annotations
 
@@ -28,11 +28,11 @@ class NotInstalled(Exception):
 
 
 class Refused(Exception):
-    """The message is pypowsybl's."""
+    """An importer's refusal to read a file, with the importer's own message."""
 
 
 class ImportedNetwork:
-    """Its tables, in kV, ohms, siemens and MW."""
+    """A network that pypowsybl has loaded, as tables in kV, ohms, siemens and MW."""
 
     def __init__(self, path: Path, options: Mapping[str, str] | None = None) -> None:
         self._messages: list[str] = []

@@ -1,4 +1,4 @@
-"""PSS/E RAW, revisions 30 to 35, and RAWX."""
+"""The importer of PSS/E RAW, revisions 30 to 35, and of RAWX."""
 
 from edgebp.formats.grids.raw.network import read_raw
 

@@ -64,7 +64,7 @@ def columns(kind: str, revision: int) -> dict[str, int]:
 
 
 def laid_out(record: Record, kind: str, revision: int) -> Record:
-    """Exporters differ from their stated revision in a few records, which tell so themselves."""
+    """Name a record's fields, by another revision if it shows one, as some exporters' do."""
     given = record.given
     if kind == "BRANCH" and revision >= 34 and len(record.fields) < 24:
         revision = 33 if given(6)[:1].isdigit() else revision  # a rating, where NAME would be

@@ -50,7 +50,7 @@ def rating(record: Record, file: RawFile, units: str, *ends: Terminal) -> dict[s
 
 
 def shunt_banks(record: Record, remarks: Remarks) -> tuple[ShuntBank, ...]:
-    """The reactors and then the capacitors, each switched in in the order of its blocks."""
+    """Return a switched shunt's reactor and capacitor banks, with steps in its blocks' order."""
     if record.whole("MODSW", 1) == _CONTINUOUS:
         remarks.doubt("a shunt that varies continuously is held at its BINIT", record.line)
         return ()
@@ -136,7 +136,7 @@ def _facts(head: Record, records: Iterator[Record]) -> LeftOut:
 
 
 def _starts_a_gne(record: Record) -> bool:
-    """Its name and its model come first. The lines after it are all numbers, or all texts."""
+    """Whether a line starts a GNE device, with name and model. Others are all numbers or texts."""
     return not record.given(1).lstrip("+-.")[:1].isdigit() and record.given(2).isdigit()
 
 

@@ -1,4 +1,4 @@
-"""The records of each kind of equipment, checked, and those without a place left out."""
+"""Checks a RAW file's equipment records, and leaves out those whose bus does not exist."""
 
 from __future__ import annotations
 
@@ -37,7 +37,7 @@ class RawEquipment:
 
 
 def read_equipment(file: RawFile) -> RawEquipment:
-    """Raises one InputError for all the faults."""
+    """Return the checked records of the equipment, or raise one InputError for all the faults."""
     found, remarks = RawEquipment(), file.remarks
     with remarks.collecting():
         if file.header.number("SBASE", 100) <= 0:

@@ -26,7 +26,7 @@ class BadRecord(Exception):
 
 
 class Remarks:
-    """What is wrong with a file, and what is only odd."""
+    """The faults found in a file, which refuse it, and the doubts, which are only warned of."""
 
     def __init__(self, source: str) -> None:
         self.source = source
@@ -39,7 +39,7 @@ class Remarks:
 
     @contextmanager
     def collecting(self) -> Iterator[None]:
-        """A faulty record ends this block, and the reading goes on after it."""
+        """Note a faulty record that ends the block, so that reading goes on after the block."""
         try:
             yield
         except BadRecord as fault:
@@ -67,7 +67,7 @@ class Record:
         return self
 
     def given(self, field: str | int) -> str:
-        """As the file has it. Empty if it is left out, or if this revision has no such field."""
+        """Return a field as written, or "" if it is omitted or this revision lacks it."""
         at = self.columns.get(field, len(self.fields)) if isinstance(field, str) else field
         return self.fields[at] if at < len(self.fields) else ""
 
@@ -78,7 +78,7 @@ class Record:
         return text.strip() or default
 
     def number(self, field: str | int, default: float | None = 0.0) -> float:
-        """With no default, it must be given."""
+        """Return a field's number. If `default` is None, an empty field is a fault."""
         if _PLAIN_NUMBER.fullmatch(text := self.given(field)):
             return float(text)
         if not (text := self.text(field)):
@@ -115,7 +115,7 @@ def headings(names: str) -> dict[str, int]:
 
 
 def split(number: int, line: str, remarks: Remarks) -> Record:
-    """Commas or spaces part the fields, and a slash outside quotes starts a comment."""
+    """Split a line into fields at commas or spaces. A slash outside quotes starts a comment."""
     fields, regular = _fields(line, _FIELD)
     if not regular:
         fields, _ = _fields(line, _LOOSE_FIELD if re.search(r"'\s*,", line) else _SPACED_FIELD)
@@ -124,7 +124,7 @@ def split(number: int, line: str, remarks: Remarks) -> Record:
 
 
 def _fields(line: str, pattern: re.Pattern[str]) -> tuple[list[str], bool]:
-    """And whether each quote stands where it should."""
+    """Return a line's fields, and whether each of its quotes stands where it should."""
     fields, regular = [], True
     for match in pattern.finditer(line):
         value, separator = match.groups()

@@ -1,4 +1,4 @@
-"""The layout of a RAW file.
+"""Splits a RAW file into its sections.
 
 A section is known by its position. The comments after each closing 0 are optional, but some
 exporters skip sections, and then only the comments tell.
@@ -51,7 +51,7 @@ class RawFile(NamedTuple):
 
 
 def read_sections(text: str, source: str) -> RawFile:
-    """Raises InputError if the text is not one whole case, in a revision that can be read."""
+    """Split RAW text into sections. Raise InputError unless it is a whole, readable case."""
     remarks = Remarks(source)
     first = 1 + text.count("\n", 0, len(text) - len(text.lstrip()))
     lines = [
@@ -135,7 +135,7 @@ def _split(
 
 
 def closes(record: Record) -> bool:
-    """Whether it is the 0 that ends a section."""
+    """Whether a record is the 0 that ends a section."""
     first, *rest = record.fields
     return first == "0" and (not any(rest) or rest[0].upper() == "END")
 
@@ -145,7 +145,7 @@ def _has_data(line: str) -> bool:
 
 
 def _next_section(closing: str, names: list[str], at: int) -> int:
-    """The next in order, unless the comment names a later one."""
+    """Return the index of the next section, or of a later one that the closing comment names."""
     for index in range(at + 1, len(names)):
         if _begins(closing, names[index]):
             return index

@@ -34,7 +34,7 @@ class Substations:
     def terminal(
         self, bus: int, kind: str, label: str, others: Sequence[int] = (), *, on: bool = True
     ) -> Terminal:
-        """Of the equipment that a terminal record would give that type, id and other buses."""
+        """Return the bus and node of the equipment with that type, id and other buses."""
         key = _key(bus, kind, others, label)
         if key not in self._terminals:
             return Terminal(self._buses[bus], None, on)

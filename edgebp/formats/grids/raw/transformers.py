@@ -26,7 +26,7 @@ Figures = tuple[Row, dict[str, Any]]
 
 
 class Correction(NamedTuple):
-    """A factor on an impedance, by the ratio or by the angle. Beyond its ends it is level."""
+    """An impedance correction table: a factor by ratio or by angle, constant beyond its ends."""
 
     points: Sequence[float]
     factors: Sequence[complex]
@@ -37,7 +37,7 @@ class Correction(NamedTuple):
 
 
 def read_corrections(file: RawFile) -> dict[int, Correction | Record]:
-    """A table that makes no sense stands as its record, and is a fault only if it is used."""
+    """Return the correction tables by number. A faulty one is its record, to refuse if used."""
     tables: dict[int, Correction | Record] = {}
     records = iter(file.sections["IMPEDANCE CORRECTION"])
     for record in records:
@@ -73,7 +73,7 @@ def _correction(figures: list[float], width: int) -> Correction | None:
 
 
 class Windings:
-    """Each of a transformer's branches, from its records and from powerio's figures for them."""
+    """A converter of transformers to branches, from their records and powerio's figures."""
 
     def __init__(self, file: RawFile, base_kv: Callable[[int], float | None]) -> None:
         self._file, self._base_kv, self._tables = file, base_kv, read_corrections(file)
@@ -84,7 +84,7 @@ class Windings:
         return self._figures(transformer, 0, impedance, tap, shunt, self._table(transformer, 0))
 
     def of_three(self, transformer: Transformer, converted: Element) -> Iterator[Figures]:
-        """The star equivalent of the impedances measured between windings 1-2, 2-3 and 3-1."""
+        """Yield the three branches of the star equivalent to the impedances 1-2, 2-3 and 3-1."""
         pairs = [complex(pair["r"], pair["x"]) for pair in converted["z"]]
         tables = [self._table(transformer, index) for index in range(3)]
         if transformer.head.whole("ZCOD") and any(tables):  # they then correct the pairs
@@ -113,7 +113,7 @@ class Windings:
         return table
 
     def _per_windv(self, transformer: Transformer, index: int) -> float:
-        """What makes a WINDV a ratio to its bus's base voltage."""
+        """Return the factor that turns a winding's WINDV into p.u. of its bus's base voltage."""
         code, base_kv = transformer.head.whole("CW", 1), self._base_kv(transformer.buses[index])
         if code == 1 or not base_kv:
             return 1.0
@@ -160,7 +160,7 @@ class Windings:
     def _settings(
         self, transformer: Transformer, index: int
     ) -> tuple[list[tuple[float, float]], int | None]:
-        """The ratio and the angle at each position, and the position that the file has."""
+        """Return the ratio and angle at each tap position, and the position in the file."""
         winding = transformer.windings[index]
         mode, count = abs(winding.whole("COD")), winding.whole("NTP", 33)
         lowest, highest = winding.number("RMI", math.nan), winding.number("RMA", math.nan)

@@ -24,7 +24,7 @@ _UNUSED |= {*SKIPPED, "WMOD"}
 
 
 def in_per_unit(file: RawFile, equipment: RawEquipment) -> Any:
-    """powerio's network, whose lists are in the order of `equipment`'s."""
+    """Return the network as powerio converts it, with its lists in the order of `equipment`."""
     source = file.remarks.source
     try:
         import powerio

@@ -1,1 +1,1 @@
-"""From equipment on nodes and switches, as every exchange format has it, to buses and branches."""
+"""Topology processing: turns equipment on nodes and switches into buses and branches."""

@@ -1,4 +1,4 @@
-"""A wiring as the tables that every grid is built from."""
+"""Turns a `Wiring` into the bus, generator and branch tables that every grid is built from."""
 
 from __future__ import annotations
 
@@ -37,7 +37,8 @@ class _BusRow:
 
 
 def assemble(wiring: Wiring, *, couplers: bool, quiet: bool = False) -> Case:
-    """Buses with numbers keep them. After the highest come the others, then the parts of any."""
+    """Return a wiring's tables. Numbered buses keep their numbers. After the highest come the other
+    buses, and then the parts that switches split off."""
     yards = _Switchyards(wiring, couplers)
     gens: list[Row] = []
     left_out: dict[str, list[str]] = defaultdict(list)
@@ -71,7 +72,7 @@ def _table(name: str, rows: list[tuple[Row, int]]) -> Table:
 
 
 class _Switchyards:
-    """The bus that each terminal is on."""
+    """The buses that a wiring's switches make, and the bus that each terminal is on."""
 
     def __init__(self, wiring: Wiring, couplers: bool) -> None:
         terminals = [each.terminal for each in wiring.attachments]
@@ -108,7 +109,7 @@ class _Switchyards:
         ]
 
     def find(self, terminal: Terminal) -> tuple[_BusRow, bool]:
-        """And whether it is connected to it."""
+        """Return the bus that a terminal is on, and whether it is connected to that bus."""
         parts = self.parts.get(terminal.bus)
         if not (parts and terminal.node in parts.places):
             return self.buses[terminal.bus, 0], terminal.connected
@@ -116,7 +117,7 @@ class _Switchyards:
         return self.buses[terminal.bus, parts.anchors.index(anchor)], live and terminal.connected
 
     def _unplaced(self, terminal: Terminal) -> bool:
-        """Whether the switches matter at its bus, and yet say nothing of it."""
+        """Whether no switch reaches a terminal, at a bus that switches split or partly cut off."""
         parts = self.parts.get(terminal.bus)
         if not parts or terminal.node in parts.places:
             return False
@@ -149,7 +150,7 @@ def _within_a_bus(switch: Switch) -> bool:
 
 
 def _attach(each: Attachment, bus: _BusRow, live: bool) -> Iterator[Row]:
-    """Adds it to its bus, and yields its generator."""
+    """Add a load, shunt or generator to its bus's row, and yield a generator's own row."""
     row, details = bus.row, bus.details
     if each.other or each.left_out:
         details["has_other_equipment"] = True  # even if it is off, for it may start unseen
@@ -212,7 +213,7 @@ def _pair(row: Row) -> frozenset[float]:
 
 
 def _note_loop(loop: TwoPort, bus: _BusRow, live: bool, wiring: Wiring) -> None:
-    """Its charging and the power that its ratio drives round it are then the bus's to supply."""
+    """Warn of a branch from a bus to itself, whose charging and loop flow the bus then supplies."""
     row, details = loop.row, loop.details
     shunts = row.get("b"), details.get("from_shunt_pu"), details.get("to_shunt_pu")
     if live and (any(shunts) or row.get("angle") or row.get("ratio", 1) not in (0, 1)):

@@ -1,4 +1,4 @@
-"""A reference bus for a file that names none, as many XIIDM and UCTE files do not."""
+"""Chooses reference buses for a file that names none, as many XIIDM and UCTE files do not."""
 
 from __future__ import annotations
 
@@ -9,7 +9,7 @@ from edgebp.grid.build import COLUMNS, REFERENCE, Case, rows_of
 
 
 def choose_references(case: Case) -> None:
-    """In each island, the bus that generates most."""
+    """Make the bus that generates most in each island its reference, if the case has none."""
     buses = rows_of(case, "bus")
     if any(bus["type"] == REFERENCE for bus in buses):
         return

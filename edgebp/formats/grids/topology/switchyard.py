@@ -1,4 +1,4 @@
-"""Which buses the nodes and switches of one filed bus make.
+"""Splits one bus of a node-breaker file into the buses that its switches make.
 
 Most nodes are only the joints of a bay, and deserve no bus: a feeder behind an open breaker is
 better a branch open at that end, which keeps its meters and which a `breaker` reading closes. So
@@ -34,8 +34,8 @@ def part(
     *,
     couplers: bool,
 ) -> Parts:
-    """`terminals` counts the equipment on each node. Without `couplers`, only open switches part
-    a bus. With them, so does every breaker that is more than one feeder's own."""
+    """Split a bus's nodes into buses. `terminals` counts the equipment on each node. Only open
+    switches split it, and with `couplers` also each breaker that serves more than one feeder."""
     groups, barred = Groups(), {node for node in nodes if node.busbar}
     for switch in switches:
         if switch.conducts and not (couplers and switch.breaker):
@@ -67,8 +67,8 @@ def part(
 def _switchable(
     held: dict[SwitchNode, int], breakers: Iterable[list[SwitchNode]]
 ) -> list[SwitchNode]:
-    """The sections that are buses in some state of the breakers. Each feeder is added to `held`
-    at the section that it hangs on."""
+    """Return the sections that are buses in some state of the breakers. Each feeder is added to
+    `held` at the section that it hangs on."""
     beside: dict[SwitchNode, set[SwitchNode]] = {at: set() for at in held}
     for first, second in breakers:
         if first is not second:
@@ -89,7 +89,8 @@ def _switchable(
 def _nearest(
     sections: dict[SwitchNode, list[SwitchNode]], switches: Sequence[Switch]
 ) -> dict[SwitchNode, Place]:
-    """By the fewest open switches, and then the fewest breakers, so that buses meet at those."""
+    """Assign each node to its nearest section: by the fewest open switches, and then the fewest
+    breakers, so that buses meet at those."""
     leads: dict[SwitchNode, list[tuple[SwitchNode, Switch]]] = defaultdict(list)
     for switch in switches:
         first, second = _nodes(switch)

@@ -14,7 +14,7 @@ from edgebp.grid.validation import MIN_REACTANCE_PU
 
 @dataclass(kw_only=True, eq=False, slots=True)
 class FiledBus:
-    """What the file takes for one bus. Its switches may yet part it into several."""
+    """A bus as the file gives it, which its switches may yet split into several."""
 
     number: int | None = None  # without one, it is numbered on from the highest
     kind: int = PQ
@@ -51,7 +51,7 @@ class Generator(NamedTuple):
 
 @dataclass(eq=False, slots=True)
 class Attachment:
-    """Anything with one terminal. Powers are MW + j Mvar at 1 p.u."""
+    """Equipment with one terminal, such as a load. Powers are MW + j Mvar at 1 p.u."""
 
     terminal: Terminal
     load: complex = 0j
@@ -100,13 +100,13 @@ class Wiring:
 
 
 class Groups:
-    """Things that have been joined, directly or through others."""
+    """Disjoint sets (union-find) of things that have been joined, directly or through others."""
 
     def __init__(self) -> None:
         self._parent: dict[Any, Any] = {}
 
     def of(self, member: Hashable) -> Any:
-        """One member that stands for the whole group."""
+        """Return the member that represents the group that this member is in."""
         root = member
         while root in self._parent:
             root = self._parent[root]
@@ -115,7 +115,7 @@ class Groups:
         return root
 
     def join(self, first: Hashable, second: Hashable) -> None:
-        """Whichever stood for the first's group still does."""
+        """Merge the groups of two members, under the representative of the first."""
         first, second = self.of(first), self.of(second)
         if first != second:
             self._parent[second] = first
