@@ -2,7 +2,9 @@
 
 import os
 import sys
+from collections.abc import Iterable, Sequence
 
+MAX_FAULTS = 20  # that one error lists
 _FIRST_WINSOCK_ERROR = 10000
 
 
@@ -27,6 +29,23 @@ class ProtocolError(EdgebpError):
 
 class Breakdown(ArithmeticError):
     """Numbers that were each in range have overflowed, or cancelled, when combined."""
+
+
+def raise_faults(source: str, causes: Iterable[str]) -> None:
+    """Raise one InputError for all these faults of `source`, if there are any."""
+    raise_by_line(source, [(0, cause) for cause in causes])
+
+
+def raise_by_line(source: str, faults: Sequence[tuple[int, str]]) -> None:
+    """Raise one InputError for any (line, cause) faults, in line order. Line 0 is unknown."""
+    lines = [
+        f"{source}:{line}: {cause}" if line else f"{source}: {cause}"
+        for line, cause in sorted(faults, key=lambda fault: fault[0])[:MAX_FAULTS]
+    ]
+    if len(faults) > MAX_FAULTS:
+        lines.append(f"{source}: and {len(faults) - MAX_FAULTS} more")
+    if lines:
+        raise InputError("\n".join(lines))
 
 
 def describe_errno(number: int) -> str:

@@ -120,7 +120,7 @@ def _meter(meter: NewMeter | Reading, grid: Grid) -> str:
         return text
     to_bus = grid.find_bus(meter.to_bus)
     text += f" toward {_bus(to_bus, grid)}"
-    if sum(grid.branches[index].far_end(bus) == to_bus for index in grid.incident[bus]) > 1:
+    if len(grid.between[bus, to_bus]) > 1:
         text += f", circuit {meter.circuit}"
     name = grid.branches[grid.find_branch(bus, to_bus, meter.circuit)].name
     return f"{text} on {printable(name)}" if name else text

@@ -5,7 +5,8 @@ import json
 
 from edgebp.analysis.advice.advisor import advise, check_size
 from edgebp.cli.advice_text import describe
-from edgebp.cli.options import add_readings_options, grid_for, readings_for
+from edgebp.cli.options import add_readings_options, grid_for, log_for
+from edgebp.formats.readings import held
 from edgebp.measurement.models import MODELS
 
 
@@ -22,7 +23,7 @@ def configure(parser: argparse.ArgumentParser) -> None:
 def run(args: argparse.Namespace) -> int:
     grid = grid_for(args, args.grid)
     check_size(grid, args.model)  # before a large file is read
-    readings = readings_for(args, grid)
+    readings = held(log_for(args, grid))
     advice = advise(grid, readings, model=args.model, zero_injection=args.zero_injection)
     if args.json:
         print(json.dumps(advice.to_json()))

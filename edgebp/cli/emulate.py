@@ -82,9 +82,8 @@ def run(args: argparse.Namespace) -> int:
     if args.duration is not None:
         timeline = replace(timeline, duration_s=args.duration)
     if args.history:
-        timeline = replace(
-            timeline, history={**timeline.history, **read_history(args.history, grid)}
-        )
+        history = {**timeline.history, **read_history(args.history, grid)}
+        timeline = replace(timeline, history=history)
     speed = 1.0 if args.simulate else args.speed
     if not args.simulate:
         shortest_s = SHORTEST_AGE_STEP_S * speed
@@ -150,9 +149,8 @@ def _plan(args: argparse.Namespace, grid: Grid, timeline: Timeline) -> Plan:
     if not args.simulate:
         sizing.check_memory(grid, agents)
         rules = replace(rules, heartbeat_s=sizing.heartbeat_s(grid, agents))
-    plan = Plan(
-        Prior(grid, timeline.history, args.zero_injection, MODELS[args.model]), areas, rules
-    )
+    prior = Prior(grid, timeline.history, args.zero_injection, MODELS[args.model])
+    plan = Plan(prior, areas, rules)
     if args.broker and BROKER in timeline.targets:
         raise InputError(f"{args.scenario}: faults: it kills the broker, so leave out --broker")
     return plan
@@ -193,8 +191,7 @@ async def _play(emulation: Emulation, board: Dashboard | None) -> Document:
     except asyncio.CancelledError:
         if emulation.timeline.duration_s < math.inf:
             raise
-        return _diagnosed(
-            emulation, emulation.view.result(fleet.now())
-        )  # an endless run ends no other way
+        # An endless run ends no other way.
+        return _diagnosed(emulation, emulation.view.result(fleet.now()))
     finally:
         await fleet.close()

@@ -93,9 +93,8 @@ def _last_estimate(args: argparse.Namespace, readings: ReadingLog) -> dict[str, 
             *(readings.source, first, last),
         )
     if args.points and readings.timed:
-        step = Series(
-            readings.grid, readings, lifetime_s=args.lifetime, **fleet_settings(args)
-        ).last()
+        series = Series(readings.grid, readings, lifetime_s=args.lifetime, **fleet_settings(args))
+        step = series.last()
         return step.estimate.to_json() | step.audit.to_json()
     lifetime_s = args.lifetime or LIFETIME_S
     estimator = Estimator(readings.grid, lifetime_s=lifetime_s, **fleet_settings(args))
@@ -103,9 +102,8 @@ def _last_estimate(args: argparse.Namespace, readings: ReadingLog) -> dict[str, 
     for r in readings:
         estimator.feed(r)
         if r.time is not None and not KINDS[r.kind].is_state:
-            expiry[r.kind, r.bus, r.to_bus, r.circuit, r.meter] = r.time + (
-                r.lifetime_s or lifetime_s
-            )
+            meter = r.kind, r.bus, r.to_bus, r.circuit, r.meter
+            expiry[meter] = r.time + (r.lifetime_s or lifetime_s)
     if expired := sum(at <= readings.end_s for at in expiry.values()):
         log.warning(
             "%d of %d meters had expired by the file's last row (--lifetime inf keeps them)",

@@ -8,18 +8,17 @@ import contextlib
 import logging
 import math
 import signal
-from collections.abc import Callable, Coroutine
+from collections.abc import Callable, Coroutine, Iterator
 from pathlib import Path
 from typing import Any, TypeVar
 
 from edgebp.errors import InputError
 from edgebp.formats.grids.load import load_grid
-from edgebp.formats.readings import Progress, check_model, held, read_log
+from edgebp.formats.readings import Progress, check_model, read_log
 from edgebp.formats.readings.log import ReadingLog
 from edgebp.grid.network import Grid
 from edgebp.measurement.ageing import LIFETIME_S
 from edgebp.measurement.models import MODELS
-from edgebp.measurement.reading import Reading
 from edgebp.quality.judge import MODES
 from edgebp.quality.tuning import THRESHOLD
 from edgebp.solver.loopy import METHODS
@@ -103,16 +102,19 @@ def _separated(text: str) -> list[str]:
 
 def grid_for(args: argparse.Namespace, source: str) -> Grid:
     """Load a grid, with no warning of unused measurements if its file is the readings too."""
-    log = logging.getLogger("edgebp")
-
-    def is_news(record: logging.LogRecord) -> bool:
-        return not (hasattr(record, "of_measurements") and args.readings == source)
-
-    log.addFilter(is_news)
-    try:
+    same_file = args.readings == source
+    with filtering_log(lambda record: not (same_file and hasattr(record, "of_measurements"))):
         return load_grid(source)
+
+
+@contextlib.contextmanager
+def filtering_log(passes: Callable[[logging.LogRecord], bool]) -> Iterator[None]:
+    log = logging.getLogger("edgebp")
+    log.addFilter(passes)
+    try:
+        yield
     finally:
-        log.removeFilter(is_news)
+        log.removeFilter(passes)
 
 
 def log_for(
@@ -122,10 +124,6 @@ def log_for(
     readings = read_log(args.readings, grid, series=series, progress=progress, **options)
     check_model(readings, args.model)
     return readings
-
-
-def readings_for(args: argparse.Namespace, grid: Grid) -> list[Reading]:
-    return held(log_for(args, grid))
 
 
 def check_not_an_input(output: str, *inputs: str | None) -> None:

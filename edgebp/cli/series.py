@@ -13,7 +13,7 @@ from pathlib import Path
 import msgspec
 
 from edgebp.analysis.series import Series, Step
-from edgebp.cli.options import fleet_settings, log_for
+from edgebp.cli.options import filtering_log, fleet_settings, log_for
 from edgebp.formats import results
 from edgebp.formats.readings import Progress
 from edgebp.formats.writers import JsonWriter, Writer, writing
@@ -60,9 +60,9 @@ def run(args: argparse.Namespace, grid: Grid) -> int:
 def _as_json(step: Step) -> str:
     """Return the step in ASCII, with escapes, which survives any encoding of standard output."""
     text = msgspec.json.encode(step.to_json()).decode()
-    return (
-        text if text.isascii() else _NOT_ASCII.sub(lambda found: json.dumps(found[0])[1:-1], text)
-    )
+    if text.isascii():
+        return text
+    return _NOT_ASCII.sub(lambda found: json.dumps(found[0])[1:-1], text)
 
 
 def _write(writer: Writer, step: Step) -> None:
@@ -88,8 +88,7 @@ def _progress_bar(what: str) -> Iterator[Progress | None]:
         yield lambda done, total: bar.update(task, completed=done, total=total)
 
 
-@contextlib.contextmanager
-def _each_warning_once() -> Iterator[None]:
+def _each_warning_once() -> contextlib.AbstractContextManager[None]:
     said: set[str] = set()
 
     def is_new(record: logging.LogRecord) -> bool:
@@ -97,9 +96,4 @@ def _each_warning_once() -> Iterator[None]:
         said.add(record.getMessage())
         return len(said) > before
 
-    log = logging.getLogger("edgebp")
-    log.addFilter(is_new)
-    try:
-        yield
-    finally:
-        log.removeFilter(is_new)
+    return filtering_log(is_new)

@@ -41,9 +41,8 @@ def read_history(path: str | os.PathLike[str], grid: Grid) -> dict[Quantity, Pse
         size = units.size(quantity, grid, row.optional_text("unit"), titled["value"])
         value, std = row.number("value") * size, None
         if cell := row.optional_text("std"):
-            std = StatedStd.read(
-                "std", cell, table.numbers, (quantity, grid), size, titled["std"]
-            ).of(value)
+            place = quantity, grid
+            std = StatedStd.read("std", cell, table.numbers, place, size, titled["std"]).of(value)
         kind = KINDS[quantity.kind]
         if kind.role in (Role.STATE, Role.MEASURED):
             hint = ": its state is in the grid file" * kind.is_state
@@ -67,11 +66,6 @@ def write_history(path: Path, grid: Grid, history: Mapping[Quantity, Pseudo]) ->
     with path.open("w", encoding="utf-8", newline="") as file:
         writer = csv.writer(file)
         writer.writerow(["kind", "bus", "to_bus", "circuit", "value", "std"])
-        for (kind, bus, branch), (value, variance) in history.items():
-            far = (
-                (grid.branches[branch].far_end(bus), grid.circuits[branch])
-                if branch >= 0
-                else ("", "")
-            )
+        for quantity, (value, variance) in history.items():
             std = variance**0.5 if variance < PSEUDO_VARIANCE else ""
-            writer.writerow([kind, bus, *far, value, std])
+            writer.writerow([quantity.kind, *numbers(quantity, grid), value, std])

@@ -23,11 +23,10 @@ from collections.abc import Collection, Iterable, Iterator
 from pathlib import Path
 from typing import Any, TypeVar
 
-from edgebp.errors import InputError
+from edgebp.errors import MAX_FAULTS, InputError
 from edgebp.formats.grids.load import BUILT_IN
 from edgebp.formats.text import read_text
 from edgebp.grid.network import Grid
-from edgebp.grid.validation import MAX_FAULTS
 from edgebp.measurement.ageing import Fading
 from edgebp.measurement.reading import MAX_STD, MIN_STD
 

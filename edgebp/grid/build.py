@@ -15,10 +15,10 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from edgebp.errors import InputError
+from edgebp.errors import raise_by_line
 from edgebp.grid.names import as_number
 from edgebp.grid.network import Branch, Bus, Grid
-from edgebp.grid.validation import MAX_BUS_NUMBER, MAX_FAULTS, MIN_REACTANCE_PU, tidy_name
+from edgebp.grid.validation import MAX_BUS_NUMBER, MIN_REACTANCE_PU, tidy_name
 
 log = logging.getLogger("edgebp")
 
@@ -73,7 +73,7 @@ class Fault(NamedTuple):
 
 def build_grid(name: str, case: Case) -> Grid:
     """Build a grid and log its warnings, or raise one InputError for all the faults in `case`."""
-    _raise_faults(case, list(_check_shape(case)))
+    raise_by_line(case.source, list(_check_shape(case)))
     buses, gens, branches = (rows_of(case, table) for table in COLUMNS)
     numbers = {row["bus_i"] for row in buses}
     faults = [
@@ -84,7 +84,9 @@ def build_grid(name: str, case: Case) -> Grid:
     ]
     # A row that the importer could not read has had its say: its columns would only add noise.
     unread = [Fault(line, cause) for line, cause in case.faults.items()]
-    _raise_faults(case, unread + [fault for fault in faults if fault.line not in case.faults])
+    raise_by_line(
+        case.source, unread + [fault for fault in faults if fault.line not in case.faults]
+    )
 
     running = defaultdict(list)
     for row in gens:
@@ -103,9 +105,7 @@ def build_grid(name: str, case: Case) -> Grid:
             for row, details in _detailed(branches, case.branch_details)
         ),
     )
-    for what, examples in _doubts(grid, branches, isolated):
-        if examples:
-            log.warning("%s: %s: %s", case.source, what, some(examples))
+    warn_of(case.source, _doubts(grid, branches, isolated))
     left_out = [
         f"{what} ({which if isinstance(which, int) else some(list(which))})"
         for what, which in case.left_out.items()
@@ -116,16 +116,11 @@ def build_grid(name: str, case: Case) -> Grid:
     return grid
 
 
-def _raise_faults(case: Case, faults: list[Fault]) -> None:
-    """Raise the faults, if there are any, as one error of a length that can be read."""
-    if faults:
-        lines = [
-            f"{case.source}:{line}: {cause}" if line else f"{case.source}: {cause}"
-            for line, cause in sorted(faults, key=lambda fault: fault.line)[:MAX_FAULTS]
-        ]
-        if len(faults) > MAX_FAULTS:
-            lines.append(f"{case.source}: and {len(faults) - MAX_FAULTS} more")
-        raise InputError("\n".join(lines))
+def warn_of(source: str, doubts: Iterable[tuple[str, list[str]]]) -> None:
+    """Log a warning for each kind of doubt that applies somewhere, with the first few places."""
+    for what, places in doubts:
+        if places:
+            log.warning("%s: %s: %s", source, what, some(places))
 
 
 def rows_of(case: Case, table: str) -> list[Row]:
@@ -296,15 +291,8 @@ def _doubts(
 def _mistakable(grid: Grid, branch: Branch, circuit: int) -> bool:
     """Whether a branch's label is the circuit number of a parallel branch."""
     label = as_number(branch.label)
-    return (
-        isinstance(label, int)
-        and label != circuit
-        and any(
-            grid.circuits[index] == label
-            for index in grid.incident[branch.from_bus]
-            if grid.branches[index].far_end(branch.from_bus) == branch.to_bus
-        )
-    )
+    parallel = grid.between[branch.from_bus, branch.to_bus]
+    return isinstance(label, int) and label != circuit and 1 <= label <= len(parallel)
 
 
 def some(examples: list[str]) -> str:

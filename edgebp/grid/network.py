@@ -128,11 +128,11 @@ class Grid:
     def circuits(self) -> tuple[int, ...]:
         """Each branch's number, from 1, among those that join the same two buses."""
         ends = ((branch.from_bus, branch.to_bus) for branch in self.branches)
-        return tuple(self._between[pair].index(index) + 1 for index, pair in enumerate(ends))
+        return tuple(self.between[pair].index(index) + 1 for index, pair in enumerate(ends))
 
     @cached_property
-    def _between(self) -> dict[tuple[int, int], list[int]]:
-        """The branches that join two buses, which may be given in either order."""
+    def between(self) -> dict[tuple[int, int], list[int]]:
+        """The indices of the branches that join each pair of buses, given in either order."""
         between: dict[tuple[int, int], list[int]] = {}
         for index, branch in enumerate(self.branches):
             parallel = between.setdefault((branch.from_bus, branch.to_bus), [])
@@ -187,7 +187,7 @@ class Grid:
         """Return the index of a branch between two buses. `circuit` is its number, label, name or
         id, and may be left out if only one is in service."""
         bus, to_bus, circuit = self.find_bus(bus), self.find_bus(to_bus), as_number(circuit)
-        parallel = self._between.get((bus, to_bus), [])
+        parallel = self.between.get((bus, to_bus), [])
         if len(parallel) == 1 and circuit in (None, 1):
             return parallel[0]
         pair = f"buses {bus} and {to_bus}"

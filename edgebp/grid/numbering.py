@@ -15,7 +15,7 @@ T = TypeVar("T")
 def keep_numbers(new: Grid, old: Grid, next_bus: int) -> Grid:
     """Return `new` with the bus numbers and the order of parallel branches of `old`. A new bus
     keeps the number in its file if that is free, and else takes one from `next_bus` up."""
-    same = _matched(new.buses, old.buses, _id, _name_and_level, _own_number)
+    same = _same_buses(new, old)
     numbers = {new.buses[at].number: old.buses[was].number for at, was in same.items()}
     taken = set(old.position)
     for bus in new.buses:
@@ -34,7 +34,7 @@ def keep_numbers(new: Grid, old: Grid, next_bus: int) -> Grid:
 
 
 def shares_a_bus(new: Grid, old: Grid) -> bool:
-    return bool(_matched(new.buses, old.buses, _id, _name_and_level, _own_number))
+    return bool(_same_buses(new, old))
 
 
 def changes(given: Grid, kept: Grid, old: Grid) -> Iterator[tuple[str, list[str]]]:
@@ -85,8 +85,8 @@ def _unique(keys: dict[int, Hashable]) -> dict[Hashable, int]:
     return {key: at for at, key in keys.items() if key is not None and counts[key] == 1}
 
 
-def _id(bus: Bus) -> Hashable:
-    return bus.id
+def _same_buses(new: Grid, old: Grid) -> dict[int, int]:
+    return _matched(new.buses, old.buses, lambda bus: bus.id, _name_and_level, _own_number)
 
 
 def _name_and_level(bus: Bus) -> Hashable:

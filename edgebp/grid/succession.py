@@ -42,5 +42,4 @@ def successor(old: Grid, new: Grid, bus: int, to_bus: int, circuit: int) -> int 
 
 
 def _circuits(grid: Grid, bus: int, to_bus: int) -> list[Branch]:
-    branches = (grid.branches[index] for index in grid.incident.get(bus, ()))
-    return [branch for branch in branches if branch.far_end(bus) == to_bus]
+    return [grid.branches[index] for index in grid.between.get((bus, to_bus), ())]

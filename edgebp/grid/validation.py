@@ -11,7 +11,7 @@ from collections.abc import Iterable, Iterator
 from numbers import Integral
 from typing import TYPE_CHECKING, Any
 
-from edgebp.errors import InputError
+from edgebp.errors import raise_faults
 from edgebp.grid.equipment import TAPPED, TapChanger
 
 if TYPE_CHECKING:
@@ -20,7 +20,6 @@ if TYPE_CHECKING:
 # Below this, a branch's row cancels against its neighbours' in float64 and estimates lose accuracy.
 MIN_REACTANCE_PU = 1e-6
 MAX_BUS_NUMBER = 2**53 - 1  # tables are float64, in which larger numbers run together
-MAX_FAULTS = 20
 MAX_NAME = 256
 MAX_POSITION = 10_000  # of a tap changer either way, and of a shunt bank
 
@@ -33,11 +32,7 @@ _BRANCH_FIGURES = ("reactance_pu", "tap", "shift_deg", "resistance_pu", "chargin
 
 def validate(grid: Grid) -> None:
     """Raise one InputError for all of a grid's faults, found in one pass over it."""
-    faults = list(_faults(grid))
-    if len(faults) > MAX_FAULTS:
-        faults[MAX_FAULTS:] = [f"and {len(faults) - MAX_FAULTS} more"]
-    if faults:
-        raise InputError("\n".join(f"{grid.name}: {fault}" for fault in faults))
+    raise_faults(grid.name, _faults(grid))
 
 
 def _faults(grid: Grid) -> Iterator[str]:

@@ -7,6 +7,7 @@ beyond that is a *jump*: a bad sample, or else the first sign of an event.
 
 from __future__ import annotations
 
+from dataclasses import dataclass
 from enum import Enum, auto
 from typing import NamedTuple
 
@@ -44,25 +45,16 @@ class MeterStatistics(NamedTuple):
         return 2 * self.period_s
 
 
+@dataclass(eq=False, slots=True)
 class Drift:
-    __slots__ = (
-        "_all_squares",
-        "_calm",
-        "_calm_before",
-        "_changes",
-        "_gaps",
-        "_jumps",
-        "_squares",
-        "period_s",
-    )
-
-    def __init__(self) -> None:
-        self.period_s = 0.0  # until its second reading
-        self._gaps = self._changes = 0
-        self._calm = self._calm_before = 1  # the number of changes since it began or last jumped
-        self._squares = 0.0  # the mean of the squared changes that were no jumps,
-        self._all_squares = 0.0  # and of them all
-        self._jumps = 0.0
+    period_s: float = 0.0  # until its second reading
+    _gaps: int = 0
+    _changes: int = 0
+    _calm: int = 1  # the number of changes since it began or last jumped
+    _calm_before: int = 1
+    _squares: float = 0.0  # the mean of the squared changes that were no jumps,
+    _all_squares: float = 0.0  # and of them all
+    _jumps: float = 0.0
 
     def presume(self, known: MeterStatistics) -> None:
         """Take those statistics as if the meter's own readings had shown them."""

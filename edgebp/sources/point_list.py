@@ -145,10 +145,7 @@ def _typed(row: CsvRow, key: str, cell: str) -> object:
         return _FLAGS[cell.lower()]
     if match := re.fullmatch(r"(-?\d{1,20})|0x[\da-f]{1,16}", cell, re.ASCII | re.IGNORECASE):
         return int(cell, 10 if match[1] else 16)
-    try:
-        number = row.table.numbers.read(cell)
-    except InputError as error:
-        raise InputError(f"{key} {error}") from None
+    number = row.table.numbers.read(cell, key)
     if number is None:
         return cell
     return int(number) if number.is_integer() and abs(number) < 2**31 else number

@@ -11,7 +11,7 @@ from edgebp.formats.grids.load import MAX_FILE_BYTES
 from edgebp.formats.grids.native import GridFile
 from edgebp.formats.text import read_text
 from edgebp.grid import numbering
-from edgebp.grid.build import some
+from edgebp.grid.build import warn_of
 
 log = logging.getLogger("edgebp")
 
@@ -30,7 +30,5 @@ def succeed(earlier: GridFile, new: GridFile, source: str) -> GridFile:
         log.warning("%s: none of its buses remains, so none of its numbers is kept", source)
         return new
     kept = numbering.keep_numbers(new.grid, earlier.grid, earlier.next_bus)
-    for what, places in numbering.changes(new.grid, kept, earlier.grid):
-        if places:
-            log.warning("against %s: %s: %s", source, what, some(places))
+    warn_of(f"against {source}", numbering.changes(new.grid, kept, earlier.grid))
     return GridFile(kept, max(earlier.next_bus, GridFile.of(kept).next_bus))

@@ -13,10 +13,10 @@ from pathlib import Path
 from types import NoneType, UnionType
 from typing import Any, NamedTuple, get_args, get_origin, get_type_hints
 
-from edgebp.errors import InputError
+from edgebp.errors import MAX_FAULTS, InputError
 from edgebp.formats.text import write_atomically
 from edgebp.grid.network import Branch, Bus, Grid
-from edgebp.grid.validation import MAX_BUS_NUMBER, MAX_FAULTS, MAX_NAME, tidy_name
+from edgebp.grid.validation import MAX_BUS_NUMBER, MAX_NAME, tidy_name
 
 FORMAT, VERSION = "edgebp grid", 1
 
@@ -53,12 +53,8 @@ def write_grid_file(file: GridFile, path: Path) -> None:
 def dump(file: GridFile) -> str:
     grid = file.grid
     head = {"format": FORMAT, "version": VERSION, "name": _printable(grid.name)}
-    lines = [
-        f'  "{key}": {json.dumps(value)}'
-        for key, value in (
-            head | {"base_mva": float(grid.base_mva), "next_bus": int(file.next_bus)}
-        ).items()
-    ]
+    head |= {"base_mva": float(grid.base_mva), "next_bus": int(file.next_bus)}
+    lines = [f'  "{key}": {json.dumps(value)}' for key, value in head.items()]
     for key, elements in (("buses", grid.buses), ("branches", grid.branches)):
         rows = (json.dumps(_plain(each), ensure_ascii=False) for each in elements)
         lines.append(f'  "{key}": [' + ",".join(f"\n    {row}" for row in rows) + "\n  ]")

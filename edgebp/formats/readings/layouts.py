@@ -21,7 +21,7 @@ from edgebp.formats.readings.places import quantity_of
 from edgebp.formats.readings.points import ListedPoint, PointList, lifetime
 from edgebp.formats.readings.quality import Screen
 from edgebp.formats.readings.units import StatedStd
-from edgebp.formats.readings.values import Conversion, Values, split
+from edgebp.formats.readings.values import Conversion, Values
 from edgebp.formats.tables import header as headers
 from edgebp.formats.tables.header import Columns, Header, NoHeader, words
 from edgebp.formats.tables.table import CsvRow, CsvTable, is_absent, listed
@@ -55,8 +55,7 @@ class Layout:
 
     def report(self) -> None:
         """Warn of the columns and tags that were not used."""
-        if unused := [title for title in self.table.unused().values() if title]:
-            log.warning("%s: columns not used: %s", self.table.path, listed(unused))
+        self.table.warn_of_unused()
 
 
 class _Rows(Layout):
@@ -102,19 +101,16 @@ class _Rows(Layout):
         for name in self._qualities:
             if not self.screen.passes(name, row.cells[name], row.line):
                 return None, ""
-        cell, suffix = split(row.cells["value"])
+        cell, suffix = units.split(row.cells["value"])
         unit = row.optional_text("unit") if "unit" in row.cells else ""
         if suffix and unit and units.spelt(unit) != suffix:
             raise InputError(f"value is {row.cells['value']!r:.40}, but its unit is {unit!r:.40}")
         return self.values.number(row, cell, quantity), unit or suffix
 
     def _accuracy(self, row: CsvRow, column: str, conversion: Conversion) -> StatedStd | None:
-        cell = row.cells.get(column)
-        return (
-            self._read_accuracy(column, cell, conversion.quantity, conversion.size)
-            if cell
-            else None
-        )
+        if not (cell := row.cells.get(column)):
+            return None
+        return self._read_accuracy(column, cell, conversion.quantity, conversion.size)
 
     def _accuracy_in(
         self, column: str, cell: str, quantity: Quantity, size: float
@@ -146,13 +142,10 @@ class PlacedRows(_Rows):
         if not (conversion := self._conversions.get(key)):
             size = units.size(quantity, self.grid, unit, self._titled)
             conversion = self._conversions[key] = Conversion(quantity, key[1], size)
-        accuracy, end = (
-            self._accuracy(row, "std", conversion),
-            self._accuracy(row, "end_std", conversion),
-        )
-        self.values.take(
-            row, self.clock.read(row), conversion, number, accuracy, lifetime(row), end
-        )
+        accuracy = self._accuracy(row, "std", conversion)
+        end = self._accuracy(row, "end_std", conversion)
+        time_s = self.clock.read(row)
+        self.values.take(row, time_s, conversion, number, accuracy, lifetime(row), end)
 
 
 class _Tags:
@@ -202,9 +195,8 @@ class TaggedRows(_Rows):
         number, unit = self._number(row, point.quantity)
         if number is not None:
             conversion = self._tags.conversion(point, unit or "".join(self._titled))
-            accuracy = _require_std(
-                point, self._accuracy(row, "std", conversion) or conversion.accuracy
-            )
+            own = self._accuracy(row, "std", conversion)
+            accuracy = _require_std(point, own or conversion.accuracy)
             time_s = self.clock.read(row)
             self.values.take(row, time_s, conversion, number, accuracy, conversion.lifetime_s)
 
@@ -269,9 +261,8 @@ class TagColumns(Layout):
                     point, titled = self._columns[at]
                     if titled and not is_absent(cell) and units.spelt(titled) != units.spelt(cell):
                         table.fault(row.line, f"{point.tag} is in {cell!r:.40}, and in {titled!r}")
-                    self._columns[at] = _TagColumn(
-                        point, titled or ("" if is_absent(cell) else cell)
-                    )
+                    unit = titled or ("" if is_absent(cell) else cell)
+                    self._columns[at] = _TagColumn(point, unit)
 
     def take(self, row: CsvRow) -> None:
         time_s, record, values = self.clock.read(row), row.record, self.values
@@ -280,7 +271,7 @@ class TagColumns(Layout):
             if quality is not None and not self.screen.passes("quality", record[quality], row.line):
                 continue
             try:
-                cell, suffix = split(record[at])
+                cell, suffix = units.split(record[at])
                 number = values.number(row, cell, point.quantity)
                 if number is not None:
                     conversion = self._tags.conversion(point, suffix or unit)

@@ -15,10 +15,10 @@ from numbers import Real
 from pathlib import Path
 from typing import Any
 
-from edgebp.errors import InputError
+from edgebp.errors import InputError, raise_faults
 from edgebp.formats.grids.load import MAX_FILE_BYTES
 from edgebp.formats.grids.native import parse_json
-from edgebp.formats.grids.pandapower.checks import ENDS, raise_faults
+from edgebp.formats.grids.pandapower.checks import ENDS
 from edgebp.formats.grids.pandapower.document import rows_of
 from edgebp.formats.text import read_text
 from edgebp.grid.network import Grid
@@ -134,9 +134,8 @@ class _Places:
         for (_, bus), pairs in measured.items():
             running = [(unit, reading) for unit, reading in pairs if unit in units[bus]]
             if not running or sorted(unit for unit, _ in running) != sorted(units[bus]):
-                left_out["of units whose bus's other units are not each measured once"] += len(
-                    pairs
-                )
+                why = "of units whose bus's other units are not each measured once"
+                left_out[why] += len(pairs)
                 continue
             parts = [reading for _, reading in running]
             std = math.hypot(*(part.std or 0.0 for part in parts))

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import logging
 import math
 import os
 from dataclasses import dataclass
@@ -12,13 +11,11 @@ from edgebp.formats.readings import units
 from edgebp.formats.readings.columns import POINTS
 from edgebp.formats.readings.places import quantity_of
 from edgebp.formats.readings.units import StatedStd
-from edgebp.formats.tables.table import CsvRow, CsvTable, listed
+from edgebp.formats.tables.table import CsvRow, CsvTable
 from edgebp.grid.names import Names
 from edgebp.grid.network import Grid
 from edgebp.measurement.kinds import KINDS, Role
 from edgebp.measurement.reading import MAX_METER_NAME, Quantity, check_std
-
-log = logging.getLogger("edgebp")
 
 
 @dataclass(frozen=True)
@@ -43,8 +40,7 @@ class PointList:
         self._table.raise_faults()
         if not self.points:
             raise InputError(f"{self.path}: it lists no tags")
-        if unused := [title for title in self._table.unused().values() if title]:
-            log.warning("%s: columns not used: %s", self.path, listed(unused))
+        self._table.warn_of_unused()
         self._names = Names((at, [point.tag]) for at, point in enumerate(self.points))
 
     def find(self, tag: str) -> ListedPoint | None:

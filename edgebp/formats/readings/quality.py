@@ -58,10 +58,8 @@ class Screen:
         code, text = _code(cell), cell.lower().strip("[]() ")
         if is_absent(cell) or code in self._good_codes:
             return True
-        if (
-            column in ("valid", "questionable")
-            and (yes := _YES.get(text.removesuffix(".0"))) is not None
-        ):
+        yes = _YES.get(text.removesuffix(".0"))
+        if column in ("valid", "questionable") and yes is not None:
             return yes == (column == "valid")
         if _GOOD.match(text):
             return True

@@ -54,7 +54,7 @@ def is_unit(cell: str) -> bool:
 
 def split(cell: str) -> tuple[str, str]:
     """Split a cell such as `51.7 kW` into its number and its unit, which is "" if it has none."""
-    match = _SUFFIXED.fullmatch(cell)
+    match = None if cell[-1:].isdigit() else _SUFFIXED.fullmatch(cell)  # quick for most cells
     return (match[1], spelt(match[2])) if match and is_unit(match[2]) else (cell, "")
 
 
@@ -133,10 +133,7 @@ class StatedStd(NamedTuple):
     ) -> StatedStd:
         """Parse a cell's standard deviation, which is in the value's unit unless it has one."""
         digits, unit = split(cell)
-        try:
-            number = numbers.read(digits)
-        except InputError as error:
-            raise InputError(f"{column} {error}") from None
+        number = numbers.read(digits, column)
         if number is None or not math.isfinite(number):
             raise InputError(f"{column} is {cell!r:.40}: it must be a finite number")
         if unit in PERCENT or (not unit and set(titled) & set(PERCENT)):

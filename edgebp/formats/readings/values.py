@@ -6,7 +6,6 @@ import math
 from dataclasses import dataclass
 
 from edgebp.errors import InputError
-from edgebp.formats.readings import units
 from edgebp.formats.readings.log import ReadingLog
 from edgebp.formats.readings.quality import Screen
 from edgebp.formats.readings.units import StatedStd
@@ -37,10 +36,7 @@ class Values:
 
     def number(self, row: CsvRow, cell: str, quantity: Quantity) -> float | str | None:
         """Return a cell's number or its word for a breaker's state, or None if it is left out."""
-        try:
-            number = row.table.numbers.read(cell)
-        except InputError as error:
-            raise InputError(f"value {error}") from None
+        number = row.table.numbers.read(cell, "value")
         if number is not None and math.isfinite(number):
             if number not in self._screen.missing:
                 return number
@@ -103,8 +99,3 @@ class Values:
         except InputError as error:
             unmarked = kind == "voltage" and conversion.size == 1 and value > KINDS[kind].limits[1]
             raise InputError(f"{error}{' (for V or kV, state the unit)' * unmarked}") from None
-
-
-def split(cell: str) -> tuple[str, str]:
-    """`units.split`, but quick for a plain number."""
-    return (cell, "") if cell[-1:].isdigit() else units.split(cell)

@@ -32,8 +32,8 @@ class Numbers:
         self._cells = cells
         self._point_is_decimal = False  # once that is known
 
-    def read(self, cell: str) -> float | None:
-        """Return the cell's number, or None if it holds none."""
+    def read(self, cell: str, column: str = "") -> float | None:
+        """Return the cell's number, or None if it holds none. An error starts with `column`."""
         if (self._point_is_decimal or cell[-4:-3] != ".") and "_" not in cell:
             try:
                 return float(cell)
@@ -43,8 +43,9 @@ class Numbers:
         if match := _TWO_WAYS.fullmatch(text):
             mark = match[1]
             if mark not in self._meanings:
+                named = f"{column} {cell!r}".lstrip()
                 raise InputError(
-                    f"{cell!r} is ambiguous, as {mark!r} may mark thousands or decimals: "
+                    f"{named} is ambiguous, as {mark!r} may mark thousands or decimals: "
                     f"write {text.replace(mark, '')} or {text}0"
                 )
             self._point_is_decimal = self._meanings.get(".") == "."

@@ -73,10 +73,7 @@ class CsvRow:
 
     def number(self, name: str) -> float:
         cell = self.text(name)
-        try:
-            number = self.table.numbers.read(cell)
-        except InputError as error:
-            raise InputError(f"{name} {error}") from None
+        number = self.table.numbers.read(cell, name)
         if number is None or not math.isfinite(number):
             raise InputError(f"{name} is {cell!r:.40}: it must be a finite number")
         return number
@@ -92,9 +89,6 @@ class CsvRow:
         if not number.is_integer() or abs(number) > 2**53:
             raise InputError(f"{name} is {cell!r:.40}: it must be a whole number")
         return int(number)
-
-    def optional_integer(self, name: str) -> int | None:
-        return self.integer(name) if self.optional_text(name) else None
 
 
 class CsvTable:
@@ -165,6 +159,10 @@ class CsvTable:
         used = {*self.header.positions.values(), *self.claimed}
         return {at: title for at, title in enumerate(self.header.titles) if at not in used}
 
+    def warn_of_unused(self) -> None:
+        if titles := [title for title in self.unused().values() if title]:
+            log.warning("%s: columns not used: %s", self.path, listed(titles))
+
     def fault(self, line: int, message: str) -> None:
         if line not in self._faults:
             self._faults[line] = message
@@ -199,9 +197,8 @@ class CsvTable:
             ordinal += 1
             cells += [""] * (named - len(cells))
             if len(cells) == named or not self._overflows(cells, named):
-                yield CsvRow(
-                    self, line, ordinal, {name: cells[at] for name, at in positions}, cells
-                )
+                wanted = {name: cells[at] for name, at in positions}
+                yield CsvRow(self, line, ordinal, wanted, cells)
             elif not quietly:
                 self.fault(
                     line,

@@ -104,9 +104,8 @@ def _wiring(model: CimModel, nodes: CimNodes, network: ImportedNetwork) -> Wirin
     doubts = equipment.doubts
     if not has_settings:
         log.warning("%s: it has no SSH profile, so switches and taps may be amiss", model.source)
-    doubts["a transformer at the boundary is taken to have no ratio"] += _boundary_transformers(
-        network
-    )
+    at_boundary = _boundary_transformers(network)
+    doubts["a transformer at the boundary is taken to have no ratio"] += at_boundary
     doubts["a tap changer cannot move, and is left out unless it is the second of its kind"] += (
         _lost_changers(model, equipment.two_ended + equipment.windings)
     )
@@ -115,9 +114,8 @@ def _wiring(model: CimModel, nodes: CimNodes, network: ImportedNetwork) -> Wirin
         for each in model.objects.values()
         if has_settings and is_tap_changer(each["class"]) and "step" not in each
     )
-    doubts["a missing r, b, bch or xMax is taken as 0"] += dict.fromkeys(
-        map(shown, model.incomplete)
-    )
+    incomplete = dict.fromkeys(map(shown, model.incomplete))
+    doubts["a missing r, b, bch or xMax is taken as 0"] += incomplete
 
     def kind(branch: TwoPort) -> str:
         return model.objects.get(branch.details["id"], {}).get("class", "")
@@ -180,9 +178,8 @@ def _lost_changers(model: CimModel, branches: list[TwoPort]) -> Iterator[str]:
     lost: Counter[str] = Counter()
     for each in model.objects.values():
         if is_tap_changer(each["class"]) and each.get("lowStep", "?") != each.get("highStep"):
-            lost[
-                model.follow(each, "TransformerEnd", "PowerTransformer").get("id", each["id"])
-            ] += 1
+            transformer = model.follow(each, "TransformerEnd", "PowerTransformer")
+            lost[transformer.get("id", each["id"])] += 1
     for branch in branches:
         lost[branch.details["id"]] -= len(branch.details.get("tap_changers", ()))
     return (shown(model.objects[known_by]) for known_by in sorted(+lost))

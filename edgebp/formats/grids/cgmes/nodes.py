@@ -78,9 +78,8 @@ class CimNodes:
         return not flag(switch, "open" if "open" in switch else "normalOpen")
 
     def _in_service(self, equipment: CimObject) -> bool:
-        stated = (
-            equipment if "inService" in equipment else self._status.get(equipment.get("id"), {})
-        )
+        status = self._status.get(equipment.get("id"), {})
+        stated = equipment if "inService" in equipment else status
         return flag(stated, "inService") is not False
 
     def _check_links(self) -> None:
@@ -111,14 +110,12 @@ class CimNodes:
             yield follow(container, "VoltageLevel")
             yield from (follow(each, "ConductingEquipment") for each in on_node)
             ids = {each["id"] for each in on_node}
-            yield from (
-                e for e in self._model.of("PowerTransformerEnd") if e.get("Terminal") in ids
-            )
+            windings = self._model.of("PowerTransformerEnd")
+            yield from (each for each in windings if each.get("Terminal") in ids)
             for each in on_node:
                 for other in self._model.terminals[each["ConductingEquipment"]]:
-                    yield (
-                        container := follow(other, "ConnectivityNode", "ConnectivityNodeContainer")
-                    )
+                    container = follow(other, "ConnectivityNode", "ConnectivityNodeContainer")
+                    yield container
                     yield follow(container, "VoltageLevel")
 
         voltages = (figure(follow(each, "BaseVoltage"), "nominalVoltage") for each in holders())
@@ -158,9 +155,8 @@ class CimNodes:
     def _worked_out(self, group: list[CimObject]) -> FiledBus | None:
         """Return a bus for joined nodes that have none, or None for an unused boundary point."""
         base_kv = next(filter(None, map(self._base_kv, group)), None)
-        if not any(self._on_node[node["id"]] for node in group) and (
-            self.topological or not base_kv
-        ):
+        used = any(self._on_node[node["id"]] for node in group)
+        if not used and (self.topological or not base_kv):
             return None
         if not base_kv:
             raise self._model.unreadable(f"{shown(group[0])} has no base voltage ({_ALL_PROFILES})")
@@ -202,9 +198,8 @@ class CimLocator:
 
     def boundary(self, row: Element) -> tuple[Terminal, bool]:
         far = self._find(row, "_Boundary")
-        return self._nodes.placed(far), self._model.terminals[far["ConductingEquipment"]][
-            0
-        ] is not far
+        first = self._model.terminals[far["ConductingEquipment"]][0]
+        return self._nodes.placed(far), first is not far
 
     def _find(self, row: Element, side: str) -> CimObject:
         if found := self._terminals.get((row["id"], side)):

@@ -80,11 +80,8 @@ class Evaluator:
         ends_before = self._ends_read
         subscripts = [self._subscript(len(matrix))]
         # That `end` was taken for the last row, before it was known that no column follows.
-        if (
-            self._scanner.token.text == ")"
-            and self._ends_read > ends_before
-            and matrix.shape[1] > 1
-        ):
+        used_end = self._ends_read > ends_before
+        if self._scanner.token.text == ")" and used_end and matrix.shape[1] > 1:
             raise Refusal("`end` needs two subscripts here: rows and columns")
         while self._scanner.accept(","):
             subscripts.append(self._subscript(matrix.shape[1]))
@@ -247,11 +244,8 @@ class Evaluator:
             kind, text = scanner.token.kind, scanner.token.text
             if kind == "eof":
                 raise Refusal("this `{` is never closed: is the file cut short?", opened)
-            if (
-                kind not in ("text", "number")
-                and text not in CONSTANTS
-                and text not in "{}[]+-,;\n"
-            ):
+            is_value = kind in ("text", "number") or text in CONSTANTS
+            if not is_value and text not in "{}[]+-,;\n":
                 raise Refusal(f"a cell array may hold only text and numbers, not {scanner.token}")
             scanner.take()
             if kind in ("text", "number", "name"):

@@ -67,11 +67,9 @@ def _identities(net: Net, whole: Net) -> Iterator[tuple[int, dict[str, Any]]]:
     for table, what in _INNER.items():
         for number, unit in zip(_inner(whole, table), net[table].itertuples(), strict=True):
             name, outer = cell(unit, "name"), unit.bus if table == "xward" else unit.hv_bus
-            yield (
-                number,
-                {"name": None if name is None else f"{name} {what}"}
-                | {"id": f"{table} {unit.Index} {what}", "base_kv": net.bus.vn_kv[outer]},
-            )
+            details = {"name": None if name is None else f"{name} {what}"}
+            details |= {"id": f"{table} {unit.Index} {what}", "base_kv": net.bus.vn_kv[outer]}
+            yield number, details
 
 
 def _generators(net: Net, xward_buses: list[int]) -> Iterator[tuple[int, Row]]:

@@ -3,12 +3,11 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterator
 from numbers import Real
 
-from edgebp.errors import InputError
+from edgebp.errors import raise_faults
 from edgebp.formats.grids.pandapower.library import Element, Net, called, cell
-from edgebp.grid.validation import MAX_FAULTS
 
 SWITCHED = {"l": "line", "t": "trafo", "t3": "trafo3w"}  # by a switch's `et`
 
@@ -55,14 +54,6 @@ def check(net: Net, source: str) -> None:
     raise_faults(source, _in_elements(net))
 
 
-def raise_faults(source: str, found: Iterable[str]) -> None:
-    faults = list(found)
-    if len(faults) > MAX_FAULTS:
-        faults[MAX_FAULTS:] = [f"and {len(faults) - MAX_FAULTS} more"]
-    if faults:
-        raise InputError("\n".join(f"{source}: {fault}" for fault in faults))
-
-
 def _in_tables(net: Net) -> Iterator[str]:
     for name in ("sn_mva", "f_hz"):
         if not (isinstance(net[name], Real) and 0 < net[name] < 1e12):
@@ -86,11 +77,8 @@ def _in_elements(net: Net) -> Iterator[str]:
             causes = list(_unknown(buses, [getattr(element, end) for end in _places(table)]))
             if element.in_service or table not in _ONLY_IN_SERVICE:
                 causes += _unusable(element, figures.split())
-            if (
-                table == "trafo"
-                and not causes
-                and abs(element.vkr_percent) > abs(element.vk_percent)
-            ):
+            sound_trafo = table == "trafo" and not causes
+            if sound_trafo and abs(element.vkr_percent) > abs(element.vk_percent):
                 causes.append("vkr_percent is more than vk_percent")
             yield from (f"{called(table, element)}: {cause}" for cause in causes)
     for switch in net.switch.itertuples():

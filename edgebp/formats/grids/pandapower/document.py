@@ -12,10 +12,9 @@ import math
 from collections.abc import Iterator
 from typing import Any
 
-from edgebp.errors import InputError
+from edgebp.errors import InputError, raise_faults
 from edgebp.formats.grids.native import parse_json
 from edgebp.formats.grids.pandapower import library
-from edgebp.formats.grids.pandapower.checks import raise_faults
 from edgebp.formats.grids.pandapower.library import Net
 from edgebp.formats.grids.pandapower.network import convert, note_measurements
 from edgebp.grid.network import Grid
@@ -135,10 +134,8 @@ def _table(name: str, given: Any, empty: Any, source: str, faults: list[str]) ->
     for column, cells in columns.items():
         cells = [None if column == "geo" else _plain(each) for each in cells]
         dtype = _dtype(column, cells, empty, str(declared.get(column)))
-        if found := [
-            f"{name} {index[at]}: {cause}" for at, cause in _misfits(column, cells, dtype)
-        ]:
-            faults += found
+        if misfits := list(_misfits(column, cells, dtype)):
+            faults += (f"{name} {index[at]}: {cause}" for at, cause in misfits)
         else:
             table[column] = pandas.Series(cells, index=table.index, dtype=object).astype(dtype)
     return table
@@ -150,9 +147,8 @@ def _layout(table: Any) -> tuple[list[Any], Columns] | None:
         return None
     names, index, rows = (table.get(key) for key in ("columns", "index", "data"))
     if isinstance(names, list) and isinstance(index, list) and isinstance(rows, list):
-        if len(rows) != len(index) or any(
-            type(r) is not list or len(r) != len(names) for r in rows
-        ):
+        ragged = any(type(row) is not list or len(row) != len(names) for row in rows)
+        if ragged or len(rows) != len(index):
             return None
         return index, {str(name): [row[at] for row in rows] for at, name in enumerate(names)}
     if not all(isinstance(column, dict) for column in table.values()):

@@ -2,14 +2,11 @@
 
 from __future__ import annotations
 
-import logging
 from collections.abc import Mapping
 
 from edgebp.formats.grids.pandapower.checks import MODELLED
 from edgebp.formats.grids.pandapower.library import Net, called, cell, option, running
-from edgebp.grid.build import some
-
-log = logging.getLogger("edgebp")
+from edgebp.grid.build import warn_of
 
 _TABLES = {
     "svc": "static var compensators",
@@ -63,8 +60,7 @@ class Omissions:
                     self.add("iron losses at a star point", called("trafo3w", unit))
 
     def warn(self, source: str) -> None:
-        for what, which in self._doubts.items():
-            log.warning("%s: %s: %s", source, what, some(which))
+        warn_of(source, self._doubts.items())
 
 
 def _is_left_out(name: str, table: Net) -> bool:

@@ -8,8 +8,8 @@ from collections import defaultdict
 from collections.abc import Iterator
 from typing import NamedTuple
 
+from edgebp.errors import raise_faults
 from edgebp.formats.grids.pandapower import library
-from edgebp.formats.grids.pandapower.checks import raise_faults
 from edgebp.formats.grids.pandapower.library import Element, Net, called, cell
 from edgebp.formats.grids.pandapower.omissions import Omissions
 from edgebp.formats.grids.pandapower.sections import PiSection, pi_sections
@@ -32,15 +32,13 @@ class _Travel(NamedTuple):
 
 def check_tables(net: Net, source: str) -> None:
     """Raise InputError for a tap position missing from its table, where pandapower would use 1."""
-    raise_faults(
-        source,
-        (
-            f"{called(table, unit)}: trafo_characteristic_table has no row for its tap_pos"
-            for table in _WINDINGS
-            for unit in net[table].itertuples()
-            if cell(unit, "tap_dependency_table") and cell(unit, "tap_pos") not in _steps(net, unit)
-        ),
+    faults = (
+        f"{called(table, unit)}: trafo_characteristic_table has no row for its tap_pos"
+        for table in _WINDINGS
+        for unit in net[table].itertuples()
+        if cell(unit, "tap_dependency_table") and cell(unit, "tap_pos") not in _steps(net, unit)
     )
+    raise_faults(source, faults)
 
 
 def separate_tables(net: Net) -> None:
@@ -95,10 +93,9 @@ def _rows(net: Net, unit: Element) -> Net:
 
 
 def _steps(net: Net, unit: Element) -> set[float]:
-    known = (
-        "trafo_characteristic_table" in net and cell(unit, "id_characteristic_table") is not None
-    )
-    return set(_rows(net, unit).step) if known else set()
+    if "trafo_characteristic_table" not in net or cell(unit, "id_characteristic_table") is None:
+        return set()
+    return set(_rows(net, unit).step)
 
 
 def _travels(net: Net, table: str, omissions: Omissions) -> Iterator[_Travel]:

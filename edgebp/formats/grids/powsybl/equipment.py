@@ -125,9 +125,8 @@ class ImportedEquipment:
         if solved in possible and (self._solved or given not in possible):
             return int(solved)
         if given not in possible:
-            self.doubts["a shunt has no count of sections, and is taken to be off"].append(
-                repr(name)
-            )
+            what = "a shunt has no count of sections, and is taken to be off"
+            self.doubts[what].append(repr(name))
             return 0
         if solved in possible and solved != given:
             what = "a shunt is taken as it is set, though the file's solved state has it otherwise"

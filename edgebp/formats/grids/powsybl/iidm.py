@@ -10,6 +10,7 @@ from collections.abc import Iterator, Set
 from pathlib import Path
 
 from edgebp.errors import InputError
+from edgebp.formats.grids.load import MAX_FILE_BYTES
 from edgebp.formats.grids.powsybl.branches import BASE_MVA, base_kv, name_of
 from edgebp.formats.grids.powsybl.equipment import ImportedEquipment
 from edgebp.formats.grids.powsybl.library import (
@@ -33,8 +34,6 @@ from edgebp.formats.grids.topology.wiring import (
 )
 from edgebp.formats.text import read_text
 from edgebp.grid.build import Case
-
-_MAX_UCTE_BYTES = 128 * 2**20
 
 
 def read_iidm(path: Path, kind: str, *, source: str, couplers: bool) -> Case:
@@ -65,7 +64,7 @@ def _imported(path: Path, kind: str, source: str) -> ImportedNetwork:
     with tempfile.TemporaryDirectory(ignore_cleanup_errors=True) as folder:
         try:
             if kind == "UCTE":
-                text = read_text(path, limit_bytes=_MAX_UCTE_BYTES)
+                text = read_text(path, limit_bytes=MAX_FILE_BYTES)
                 (copy := Path(folder, "grid.uct")).write_bytes(text.encode())
             else:
                 copy = shutil.copyfile(path, Path(folder, "grid.xiidm"))
@@ -204,10 +203,8 @@ class _VoltageLevels:
 
     def _level_name(self, level: str) -> str:
         """Return a voltage level's name, after its substation's if it is only a voltage."""
-        name, station = (
-            name_of(row := self._levels[level]),
-            self._stations.get(row["substation_id"]),
-        )
+        row = self._levels[level]
+        name, station = name_of(row), self._stations.get(row["substation_id"])
         return f"{station} {name}" if station and name[0].isdigit() else name
 
     def _switch(self, row: Element) -> Switch:

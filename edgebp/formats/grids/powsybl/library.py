@@ -4,9 +4,11 @@ from __future__ import annotations
 
 import logging
 import re
+import sys
 import warnings
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
+from logging.handlers import BufferingHandler
 from pathlib import Path
 from typing import Any
 
@@ -68,7 +70,7 @@ class ImportedNetwork:
 
     @contextmanager
     def _listening(self) -> Iterator[None]:
-        logger, listener = logging.getLogger("powsybl"), _Recorder(self._messages)
+        logger, listener = logging.getLogger("powsybl"), BufferingHandler(sys.maxsize)
         level, propagate = logger.level, logger.propagate
         logger.setLevel(logging.WARNING)
         logger.propagate = False
@@ -76,18 +78,10 @@ class ImportedNetwork:
         try:
             yield
         finally:
+            self._messages += (record.getMessage() for record in listener.buffer)
             logger.removeHandler(listener)
             logger.setLevel(level)
             logger.propagate = propagate
-
-
-class _Recorder(logging.Handler):
-    def __init__(self, messages: list[str]) -> None:
-        super().__init__()
-        self._messages = messages
-
-    def emit(self, record: logging.LogRecord) -> None:
-        self._messages.append(record.getMessage())
 
 
 def _rows(frame: Any) -> list[Element]:

@@ -8,8 +8,7 @@ from collections import defaultdict
 from collections.abc import Iterator
 from contextlib import contextmanager
 
-from edgebp.errors import InputError
-from edgebp.grid.validation import MAX_FAULTS
+from edgebp.errors import raise_by_line
 
 _FIELD = re.compile(r"""\s*('[^']*'|"[^"]*"|[^\s,/]*)\s*(,|/.*|)""")
 # A quote that no comma follows is then an apostrophe.
@@ -46,12 +45,7 @@ class Remarks:
             self._faults.append(fault)
 
     def raise_faults(self) -> None:
-        faults = sorted(self._faults, key=lambda fault: fault.line)
-        lines = [f"{self.source}:{fault.line}: {fault.cause}" for fault in faults[:MAX_FAULTS]]
-        if len(faults) > MAX_FAULTS:
-            lines.append(f"{self.source}: and {len(faults) - MAX_FAULTS} more")
-        if lines:
-            raise InputError("\n".join(lines))
+        raise_by_line(self.source, [(fault.line, fault.cause) for fault in self._faults])
 
 
 class Record:

@@ -117,9 +117,8 @@ class Windings:
         code, base_kv = transformer.head.whole("CW", 1), self._base_kv(transformer.buses[index])
         if code == 1 or not base_kv:
             return 1.0
-        return (
-            1.0 if code == 2 else transformer.windings[index].number("NOMV") or base_kv
-        ) / base_kv
+        unit_kv = 1.0 if code == 2 else transformer.windings[index].number("NOMV") or base_kv
+        return unit_kv / base_kv
 
     def _ratio(self, transformer: Transformer, index: int) -> float:
         windv = transformer.windings[index].number("WINDV")

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import itertools
-import logging
 import math
 from collections import Counter, defaultdict
 from collections.abc import Iterator
@@ -20,9 +19,7 @@ from edgebp.formats.grids.topology.wiring import (
     TwoPort,
     Wiring,
 )
-from edgebp.grid.build import ISOLATED, PQ, PV, REFERENCE, Case, Row, Table, some
-
-log = logging.getLogger("edgebp")
+from edgebp.grid.build import ISOLATED, PQ, PV, REFERENCE, Case, Row, Table, warn_of
 
 
 @dataclass(eq=False)
@@ -51,9 +48,8 @@ def assemble(wiring: Wiring, *, couplers: bool, quiet: bool = False) -> Case:
     branches = list(_branches(wiring, yards))
     buses = list(yards.buses.values())
     _settle_kinds(yards, gens, [(row, details) for row, details, _ in branches])
-    for what, examples in wiring.doubts.items():
-        if examples and not quiet:
-            log.warning("%s: %s: %s", wiring.source, what, some(examples))
+    if not quiet:
+        warn_of(wiring.source, wiring.doubts.items())
     return Case(
         wiring.source,
         wiring.base_mva,
