@@ -7,4 +7,4 @@ Floats = NDArray[np.float64]
 Indices = NDArray[np.intp]
 Flags = NDArray[np.bool_]
 
-FLOAT64 = np.dtype(np.float64)
+FLOAT64 = np.dtype(np.float64)  # the compiled kernel imports it

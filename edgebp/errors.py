@@ -9,18 +9,18 @@ _FIRST_WINSOCK_ERROR = 10000
 
 
 class EdgebpError(Exception):
-    """The work could not be done, though the input was sound. Commands exit with status 1."""
+    """A failure to do the work, though the input was sound. Commands exit with status 1."""
 
 
 class InputError(EdgebpError, ValueError):
-    """A file, option or reading is faulty. Commands exit with status 2.
+    """A fault in a file, an option or a reading. Commands exit with status 2.
 
     The message has a line for each fault, which names its place and its cause.
     """
 
 
 class ProtocolError(EdgebpError):
-    """A peer sent something unusable. That is the peer's fault: count it, drop it and go on."""
+    """An unusable message from a peer. That is the peer's fault: count it, drop it and go on."""
 
     def __init__(self, reason: str, detail: str) -> None:
         super().__init__(detail)
@@ -28,7 +28,7 @@ class ProtocolError(EdgebpError):
 
 
 class Breakdown(ArithmeticError):
-    """Numbers that were each in range have overflowed, or cancelled, when combined."""
+    """An overflow or a cancellation in combining numbers that were each in range."""
 
 
 def raise_faults(source: str, causes: Iterable[str]) -> None:

@@ -1,4 +1,4 @@
-"""`edgebp paper`: the three experiments, as figures."""
+"""`edgebp paper`: figures of the three experiments in the paper that edgebp builds on."""
 
 import argparse
 import asyncio

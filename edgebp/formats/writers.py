@@ -44,7 +44,7 @@ class Writer:
         return label
 
     def finish(self) -> None:
-        """Write whatever ends the file."""
+        """Write whatever ends the file, such as a closing bracket."""
 
     def _send(self, data: bytes) -> None:
         with blaming(self._path):

@@ -83,10 +83,8 @@ def build_grid(name: str, case: Case) -> Grid:
         *_check_branches(case.branch, branches, numbers),
     ]
     # A row that the importer could not read has had its say: its columns would only add noise.
-    unread = [Fault(line, cause) for line, cause in case.faults.items()]
-    raise_by_line(
-        case.source, unread + [fault for fault in faults if fault.line not in case.faults]
-    )
+    faults = [fault for fault in faults if fault.line not in case.faults]
+    raise_by_line(case.source, [*case.faults.items(), *faults])
 
     running = defaultdict(list)
     for row in gens:

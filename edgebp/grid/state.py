@@ -126,7 +126,7 @@ class GridState:
         return complex(filed.shunt_mw, filed.shunt_mvar) + self.shunt_changes.get(bus, 0)
 
     def shunts(self, buses: Indices) -> NDArray[np.complex128]:
-        """Return the shunts of the buses at those positions."""
+        """Return the present shunts of the buses at those positions in the grid."""
         shunts = self.grid.arrays.shunts[buses]
         for bus, change in self.shunt_changes.items():
             shunts[buses == self.grid.position[bus]] += change

@@ -72,7 +72,7 @@ def _exchanged(path: Path, source: str, couplers: bool) -> Grid | None:
 
         case = read_iidm(path, _POWSYBL.get(suffix, "XIIDM"), source=source, couplers=couplers)
     elif folder or suffix in (".zip", ".xml"):
-        from edgebp.formats.grids.cgmes import read_cgmes
+        from edgebp.formats.grids.cgmes.network import read_cgmes
 
         case = read_cgmes(path, source=source, couplers=couplers)
     else:
@@ -81,7 +81,7 @@ def _exchanged(path: Path, source: str, couplers: bool) -> Grid | None:
 
 
 def _psse_case(text: str, source: str, couplers: bool) -> Case:
-    from edgebp.formats.grids.raw import read_raw
+    from edgebp.formats.grids.raw.network import read_raw
 
     return read_raw(text, source=source, couplers=couplers)
 

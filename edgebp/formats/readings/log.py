@@ -112,8 +112,7 @@ class ReadingLog:
         if parts:
             yield np.concatenate(parts)
 
-    def readings(self, samples: Samples, *, timed: bool = True) -> Iterator[Reading]:
-        timed &= self.timed
+    def readings(self, samples: Samples) -> Iterator[Reading]:
         for time_s, value, std, lifetime_s, end_std, meter, row, _ in samples.tolist():
             (kind, _, _), name, bus, to_bus, circuit = self.meters[meter]
             yield Reading(
@@ -124,7 +123,7 @@ class ReadingLog:
                 to_bus=to_bus,
                 circuit=circuit,
                 meter=name,
-                time=time_s if timed else None,
+                time=time_s if self.timed else None,
                 lifetime_s=None if math.isnan(lifetime_s) else lifetime_s,
                 end_std=None if math.isnan(end_std) else end_std,
                 row=row,

@@ -1,4 +1,4 @@
-"""Properties that the standard requires and exporters omit.
+"""Adds the properties that CGMES requires and exporters omit.
 
 pypowsybl passes over an object that lacks one without a word, be it only its name, and takes a
 phase shifter without xMax for one that shifts nothing. So they are added to the copy that it gets.

@@ -43,8 +43,8 @@ def failing_as(what: str) -> Iterator[None]:
         log.setLevel(level)
 
 
-def option(net: Net, name: str, default: Any = None) -> Any:
-    return net.get("user_pf_options", {}).get(name, default)
+def option(net: Net, name: str) -> Any:
+    return net.get("user_pf_options", {}).get(name)
 
 
 def solve(net: Net, source: str) -> None:

@@ -134,10 +134,9 @@ class ImportedEquipment:
         return int(given)
 
     def _left_out(self) -> Iterator[Attachment]:
-        at = self._locator.terminal
         for table, kind in _LEFT_OUT.items():
             for row in self._rows(table):
-                yield Attachment(at(row), left_out=(kind, name_of(row)))
+                yield Attachment(self._locator.terminal(row), left_out=(kind, name_of(row)))
 
 
 def _power(active: float, reactive: float) -> complex:
