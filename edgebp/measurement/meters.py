@@ -8,12 +8,12 @@ from __future__ import annotations
 import math
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass, field, replace
-from typing import Any, NamedTuple, cast
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 
-from edgebp.arrays import Flags, Floats, Indices
+from edgebp.arrays import Floats, Indices
 from edgebp.grid.state import GridState
 from edgebp.measurement.ageing import faded_linearly
 from edgebp.measurement.codes import code_of
@@ -26,18 +26,6 @@ MeterKey = tuple[Quantity, str]
 
 FADING_PER_S = 99 / 60  # of an overdue reading's variance: a hundredfold in a minute
 TIMELESS = math.inf  # as the time at which a reading was taken, so that it never ages
-
-_COLUMNS = {
-    "codes": np.intp,
-    "buses": np.intp,
-    "values": float,
-    "stds": float,
-    "variances": float,
-    "rejected": bool,
-    "reports": np.intp,
-    "file_rows": object,
-    "templates": object,
-}
 
 
 class Jump(NamedTuple):
@@ -66,7 +54,6 @@ class Meter:
     name: str
     taken_at: float = TIMELESS  # on its holder's clock
     lifetime_s: float | None = None
-    end_std: float | None = None
     drift: Drift = field(default_factory=Drift)
     jump: Jump | None = None
     widening: float = 0.0  # the variance that events since the reading have added
@@ -99,7 +86,7 @@ class Meter:
     @property
     def template(self) -> Reading:
         """The meter's last single reading. A scan may have given it other values since."""
-        return cast(Reading, self.table.templates[self.line])
+        return self.table.templates[self.line]  # type: ignore[no-any-return]
 
     @property
     def reading(self) -> Reading:
@@ -118,9 +105,9 @@ class Meter:
     def variance_at(self, now: float) -> float:
         """Return the reading's variance at that time, which never falls with age."""
         own, age_s = self.stated_variance, max(now - self.taken_at, 0.0)
-        if self.end_std is not None:
+        if (end_std := self.template.end_std) is not None:
             assert self.lifetime_s
-            return faded_linearly(own, self.end_std, age_s / self.lifetime_s)
+            return faded_linearly(own, end_std, age_s / self.lifetime_s)
         sudden = self.widening + (self.jump.size**2 if self.jump else 0.0)
         faded = own * self.fading(age_s)
         return min(faded + self.drift.variance(own, age_s) + sudden, MAX_STD**2)
@@ -137,22 +124,17 @@ class Meter:
 class MeterTable:
     """The meters at some buses. Each has a line in every column, and line 0 is all zeros."""
 
-    codes: Indices  # of their quantities
-    buses: Indices  # as positions in the grid
-    values: Floats
-    stds: Floats  # as the readings state them
-    variances: Floats  # as they have aged
-    rejected: Flags
-    reports: Indices  # how many readings each has given
-    file_rows: NDArray[Any]
-    templates: NDArray[Any]  # for the fields of a `Reading` that have no column
-
     def __init__(self, model: Model, state: GridState, buses: Iterable[int]) -> None:
         self._model, self._state = model, state
         self._by_key: dict[MeterKey, Meter] = {}
         self.at: dict[int, dict[Meter, None]] = {bus: {} for bus in buses}
-        for name, dtype in _COLUMNS.items():
-            setattr(self, name, np.zeros(1, dtype))
+        # The columns: each quantity's code, its bus's position, and how often its meter has read.
+        self.codes, self.buses, self.reports = np.zeros((3, 1), dtype=np.intp)
+        self.values, self.stds = np.zeros((2, 1))  # as the readings state them
+        self.variances = np.zeros(1)  # as they have aged
+        self.rejected = np.zeros(1, dtype=bool)
+        # A template is a `Reading`, for its fields that have no column.
+        self.file_rows, self.templates = np.zeros((2, 1), dtype=object)
         self._free: list[int] = []
         self._set_aside: set[Meter] = set()
         self._with_dead_ends: set[int] = set()  # buses with a meter where nothing can flow
@@ -196,18 +178,10 @@ class MeterTable:
             self.weights_version += 1
         line = meter.line
         self.values[line], self.stds[line] = reading.value, reading.std
-        self.variances[line], self.file_rows[line], self.templates[line] = (
-            variance,
-            reading.row,
-            reading,
-        )
-        self.reports[line] = self.reports.item(line) + 1
+        self.file_rows[line], self.templates[line] = reading.row, reading
+        self.variances[line], self.reports[line] = variance, self.reports.item(line) + 1
         self.values_version += 1
-        meter.taken_at, meter.lifetime_s, meter.end_std = (
-            taken_at,
-            reading.lifetime_s,
-            reading.end_std,
-        )
+        meter.taken_at, meter.lifetime_s = taken_at, reading.lifetime_s
         meter.peak, meter.carried = max(meter.peak, abs(reading.value)), self.carries(quantity)
         if meter.group:
             meter.group.intact = False
@@ -254,7 +228,9 @@ class MeterTable:
         """Drop a meter. Whoever still holds it finds its last values in a table of its own."""
         del self._by_key[meter.key], self.at[meter.quantity.bus][meter]
         self._free.append(meter.line)
-        meter.table, meter.line = self._extract(meter.line), 0
+        table = MeterTable(self._model, self._state, ())
+        vars(table).update({name: each[[meter.line]] for name, each in self._columns().items()})
+        meter.table, meter.line = table, 0
         self._set_aside.discard(meter)
         self.rows_version += 1
         if meter.group:
@@ -270,24 +246,21 @@ class MeterTable:
                 if meter.group and meter.carried != self.carries(meter.quantity):
                     meter.group.intact = False
 
-    def _add(self, quantity: Quantity, name: str) -> Meter:
+    def _add(self, quantity: Quantity, meter_name: str) -> Meter:
         if not self._free:
             size = len(self.codes)
             self._free = list(reversed(range(size, 2 * size + 3)))
-            for column, dtype in _COLUMNS.items():
-                setattr(self, column, np.append(getattr(self, column), np.zeros(size + 3, dtype)))
-        meter, grid = Meter(self, line := self._free.pop(), quantity, name), self._state.grid
+            for name, column in self._columns().items():
+                setattr(self, name, np.append(column, np.zeros(size + 3, column.dtype)))
+        meter, grid = Meter(self, line := self._free.pop(), quantity, meter_name), self._state.grid
         self.codes[line], self.buses[line] = code_of(grid, quantity), grid.position[quantity.bus]
         self.rejected[line], self.reports[line] = False, 0
-        self._by_key[quantity, name], self.at[quantity.bus][meter] = meter, None
+        self._by_key[meter.key], self.at[quantity.bus][meter] = meter, None
         self.rows_version += 1
         return meter
 
-    def _extract(self, line: int) -> MeterTable:
-        table = MeterTable(self._model, self._state, ())
-        for column in _COLUMNS:
-            getattr(table, column)[0] = getattr(self, column)[line]
-        return table
+    def _columns(self) -> dict[str, NDArray[Any]]:
+        return {name: each for name, each in vars(self).items() if isinstance(each, np.ndarray)}
 
     def _review(self, bus: int) -> None:
         """Decide which of a bus's meters are set aside.
@@ -297,10 +270,10 @@ class MeterTable:
         would otherwise be held against the breaker for ever if it does not age.
         """
         self._with_dead_ends.discard(bus)
+        most = max((self.reports[meter.line] for meter in self.at[bus]), default=0)
         for meter in self.at[bus]:
             if aside := not self.carries(meter.quantity):
                 self._with_dead_ends.add(bus)
-                most = max(self.reports[other.line] for other in self.at[bus])
                 left_out = meter.carried and not meter.ages and self.reports[meter.line] < most
                 aside = KINDS[meter.quantity.kind].wraps or bool(left_out)
             if aside != (meter in self._set_aside):

@@ -4,7 +4,6 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 
-from msgspec import UNSET
 from msgspec.structs import replace
 
 from edgebp.measurement.reading import MAX_STD
@@ -24,11 +23,7 @@ from edgebp.quality.verdict import Cause, Reason, merged, sentences, verdict_of
 
 
 def report(
-    plan: Plan,
-    areas: Sequence[HostedArea],
-    blank: EstimateDocument,
-    more: Sequence[Reason],
-    now: float,
+    plan: Plan, areas: Sequence[HostedArea], blank: EstimateDocument, more: list[Reason], now: float
 ) -> EstimateDocument:
     """Fill in the estimate of some complete areas, the agent's own first, with `more` reasons."""
     bases = [hosted.provenance() for hosted in areas]
@@ -86,12 +81,14 @@ def _reasons(
 def judged(document: EstimateDocument, given: Sequence[Reason]) -> EstimateDocument:
     """Return the document with those reasons, and the verdict that follows from them."""
     if not given:
-        return replace(document, verdict="good", reasons=(), causes=UNSET)
+        return replace(
+            document,
+            verdict="good",
+        )
     reasons = merged(given)
     causes = tuple(CauseRow(cause.name.lower(), places) for cause, places in reasons)
-    return replace(
-        document, verdict=verdict_of(reasons), reasons=tuple(sentences(reasons)), causes=causes
-    )
+    document = replace(document, verdict=verdict_of(reasons), causes=causes)
+    return replace(document, reasons=tuple(sentences(reasons)))
 
 
 def _give_up(plan: Plan, row: BranchRow) -> None:
@@ -106,9 +103,5 @@ def _give_up(plan: Plan, row: BranchRow) -> None:
 def revision(hosted: HostedArea, now: float) -> object:
     """Return a value that changes whenever the area's part of the report does."""
     progress = hosted.rounds and hosted.rounds.progress
-    return (
-        hosted.revision,
-        hosted.auditor.revision,
-        progress,
-        hosted.quality.doubts(hosted.provenance(), now),
-    )
+    doubts = hosted.quality.doubts(hosted.provenance(), now)
+    return hosted.revision, hosted.auditor.revision, progress, doubts

@@ -13,6 +13,7 @@ from typing import Literal, NamedTuple
 
 EVERYWHERE = 255  # as a number of branches
 MOST_NAMED = 3
+_BLAME = ": look for gross errors"
 
 Verdict = Literal["good", "settling", "suspect"]
 VERDICTS: tuple[Verdict, ...] = "good", "settling", "suspect"  # from best to worst
@@ -89,43 +90,34 @@ class Reason(NamedTuple):
 
 
 def merged(reasons: Iterable[Reason]) -> list[Reason]:
-    """Return the reasons, the gravest first. Those that differ only in a list of places become one,
-    which keeps as many places as its sentence can need."""
+    """Return the reasons, the gravest first, with the places of each cause in one short list."""
     listed: dict[Reason, set[int | str]] = {}
     for cause, places in reasons:
         lists = "{buses}" in cause.words or "{names}" in cause.words
         listed.setdefault(Reason(cause, () if lists else places), set()).update(places * lists)
-    found = [
-        Reason(
-            cause, own + tuple(sorted(more, key=lambda p: (len(str(p)), str(p)))[: MOST_NAMED + 2])
-        )
-        for (cause, own), more in listed.items()
-    ]
+    found = []
+    for (cause, own), more in listed.items():
+        first = sorted(more, key=lambda place: (len(str(place)), str(place)))[: MOST_NAMED + 2]
+        found.append(Reason(cause, (*own, *first)))
     return sorted(found, key=lambda each: (-VERDICTS.index(each.cause.verdict), each.cause))
 
 
 def verdict_of(reasons: Iterable[Reason], *more: Verdict) -> Verdict:
     """Return the worst of the reasons' verdicts, and of any more."""
-    return max(
-        VERDICTS[0], VERDICTS[0], *(r.cause.verdict for r in reasons), *more, key=VERDICTS.index
-    )
+    return max([VERDICTS[0], *(each.cause.verdict for each in reasons), *more], key=VERDICTS.index)
 
 
 def sentences(reasons: Sequence[Reason]) -> list[str]:
-    advice = advice_on_convergence(conflicts=any(r.cause == Cause.CONFLICT for r in reasons))
+    advice = _BLAME * any(each.cause == Cause.CONFLICT for each in reasons)
     return [
         cause.words.format(*places, "", "", buses=buses(places), names=some(places), advice=advice)
         for cause, places in reasons
     ]
 
 
-def advice_on_convergence(*, conflicts: bool) -> str:
-    """Return how a sentence about a failed search goes on: it blames only readings in conflict."""
-    return ": look for gross errors" * conflicts
-
-
 def not_converged(*, conflicts: bool) -> str:
-    return "the AC estimate has not converged" + advice_on_convergence(conflicts=conflicts)
+    """Describe a failed search. It blames gross errors only if some readings are in conflict."""
+    return "the AC estimate has not converged" + _BLAME * conflicts
 
 
 def some(names: Iterable[object]) -> str:
