@@ -81,7 +81,7 @@ class Meter:
 
     @property
     def rejected(self) -> bool:
-        return self.table.rejected.item(self.line)
+        return bool(self.table.rejected[self.line])
 
     @property
     def template(self) -> Reading:
