@@ -21,7 +21,7 @@ from edgebp.protocol.wire.estimate import EstimateDocument
 
 
 def meter_of(reading: Reading) -> tuple[object, ...]:
-    """Identify a checked reading's meter, as `ReadingRow.key` does."""
+    """Return the key of a checked reading's meter, equal to its `ReadingRow.key`."""
     return reading.kind, reading.bus, reading.to_bus, reading.circuit, reading.meter or None
 
 
@@ -56,7 +56,7 @@ class PlayedReadings:
         return any(reading.lifetime_s != math.inf for reading, _ in self._latest.values())
 
     def ending(self, time_s: float, estimates: Iterable[EstimateDocument]) -> Ending:
-        """Weigh each reading by its own law of fading, or else as its agent last did."""
+        """Return the readings in force then, faded by their own law or else as by their agents."""
         rows = {row.key: row for estimate in estimates for row in estimate.readings}
         readings = []
         for key, (reading, taken_s) in self._latest.items():

@@ -24,7 +24,7 @@ class FedReadings:
         self._fed: defaultdict[int, dict[MeterKey, tuple[Reading, float, int]]] = defaultdict(dict)
 
     def record(self, reading: Reading, now: float) -> None:
-        """The reading is checked, and its lifetime is filled in."""
+        """Note a reading as fed. It must be checked, and have its lifetime filled in."""
         quantity = locate(reading, self._plan.grid)
         fed = self._fed[self._plan.area_of[quantity.bus]]
         if KINDS[reading.kind].is_state:
@@ -35,14 +35,14 @@ class FedReadings:
             fed[quantity, reading.meter] = reading, now - reading.age_s, share
 
     def withdraw_meters(self, now: float) -> list[Reading]:
-        """Forget all but the positions. Returns the readings that agents may still hold."""
+        """Forget all readings but positions, and return those that agents may still hold."""
         held = [entry[0] for area in self._fed for entry in self._unexpired(area, now)]
         for area, fed in self._fed.items():
             self._fed[area] = {key: e for key, e in fed.items() if KINDS[e[0].kind].is_state}
         return [reading for reading in held if not KINDS[reading.kind].is_state]
 
     def readings(self, area: int, now: float) -> list[Reading]:
-        """Those that the area's agent should hold now, each with its age, states first."""
+        """Return the readings that the area's agent should hold now, with ages, positions first."""
         fed = sorted(self._unexpired(area, now), key=lambda e: not KINDS[e[0].kind].is_state)
         return [replace(reading, age_s=now - taken_at) for reading, taken_at, _ in fed]
 
@@ -53,8 +53,8 @@ class FedReadings:
         now: float,
         estimates: Iterable[EstimateDocument] = (),
     ) -> str:
-        """Of one tree's estimate. A missing agent's readings leave it, but its breakers stay, and
-        with them whatever branches the `estimates` presume open."""
+        """Return the digest that one tree's estimates should have. A missing agent's readings leave
+        it, but its breakers stay, as do the branches that the `estimates` presume open."""
         rows = (row for each in estimates for row in each.branches if row.get("presumed_open"))
         find = self._plan.grid.find_branch
         self._grid_state.presume_open({find(r["bus"], r["to_bus"], r["circuit"]) for r in rows})

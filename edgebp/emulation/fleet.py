@@ -24,10 +24,10 @@ class Fleet(Protocol):
         """End all that was started."""
 
     def now(self) -> float:
-        """On the clock that the agents age their readings by."""
+        """Return the time on the clock that the agents age their readings by."""
 
     def running(self) -> set[str]:
-        """The agents that have not been seen to die or freeze."""
+        """Return the names of the agents that have not been seen to die or freeze."""
 
     async def wait(self, until: float) -> None: ...
 
@@ -37,7 +37,7 @@ class Fleet(Protocol):
 
 
 class SimulatedFleet:
-    """Messages take no time here, so at every instant the agents have settled."""
+    """A fleet on the simulated network, where messages take no time and agents settle at once."""
 
     def __init__(self, plan: Plan, age_step_s: float) -> None:
         self.listener: Listener = lambda topic, payload: None

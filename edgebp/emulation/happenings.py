@@ -67,7 +67,7 @@ def _span(section: Section) -> tuple[float, float]:
 def read_errors(
     section: Section, grid: Grid | None, meters: Sequence[SimulatedMeter] | None
 ) -> list[MeterError]:
-    """`meters` is None if some of the scenario's could not be read."""
+    """Read one `[[errors]]` table. `meters` is None if some of the scenario's are faulty."""
     section.require("kind", "at")
     kind, name = section.text("kind", among=metered()), section.text("name")
     spike = section.number("spike", 0.0, -1e9, 1e9)

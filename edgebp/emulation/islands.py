@@ -10,7 +10,7 @@ from edgebp.grid.state import GridState
 
 
 def energised(state: GridState, generation_mw: Mapping[int, float]) -> tuple[Grid, frozenset[int]]:
-    """The grid for a power flow, and its dead buses.
+    """Return the grid as switched, ready for a power flow, and its dead buses.
 
     An island that is cut off from every reference bus is balanced by its largest generation. With
     none it is dead: a synchronous condenser carries no load.
@@ -34,7 +34,7 @@ def energised(state: GridState, generation_mw: Mapping[int, float]) -> tuple[Gri
 
 
 def blacked_out(grid: Grid, dead: Collection[int]) -> Grid:
-    """With no way for power to leave these buses, which are whole islands."""
+    """Return the grid with no way for power to leave the `dead` buses, which are whole islands."""
     buses = (
         replace(bus, shunt_mw=0.0, shunt_mvar=0.0) if bus.number in dead else bus
         for bus in grid.buses

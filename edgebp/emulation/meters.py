@@ -20,7 +20,7 @@ from edgebp.measurement.reading import Quantity, Reading
 
 
 class Silence(NamedTuple):
-    """These buses send nothing, while their agents run on."""
+    """A span of time in which some buses send no readings, while their agents run on."""
 
     buses: frozenset[int]
     from_s: float
@@ -31,7 +31,7 @@ class Silence(NamedTuple):
 
 
 class MeterError(NamedTuple):
-    """A `spike` is added to the first reading from `from_s` on. A `percent` lasts."""
+    """A gross error: a `spike` in a meter's first reading from `from_s`, or a lasting `percent`."""
 
     meter: MeterKey
     from_s: float
@@ -42,7 +42,7 @@ class MeterError(NamedTuple):
 
 @dataclass(frozen=True)
 class SimulatedMeter:
-    """It reports at `times_s`, or `every_s`, or as a Poisson process of `rate_hz`."""
+    """A meter that reports at `times_s`, or `every_s`, or as a Poisson process of `rate_hz`."""
 
     template: Reading
     quantity: Quantity
@@ -60,7 +60,7 @@ class SimulatedMeter:
         return self.quantity, self.template.meter
 
     def may_report(self, from_s: float, until_s: float) -> bool:
-        """Whether its schedule can put a reading in that span."""
+        """Whether the meter's schedule can put a reading between those times."""
         from_s, until_s = max(from_s, self.from_s), min(until_s, self.until_s)
         if self.rate_hz:
             return from_s < until_s
@@ -71,7 +71,7 @@ class SimulatedMeter:
         return any(from_s <= time_s + self.delay_s < until_s for time_s in times_s)
 
     def reports(self, draw: random.Random) -> Iterator[tuple[float, SimulatedMeter, float]]:
-        """When it reports, and with what error. The truth is looked up in time order, later."""
+        """Yield each report's time, this meter and its error. The truth is looked up later."""
         std = self.template.std if self.noise and self.template.std else 0.0
         for time_s in self._schedule(draw):
             time_s += self.delay_s
@@ -90,7 +90,7 @@ class SimulatedMeter:
 
 
 class _Distortion(NamedTuple):
-    """All of a reading but the truth."""
+    """The gain and the error by which one reading of a meter will differ from the truth."""
 
     meter: SimulatedMeter
     gain: float
@@ -104,7 +104,7 @@ def readings(
     errors: Sequence[MeterError],
     seed: int,
 ) -> Iterator[Instant]:
-    """Silences and errors change no draw, so the other readings are the same without them."""
+    """Yield the meters' readings in time order. Silences and errors change no random draw."""
     waiting: defaultdict[MeterKey, list[MeterError]] = defaultdict(list)
     for each in errors:
         waiting[each.meter].append(each)
@@ -126,7 +126,7 @@ def readings(
 def _sample(
     meter: SimulatedMeter, error: float, errors: list[MeterError], time_s: float
 ) -> _Distortion:
-    """Takes a spike out of `errors` as it is spent."""
+    """Apply the gross errors in force to one report, and remove a spent spike from `errors`."""
     gain = 1.0
     for each in [each for each in errors if each.from_s <= time_s < each.until_s]:
         gain *= 1 + each.percent / 100

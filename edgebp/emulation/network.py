@@ -20,7 +20,7 @@ from edgebp.protocol.wire.topics import Publication, Topic
 
 @dataclass(frozen=True)
 class Conditions:
-    """What may happen to each copy of each payload. Unequal delays reorder them."""
+    """The delay, loss and duplication of each copy of a payload. Unequal delays reorder them."""
 
     delay_s: tuple[float, float] = (0.0005, 0.0005)
     loss: float = 0.0
@@ -74,7 +74,7 @@ class SimulatedNetwork:
         return device.agent
 
     def kill(self, name: str, *, will: bool = True) -> None:
-        """A device that loses power leaves no will for some time."""
+        """End an agent. Without `will` it is as in a power cut, when no will comes for a while."""
         if device := self.devices.pop(name, None):
             self.saved[name] = memory.remember(device.agent, self.now), self.now
             self._subscribe(device, frozenset())
@@ -82,7 +82,7 @@ class SimulatedNetwork:
                 self.publish(device.agent.will(), name)
 
     def feed(self, name: str, reading: Reading) -> None:
-        """A reading from the device's own meter, which does not cross the network."""
+        """Give an agent a reading from its own meter, which does not cross the network."""
         self.devices[name].agent.feed(reading, self.now)
         self._wake(self.devices[name], self.now)
 
@@ -104,7 +104,7 @@ class SimulatedNetwork:
             self._subscribe(device, frozenset())
 
     def mend_bridge(self) -> None:
-        """A bridge that reconnects passes on all that is retained, as if it were live."""
+        """Rejoin the agents in `cut_off`, and replay all that is retained, as a bridge does."""
         self.cut_off = ()
         for publication in list(self._retained.values()):
             self.publish(publication)
@@ -116,7 +116,7 @@ class SimulatedNetwork:
             self._at(self.now + self._random.uniform(0, 1), self._reconnect, device)
 
     def publish(self, publication: Publication, sender: str | None = None) -> None:
-        """With no sender, it comes from an agent's own gateway, which no bridge cuts off."""
+        """Send a payload. With no sender, it is from an agent's gateway, which is never cut off."""
         if not self._broker_up:
             return
         if publication.retain:

@@ -41,7 +41,7 @@ async def simulate(plan: Plan, timeline: Timeline, observers: Sequence[Observer]
 
 
 class Emulation:
-    """Observers get a snapshot at each of the timeline's samples, and one at the end."""
+    """One play of a timeline on a fleet. Observers get a snapshot at each sample and at the end."""
 
     def __init__(
         self,
@@ -110,7 +110,7 @@ class Emulation:
         return self._played.ending(end_s, self.view.latest(fleet.now()).values())
 
     async def _hold(self, readings: Sequence[Reading]) -> None:
-        """Leave the agents with these readings alone, and wait for their last word on them."""
+        """Make these the agents' only readings, and wait for their final estimates."""
         kept = set(map(meter_of, readings))
         earlier = self._fed.withdraw_meters(self._aged_at(self.fleet.now()))
         await self._deliver(withdrawal(each) for each in earlier if meter_of(each) not in kept)
@@ -127,8 +127,8 @@ class Emulation:
         return math.floor(now / self._age_step_s + 1e-6) * self._age_step_s
 
     def _batched(self, origin: float) -> Iterator[list[Instant]]:
-        """The timeline's events. Readings that are overdue go together, so that a large grid's
-        thousands a second do not hold the scenario back."""
+        """Yield the timeline's events in batches. Readings that are overdue go together, so that a
+        large grid's thousands a second do not hold the scenario back."""
         batch: list[Instant] = []
         for event in takewhile(
             lambda e: e.time_s <= self.timeline.duration_s, self.timeline.events

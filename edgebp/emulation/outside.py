@@ -19,7 +19,7 @@ class OutsideStates:
         self._stamps: dict[Quantity, tuple[float, float]] = {}  # the last, and when it came
 
     def taken(self, agent: str, payload: bytes, now: float) -> list[tuple[Reading, Quantity]]:
-        """Those in the payload that the agent takes. It is for the agent to complain of others."""
+        """Return the positions in a payload that the agent accepts. It reports the rest itself."""
         plan, found = self._plan, []
         try:
             entries = documents.reading_entries(payload)

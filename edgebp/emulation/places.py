@@ -14,12 +14,12 @@ END = "[bus, to_bus] or [bus, to_bus, circuit]"
 
 
 def is_end(parts: list[Any]) -> bool:
-    """Each part is a number or a name."""
+    """Whether a list names a branch's end: two buses and perhaps a circuit, by number or name."""
     return len(parts) in (2, 3) and all(type(part) in (int, str) for part in parts)
 
 
 def listed(section: Section, kind: str, grid: Grid | None) -> list[Reading]:
-    """Those in `at`, each as a reading with no value."""
+    """Return the places that a table's `at` lists, each as a reading with no value."""
     if not KINDS[kind].at_branch:
         return [Reading(kind, bus, 0.0) for bus in section.buses("at", grid)]
     places = []
@@ -37,7 +37,7 @@ def listed(section: Section, kind: str, grid: Grid | None) -> list[Reading]:
 def everywhere(
     kind: str, grid: Grid, closing: Collection[int] = (), *, both_ends: bool = False
 ) -> list[Reading]:
-    """`closing` are branches that count even if the grid file has them out of service."""
+    """Return every place for a meter of that kind. Open branches count only if in `closing`."""
     if not KINDS[kind].at_branch:
         return [Reading(kind, bus, 0.0) for bus in grid.position]
     return [

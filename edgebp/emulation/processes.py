@@ -31,9 +31,9 @@ log = logging.getLogger("edgebp")
 
 
 class ProcessFleet:
-    """`settings` go into every agent's file. If they name no grid, agents get the plan's in
-    edgebp's own format, and so load no importer. With no `address`, it starts a broker of its own.
-    """
+    """A fleet of agent processes, with its own broker unless given an `address`. `settings` go into
+    every agent's file. If they name no grid, agents get the plan's in edgebp's own format, and so
+    load no importer."""
 
     def __init__(
         self, plan: Plan, settings: Mapping[str, Any], address: mqtt.Address | None = None
@@ -62,7 +62,8 @@ class ProcessFleet:
         await self._start(self._plan.area_named)
 
     async def _clear_the_way(self, address: mqtt.Address) -> None:
-        """Pretend readings must never reach a real fleet, nor an old run's breakers this one."""
+        """Refuse a broker with a live fleet, which pretend readings must never reach, and clear the
+        breakers that an old run has left there."""
         live: list[str] = []
 
         def hear(topic: str, payload: bytes, retained: bool) -> None:
@@ -101,7 +102,7 @@ class ProcessFleet:
         await asyncio.sleep(until - self.now())
 
     async def publish(self, publication: Publication) -> None:
-        """While the broker is away this loses the publication, as a gateway would."""
+        """Send a publication, or lose it while the broker is away, as a gateway would."""
         if self._client:
             self._client.send([publication])
 
@@ -121,7 +122,7 @@ class ProcessFleet:
             (self._frozen.add if action == "freeze" else self._frozen.discard)(name)
 
     async def _start(self, names: Iterable[str]) -> None:
-        """All are held at a gate until the last has loaded, so that none is taken for dead."""
+        """Start agents, holding all until the last has loaded, so that none is taken for dead."""
         plan, names = self._plan, list(names)
         settings = {**self._settings, "broker": str(self.address), "state": False}
         settings["areas"] = {plan.name[a]: list(b) for a, b in plan.buses.items() if len(b) > 1}

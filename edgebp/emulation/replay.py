@@ -24,8 +24,8 @@ from edgebp.protocol.area.readings import MOST_METERS_AT_A_BUS
 def replay(
     log: ReadingLog, duration_s: float | None, lifetime_s: float | None, options: Mapping[str, Any]
 ) -> Timeline:
-    """Play the readings at the file's own pace, to its end unless a duration is given. Untimed
-    ones do not age. `options` are those of an `Estimator` that does as the fleet does."""
+    """Return a timeline of a file's readings at its own pace, to its end or for `duration_s`.
+    Untimed ones do not age. `options` are those of an `Estimator` that matches the fleet."""
     readings = _with_lifetimes(log, lifetime_s)
     _check_room(readings)
     if not (log.timed and readings):

@@ -70,7 +70,7 @@ _METERS = (
 
 
 class Scenario:
-    """A built-in scenario, by its name, or a file."""
+    """A scenario, loaded by a built-in name or from a file."""
 
     def __init__(self, source: str) -> None:
         path = FOLDER / f"{source}.toml" if source in BUILT_IN else Path(source)
@@ -83,7 +83,7 @@ class Scenario:
 
     @property
     def grid(self) -> str:
-        """The one that it is written for, if any."""
+        """The name or path of the grid that the scenario is written for, or ""."""
         with self._file as file:
             source = file.grid()
             if source and source not in load.BUILT_IN and not os.path.lexists(source):
@@ -97,7 +97,7 @@ class Scenario:
     def timeline(
         self, grid: Grid, seed: int | None = None, model: Model = DC, agents: Agents | None = None
     ) -> Timeline:
-        """Meters of a kind that the model lacks are left out, so one file serves both."""
+        """Return the timeline on a grid, without meters that the model lacks: one file fits all."""
         with self._file as file:
             file.allow(_KEYS)
             file.grid()
@@ -109,7 +109,7 @@ class Scenario:
 def _timeline(
     file: Section, grid: Grid | None, seed: int | None, model: Model, agents: Agents | None
 ) -> Timeline | None:
-    """Without a grid, it only checks what can be checked."""
+    """Read a scenario's tables into a timeline. Without a grid, only check what can be checked."""
     own_seed = file.integer("seed", 0)
     seed = own_seed if seed is None else seed
     duration_s = file.number("duration_s", math.inf, 0, math.inf)
@@ -178,7 +178,7 @@ def _time(event: Instant) -> float:
 
 
 def _check_power_flows(true_grid: TrueGrid, switched: list[tuple[Section, Switching]]) -> None:
-    """So that switching which leaves none is refused before the run, and not in the middle."""
+    """Refuse switching that leaves no power flow before the run, and not in the middle of it."""
     for section, each in switched:
         if each.moved is not None:
             with section.blaming("branch"):
@@ -269,7 +269,7 @@ def _places(
 
 
 def _scan_periods(group: Section) -> tuple[float, float] | None:
-    """The shortest and the longest."""
+    """Return the shortest and the longest period that `scan_s` allows, if it is given."""
     if "scan_s" not in group:
         return None
     given = group.table["scan_s"]
@@ -282,7 +282,7 @@ def _scan_periods(group: Section) -> tuple[float, float] | None:
 
 
 def _scanned(meter: SimulatedMeter, periods: tuple[float, float], seed: int) -> SimulatedMeter:
-    """The draw is the bus's, so that its meters of every group report together."""
+    """Give the meter its bus's random period and phase, so that a bus's meters report together."""
     draw = random.Random(f"{seed} scan {meter.quantity.bus}")
     every_s = draw.uniform(*periods)
     return replace(meter, every_s=every_s, delay_s=meter.delay_s + every_s * draw.random())

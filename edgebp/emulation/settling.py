@@ -32,13 +32,13 @@ class Settling:
     tree_ms: float
 
     def rounds_to_settle(self, position: int) -> int:
-        """After which the bus stays within SETTLED_DEG of the exact estimate."""
+        """Return the round after which the bus stays within SETTLED_DEG of the exact estimate."""
         off = np.abs(self.rounds_deg[:, position] - self.exact_deg[position]) > SETTLED_DEG
         return int(np.flatnonzero(off).max(initial=-1)) + 1
 
 
 def measure(prior: Prior, reading: Reading) -> Settling:
-    """Times are medians. Both methods start settled on the pseudo-measurements."""
+    """Time both methods on one reading, from a settled start on the prior. Times are medians."""
     grid, tree_s, round_s = prior.grid, [], []
     for _ in range(REPEATS):
         area = Area(prior, GridState(grid), list(grid.position), {})

@@ -28,18 +28,18 @@ def check_memory(grid: Grid, agents: int) -> None:
 
 
 def heartbeat_s(grid: Grid, agents: int) -> float:
-    """Agents that share a few cores wait for each other, and must not take that for death."""
+    """Return a heartbeat long enough that agents waiting for a shared core do not seem dead."""
     load = (agents / 40 + len(grid.buses) / 1000) / (os.cpu_count() or 1)
     return min(max(Rules.heartbeat_s, round(load, 1)), 60.0)
 
 
 def screen_interval_s(grid: Grid) -> float:
-    """Between samples that are only looked at. More would leave no time to serve the page."""
+    """Return the least time between samples for display, which leaves time to serve the page."""
     return len(grid.buses) / 500 if len(grid.buses) > 200 else 0.0
 
 
 def _available_mb() -> float | None:
-    """Known on Linux only. A container's limit counts."""
+    """Return the free memory, within a container's limit, or None except on Linux."""
     try:
         lines = Path("/proc/meminfo").read_text("ascii").splitlines()
     except OSError:

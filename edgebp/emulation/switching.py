@@ -15,7 +15,7 @@ from edgebp.measurement.reading import Quantity, Reading
 
 
 class Switching(NamedTuple):
-    """Both ends of a branch act together, as its protection makes them."""
+    """A branch's trip or closing, at both ends together as by its protection, and its report."""
 
     at_s: float
     closed: bool
@@ -46,7 +46,7 @@ class Switching(NamedTuple):
 def reports(
     grid: Grid, switchings: Sequence[Switching], silences: Sequence[Silence]
 ) -> list[Instant]:
-    """In time order. A silent substation reports its breakers' last states when it returns."""
+    """Return the breakers' reports in time order. A silent bus gives its last states on return."""
     due: defaultdict[float, dict[tuple[int, int], Reading]] = defaultdict(dict)
     notes: defaultdict[float, list[str]] = defaultdict(list)
     for each in sorted(switchings, key=lambda each: each.at_s):

@@ -23,7 +23,7 @@ log = logging.getLogger("edgebp")
 
 
 class Operation(NamedTuple):
-    """Of a breaker, a tap changer or a shunt bank."""
+    """The move of a breaker, a tap changer or a shunt bank to a position."""
 
     at_s: float
     quantity: Quantity
@@ -32,7 +32,7 @@ class Operation(NamedTuple):
 
 @dataclass(frozen=True)
 class LoadChange:
-    """From `at_s` on: the file's loads and generation times `scale`, but for the buses named."""
+    """Loads and generation from `at_s` on: the file's times `scale`, but for the buses named."""
 
     at_s: float
     scale: float
@@ -41,7 +41,8 @@ class LoadChange:
 
 
 class TrueGrid:
-    """With drift, each load swings by that share of itself at its own phase, in steps of 1 s."""
+    """A scenario's power flow at any time. With `drift`, each load swings by that share of itself
+    at its own phase, in steps of 1 s."""
 
     def __init__(
         self,
@@ -68,7 +69,7 @@ class TrueGrid:
         return self._flow(stage, math.floor(time_s) if self._drift else 0, operated)
 
     def operate(self, operation: Operation) -> None:
-        """Add one that the scenario did not foresee."""
+        """Add an operation that the scenario did not foresee."""
         bisect.insort(self._operations, operation, key=_time)
         self._by_hand = True
         self._flow.cache_clear()

@@ -1,4 +1,4 @@
-"""One agent's last word, and whether it can still be believed."""
+"""The last status, estimate and breakers heard from one agent, and whether they are still live."""
 
 from __future__ import annotations
 
@@ -73,7 +73,7 @@ class HeardAgent:
         return liveness.timeout_s(min(heartbeat_s, 60))
 
     def held_up(self, now: float) -> bool:
-        """Whether its heartbeats do arrive, but too late to count."""
+        """Whether the agent's heartbeats do arrive, but too late to count."""
         arriving = not self.offline and now - self.status_at - self._late_s <= self._timeout_s
         return arriving and self._late_s > self._timeout_s
 
@@ -81,14 +81,14 @@ class HeardAgent:
         return not self.offline and now - self.status_at <= self._timeout_s
 
     def latest(self, now: float) -> EstimateDocument | None:
-        """Its estimate, if that is of this run and is still being repeated."""
+        """Return the agent's estimate, if that is of its present run and still repeated."""
         status, estimate = self.status, self.estimate
         of_this_run = status and estimate and status.boot == estimate.boot
         repeated = self.alive(now) and now - self.estimate_at <= self._timeout_s
         return estimate if of_this_run and repeated else None
 
     def messages_per_s(self) -> float | None:
-        """Sent over its last few heartbeats, by its own clock."""
+        """Return the agent's rate of sending over its last few heartbeats, by its own clock."""
         if not self._counts:
             return None
         (began_s, before), (ended_s, after) = self._counts[0], self._counts[-1]

@@ -14,14 +14,14 @@ Key = tuple[int, ...]  # (bus,) or (bus, to_bus, circuit)
 
 
 def key_of(entry: Document) -> Key:
-    """Of a bus, a branch, or the place of a reading or a breaker."""
+    """Return the key of the bus or branch that a row of an estimate or a report belongs to."""
     if entry.get("to_bus") is None:
         return (entry["bus"],)
     return entry["bus"], entry["to_bus"], entry["circuit"] or 1
 
 
 class KnownGrid:
-    """It only ever grows, so a position in `buses` or `branches` stays what it is."""
+    """The buses and branches that a monitor knows of. It only grows, so no position changes."""
 
     def __init__(self, grid: Grid | None) -> None:
         self.grid = grid
@@ -70,7 +70,7 @@ class KnownGrid:
         return self.grid.branches[self.branches[key]] if self.grid else None
 
     def voltage_limits(self, bus: int) -> tuple[float, float]:
-        """The file's, unless they leave no room between them, as a set point does."""
+        """Return the bus's limits in the file, or the usual ones if no room lies between them."""
         low, high = VOLTAGE_LIMITS_PU
         if self.grid:
             filed = self.grid.bus(bus)
@@ -82,7 +82,7 @@ class KnownGrid:
         return banks[circuit - 1].name if 1 <= circuit <= len(banks) else None
 
     def find(self, key: Key) -> Key | None:
-        """A branch may be named from either end."""
+        """Return the known key of a bus, or of a branch named from either end, if it has one."""
         if len(key) == 1:
             return key if key in self.buses else None
         return next((k for k in (key, (key[1], key[0], key[2])) if k in self.branches), None)

@@ -16,7 +16,7 @@ from edgebp.solver.estimate import unknown
 def merged(
     plan: Plan, live: Mapping[str, EstimateDocument], rows: Mapping[Key, Document]
 ) -> Document:
-    """What no agent gives now is null."""
+    """Return the tables of the whole grid from live estimates, with null for what none gives."""
     model, estimates = plan.prior.model, live.values()
     tables = {
         table: [rows.get(key_of(blank), blank) for blank in blanks]
@@ -36,7 +36,7 @@ def merged(
 
 
 def _chi_square(plan: Plan, live: Mapping[str, EstimateDocument]) -> Document | None:
-    """Each agent gives that of its whole tree."""
+    """Return the chi-square test of the whole grid. Each agent gives that of its whole tree."""
     tests: list[ChiSquare] = []
     for part in plan.parts:
         given = (live[name].chi_square for area in part if (name := plan.name[area]) in live)

@@ -37,7 +37,7 @@ def new_figure(rows: int, columns: int = 1, width: float = 8.0) -> tuple[Figure,
 
 
 def legend(figure: Figure, columns: int) -> None:
-    """One entry for each label in any panel."""
+    """Add a legend below the figure, with one entry for each label in any panel."""
     pairs = (zip(*each.get_legend_handles_labels(), strict=True) for each in figure.axes)
     shown = {label: handle for panel in pairs for handle, label in panel}
     figure.legend(shown.values(), shown, loc="outside lower center", ncols=columns, frameon=False)
@@ -72,7 +72,7 @@ def saving(figure: Figure, path: Path, draw: Callable[[], bool]) -> Iterator[Non
 
 
 def chosen_buses(path: Path, grid: Grid, buses: Sequence[int] | None) -> list[int]:
-    """Raises InputError unless they can be drawn there."""
+    """Return the buses to plot, or a default few. Raises InputError for faulty buses or path."""
     numbers = list(grid.position)
     # On IEEE 14 these are the paper's buses: 3, 8 and 14.
     buses = buses or list(dict.fromkeys(numbers[k * len(numbers) // 14] for k in (2, 7, 13)))
@@ -88,7 +88,7 @@ def chosen_buses(path: Path, grid: Grid, buses: Sequence[int] | None) -> list[in
 def plotting(
     path: Path, grid: Grid, buses: Sequence[int] | None, title: str = ""
 ) -> Iterator[Observer]:
-    """Faults show before the run, and what has been seen is drawn however the run ends."""
+    """Give an observer that plots angles. Faults show at once, and any ending saves the plot."""
     buses = chosen_buses(path, grid, buses)
     positions = [grid.position[bus] for bus in buses]
     figure, axes = new_figure(len(buses))

@@ -29,7 +29,7 @@ def progress(stream: TextIO, agents: int, speed: float = 1.0) -> Iterator[Observ
 def screen(
     stream: TextIO, summary_s: float = SUMMARY_S
 ) -> Iterator[Callable[[Snapshot, int, Sequence[str]], None]]:
-    """Gives a way to show a snapshot, with the size of the fleet and lines that need attention."""
+    """Give a function that shows a snapshot, the fleet's size and lines that need attention."""
     if not stream.isatty():
         yield _Lines(stream, summary_s)
         return
@@ -122,8 +122,8 @@ def _positions(result: Document) -> list[str]:
 
 
 class _Lines:
-    """A line for each bus that turns observable or ceases to be, for each new verdict, overload
-    and position, and a summary now and then."""
+    """The display for a stream that is no terminal: a line for each change of observability,
+    verdict, overload or position, and a summary now and then."""
 
     def __init__(self, stream: TextIO, summary_s: float) -> None:
         self._stream, self._summary_s = stream, summary_s
@@ -164,7 +164,7 @@ class _Lines:
             print(*lines, sep="\n", file=self._stream, flush=True)
 
     def _overloads(self, result: Document) -> list[str]:
-        """Those that have begun or ended. One that can no longer be seen is not said to be over."""
+        """Return a line for each overload that has begun, ended or ceased to be observable."""
         over = {tables.place(entry): entry for entry in text.overloaded(result)}
         lines = [_overload(entry) for place, entry in over.items() if place not in self._overloaded]
         if gone := self._overloaded - over.keys():

@@ -24,7 +24,7 @@ MOST_MARKS = 2000
 def plotting(
     path: Path, grid: Grid, buses: Sequence[int], model: str
 ) -> Iterator[Callable[[Step], None]]:
-    """Faults show before the run, and what has been seen is drawn however the run ends."""
+    """Give a function that plots each step. Faults show at once, and any ending saves the plot."""
     buses = chosen_buses(path, grid, buses)
     kinds = [kind for kind in _TITLES if kind != "voltage" or model == "ac"]
     rated = any(b.rating_mva or b.from_rating_a or b.to_rating_a for b in grid.branches)
@@ -45,7 +45,7 @@ def plotting(
 
 
 class _Samples:
-    """Of a long series every second one is dropped, but none that is suspect."""
+    """The points of a series' plot. A long one drops every second point, but no suspect mark."""
 
     def __init__(self, kinds: list[str], positions: list[int]) -> None:
         self._kinds, self._positions = kinds, positions

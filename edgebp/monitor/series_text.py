@@ -34,7 +34,7 @@ def line(step: Step) -> str:
 
 
 def highest_loading(step: Step) -> tuple[int, float] | None:
-    """Among those that are observable, with its branch's position."""
+    """Return the position and loading of the most loaded branch, among the observable ones."""
     loadings = step.estimate.loadings_percent
     known = np.where(step.estimate.loadings_observable, loadings, np.nan)
     if np.isnan(known).all():

@@ -63,14 +63,14 @@ def bus_columns(buses: Sequence[Document], truth: OperatingPoint | None) -> list
 
 
 def most_loaded(branches: Sequence[Document]) -> list[Document]:
-    """By loading, then current, then flow, with the unobservable ones last."""
+    """Sort branches by loading, then current, then flow, with the unobservable ones last."""
     keys = "loading_percent", "current_a", "flow_mw"
     return sorted(branches, key=lambda e: [-abs(e[k]) if observable(e, k) else 1 for k in keys])
 
 
 def most_urgent(result: Document) -> list[Document]:
-    """The buses: those with no estimate, a bad reading or a stand-in, and then the observable or
-    the unobservable, whichever are the exception."""
+    """Sort buses by need of attention: no estimate, a bad reading, a stand-in, and then the
+    observable or the unobservable, whichever are the exception."""
     buses, bad = result["buses"], {entry["bus"] for entry in result["bad_data"]}
     usual = 2 * sum(entry["observable"] for entry in buses) >= len(buses)
     return sorted(
@@ -141,7 +141,7 @@ def _given(
 
 
 def _name(entry: Document) -> str:
-    """Cut in the middle, since the names of one substation differ at the end."""
+    """Return the row's name, cut in the middle if long: one substation's differ at the end."""
     name, half = printable(entry.get("name") or ""), LONGEST_NAME // 2 - 1
     return name if len(name) <= LONGEST_NAME else f"{name[:half]}..{name[-half:]}"
 

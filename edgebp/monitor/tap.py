@@ -27,7 +27,7 @@ from edgebp.protocol.wire.topics import Topic
 
 
 def decode(topic: Topic, payload: bytes) -> dict[str, Any]:
-    """`payload` in the result is what was sent, as JSON; or else `error` says why it is not."""
+    """Return a record with the decoded `payload` as JSON, or else an `error` that says why not."""
     record: dict[str, Any] = {"topic": str(topic), "bytes": len(payload)}
     try:
         if topic.channel == "bp":
@@ -46,7 +46,7 @@ def decode(topic: Topic, payload: bytes) -> dict[str, Any]:
 
 
 def describe(topic: Topic, record: dict[str, Any]) -> str:
-    """One line, safe for a terminal."""
+    """Return a decoded record as one line, which is safe for a terminal."""
     who = f"{topic.agent} -> {topic.to}" if topic.to else topic.agent
     try:
         what = record.get("error") or _SUMMARIES[topic.channel](record["payload"])
@@ -57,7 +57,7 @@ def describe(topic: Topic, record: dict[str, Any]) -> str:
 
 
 def folded(line: str, width: int) -> str:
-    """Only at spaces: a terminal would break a number."""
+    """Wrap a line at its spaces only, where a terminal would break a number."""
     return textwrap.fill(
         line, width, subsequent_indent="    ", break_long_words=False, break_on_hyphens=False
     )

@@ -35,7 +35,7 @@ def number(value: float | None, form: str) -> str:
 
 
 def bus_rows(result: dict[str, Any], truth: OperatingPoint | None = None) -> list[list[str]]:
-    """The heading, then a row for each bus."""
+    """Return the table of buses: a heading, and then a row for each bus."""
     rows = [["bus", "angle (deg)", "std (deg)", "observable"]]
     if ac := any("voltage_pu" in entry for entry in result["buses"]):
         rows[0] += ["voltage (p.u.)", "std (p.u.)", "observable"]
@@ -93,7 +93,7 @@ def injection_rows(result: dict[str, Any]) -> list[list[str]]:
 def _with_what_the_file_has(
     rows: list[list[str]], entries: Sequence[dict[str, Any]]
 ) -> list[list[str]]:
-    """A column for each of these that is not empty."""
+    """Add the columns that depend on the grid file (kV, current, loading, name), unless empty."""
     for title, (key, form) in _FILED_COLUMNS.items():
         if any(entry.get(key) is not None for entry in entries):
             rows[0].append(title)
@@ -109,7 +109,7 @@ def aligned(rows: Sequence[Sequence[str]]) -> str:
 
 
 def panels(rows: Sequence[Sequence[str]]) -> list[str]:
-    """A table that is wider than a terminal, as several that each say whose the rows are."""
+    """Return a table as text, in several parts if it is too wide, each naming its rows."""
     place: list[Sequence[str]] = []
     name: list[Sequence[str]] = []
     groups: list[list[Sequence[str]]] = []
@@ -137,7 +137,7 @@ def describe(result: dict[str, Any], truth: OperatingPoint | None = None) -> str
 
 
 def _alarm(result: dict[str, Any]) -> list[str]:
-    """What a reader must know before the first figure."""
+    """Return the warning, if any, that a reader must see before the first figure."""
     counts = {"bad reading": len(result["bad_data"]), "overload": len(overloaded(result))}
     wrong = [result["verdict"].upper()] * (result["verdict"] != "good")
     wrong += [f"{count} {what}{'s' * (count > 1)}" for what, count in counts.items() if count]
@@ -145,7 +145,7 @@ def _alarm(result: dict[str, Any]) -> list[str]:
 
 
 def findings(result: dict[str, Any]) -> list[str]:
-    """Paragraphs on how far it can be believed. The verdict comes last, to stay in view."""
+    """Return paragraphs on the estimate's quality. The verdict comes last, to stay in view."""
     stood_in = any(entry.get("stand_in") for entry in result["buses"])
     marks = ["* from a stand-in, without that bus's own readings"] * stood_in
     causes = ["\n  ".join(["diagnosis:", *diagnosis(result)])] * bool(result.get("diagnosis"))
@@ -153,7 +153,7 @@ def findings(result: dict[str, Any]) -> list[str]:
 
 
 def diagnosis(result: dict[str, Any]) -> list[str]:
-    """A line for each cause. Those that cannot be told apart follow each other."""
+    """Return a line for each cause. Causes that cannot be told apart follow each other."""
     entries = result["diagnosis"]
     return [
         ("  or: " if at and entries[at - 1]["fault"] == entry["fault"] else "- ")
@@ -163,13 +163,13 @@ def diagnosis(result: dict[str, Any]) -> list[str]:
 
 
 def verdict(result: dict[str, Any]) -> list[str]:
-    """A line for the verdict, and one for each reason."""
+    """Return a line for the verdict, and one for each reason."""
     word = result["verdict"]
     return [f"verdict: {word if word == 'good' else word.upper()}", *result["reasons"]]
 
 
 def overloaded(result: dict[str, Any]) -> list[dict[str, Any]]:
-    """The branches that the readings put over their ratings, the worst first."""
+    """Return the branches that are observably over their ratings, the worst first."""
     known = (entry for entry in result["branches"] if observable(entry, "loading_percent"))
     over = (entry for entry in known if entry["loading_percent"] > 100)
     return sorted(over, key=lambda entry: -entry["loading_percent"])
@@ -186,7 +186,7 @@ def _overloads(result: dict[str, Any]) -> list[str]:
 
 
 def _audit(result: dict[str, Any]) -> list[str]:
-    """Paragraphs on the readings: the test of the whole, the untestable ones and the bad ones."""
+    """Return paragraphs on the chi-square test, the untestable readings and the bad ones."""
     test, readings, bad = result["chi_square"], result["readings"], result["bad_data"]
     lines = [] if result.get("converged", True) else ["NOT CONVERGED: these values are provisional"]
     if not (test and readings):

@@ -33,15 +33,15 @@ MOST_REASONS = 8
 
 
 class Given(NamedTuple):
-    """A row of an estimate, and whose it is."""
+    """A row of an estimate, and the agent that published it."""
 
     row: Document
     agent: HeardAgent
 
 
 class FleetView:
-    """`known` is as much as the user can tell: a plan, a grid, a grid's name, or nothing.
-    `earlier` finds a plan by its fingerprint, for a fleet that has yet to change over to that."""
+    """All that a listener has heard from one fleet. `known` is a plan, a grid, a grid's name or
+    nothing. `earlier` finds a plan by fingerprint, for a fleet that has yet to change over."""
 
     def __init__(
         self,
@@ -136,7 +136,7 @@ class FleetView:
         return shown
 
     def fits(self, agent: HeardAgent) -> bool:
-        """The others leave out an agent with another plan, and so must whoever watches them."""
+        """Whether the agent may have the fleet's plan. Its peers leave it out otherwise."""
         return self.fingerprint is None or agent.fingerprint in (None, self.fingerprint)
 
     @property
@@ -144,7 +144,7 @@ class FleetView:
         return self.plan is not None and self.fingerprint in (None, self.plan.fingerprint_hex)
 
     def areas(self) -> dict[str, list[int]]:
-        """Each agent's own buses."""
+        """Return each agent's own buses, by its name."""
         if self.plan and self.as_planned:
             return {self.plan.name[area]: list(own) for area, own in self.plan.buses.items()}
         # A stand-in reports the buses of those that it hosts as well, so the smaller claim holds.
@@ -160,8 +160,8 @@ class FleetView:
     # What is live.
 
     def online(self, now: float) -> dict[str, Status]:
-        """The status of each agent that is alive, and has the fleet's fingerprint: one with a
-        quorum, or else the plan's if anyone has that, or else the majority's."""
+        """Return the status of each live agent with the fleet's fingerprint. That is one with a
+        quorum, or else the plan's if anyone has it, or else the majority's."""
         alive = {n: a.status for n, a in self.agents.items() if a.status and a.alive(now)}
         votes = Counter(status.fingerprint for status in alive.values())
         upheld = {status.fingerprint for status in alive.values() if status.quorum is not False}
@@ -179,7 +179,7 @@ class FleetView:
         return {name: status for name, status in alive.items() if status.fingerprint == chosen}
 
     def changeover(self, now: float) -> tuple[str, list[str]] | None:
-        """The plan that is being handed out, if any, and the live agents that lack it."""
+        """Return the fingerprint of a plan being handed out, and the live agents that lack it."""
         online, newest = self.online(now), self.newest
         named = Counter(filter(None, (status.next_fingerprint for status in online.values())))
         if online and newest and self.plan is not newest:
@@ -192,22 +192,23 @@ class FleetView:
         return coming, [name for name, each in online.items() if each.next_fingerprint != coming]
 
     def latest(self, now: float) -> dict[str, EstimateDocument]:
-        """The estimates that those agents are still repeating."""
+        """Return the estimates that the online agents are still repeating, by name."""
         found = ((name, self.agents[name].latest(now)) for name in self.online(now))
         return {name: estimate for name, estimate in found if estimate}
 
     def estimates(self, now: float) -> dict[str, EstimateDocument]:
-        """Those of them that are current. Only these are live."""
+        """Return the live estimates: those still repeated, which their agents call current."""
         return {name: estimate for name, estimate in self.latest(now).items() if estimate.current}
 
     def errors(self, now: float) -> list[str]:
-        """Why live agents have given up on an estimate."""
+        """Return a line for each online agent that has given up on an estimate, with the cause."""
         return [f"{name}: {e.error}" for name, e in self.latest(now).items() if e.error]
 
     def rows(self, table: Literal["buses", "branches"], now: float) -> dict[Key, Given]:
-        """Where several give one row, as in a partition, the best is that of the bus's own running
-        agent, even while that is not current: a stand-in may have missed what it is taking in.
-        Then comes a live one; then the one that misses the fewest agents; then the latest."""
+        """Return the best row for each bus or branch, of which a partition may give several. First
+        comes that of the bus's own running agent, even if not current, as a stand-in may have
+        missed news; then a live one; then the one that misses the fewest agents; then the
+        latest."""
         latest, areas = self.latest(now), self.areas()
         best: dict[Key, tuple[tuple[bool, bool, int, float], Given]] = {}
         for name, agent in self.agents.items():
@@ -248,7 +249,7 @@ class FleetView:
         return verdict_of(reasons, *verdicts), gravest[:MOST_REASONS]
 
     def result(self, now: float) -> Document:
-        """The live estimates as one for the plan's grid, as `--json` prints it."""
+        """Return the live estimates as one for the plan's grid, as `--json` prints it."""
         assert self.plan
         live = self.estimates(now)
         rows = self.rows("buses", now) | self.rows("branches", now)

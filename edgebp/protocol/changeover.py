@@ -37,7 +37,7 @@ class Changeover:
         *,
         agreed: bool = False,
     ) -> None:
-        """`earlier` has the fingerprints of the other plans that the device holds."""
+        """Start on `plan`. `earlier` has the fingerprints of the device's other plans."""
         newest = newest or plan
         self._plan, self._earlier = plan, set(earlier)
         self.next = None if newest.fingerprint == plan.fingerprint else newest.fingerprint_hex
@@ -56,7 +56,7 @@ class Changeover:
 
     @property
     def under_way(self) -> bool:
-        """Whether peers may be a moment ahead or behind, which is no fault."""
+        """Whether the fleet is changing plans, so that a peer with another is at no fault."""
         return self._grace > 0 or self.move is not None
 
     def hear(self, name: str, heartbeat: Heartbeat) -> None:
@@ -73,7 +73,7 @@ class Changeover:
             self.problem = f"the fleet runs plan {theirs:.8}, which this device lacks: update it"
 
     def tick(self, missing: Collection[int] | None) -> None:
-        """`missing` has the areas that its estimate goes without. None is having no estimate."""
+        """Count a heartbeat. `missing` has the areas absent from the estimate, if there is one."""
         self._grace = max(self._grace - 1, 0)
         self._majority = missing is not None and 2 * len(missing) < self._size
         live = (n for n in self._lacking if self._plan.area_named[n] not in (missing or ()))
@@ -84,6 +84,6 @@ class Changeover:
             self.move = self.move or Move(self.next, agreed=self._majority)
 
     def give_up(self, fingerprint: str) -> None:
-        """That earlier plan has turned out to be unusable."""
+        """Stop moving to an earlier plan that has turned out to be unusable, and forget it."""
         self._earlier.discard(fingerprint)
         self.move = None

@@ -37,13 +37,13 @@ class EquipmentStatus:
         self._read: set[Quantity] = set()  # by this agent, since it started
 
     def copy(self) -> EquipmentStatus:
-        """One that can be told of other places, with no effect on this."""
+        """Return a copy that can be told of other positions with no effect on this one."""
         other = EquipmentStatus(self.grid)
         other.grid_state, other.states = self.grid_state.copy(), self.states.copy()
         return other
 
     def read(self, quantity: Quantity, value: int) -> None:
-        """Take a reading of this agent's own."""
+        """Take a position that this agent has read itself, with a new version if it has changed."""
         self._read.add(quantity)
         held = self.states.get(equipment_of(quantity, self.grid))
         if held is None or held.value != value:
@@ -66,11 +66,11 @@ class EquipmentStatus:
             self._set(position)
 
     def presume_open(self, branches: frozenset[int]) -> None:
-        """These, and no others. That is no breaker's state, and is neither saved nor retained."""
+        """Presume just these branches open. That is no breaker's state, and is never stored."""
         self.revision += self.grid_state.presume_open(branches)
 
     def across(self, separator: Collection[int]) -> tuple[Position, ...]:
-        """The positions that must travel over a link."""
+        """Return the positions that must travel over a link with that separator."""
         if not self.states:
             return ()
         # Which of several references is held may depend on any breaker at all.
@@ -85,7 +85,7 @@ class EquipmentStatus:
         )
 
     def touching(self, buses: Collection[int]) -> tuple[Position, ...]:
-        """The positions that enter the equations of those buses."""
+        """Return the positions that enter the equations of those buses."""
         branches = {index for bus in buses for index in self.grid.incident[bus]}
         return tuple(
             position
@@ -94,14 +94,14 @@ class EquipmentStatus:
         )
 
     def _is_news(self, position: Position) -> bool:
-        """A breaker that has only ever been closed is not, until the other end opens."""
+        """Whether peers need the position: not if both ends' breakers have always been closed."""
         (kind, _, index), version, value = position
         if (kind, version, value) != ("breaker", 1, 1):
             return True
         return not (self.grid.branches[index].in_service and self.grid_state.reported_closed(index))
 
     def _can_follow(self, position: Position) -> bool:
-        """Tap changers and banks are no part of the fingerprint, so a peer may know of more."""
+        """Whether this grid file allows the position: taps and banks are not in the fingerprint."""
         try:
             check_position(self.grid, position.quantity, position.value)
         except InputError as error:
@@ -119,7 +119,7 @@ class EquipmentStatus:
     def rows(
         self, buses: Collection[int]
     ) -> tuple[tuple[BreakerRow, ...], tuple[PositionRow, ...]]:
-        """Of the breakers, and of all else, that were read at these buses."""
+        """Return the rows of the breakers, and of the taps and shunts, read at these buses."""
         breakers, others = [], []
         in_order = sorted(self.states.values(), key=lambda each: each.quantity[::-1])
         for quantity, version, value in (p for p in in_order if p.quantity.bus in buses):
@@ -149,5 +149,5 @@ class EquipmentStatus:
 
 
 def _rank(position: Position) -> tuple[int, int, int]:
-    """Between equal versions the lower position wins, which for a breaker is open."""
+    """Return a key by which the higher version wins, then the lower position (an open breaker)."""
     return position.version, -position.value, position.quantity.bus

@@ -25,7 +25,7 @@ def remember(agent: Agent, now: float) -> dict[str, Any]:
 
 
 def hand_over(old: Agent, new: Agent, now: float) -> list[str]:
-    """Returns why each entry was left out. Circuits may have other numbers in the new plan."""
+    """Move readings and positions to a new plan's agent and circuits. Return why any are lost."""
     memory, grid, complaints = remember(old, now), old.plan.grid, []
     for entries in memory.values():
         for entry in [each for each in entries if each.get("to_bus") is not None]:
@@ -39,9 +39,9 @@ def hand_over(old: Agent, new: Agent, now: float) -> list[str]:
 
 
 def recall(agent: Agent, memory: dict[str, Any], downtime_s: float | None, now: float) -> list[str]:
-    """Readings come back older by the downtime, or not at all if that is unknown.
+    """Give an agent what `remember` returned, and return why any entry no longer fits.
 
-    Returns why each entry that no longer fits the grid or the agent was left out.
+    Readings come back older by the downtime, or not at all if that is unknown.
     """
     complaints = []
     for key, row in (("breakers", BreakerRow), ("positions", PositionRow)):

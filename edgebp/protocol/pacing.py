@@ -27,7 +27,7 @@ class Pacer:
 
 
 def may_speak(links: Iterable[int], heard: Collection[int]) -> list[int]:
-    """A link is silent until all the others have been heard, so no message is ever partial."""
+    """Return the links whose other inputs have all been heard, so that no message is partial."""
     unheard = [other for other in links if other not in heard]
     return [other for other in links if unheard in ([], [other])]
 

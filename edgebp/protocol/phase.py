@@ -42,8 +42,8 @@ def tick(time_us: int) -> int:
 
 
 def unwrap(degrees: float, expected: float) -> float:
-    """The turn nearest to what is expected. Following the last value instead would keep, for
-    ever after, every turn that a bus slipped while it was cut off."""
+    """Return the angle in the turn nearest to `expected`. Following the last value instead would
+    keep, for ever after, every turn that a bus slipped while it was cut off."""
     return expected + math.remainder(degrees - expected, 360)
 
 
@@ -53,7 +53,7 @@ def encode(fingerprint: int, angles: Iterable[Angle]) -> bytes:
 
 
 def decode(payload: bytes) -> tuple[int, list[Angle]]:
-    """The fingerprint and the angles, or a ProtocolError."""
+    """Return a phase message's fingerprint and angles, or raise ProtocolError."""
     if len(payload) > MAX_BYTES:
         raise ProtocolError("oversized", f"{len(payload)} bytes")
     try:
@@ -72,7 +72,7 @@ def decode(payload: bytes) -> tuple[int, list[Angle]]:
 
 
 class Phase:
-    """Pairs an agent's PMU angles with the reference's, whichever comes first."""
+    """The pairing of an agent's PMU angles with the reference's, whichever comes first."""
 
     def __init__(self, plan: Plan, publisher: str, agent: str) -> None:
         self._fingerprint, self.publisher = plan.fingerprint, publisher
@@ -83,7 +83,7 @@ class Phase:
         self._outbox: deque[Angle] = deque(maxlen=MOST_IN_A_MESSAGE)
 
     def offer(self, angle: Angle, taker: Taker, now: float) -> None:
-        """`taker` is called once the reference's angle of that instant is here, if it ever is."""
+        """Call `taker` with the angle less the reference's of that instant, if that ever comes."""
         reference, arrived = self._references.get(tick(angle.time_us), (None, -math.inf))
         if reference and now - arrived <= WAIT_S:
             taker(Angle(angle.time_us, angle.degrees - reference.degrees), now - arrived)
@@ -112,7 +112,7 @@ class Phase:
         return [Publication(self._topic, payload)]
 
     def lack(self, angle: Angle, now: float) -> str:
-        """Why this angle has not been paired."""
+        """Return a sentence on why this angle has not been paired with the reference's."""
         newest, arrived = next(reversed(self._references.values()), (None, -math.inf))
         if not newest or now - arrived > WAIT_S / 2:
             return f"not used, as no reference angle is coming from {self.publisher}"

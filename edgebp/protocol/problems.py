@@ -25,7 +25,7 @@ class Problems:
         self.note(reason, text, now)
 
     def note(self, subject: str, text: str, now: float) -> None:
-        """`text` replaces the last on its subject."""
+        """Show a problem in the status, in place of the last on its subject, and perhaps log it."""
         if subject not in self._problems and len(self._problems) >= MOST_PROBLEMS:
             return
         text = printable(text)

@@ -81,7 +81,7 @@ def serve(
 
 
 def resolve_engine(engine: str) -> str:
-    """Which of "mosquitto" and "embedded" a choice of engine means here."""
+    """Return "mosquitto" or "embedded", whichever a choice of engine means on this computer."""
     source = "the broker engine"
     if engine == "auto":
         source, engine = "EDGEBP_BROKER", os.environ.get("EDGEBP_BROKER") or "auto"
@@ -95,7 +95,7 @@ def resolve_engine(engine: str) -> str:
 
 
 def free_port() -> int:
-    """A loopback port that was free a moment ago."""
+    """Return a loopback port that was free a moment ago."""
     return _available(LOOPBACK, 0).port
 
 
@@ -127,7 +127,7 @@ class LocalBroker:
 
     @property
     def pid(self) -> int:
-        """The `edgebp broker` process. It leads a process group, which includes any Mosquitto."""
+        """The id of the `edgebp broker` process, whose process group includes any Mosquitto."""
         return self._child.pid
 
     async def kill(self) -> None:
@@ -161,7 +161,7 @@ class LocalBroker:
 
 
 def _available(host: str, port: int) -> Address:
-    """The numeric address to listen on, tried here because the engines report faults poorly."""
+    """Return the numeric address to listen on, once tried: the engines report faults poorly."""
     if not 0 <= port < 2**16:
         raise InputError(f"a port is a number from 0 to 65535, not {port}")
     try:
@@ -196,7 +196,7 @@ def _find_mosquitto() -> str | None:
 
 @contextlib.contextmanager
 def _config_file(text: str, name: str | None = None) -> Iterator[tuple[str, list[int]]]:
-    """A path to `text`, and the descriptors that a subprocess needs in order to open it."""
+    """Give the path of a temporary file of `text`, and the descriptors that a child needs."""
     if name or sys.platform == "win32":
         with tempfile.TemporaryDirectory() as folder:
             path = Path(folder, name or "broker.conf")

@@ -78,7 +78,7 @@ class Child:
             self._process.stdin.write(b"\n")
 
     async def wait(self) -> int:
-        """The exit status, or minus the signal that ended the child."""
+        """Wait for the child's end, and return its exit status, or minus the fatal signal."""
         return await self._process.wait()
 
     def kill(self) -> None:
@@ -120,7 +120,7 @@ def _environment() -> dict[str, str]:
 
 
 class _Lifeline:
-    """The child's ends of the two pipes."""
+    """The child's ends of the pipes to its parent, with a thread that exits at end-of-file."""
 
     def __init__(self) -> None:
         self.released = threading.Event()
@@ -168,7 +168,7 @@ def announce_ready(*, wait_for_release: bool = False) -> None:
 
 
 def death_signal() -> Callable[[], object] | None:
-    """On Linux, a function after which its caller gets SIGKILL when its parent dies.
+    """Return a function after which its caller gets SIGKILL when its parent dies. Linux only.
 
     It imports and loads nothing, so it can be called between fork and exec.
     """

@@ -31,7 +31,7 @@ class Moment(NamedTuple):
         return cls(boot, uptime_s, time.time(), 0 <= state < _TIME_ERROR)
 
     def since(self, earlier: Moment) -> float | None:
-        """Seconds, or None if they cannot be known."""
+        """Return the seconds since an earlier moment, or None if the clocks cannot tell."""
         if self.boot and self.boot == earlier.boot:
             elapsed_s = self.uptime_s - earlier.uptime_s
         elif self.synchronised and earlier.synchronised:

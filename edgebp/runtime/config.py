@@ -49,7 +49,7 @@ class Config:
 
 
 class Known(NamedTuple):
-    """What a file says of its fleet. A part is None if a fault in the file hides it."""
+    """The grid, model and plan that a file gives. A part is None if a faulty key hides it."""
 
     grid: Grid | None
     model: Model | None
@@ -57,7 +57,7 @@ class Known(NamedTuple):
 
 
 def load_config(path: str | os.PathLike[str], broker: str | None = None) -> Config:
-    """`broker` is an address in place of the file's."""
+    """Read an agent's configuration file. `broker` is an address in place of the file's."""
     with SettingsFile(Path(path), KEYS, version=VERSION) as file:
         file.require("name")
         known = read_plan(file)
@@ -71,7 +71,7 @@ def load_config(path: str | os.PathLike[str], broker: str | None = None) -> Conf
 
 
 def _agent(file: Section, key: str, plan: Plan | None) -> str | None:
-    """Empty if the key is absent, and None if it is not known to name an agent."""
+    """Return the agent that a key names: "" if it is absent, None if it is not known to be one."""
     agent = file.text(key)
     if plan and key in file and agent not in plan.area_named:
         some = ", ".join(list(plan.area_named)[:3])
@@ -80,7 +80,7 @@ def _agent(file: Section, key: str, plan: Plan | None) -> str | None:
 
 
 def read_ageing(file: Section) -> tuple[Ageing, float]:
-    """With the step in which readings age, in seconds."""
+    """Return the rules of `[ageing]`, and the step in which readings age, in seconds."""
     ageing = file.section("ageing", ("step_s", "lifetime_s", "meters", *metered()))
     meters = ageing.section("meters", None)
     rules = Ageing(
@@ -94,7 +94,7 @@ def read_ageing(file: Section) -> tuple[Ageing, float]:
 def read_sources(
     file: Section, known: Known, agent: str | None, phase_from: str | None
 ) -> tuple[tuple[Source, ...], PhaseReference | None]:
-    """A name is None if a fault hides it. An empty `phase_from` is the reference bus's agent."""
+    """Return the file's sources and phase reference, as `sources.catalog.read_sources` does."""
     if "sources" not in file:
         return (), None
     from edgebp.sources import catalog, source  # an agent without any does not pay for them
@@ -153,7 +153,7 @@ def plan_areas(
     areas: Mapping[str, Sequence[int]],
     rules: Rules | None = None,
 ) -> Plan | None:
-    """None if the areas are faulty."""
+    """Return the plan with these areas, or None after noting their faults under `key`."""
     plan = None
     with file.blaming(key):
         plan = Plan(prior, areas, rules)

@@ -26,7 +26,7 @@ class _Index(msgspec.Struct):
 
 
 def earlier_files(config: Path) -> dict[str, Path]:
-    """The files that came before that one, by fingerprint. Raises InputError."""
+    """Return the configurations that preceded `config`, by fingerprint, or raise InputError."""
     index = config.parent / INDEX
     try:
         plans = msgspec.json.decode(index.read_bytes(), type=_Index).plans

@@ -48,7 +48,7 @@ class Feed:
 
     @property
     def left_alone(self) -> str:
-        """Say why the agent keeps away from this source's device, if it does."""
+        """Why the agent keeps away from this source's device, or "" if it does not."""
         return "" if self.source.dedicated else self._left_alone.reason
 
     def lifetime_s(self, point: Point) -> float:
@@ -92,7 +92,7 @@ class Feed:
             health.failed(why)
 
     async def attempt(self) -> Exception | None:
-        """One connection. Whatever ends it is the source's failure, and never the agent's."""
+        """Run one connection, and return the error that ended it, which never ends the agent."""
         self._connected_at = None
         try:
             await self.source.prepare()
@@ -131,7 +131,7 @@ class Feed:
 
 
 class PhasorFeed(Feed):
-    """One whose angles are taken against the reference PMU's, or are that PMU's own."""
+    """The outlet of a source of PMU angles, which it takes against the reference PMU's."""
 
     def __init__(
         self, source: Source, take: Take, config: Config, phase: Phase, wake: Callable[[], None]
@@ -198,7 +198,7 @@ class Feeds:
         self._report()
 
     async def run(self) -> None:
-        """Until cancelled."""
+        """Keep every source running, and its status up to date, until cancelled."""
         async with asyncio.TaskGroup() as group:
             for feed in self._feeds:
                 group.create_task(feed.keep())

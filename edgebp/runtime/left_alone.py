@@ -20,7 +20,7 @@ CHECK_S = 0.5
 
 
 class LeftAlone:
-    """Whether one agent must leave one station alone."""
+    """The marker that says that one agent must leave one station alone."""
 
     def __init__(self, folder: Path, agent: str, station: str) -> None:
         self._station = station
@@ -30,7 +30,7 @@ class LeftAlone:
 
     @property
     def reason(self) -> str:
-        """Say why the station is left alone and how to end that, or nothing if it is not."""
+        """Why the station is left alone and how to end that, or "" if it is not."""
         if self._unsaved:
             remedy = f"the agent restarts ({self._unsaved})"
         elif os.path.lexists(self._path):

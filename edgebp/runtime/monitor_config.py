@@ -28,14 +28,14 @@ class MonitorConfig:
 
     @cached_property
     def plan(self) -> Plan:
-        """Worked out on first use, which takes seconds for a large grid. Raises InputError."""
+        """The fleet's plan, made on first use, as a large one takes seconds. Raises InputError."""
         with self._file as file:
             plan = config.read_plan(file).plan
         assert plan
         return plan
 
     def earlier_plan(self, fingerprint: str) -> Plan | None:
-        """If its bundle holds that one."""
+        """Return the earlier plan with that fingerprint, if the monitor's bundle holds it."""
         try:
             if path := earlier_files(self._file.path).get(fingerprint):
                 check_filed(plan := load_monitor_config(path, needs_grid=True).plan, path)
@@ -48,8 +48,8 @@ class MonitorConfig:
 def load_monitor_config(
     path: str | os.PathLike[str], broker: str | None = None, *, needs_grid: bool = False
 ) -> MonitorConfig:
-    """`broker` is an address in place of the file's. A caller that will ask for the plan says
-    `needs_grid`, so that a missing grid is reported beside the file's other faults."""
+    """Read a monitor's file. `broker` is an address in place of the file's. A caller that will want
+    the plan says `needs_grid`, so that a missing grid is reported with the other faults."""
     settings = SettingsFile(Path(path), (*config.KEYS, "checks"), version=config.VERSION)
     with settings as file:
         # With an agent's credentials, a monitor would push that agent off.

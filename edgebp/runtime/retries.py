@@ -21,15 +21,15 @@ class Retries:
         self._brief = self._unexplained = 0
 
     def pause_s(self, *, worked_s: float) -> float:
-        """After an attempt that gave readings for so long."""
+        """Return how long to wait after an attempt that gave readings for `worked_s`."""
         if worked_s > LONGEST_RETRY_S:
             self._retry_s = FIRST_RETRY_S
         pause_s, self._retry_s = self._retry_s, min(2 * self._retry_s, LONGEST_RETRY_S)
         return pause_s * random.uniform(0.5, 1)
 
     def stand_down_s(self, *, held_s: float | None) -> float:
-        """After an attempt that held an exclusive connection for so long, or was not let in.
-        0 if there is no sign of another master."""
+        """Return how long to keep away, or 0 if there is no sign of another master. `held_s` is how
+        long the last attempt held an exclusive connection, or None if it was not let in."""
         if held_s is None:
             self._unexplained = 0
             return 0.0

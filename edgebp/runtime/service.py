@@ -31,7 +31,7 @@ class AgentService:
     """One agent. `run` keeps it connected until `stop` is called or its task is cancelled."""
 
     def __init__(self, path: str | os.PathLike[str], *, broker: str | None = None):
-        """`path` is the agent's TOML file, and `broker` an address in place of the file's."""
+        """Load the agent's TOML file at `path`. `broker` is an address in place of the file's."""
         newest = self._newest = load_config(path, broker)
         self._earlier = earlier_files(Path(path))
         self._stopping, self._called = asyncio.Event(), asyncio.Event()
@@ -44,7 +44,7 @@ class AgentService:
             self._state.restore()
 
     def _config_of(self, fingerprint: str) -> Config | None:
-        """An earlier plan has its own sources, but the newest's brokers and state file."""
+        """Return a plan's configuration, with the newest's brokers and state, or None if faulty."""
         newest, path = self._newest, self._earlier.get(fingerprint)
         if path is None or fingerprint == newest.plan.fingerprint_hex:
             return newest
@@ -84,7 +84,7 @@ class AgentService:
         self._uplink.wake()
 
     async def estimates(self) -> AsyncIterator[dict[str, Any]]:
-        """Each estimate that it publishes from now on. A slow reader skips to the newest."""
+        """Yield each estimate that the agent publishes from now on. A slow reader skips ahead."""
         seen = self._estimate
         while not self._stopping.is_set():
             if self._estimate is seen:
@@ -116,7 +116,7 @@ class AgentService:
             self.stop()
 
     async def _run_plan(self) -> tuple[Config, bool] | None:
-        """Until it is stopped, or has another plan to run. Then also whether that was agreed."""
+        """Run until stopped, or return the next plan's configuration and whether it was agreed."""
         agent = self._agent
         jobs = [self._uplink.run(), report_to_systemd(lambda: agent.heartbeats.beat)]
         jobs += [self._state.keep()] if self._state else []

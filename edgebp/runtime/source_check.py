@@ -18,7 +18,7 @@ from edgebp.sources.source import Source
 
 
 async def check_sources(config: Config, allowed: Container[Source] = ()) -> list[Finding]:
-    """There is a finding for each meter, or for a source that has failed or was left alone."""
+    """Try each source, and return a finding for each meter, or one for a source that gave none."""
     trials = (_Trial(source, config).run(allowed) for source in config.sources if source.sharers)
     reports = await asyncio.gather(*trials)
     return [Finding(verdict, printable(text)) for report in reports for verdict, text in report]

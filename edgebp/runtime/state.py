@@ -56,7 +56,7 @@ class StateFile:
             self._saved = self._revisions()
 
     async def keep(self) -> None:
-        """Save what changes until cancelled, and once more then."""
+        """Save the agent's state as it changes, and once more on being cancelled."""
         try:
             while True:
                 await asyncio.sleep(CHECK_S)
@@ -67,7 +67,7 @@ class StateFile:
                 await self._save()
 
     def due(self, now: float) -> bool:
-        """Whether to save now. If so, that counts against the rate."""
+        """Whether to save now. A yes counts against the limit on the rate of saving."""
         for pacer, revision, saved in zip(
             self._pacers, self._revisions(), self._saved, strict=True
         ):
@@ -125,8 +125,8 @@ class StateFile:
 
 
 def plan_saved(path: Path, unsaid: str) -> str | None:
-    """The fingerprint under which the file was saved: `unsaid` if the older release saved it, and
-    None if it cannot be read."""
+    """Return the fingerprint of the plan under which a state file was saved, or None if it cannot
+    be read. A file of commit fb43608 names none, and gives `unsaid`."""
     try:
         with path.open("rb") as file:
             state = documents.load_object(file.read(MAX_BYTES + 1), MAX_BYTES, state=dict)["state"]

@@ -23,8 +23,8 @@ PATIENCE_S = 3.0  # the least that a broker may take over a step before it count
 
 
 class Uplink:
-    """The agent is polled from plain callbacks. With no await between a message in and the
-    messages out, nothing queues here, and a flood cannot hold a heartbeat back."""
+    """The driver of an agent, which polls it from plain callbacks. With no await between a message
+    in and the messages out, nothing queues, and a flood cannot hold a heartbeat back."""
 
     def __init__(
         self,
@@ -46,13 +46,13 @@ class Uplink:
         self._failure: asyncio.Future[Exception]
 
     def wake(self) -> None:
-        """Something has happened to the agent."""
+        """Have the agent polled soon, because something has happened to it."""
         self._woken = True
         if not self._resting:
             self._ring_at(0.0)
 
     async def run(self) -> None:
-        """Until cancelled."""
+        """Keep the agent connected to one of its brokers in turn, until cancelled."""
         self._loop = asyncio.get_running_loop()
         self._failure = self._loop.create_future()
         self.wake()

@@ -32,7 +32,7 @@ TYPES: dict[str, type[Source]] = {
 
 @dataclass(frozen=True)
 class PhaseReference:
-    """What an agent's PMU angles are taken against."""
+    """The reference for an agent's PMU angles: its bus, and the agent that publishes it."""
 
     bus: int
     publisher: str
@@ -42,7 +42,8 @@ class PhaseReference:
 def read_sources(
     file: Section, site: Site, phase_from: str | None
 ) -> tuple[tuple[Source, ...], PhaseReference | None]:
-    """`phase_from` is empty for the agent of the reference bus, and None if a fault hides it."""
+    """Return an agent's sources, and the reference for their PMU angles if they have any.
+    `phase_from` is empty for the agent of the reference bus, and None if a fault hides it."""
     names: set[str] = set()
     sources: list[Source] = []
     points: list[Point] = []
@@ -92,7 +93,7 @@ def read_sources(
 
 
 def has_point_list(table: Section) -> bool:
-    """A user's own source may have meant something else by that key."""
+    """Whether `points` names a point list. A user's own source may mean something else by it."""
     given = table.table.get("points")
     is_a_file = isinstance(given, str) and given.lower().endswith((".csv", ".xlsx"))
     return is_a_file or (given is not None and str(table.table.get("type")) in TYPES)
@@ -122,7 +123,7 @@ def _type(table: Section) -> type[Source] | None:
 
 
 def _name(table: Section, number: int, taken: set[str]) -> str:
-    """In place of a faulty name comes one of its own, so that its meters clash with no others."""
+    """Return the source's name, or a unique one if that is faulty, so that no meters clash."""
     kind = table.text("type") or f"source {number}"
     name = table.text("name", f"{kind}{number}" if kind in taken else kind)
     if not (name.strip() and len(name) <= 64 and name.isprintable()):

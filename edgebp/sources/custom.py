@@ -18,7 +18,7 @@ GROUP = "edgebp.sources"
 
 
 def installed() -> dict[str, Any]:
-    """The entry points by name. None of them is imported."""
+    """Return the entry points of the installed sources by name, without importing them."""
     from importlib.metadata import entry_points
 
     return {entry.name: entry for entry in entry_points(group=GROUP)}

@@ -36,7 +36,7 @@ class HeldValues:
         self.period_s = min(self.needed_s, LONGEST_PERIOD_S)
 
     def expect(self, point: Point, *, on_change: bool) -> None:
-        """The device has sent the point unasked: because it changed, or else in a cycle."""
+        """Note that the device has sent the point unasked: on a change, or else in a cycle."""
         if on_change and point in self._allowed:
             self._trusted.add(point)
             self._announced.add(point)
@@ -54,7 +54,7 @@ class HeldValues:
         return self._outlet.value(point, value)
 
     def vouch(self, now: float, but: Container[Point] = ()) -> None:
-        """The device has just been heard from, and has nothing more to report."""
+        """Pass the held values on again, as the device has just shown that none has changed."""
         for point, (raw, passed_at) in self._held.items():
             if now - passed_at > self.period_s / 2 and point in self._trusted and point not in but:
                 self._held[point] = raw, now

@@ -64,7 +64,7 @@ class Mqtt(Source):
 
 
 def _pick(document: Any, path: str) -> Any:
-    """Dots lead into objects and lists, unless an object has the rest as one key."""
+    """Return the value at a dotted path in JSON. The rest of a path may also be one whole key."""
     rest = path
     while rest:
         whole_key = isinstance(document, dict) and rest in document

@@ -35,12 +35,12 @@ class Point:
 
     @property
     def is_state(self) -> bool:
-        """Whether it reads a position, which holds until it is next reported."""
+        """Whether the meter reads a position, which holds until it is next reported."""
         return self.template.kind in KINDS and KINDS[self.template.kind].is_state
 
     @property
     def may_be_a_bit(self) -> bool:
-        """A bank of one section is in or out."""
+        """Whether one bit can give the value: a breaker's, or that of a one-section shunt bank."""
         return self.template.kind in ("breaker", "shunt")
 
     def std_at(self, value: float) -> float | None:
@@ -48,7 +48,7 @@ class Point:
         return std and max(std, self.std_share * abs(value))
 
     def reading(self, raw: float) -> Reading:
-        """Raises InputError if the raw value is none that this meter can have."""
+        """Convert a raw value to a reading. Raises InputError if this meter cannot have it."""
         if not math.isfinite(raw):
             raise InputError(f"it reads {raw}")
         if self.is_breaker:
@@ -70,7 +70,7 @@ class Point:
 
 
 def read_point(table: Section, grid: Grid | None, source: str) -> Point:
-    """A meter without a name takes its source's, so that two sources of one quantity both count."""
+    """Read a meter's table. An unnamed meter takes its source's name, so two sources both count."""
     table.require("kind", "bus")
     name, bus = table.text("kind", among=readable()), table.place("bus")
     kind = KINDS.get(name)

@@ -32,7 +32,7 @@ _FLAG_KEYS = ("invert", "on_change", "allow_substituted", "allow_forced")
 def listed_meters(
     table: Section, kind: type[Source], grid: Grid, name: str, sharers: Collection[str]
 ) -> list[Section]:
-    """Those of the source with that name. `sharers` are all that read its file."""
+    """Return a table for each listed meter of source `name`. `sharers` all read the same file."""
     meters: list[Section] = []
     if path := table.file("points"):
         with table.blaming("points"):
@@ -90,7 +90,7 @@ class _MeterRows:
         return RowSection(self._parent, self._table.path, row.line, settings, _COLUMN_OF)
 
     def _scaling(self, row: CsvRow) -> dict[str, Any]:
-        """The keys that every source has, in the units of readings."""
+        """Return a row's place, scale and accuracy as a meter's keys, in the units of readings."""
         grid, point = self._grid, listed_point(row, self._grid)
         kind, size = KINDS[point.quantity.kind], units.size(point.quantity, grid, point.unit)
         bus, to_bus, circuit = numbers(point.quantity, grid)
@@ -138,7 +138,7 @@ def _is_of(row: CsvRow, name: str, sharers: Collection[str]) -> bool:
 
 
 def _typed(row: CsvRow, key: str, cell: str) -> object:
-    """As it would be in TOML."""
+    """Return a cell as the boolean, number or text that it would be in TOML."""
     if key in _FLAG_KEYS and cell in ("0", "1"):
         return cell == "1"
     if cell.lower() in _FLAGS:

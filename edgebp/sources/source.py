@@ -1,4 +1,4 @@
-"""What all sources have in common.
+"""The base class of sources, and the outlet that they report to.
 
 A source makes one connection and reports on it until that fails. Retrying, health and the agent
 are the business of whoever runs it.
@@ -32,39 +32,39 @@ class DisplacedError(ConnectionError):
 
 
 class Outlet(Protocol):
-    """Where a source reports. No call waits, and none raises."""
+    """The receiver of a source's values and complaints. No call waits, and none raises."""
 
     trial: bool  # whether this is only a check, beside which an agent may be running
 
     def lifetime_s(self, point: Point) -> float:
-        """For which the meter's readings last."""
+        """Return how long the meter's readings last."""
 
     def connected(self) -> None:
-        """The device has let an exclusive source in, perhaps in place of another master."""
+        """Note that the device has accepted the connection, perhaps in another master's place."""
 
     def value(
         self, point: Point, raw: float, time: float | None = None, age_s: float = 0.0
     ) -> None:
-        """A good value, as the device gave it."""
+        """Take a good value as the device gave it, before scaling."""
 
     def reading(self, point: Point, reading: Reading) -> None:
-        """The same, with nothing left to convert."""
+        """Take a good reading that needs no conversion."""
 
     def angle(self, point: Point, raw_deg: float, time_us: int, age_s: float = 0.0) -> None:
-        """A synchrophasor's angle, which means nothing without the reference PMU's."""
+        """Take a synchrophasor's angle, which means nothing without the reference PMU's."""
 
     def bad(self, point: Point, why: str) -> None:
-        """The meter gives nothing usable, until its next good value."""
+        """Note why the meter gives nothing usable, until its next good value."""
 
     def caution(self, point: Point, why: str) -> None:
-        """The meter's values are in use, though there is something to be said against them."""
+        """Note a reason to doubt the meter's values, which stay in use."""
 
     def trouble(self, what: str) -> None:
-        """Something went wrong just now that is no one meter's fault."""
+        """Note a passing fault of the source that is no one meter's."""
 
 
 class Site(NamedTuple):
-    """Where the sources are. A part is None if a fault elsewhere in the file hides it."""
+    """The grid and the agent that sources belong to. A part is None if a faulty key hides it."""
 
     grid: Grid | None
     model: Model | None
@@ -73,7 +73,7 @@ class Site(NamedTuple):
 
     @property
     def buses(self) -> Sequence[int]:
-        """The agent's own, if they are known."""
+        """The agent's own buses, if they are known."""
         return self.plan.buses[self.plan.area_named[self.agent]] if self.plan and self.agent else ()
 
 
@@ -102,14 +102,14 @@ class Source(ABC):
 
     @property
     def warning(self) -> str:
-        """Say how this source may harm a control centre, unless its connection is its own."""
+        """How this source may harm a control centre, or "" if it cannot."""
         if self.dedicated or not self.HARM:
             return ""
         return f"if a control centre uses {self.where} too, {self.HARM}. {DEDICATE}"
 
     @abstractmethod
     def _configure(self, table: Section, site: Site) -> None:
-        """Read its own keys, and those of its meters, which may have faults of their own."""
+        """Read the source's own keys and its meters', where the common ones may be faulty."""
 
     def share(self, other: Source) -> None:
         """Take on a later source with the same `line`, or refuse it."""
@@ -123,10 +123,10 @@ class Source(ABC):
 
     @abstractmethod
     async def run(self, outlet: Outlet) -> None:
-        """Until it fails or is cancelled."""
+        """Connect, and report to `outlet` until the connection fails or the task is cancelled."""
 
     def sample(self, outlet: Outlet) -> bool:
-        """Report a value of each meter at once, if that can be done without running."""
+        """Report a value of each meter without connecting, and return whether that was possible."""
         return False
 
 
@@ -151,7 +151,7 @@ class Endpoint(NamedTuple):
 
 
 def whole(table: Section, key: str, default: int | None, low: int, high: int) -> int:
-    """A key without a default must be given."""
+    """Return a whole number from `low` to `high`. A key without a default must be given."""
     if default is None:
         table.require(key)
     number = table.integer(key, default or 0)
@@ -162,13 +162,13 @@ def whole(table: Section, key: str, default: int | None, low: int, high: int) ->
 
 
 def cancelled() -> bool:
-    """A library may swallow a cancellation, as `wait_for` does on Python 3.11."""
+    """Whether this task was cancelled: a library may hide that, as Python 3.11's wait_for does."""
     task = asyncio.current_task()
     return bool(task and task.cancelling())
 
 
 async def load_library(module: str, extra: str) -> None:
-    """In a thread: on a small computer an import outlasts several heartbeats."""
+    """Import an extra's module in a thread: on a small computer that takes several heartbeats."""
     try:
         await asyncio.to_thread(import_module, module)
     except ImportError as error:

@@ -1,4 +1,4 @@
-"""Where a broker is."""
+"""A broker's address, and its form as a URL."""
 
 import ipaddress
 import re

@@ -14,7 +14,7 @@ BROKER_KEYS = ("broker", *_FILE_KEYS, "username")
 
 
 def read_brokers(file: Section, override: str | None = None) -> tuple[Address, ...]:
-    """In order of preference. `override` takes the file's credentials to another address."""
+    """Return the file's brokers, the best first, or `override`, with the file's credentials."""
     addresses = [Address.parse(override)] if override else _addresses(file)
     plain = [address for address in addresses if not address.tls]
     for_tls = [key for key in _TLS_KEYS if key in file]
@@ -34,7 +34,7 @@ def read_brokers(file: Section, override: str | None = None) -> tuple[Address, .
 
 
 def check_names_a_file(file: Section, key: str) -> None:
-    """If the key is set. No message quotes its value, which may be a secret, pasted by mistake."""
+    """Refuse a key that is set but names no file. The value is never quoted: it may be a secret."""
     name = file.table.get(key, "")
     if not isinstance(name, str) or not name.isprintable():
         file.refuse(key, "must be the name of a file, in quotes, with / between folders")

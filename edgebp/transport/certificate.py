@@ -24,7 +24,7 @@ class Summary(NamedTuple):
 
 
 def summarise(path: Path) -> Summary:
-    """Of the first certificate in a PEM file. This verifies nothing: TLS does."""
+    """Return the name and dates of a PEM file's first certificate. Only TLS verifies them."""
     try:
         (certificate,) = _items(base64.b64decode(_PEM.findall(path.read_bytes())[0]))
         fields = list(_items(next(_items(certificate))))
@@ -38,7 +38,7 @@ def summarise(path: Path) -> Summary:
 
 
 def _items(der: bytes) -> Iterator[bytes]:
-    """The contents of each tag-length-value item."""
+    """Yield the contents of each tag-length-value item in DER data."""
     while der:
         start, length = 2, der[1]
         if length & 0x80:

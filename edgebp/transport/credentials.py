@@ -79,7 +79,7 @@ class Credentials:
 
 
 def read_password(path: Path) -> str:
-    """The file's one line. Spaces count, and the line's end does not."""
+    """Return the password on a file's only line. Spaces count, and the line's end does not."""
     password = read_text(path, limit_bytes=_MAX_PASSWORD_BYTES).rstrip("\n")
     if not password or "\n" in password:
         raise InputError(f"{path}: must hold the password alone, on one line")
@@ -87,12 +87,12 @@ def read_password(path: Path) -> str:
 
 
 def explain_tls_failure(text: str) -> str | None:
-    """What an error of OpenSSL's means for whoever has to mend it."""
+    """Return the cause and remedy of an OpenSSL error, if its text is a known one."""
     return next((cause for sign, cause in _CAUSES.items() if sign in text.lower()), None)
 
 
 def _check_readable(path: Path) -> None:
-    """OpenSSL's own errors do not name the file."""
+    """Raise InputError, naming the file as OpenSSL would not, if it cannot be read."""
     try:
         path.open("rb").close()
     except (OSError, ValueError) as error:

@@ -57,7 +57,7 @@ def client(
     timeout_s: float = 3,
     on_message: Receiver | None = None,
 ) -> "Client":
-    """A client for one connection, not yet entered. Make a new one for each attempt.
+    """Return an MQTT client for one connection, not yet entered. Each attempt needs a new one.
 
     `timeout_s` bounds each step: the TCP connect, the handshake and every later call.
     `on_message` gets each message as it is read from the socket, in place of `client.messages`.
@@ -84,7 +84,7 @@ def client(
 
 @contextlib.asynccontextmanager
 async def connect(address: Address, **options: Any) -> AsyncIterator["Client"]:
-    """A connected client, for a command that should fail in one line if the broker does."""
+    """Give a connected client, and turn any failure of the broker into a one-line EdgebpError."""
     failure = "cannot connect to"
     try:
         async with client(address, **options) as connected:
@@ -98,7 +98,7 @@ async def connect(address: Address, **options: Any) -> AsyncIterator["Client"]:
 
 
 async def until_lost(connected: aiomqtt.Client) -> None:
-    """Raises aiomqtt.MqttError when a client that has `on_message` loses its connection."""
+    """Wait until a client with `on_message` loses its connection, and raise aiomqtt.MqttError."""
     await anext(connected.messages)
 
 
@@ -114,7 +114,7 @@ def _cause(error: Exception) -> str:
 
 
 def _unwelcome(topic: str) -> str:
-    """A likely reason for a broker to refuse the topic, to end a sentence with."""
+    """Return a likely reason for a broker to refuse the topic, to end a message with, or ""."""
     return ". On NATS no name may hold a dot or a space" if {*topic} & {*". "} else ""
 
 
@@ -150,7 +150,7 @@ class Client(aiomqtt.Client):
         self._ending.add_done_callback(lambda ending: ending.cancelled() or ending.exception())
 
     def drain(self) -> int | None:
-        """Pass on what has arrived. Returns how many, or None if there was no time for all."""
+        """Deliver the messages that have arrived. Return how many, or None if time ran out."""
         first, before, until = self._received, -1, time.thread_time() + DRAIN_S
         while self._received != before or self._watcher.buffered():
             if time.thread_time() > until:
@@ -161,7 +161,7 @@ class Client(aiomqtt.Client):
         return before - first
 
     def when_readable(self, callback: Reader | None) -> None:
-        """Leave reading to `drain`, and call this when there is something to read."""
+        """Leave reading to `drain`, and call `callback` whenever there is something to read."""
         self._watcher.read_with(callback)
 
     def send(self, publications: Collection[Publication]) -> None:
@@ -181,7 +181,7 @@ class Client(aiomqtt.Client):
             raise EdgebpError(f"the broker refuses a subscription to {refused[0]}{cause}")
 
     def resubscribe(self, old: frozenset[str], new: frozenset[str]) -> None:
-        """The broker acts on this before anything that is sent later."""
+        """Change from the `old` topics to the `new`, ahead of anything that is sent later."""
         if new - old:
             self._paho.subscribe([(topic, 0) for topic in sorted(new - old)])
         for topic in sorted(old - new):
@@ -209,7 +209,7 @@ class Client(aiomqtt.Client):
             self._hang_up()
 
     async def _wait_for(self, fut: Awaitable[T], timeout: float | None) -> T:
-        """On Python 3.11, `asyncio.wait_for` swallows a cancellation that comes with its result."""
+        """Await with a time limit, but lose no cancellation, as `asyncio.wait_for` may on 3.11."""
         try:
             async with asyncio.timeout(self.timeout if timeout is None else timeout):
                 return await fut

@@ -24,8 +24,8 @@ Reader = Callable[[], object]
 
 
 class SocketWatcher:
-    """For one connection. `on_error` gets whatever paho or its callbacks raise on the loop, and
-    `on_close` a last look at the socket."""
+    """The link between one connection's socket and the event loop. `on_error` gets whatever paho or
+    its callbacks raise on the loop, and `on_close` a last look at the socket."""
 
     def __init__(
         self,
@@ -48,23 +48,23 @@ class SocketWatcher:
         paho.on_socket_unregister_write = self._write_done
 
     def read_with(self, reader: Reader | None) -> None:
-        """Call this for as long as there is something to read. None leaves it unread."""
+        """Have `reader` called for as long as there is something to read. None leaves it unread."""
         if reader != self._reader:
             self._reader = reader
             self._update()
             self.remind_reader()
 
     def buffered(self) -> bool:
-        """TLS decrypts a whole record at once, and the loop cannot see what is left of it."""
+        """Whether TLS holds the rest of a decrypted record, which the event loop cannot see."""
         return isinstance(self._socket, ssl.SSLSocket) and self._socket.pending() > 0
 
     def remind_reader(self) -> None:
-        """To be called by whoever stops reading before the end."""
+        """Call the reader again soon if TLS holds data. Whoever stops reading early calls this."""
         if self._reader and not self._reminder and self.buffered():
             self._reminder = self._loop.call_soon(self._remind)
 
     def send(self, publications: Collection[Publication]) -> None:
-        """Write now, and leave to the loop only what the socket has no room for."""
+        """Write publications now, and leave to the loop only what the socket has no room for."""
         paho, confirm = self._paho, self._paho.on_publish
         # A confirmation costs more than its publication, but one that is queued may be awaited.
         if not paho.want_write():
@@ -91,7 +91,7 @@ class SocketWatcher:
             self._paho.loop_write()
 
     def _cork(self, worthwhile: bool, corked: bool) -> None:
-        """Several publications in one packet wake the broker once."""
+        """Hold writes back or release them, so that several publications wake the broker once."""
         if sys.platform == "linux" and worthwhile and self._socket:
             self._socket.setsockopt(socket.IPPROTO_TCP, socket.TCP_CORK, corked)
 

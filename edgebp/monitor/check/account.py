@@ -16,7 +16,7 @@ from edgebp.protocol.wire.estimate import EstimateDocument
 
 
 class Published(NamedTuple):
-    """A reading, with its std as it has aged."""
+    """A reading that an agent has published, with its std as it has aged."""
 
     reading: Reading
     quantity: Quantity
@@ -24,7 +24,7 @@ class Published(NamedTuple):
 
 
 class FleetAccount(NamedTuple):
-    """It shares nothing that changes with the view, so a thread may work on it."""
+    """A copy of the fleet's estimates and equipment at one moment, safe for a thread to work on."""
 
     plan: Plan
     estimates: Mapping[str, EstimateDocument]
@@ -51,7 +51,7 @@ class FleetAccount(NamedTuple):
         return cls(plan, latest, sent_at, arrived_at, hosts, equipment)
 
     def readings(self, name: str) -> Iterator[Published]:
-        """That agent's. One that it could not have taken is left out, and its messages show it."""
+        """Yield an agent's readings, less any that it could not take: its messages show those."""
         plan = self.plan
         for row in self.estimates[name].readings:
             if row.value is None or row.std is None:

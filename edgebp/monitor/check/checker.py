@@ -37,7 +37,7 @@ class CheckResult(NamedTuple):
 
 @dataclass
 class _Record:
-    """Of one check on one agent."""
+    """Whether one agent passes one check, which changes only after a run of contrary results."""
 
     passes: bool = True
     checked_at: float = -math.inf
@@ -54,8 +54,8 @@ class _Record:
 
 
 class FleetChecker:
-    """Without `messages` it only diagnoses the readings. An agent that is not among `only` is on
-    another broker, from which few of its messages come, and not in the order that it saw them."""
+    """A diagnosis of a fleet's readings and, with `messages`, a check of each agent's work. Those
+    not in `only` are on other brokers, whose messages come seldom and out of order."""
 
     def __init__(
         self, view: FleetView, *, messages: bool = True, only: Container[str] | None = None
@@ -75,7 +75,7 @@ class FleetChecker:
             self._traffic.hear(where.agent, where.to, payload, now)
 
     def round(self, now: float) -> Callable[[], CheckResult]:
-        """The work of one, which a thread may do while the view goes on listening."""
+        """Return one round of checks as a function, for a thread to run while the view listens."""
         if (plan := self._plans.plan(now)) is None:
             self._traffic = Traffic()
             problem = self._plans.problem if self._view.online(now) else None

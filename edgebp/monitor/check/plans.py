@@ -20,8 +20,8 @@ OTHER_PLAN = (
 
 
 class PlanFinder:
-    """A guess counts only if it has the fleet's fingerprint: a diagnosis from the wrong grid file
-    would mislead."""
+    """A search for the fleet's plan. A guess counts only if it has the fleet's fingerprint, since a
+    diagnosis from the wrong grid file would mislead."""
 
     def __init__(self, view: FleetView) -> None:
         self._view = view
@@ -56,5 +56,5 @@ class PlanFinder:
 
     @property
     def problem(self) -> str:
-        """Why there is none."""
+        """The reason to give the user when no plan has been found."""
         return OTHER_PLAN if self._view.grid else NO_GRID

@@ -12,7 +12,7 @@ from edgebp.quality.diagnosis.identification import Identification
 
 
 def conflicts(estimates: Iterable[EstimateDocument]) -> list[tuple[float, int]]:
-    """The normalized residuals and the buses of the readings that call for a diagnosis."""
+    """Return the normalized residual and the bus of each reading that calls for a diagnosis."""
     rows: list[ReadingRow] = []
     for estimate in estimates:
         rows += estimate.bad_data

@@ -44,7 +44,7 @@ Link = tuple[int, int]  # an area of the agent's, and one of another's
 
 
 class Replica:
-    """Of the agent's own area, with those joined to it that it stands in for."""
+    """A recomputation of one agent's area, with the adjoining areas that it stands in for."""
 
     def __init__(self, account: FleetAccount, transcript: Transcript, name: str) -> None:
         self._account, self._transcript, self._name = account, transcript, name
@@ -58,9 +58,11 @@ class Replica:
         self._published: Moment = account.arrived_at[name], math.inf
 
     def faithful(self, *, steady: bool) -> tuple[bool | None, bool | None]:
-        """Return whether its messages follow, and its estimate, or None where that cannot be told.
+        """Return whether the agent's messages, and its estimate, follow from its inputs (None if
+        unsure). `steady` says that its digest has stood so long that it lists the readings in use.
 
-        `steady` says that its digest has stood for so long that it lists the readings in use."""
+        `steady` says that its digest has stood for so long that it lists the readings in use.
+        """
         area = self._as_shown()
         strict = list(self._strict_checks(area)) if area else []
         messages = all(strict) if strict else None
@@ -102,7 +104,7 @@ class Replica:
     # The strict check.
 
     def _as_shown(self) -> Area | None:
-        """Its area exactly as it was when it listed its readings, if it shows enough for that."""
+        """Return the agent's area just as when it listed its readings, if it publishes enough."""
         working = self._estimate.working
         # An ammeter's rows depend on the steps that led to the point, which nobody publishes.
         ammeters = any(each.quantity.kind == "current" for each in self._readings)
@@ -125,7 +127,7 @@ class Replica:
     def _matches(
         self, link: Link, share: int, until: Moment = END
     ) -> Iterator[tuple[Overheard, dict[int, Overheard]]]:
-        """Messages on that link, each with inputs whose tags show that it was made from them."""
+        """Yield messages sent on the link, each with the inputs that its tag shows it came from."""
         others = [(own, other) for own, other in self._links if other != link[1]]
         for sent in islice(self._sent(link, until), MOST_MESSAGES):
             recent = (islice(self._transcript.on(b, a, sent.at), MOST_INPUTS) for a, b in others)
@@ -152,10 +154,11 @@ class Replica:
         return next(self._sent(link, self._published), None)
 
     def _possible_inputs(self, link: Link) -> list[Overheard]:
-        """Return the messages on that link that may lie behind its estimate, the newest first.
+        """Return the messages on the link that may lie behind the estimate, the newest first.
 
-        An agent that is a whole timeout behind knows it, and does not call its estimate current.
-        An estimate's digest is the sum of those of the two messages that cross any link."""
+        An agent that is a whole timeout behind does not call its estimate current. An estimate's
+        digest is the sum of those of the two messages that cross any link.
+        """
         account = self._account
         since = account.sent_at[self._name] - timeout_s(account.plan.rules.heartbeat_s)
         recent = []
@@ -184,8 +187,8 @@ class Replica:
         return True
 
     def _lists_the_readings_in_use(self) -> bool:
-        """Return whether its last messages were made from the readings that it lists. Those are
-        of its last audit, which may be older than its estimate."""
+        """Whether the agent's last messages were made from the readings that it lists. Those are of
+        its last audit, which may be older than its estimate."""
         if not (working := self._estimate.working):
             return False
         return self._estimate.audited or any(
@@ -196,7 +199,7 @@ class Replica:
         )
 
     def _loose_checks(self, area: Area, inputs: Mapping[int, Overheard]) -> Iterator[bool]:
-        """Compare its messages with those that are due, by what they make the receiver believe."""
+        """Yield whether each message sent leaves its receiver with the belief that is due."""
         for link in self._links:
             sent = self._last_sent(link)
             layers = sent and self._transcript.layers(sent)
@@ -252,8 +255,8 @@ def _strictly_alike(sent: Gaussian, due: Gaussian, kinds: Indices) -> bool:
 
 
 def _probed(parts: Sequence[Gaussian], kinds: Indices) -> tuple[Floats, Floats]:
-    """What their product says of each unknown, and of the differences of those that are alike:
-    the means and the standard deviations. Equal messages may be written in different rows."""
+    """Return the means and stds that the parts' product gives each unknown, and each difference of
+    two of a kind. Rows cannot be compared: equal messages may be written in different ones."""
     unit, paired = (
         np.eye(width := len(kinds)),
         partial(combinations, r=2) if len(kinds) <= MOST_PAIRED else pairwise,

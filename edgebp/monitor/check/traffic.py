@@ -59,7 +59,7 @@ class Traffic:
             payloads.popleft()
 
     def transcript(self, plan: Plan, since: float) -> Transcript:
-        """Of all since then, before which it forgets."""
+        """Return all that was overheard from `since` on, and forget what is older."""
         by_receiver: dict[str, list[_Payload]] = {}
         for topic, payloads in list(self._topics.items()):
             while payloads and payloads[0].at[0] < since:
@@ -79,7 +79,7 @@ class Transcript:
         }
 
     def on(self, source: int, target: int, until: Moment = END) -> Iterator[Overheard]:
-        """The messages on that link, the newest first."""
+        """Yield the belief messages on that link, the newest first."""
         plan = self._plan
         for payload in self._payloads.get(plan.name[target], ()):
             belief = payload.at <= until and payload.belief
@@ -87,7 +87,7 @@ class Transcript:
                 yield Overheard(payload.at, payload.publisher, belief)
 
     def layers(self, heard: Overheard) -> tuple[Gaussian, ...] | None:
-        """None if its shapes were not overheard, or do not fit its link."""
+        """Return a message's Gaussians, or None if its shapes were missed or do not fit."""
         message, (_, source, target, boot, _) = heard.message, heard.message.envelope
         earlier = (each.message for each in self.on(source, target, heard.at))
         alike = (m for m in earlier if (m.envelope.boot, m.form) == (boot, message.form))

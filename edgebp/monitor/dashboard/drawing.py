@@ -16,7 +16,7 @@ _laid_out = lru_cache(maxsize=1)(lay_out)
 
 
 def prepare(grid: Grid) -> None:
-    """Lay it out now. A thread would take many times longer once a large fleet is talking."""
+    """Lay the grid out in advance: that takes many times longer once a large fleet is talking."""
     _laid_out(tuple(grid.position), tuple((b.from_bus, b.to_bus) for b in grid.branches))
 
 
@@ -34,7 +34,7 @@ def places(buses: Sequence[int], pairs: Pairs, grid: Grid | None) -> list[Docume
 
 
 def tree_links(areas: Mapping[str, Sequence[int]], pairs: Pairs) -> list[tuple[str, str]]:
-    """The tree follows from the areas and the branches alone, so it is found as `Plan` finds it.
+    """Return the links of the agents' tree, found from the areas and branches as `Plan` does.
 
     There is none to tell while the owner of some bus is unknown.
     """

@@ -13,7 +13,7 @@ from edgebp.protocol.wire.documents import Document
 def mark_breakers(
     known: KnownGrid, reports: Iterable[BreakerDocument], branches: Mapping[Key, Document]
 ) -> None:
-    """Gives each branch `closed`, `open_at` and `energised_from`."""
+    """Set each branch's `closed`, `open_at` and `energised_from` from the agents' reports."""
     reported: dict[Key | None, dict[int, bool]] = {}
     for row in (row for report in reports for row in report.breakers):
         branch = known.find((row.bus, row.to_bus, row.circuit))
@@ -35,7 +35,7 @@ def mark_breakers(
 
 
 def _energised_from(entry: Document, ends: Mapping[int, bool], filed: Branch | None) -> int | None:
-    """The closed end of a branch that is open at the other."""
+    """Return the closed end of a branch that is open at the other, or else None."""
     if len(ends) == 2:
         closed = [bus for bus in ends if ends[bus]]
         return closed[0] if len(closed) == 1 else None
@@ -52,7 +52,7 @@ def mark_positions(
     buses: Mapping[Key, Document],
     branches: Mapping[Key, Document],
 ) -> None:
-    """Gives each branch its `taps`, and each bus its `shunts`."""
+    """Set each branch's `taps` and each bus's `shunts` from the agents' reports."""
     taps: dict[Key, dict[int, PositionRow]] = {}  # by branch, and by its changer's bus
     shunts: dict[Key, dict[int, PositionRow]] = {}  # by bus, and by bank
     given = (row for report in reports for row in report.positions)

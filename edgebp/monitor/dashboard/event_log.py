@@ -23,7 +23,7 @@ _News = Iterator[tuple[str, Document]]  # its words, and what it is about
 
 
 class EventLog:
-    """Each event is also appended to `path`, as a line of JSON."""
+    """A fleet's recent events. Each is also appended to `path`, as a line of JSON."""
 
     def __init__(self, path: Path | None = None) -> None:
         self.events: deque[Document] = deque(maxlen=MOST_EVENTS)
@@ -58,7 +58,7 @@ class EventLog:
             self.problem = self._write()
 
     def _write(self) -> str | None:
-        """The file is opened each time, so that it can be rotated. What fails is tried again."""
+        """Append the unwritten events, or return why not. Reopening lets the file be rotated."""
         try:
             if self._path:
                 with self._path.open("a", encoding="utf-8") as file:
@@ -99,7 +99,7 @@ class EventLog:
             yield " ".join([f"The verdict is {verdict}.", *state["reasons"]]), {"verdict": verdict}
 
     def _diagnosis(self, state: Document) -> _News:
-        """While the grid settles nothing is diagnosed, which is no sign that a fault has gone."""
+        """Yield the causes that are new or gone. None goes while settling, when none is sought."""
         found = {tuple(entry[key] for key in _CAUSE): entry for entry in state["diagnosis"]}
         for key, entry in found.items():
             if key not in self.diagnoses:
@@ -111,7 +111,7 @@ class EventLog:
 
 
 def _positions(state: Document) -> Iterator[tuple[Document, object, str]]:
-    """Each piece of equipment whose position is known, with that in words."""
+    """Yield each known position: its bus or branch, which equipment it is of, and it in words."""
     for branch in state["branches"]:
         if branch.get("presumed_open") and branch["closed"] is None:
             yield branch, "breaker", "is presumed open"

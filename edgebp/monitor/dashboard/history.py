@@ -59,7 +59,7 @@ class History:
             self.bytes -= _size(self._samples.popleft())
 
     def of(self, key: Key, now: float) -> Document:
-        """Ages, and for each series its values, their stds where observable, and the truth."""
+        """Return a bus's or branch's history: ages, values, observable stds, and the truth."""
         table = "buses" if len(key) == 1 else "branches"
         position = getattr(self.network, table)[key]
         found: Document = {"age_s": [round(now - sample.at, 3) for sample in self._samples]}
@@ -73,7 +73,7 @@ class History:
 
 
 def _column(series: Trace, state: Document, truth: OperatingPoint | None) -> Floats:
-    """What was not live leaves a gap."""
+    """Return each row's value, std and truth in one series, with NaN for what is not live."""
     at_bus = series.table == "buses"
     rows = [
         (

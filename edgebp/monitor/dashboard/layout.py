@@ -31,7 +31,7 @@ _STEPS = np.array(sorted((complex(x, y) for x in range(-2, 3) for y in range(-2,
 
 
 def lay_out(buses: Iterable[int], joined: Iterable[tuple[int, int]]) -> dict[int, tuple[int, int]]:
-    """Each bus's column and row, from 0."""
+    """Return each bus's column and row, counted from 0."""
     index = {bus: i for i, bus in enumerate(sorted(buses))}
     if len(index) < 2:
         return dict.fromkeys(index, (0, 0))
@@ -50,7 +50,7 @@ def lay_out(buses: Iterable[int], joined: Iterable[tuple[int, int]]) -> dict[int
 
 
 def _reach(cells: Points) -> float:
-    """How many cells high a window must be to show them all."""
+    """Return how many cells high a window must be to show all the cells."""
     shorter, longer = sorted([np.ptp(cells.real), np.ptp(cells.imag)])
     return float(max(shorter, longer / ASPECT)) + 1
 
@@ -74,7 +74,7 @@ def _hops(neighbours: list[list[int]], start: int) -> dict[int, int]:
 
 
 def _connected(neighbours: list[list[int]]) -> list[list[int]]:
-    """Each separate part hangs by an unseen thread from the rim of an earlier one."""
+    """Return the graph made connected: each separate part is tied to an earlier one's rim."""
     joined = [list(others) for others in neighbours]
     seen: set[int] = set()
     rims: list[int] = []
@@ -135,7 +135,7 @@ def _direction(offsets: Points) -> Points:
 
 
 def _upright(points: Points) -> Points:
-    """With the long axis level, and the lowest bus number toward the top left."""
+    """Turn the points so that the long axis is level, with the lowest bus toward the top left."""
     points = points - points.mean()
     points = points * np.exp(-0.5j * np.angle((points**2).sum()))
     x, y = (axis if axis[0] <= 0 else -axis for axis in (points.real, points.imag))
@@ -155,7 +155,7 @@ class _Lattice:
             self._taken.add(self.cells[node])
 
     def tidy(self) -> float:
-        """Improve the cells, and return what they then cost."""
+        """Move buses to cheaper cells nearby, and return the layout's cost."""
         total = 0.0
         for _ in range(min(12, MOVES // len(self.cells))):
             total, before = 0.0, self.cells.copy()
@@ -170,7 +170,7 @@ class _Lattice:
         return total
 
     def _costs(self, node: int, options: Points) -> NDArray[np.float64]:
-        """Axes are the option, the node's branch, and the other branch or bus."""
+        """Return the bus's cost in each cell of `options`. Axes: cell, branch, obstacle."""
         here, ends = options[:, None, None], self.cells[self._neighbours[node]][None, :, None]
         span = np.append(options, ends)
         a, b = self.cells[self._edges[(self._edges != node).all(axis=1)]].T
@@ -188,7 +188,7 @@ class _Lattice:
 
 
 def _around(point: complex) -> Iterator[complex]:
-    """Cells, in rings of rising size."""
+    """Yield the cells around a point, in rings of rising size."""
     centre = complex(round(point.real), round(point.imag))
     for radius in count():
         sides = range(-radius, radius + 1)

@@ -27,7 +27,7 @@ CHECK_S, CHECK_REST = 1.0, 3  # the same for a round of checks
 
 
 class Dashboard:
-    """`state` is replaced, and never changed, so a thread may read it."""
+    """A watched fleet's state, history and events. A thread may read `state`: none is altered."""
 
     def __init__(
         self,
@@ -55,12 +55,12 @@ class Dashboard:
         self.checker.receive(topic, payload, now, retained=retained)
 
     def observe(self, snapshot: Snapshot) -> None:
-        """As an emulation's observer, it learns the truth."""
+        """Keep the truth from an emulation's snapshot, for the history."""
         self._truth = snapshot.truth
 
     @contextlib.asynccontextmanager
     async def watching(self, brokers: Sequence[Address]) -> AsyncIterator[None]:
-        """If listening or refreshing fails, so does the block: a frozen state would look live."""
+        """Keep the state fresh during the block, or fail it: a frozen state would look live."""
         try:
             async with asyncio.TaskGroup() as group:
                 listening = listen(brokers, self, self.connection)
@@ -95,7 +95,7 @@ class Dashboard:
         self.history.record(self.state, self._truth, now)
 
     def detail(self, wanted: Key) -> Document | None:
-        """The history of a bus or a branch, and the readings taken there."""
+        """Return the history of a bus or a branch, and the readings taken there."""
         find = self.history.network.find
         if (key := find(wanted)) is None:
             return None

@@ -80,7 +80,7 @@ async def _listen(runner: web.AppRunner, host: str, port: int) -> str:
 
 
 class _Latest:
-    """Work for a thread, done once for as long as its arguments stay the same."""
+    """A function that runs in a thread, and only when its arguments differ from the last call's."""
 
     def __init__(self, work: Callable[..., Any]) -> None:
         self._work, self._lock = work, asyncio.Lock()
@@ -126,7 +126,7 @@ class _Routes:
 
     @web.middleware
     async def _check_host(self, request: web.Request, handler: Handler) -> web.StreamResponse:
-        """A web site can point its own name at this address, and so read it, unless refused."""
+        """Refuse an unknown host name: a web site could point its own here, and read the state."""
         host = request.headers.get("Host", "").lower()
         name = host[1:].partition("]")[0] if host.startswith("[") else host.partition(":")[0]
         if name not in self._names:
@@ -146,7 +146,7 @@ class _Routes:
         return web.Response(body=self._files[name], content_type=kind, charset="utf-8")
 
     async def _read(self, part: Callable[[], T]) -> T:
-        """On the dashboard's own loop. If that hangs, so must the answer: it would look live."""
+        """Call `part` on the dashboard's loop, and hang if that does: old data would look live."""
 
         async def read() -> T:
             return part()

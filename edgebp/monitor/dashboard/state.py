@@ -45,7 +45,7 @@ def state(
     unix_time: float,
     limits_pu: tuple[float, float] | None = None,
 ) -> Document:
-    """`limits_pu` replaces each bus's own voltage limits."""
+    """Return the document of `/state.json`. `limits_pu` replaces each bus's own voltage limits."""
     return _Moment(view, broker, found, now).document(unix_time, limits_pu)
 
 
@@ -158,7 +158,7 @@ class _Moment:
             bus["voltage_limit"] = ("low" if voltage < low else "high") if outside else None
 
     def _mark_overloads(self, branches: dict[Key, Document]) -> Document | None:
-        """Returns their count, if any branch has a rating. An unknown loading is not a low one."""
+        """Mark overloads, and count them if any branch is rated. An unknown loading is not low."""
         rated, filed = self._view.known.rated, self._view.grid is not None
         for key, entry in branches.items():
             known = key in rated and entry["live"] and observable(entry, "loading_percent")
@@ -172,7 +172,7 @@ class _Moment:
         return counts if rated else None
 
     def _readings(self) -> tuple[list[Document], list[Document]]:
-        """All of them, and the suspects."""
+        """Return the rows of all the agents' readings, and those of the bad data among them."""
         readings: list[Document] = []
         suspects: list[Document] = []
         for agent in self._members:
@@ -277,7 +277,7 @@ class _Moment:
             yield error
 
     def _unclaimed(self, agents: list[Document]) -> list[int]:
-        """Known only while the whole fleet is live."""
+        """Return the buses that no agent reports, which is known only while all agents are live."""
         if not agents or not all(agent["current"] for agent in agents):
             return []
         claimed = {bus for agent in agents for bus in agent["buses"]}
@@ -285,7 +285,7 @@ class _Moment:
 
 
 def _safe(entry: Document) -> Document:
-    """For a terminal too."""
+    """Return the entry with its text made printable, even on a terminal."""
     return {key: printable(value) if type(value) is str else value for key, value in entry.items()}
 
 
@@ -295,5 +295,5 @@ def _some(names: Iterable[str], most: int = 5) -> str:
 
 
 def _natural(name: str) -> list[str]:
-    """bus2 comes before bus10."""
+    """Return a sort key by which bus2 comes before bus10."""
     return [part.zfill(20) if part.isdecimal() else part for part in re.split("([0-9]+)", name)]

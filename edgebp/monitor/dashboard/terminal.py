@@ -36,7 +36,7 @@ async def show(board: Dashboard, brokers: Sequence[Address], stream: TextIO) -> 
 
 
 def _snapshot(state: Document, time_s: float) -> Snapshot:
-    """A table has no way to make a value look old, so it shows none."""
+    """Return the state as a snapshot without its old values, which a table cannot show as old."""
     tables = {table: list(map(_if_live, state[table])) for table in ("buses", "branches")}
     online = [agent["name"] for agent in state["agents"] if agent["state"] == "online"]
     return Snapshot(time_s, state | tables, None, online)

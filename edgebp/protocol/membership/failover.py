@@ -58,7 +58,7 @@ class Failover:
         return area == self._me or bool(peer and peer.last and not peer.quiet)
 
     def spoken_to(self, area: int) -> None:
-        """Note that a message from this agent to this one's own area has come."""
+        """Note that a message from that peer has reached this agent's own area."""
         if area in self.peers:
             self.peers[area].mute_beats = 0
 
@@ -69,13 +69,13 @@ class Failover:
             self.changed = True
 
     def reconnected(self) -> None:
-        """The others may need a moment to find the broker again too."""
+        """Restart the count of each peer's silence: it too may need a moment to find the broker."""
         for peer in self.peers.values():
             if not peer.lost:
                 peer.missed, peer.doubted, peer.mute_beats = 0, True, 0
 
     def silent(self, area: int | None) -> bool:
-        """Whether it is to be stood in for."""
+        """Whether the area's agent needs a stand-in, being either lost or shunned."""
         return area in self.peers and (self.peers[area].lost or self.peers[area].shunned)
 
     def shunned(self, area: int) -> bool:
@@ -85,7 +85,7 @@ class Failover:
         return area in self.peers and self.peers[area].last is not None and not self.silent(area)
 
     def unheard(self) -> list[int]:
-        """Return the agents that this one needs to hear and does not."""
+        """Return the peers that this agent needs to hear and does not."""
 
         def lost(area: int) -> bool:
             return area in self.peers and self.peers[area].lost
@@ -95,7 +95,7 @@ class Failover:
         return sorted({*mute}.union(*groups))
 
     def left_out(self, absent: Iterable[int]) -> list[int]:
-        """Return those of the `absent` that this agent would not work with if they would."""
+        """Return the `absent` areas that this agent would refuse even if they were willing."""
 
         def welcome(area: int) -> bool:
             return self.alive(area) or (self.shunned(area) and not self.peers[area].deaf)
@@ -148,5 +148,5 @@ class Failover:
 
 
 def _session(heartbeat: Heartbeat) -> object:
-    """Changes when the agent may have begun to listen for something anew."""
+    """Return a value that changes when the agent may have begun to listen for something anew."""
     return heartbeat.boot, heartbeat.connections, heartbeat.hosts

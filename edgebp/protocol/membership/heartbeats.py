@@ -38,7 +38,7 @@ class Heartbeats:
 
     @property
     def deaf(self) -> bool:
-        """Whether it has peers, and has heard none of them for as long as it takes to be silent."""
+        """Whether the agent has peers, and has heard none of them for SILENT_BEATS heartbeats."""
         return self._unheard > liveness.SILENT_BEATS and bool(self.failover.peers)
 
     def connected(self) -> None:
@@ -47,17 +47,17 @@ class Heartbeats:
         self.failover.reconnected()
 
     def contact(self) -> None:
-        """Something has come from the broker."""
+        """Note that something has come from the broker."""
         self._last_contact = self.beat
 
     @property
     def lag(self) -> int:
-        """The heartbeats that have yet to come back: how far behind all that it reads is."""
+        """The number of this agent's heartbeats yet to come back: how late all that it reads is."""
         return self.beat - self._answered
 
     @property
     def far_behind(self) -> bool:
-        """Messages may then arrive regularly, and yet be old."""
+        """Whether the lag is so long that messages may arrive regularly, and yet be too old."""
         return self.lag > liveness.SILENT_BEATS
 
     @property
@@ -66,7 +66,7 @@ class Heartbeats:
         return self.beat - self._last_contact > liveness.SILENT_BEATS + 1
 
     def standing_by(self, now: float) -> bool:
-        """Of two agents with one name, the younger keeps quiet for as long as the elder lives."""
+        """Whether this agent keeps quiet because an older one with its name is alive."""
         return now < self._yields_until
 
     def uptime_s(self, now: float) -> float:

@@ -22,11 +22,11 @@ def supersedes(
     *,
     live: bool = True,
 ) -> bool:
-    """A bridge replays retained documents as if they were live. But a replay never advances, so
-    only a later beat brings back to life what is not `live`."""
+    """Whether `new` replaces `last`. A bridge replays retained documents as if they were live, but
+    a replay never advances: so only a later beat revives an agent that is not `live`."""
     return last is None or new.boot != last.boot or new.beat >= last.beat + (not live)
 
 
 def ends(will: Will, last: Heartbeat | None) -> bool:
-    """The will of an earlier run or connection says nothing about this one."""
+    """Whether the will is of the same run and connection as the `last` heartbeat."""
     return last is not None and (will.boot, will.connections) == (last.boot, last.connections)

@@ -23,7 +23,7 @@ SUSPECT_BEATS = 3  # of silence before an agent looks further, and of a fault be
 
 
 class Account(NamedTuple):
-    """What a heartbeat says of its agent's hearing, as it bears on the agent that reads it."""
+    """What a peer's heartbeat says of whom it hears, as that bears on the agent that reads it."""
 
     deaf: bool = False  # to every other agent
     unheard: frozenset[int] = frozenset()
@@ -47,7 +47,7 @@ class Peer:
 
     @property
     def lost(self) -> bool:
-        """Whether its heartbeats have stopped coming."""
+        """Whether the peer's heartbeats have stopped coming."""
         return self.missed >= SILENT_BEATS
 
     @property
@@ -60,7 +60,7 @@ class Peer:
 
     @property
     def mute(self) -> bool:
-        """Whether its heartbeats come, but the messages that they speak of do not."""
+        """Whether the peer's heartbeats come, but the messages that they speak of do not."""
         return self.mute_beats > SILENT_BEATS and not self.lost
 
     def hear(self, heartbeat: Heartbeat, account: Account, witness: int | None) -> None:

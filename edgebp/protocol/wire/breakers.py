@@ -31,7 +31,7 @@ class BreakerRow(_Row, frozen=True):
 
 
 class PositionRow(_Row, frozen=True):
-    """Of a tap changer or a shunt bank."""
+    """The position of a tap changer or a shunt bank."""
 
     kind: str
     bus: Whole

@@ -150,7 +150,7 @@ def _pack_positions(positions: tuple[Position, ...]) -> dict[str, list[Any]]:
 
 
 def _unpack_positions(breakers: Any, others: Any) -> tuple[Position, ...]:
-    """Equipment that a later release has added is left out, and shows in the balance."""
+    """Return the positions sent. A later release's kinds are left out, and show in the balance."""
     found = []
     for index, bus, version, closed in breakers:
         if type(closed) is not bool:

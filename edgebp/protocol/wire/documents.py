@@ -37,7 +37,7 @@ def load(payload: bytes, max_bytes: int = MAX_BYTES) -> Any:
 
 
 def load_object(payload: bytes, max_bytes: int = MAX_BYTES, **types: type) -> dict[str, Any]:
-    """A JSON object that has at least these fields, of these types."""
+    """Return a JSON object with at least these fields, of these types, or raise ProtocolError."""
     document = load(payload, max_bytes)
     if not isinstance(document, dict):
         raise ProtocolError("malformed", "not a JSON object")
@@ -56,7 +56,7 @@ def dump_readings(readings: Iterable[Reading]) -> bytes:
 
 
 def reading_entries(payload: bytes) -> list[Any]:
-    """Each is for `reading_from_json`."""
+    """Return a payload's one or more JSON readings, unchecked, for `reading_from_json`."""
     document = load(payload)
     entries = document if isinstance(document, list) else [document]
     if len(entries) > MOST_READINGS:
@@ -74,7 +74,7 @@ def reading_to_json(reading: Reading) -> dict[str, Any]:
 
 
 def reading_from_json(document: Any) -> Reading:
-    """Numbers may come as text, and null or "" is a field left out. Unknown fields are ignored."""
+    """Parse a reading. Numbers may be text; unknown, null and "" fields are ignored."""
     if not isinstance(document, dict):
         raise InputError("a reading must be a JSON object")
     given = {

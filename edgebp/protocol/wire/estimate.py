@@ -16,7 +16,7 @@ from edgebp.solver.estimate import AC_BRANCH_KEYS, AC_BUS_KEYS, BRANCH_KEYS
 
 
 def _row(name: str, at_branch: bool, *more: str) -> Any:
-    """The columns of an estimate's tables are those of the table of kinds."""
+    """Return the TypedDict of a bus's or a branch's row, with columns for each estimated kind."""
     place = ("bus", "to_bus", "circuit") if at_branch else ("bus",)
     columns: dict[str, Any] = dict.fromkeys(place, Required[Whole])
     columns["name"] = str | None
@@ -55,7 +55,7 @@ class ReadingRow(Typed, frozen=True):
 
     @property
     def key(self) -> object:
-        """Of its meter."""
+        """A value that identifies the reading's meter."""
         return self.kind, self.bus, self.to_bus, self.circuit, self.meter
 
 
@@ -79,7 +79,7 @@ class LoopyProgress(Typed, frozen=True):
 
 
 class ReplayData(Typed, frozen=True, omit_defaults=True):
-    """What a monitor needs beside `readings` to work out the agent's messages again."""
+    """The data that a monitor needs beside `readings` to work out the agent's messages again."""
 
     share: Whole  # its own area's part of the state that its messages are tagged with
     point: tuple[Number, ...] = ()  # where each cluster is linearised, in AC
@@ -87,7 +87,7 @@ class ReplayData(Typed, frozen=True, omit_defaults=True):
 
 
 class EstimateDocument(Typed, frozen=True, kw_only=True):
-    """With the defaults, it replaces the retained estimate of an agent that has none to give."""
+    """An agent's published estimate. With the defaults, it says that the agent has none to give."""
 
     agent: str = ""
     boot: Whole
@@ -116,8 +116,8 @@ class EstimateDocument(Typed, frozen=True, kw_only=True):
 
 
 def observable(row: Mapping[str, Any], column: str) -> bool:
-    """Whether readings determine that value. In AC they may determine a bus's angle and not its
-    voltage, or the other way about. A far end's flow goes by the near end's."""
+    """Whether readings determine a row's value in that column. In AC they may determine a bus's
+    angle and not its voltage, or the other way about. A far end's flow goes by the near end's."""
     if sources := _WORKED_OUT_FROM.get(column):
         known = (observable(row, source) for source in sources if source in row)
         return row.get(column) is not None and all(known)

@@ -42,7 +42,7 @@ def pack_shape(rows: Floats, precision: Floats, /) -> tuple[int, bytes, bytes, b
 def unpack_shape(
     height: int, width: int, mask: bytes, entries: bytes, triangle: bytes, /
 ) -> tuple[Floats, Floats]:
-    """Raises ProtocolError, or for what is not of these types TypeError or ValueError."""
+    """Return a message's rows and precision. Raises ProtocolError, TypeError or ValueError."""
     if (type(width), type(mask), type(entries), type(triangle)) != (int, bytes, bytes, bytes):
         raise TypeError("not a shape")
     # Repeats bring the same small shapes over and over, and checking one is dear.

@@ -32,12 +32,12 @@ class Envelope(NamedTuple):
     sequence: int
 
     def follows(self, held: Envelope) -> bool:
-        """Sequence numbers can be compared only within one run of one agent."""
+        """Whether this message is later than `held`. Only one boot's numbers can be compared."""
         return self.boot != held.boot or self.sequence > held.sequence
 
 
 class Provenance(NamedTuple):
-    """What lies behind a message or an estimate. It adds up along the tree."""
+    """The readings, switching and absences behind a message or estimate, summed along the tree."""
 
     digest: int = 0
     balance: int = 0
@@ -66,22 +66,22 @@ class Provenance(NamedTuple):
 
     @property
     def sound(self) -> bool:
-        """Of a whole tree: whether every message is on time, and all agree on the breakers."""
+        """Whether all of a whole tree's messages are on time, and all agree on the breakers."""
         return not self.stale and not self.balance
 
     @property
     def state(self) -> int:
-        """Of a whole tree: equal for two areas just when they believe the same."""
+        """A hash that is equal for two areas' totals of a tree just when they believe the same."""
         return (self.digest + self.rejected + self.aged) % MODULUS
 
     @property
     def tag(self) -> int:
-        """As much of `state` as adds up along the tree."""
+        """The low bits of `state`, which add up along the tree."""
         return self.state % TAG_MODULUS
 
 
 class Tally(NamedTuple):
-    """A summary of residuals, and its state. A tag is None where the areas behind it differ."""
+    """A summary of residuals, with hashes of the state behind it, each None where areas differ."""
 
     state: int | None
     rejected: int | None
@@ -98,7 +98,7 @@ class Tally(NamedTuple):
 
 
 class Position(NamedTuple):
-    """Of a breaker (1 if closed), a tap changer or a shunt bank, as read at a bus."""
+    """The position of a breaker (1 if closed), a tap changer or a shunt bank, as read at a bus."""
 
     quantity: Quantity
     version: int
@@ -141,7 +141,7 @@ class AuditMessage(NamedTuple):
 
 
 class Question(NamedTuple):
-    """For the readings at some buses, from an area that is about to reject one of its own."""
+    """A request for the readings at some buses, from an area about to reject one of its own."""
 
     envelope: Envelope
     asker: int

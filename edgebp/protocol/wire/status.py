@@ -11,14 +11,14 @@ from edgebp.protocol.wire.typed import Number, Typed, Whole, decode
 
 
 class Will(Typed, frozen=True, tag_field="state", tag="offline"):
-    """Its last will, which it also publishes on leaving in good order."""
+    """An agent's last will, which it also publishes on leaving in good order."""
 
     boot: Whole
     connections: Whole
 
 
 class Heartbeat(Typed, frozen=True, kw_only=True, tag_field="state", tag="online"):
-    """As much of a status as agents need of each other."""
+    """The part of an agent's status that other agents need."""
 
     version: int = codec.VERSION
     fingerprint: str
@@ -69,7 +69,7 @@ _VERSION = msgspec.json.Decoder(_Versioned)
 
 
 def read_heartbeat(payload: bytes) -> Heartbeat | Will:
-    """For an agent. The version comes first, since another may have other fields."""
+    """Decode the part of a status that agents need, after its version: another may differ."""
     version = decode(_VERSION, payload, MAX_BYTES).version
     if version != codec.VERSION:
         raise ProtocolError("version", f"it speaks wire version {version}")

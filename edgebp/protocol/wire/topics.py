@@ -32,7 +32,7 @@ class Topic(NamedTuple):
 
 
 def level(name: str) -> str:
-    """A user's name for something as one topic level, in which nothing has a meaning to MQTT."""
+    """Return a user's name for something as one topic level, with MQTT's special signs escaped."""
     return "".join(
         quote(c, safe="", errors="replace") if c in "/+#%" or not c.isprintable() else c
         for c in name

@@ -1,4 +1,4 @@
-"""The common ground of the typed JSON documents.
+"""The base class and the field types of the typed JSON documents.
 
 Anyone may have published anything. In a document that has been read, each field has its type and
 numbers are finite. Text must still pass through `printable` to be shown. Other fields are ignored.
@@ -22,7 +22,7 @@ _encode = msgspec.json.Encoder().encode
 
 
 class Typed(msgspec.Struct, frozen=True):
-    """A document, or a part of one."""
+    """A JSON document with typed fields, or a part of one."""
 
     def encode(self) -> bytes:
         return _encode(self)

@@ -39,7 +39,7 @@ class Channel:
         self._station = _name_or_number(meter, "station") if "station" in meter else None
 
     def read(self, stations: Sequence[Station], samples: Sequence[Sample]) -> float:
-        """The raw value, or an InputError that says why there is none."""
+        """Return the meter's raw value in a data frame, or raise InputError to say why not."""
         place = self._find_station(stations)
         station, sample = stations[place], samples[place]
         index = self._find_channel(station)
@@ -63,11 +63,11 @@ class Channel:
         return math.degrees(cmath.phase(value))
 
     def timed(self, stations: Sequence[Station], samples: Sequence[Sample]) -> bool:
-        """Whether its frame's timestamp can tell its age."""
+        """Whether the frame's timestamp can tell the value's age: its PMU's clock must work."""
         return not samples[self._find_station(stations)].clock_failed
 
     def caution(self, stations: Sequence[Station], samples: Sequence[Sample]) -> str | None:
-        """About a value that has been read."""
+        """Return a reason to doubt the value that `read` has given, if there is one."""
         place = self._find_station(stations)
         if samples[place].modified:
             return "a concentrator has modified its data, perhaps to fill a gap"

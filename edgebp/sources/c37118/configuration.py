@@ -50,7 +50,8 @@ class Sample(NamedTuple):
 
     @property
     def clock_fault(self) -> str | None:
-        """10 µs is 0.2 degrees, and a third of all the error that the standard allows."""
+        """Why the PMU's clock is not good enough for angles, if it is not. The limit of 10 µs is
+        0.2 degrees, and a third of all the error that the standard allows."""
         error, unlocked = self.status >> 6 & 7, self.status >> 4 & 3
         if self.status & 0x2000:
             return "the PMU has lost its time synchronisation"
@@ -63,7 +64,7 @@ class Sample(NamedTuple):
 
 @dataclass(frozen=True)
 class Station:
-    """One PMU of a stream."""
+    """One PMU of a stream, as the configuration frame describes it."""
 
     name: str
     id: int
@@ -109,7 +110,7 @@ def _bits(words: Iterable[int]) -> list[int]:
 
 
 class _Fields:
-    """Those of a configuration frame's body, in turn."""
+    """A reader that takes the fields of a configuration frame's body in turn."""
 
     def __init__(self, body: bytes) -> None:
         self._body, self._offset = body, 0
@@ -158,7 +159,7 @@ class _Fields:
 
 
 class Fragments:
-    """Joins the frames of a CFG-3, which count from 1 and end with 65535. A sole one is 0."""
+    """The frames of one CFG-3 so far. They count from 1 and end with 65535; a sole one is 0."""
 
     def __init__(self) -> None:
         self._parts: list[bytes] = []

@@ -43,7 +43,7 @@ def command(stream: int, code: int, unix_time: float) -> bytes:
 
 
 class Splitter:
-    """Finds the frames in a stream, however it is cut up, and its way again after damage."""
+    """A parser that finds the frames in a byte stream, and finds its way again after damage."""
 
     def __init__(self) -> None:
         self._buffer = bytearray()

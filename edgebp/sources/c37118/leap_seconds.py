@@ -15,7 +15,7 @@ LATEST_S = 60  # after midnight, for which a leap second that is still pending i
 
 
 class LeapSeconds:
-    """Watches one stream, which may or may not flag its leap seconds."""
+    """A detector of leap seconds in one stream, whose PMU may or may not flag them."""
 
     def __init__(self) -> None:
         self._last_tick = 0
@@ -31,7 +31,7 @@ class LeapSeconds:
 
 
 def _is_flagged(frame: Frame) -> bool:
-    """The flags stay up for long, but a leap second falls only at the end of a month, by UTC."""
+    """Whether the frame is flagged and at a month's end by UTC. Flags alone stay up for long."""
     if not (frame.leap_pending or frame.leap_occurred):
         return False
     day, second = divmod(frame.second + 1, 86_400)  # from 23:59:59

@@ -52,14 +52,14 @@ class Stream:
         self.lack = f"no configuration frame has come for stream {subscription.id}: check `id`"
 
     def ask_for_what_it_lacks(self, now: float) -> None:
-        """Twice for a CFG-2, and then for either in turn."""
+        """Request the configuration while it is missing: CFG-2 twice, then either in turn."""
         if self._configuration is None and now - self._asked_at >= self.ASK_AGAIN_S:
             kinds = self._wanted.configurations
             self._command(_REQUESTS[kinds[max(self._asks - 1, 0) % len(kinds)]])
             self._asked_at, self._asks = now, self._asks + 1
 
     def take(self, frame: Frame, now: float) -> bool:
-        """Returns whether it was a data frame that could be understood."""
+        """Handle one frame, and return whether it was a data frame that could be understood."""
         if frame.stream != self._wanted.id:
             if not self._started:
                 self.lack = f"its stream's id is {frame.stream}, not {self._wanted.id}"
@@ -120,8 +120,8 @@ class Stream:
                 outlet.value(channel.point, raw, time_us / 1e6, age_s)
 
     def _follow_flags(self, samples: Sequence[Sample], now: float) -> None:
-        """The 2005 edition raises a flag for a minute after a change, and that of 2011 for a minute
-        before. So either edge may be the change, but only one is."""
+        """Raise ProtocolError if the PMUs' flags show a change of configuration. The flag is up for
+        a minute after it (2005 edition) or before it (2011), so only one edge is the change."""
         before = self._flagged
         self._flagged = {at for at, sample in enumerate(samples) if sample.reconfiguring}
         if before is None or before == self._flagged:

@@ -18,7 +18,7 @@ _DEFAULT, _SINGLE, _DOUBLE = 0, 5, 6  # variations of an analog input
 
 
 class Floats:
-    """Finds the request for floats that an outstation answers, if there is one, and keeps to it."""
+    """A reader of analog inputs as floats, by the first request that the outstation answers."""
 
     def __init__(self, link: OutstationLink) -> None:
         self._link = link
@@ -27,7 +27,7 @@ class Floats:
         self._found = False
 
     async def refine(self, integers: Mapping[Address, Flagged]) -> dict[Address, Flagged]:
-        """Return the best value that can be had for each of these reports."""
+        """Return each integer report, or its float where that is to be had and agrees with it."""
         floats = await self._floats(integers)
         apart = {at: f for at, f in floats.items() if abs(f.value - integers[at].value) > 1}
         # An input has either moved since its report, or has a float on another scale.

@@ -29,7 +29,7 @@ class Flagged(NamedTuple):
 
 @dataclass
 class Response:
-    """What all the fragments of one response say."""
+    """The reports and indications in all the fragments of one response."""
 
     reports: dict[Address, list[Flagged]] = field(default_factory=dict)
     hidden_by: str = ""  # an object behind which nothing could be read

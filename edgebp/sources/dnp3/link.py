@@ -43,7 +43,7 @@ _COMPLAINTS = {
 
 
 class _Collector:
-    """The library's handler."""
+    """The handler that dnp3py calls with a response's values, to gather them in `response`."""
 
     def __init__(self) -> None:
         self.response = Response()
@@ -101,7 +101,7 @@ class OutstationLink:
         self._overhear = overhear
 
     async def poll_integrity(self) -> Response:
-        """Events, and then present values."""
+        """Read the outstation's events and then its present values, in one request."""
         events, present = requests.build_class_poll(), requests.build_integrity_poll()
         blocks = dict.fromkeys([*events.objects, *present.objects])
         return await self._ask(lambda seq: requests.build_read_request(tuple(blocks), seq))
@@ -136,7 +136,7 @@ class OutstationLink:
         return False
 
     async def enable_unsolicited(self) -> None:
-        """An outstation that refuses is polled all the same."""
+        """Ask for unsolicited responses. An outstation that refuses is polled all the same."""
         await self._ask(lambda seq: requests.build_enable_unsolicited_request(seq=seq))
 
     async def listen(self, seconds: float, until: Callable[[], object] = lambda: False) -> None:
@@ -158,7 +158,8 @@ class OutstationLink:
         raise ProtocolError("oversized", "the outstation's response does not end")
 
     async def _answer(self, sequence: int) -> bytes:
-        """An outstation answers no read until it has given up waiting for a confirmation."""
+        """Wait for the fragment with that sequence number, and for longer while events are
+        unconfirmed: an outstation answers no read until it has given up on a confirmation."""
         deadline = asyncio.get_running_loop().time() + self._timeout_s
         try:
             async with asyncio.timeout_at(deadline) as limit:

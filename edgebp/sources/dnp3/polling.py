@@ -19,7 +19,7 @@ _MOST_DRAINS = 50
 
 
 class _Poller:
-    """Turns an outstation's reports into meters' values."""
+    """The part of polling that turns an outstation's reports into meters' values."""
 
     def __init__(self, inputs: list[Input], outlet: Outlet, link: OutstationLink) -> None:
         self._inputs, self._outlet, self._link = inputs, outlet, link
@@ -69,7 +69,7 @@ class _Poller:
 
 
 class StaticPoller(_Poller):
-    """Reads present values only, and so leaves the outstation as a control centre needs it."""
+    """A poller of present values only, which leaves the outstation as a control centre needs it."""
 
     async def run(self, interval_s: float) -> None:
         by_range = True  # until the outstation shows that it cannot be asked so
@@ -93,7 +93,7 @@ class StaticPoller(_Poller):
 
 
 class EventPoller(_Poller):
-    """Follows the events of an association that is the agent's own.
+    """A poller that follows events, on an association that is the agent's own.
 
     An integrity poll gives its events before its present values, and all later events come in
     order. So the last value of a point in each response is the newest, whatever the time tags say.

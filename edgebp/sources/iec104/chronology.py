@@ -25,13 +25,13 @@ BACKLOG_S = 0.5
 
 
 class Lags:
-    """Of live events. A gateway passes on the tags of several clocks."""
+    """How far live events' time tags lag this clock. A gateway passes on several clocks' tags."""
 
     def __init__(self) -> None:
         self._known = deque([0.0], maxlen=8)
 
     def delay_s(self, lag_s: float) -> float | None:
-        """For which an event with that lag has been under way, if it is in step with any."""
+        """Return how long an event with that lag was under way, or None if no known lag fits."""
         delay_s = min((lag_s - known for known in self._known), key=abs)
         return max(delay_s, 0.0) if abs(delay_s) <= IN_STEP_S else None
 
@@ -52,7 +52,7 @@ class _Known(NamedTuple):
 
 
 class Chronology:
-    """Of one station, on one connection."""
+    """The newest value of each point of one station, and its doubted events, on one connection."""
 
     def __init__(self, lags: Lags) -> None:
         self._lags = lags
@@ -86,7 +86,7 @@ class Chronology:
         return False
 
     def unlisted(self, now: float) -> dict[Point, Value]:
-        """The doubted events that no interrogation will settle. Only their tags can order them."""
+        """Settle and return the doubted events that no interrogation covers, by their tags."""
         settled: dict[Point, Value] = {}
         for point in self.doubted.keys() - self.listed if self._answers else ():
             value, tag, _ = self.doubted.pop(point)

@@ -102,7 +102,7 @@ class ControlledStation:
 
     @property
     def mute(self) -> bool:
-        """Whether it is time to give the connection up.
+        """Whether the station has ignored enough interrogations to give the connection up.
 
         A station that has spoken is asked twice, since it may have been taken by another master
         before it could answer. Only the second request would show that.

@@ -24,7 +24,7 @@ class SerialPort(NamedTuple):
 
 
 class ExceptionReply(Exception):
-    """A unit has answered with an exception."""
+    """A unit's answer that carries a Modbus exception code."""
 
     def __init__(self, code: int) -> None:
         self.code = code
@@ -35,7 +35,7 @@ class Unanswered(Exception):
 
 
 class ModbusLine:
-    """It connects when it is first used, and again if the device hangs up between requests."""
+    """A Modbus client that connects on first use, and again if the device hangs up in between."""
 
     def __init__(self, target: Endpoint | SerialPort, rtu: bool, timeout_s: float) -> None:
         self._target, self._rtu, self._timeout_s = target, rtu, timeout_s
@@ -43,7 +43,7 @@ class ModbusLine:
         self._used = False  # whether a request has gone out on this connection
 
     async def read(self, unit: int, table: str, addresses: range) -> list[int]:
-        """Raises ExceptionReply or Unanswered, and anything else if the line has failed."""
+        """Return registers or bits. Any error but ExceptionReply or Unanswered is the line's."""
         if self._used:
             try:
                 return await self._ask(unit, table, addresses)
@@ -93,7 +93,7 @@ class ModbusLine:
         return words
 
     async def _outwait_a_late_reply(self) -> None:
-        """An RTU reply does not say what it answers, and would pass for that to the next."""
+        """Let a late RTU reply go by: it names no request, and would pass for the next one's."""
         if self._rtu:
             await asyncio.sleep(self._timeout_s)
             self.close()
@@ -126,7 +126,7 @@ def _settings(port: SerialPort) -> dict[str, Any]:
 
 
 async def _raise_the_cause(target: Endpoint | SerialPort) -> None:
-    """pymodbus keeps it to itself, and a plain attempt raises it."""
+    """Raise the reason why connecting failed, which pymodbus hides, by trying it directly."""
     if isinstance(target, Endpoint):
         (await asyncio.open_connection(*target))[1].close()
         raise ConnectionError

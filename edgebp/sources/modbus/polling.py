@@ -57,7 +57,7 @@ class _Request:
         return self.silences > 1 and now < self.asked_at + rest_s
 
     def parts(self) -> list[_Request]:
-        """None if it cannot be divided."""
+        """Return smaller requests for the same registers, or none if it cannot be divided."""
         first, *others = self.registers
         if others:
             return [_single(register) for register in self.registers]
@@ -65,7 +65,7 @@ class _Request:
 
 
 class Poller:
-    """What it has learnt of a device outlasts a connection."""
+    """The requests for one source's registers. What it learns outlasts a connection."""
 
     def __init__(self, registers: list[MeterRegisters]) -> None:
         self._registers, self._requests = registers, _grouped(registers)
@@ -73,7 +73,7 @@ class Poller:
         self._grouped_at = monotonic()
 
     async def round(self, line: ModbusLine, outlet: Outlet) -> int | None:
-        """Returns a unit if all are silent."""
+        """Poll every register that is due. If all units are silent, return the lowest of them."""
         self._regroup()
         queue = deque(sorted(self._requests, key=lambda r: (r.silences > 0, r.asked_at)))
         asked, answered = set[int](), set[int]()
@@ -101,7 +101,7 @@ class Poller:
         return silences >= MOST_SILENCES or bool(silences and all(r.silences for r in own))
 
     async def _poll(self, request: _Request, line: ModbusLine, outlet: Outlet) -> list[_Request]:
-        """Returns the requests that take its place."""
+        """Send one request and report its values, or else return smaller ones in its place."""
         unit, was_silent = request.unit, self._is_silent(request.unit)
         request.asked_at, code = monotonic(), None
         try:
@@ -165,7 +165,8 @@ def _single(register: MeterRegisters) -> _Request:
 
 
 def _grouped(registers: Iterable[MeterRegisters]) -> list[_Request]:
-    """Gaps are read only on the way to a scale factor: many devices refuse them."""
+    """Join neighbouring registers into requests. Many devices refuse to read gaps, so those are
+    read only on the way to a scale factor."""
     requests: list[_Request] = []
     for register in sorted(registers, key=lambda r: (r.unit, r.table, r.extent.start)):
         last = requests[-1] if requests else None

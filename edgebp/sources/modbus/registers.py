@@ -63,7 +63,7 @@ class MeterRegisters:
 
     @property
     def extent(self) -> range:
-        """With its scale factor, which may change from one request to the next."""
+        """The addresses of the value and its scale factor, which may change between requests."""
         start, stop, scale = self.addresses.start, self.addresses.stop, self.scale_address
         return self.addresses if scale is None else range(min(start, scale), max(stop, scale + 1))
 
@@ -129,7 +129,7 @@ def read_register(point: Point, defaults: Defaults, least_unit: int) -> MeterReg
 
 
 def _marks(meter: Section, layout: str) -> frozenset[bytes]:
-    """Manuals give a mark as a value, or as a pattern of bits: -32768 or 0x8000."""
+    """Return the bytes that `missing` may mean: a value (-32768) or a bit pattern (0x8000)."""
     if meter.number("missing", None, -math.inf, math.inf) is None:
         return frozenset()
     mark, size, marks = meter.table["missing"], struct.calcsize(layout), set()
