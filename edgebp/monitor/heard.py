@@ -60,9 +60,6 @@ class HeardAgent:
             same_run = not last or last.boot == estimate.boot
             self.buses = (self.buses & buses if same_run else None) or buses
 
-    def take_breakers(self, breakers: BreakerDocument | None) -> None:
-        self.breakers = breakers
-
     @property
     def fingerprint(self) -> str | None:
         return self.status.fingerprint if self.status else None

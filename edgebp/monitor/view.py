@@ -54,6 +54,7 @@ class FleetView:
         self.guessed = known is None
         self.grid: Grid | None = None
         self.known = KnownGrid(None)
+        self.known_version = 0  # counts the times that `known` has been replaced
         self.agents = {
             name: HeardAgent(name) for name in (self.plan.area_named if self.plan else ())
         }
@@ -79,7 +80,7 @@ class FleetView:
                 self._overhear(where, payload, at)
             if where.grid == self.name and (agent := self._agent(where.agent)):
                 if where.channel == "breaker":
-                    agent.take_breakers(read_breakers(payload) if payload else None)
+                    agent.breakers = read_breakers(payload) if payload else None
                 elif payload and where.channel == "status":
                     agent.take_status(read_status(payload), at)
                 elif payload:
@@ -92,8 +93,12 @@ class FleetView:
             self.name, self.grid = level(grid.name), grid
         else:
             self.name, self.grid = grid, load_grid(grid) if grid in BUILT_IN else None
-        self.known = KnownGrid(self.grid)
+        self._start_known_grid()
         self.other_grids.pop(self.name, None)
+
+    def _start_known_grid(self) -> None:
+        self.known = KnownGrid(self.grid)
+        self.known_version += 1
 
     def _overhear(self, where: Topic, payload: bytes, at: float) -> None:
         if where.channel != "status" or not payload or printable(where.grid) != where.grid:
@@ -175,14 +180,15 @@ class FleetView:
             if self.newest:
                 self.plan = (chosen != planned and self._earlier(chosen)) or self.newest
                 self.grid = self.plan.grid
-            self.fingerprint, self.known = chosen, KnownGrid(self.grid)
+            self.fingerprint = chosen
+            self._start_known_grid()
         return {name: status for name, status in alive.items() if status.fingerprint == chosen}
 
     def changeover(self, now: float) -> tuple[str, list[str]] | None:
         """Return the fingerprint of a plan being handed out, and the live agents that lack it."""
         online, newest = self.online(now), self.newest
         named = Counter(filter(None, (status.next_fingerprint for status in online.values())))
-        if online and newest and self.plan is not newest:
+        if online and newest and self.plan and self.plan.fingerprint != newest.fingerprint:
             coming = newest.fingerprint_hex
             online = {name: each for name, each in online.items() if name in newest.area_named}
         elif named:

@@ -35,7 +35,7 @@ class AgentService:
         newest = self._newest = load_config(path, broker)
         self._earlier = earlier_files(Path(path))
         self._stopping, self._called = asyncio.Event(), asyncio.Event()
-        self._estimate, self._estimated = b"", asyncio.Event()
+        self._estimate, self._estimate_version, self._estimated = b"", 0, asyncio.Event()
         last = (
             newest.state and self._earlier and plan_saved(newest.state, next(iter(self._earlier)))
         )
@@ -85,14 +85,14 @@ class AgentService:
 
     async def estimates(self) -> AsyncIterator[dict[str, Any]]:
         """Yield each estimate that the agent publishes from now on. A slow reader skips ahead."""
-        seen = self._estimate
+        seen = self._estimate_version
         while not self._stopping.is_set():
-            if self._estimate is seen:
+            if self._estimate_version == seen:
                 self._estimated.clear()
                 await self._estimated.wait()
             else:
-                seen = self._estimate
-                yield json.loads(seen)
+                seen = self._estimate_version
+                yield json.loads(self._estimate)
 
     def stop(self) -> None:
         self._stopping.set()
@@ -140,4 +140,5 @@ class AgentService:
 
     def _published(self, estimate: bytes) -> None:
         self._estimate = estimate
+        self._estimate_version += 1
         self._estimated.set()

@@ -21,7 +21,7 @@ SPAN_S = 600.0
 MOST_BYTES = 64 * 2**20
 
 
-class Trace(NamedTuple):
+class Series(NamedTuple):
     table: str
     value: str
     std: str
@@ -29,7 +29,7 @@ class Trace(NamedTuple):
 
 
 SERIES = tuple(
-    Trace("branches" if kind.at_branch else "buses", keys.value, keys.std, kind.name)
+    Series("branches" if kind.at_branch else "buses", keys.value, keys.std, kind.name)
     for kind, keys in estimated()
     if kind.role is not Role.DERIVED
 )
@@ -37,12 +37,12 @@ SERIES = tuple(
 
 class _Sample(NamedTuple):
     at: float
-    columns: dict[Trace, Floats]  # value, std and truth, by position. NaN is none
+    columns: dict[Series, Floats]  # value, std and truth, by position. NaN is none
 
 
 class History:
-    def __init__(self, network: KnownGrid) -> None:
-        self.network = network
+    def __init__(self, known: KnownGrid) -> None:
+        self.known = known
         self.bytes = 0
         self._samples: deque[_Sample] = deque()
         self._due = -math.inf
@@ -61,7 +61,7 @@ class History:
     def of(self, key: Key, now: float) -> Document:
         """Return a bus's or branch's history: ages, values, observable stds, and the truth."""
         table = "buses" if len(key) == 1 else "branches"
-        position = getattr(self.network, table)[key]
+        position = getattr(self.known, table)[key]
         found: Document = {"age_s": [round(now - sample.at, 3) for sample in self._samples]}
         for series in SERIES:
             columns = [sample.columns.get(series, ()) for sample in self._samples]
@@ -72,7 +72,7 @@ class History:
         return found
 
 
-def _column(series: Trace, state: Document, truth: OperatingPoint | None) -> Floats:
+def _column(series: Series, state: Document, truth: OperatingPoint | None) -> Floats:
     """Return each row's value, std and truth in one series, with NaN for what is not live."""
     at_bus = series.table == "buses"
     rows = [

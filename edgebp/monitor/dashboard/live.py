@@ -41,7 +41,7 @@ class Dashboard:
         self.fleet, self.connection = fleet, Connection()
         self.checker, self.found = FleetChecker(fleet, messages=check, only=only), CheckResult()
         self.log, self._limits_pu = EventLog(log), limits_pu
-        self.history = History(fleet.known)
+        self.history, self._known_version = History(fleet.known), fleet.known_version
         self.state: Document = {}
         self._truth: OperatingPoint | None = None
         self._refreshed = -math.inf
@@ -90,13 +90,13 @@ class Dashboard:
         notices = [*document["notices"], *filter(None, [self.log.problem])]
         self.state = document | {"notices": notices, "events": self.log.count}
         self._refreshed = now
-        if self.history.network is not self.fleet.known:
-            self.history = History(self.fleet.known)
+        if self._known_version != self.fleet.known_version:
+            self.history, self._known_version = History(self.fleet.known), self.fleet.known_version
         self.history.record(self.state, self._truth, now)
 
     def detail(self, wanted: Key) -> Document | None:
         """Return the history of a bus or a branch, and the readings taken there."""
-        find = self.history.network.find
+        find = self.history.known.find
         if (key := find(wanted)) is None:
             return None
         nearby = (entry for entry in self.state["readings"] if entry["bus"] in key[:2])

@@ -171,7 +171,7 @@ class _Routes:
 
     # These two give no live value, so they take the last state and do not wait for its loop.
     async def _page_places(self, request: web.Request) -> web.Response:
-        state, grid = self._board.state, self._board.history.network.grid
+        state, grid = self._board.state, self._board.history.known.grid
         buses = [entry["bus"] for entry in state["buses"]]
         return _json(dump(await self._places(buses, _pairs(state), grid)))
 
