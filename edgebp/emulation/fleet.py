@@ -7,7 +7,7 @@ from collections.abc import Callable
 from typing import Protocol
 
 from edgebp.emulation.network import Conditions, SimulatedNetwork
-from edgebp.emulation.timeline import BROKER, Disruption
+from edgebp.emulation.timeline import BROKER, Fault
 from edgebp.protocol.plan import Plan
 from edgebp.protocol.wire.topics import Publication
 
@@ -33,7 +33,7 @@ class Fleet(Protocol):
 
     async def publish(self, publication: Publication) -> None: ...
 
-    async def inflict(self, fault: Disruption) -> None: ...
+    async def inflict(self, fault: Fault) -> None: ...
 
 
 class SimulatedFleet:
@@ -65,7 +65,7 @@ class SimulatedFleet:
     async def publish(self, publication: Publication) -> None:
         self.network.publish(publication)
 
-    async def inflict(self, fault: Disruption) -> None:
+    async def inflict(self, fault: Fault) -> None:
         network = self.network
         if fault.target == BROKER:
             network.kill_broker() if fault.action == "kill" else network.start_broker()

@@ -12,7 +12,7 @@ from functools import partial
 from itertools import accumulate, count, groupby, repeat
 from typing import NamedTuple
 
-from edgebp.emulation.timeline import Instant
+from edgebp.emulation.timeline import Event
 from edgebp.emulation.true_grid import TrueGrid
 from edgebp.measurement.kinds import KINDS
 from edgebp.measurement.meters import MeterKey
@@ -89,7 +89,7 @@ class SimulatedMeter:
         return iter(self.times_s)
 
 
-class _Distortion(NamedTuple):
+class _Sample(NamedTuple):
     """The gain and the error by which one reading of a meter will differ from the truth."""
 
     meter: SimulatedMeter
@@ -103,7 +103,7 @@ def readings(
     silences: Sequence[Silence],
     errors: Sequence[MeterError],
     seed: int,
-) -> Iterator[Instant]:
+) -> Iterator[Event]:
     """Yield the meters' readings in time order. Silences and errors change no random draw."""
     waiting: defaultdict[MeterKey, list[MeterError]] = defaultdict(list)
     for each in errors:
@@ -120,12 +120,12 @@ def readings(
             if not any(silence.covers(meter.quantity.bus, time_s) for silence in silences)
         ]
         read = partial(_read, true_grid, time_s, samples)
-        yield Instant(time_s, read(), reread=read)
+        yield Event(time_s, read(), reread=read)
 
 
 def _sample(
     meter: SimulatedMeter, error: float, errors: list[MeterError], time_s: float
-) -> _Distortion:
+) -> _Sample:
     """Apply the gross errors in force to one report, and remove a spent spike from `errors`."""
     gain = 1.0
     for each in [each for each in errors if each.from_s <= time_s < each.until_s]:
@@ -133,10 +133,10 @@ def _sample(
         if each.spike:
             error += each.spike
             errors.remove(each)
-    return _Distortion(meter, gain, error)
+    return _Sample(meter, gain, error)
 
 
-def _read(true_grid: TrueGrid, time_s: float, samples: Sequence[_Distortion]) -> list[Reading]:
+def _read(true_grid: TrueGrid, time_s: float, samples: Sequence[_Sample]) -> list[Reading]:
     truth, found = true_grid.at(time_s), []
     for meter, gain, error in samples:
         kind, bus, _ = meter.quantity

@@ -13,7 +13,7 @@ from edgebp.emulation.ending import Ending, PlayedReadings, meter_of, withdrawal
 from edgebp.emulation.fed import FedReadings
 from edgebp.emulation.fleet import Fleet, SimulatedFleet
 from edgebp.emulation.outside import OutsideStates
-from edgebp.emulation.timeline import Instant, Timeline
+from edgebp.emulation.timeline import Event, Timeline
 from edgebp.emulation.true_grid import Operation
 from edgebp.errors import EdgebpError
 from edgebp.measurement.kinds import KINDS
@@ -91,7 +91,7 @@ class Emulation:
             await self._hold(ending.readings)
         return self._observe(self.timeline.duration_s, ending and ending.doubts).result
 
-    def _take(self, event: Instant) -> Sequence[Reading]:
+    def _take(self, event: Event) -> Sequence[Reading]:
         readings = event.reread() if self._others_switch and event.reread else event.readings
         if not self.timeline.ending:
             self._played.record(readings, event.time_s)
@@ -126,13 +126,12 @@ class Emulation:
         """Return when the agents last aged their readings."""
         return math.floor(now / self._age_step_s + 1e-6) * self._age_step_s
 
-    def _batched(self, origin: float) -> Iterator[list[Instant]]:
+    def _batched(self, origin: float) -> Iterator[list[Event]]:
         """Yield the timeline's events in batches. Readings that are overdue go together, so that a
         large grid's thousands a second do not hold the scenario back."""
-        batch: list[Instant] = []
-        for event in takewhile(
-            lambda e: e.time_s <= self.timeline.duration_s, self.timeline.events
-        ):
+        batch: list[Event] = []
+        end_s = self.timeline.duration_s
+        for event in takewhile(lambda event: event.time_s <= end_s, self.timeline.events):
             overdue = origin + event.time_s / self._speed < self.fleet.now() - BATCH_S
             unsampled = event.time_s <= self._samples * self.timeline.sample_s
             # A batch goes out area by area, which would put some readings ahead of a breaker's.
@@ -257,12 +256,8 @@ class Emulation:
     def _observe(self, time_s: float, doubts: Document | None = None) -> Snapshot:
         self.time_s = time_s
         now, truth = self.fleet.now(), self.timeline.truth
-        snapshot = Snapshot(
-            time_s,
-            self.view.result(now) | (doubts or {}),
-            truth and truth(time_s),
-            self.view.online(now),
-        )
+        result = self.view.result(now) | (doubts or {})
+        snapshot = Snapshot(time_s, result, truth and truth(time_s), self.view.online(now))
         for observer in self._observers:
             observer(snapshot)
         return snapshot

@@ -15,7 +15,7 @@ from pathlib import Path
 from typing import Any
 
 from edgebp.emulation.fleet import Listener
-from edgebp.emulation.timeline import BROKER, Disruption
+from edgebp.emulation.timeline import BROKER, Fault
 from edgebp.errors import EdgebpError, ProtocolError
 from edgebp.formats.grids.native import save_grid
 from edgebp.formats.history import write_history
@@ -52,7 +52,7 @@ class ProcessFleet:
             self._broker = await LocalBroker.start()
             self.address = self._broker.address
         else:
-            await self._clear_the_way(self.address)
+            await self._prepare_broker(self.address)
         engine = f" ({self._broker.engine})" if self._broker else ""
         log.info("broker at %s%s", self.address, engine)
         host, topic = self.address.host, self._plan.topic("estimate", "#")
@@ -61,7 +61,7 @@ class ProcessFleet:
         self._in_background(self._listen(self.address))
         await self._start(self._plan.area_named)
 
-    async def _clear_the_way(self, address: mqtt.Address) -> None:
+    async def _prepare_broker(self, address: mqtt.Address) -> None:
         """Refuse a broker with a live fleet, which pretend readings must never reach, and clear the
         breakers that an old run has left there."""
         live: list[str] = []
@@ -106,7 +106,7 @@ class ProcessFleet:
         if self._client:
             self._client.send([publication])
 
-    async def inflict(self, fault: Disruption) -> None:
+    async def inflict(self, fault: Fault) -> None:
         action, name = fault
         if name == BROKER:
             assert self._broker
@@ -155,9 +155,9 @@ class ProcessFleet:
                 raise errors.exceptions[0] from None
         for name in names:
             self.children[name].release()
-            self._in_background(self._mourn(name, self.children[name]))
+            self._in_background(self._report_exit(name, self.children[name]))
 
-    async def _mourn(self, name: str, child: Child) -> None:
+    async def _report_exit(self, name: str, child: Child) -> None:
         status = await child.wait()
         if self.children.get(name) is child:
             del self.children[name]

@@ -12,7 +12,7 @@ from typing import Any
 from edgebp.analysis.meter_statistics import meter_statistics
 from edgebp.analysis.series import Series
 from edgebp.emulation.ending import Ending, meter_of
-from edgebp.emulation.timeline import Instant, Timeline
+from edgebp.emulation.timeline import Event, Timeline
 from edgebp.errors import InputError
 from edgebp.formats.readings import held
 from edgebp.formats.readings.log import ReadingLog
@@ -29,13 +29,13 @@ def replay(
     readings = _with_lifetimes(log, lifetime_s)
     _check_room(readings)
     if not (log.timed and readings):
-        return Timeline([Instant(0.0, readings)], duration_s or 0.0)
+        return Timeline([Event(0.0, readings)], duration_s or 0.0)
     events, last = [], log.start_s
     for time, group in groupby(readings, lambda reading: reading.time or 0.0):
         time_s = round(time - log.start_s, 6)  # to the microsecond, as a file has its times
         if duration_s is not None and time_s > duration_s:
             break
-        events.append(Instant(time_s, [replace(reading, time=None) for reading in group]))
+        events.append(Event(time_s, [replace(reading, time=None) for reading in group]))
         last = time
     if duration_s is None:
         duration_s = events[-1].time_s

@@ -10,12 +10,13 @@ import sys
 from collections.abc import Callable, Collection
 from dataclasses import replace
 from functools import partial
+from operator import attrgetter
 from pathlib import Path
 
 from edgebp.emulation import happenings, places
 from edgebp.emulation.meters import SimulatedMeter, readings
 from edgebp.emulation.switching import Switching, reports
-from edgebp.emulation.timeline import BROKER, SAMPLE_S, Disruption, Instant, Timeline
+from edgebp.emulation.timeline import BROKER, SAMPLE_S, Event, Fault, Timeline
 from edgebp.emulation.true_grid import LoadChange, TrueGrid
 from edgebp.errors import InputError
 from edgebp.formats.grids import load
@@ -44,7 +45,7 @@ BUILT_IN = tuple(sorted(path.stem for path in FOLDER.glob("*.toml")))
 MAX_RATE_HZ = 1000.0
 
 Agents = Callable[[], Collection[str]]  # gives their names, which takes planning the fleet
-
+_time = attrgetter("time_s")
 _HAPPENINGS = ("switching", "silences", "errors")
 _KEYS = (
     "version",
@@ -173,10 +174,6 @@ def _check_version(file: Section, groups: list[Section]) -> None:
             section.refuse(key, "this needs version = 2 at the top of the file")
 
 
-def _time(event: Instant) -> float:
-    return event.time_s
-
-
 def _check_power_flows(true_grid: TrueGrid, switched: list[tuple[Section, Switching]]) -> None:
     """Refuse switching that leaves no power flow before the run, and not in the middle of it."""
     for section, each in switched:
@@ -288,11 +285,11 @@ def _scanned(meter: SimulatedMeter, periods: tuple[float, float], seed: int) -> 
     return replace(meter, every_s=every_s, delay_s=meter.delay_s + every_s * draw.random())
 
 
-def _fault(section: Section, agents: Agents | None) -> Instant:
+def _fault(section: Section, agents: Agents | None) -> Event:
     section.require("at_s", "action", "target")
     target = section.text("target")
     if agents and section.sound("target") and target != BROKER and target not in agents():
         section.refuse("target", f"this fleet has no agent {target!r:.60}")
     actions = ("kill", "start") if target == BROKER else ("kill", "start", "freeze", "thaw")
-    fault = Disruption(section.text("action", among=actions), target)
-    return Instant(section.number("at_s", 0.0), fault=fault)
+    fault = Fault(section.text("action", among=actions), target)
+    return Event(section.number("at_s", 0.0), fault=fault)

@@ -66,25 +66,20 @@ def draw(
 ) -> None:
     figure, axes = new_figure(len(buses))
     slowest = max(run.rounds_to_settle(prior.grid.position[b]) for run in runs for b in buses)
-    for each, bus in zip(axes[:, 0], buses, strict=True):
+    for each, bus in zip(axes, buses, strict=True):
         position = prior.grid.position[bus]
         for number, run in enumerate(runs):
             angles = run.rounds_deg[: int(1.2 * slowest) + 1, position]
             times_ms = run.round_ms * np.arange(len(angles))
-            label = f"loopy, std {run.reading.std:g} MW"
-            each.plot(times_ms, angles, color=f"C{number}", linewidth=1, label=label)
+            color, std = f"C{number}", f"std {run.reading.std:g} MW"
+            each.plot(times_ms, angles, color=color, linewidth=1, label=f"loopy, {std}")
+            tree_ms = [0, run.tree_ms, times_ms[-1]]
             tree = [angles[0], run.exact_deg[position], run.exact_deg[position]]
-            style = {"color": f"C{number}", "linestyle": ":", "where": "post"}
-            each.step(
-                [0, run.tree_ms, times_ms[-1]],
-                tree,
-                **style,
-                label=f"tree, std {run.reading.std:g} MW",
-            )
+            each.step(tree_ms, tree, color=color, linestyle=":", where="post", label=f"tree, {std}")
         each.axhline(truth.angles_deg[bus], color="tab:red", linewidth=1, label="truth")
         each.set_ylabel(f"bus {bus} (deg)")
         each.margins(x=0.01, y=0.12)
-    axes[-1, 0].set_xlabel("time after the reading (ms)")
+    axes[-1].set_xlabel("time after the reading (ms)")
     legend(figure, len(runs) + 1)
     figure.suptitle("Test case 2: one reading of flow 1-2")
     save(figure, path)

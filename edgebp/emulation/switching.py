@@ -8,7 +8,7 @@ from collections.abc import Sequence
 from typing import NamedTuple
 
 from edgebp.emulation.meters import Silence
-from edgebp.emulation.timeline import Instant
+from edgebp.emulation.timeline import Event
 from edgebp.emulation.true_grid import Operation
 from edgebp.grid.network import Grid
 from edgebp.measurement.reading import Quantity, Reading
@@ -38,14 +38,13 @@ class Switching(NamedTuple):
             return f"a spurious report that branch {reported} {verb}"
         if self.moved == self.reported:
             return f"branch {moved} {verb}"
-        return f"branch {moved} {verb}, " + (
-            f"reported as {reported}" if reported else "unreported"
-        )
+        report = f"reported as {reported}" if reported else "unreported"
+        return f"branch {moved} {verb}, {report}"
 
 
 def reports(
     grid: Grid, switchings: Sequence[Switching], silences: Sequence[Silence]
-) -> list[Instant]:
+) -> list[Event]:
     """Return the breakers' reports in time order. A silent bus gives its last states on return."""
     due: defaultdict[float, dict[tuple[int, int], Reading]] = defaultdict(dict)
     notes: defaultdict[float, list[str]] = defaultdict(list)
@@ -61,7 +60,7 @@ def reports(
                     circuit=grid.circuits[branch],
                 )
     return [
-        Instant(time_s, list(due[time_s].values()), note="; ".join(notes[time_s]))
+        Event(time_s, list(due[time_s].values()), note="; ".join(notes[time_s]))
         for time_s in sorted({*due, *notes} - {math.inf})
     ]
 

@@ -18,16 +18,16 @@ BROKER = "broker"
 SAMPLE_S = 0.25
 
 
-class Disruption(NamedTuple):
+class Fault(NamedTuple):
     action: str  # kill, start, freeze or thaw
     target: str  # an agent's name, or BROKER
 
 
 @dataclass(frozen=True)
-class Instant:
+class Event:
     time_s: float
     readings: Sequence[Reading] = ()  # checked, with their lifetimes filled in
-    fault: Disruption | None = None
+    fault: Fault | None = None
     note: str = ""  # for the log
     # The same readings of the truth as it is by now: a breaker may have moved since they were made.
     reread: Callable[[], Sequence[Reading]] | None = field(default=None, compare=False)
@@ -35,7 +35,7 @@ class Instant:
 
 @dataclass(frozen=True)
 class Timeline:
-    events: Iterable[Instant] = ()
+    events: Iterable[Event] = ()
     duration_s: float = math.inf
     truth: Callable[[float], OperatingPoint] | None = None
     history: Mapping[Quantity, Pseudo] = field(default_factory=dict)

@@ -9,6 +9,7 @@ import random
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from functools import lru_cache
+from operator import attrgetter
 from typing import NamedTuple
 
 from edgebp.emulation.islands import blacked_out, energised
@@ -20,6 +21,7 @@ from edgebp.measurement.operating_point import OperatingPoint
 from edgebp.measurement.reading import Quantity, apply
 
 log = logging.getLogger("edgebp")
+_time = attrgetter("at_s")
 
 
 class Operation(NamedTuple):
@@ -104,7 +106,3 @@ class TrueGrid:
             log.warning("%s: it is blacked out", cause)
         self._collapsed, everywhere = True, grid.position.keys()
         return OperatingPoint(blacked_out(grid, everywhere), self._model, None, everywhere)
-
-
-def _time(operation: Operation) -> float:
-    return operation.at_s

@@ -89,6 +89,5 @@ class HeardAgent:
         if not self._counts:
             return None
         (began_s, before), (ended_s, after) = self._counts[0], self._counts[-1]
-        return (
-            round((after - before) / (ended_s - began_s), 1) if ended_s - began_s > 0.01 else None
-        )
+        span_s = ended_s - began_s
+        return round((after - before) / span_s, 1) if span_s > 0.01 else None

@@ -24,14 +24,14 @@ MOST_SAMPLES = 20_000  # after which every second one is dropped
 THINNEST_BAND = 0.03  # of a panel's height: a thinner one hides behind its line
 
 
-def new_figure(rows: int, columns: int = 1, width: float = 8.0) -> tuple[Figure, Any]:
+def new_figure(rows: int, width: float = 8.0) -> tuple[Figure, Any]:
     try:
         from matplotlib.figure import Figure
     except ImportError:
         raise EdgebpError('drawing needs matplotlib: pip install ".[plot]" in a clone') from None
     figure = Figure(figsize=(width, 1.1 + 1.6 * rows), layout="constrained")
-    axes = figure.subplots(rows, columns, sharex="col", squeeze=False)
-    for each in axes.flat:
+    axes = figure.subplots(rows, sharex="col", squeeze=False)[:, 0]
+    for each in axes:
         each.grid(alpha=0.3)
     return figure, axes
 
@@ -106,9 +106,9 @@ def plotting(
     def draw() -> bool:
         if samples:
             series = np.array(samples, dtype=float).transpose(1, 2, 0)
-            for each, bus, columns in zip(axes[:, 0], buses, series, strict=True):
+            for each, bus, columns in zip(axes, buses, series, strict=True):
                 _draw(each, bus, *columns)
-            axes[-1, 0].set_xlabel("time (s)")
+            axes[-1].set_xlabel("time (s)")
             legend(figure, 4)
             figure.suptitle(title or grid.name, parse_math=False)
         return bool(samples)

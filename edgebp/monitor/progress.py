@@ -64,7 +64,7 @@ def screen(
             Text(word, _COLOURS[result["verdict"]]),
         ]
         parts += [Text(note, "yellow") for note in (*reasons, *notes)]
-        parts += [Text(_overload(entry), "bold red") for entry in over[:MOST_OVERLOADS]]
+        parts += [Text(text.overload(entry), "bold red") for entry in over[:MOST_OVERLOADS]]
         if positions := _positions(result):
             parts.append(Text("; ".join(positions), no_wrap=True, overflow="ellipsis"))
         used = len(live.console.render_lines(Group(*parts)))
@@ -102,19 +102,15 @@ def _summary(snapshot: Snapshot, agents: int) -> str:
     return line
 
 
-def _overload(branch: Document) -> str:
-    return f"OVERLOAD: {tables.called(branch)} is at {branch['loading_percent']:.1f}% of its rating"
-
-
 def _positions(result: Document) -> list[str]:
     taps = [
-        f"{tables.called(branch)} has tap {tap['position']}"
+        f"{text.called(branch)} has tap {tap['position']}"
         + f" at bus {tap['bus']}" * (len(branch["taps"]) > 1)
         for branch in result["branches"]
         for tap in branch.get("taps", ())
     ]
     return taps + [
-        f"{tables.called(bus)} has {shunt['sections']} section{'s' * (shunt['sections'] != 1)} "
+        f"{text.called(bus)} has {shunt['sections']} section{'s' * (shunt['sections'] != 1)} "
         f"of shunt {shunt['name'] or shunt['circuit']!r} in"
         for bus in result["buses"]
         for shunt in bus.get("shunts", ())
@@ -136,44 +132,39 @@ class _Lines:
         self._positions: set[str] = set()
 
     def __call__(self, snapshot: Snapshot, agents: int, notes: Sequence[str]) -> None:
-        turned = [
-            entry
-            for entry in snapshot.result["buses"]
-            if entry["angle_deg"] is not None
-            and entry["observable"] != (entry["bus"] in self._observable)
-        ]
+        buses, stamp = snapshot.result["buses"], f"{snapshot.time_s:7.2f} s  "
+        known = [entry for entry in buses if entry["angle_deg"] is not None]
+        turned = [e for e in known if e["observable"] != (e["bus"] in self._observable)]
         self._observable ^= {entry["bus"] for entry in turned}
         many = len(turned) > MOST_LINES_AT_ONCE
         lines = [] if many else [_turned(snapshot, entry) for entry in turned]
-        whole = all(entry["angle_deg"] is not None for entry in snapshot.result["buses"])
-        health = len(snapshot.online), whole
+        health = len(snapshot.online), len(known) == len(buses)
         if many or health != self._health or snapshot.time_s >= self._next_summary_s:
             self._health, self._next_summary_s = health, snapshot.time_s + self._summary_s
             lines.append(_summary(snapshot, agents))
         if snapshot.result["verdict"] != self._verdict:
             self._verdict = snapshot.result["verdict"]
             word, *reasons = text.verdict(snapshot.result)
-            lines.append(
-                f"{snapshot.time_s:7.2f} s  " + " ".join([word + "." * bool(reasons), *reasons])
-            )
+            lines.append(stamp + " ".join([word + "." * bool(reasons), *reasons]))
         news = [note for note in notes if note not in self._notes]
-        news += _some(self._overloads(snapshot.result)) + _some(self._moves(snapshot.result))
-        lines += [f"{snapshot.time_s:7.2f} s  {each}" for each in news]
+        for changes in self._overloads(snapshot.result), self._moves(snapshot.result):
+            news += text.first_lines(changes, MOST_LINES_AT_ONCE)
+        lines += [stamp + each for each in news]
         self._notes = notes
         if lines:
             print(*lines, sep="\n", file=self._stream, flush=True)
 
     def _overloads(self, result: Document) -> list[str]:
         """Return a line for each overload that has begun, ended or ceased to be observable."""
-        over = {tables.place(entry): entry for entry in text.overloaded(result)}
-        lines = [_overload(entry) for place, entry in over.items() if place not in self._overloaded]
+        over = {text.numbered(entry): entry for entry in text.overloaded(result)}
+        lines = [text.overload(entry) for at, entry in over.items() if at not in self._overloaded]
         if gone := self._overloaded - over.keys():
             lines += [
-                f"{tables.called(entry)} is no longer overloaded"
+                f"{text.called(entry)} is no longer overloaded"
                 if observable(entry, "loading_percent")
-                else f"{tables.called(entry)} was overloaded, and its loading is now unknown"
+                else f"{text.called(entry)} was overloaded, and its loading is now unknown"
                 for entry in result["branches"]
-                if tables.place(entry) in gone
+                if text.numbered(entry) in gone
             ]
         self._overloaded = set(over)
         return lines
@@ -185,13 +176,8 @@ class _Lines:
         return moved
 
 
-def _some(lines: list[str]) -> list[str]:
-    more = len(lines) - MOST_LINES_AT_ONCE
-    return lines[:MOST_LINES_AT_ONCE] + [f"and {more} more"] * (more > 0)
-
-
 def _turned(snapshot: Snapshot, entry: dict[str, Any]) -> str:
-    line = f"{snapshot.time_s:7.2f} s  {tables.called(entry)} is "
+    line = f"{snapshot.time_s:7.2f} s  {text.called(entry)} is "
     if not entry["observable"]:
         return line + "no longer observable"
     line += f"observable: {entry['angle_deg']:z.6f} deg, std {entry['std_deg']:.2g}"

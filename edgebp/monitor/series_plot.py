@@ -34,8 +34,8 @@ def plotting(
     def draw() -> bool:
         if samples.times:
             names = [f"bus {bus} {grid.bus(bus).name or ''}".replace("$", r"\$") for bus in buses]
-            samples.draw(list(axes[:, 0]), names, rated=rated)
-            handles = axes[0, 0].get_legend_handles_labels()
+            samples.draw(list(axes), names, rated=rated)
+            handles = axes[0].get_legend_handles_labels()
             figure.legend(*handles, loc="outside lower center", ncols=5, frameon=False)
             figure.suptitle(grid.name, parse_math=False)
         return bool(samples.times)

@@ -68,8 +68,8 @@ class SeriesSummary:
             if reason in self._reasons or len(self._reasons) < MOST_REASONS:
                 first, count = self._reasons.get(reason, (step.label, 0))
                 self._reasons[reason] = first, count + 1
-        for _, rivals in groupby(step.audit.diagnosis, lambda each: each.fault):
-            listed = list(rivals)
+        for _, alternatives in groupby(step.audit.diagnosis, lambda each: each.fault):
+            listed = list(alternatives)
             key = frozenset(replace(each, text="", fault=0) for each in listed)
             if key in self._causes or len(self._causes) < MOST_CAUSES:
                 words = [printable(each.text) for each in listed]
@@ -110,7 +110,7 @@ class SeriesSummary:
         rows = step.estimate.to_json()["branches"]
         worst_first = sorted(self._overloads.items(), key=lambda item: -item[1][0])
         lines = [
-            f"OVERLOAD: {text.branch(rows[at])} {_times(count)}, up to {worst:.1f}% at {when}"
+            f"OVERLOAD: {text.called(rows[at])} {_times(count)}, up to {worst:.1f}% at {when}"
             for at, (worst, when, count) in worst_first
         ]
         return _cut(lines[:MOST_ROWS], len(lines))

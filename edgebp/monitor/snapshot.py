@@ -2,9 +2,8 @@
 
 from __future__ import annotations
 
-from collections.abc import Collection
+from collections.abc import Callable, Collection
 from dataclasses import dataclass
-from typing import Protocol
 
 from edgebp.measurement.operating_point import OperatingPoint
 from edgebp.protocol.wire.documents import Document
@@ -18,5 +17,4 @@ class Snapshot:
     online: Collection[str]  # the agents that are alive
 
 
-class Observer(Protocol):
-    def __call__(self, snapshot: Snapshot, /) -> object: ...
+Observer = Callable[[Snapshot], object]

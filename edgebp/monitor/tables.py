@@ -3,16 +3,18 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Sequence
+from functools import partial
 from typing import NamedTuple
 
 from edgebp.measurement.operating_point import OperatingPoint
-from edgebp.monitor.text import number
+from edgebp.monitor.text import bus_cell, number, numbered
 from edgebp.protocol.wire.documents import Document
 from edgebp.protocol.wire.estimate import observable
 from edgebp.protocol.wire.typed import printable
 
 GAP = 2
 LONGEST_NAME = 20
+_Cell = Callable[[Document, str], str]  # gives the text for a row's value under a key
 
 
 class Column(NamedTuple):
@@ -22,35 +24,19 @@ class Column(NamedTuple):
 
 
 def bus_columns(buses: Sequence[Document], truth: OperatingPoint | None) -> list[Column]:
-    def flag(key: str) -> Callable[[Document], str]:
-        return lambda entry: "yes" if observable(entry, key) else "no"
-
-    def injection(key: str, std: str) -> Callable[[Document], str]:
-        return lambda entry: (
-            _known(entry, key, "z.2f")
-            + (f" +-{number(entry.get(std), '.2g')}" if observable(entry, key) else "")
-        )
-
+    given = partial(_given, buses)
     columns = [
-        Column("bus", [f"{'*' * bool(e.get('stand_in'))}{e['bus']}" for e in buses]),
-        *_given(buses, "name", "name", _name),
+        Column("bus", list(map(bus_cell, buses))),
+        *given("name", "name", _name),
         Column("angle (deg)", [_guessed(entry, "angle_deg", "z.6f") for entry in buses]),
         Column("std (deg)", [number(entry["std_deg"], ".2g") for entry in buses], 5),
-        Column("observable", list(map(flag("angle_deg"), buses)), 7),
-        *_given(buses, "voltage_pu", "V (p.u.)", lambda e: _guessed(e, "voltage_pu", ".6f")),
-        *_given(buses, "voltage_pu", "std (p.u.)", lambda e: number(e.get("std_pu"), ".2g"), 6),
-        *_given(buses, "voltage_pu", "observable", flag("voltage_pu"), 8),
-        *_given(buses, "voltage_kv", "V (kV)", lambda e: _known(e, "voltage_kv", ".2f"), 2),
-        *_given(
-            buses,
-            "injection_mw",
-            "injection (MW)",
-            injection("injection_mw", "injection_std_mw"),
-            1,
-        ),
-        *_given(
-            buses, "injection_mvar", "(Mvar)", injection("injection_mvar", "injection_std_mvar"), 4
-        ),
+        Column("observable", [_flag(entry, "angle_deg") for entry in buses], 7),
+        *given("voltage_pu", "V (p.u.)", partial(_guessed, form=".6f")),
+        *given("voltage_pu", "std (p.u.)", lambda e, _: number(e.get("std_pu"), ".2g"), 6),
+        *given("voltage_pu", "observable", _flag, 8),
+        *given("voltage_kv", "V (kV)", partial(_known, form=".2f"), 2),
+        *given("injection_mw", "injection (MW)", partial(_with_std, std="injection_std_mw"), 1),
+        *given("injection_mvar", "(Mvar)", partial(_with_std, std="injection_std_mvar"), 4),
     ]
     if truth:
         pairs = [(entry["angle_deg"], truth.angles_deg[entry["bus"]]) for entry in buses]
@@ -85,21 +71,15 @@ def most_urgent(result: Document) -> list[Document]:
 
 
 def branch_columns(branches: Sequence[Document]) -> list[Column]:
+    given = partial(_given, branches)
     return [
-        Column("branch", list(map(place, branches))),
-        *_given(branches, "name", "name", _name),
+        Column("branch", list(map(numbered, branches))),
+        *given("name", "name", _name),
         Column("flow (MW)", [_guessed(entry, "flow_mw", "z.2f") for entry in branches]),
-        *_given(branches, "flow_mvar", "(Mvar)", lambda e: _guessed(e, "flow_mvar", "z.2f"), 2),
-        *_given(branches, "current_a", "current (A)", lambda e: _known(e, "current_a", ".0f"), 1),
-        *_given(
-            branches, "to_current_a", "far end (A)", lambda e: _known(e, "to_current_a", ".0f"), 3
-        ),
-        *_given(
-            branches,
-            "loading_percent",
-            "loading (%)",
-            lambda e: _known(e, "loading_percent", ".1f"),
-        ),
+        *given("flow_mvar", "(Mvar)", partial(_guessed, form="z.2f"), 2),
+        *given("current_a", "current (A)", partial(_known, form=".0f"), 1),
+        *given("to_current_a", "far end (A)", partial(_known, form=".0f"), 3),
+        *given("loading_percent", "loading (%)", partial(_known, form=".1f")),
     ]
 
 
@@ -113,36 +93,27 @@ def fitted(columns: Sequence[Column], width: int, measure: Callable[[str], int])
     return kept
 
 
-def place(entry: Document) -> str:
-    """Such as 4, 4-5 or 4-5/2."""
-    if entry.get("to_bus") is None:
-        return str(entry["bus"])
-    circuit = f"/{entry['circuit']}" if entry["circuit"] > 1 else ""
-    return f"{entry['bus']}-{entry['to_bus']}{circuit}"
-
-
-def called(entry: Document) -> str:
-    """Such as bus 4 'Elm', or branch 4-5."""
-    name = f" {printable(entry['name'])!r}" if entry.get("name") else ""
-    return f"{'bus' if entry.get('to_bus') is None else 'branch'} {place(entry)}{name}"
-
-
 def _given(
-    entries: Sequence[Document],
-    key: str,
-    title: str,
-    cell: Callable[[Document], str],
-    spare: int = 0,
+    entries: Sequence[Document], key: str, title: str, cell: _Cell, spare: int = 0
 ) -> list[Column]:
-    """The column, unless it would be empty."""
+    """Return the column of `key` in a list, or an empty list if no entry has a value for it."""
     if all(entry.get(key) is None for entry in entries):
         return []
-    return [Column(title, list(map(cell, entries)), spare)]
+    return [Column(title, [cell(entry, key) for entry in entries], spare)]
 
 
-def _name(entry: Document) -> str:
+def _flag(entry: Document, key: str) -> str:
+    return "yes" if observable(entry, key) else "no"
+
+
+def _with_std(entry: Document, key: str, std: str) -> str:
+    spread = f" +-{number(entry.get(std), '.2g')}" if observable(entry, key) else ""
+    return _known(entry, key, "z.2f") + spread
+
+
+def _name(entry: Document, key: str) -> str:
     """Return the row's name, cut in the middle if long: one substation's differ at the end."""
-    name, half = printable(entry.get("name") or ""), LONGEST_NAME // 2 - 1
+    name, half = printable(entry.get(key) or ""), LONGEST_NAME // 2 - 1
     return name if len(name) <= LONGEST_NAME else f"{name[:half]}..{name[-half:]}"
 
 

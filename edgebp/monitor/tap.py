@@ -4,12 +4,13 @@ from __future__ import annotations
 
 import json
 import textwrap
-from collections.abc import Sequence
+from functools import partial
 from typing import Any
 
 import msgspec
 
 from edgebp.errors import ProtocolError
+from edgebp.monitor.text import first_few
 from edgebp.protocol import phase
 from edgebp.protocol.wire import codec, documents
 from edgebp.protocol.wire.breakers import BreakerDocument
@@ -24,6 +25,8 @@ from edgebp.protocol.wire.messages import (
 )
 from edgebp.protocol.wire.status import Status, Will
 from edgebp.protocol.wire.topics import Topic
+
+_some = partial(first_few, most=4)
 
 
 def decode(topic: Topic, payload: bytes) -> dict[str, Any]:
@@ -110,10 +113,6 @@ def _question(message: Question | Answer) -> dict[str, Any]:
     return {"kind": "answer"} | fields | {"readings": readings}
 
 
-def _some(items: Sequence[str], most: int = 4) -> str:
-    return ", ".join(items[:most]) + (f" and {len(items) - most} more" if items[most:] else "")
-
-
 def _bp(message: dict[str, Any]) -> str:
     line = (
         f"{message['kind']} #{message['sequence']} on link {message['source']}-{message['target']}"
@@ -123,9 +122,7 @@ def _bp(message: dict[str, Any]) -> str:
     if message["kind"] == "audit":
         return f"{line}: chi-square {message['chi_square']:.4g}, worst {message['worst']:.3g}"
     if "asker" in message:
-        return (
-            f"{line}, of area {message['asker']}: buses {_some(list(map(str, message['buses'])))}"
-        )
+        return f"{line}, of area {message['asker']}: buses {_some(map(str, message['buses']))}"
     layer = message["layers"][0]
     line += ", in full" if "rows" in layer else ", new means"
     return f"{line}: [{_some([f'{y:.4g}' for y in layer['mean']])}] digest {message['digest'][:8]}"
@@ -169,9 +166,7 @@ def _phase(document: dict[str, Any]) -> str:
 def _readings(document: Any) -> str:
     readings = document if isinstance(document, list) else [document]
     places = ["-".join(str(r[key]) for key in ("bus", "to_bus") if r.get(key)) for r in readings]
-    return _some(
-        [f"{r['kind']} {at} = {r['value']}" for r, at in zip(readings, places, strict=True)]
-    )
+    return _some(f"{r['kind']} {at} = {r['value']}" for r, at in zip(readings, places, strict=True))
 
 
 def _breakers(document: Any) -> str:

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from typing import Any
 
 from edgebp.measurement.kinds import Role
@@ -43,16 +43,14 @@ def bus_rows(result: dict[str, Any], truth: OperatingPoint | None = None) -> lis
         rows[0] += ["true (deg)", "error"]
     for entry in result["buses"]:
         angle, std = entry["angle_deg"], entry["std_deg"]
-        rows.append([_bus(entry), number(angle, "z.6f"), number(std, ".2g"), _yes(entry)])
+        rows.append([bus_cell(entry), number(angle, "z.6f"), number(std, ".2g"), _yes(entry)])
         if ac:
             voltage = number(entry.get("voltage_pu"), ".6f"), number(entry.get("std_pu"), ".2g")
             rows[-1] += [*voltage, _yes(entry, "voltage_observable")]
         if truth:
             true = truth.angles_deg[entry["bus"]]
-            rows[-1] += [
-                f"{true:z.6f}",
-                number(None if angle is None else abs(angle - true), ".1e"),
-            ]
+            error = None if angle is None else abs(angle - true)
+            rows[-1] += [f"{true:z.6f}", number(error, ".1e")]
     return _with_what_the_file_has(rows, result["buses"])
 
 
@@ -60,7 +58,7 @@ def branch_rows(result: dict[str, Any]) -> list[list[str]]:
     more = _AC_BRANCH_COLUMNS if "converged" in result else {}
     rows = [["bus", "to bus", "circuit", "flow (MW)", "std (MW)", "observable", *more]] + [
         [
-            _bus(entry),
+            bus_cell(entry),
             *(str(entry[key]) for key in ("to_bus", "circuit")),
             number(entry["flow_mw"], "z.4f"),
             number(entry["std_mw"], ".2g"),
@@ -73,20 +71,14 @@ def branch_rows(result: dict[str, Any]) -> list[list[str]]:
 
 
 def injection_rows(result: dict[str, Any]) -> list[list[str]]:
-    rows = [["bus"], *([_bus(entry)] for entry in result["buses"])]
+    rows = [["bus"], *([bus_cell(entry)] for entry in result["buses"])]
     for kind, keys in (AC if "converged" in result else DC).estimated:
         if kind.role is Role.INJECTION:
-            rows[0] += [
-                f"injection ({kind.unit.symbol})",
-                f"std ({kind.unit.symbol})",
-                "observable",
-            ]
+            unit = kind.unit.symbol
+            rows[0] += [f"injection ({unit})", f"std ({unit})", "observable"]
             for row, entry in zip(rows[1:], result["buses"], strict=True):
-                value, std = (
-                    number(entry.get(keys.value), "z.4f"),
-                    number(entry.get(keys.std), ".2g"),
-                )
-                row += [value, std, _yes(entry, keys.observable)]
+                value, std = entry.get(keys.value), entry.get(keys.std)
+                row += [number(value, "z.4f"), number(std, ".2g"), _yes(entry, keys.observable)]
     return _with_what_the_file_has(rows, [{"name": e.get("name")} for e in result["buses"]])
 
 
@@ -149,7 +141,9 @@ def findings(result: dict[str, Any]) -> list[str]:
     stood_in = any(entry.get("stand_in") for entry in result["buses"])
     marks = ["* from a stand-in, without that bus's own readings"] * stood_in
     causes = ["\n  ".join(["diagnosis:", *diagnosis(result)])] * bool(result.get("diagnosis"))
-    return [*marks, *_overloads(result), *_audit(result), *causes, "\n  ".join(verdict(result))]
+    over = first_lines(list(map(overload, overloaded(result))), MOST_OVERLOADS)
+    overloads = ["\n".join(over)] * bool(over)
+    return [*marks, *overloads, *_audit(result), *causes, "\n  ".join(verdict(result))]
 
 
 def diagnosis(result: dict[str, Any]) -> list[str]:
@@ -175,14 +169,18 @@ def overloaded(result: dict[str, Any]) -> list[dict[str, Any]]:
     return sorted(over, key=lambda entry: -entry["loading_percent"])
 
 
-def _overloads(result: dict[str, Any]) -> list[str]:
-    over = overloaded(result)
-    lines = [
-        f"OVERLOAD: {branch(entry)} is at {entry['loading_percent']:.1f}% of its rating"
-        for entry in over[:MOST_OVERLOADS]
-    ]
-    lines += [f"and {len(over) - len(lines)} more"] * (len(over) > len(lines))
-    return ["\n".join(lines)] if lines else []
+def overload(branch: dict[str, Any]) -> str:
+    return f"OVERLOAD: {called(branch)} is at {branch['loading_percent']:.1f}% of its rating"
+
+
+def first_lines(lines: list[str], most: int) -> list[str]:
+    more = len(lines) - most
+    return lines[:most] + [f"and {more} more"] * (more > 0)
+
+
+def first_few(items: Iterable[str], most: int = 5) -> str:
+    listed = list(items)
+    return ", ".join(listed[:most]) + (f" and {len(listed) - most} more" if listed[most:] else "")
 
 
 def _audit(result: dict[str, Any]) -> list[str]:
@@ -213,20 +211,27 @@ def _audit(result: dict[str, Any]) -> list[str]:
     return ["\n".join(lines), aligned(rows)]
 
 
-def branch(entry: dict[str, Any]) -> str:
-    circuit = f"/{entry['circuit']}" * (entry["circuit"] > 1)
+def numbered(entry: dict[str, Any]) -> str:
+    """Return a row's bus or branch in numbers, such as 4, 4-5 or 4-5/2."""
+    if entry.get("to_bus") is None:
+        return str(entry["bus"])
+    circuit = f"/{entry['circuit']}" if entry["circuit"] > 1 else ""
+    return f"{entry['bus']}-{entry['to_bus']}{circuit}"
+
+
+def called(entry: dict[str, Any]) -> str:
+    """Return a row's bus or branch in words, such as bus 4 'Elm', or branch 4-5."""
     name = f" {printable(entry['name'])!r}" if entry.get("name") else ""
-    return f"branch {entry['bus']}-{entry['to_bus']}{circuit}{name}"
+    return f"{'bus' if entry.get('to_bus') is None else 'branch'} {numbered(entry)}{name}"
 
 
 def place(reading: dict[str, Any]) -> str:
-    where = f"{reading['kind']} {reading['bus']}"
-    if reading["to_bus"] is not None:
-        where += f"-{reading['to_bus']}" + (f"/{reading['circuit']}" * (reading["circuit"] > 1))
+    where = f"{reading['kind']} {numbered(reading)}"
     return f"{where} {reading['meter']!r}" if reading["meter"] else where
 
 
-def _bus(entry: dict[str, Any]) -> str:
+def bus_cell(entry: dict[str, Any]) -> str:
+    """Return a row's bus number, with a star if the row is from a stand-in."""
     return f"{'*' * bool(entry.get('stand_in'))}{entry['bus']}"
 
 

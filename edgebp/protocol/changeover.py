@@ -67,7 +67,7 @@ class Changeover:
             return
         if theirs == self.next and heartbeat.quorum:
             self.move = Move(theirs, agreed=True)
-        elif theirs in self._earlier and not self.quorum:  # the older release gives no `quorum`
+        elif theirs in self._earlier and not self.quorum:  # commit fb43608 gives no `quorum`
             self.move = self.move or Move(theirs)
         elif heartbeat.quorum and not self.quorum:
             self.problem = f"the fleet runs plan {theirs:.8}, which this device lacks: update it"

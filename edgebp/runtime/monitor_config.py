@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import logging
 import os
+from dataclasses import dataclass
 from functools import cached_property
 from pathlib import Path
 
@@ -18,13 +19,11 @@ from edgebp.transport.mqtt import Address
 log = logging.getLogger("edgebp")
 
 
+@dataclass
 class MonitorConfig:
-    def __init__(
-        self, file: SettingsFile, brokers: tuple[Address, ...], checks: frozenset[str] | None
-    ) -> None:
-        self._file = file
-        self.brokers = brokers  # in order of preference
-        self.checks = checks  # the agents on its own broker, unless all are
+    _file: SettingsFile
+    brokers: tuple[Address, ...]  # in order of preference
+    checks: frozenset[str] | None  # the agents on its own broker, unless all are
 
     @cached_property
     def plan(self) -> Plan:

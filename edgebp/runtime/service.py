@@ -36,9 +36,8 @@ class AgentService:
         self._earlier = earlier_files(Path(path))
         self._stopping, self._called = asyncio.Event(), asyncio.Event()
         self._estimate, self._estimate_version, self._estimated = b"", 0, asyncio.Event()
-        last = (
-            newest.state and self._earlier and plan_saved(newest.state, next(iter(self._earlier)))
-        )
+        previous = next(iter(self._earlier), None)
+        last = newest.state and previous and plan_saved(newest.state, previous)
         self._assemble((last and self._config_of(last)) or newest)
         if self._state:
             self._state.restore()

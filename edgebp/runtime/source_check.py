@@ -9,10 +9,11 @@ from time import monotonic
 from edgebp.errors import InputError
 from edgebp.measurement.magnitudes import misscaled
 from edgebp.measurement.reading import Reading, checked, locate
+from edgebp.protocol.wire.typed import printable
 from edgebp.runtime.config import Config
 from edgebp.runtime.feeds import Feed
 from edgebp.runtime.finding import Finding, Verdict
-from edgebp.sources.health import Health, printable
+from edgebp.sources.health import Health
 from edgebp.sources.point import Point
 from edgebp.sources.source import Source
 

@@ -68,9 +68,8 @@ class StateFile:
 
     def due(self, now: float) -> bool:
         """Whether to save now. A yes counts against the limit on the rate of saving."""
-        for pacer, revision, saved in zip(
-            self._pacers, self._revisions(), self._saved, strict=True
-        ):
+        revisions = self._revisions()
+        for pacer, revision, saved in zip(self._pacers, revisions, self._saved, strict=True):
             pacer.pending = revision != saved
             if pacer.due <= now:
                 pacer.sent(now)

@@ -5,6 +5,7 @@ from __future__ import annotations
 from collections.abc import Callable
 from typing import Any
 
+from edgebp.protocol.wire.typed import printable
 from edgebp.sources.point import Point
 from edgebp.sources.source import Source
 
@@ -55,8 +56,7 @@ class Health:
 
     def status(self, now: float) -> dict[str, Any]:
         source = self._source
-        problem = self.failure or self._problem(now)
-        if problem:
+        if problem := self.failure or self._problem(now):  # A device's own words may be in it.
             state, problem = "failed" if self.failure else "degraded", printable(problem)
         else:
             state = "ok" if self._heard else "connecting"
@@ -91,8 +91,3 @@ class Health:
 
 def _if_recent(what: str, when: float, now: float) -> str:
     return what if now - when < TROUBLE_SHOWN_S else ""
-
-
-def printable(text: str) -> str:
-    """A device's own words may be in it."""
-    return "".join(c if c.isprintable() else "?" for c in text[:300])

@@ -132,11 +132,8 @@ class Client(aiomqtt.Client):
 
     def __init__(self, host: str, port: int, *, on_message: Receiver | None, **options: Any):
         super().__init__(host, port, **options)
-        self._paho, self._handshake, self._ending = (
-            self._client,
-            self._connected,
-            self._disconnected,
-        )
+        self._paho = self._client
+        self._handshake, self._ending = self._connected, self._disconnected
         self._watcher = SocketWatcher(self._paho, on_error=self._fail, on_close=self._last_words)
         self._received = 0
         self._refusal, self._hint = "", ": if this port is for TLS, write mqtts://"

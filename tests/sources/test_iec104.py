@@ -6,7 +6,7 @@ import pytest
 
 from edgebp import save_grid
 from edgebp.runtime.config import load_config
-from edgebp.sources.iec104.chronology import Chronology, Lags, Transition
+from edgebp.sources.iec104.chronology import Chronology, Event, Lags
 from harness.commands import until
 from harness.devices import Iec104Device, meter
 from harness.equipped import equipped_grid, tap
@@ -113,7 +113,7 @@ async def test_a_wrong_clock_costs_one_interrogation(tmp_path, late_s):
 
 def test_events_with_no_tags_are_doubted_only_behind_the_first_answer(tmp_path):
     (source,) = load_config(written(tmp_path, Iec104Device([BREAKER]).table())).sources
-    (point,), chronology, opened = source.points, Chronology(Lags()), Transition(0.0, None, None)
+    (point,), chronology, opened = source.points, Chronology(Lags()), Event(0.0, None, None)
     chronology.interrogated(point, 1.0, 0)
     chronology.interrogation_ended(0)
     assert not any(chronology.believes(point, opened, tenths / 10) for tenths in range(1, 30))

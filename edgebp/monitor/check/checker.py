@@ -25,7 +25,6 @@ from edgebp.quality.diagnosis.explanations import Explanation
 # A check can fail by chance while news of a breaker is on its way. So a finding must last.
 LEAST_CHECKS, LEAST_S = 4, 2.5
 CHECKED_FOR_S = 30.0  # after which an agent counts as unchecked again
-FAULTS = "messages do", "estimate does"
 
 
 class CheckResult(NamedTuple):
@@ -81,11 +80,8 @@ class FleetChecker:
             problem = self._plans.problem if self._view.online(now) else None
             return partial(CheckResult, problem=problem)
         since = now - 2 * timeout_s(plan.rules.heartbeat_s)
-        account, transcript = (
-            FleetAccount.of(self._view, plan, now),
-            self._traffic.transcript(plan, since),
-        )
-        return partial(self._work, account, transcript, now)
+        account = FleetAccount.of(self._view, plan, now)
+        return partial(self._work, account, self._traffic.transcript(plan, since), now)
 
     def _work(self, account: FleetAccount, transcript: Transcript, now: float) -> CheckResult:
         plan = account.plan
@@ -126,11 +122,9 @@ class FleetChecker:
 
     def _faulty(self, account: FleetAccount) -> Iterator[Explanation]:
         failed = (
-            (name, what)
-            for (name, _), records in self._records.items()
-            for what in [w for w, record in zip(FAULTS, records, strict=True) if not record.passes][
-                :1
-            ]
+            (name, "estimate does" if messages.passes else "messages do")
+            for (name, _), (messages, estimate) in self._records.items()
+            if not (messages.passes and estimate.passes)
         )
         for number, (name, what) in enumerate(failed, 1):
             text = (

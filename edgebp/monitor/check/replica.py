@@ -25,6 +25,7 @@ import numpy as np
 from edgebp.arrays import Floats, Indices
 from edgebp.monitor.check.account import FleetAccount
 from edgebp.monitor.check.traffic import END, Moment, Overheard, Transcript
+from edgebp.monitor.known_grid import key_of
 from edgebp.protocol.membership.liveness import timeout_s
 from edgebp.protocol.wire.digest import MODULUS
 from edgebp.protocol.wire.messages import TAG_MODULUS
@@ -211,9 +212,9 @@ class Replica:
         due = area.estimate().to_json()
         for kind, keys in area.prior.model.estimated:
             table = "branches" if kind.at_branch else "buses"
-            given = {_place(row): row for row in getattr(self._estimate, table)}
+            given = {key_of(row): row for row in getattr(self._estimate, table)}
             for row in due[table]:
-                found = given.get(_place(row), {})
+                found = given.get(key_of(row), {})
                 if found.get(keys.observable) and (value := found.get(keys.value)) is not None:
                     error, size = abs(value - row[keys.value]), 1 + abs(row[keys.value])
                     if error > LOOSE * row[keys.std] + 1e-3 * size:
@@ -227,10 +228,6 @@ class Replica:
 
 def _digest(heard: Overheard) -> int:
     return heard.message.provenance.digest
-
-
-def _place(row: Mapping[str, object]) -> tuple[object, ...]:
-    return row["bus"], row.get("to_bus"), row.get("circuit")
 
 
 def _converges(area: Area) -> bool:
@@ -257,10 +254,8 @@ def _strictly_alike(sent: Gaussian, due: Gaussian, kinds: Indices) -> bool:
 def _probed(parts: Sequence[Gaussian], kinds: Indices) -> tuple[Floats, Floats]:
     """Return the means and stds that the parts' product gives each unknown, and each difference of
     two of a kind. Rows cannot be compared: equal messages may be written in different ones."""
-    unit, paired = (
-        np.eye(width := len(kinds)),
-        partial(combinations, r=2) if len(kinds) <= MOST_PAIRED else pairwise,
-    )
+    unit = np.eye(width := len(kinds))
+    paired = partial(combinations, r=2) if width <= MOST_PAIRED else pairwise
     alike = (np.flatnonzero(kinds == kind).tolist() for kind in np.unique(kinds))
     pairs = [unit[i] - unit[j] for columns in alike for i, j in paired(columns)]
     precision = np.r_[np.full(width, 1e-80), np.zeros(len(pairs))]  # far looser than any prior

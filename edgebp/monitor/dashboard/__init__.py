@@ -1,5 +1,5 @@
 """A running fleet as a web page, as JSON and as Prometheus metrics.
 
-`listener` passes the broker's traffic to a `FleetView`. `state` makes one document of that, which
-`metrics`, `history` and the page all read. `live` ties them together for `server`.
+`live` passes the broker's traffic to a `FleetView`. `state` makes one document of that, which
+`metrics`, `history` and the page all read, and `server` gives out.
 """

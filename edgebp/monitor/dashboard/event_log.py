@@ -8,13 +8,12 @@ from collections.abc import Iterator
 from pathlib import Path
 
 from edgebp.errors import InputError
-from edgebp.monitor.tables import called
+from edgebp.monitor.text import called, first_few
 from edgebp.protocol.wire.documents import Document
 
 VERSION = 1
 MOST_EVENTS = 1000
 MOST_AT_ONCE = 50  # of one kind, beyond which the rest are only counted
-MOST_NAMED = 5
 
 _AGENTS = {"online": "online", "silent": "silent", "left out": "left out, for having another plan"}
 _CAUSE = "cause", "bus", "to_bus", "circuit", "kind", "meter", "agent"
@@ -80,8 +79,7 @@ class EventLog:
         for health, words in _AGENTS.items():
             names = [n for n, now in self._agents.items() if now == health != before.get(n)]
             if names:
-                more = f" and {len(names) - MOST_NAMED} more" * (len(names) > MOST_NAMED)
-                who = f"{', '.join(names[:MOST_NAMED])}{more} {'are' if names[1:] else 'is'}"
+                who = f"{first_few(names)} {'are' if names[1:] else 'is'}"
                 yield f"{who} {words}.", {"agents": names, "state": health}
 
     def _switching(self, state: Document) -> _News:
@@ -117,11 +115,8 @@ def _positions(state: Document) -> Iterator[tuple[Document, object, str]]:
             yield branch, "breaker", "is presumed open"
         elif branch["closed"] is not None:
             at = " and ".join(f"bus {bus}" for bus in sorted(branch["open_at"]))
-            yield (
-                branch,
-                "breaker",
-                "is closed" if branch["closed"] else f"is open{at and ' at '}{at}",
-            )
+            opened = f"is open at {at}" if at else "is open"
+            yield branch, "breaker", "is closed" if branch["closed"] else opened
         for tap in branch["taps"]:
             yield branch, ("tap", tap["bus"]), f"has its tap at {tap['position']}"
     for bus in state["buses"]:

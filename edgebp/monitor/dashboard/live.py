@@ -7,23 +7,25 @@ import contextlib
 import math
 import time
 from collections.abc import AsyncIterator, Container, Sequence
+from itertools import cycle
 from pathlib import Path
 
+from edgebp.errors import EdgebpError, InputError
 from edgebp.measurement.operating_point import OperatingPoint
 from edgebp.monitor.check.checker import CheckResult, FleetChecker
 from edgebp.monitor.dashboard.event_log import EventLog
 from edgebp.monitor.dashboard.history import History
-from edgebp.monitor.dashboard.listener import listen
 from edgebp.monitor.dashboard.state import Connection, state
 from edgebp.monitor.known_grid import Key, key_of
 from edgebp.monitor.snapshot import Snapshot
 from edgebp.monitor.view import FleetView
 from edgebp.protocol.wire.documents import Document
-from edgebp.transport.mqtt import Address
+from edgebp.transport import mqtt
 
 REFRESH_S = 0.4
 REST = 4  # times as long as a refresh took, so that a large grid leaves time to listen
 CHECK_S, CHECK_REST = 1.0, 3  # the same for a round of checks
+RETRY_S, KEEPALIVE_S = 0.5, 10  # of the connection to the broker
 
 
 class Dashboard:
@@ -59,18 +61,49 @@ class Dashboard:
         self._truth = snapshot.truth
 
     @contextlib.asynccontextmanager
-    async def watching(self, brokers: Sequence[Address]) -> AsyncIterator[None]:
+    async def watching(self, brokers: Sequence[mqtt.Address]) -> AsyncIterator[None]:
         """Keep the state fresh during the block, or fail it: a frozen state would look live."""
         try:
             async with asyncio.TaskGroup() as group:
-                listening = listen(brokers, self, self.connection)
-                jobs = listening, self._keep_fresh(), self._keep_checking()
+                jobs = self._keep_connected(brokers), self._keep_fresh(), self._keep_checking()
                 tasks = [group.create_task(job) for job in jobs]
                 yield
                 for task in tasks:
                     task.cancel()
         except ExceptionGroup as errors:
             raise errors.exceptions[0] from None
+
+    async def _keep_connected(self, brokers: Sequence[mqtt.Address]) -> None:
+        task = asyncio.current_task()
+        assert task
+        for attempt, address in enumerate(cycle(brokers)):
+            if task.cancelling():  # the client can swallow a cancellation
+                return
+            self.connection.url = str(address)
+            try:
+                await self._listen(address)
+            except EdgebpError as error:
+                if isinstance(error, InputError) and not attempt:
+                    raise  # unusable credentials. Later on, they are probably being renewed
+                self.connection.problem = str(error)
+            self.connection.connected = False
+            await asyncio.sleep(RETRY_S)
+
+    async def _listen(self, address: mqtt.Address) -> None:
+        topics = self.subscriptions()  # they change only on hearing a status
+
+        def hear(topic: str, payload: bytes, retained: bool) -> None:
+            nonlocal topics
+            self.receive(topic, payload, time.monotonic(), retained=retained)
+            if "/status/" in topic and (wanted := self.subscriptions()) != topics:
+                client.resubscribe(topics, wanted)
+                topics = wanted
+
+        async with mqtt.connect(address, on_message=hear, keepalive_s=KEEPALIVE_S) as client:
+            await client.listen(sorted(topics), any_will_do=True)
+            self.connection.connected, self.connection.problem = True, None
+            client.when_readable(client.drain)  # One message a turn falls behind in a busy loop.
+            await mqtt.until_lost(client)
 
     async def _keep_fresh(self) -> None:
         while True:

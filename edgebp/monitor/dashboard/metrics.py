@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Iterable, Iterator
 
-from prometheus_client import CollectorRegistry, generate_latest
+from prometheus_client import generate_latest
 from prometheus_client.core import CounterMetricFamily, GaugeMetricFamily, Metric
 from prometheus_client.registry import Collector
 
@@ -87,9 +87,7 @@ _SUSPECT = {"suspect_normalized_residual": ("normalized_residual", "Of a suspect
 
 
 def exposition(state: Document) -> bytes:
-    registry = CollectorRegistry()
-    registry.register(_Metrics(state))
-    return generate_latest(registry)
+    return generate_latest(_Metrics(state))
 
 
 class _Metrics(Collector):

@@ -14,6 +14,7 @@ from edgebp.monitor.check.checker import CheckResult
 from edgebp.monitor.dashboard.equipment import mark_breakers, mark_positions
 from edgebp.monitor.heard import NEVER, HeardAgent
 from edgebp.monitor.known_grid import Key
+from edgebp.monitor.text import first_few
 from edgebp.monitor.view import FleetView
 from edgebp.protocol.wire.documents import Document
 from edgebp.protocol.wire.estimate import observable
@@ -162,7 +163,7 @@ class _Moment:
         rated, filed = self._view.known.rated, self._view.grid is not None
         for key, entry in branches.items():
             known = key in rated and entry["live"] and observable(entry, "loading_percent")
-            # An older agent does not tell whether its branches have ratings.
+            # An agent of commit fb43608 does not tell whether its branches have ratings.
             entry["rated"] = key in rated or (
                 False if filed or "loading_percent" in entry else None
             )
@@ -241,12 +242,13 @@ class _Moment:
             yield f"No connection to the broker: {broker.problem or 'connecting'}."
             return
         if late := [agent.name for agent in self._members if agent.held_up(self._now)]:
-            yield f"Messages are reaching this monitor too late to count as live: {_some(late)}."
+            names = first_few(late)
+            yield f"Messages are reaching this monitor too late to count as live: {names}."
         elif not self._online:
             yield "No agent is running." if view.name is None else "No agent of this grid is heard."
         others = [name for name, at in view.other_grids.items() if self._now - at < OTHER_GRID_S]
         if others and (view.guessed or not self._online):
-            names = _some(map(unquote, others))
+            names = first_few(map(unquote, others))
             yield f"This broker also carries {names}. Choose a grid with --grid."
         if view.plan and not view.as_planned:
             yield (
@@ -256,23 +258,24 @@ class _Moment:
         if coming:
             waiting = coming["waiting_for"]
             yield f"Changing over to plan {coming['fingerprint']}." + (
-                f" Still to be updated: {_some(waiting, 20)}." * bool(waiting)
+                f" Still to be updated: {first_few(waiting, 20)}." * bool(waiting)
             )
         if odd := [agent["name"] for agent in agents if agent["state"] == "left out"]:
-            yield f"Left out for having another grid, areas or rules: {_some(odd)}."
+            yield f"Left out for having another grid, areas or rules: {first_few(odd)}."
         if self._strangers:
-            places = _some("-".join(map(str, key[:2])) for key in sorted(self._strangers))
+            places = first_few("-".join(map(str, key[:2])) for key in sorted(self._strangers))
             yield (
                 f"The fleet has buses or branches that this grid lacks, and they are not shown: "
                 f"{places}. Give the fleet's own grid file."
             )
         elif unclaimed := self._unclaimed(agents):
             yield (
-                f"This grid has buses that no agent reports: {_some(map(str, unclaimed))}. "
+                f"This grid has buses that no agent reports: {first_few(map(str, unclaimed))}. "
                 "Is it the fleet's own grid file?"
             )
         if remote := self._found.remote:
-            yield f"On other brokers, so their work cannot be checked from here: {_some(remote)}."
+            names = first_few(remote)
+            yield f"On other brokers, so their work cannot be checked from here: {names}."
         if error := min(view.errors(self._now), default=None):
             yield error
 
@@ -287,11 +290,6 @@ class _Moment:
 def _safe(entry: Document) -> Document:
     """Return the entry with its text made printable, even on a terminal."""
     return {key: printable(value) if type(value) is str else value for key, value in entry.items()}
-
-
-def _some(names: Iterable[str], most: int = 5) -> str:
-    listed = list(names)
-    return ", ".join(listed[:most]) + (f" and {len(listed) - most} more" if listed[most:] else "")
 
 
 def _natural(name: str) -> list[str]:

@@ -12,7 +12,6 @@ from edgebp.monitor import text
 from edgebp.monitor.dashboard.live import REFRESH_S, Dashboard
 from edgebp.monitor.progress import screen
 from edgebp.monitor.snapshot import Snapshot
-from edgebp.monitor.tables import called
 from edgebp.protocol.wire.documents import Document
 from edgebp.transport.mqtt import Address
 
@@ -74,7 +73,7 @@ def _notes(state: Document) -> list[str]:
         if entry["live"]
     ]
     voltages = [
-        f"the voltage at {called(bus)} is {bus['voltage_limit']}"
+        f"the voltage at {text.called(bus)} is {bus['voltage_limit']}"
         for bus in state["buses"]
         if bus.get("voltage_limit")
     ]
@@ -92,6 +91,6 @@ def _notes(state: Document) -> list[str]:
 
 def _opened(branch: Document) -> str:
     if (end := branch["energised_from"]) is None:
-        return f"{called(branch)} is open"
+        return f"{text.called(branch)} is open"
     far = branch["to_bus"] if end == branch["bus"] else branch["bus"]
-    return f"{called(branch)} is open at bus {far}, and energised from bus {end}"
+    return f"{text.called(branch)} is open at bus {far}, and energised from bus {end}"

@@ -7,7 +7,6 @@ from typing import Annotated, Self
 import msgspec
 
 from edgebp.errors import ProtocolError
-from edgebp.protocol.wire.documents import MAX_BYTES
 from edgebp.protocol.wire.typed import Typed, Whole, decode
 
 Version = Annotated[int, msgspec.Meta(ge=0, lt=2**53)]
@@ -51,5 +50,4 @@ _DECODER = msgspec.json.Decoder(BreakerDocument)
 
 
 def read_breakers(payload: bytes) -> BreakerDocument:
-    document: BreakerDocument = decode(_DECODER, payload, MAX_BYTES)
-    return document
+    return decode(_DECODER, payload)

@@ -49,7 +49,7 @@ _METERED = {KINDS[name].number: name for name in metered()}
 
 
 def encode(message: Message) -> bytes:
-    kind, pack = _PACK[type(message)]
+    kind, pack, _ = _KINDS[type(message)]
     payload: bytes = msgpack.packb([VERSION, kind, *message.envelope, *pack(message)])
     return payload
 
@@ -182,13 +182,8 @@ def _unpack_loopy(envelope: Envelope, step: Any, precisions: Any, means: Any) ->
 
 def _pack_audit(message: AuditMessage) -> list[Any]:
     state, rejected, summary = message.tally
-    return [
-        state,
-        rejected,
-        pack_floats(np.array(summary[:5])),
-        summary.returning,
-        summary.failed,
-    ]
+    numbers = pack_floats(np.array(summary[:5]))
+    return [state, rejected, numbers, summary.returning, summary.failed]
 
 
 def _unpack_audit(
@@ -250,17 +245,12 @@ def _naturals(values: Any, count: int | None = None) -> tuple[int, ...]:
     return values
 
 
-_PACK: dict[type, tuple[int, Callable[[Any], list[Any]]]] = {
-    BeliefMessage: (0, _pack_belief),
-    LoopyMessage: (1, _pack_loopy),
-    AuditMessage: (2, _pack_audit),
-    Question: (3, _pack_question),
-    Answer: (4, _pack_answer),
+# Each kind of message's number on the wire, and the functions that pack and unpack its fields.
+_KINDS: dict[type, tuple[int, Callable[[Any], list[Any]], Callable[..., Message]]] = {
+    BeliefMessage: (0, _pack_belief, _unpack_belief),
+    LoopyMessage: (1, _pack_loopy, _unpack_loopy),
+    AuditMessage: (2, _pack_audit, _unpack_audit),
+    Question: (3, _pack_question, _unpack_question),
+    Answer: (4, _pack_answer, _unpack_answer),
 }
-_UNPACK: dict[int, Callable[..., Message]] = {
-    0: _unpack_belief,
-    1: _unpack_loopy,
-    2: _unpack_audit,
-    3: _unpack_question,
-    4: _unpack_answer,
-}
+_UNPACK = {number: unpack for number, _, unpack in _KINDS.values()}

@@ -27,9 +27,13 @@ def dump(document: Any) -> bytes:
     return _encode(document).encode()
 
 
-def load(payload: bytes, max_bytes: int = MAX_BYTES) -> Any:
+def check_size(payload: bytes, max_bytes: int) -> None:
     if len(payload) > max_bytes:
         raise ProtocolError("oversized", f"{len(payload)} bytes, where {max_bytes} is the most")
+
+
+def load(payload: bytes, max_bytes: int = MAX_BYTES) -> Any:
+    check_size(payload, max_bytes)
     try:
         return json.loads(payload)
     except (ValueError, RecursionError) as error:

@@ -136,5 +136,4 @@ _DECODER = msgspec.json.Decoder(EstimateDocument)
 
 
 def read_estimate(payload: bytes) -> EstimateDocument:
-    estimate: EstimateDocument = decode(_DECODER, payload, codec.MAX_BYTES)
-    return estimate
+    return decode(_DECODER, payload, codec.MAX_BYTES)

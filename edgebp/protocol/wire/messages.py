@@ -45,7 +45,7 @@ class Provenance(NamedTuple):
     aged: int = 0  # changes whenever a variance ages, or an equation is linearised anew
     missing: frozenset[int] = frozenset()  # areas that another agent stands in for
     stale: frozenset[int] = frozenset()  # areas whose last message is overdue
-    older: frozenset[int] = frozenset()  # areas whose agents pass no events on
+    older: frozenset[int] = frozenset()  # areas whose agents, of commit fb43608, pass no events on
     switched: frozenset[int] = frozenset()  # branches that are not as the grid file has them
     idle: frozenset[int] = frozenset()  # closed branches between areas whose meters read 0
 
@@ -154,7 +154,7 @@ class Answer(NamedTuple):
     asker: int
     serial: int
     buses: tuple[int, ...]
-    readings: tuple[Measurement, ...] | None  # None if an older agent lies in the way
+    readings: tuple[Measurement, ...] | None  # None if an agent of commit fb43608 is in the way
     positions: tuple[Position, ...]
 
 

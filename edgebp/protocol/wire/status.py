@@ -6,7 +6,6 @@ import msgspec
 
 from edgebp.errors import ProtocolError
 from edgebp.protocol.wire import codec
-from edgebp.protocol.wire.documents import MAX_BYTES
 from edgebp.protocol.wire.typed import Number, Typed, Whole, decode
 
 
@@ -27,7 +26,7 @@ class Heartbeat(Typed, frozen=True, kw_only=True, tag_field="state", tag="online
     connections: Whole = 0
     uptime_s: Number
     hosts: tuple[str, ...] = ()
-    deaf: bool | None = None  # whether it hears no other agent; an older release does not say
+    deaf: bool | None = None  # whether it hears no other agent; commit fb43608 does not say
     speaks_to: tuple[str, ...] = ()  # the agents to whose areas it has lately sent messages
     unheard: tuple[str, ...] = ()  # those that it needs to hear, and does not
     left_out: tuple[str, ...] = ()  # those whose readings do not reach its estimate
@@ -63,20 +62,18 @@ class _Versioned(msgspec.Struct):
     version: int = codec.VERSION
 
 
-_HEARTBEAT = msgspec.json.Decoder(Heartbeat | Will)
-_STATUS = msgspec.json.Decoder(Status | Will)
+_HEARTBEAT: msgspec.json.Decoder[Heartbeat | Will] = msgspec.json.Decoder(Heartbeat | Will)
+_STATUS: msgspec.json.Decoder[Status | Will] = msgspec.json.Decoder(Status | Will)
 _VERSION = msgspec.json.Decoder(_Versioned)
 
 
 def read_heartbeat(payload: bytes) -> Heartbeat | Will:
     """Decode the part of a status that agents need, after its version: another may differ."""
-    version = decode(_VERSION, payload, MAX_BYTES).version
+    version = decode(_VERSION, payload).version
     if version != codec.VERSION:
         raise ProtocolError("version", f"it speaks wire version {version}")
-    heartbeat: Heartbeat | Will = decode(_HEARTBEAT, payload, MAX_BYTES)
-    return heartbeat
+    return decode(_HEARTBEAT, payload)
 
 
 def read_status(payload: bytes) -> Status | Will:
-    status: Status | Will = decode(_STATUS, payload, MAX_BYTES)
-    return status
+    return decode(_STATUS, payload)

@@ -6,17 +6,19 @@ numbers are finite. Text must still pass through `printable` to be shown. Other 
 
 from __future__ import annotations
 
-from typing import Annotated, Any
+from typing import Annotated, Any, TypeVar
 
 import msgspec
 
 from edgebp.errors import ProtocolError
+from edgebp.protocol.wire.documents import MAX_BYTES, check_size
 
 LARGEST = 1e100  # above any pseudo-measurement's deviation, and safe to square
 LONGEST_TEXT = 300
 
 Number = Annotated[float, msgspec.Meta(ge=-LARGEST, le=LARGEST)]
 Whole = Annotated[int, msgspec.Meta(ge=0, le=2**53)]
+T = TypeVar("T")
 
 _encode = msgspec.json.Encoder().encode
 
@@ -37,9 +39,8 @@ def printable(text: str) -> str:
     return text if text.isprintable() else "".join(c if c.isprintable() else "?" for c in text)
 
 
-def decode(decoder: msgspec.json.Decoder[Any], payload: bytes, max_bytes: int) -> Any:
-    if len(payload) > max_bytes:
-        raise ProtocolError("oversized", f"{len(payload)} bytes, where {max_bytes} is the most")
+def decode(decoder: msgspec.json.Decoder[T], payload: bytes, max_bytes: int = MAX_BYTES) -> T:
+    check_size(payload, max_bytes)
     try:
         return decoder.decode(payload)
     except (msgspec.DecodeError, UnicodeDecodeError, RecursionError) as error:

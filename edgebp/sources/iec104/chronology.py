@@ -39,7 +39,7 @@ class Lags:
         self._known.appendleft(lag_s)
 
 
-class Transition(NamedTuple):
+class Event(NamedTuple):
     value: Value
     tag: float | None  # Unix time, as if the station kept UTC
     lag_s: float | None
@@ -57,14 +57,14 @@ class Chronology:
     def __init__(self, lags: Lags) -> None:
         self._lags = lags
         self._known: dict[Point, _Known] = {}
-        self.doubted: dict[Point, Transition] = {}  # the newest of each point
+        self.doubted: dict[Point, Event] = {}  # the newest of each point
         self.listed: set[Point] = set()  # those that interrogations give
         self._answers, self._backlog_until = 0, math.inf
 
     def interrogated(self, point: Point, value: Value, now: float) -> None:
-        before, change = self._known.get(point), self.doubted.pop(point, None)
-        if before and change and change.lag_s and _nearer(value, change.value, before.value):
-            self._lags.learn(change.lag_s)
+        before, event = self._known.get(point), self.doubted.pop(point, None)
+        if before and event and event.lag_s and _nearer(value, event.value, before.value):
+            self._lags.learn(event.lag_s)
         self._known[point] = _Known(value, now)
         self.listed.add(point)
 
@@ -72,17 +72,17 @@ class Chronology:
         self._answers += 1
         self._backlog_until = now + BACKLOG_S if self._answers == 1 else -math.inf
 
-    def believes(self, point: Point, change: Transition, now: float) -> bool:
+    def believes(self, point: Point, event: Event, now: float) -> bool:
         known, doubted = self._known.get(point), self.doubted.get(point)
-        at = self._when(change, now)
-        if at is not None and (not known or _follows(change, at, known)):
+        at = self._when(event, now)
+        if at is not None and (not known or _follows(event, at, known)):
             self.doubted.pop(point, None)
-            self._known[point] = _Known(change.value, at, change.tag or -math.inf)
+            self._known[point] = _Known(event.value, at, event.tag or -math.inf)
             return True
-        if doubted and change.tag and doubted.tag and change.tag < doubted.tag:
+        if doubted and event.tag and doubted.tag and event.tag < doubted.tag:
             return False
-        if doubted or not known or differ(point, known.value, change.value, 1):
-            self.doubted[point] = change
+        if doubted or not known or differ(point, known.value, event.value, 1):
+            self.doubted[point] = event
         return False
 
     def unlisted(self, now: float) -> dict[Point, Value]:
@@ -100,16 +100,16 @@ class Chronology:
     def knows(self, point: Point) -> bool:
         return point in self._known or point in self.doubted
 
-    def _when(self, change: Transition, now: float) -> float | None:
-        if change.tag is None and now < self._backlog_until:
+    def _when(self, event: Event, now: float) -> float | None:
+        if event.tag is None and now < self._backlog_until:
             self._backlog_until = math.inf  # there is one, so only a second answer ends it
             return None
-        delay_s = 0.0 if change.lag_s is None else self._lags.delay_s(change.lag_s)
+        delay_s = 0.0 if event.lag_s is None else self._lags.delay_s(event.lag_s)
         return None if delay_s is None else now - delay_s
 
 
-def _follows(change: Transition, at: float, known: _Known) -> bool:
-    return change.tag >= known.tag if change.tag and known.tag > -math.inf else at >= known.at
+def _follows(event: Event, at: float, known: _Known) -> bool:
+    return event.tag >= known.tag if event.tag and known.tag > -math.inf else at >= known.at
 
 
 def _nearer(value: Value, one: Value, other: Value) -> bool:

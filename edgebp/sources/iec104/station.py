@@ -10,7 +10,7 @@ from datetime import UTC, datetime
 from typing import Any, NamedTuple
 
 from edgebp.sources.held_values import HeldValues, Value
-from edgebp.sources.iec104.chronology import Chronology, Lags, Transition
+from edgebp.sources.iec104.chronology import Chronology, Event, Lags
 from edgebp.sources.point import Point
 from edgebp.sources.source import Outlet
 
@@ -49,9 +49,8 @@ class InformationObject(NamedTuple):
         types, wanted = _TYPES.get(self.point.template.kind, (_MEASURED, "a measured value"))
         if (sent := type(data).__name__) not in types:
             return f"{name} is not {wanted}"
-        flags = [
-            flag for flag, on in (data.quality._asdict() if data.quality else {}).items() if on
-        ]
+        quality = data.quality._asdict() if data.quality else {}
+        flags = [flag for flag, on in quality.items() if on]
         if self.allow_substituted and "substituted" in flags:
             flags.remove("substituted")
         if flags:
@@ -174,7 +173,7 @@ class ControlledStation:
                 continue
             if cause != "BACKGROUND_SCAN":  # which goes beside reports of changes
                 self._held.expect(point, on_change=not cyclic)
-            if self._chronology.believes(point, Transition(value, tag, lag_s), now):
+            if self._chronology.believes(point, Event(value, tag, lag_s), now):
                 self._held.report(point, value, now)
 
     def _follow_interrogation(self, message: Any, cause: str, now: float) -> None:

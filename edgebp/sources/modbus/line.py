@@ -31,7 +31,7 @@ class ExceptionReply(Exception):
 
 
 class Unanswered(Exception):
-    pass
+    """A request to which no unit has answered in time."""
 
 
 class ModbusLine:

@@ -143,9 +143,8 @@ async def _read(request: _Request, line: ModbusLine) -> dict[int, int]:
     first = request.registers[0]
 
     async def read(addresses: range) -> dict[int, int]:
-        return dict(
-            zip(addresses, await line.read(first.unit, first.table, addresses), strict=True)
-        )
+        words = await line.read(first.unit, first.table, addresses)
+        return dict(zip(addresses, words, strict=True))
 
     if not request.apart:
         return await read(request.extent)
