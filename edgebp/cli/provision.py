@@ -85,7 +85,7 @@ def _fleet_defaults() -> argparse.Namespace:
 
 
 def _given(args: argparse.Namespace) -> dict[str, Any]:
-    """The fields of an order that the command line has."""
+    """Return the fields of an `Order` that the command line sets."""
     more = {"grid_name": args.grid_name, "heartbeat_s": args.heartbeat}
     given = {"grid": args.new_grid, "brokers": args.broker, "assignment": args.assign}
     given["settings"] = fleet_settings(args) | {key: value for key, value in more.items() if value}
@@ -102,9 +102,8 @@ def _announce(changes: list[str]) -> None:
 def _report(outcome: Outcome, args: argparse.Namespace) -> None:
     agents = sum(device.role == "agent" for device in outcome.members)
     where = " or ".join(outcome.brokers)
-    where += f" and {outcome.regions} more broker{'s' * (outcome.regions > 1)}" * bool(
-        outcome.regions
-    )
+    if outcome.regions:
+        where += f" and {outcome.regions} more broker{'s' * (outcome.regions > 1)}"
     print(f"{args.out}: {agents} agent{'s' * (agents != 1)} on {where}, with {outcome.login}")
     if outcome.brokers == [DEFAULT_BROKER] and not args.broker:
         print("Only this computer can reach that broker: for real devices, give --broker.")

@@ -32,7 +32,7 @@ class Ending(NamedTuple):
 
     @classmethod
     def of(cls, audit: Audit) -> Ending:
-        """Take the readings of an audit, and its verdict if that is waiting for further ones."""
+        """Return an audit's readings as an ending, with its verdict if that is `settling`."""
         readings = [_timeless(each.reading, each.std) for each in audit.residuals]
         if audit.verdict != "settling":
             return cls(readings, {})

@@ -20,8 +20,7 @@ class Fleet(Protocol):
     async def open(self) -> None:
         """Start the broker and every agent."""
 
-    async def close(self) -> None:
-        """End all that was started."""
+    async def close(self) -> None: ...
 
     def now(self) -> float:
         """Return the time on the clock that the agents age their readings by."""

@@ -44,7 +44,7 @@ class SimulatedNetwork:
         self.now = 0.0
         self.conditions = Conditions()
         self.devices: dict[str, SimulatedDevice] = {}
-        self.listeners: list[Callable[[Publication], object]] = []  # they miss nothing
+        self.listeners: list[Callable[[Publication], object]] = []  # of every publication
         self.cut_off: Collection[str] = ()  # the agents beyond a broken bridge
         self._broker_up = True
         self._random = random.Random(seed)

@@ -1,4 +1,4 @@
-"""The paper's test case 2: how soon one reading has settled, timed in one process as it was."""
+"""The paper's test case 2: how soon the estimate settles after one reading, in one process."""
 
 from __future__ import annotations
 

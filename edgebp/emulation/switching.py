@@ -19,8 +19,8 @@ class Switching(NamedTuple):
 
     at_s: float
     closed: bool
-    moved: int | None  # the branch that does so
-    reported: int | None  # and the one that is said to
+    moved: int | None  # the branch that really switches
+    reported: int | None  # the branch that is reported to
 
     def operations(self, grid: Grid) -> list[Operation]:
         if self.moved is None:

@@ -41,6 +41,6 @@ class Timeline:
     history: Mapping[Quantity, Pseudo] = field(default_factory=dict)
     age_step_s: float = AGE_STEP_S
     sample_s: float = SAMPLE_S
-    targets: frozenset[str] = frozenset()  # of its faults
+    targets: frozenset[str] = frozenset()  # the agents, or the broker, that its faults hit
     operate: Callable[[Operation], None] | None = None  # moves the truth's equipment
     ending: Ending | None = None  # if it is known beforehand what is in force at `duration_s`

@@ -71,7 +71,7 @@ class TrueGrid:
         return self._flow(stage, math.floor(time_s) if self._drift else 0, operated)
 
     def operate(self, operation: Operation) -> None:
-        """Add an operation that the scenario did not foresee."""
+        """Add an operation that the scenario did not foresee, such as a user's switching."""
         bisect.insort(self._operations, operation, key=_time)
         self._by_hand = True
         self._flow.cache_clear()

@@ -118,8 +118,8 @@ class FleetView:
     # Who is of the fleet.
 
     def review(self, now: float) -> list[HeardAgent]:
-        """Learn what there is to learn of the grid. Returns the agents that are worth showing,
-        since a broker may retain the words of earlier fleets."""
+        """Add the agents' buses and branches to `known`, and return the agents of the present
+        fleet, since a broker may retain the documents of earlier ones."""
         online = self.online(now)
         named = {name for name, agent in self.agents.items() if agent.alive(now)}
         for name, status in online.items():
@@ -149,7 +149,6 @@ class FleetView:
         return self.plan is not None and self.fingerprint in (None, self.plan.fingerprint_hex)
 
     def areas(self) -> dict[str, list[int]]:
-        """Return each agent's own buses, by its name."""
         if self.plan and self.as_planned:
             return {self.plan.name[area]: list(own) for area, own in self.plan.buses.items()}
         # A stand-in reports the buses of those that it hosts as well, so the smaller claim holds.

@@ -24,7 +24,7 @@ MOST_ASKED = 32  # agents listened to at once: all listening to all would swamp 
 
 class Move(NamedTuple):
     fingerprint: str
-    agreed: bool = False  # by a quorum
+    agreed: bool = False  # whether a quorum has agreed to it
 
 
 class Changeover:

@@ -1,4 +1,4 @@
-"""When to send: at once after a change, but never faster than a steady rate."""
+"""The pacing of messages: at once after a change, but never faster than a steady rate."""
 
 from __future__ import annotations
 

@@ -1,4 +1,4 @@
-"""Other people's faults: counted in full, but logged at a bounded rate."""
+"""An agent's problems with peers and devices: counted in full, but logged at a bounded rate."""
 
 from __future__ import annotations
 

@@ -20,6 +20,7 @@ from edgebp.provision.regions import Region, read_regions
 from edgebp.runtime.config import Known, plan_areas, read_ageing, read_sources
 
 VERSION = 1
+_KEYS = ("substations", "regions", "monitors", "phase_from")
 
 
 @dataclass(frozen=True)
@@ -35,12 +36,10 @@ class Assignment:
 
 
 def read_assignment(path: str | Path | None, grid: Grid, model: Model = DC) -> Assignment:
-    """A bus that the file does not mention has an agent of its own, as all do without a file."""
+    """Read the assignment file. A bus that it omits has its own agent, as all do without a file."""
     if path is None:
         return Assignment([f"bus{number}" for number in sorted(grid.position)])
-    with SettingsFile(
-        Path(path), ("substations", "regions", "monitors", "phase_from"), version=VERSION
-    ) as file:
+    with SettingsFile(Path(path), _KEYS, version=VERSION) as file:
         if not file.table:  # Taken at its word, it would strip every agent of its meters.
             raise InputError(f"{path}: the file is empty")
         listed = file.section("substations", None)
@@ -76,7 +75,7 @@ def read_assignment(path: str | Path | None, grid: Grid, model: Model = DC) -> A
 
 
 def bundled_assignment(output: Output, grid: Grid) -> Assignment:
-    """That of the bundles as they stand, for a folder whose assignment file is not known."""
+    """Return the assignment that the existing bundles show, for a folder that has no record."""
     if output.register.regions:
         raise InputError(f"{output.folder}: regions cannot be read from bundles: give --assign")
     areas = output.settings(MONITORS_FILE).get("areas", {})
@@ -87,15 +86,14 @@ def bundled_assignment(output: Output, grid: Grid) -> Assignment:
             carried[device.name] = of_substation(file, ())
             phase_from = phase_from or file.text("phase_from")
     monitors = [each.name for each in members if each.role == "monitor" and each != MONITOR]
-    return Assignment(
-        list(Plan(Prior(grid), areas).area_named), areas, carried, monitors, phase_from
-    )
+    agents = list(Plan(Prior(grid), areas).area_named)
+    return Assignment(agents, areas, carried, monitors, phase_from)
 
 
 def _areas(
     file: Section, substations: dict[str, Section], grid: Grid
 ) -> tuple[dict[str, list[int]], Plan | None]:
-    """There is no plan if a fault hides which agents there are."""
+    """Return the substations' buses and their plan, which is None if a fault hides the agents."""
     areas: dict[str, list[int]] = {}
     names: list[str] = []
     for name, substation in substations.items():

@@ -40,16 +40,15 @@ class Authority:
     kind = CERTIFICATES
 
     def __init__(self, output: Output, days: float) -> None:
-        """`days` is the life of the certificates that it issues from now on."""
+        """Load or create the authority. `days` is the life of the certificates that it issues."""
         self._output, self._register = output, output.register
         self._now = datetime.now(UTC)
         self._until = self._now + timedelta(days)
         if not self._register.issued:
             self._key = _new_key()
             name = _name(f"edgebp authority {secrets.token_hex(4)}")
-            self._certificate = (_draft(name, name, self._key, FOR_EVER, authority=True)).sign(
-                self._key, hashes.SHA256()
-            )
+            draft = _draft(name, name, self._key, FOR_EVER, authority=True)
+            self._certificate = draft.sign(self._key, hashes.SHA256())
         elif stored := self._stored(f"{AUTHORITY}/ca"):
             self._certificate, self._key = stored
         else:
@@ -93,7 +92,7 @@ class Authority:
             self._register.revoked.setdefault(serial, int(time.time()))
 
     def _stands(self, certificate: x509.Certificate, device: Device, *, renewing: bool) -> bool:
-        """A barred device keeps its dead certificate, but an old copy of a renewed one is lost."""
+        """Whether to keep a stored certificate. A revoked one stays if its device is barred."""
         serial = _serial(certificate)
         if renewing or serial not in self._register.issued[device.identity]:
             return False

@@ -174,10 +174,8 @@ def _configurations(
         settings = brokers.settings(device) | issuer.settings(device)
         if device.role == "agent":
             own, own_files = assignment.carried.get(device.name, ({}, {}))
-            settings, beside = (
-                {"name": device.name} | settings | shared | own,
-                own_files | shared_files,
-            )
+            settings = {"name": device.name} | settings | shared | own
+            beside = own_files | shared_files
             if assignment.phase_from:
                 settings["phase_from"] = assignment.phase_from
         elif device.role == "monitor":

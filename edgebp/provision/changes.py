@@ -5,10 +5,10 @@ from __future__ import annotations
 import tomllib
 from collections.abc import Iterator, Sequence
 from dataclasses import asdict
-from typing import Any
 
 from edgebp.formats.tables.table import listed
 from edgebp.protocol.plan import Rules
+from edgebp.provision.contents import Settings
 from edgebp.provision.devices import MONITOR, Device
 from edgebp.provision.order import MONITORS_FILE
 from edgebp.provision.output import Files, Output
@@ -20,18 +20,16 @@ _DEFAULTS |= {"grid": None, "history": None, **asdict(Rules())}
 def fleet_changes(
     output: Output, files: Files, before: Sequence[str], members: Sequence[Device]
 ) -> list[str]:
-    """`before` are the identities of the last run."""
+    """Return a line for each change to the whole fleet. `before` has the last run's identities."""
     if not (old := output.settings(MONITORS_FILE)):
         return []
     new = tomllib.loads(files[MONITORS_FILE].content.decode())
-    had = [device.name for device in map(Device.identified, before) if device.role == "agent"]
-    has = [device.name for device in members if device.role == "agent"]
+    had = {device.name for device in map(Device.identified, before) if device.role == "agent"}
+    has = {device.name for device in members if device.role == "agent"}
     return [*_settings(output, files, old, new), *_agents(output, files, old, new, had, has)]
 
 
-def _settings(
-    output: Output, files: Files, old: dict[str, Any], new: dict[str, Any]
-) -> Iterator[str]:
+def _settings(output: Output, files: Files, old: Settings, new: Settings) -> Iterator[str]:
     for key, default in _DEFAULTS.items():
         was, now = old.get(key, default), new.get(key, default)
         copy = f"{MONITOR.folder}/{now}" if key in ("grid", "history") else ""
@@ -42,14 +40,9 @@ def _settings(
 
 
 def _agents(
-    output: Output,
-    files: Files,
-    old: dict[str, Any],
-    new: dict[str, Any],
-    had: list[str],
-    has: list[str],
+    output: Output, files: Files, old: Settings, new: Settings, had: set[str], has: set[str]
 ) -> Iterator[str]:
-    kept = sorted({*had} & {*has})
+    kept = sorted(had & has)
     areas = old.get("areas", {}), new.get("areas", {})
     own = {
         name: (output.settings(path), tomllib.loads(files[path].content.decode()))
@@ -57,8 +50,8 @@ def _agents(
         for path in [f"{name}/agent.toml"]
     }
     groups = {
-        "agents that leave": sorted({*had} - {*has}),
-        "agents that join": sorted({*has} - {*had}),
+        "agents that leave": sorted(had - has),
+        "agents that join": sorted(has - had),
         "agents with other buses": [n for n in kept if areas[0].get(n) != areas[1].get(n)],
         "agents on another broker": [
             name

@@ -14,7 +14,7 @@ from edgebp.formats.grids.load import BUILT_IN, load
 from edgebp.formats.grids.native import GridFile, dump
 from edgebp.formats.settings import Section, SettingsFile
 from edgebp.grid.network import Grid
-from edgebp.provision.devices import MONITOR
+from edgebp.provision.order import MONITORS_FILE
 from edgebp.provision.output import File, Files
 from edgebp.runtime.config import VERSION
 from edgebp.sources.catalog import TYPES, has_point_list
@@ -39,8 +39,8 @@ class FleetGrid(NamedTuple):
 
 
 def fleet_grid(source: str, folder: Path) -> FleetGrid:
-    """Devices get edgebp's own file, and so need no importer. Nor do they for a MATPOWER case,
-    which is copied, so that those with an older release can still read their bundles.
+    """Load the grid, and return it with the file that devices get: edgebp's own, so that they need
+    no importer, or a copy of a MATPOWER case, which an earlier release can read too.
 
     Imported buses keep the numbers that they have in the folder. A file from `edgebp convert` has
     had its numbers chosen.
@@ -56,8 +56,8 @@ def fleet_grid(source: str, folder: Path) -> FleetGrid:
 
 
 def _last_grid(folder: Path) -> Path | None:
-    """The file that the fleet has now, which may be a copy of a model, from an older release."""
-    path = folder / MONITOR.folder / "monitor.toml"
+    """Return the fleet's present grid file: from commit fb43608, perhaps a copy of a model."""
+    path = folder / MONITORS_FILE
     if not path.is_file():
         return None
     with SettingsFile(path, None, version=VERSION) as file:
@@ -76,7 +76,7 @@ def _read_last(path: Path) -> GridFile:
 
 @contextlib.contextmanager
 def quiet() -> Iterator[None]:
-    """For loading a grid whose warnings have been given once already."""
+    """Hide warnings during the block, to load a grid whose warnings have been given already."""
     before = log.level
     log.setLevel(logging.ERROR)
     try:
@@ -86,7 +86,7 @@ def quiet() -> Iterator[None]:
 
 
 def of_fleet(grid: FleetGrid, settings: Mapping[str, Any]) -> tuple[Settings, Files]:
-    """What every agent and monitor gets. The copies have fixed names, which cannot collide."""
+    """Return what every agent and monitor gets. The files have fixed names, so none collide."""
     shared, files = {"grid": grid.name, **settings}, dict(grid.files)
     if "history" in settings:
         shared["history"] = "history.csv"
@@ -95,8 +95,8 @@ def of_fleet(grid: FleetGrid, settings: Mapping[str, Any]) -> tuple[Settings, Fi
 
 
 def of_substation(substation: Section, read: Sequence[Source]) -> tuple[Settings, Files]:
-    """Its tables as the user wrote them, but for the paths of its sources' files. A point list
-    becomes tables of meters, so that no device needs to open a workbook."""
+    """Return a substation's tables and files for its agent, with the files' paths rewritten. A
+    point list becomes tables of meters, so that no device needs to open a workbook."""
     settings = {key: substation.table[key] for key in CARRIED if key in substation}
     files, sources = Files(), []
     for number, source in enumerate(substation.sections("sources", None), 1):
@@ -132,7 +132,7 @@ def warn_of_shared_stations(carried: Mapping[str, tuple[Settings, Files]]) -> No
 
 
 def files_named(settings: Settings) -> Iterator[tuple[str, bool]]:
-    """In a device's configuration, besides its credentials, each with whether it is a secret."""
+    """Yield each file that a configuration names, credentials apart, and whether it is secret."""
     yield from ((str(settings[key]), False) for key in ("grid", "history") if key in settings)
     for source in settings.get("sources", ()):
         keys = (key for key in _PATH_KEYS + _TLS_KEYS if key in source)

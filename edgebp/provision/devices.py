@@ -29,7 +29,7 @@ class Device:
 
     @property
     def identity(self) -> str:
-        """Its certificate's common name, or its user name. No agent's name can hold an @."""
+        """The device's common name in its certificate, or its user name. No agent's has an @."""
         alone = self.role == "agent" or self == MONITOR
         alone |= self.role == "broker" and not self._regional
         return self.name if alone else f"{self.name}@{self.role}"
@@ -50,12 +50,12 @@ MONITOR = Device("monitor", "monitor")
 
 
 def broker(position: int) -> Device:
-    """`position` counts from 0 in the agents' order of preference."""
+    """Return the broker at `position`, counted from 0 in the agents' order of preference."""
     return Device("broker", f"broker-{position + 1}" if position else "broker")
 
 
 def check_name(name: str, others: list[str]) -> None:
-    """A name becomes a folder's, on file systems that may ignore case."""
+    """Raise InputError unless the name can be a folder's beside `others`, ignoring case."""
     if not _NAME.fullmatch(name) or name.endswith("."):
         raise InputError(
             f"{name!r} cannot name a device: use up to 56 letters, digits, '_', '.' and '-', "
@@ -70,7 +70,7 @@ def check_name(name: str, others: list[str]) -> None:
 
 
 def reachable(url: str) -> Address:
-    """A broker's address, as it can stand in a certificate and be dialled."""
+    """Parse a broker's URL, and refuse one that cannot stand in a certificate or be dialled."""
     address = Address.parse(url)
     if not address.host.isascii() or address.host.endswith(".") or "%" in address.host:
         raise InputError(f"{address}: write the host in ASCII, with no zone or end dot")

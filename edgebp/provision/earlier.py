@@ -26,7 +26,7 @@ MOST_KEPT = 3
 
 
 class EarlierPlans:
-    """`files` are this run's, with the monitor's configuration among them."""
+    """The plans to keep beside the new one, which the monitor's configuration in `files` gives."""
 
     def __init__(self, output: Output, files: Files) -> None:
         self._output, path = output, output.folder / MONITORS_FILE
@@ -75,7 +75,7 @@ class EarlierPlans:
         return files
 
     def _present_bundle(self, device: Device, into: str) -> Files:
-        """Its configuration and the files that it names, but for those that reach the broker."""
+        """Return a copy of a device's configuration and files, less what reaches the broker."""
         output, name = self._output, f"{device.role}.toml"
         given = output.settings(f"{device.folder}/{name}")
         settings = {key: given[key] for key in given if key not in (*BROKER_KEYS, "state")}

@@ -1,4 +1,4 @@
-"""What the ways of logging in have in common."""
+"""The interface of the ways of logging in: by certificate or by password."""
 
 from __future__ import annotations
 
@@ -11,15 +11,15 @@ CERTIFICATES = "certificates"  # the authority's kind, known here without import
 
 
 class Issuer(Protocol):
-    """It records all that it issues in the output's register."""
+    """A source of credentials, which records all that it issues in the output's register."""
 
     kind: str
 
     def settings(self, device: Device) -> dict[str, str]:
-        """The keys of the device's configuration that name its credentials."""
+        """Return the keys of the device's configuration that name its credentials."""
 
     def issue(self, device: Device, *, renew: bool = False) -> Files:
-        """Its credentials. Those in its bundle are kept, unless `renew` replaces them."""
+        """Return the device's credentials. Those in its bundle are kept, unless `renew` is set."""
 
     def conclude(self) -> Files:
-        """After all devices: what the brokers need in order to know them, and its own files."""
+        """Return the issuer's own files, and those by which brokers know devices. Call it last."""

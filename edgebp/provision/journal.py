@@ -46,7 +46,7 @@ class Journal:
         configured = parents & {(folder / name).parent for name in self.configurations}
 
         def pending(names: list[str]) -> list[str]:
-            """Leave out what has been moved, and what is for a folder that has since gone."""
+            """Return the names still to be moved, less those whose folder has since gone."""
             return [n for n in names if (staged / n).exists() and (folder / n).parent in parents]
 
         for name in reversed(pending(self.configurations)):

@@ -20,6 +20,7 @@ _RIGHTS: dict[str, dict[str, tuple[str, ...]]] = {
     "monitor": {"read": ("#",)},
     "bridge": {"readwrite": ("#",)},
 }
+_SCRIPTS = ("install.sh", "start.sh")
 
 _HEAD = """\
 # Written by `edgebp provision`. The paths are relative to this folder. `sh start.sh` starts it, and
@@ -69,7 +70,7 @@ restart_timeout 1 1
 
 
 def configuration(address: Address, listen: str | None) -> str:
-    """`listen` is an address to bind in place of the URL's host."""
+    """Return a broker's mosquitto.conf. `listen` is an address to bind in place of the URL's."""
     text = _HEAD.format(port=address.port, host=listen or address.host)
     return text + (_CERTIFICATES if address.tls else "password_file passwords\n") + _TUNING
 
@@ -81,11 +82,7 @@ def service(broker: Device) -> dict[str, str]:
     """
     own = broker.name if broker.identity == broker.name else f"broker-{broker.name}"
     unit, templates = f"edgebp-{own}", resources.files("edgebp.provision") / "host"
-    names = {
-        f"{unit}.service": "broker.service",
-        "install.sh": "install.sh",
-        "start.sh": "start.sh",
-    }
+    names = {f"{unit}.service": "broker.service"} | {name: name for name in _SCRIPTS}
     return {
         name: (templates / template).read_text(encoding="utf-8").replace("@UNIT@", unit)
         for name, template in names.items()
@@ -113,7 +110,7 @@ def _topic(grid_name: str, below: str) -> str:
 def acl(
     grid_name: str, members: Iterable[Device], bridged: Mapping[Device, Iterable[str]] = {}
 ) -> str:
-    """`bridged` has the other regions' bridges, and all that each may publish."""
+    """Return a broker's ACL. `bridged` has other regions' bridges, and what each may publish."""
     rights = {
         device: [
             (access, topic.format(device.name))

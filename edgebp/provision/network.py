@@ -24,7 +24,7 @@ DEFAULT_BROKER = "mqtts://127.0.0.1:8883"
 
 
 class Brokers:
-    """`addresses` are the main one and its standbys. `regions` begin with the main one's."""
+    """The fleet's brokers. `addresses` has the main one and its standbys; its region is first."""
 
     def __init__(self, order: Order, assignment: Assignment, register: Register) -> None:
         given, self._assignment = assignment.regions, assignment
@@ -55,7 +55,7 @@ class Brokers:
             raise InputError(f"{first} is in no region: put it in one, or give a --broker for it")
 
     def members(self, *, certified: bool) -> list[Device]:
-        """Brokers and bridges have identities only if they have certificates."""
+        """Return the fleet's devices. Brokers and bridges count only if they have certificates."""
         agents, regions = self._assignment.agents, self.regions
         members = [Device(role, name) for role in ("agent", "gateway") for name in agents]
         members += [MONITOR, *(Device("monitor", name) for r in regions for name in r.monitors)]
@@ -66,7 +66,7 @@ class Brokers:
         return members + [hub, *standbys, *bridges] * certified
 
     def settings(self, device: Device) -> dict[str, Any]:
-        """The keys of a client's file that say where it connects, and what it sees from there."""
+        """Return the keys of a client's file that name its brokers, and the agents it can check."""
         region = self._region_of[device]
         urls = list(map(str, [region.address] if self._regional else self.addresses))
         checks = {"checks": region.agents} if self._regional and device.role == "monitor" else {}
@@ -80,7 +80,7 @@ class Brokers:
         *,
         certified: bool,
     ) -> Files:
-        """Bridges serve the `earlier` plans too, which run until the fleet changes over."""
+        """Return the brokers' files. Bridges serve the `earlier` plans too, until a changeover."""
         if self._regional:
             return self._regional_files(grid_name, earlier())
         files, acl = Files(), mosquitto.acl(grid_name, members)
@@ -117,7 +117,7 @@ class Brokers:
 
 
 def _folder(broker: Device, acl: str, configuration: str) -> Files:
-    """Return a broker's files but for its credentials. With no configuration it is not ours."""
+    """Return a broker's files, less its credentials. Someone else's broker gets only an ACL."""
     texts = {"mosquitto.conf": configuration, **mosquitto.service(broker)} if configuration else {}
     files = {name: File(text.encode()) for name, text in texts.items()}
     files["acl"] = File(acl.encode(), confidential=True)
@@ -125,8 +125,8 @@ def _folder(broker: Device, acl: str, configuration: str) -> Files:
 
 
 def _warn_of_host_names(far_ends: Iterable[Address]) -> None:
-    """Mosquitto looks each bridge's host up on its only thread, as it reads its configuration and,
-    unless it was built WITH_ADNS, at each attempt to connect."""
+    """Warn of bridges to host names. Mosquitto resolves those on its only thread, on reading its
+    configuration and, unless it was built WITH_ADNS, at each attempt to connect."""
     if names := sorted({each.host for each in far_ends if _needs_dns(each.host)}):
         log.warning(
             "bridges connect to %s by name, and a Mosquitto that waits for DNS serves nobody: "
@@ -145,8 +145,5 @@ def _needs_dns(host: str) -> bool:
 
 def _clients(region: Region) -> list[Device]:
     clients = [Device(role, name) for role in ("agent", "gateway") for name in region.agents]
-    return (
-        clients
-        + [MONITOR] * (region.name == MAIN)
-        + [Device("monitor", m) for m in region.monitors]
-    )
+    clients += [MONITOR] * (region.name == MAIN)
+    return clients + [Device("monitor", name) for name in region.monitors]

@@ -29,7 +29,7 @@ VERSION = 1
 DAYS = 3650
 MONITORS_FILE = f"{MONITOR.folder}/monitor.toml"  # which has all that the fleet shares
 
-# Beside the register, since the older release would take another key in that for damage.
+# Beside the register, since commit fb43608 would take another key in that for damage.
 _RECORD = f"{AUTHORITY}/order.json"
 _SETTINGS = ("model", "zero_injection", "history", "grid_name", *(f.name for f in fields(Rules)))
 _FILES = ("grid", "assignment", "password_file", "ca")
@@ -57,9 +57,8 @@ class Order:
         return replace(self, **{**given, "settings": settings, "bundled": bundled})
 
     def record(self, output: Output, files: Files) -> Files:
-        """For the run that writes these files."""
-        order = asdict(self)
-        order = _with_paths(order, lambda path: str(Path(path).absolute()))
+        """Return the file that records this order, for the run that writes `files`."""
+        order = _with_paths(asdict(self), lambda path: str(Path(path).absolute()))
         about = {"folder": str(output.folder.absolute()), "wrote": _digest(output, files)}
         text = json.dumps({"version": VERSION, **about, "order": order}, indent=1)
         return {_RECORD: File(text.encode(), True)}
@@ -74,12 +73,11 @@ def last_order(output: Output) -> Order:
             if record["version"] != VERSION:
                 cause = f"this edgebp reads version {VERSION}, not {record['version']}"
                 raise InputError(f"{output.folder / _RECORD}: {cause}")
-            # Or else the older release has been run since.
+            # If it differs, commit fb43608 has been run here since.
             if record["wrote"] == _digest(output, {}):
                 was = record["folder"]
-                return Order(
-                    **_with_paths(record["order"], lambda p: _found(p, was, output.folder))
-                )
+                given = _with_paths(record["order"], lambda p: _found(p, was, output.folder))
+                return Order(**given)
         except (ValueError, TypeError, LookupError, AttributeError):
             cause = "damaged: remove it, and the bundles will be read instead"
             raise InputError(f"{output.folder / _RECORD}: {cause}") from None
@@ -110,7 +108,7 @@ def _found(path: str, was: str, folder: Path) -> str:
 
 
 def _digest(output: Output, files: Files) -> str:
-    """Of all that is written from an order, once these files are."""
+    """Return a hash of all that an order has put in the folder, once `files` are written too."""
     written = output.register.written | output.hashes(files)
     listed = [pair for pair in sorted(written.items()) if not pair[0].endswith((".crt", ".pem"))]
     return hashlib.sha256(json.dumps(listed).encode()).hexdigest()[:16]

@@ -1,8 +1,8 @@
 """The output folder, which a run changes wholly or not at all.
 
 A run commits by storing the register with one more key, `unfinished`, which holds its journal. The
-next run replays any journal that it finds, and older releases refuse such a register. The key goes
-only once the user has been told which bundles to hand out.
+next run replays any journal that it finds, and an earlier release refuses such a register. The key
+goes only once the user has been told which bundles to hand out.
 """
 
 from __future__ import annotations
@@ -56,7 +56,7 @@ Files = dict[str, File]  # by relative path
 
 @dataclass
 class Register:
-    """What one run must know of those before it."""
+    """The record of what earlier runs have issued, revoked and written in the folder."""
 
     login: str = ""  # the `kind` of the issuer
     brokers: list[str] = field(default_factory=list)
@@ -70,7 +70,7 @@ class Register:
 
 class Output:
     def __init__(self, folder: Path, stack: contextlib.ExitStack) -> None:
-        """`stack` is closed when the run is over."""
+        """Read the folder's register. `stack` is closed when the run is over."""
         self.folder, self._stack = folder, stack
         self.register = Register()
         # These two are for the user's report, and include those of an interrupted run.
@@ -100,7 +100,7 @@ class Output:
             return None
 
     def settings(self, name: str) -> dict[str, Any]:
-        """Those of a TOML file that is there, if it can be read."""
+        """Return the keys of a TOML file in the folder, or none if it is absent or damaged."""
         try:
             return tomllib.loads((self.read(name) or b"").decode())
         except ValueError:
@@ -214,7 +214,7 @@ class Output:
     def _commit(self, journal: Journal) -> None:
         staged = self.folder / journal.staging
         fields = {"version": VERSION, **asdict(self.register)}
-        if not fields["regions"]:  # so that the older release, which knows none, can still read it
+        if not fields["regions"]:  # so that commit fb43608, which knows none, can still read it
             del fields["regions"]
         report = {"changed": self.changed, "changes_over": self.changes_over}
         unfinished = {"unfinished": {"journal": asdict(journal), **report}}
@@ -288,7 +288,7 @@ def opened(folder: Path) -> Iterator[Output]:
 
 @contextlib.contextmanager
 def _uninterrupted() -> Iterator[None]:
-    """Ignore Ctrl-C and SIGTERM, since a run that has committed is best finished."""
+    """Ignore Ctrl-C and SIGTERM in the block, since a run that has committed is best finished."""
     with contextlib.ExitStack() as stack:
         if threading.current_thread() is threading.main_thread():
             for number in signal.SIGINT, signal.SIGTERM:

@@ -17,12 +17,12 @@ _ROUNDS = 1000  # Mosquitto hashes in its only thread, and these passwords canno
 
 
 class Passwords:
-    """One for each device, and a file of their hashes in Mosquitto's format."""
+    """The issuer of a password for each device, and of a file of their hashes for Mosquitto."""
 
     kind = "passwords"
 
     def __init__(self, output: Output, ca: Path | None = None) -> None:
-        """`ca` vouches for the broker. Without it, the system's authorities must."""
+        """Have devices trust `ca` for the broker, or without it the system's authorities."""
         self._output, self._register = output, output.register
         if ca:
             Credentials(ca).tls_context()

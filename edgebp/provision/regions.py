@@ -43,7 +43,7 @@ class Region:
 def read_regions(
     file: Section, substations: Mapping[str, Section], plan: Plan | None, monitors: Sequence[str]
 ) -> list[Region]:
-    """A substation with a `broker` is a region of its own."""
+    """Read the `[regions]` tables. A substation with a `broker` is a region of its own."""
     listed = file.section("regions", None)
     tables = [(name, listed.section(name, _KEYS), False) for name in listed.table]
     tables += [(name, table, True) for name, table in substations.items() if "broker" in table]
@@ -93,7 +93,7 @@ def _agents(table: Section, plan: Plan | None) -> list[str]:
 
 
 def with_the_rest(regions: Sequence[Region], main: Region) -> list[Region]:
-    """`main` comes first. It takes in any region at its address, and keeps no other's agents."""
+    """Return the regions, `main` first. It absorbs any at its address, and loses others' agents."""
     same = [each for each in regions if each.address == main.address]
     others = [each for each in regions if each not in same]
     elsewhere = {agent for each in others for agent in each.agents}
@@ -106,7 +106,7 @@ def with_the_rest(regions: Sequence[Region], main: Region) -> list[Region]:
 def crossings(
     plans: Sequence[Plan], regions: Sequence[Region], phases: Mapping[str, str]
 ) -> dict[tuple[str, str], list[str]]:
-    """The topics below the grid's that each region sends to each other, under any of the plans.
+    """Return the topics, below the grid's, that each region sends to each other under any plan.
     `phases` says whose reference angle each agent with PMUs needs."""
     home_of = {agent: each.name for each in regions for agent in each.agents}
     watched = [each.name for each in regions if each.monitors or each.name == MAIN]
@@ -129,7 +129,7 @@ def crossings(
 
 
 def _partners(plan: Plan, region_of: Mapping[int, str], start: int) -> Iterator[tuple[int, int]]:
-    """The areas that it talks to if all between are dead, each after the neighbour on the way."""
+    """Yield (neighbour on the way, area) for each area that `start` talks to if all between die."""
 
     def bearable(dead: Counter[str], *living: str) -> bool:
         whole = max((count for name, count in dead.items() if name not in living), default=0)

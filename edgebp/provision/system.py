@@ -48,7 +48,7 @@ def locked(folder: Path) -> Iterator[None]:
 
 
 def flush(paths: Iterable[Path]) -> None:
-    """Make these files' contents, and these folders' entries, outlast a power cut."""
+    """Flush these files' contents and these folders' entries, so that they outlast a power cut."""
     with ThreadPoolExecutor(16) as pool:  # A file system serves those that wait together.
         list(pool.map(_flush, paths))
 

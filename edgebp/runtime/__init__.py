@@ -1,1 +1,1 @@
-"""asyncio and MQTT around the state machine; configuration; the broker."""
+"""What runs an agent on a device: its configuration, connection, sources, state and broker."""

@@ -1,4 +1,4 @@
-"""Whether an agent would work here, and what to mend if it would not."""
+"""The checks of `edgebp agent --check`: whether an agent would work here, and what to mend."""
 
 from __future__ import annotations
 
@@ -25,7 +25,7 @@ _ATTEMPTS = 3  # of a probe, which a running agent cuts short when it takes its 
 
 
 async def check(config: Config, allowed: Container[Source] = ()) -> AsyncIterator[Finding]:
-    """Of the exclusive sources, it connects only to those that are `allowed`."""
+    """Yield findings on an agent's set-up. It tries a source that can do harm only if `allowed`."""
     plan = config.plan
     buses = len(plan.buses[plan.area_named[config.name]])
     yield Finding(
@@ -46,7 +46,7 @@ async def check(config: Config, allowed: Container[Source] = ()) -> AsyncIterato
 
 
 def _check_credentials(credentials: Credentials, name: str) -> Iterator[Finding]:
-    """That the files parse, and that key and certificate match, was settled in loading them."""
+    """Yield findings on dates and modes. Loading has checked that the files parse and match."""
     if credentials.ca:
         yield _check_dates("authority", credentials.ca, "give `ca` a current one")
     if credentials.certificate:
@@ -110,7 +110,7 @@ async def _check_broker(config: Config, address: mqtt.Address) -> list[Finding]:
 
 
 class _Probe:
-    """A broker drops a forbidden publication in silence, so each must be seen to come back.
+    """A trial of the agent's right to publish. A broker refuses in silence, so it awaits echoes.
 
     The payloads are empty, which agents ignore, and not retained; nor is there a last will.
     """
@@ -141,7 +141,7 @@ class _Probe:
                     return
 
     async def _linger(self, client: mqtt.Client) -> None:
-        """Staying costs a running agent nothing: the newer connection always wins."""
+        """Wait for echoes. That costs a running agent nothing: the newer connection always wins."""
         lost = asyncio.ensure_future(mqtt.until_lost(client))
         try:
             await asyncio.wait([lost], timeout=self._linger_s)

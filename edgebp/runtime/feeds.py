@@ -32,7 +32,7 @@ Take = Callable[[Point, Reading], object]
 
 
 class Feed:
-    """The outlet of one source, and of those that share its connection."""
+    """The receiver of one source's reports, and of those of sources that share its connection."""
 
     trial = False
 

@@ -28,7 +28,7 @@ log = logging.getLogger("edgebp")
 
 
 class AgentService:
-    """One agent. `run` keeps it connected until `stop` is called or its task is cancelled."""
+    """A running agent. `run` keeps it connected until `stop` is called or its task is cancelled."""
 
     def __init__(self, path: str | os.PathLike[str], *, broker: str | None = None):
         """Load the agent's TOML file at `path`. `broker` is an address in place of the file's."""

@@ -16,7 +16,7 @@ _USB_DRIVERS = {"ttyUSB": "usbserial", "ttyACM": "cdc_acm"}
 
 
 def unit_settings(serial_ports: Sequence[str]) -> str:
-    """Lines to follow the unit's own, which let those ports through and no other device.
+    """Return lines to append to the unit, which let those ports through and no other device.
 
     systemd looks a path up as the unit starts. An adapter that is plugged in later, or comes back
     under another number, can be allowed only with all of its class.
@@ -39,8 +39,8 @@ def unit_settings(serial_ports: Sequence[str]) -> str:
 
 
 async def report_to_systemd(progress: Callable[[], int], *, stall_s: float = STALL_S) -> None:
-    """Ready at once, since the broker may come later. Then alive while the event loop turns and
-    `progress` advances, which it may do less often than the watchdog wants to hear."""
+    """Tell systemd at once that the agent is ready, as the broker may come later. Then feed its
+    watchdog while the event loop turns and `progress` advances at least every `stall_s`."""
     _notify("READY=1")
     if not (limit_s := _watchdog_s()):
         return
@@ -54,7 +54,7 @@ async def report_to_systemd(progress: Callable[[], int], *, stall_s: float = STA
 
 
 def _watchdog_s() -> float:
-    """Zero if there is no watchdog, or if it watches another process."""
+    """Return the watchdog's time limit, or 0 if there is none or it watches another process."""
     limit_us, pid = os.environ.get("WATCHDOG_USEC", ""), str(os.getpid())
     ours = limit_us.isdecimal() and os.environ.get("WATCHDOG_PID", pid) == pid
     return int(limit_us) / 1e6 if ours else 0.0

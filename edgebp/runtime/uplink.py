@@ -119,7 +119,7 @@ class Uplink:
         self._turn()
 
     def _turn(self) -> None:
-        """Read all that has arrived, and answer it at once."""
+        """Pass all that has arrived to the agent, and publish its answers at once."""
         began = time.monotonic()
         try:
             arrived = self._client.drain() if self._client else 0

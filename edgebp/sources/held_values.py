@@ -29,7 +29,7 @@ class HeldValues:
         self._outlet = outlet
         self._allowed = {point for point in on_change if not point.is_state}
         self._trusted = set(self._allowed)
-        self._announced: set[Point] = set()  # as having changed, since their last values
+        self._announced: set[Point] = set()  # sent as changes since their last values
         self._held: dict[Point, tuple[float, float]] = {}  # each with when it was last passed on
         shortest_s = min(map(outlet.lifetime_s, self._allowed), default=math.inf)
         self.needed_s = max(shortest_s / 3, SHORTEST_PERIOD_S)

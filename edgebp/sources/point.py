@@ -27,7 +27,7 @@ class Point:
     offset: float = 0.0
     invert: bool = False
     placed: bool = True  # False if a fault in the file hides where on the grid it sits
-    std_share: float = 0.0  # of the value, where that is more than the template's
+    std_share: float = 0.0  # the std as a share of the value, with the template's std as its floor
 
     @property
     def is_breaker(self) -> bool:

@@ -28,7 +28,7 @@ DEDICATE = "Get the agent a connection of its own, and then set `dedicated = tru
 
 
 class DisplacedError(ConnectionError):
-    """The device has shown that it now serves another master in this one's place."""
+    """The sign from a device that it now serves another master in this one's place."""
 
 
 class Outlet(Protocol):
@@ -36,8 +36,7 @@ class Outlet(Protocol):
 
     trial: bool  # whether this is only a check, beside which an agent may be running
 
-    def lifetime_s(self, point: Point) -> float:
-        """Return how long the meter's readings last."""
+    def lifetime_s(self, point: Point) -> float: ...
 
     def connected(self) -> None:
         """Note that the device has accepted the connection, perhaps in another master's place."""
@@ -87,15 +86,15 @@ class Source(ABC):
 
     where: str  # the device or the file, in words
     silence_s = math.inf  # a meter that gives nothing for this long is overdue
-    check_s = 4.0  # for which a check waits for its meters
+    check_s = 4.0  # how long `edgebp agent --check` waits for its meters
     line: object = None  # what it connects to, if that must not be connected to twice
-    serial_port = ""  # that it opens
+    serial_port = ""  # the one that it opens, if any
     angles: Sequence[Point] = ()  # those of its points that are synchrophasor angles
 
     def __init__(self, name: str, table: Section, points: list[Point], site: Site) -> None:
         self.name, self.type, self.points = name, table.text("type"), points
         self.table = table
-        self.sharers = [self]  # whose meters it reads: none, if another does that for it
+        self.sharers = [self]  # the sources whose meters it reads: none, if another reads its own
         # Whether the device's owner has given the agent a connection of its own.
         self.dedicated = bool(self.HARM) and table.flag("dedicated", False)
         self._configure(table, site)
@@ -119,7 +118,7 @@ class Source(ABC):
         )
 
     async def prepare(self) -> None:  # noqa: B027 (most have nothing to prepare)
-        """Load whatever `run` needs."""
+        """Load whatever `run` needs, such as the protocol's library."""
 
     @abstractmethod
     async def run(self, outlet: Outlet) -> None:

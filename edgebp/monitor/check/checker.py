@@ -40,8 +40,8 @@ class _Record:
 
     passes: bool = True
     checked_at: float = -math.inf
-    against: int = 0  # how many in a row have said otherwise,
-    since: float = 0.0  # and from when
+    against: int = 0  # how many checks in a row have contradicted `passes`
+    since: float = 0.0  # when the first of those was made
 
     def add(self, passed: bool, now: float) -> None:
         self.against = 0 if passed == self.passes else self.against + 1

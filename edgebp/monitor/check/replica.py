@@ -38,7 +38,7 @@ from edgebp.solver.unknowns import Layout
 
 STRICT, LOOSE = 1e-3, 8.0  # in standard deviations
 ROUNDING = 1e-7  # in degrees or p.u.
-MOST_MESSAGES, MOST_INPUTS, MOST_SUMS = 60, 3, 100  # that are tried for a link, for their tags
+MOST_MESSAGES, MOST_INPUTS, MOST_SUMS = 60, 3, 100  # tried in matching one link's tags
 MOST_PAIRED = 24  # unknowns, beyond which only neighbours' differences are looked at
 
 Link = tuple[int, int]  # an area of the agent's, and one of another's
@@ -174,8 +174,8 @@ class Replica:
         return recent
 
     def _come_to_the_same(self, area: Area, possible: Mapping[int, Sequence[Overheard]]) -> bool:
-        """Return whether no other possible input would move the area's estimate by its standard
-        deviation. The area has been given the newest on each link."""
+        """Whether no other possible input would move the area's estimate by its standard deviation.
+        The area must have been given the newest on each link."""
         layer = area.linearisation().layer
         fitted, allowed = layer.fitted(), np.sqrt(layer.variances()) + 100 * ROUNDING
         for other, heard in possible.items():

@@ -23,7 +23,7 @@ from edgebp.protocol.wire.documents import Document
 from edgebp.transport import mqtt
 
 REFRESH_S = 0.4
-REST = 4  # times as long as a refresh took, so that a large grid leaves time to listen
+REST = 4  # the pause after a refresh, in times its length, which leaves time to listen
 CHECK_S, CHECK_REST = 1.0, 3  # the same for a round of checks
 RETRY_S, KEEPALIVE_S = 0.5, 10  # of the connection to the broker
 

@@ -49,7 +49,7 @@ HEADERS = {
 async def serving(
     board: Dashboard, brokers: Sequence[Address], host: str = LOOPBACK, port: int = 0
 ) -> AsyncIterator[str]:
-    """Watch the fleet and answer requests for as long as the block lasts. Gives the address."""
+    """Watch the fleet and answer requests during the block, which is given the page's URL."""
     application = _Routes(board, host).application()
     async with _listening(application, host, port) as url, board.watching(brokers):
         yield url

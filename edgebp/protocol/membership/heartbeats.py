@@ -93,8 +93,8 @@ class Heartbeats:
         return False
 
     def glimpse(self, payload: bytes, now: float) -> None:
-        """Take this agent's own retained status. Where the broker allows one connection for each
-        identity, a namesake is never heard live: it shows in having connected again."""
+        """Look for a second agent of this name in this agent's retained status. A broker with one
+        connection for each identity hides it otherwise: it shows only in having connected again."""
         with contextlib.suppress(ProtocolError):
             status, (boot, connections) = read_heartbeat(payload), self._glimpsed
             if status.boot != self.boot:

@@ -55,7 +55,6 @@ class ReadingRow(Typed, frozen=True):
 
     @property
     def key(self) -> object:
-        """A value that identifies the reading's meter."""
         return self.kind, self.bus, self.to_bus, self.circuit, self.meter
 
 

@@ -72,8 +72,8 @@ class Station:
     phasors: list[str]
     analogs: list[str]
     digitals: list[str]
-    currents: list[bool]  # for each phasor, whether it is one,
-    factors: list[complex]  # and what takes it to volts or amperes
+    currents: list[bool]  # for each phasor, whether it is a current
+    factors: list[complex]  # for each phasor, what takes it to volts or amperes
     scales: list[tuple[float, float]]  # each analog's factor and offset
     valid: list[int]  # a bit for each digital
 

@@ -1,4 +1,4 @@
-"""The sockets of one stream. Commands go by TCP if it has that, and frames may come by either."""
+"""The sockets of one C37.118 stream. Commands go by TCP if it is used; frames come by either."""
 
 from __future__ import annotations
 
@@ -12,7 +12,7 @@ from edgebp.errors import EdgebpError
 from edgebp.sources.c37118.frames import Frame, Splitter
 from edgebp.sources.source import Endpoint
 
-Received = tuple[list[Frame], bool]  # and whether anything was damaged
+Received = tuple[list[Frame], bool]  # the frames, and whether any data were damaged
 
 
 class Sockets:

@@ -1,4 +1,4 @@
-"""One connection's dialogue: get the configuration, start the data, and follow changes."""
+"""The dialogue with a PMU: get the configuration, start the data, and follow changes."""
 
 from __future__ import annotations
 
@@ -27,7 +27,7 @@ class Subscription:
     id: int
     channels: list[Channel]
     commands: bool
-    # The frames that it takes. Once a CFG-2 has come that is all, since analogs' scales differ.
+    # The frame types accepted. After a CFG-2 it is only that, since CFG-3 scales analogs otherwise.
     configurations: list[int]
     interval_s: float
     max_age_s: float
@@ -44,8 +44,8 @@ class Stream:
         self._configuration: Configuration | None = None
         self._fragments, self._leaps = Fragments(), LeapSeconds()
         self._body, self._configured_at = b"", -math.inf  # of the last configuration
-        self._flagged: set[int] | None = None  # the PMUs that say that theirs is changing
-        self._renewed = False  # whether another has come since they began to
+        self._flagged: set[int] | None = None  # the PMUs that flag a change of configuration
+        self._renewed = False  # whether a new configuration has come since the flags went up
         self._slot: tuple[int, int] | None = None
         self._asked_at, self._asks = -math.inf, 0
         self._started = self.flowing = False

@@ -9,7 +9,7 @@ from edgebp.sources.held_values import Value
 from edgebp.sources.point import Point
 from edgebp.sources.source import whole
 
-GROUPS = {"analog": 30, "binary": 1, "double_bit": 3}  # those of their present values
+GROUPS = {"analog": 30, "binary": 1, "double_bit": 3}  # the groups of the present values
 LONGEST_HOLD_S = 60.0  # for which an outstation may wait for a confirmation before it answers
 
 _GROUPS_OF = {"breaker": ("binary", "double_bit"), "shunt": tuple(GROUPS)}
@@ -34,7 +34,7 @@ class Response:
     reports: dict[Address, list[Flagged]] = field(default_factory=dict)
     hidden_by: str = ""  # an object behind which nothing could be read
     is_empty: bool = True
-    has_events: bool = False  # that it has yet to send
+    has_events: bool = False  # whether the outstation has more events to send
     overflowed: bool = False
     restarted: bool = False
     complaint: str = ""

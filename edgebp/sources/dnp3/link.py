@@ -69,7 +69,7 @@ class _Collector:
 
 
 class OutstationLink:
-    """A master's end of a connection.
+    """The master's end of a DNP3 connection to one outstation.
 
     A confirmation deletes events from the outstation, so none are confirmed until `take_events` is
     called. Until then, `trouble` is told whenever that holds an answer up.
@@ -93,7 +93,7 @@ class OutstationLink:
         self._parser, self._segmenter = FrameParser(), Segmenter()
         self._reassembler = Reassembler(_MOST_BYTES)
         self._frames: deque[DataLinkFrame] = deque()
-        self._last_confirmed: DataLinkFrame | None = None  # these two may come again
+        self._last_confirmed: DataLinkFrame | None = None  # kept, with the next, to spot repeats
         self._last_unsolicited = b""
 
     def take_events(self, overhear: Callable[[Response], object]) -> None:

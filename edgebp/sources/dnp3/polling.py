@@ -26,6 +26,7 @@ class _Poller:
         self._held = HeldValues(outlet, [each.point for each in inputs if each.on_change])
         self._floats = Floats(link)
         self._rounded: dict[Input, Flagged] = {}  # reports that wait for their fractions
+        self._overtaken: set[Input] = set()  # reported again since their fractions were asked for
 
     async def _report_all(self, present: Response) -> None:
         """Report every input from a poll of class 0, and ask by group for any that it hides."""
@@ -47,21 +48,23 @@ class _Poller:
                 continue
             if each.may_be_rounded(reports[-1]):
                 self._rounded[each] = reports[-1]
+                self._overtaken.add(each)
             else:
                 self._rounded.pop(each, None)
                 self._held.report(each.point, each.value(reports[-1]), monotonic())
 
     async def _refine(self) -> None:
-        """Report the inputs that wait for their fractions. Events may overtake them meanwhile."""
+        """Fetch and report the floats of inputs that came as integers. Events may overtake them."""
         if not (asked := dict(self._rounded)):
             return
+        self._overtaken.clear()
         refined = await self._floats.refine({each.address: asked[each] for each in asked})
         for each in [each for each in asked if each in self._rounded]:
             self._held.report(each.point, each.value(refined[each.address]), monotonic())
-            if self._rounded[each] is asked[each]:
-                del self._rounded[each]
-            else:
+            if each in self._overtaken:
                 self._held.expect(each.point, on_change=True)
+            else:
+                del self._rounded[each]
 
     def _heed(self, response: Response) -> None:
         if response.complaint:
@@ -102,9 +105,9 @@ class EventPoller(_Poller):
     def __init__(self, inputs: list[Input], outlet: Outlet, link: OutstationLink) -> None:
         super().__init__(inputs, outlet, link)
         self._in_step = False  # whether every event since the last integrity poll has been read
-        self._put_by: list[Response] | None = None  # unsolicited ones, during such a poll
-        self._restarted: bool | None = None  # its flag, as last seen
-        self._may_clear = True  # until the outstation refuses
+        self._put_by: list[Response] | None = None  # unsolicited responses held during that poll
+        self._restarted: bool | None = None  # the outstation's restart flag, as last seen
+        self._may_clear = True  # that flag, until the outstation refuses
         link.take_events(self._overhear)
 
     async def run(self, interval_s: float, unsolicited: bool) -> None:
@@ -156,7 +159,7 @@ class EventPoller(_Poller):
     async def _poll_everything(self) -> Response:
         self._put_by = put_by = list[Response]()
         present = await self._present_values()
-        put_by.clear()  # Those so far are older.
+        put_by.clear()  # The responses held so far are older than these values.
         await self._report_all(present)
         self._in_step, self._put_by = True, None
         self._heed(present)

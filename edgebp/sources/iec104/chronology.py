@@ -20,7 +20,7 @@ from edgebp.sources.held_values import Value, differ
 from edgebp.sources.point import Point
 
 IN_STEP_S = 2.0
-# After the first answer. Until then an event with no date may be from the buffer.
+# For so long after the first interrogation, an event with no date may be from the buffer.
 BACKLOG_S = 0.5
 
 

@@ -97,7 +97,7 @@ class ControlledStation:
         self._unanswered: set[Point] = set()  # by the present interrogation
         self._asked_at = self._answered_at = self._heard_at = self._ended_at = -math.inf
         self._pause_s = FIRST_PAUSE_S
-        self._missed_at: float | None = None  # of an unreadable ASDU, which may have been an event
+        self._missed_at: float | None = None  # when an unreadable ASDU, perhaps an event, came
 
     @property
     def mute(self) -> bool:
