@@ -54,7 +54,7 @@ class BranchState:
 
 
 class GridState:
-    """The present state of a grid's equipment, which equations read as `branches` and `shunt`."""
+    """The positions of breakers, taps and shunts, and the branches and shunts that result."""
 
     def __init__(self, grid: Grid) -> None:
         self.grid = grid

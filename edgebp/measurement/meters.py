@@ -186,7 +186,7 @@ class MeterTable:
         if meter.group:
             meter.group.intact = False
         if not meter.carried or quantity.bus in self._with_dead_ends:
-            self._review(quantity.bus)
+            self._set_aside_at(quantity.bus)
         return meter
 
     def group(self, keys: Iterable[MeterKey]) -> MeterGroup:
@@ -210,7 +210,7 @@ class MeterTable:
         if file_rows is not None:
             self.file_rows[group.lines] = file_rows
         for bus in tuple(self._with_dead_ends):
-            self._review(bus)
+            self._set_aside_at(bus)
 
     def reweigh(self, meter: Meter, now: float) -> None:
         """Bring an ageing meter's variance up to date."""
@@ -235,13 +235,13 @@ class MeterTable:
         self.rows_version += 1
         if meter.group:
             meter.group.intact = False
-        self._review(meter.quantity.bus)
+        self._set_aside_at(meter.quantity.bus)
 
     def follow_equipment(self, buses: Iterable[int]) -> None:
         """Take note that the equations of those buses have changed, if any is the table's."""
         for bus in self.at.keys() & buses:
             self.rows_version += 1
-            self._review(bus)
+            self._set_aside_at(bus)
             for meter in self.at[bus]:
                 if meter.group and meter.carried != self.carries(meter.quantity):
                     meter.group.intact = False
@@ -262,7 +262,7 @@ class MeterTable:
     def _columns(self) -> dict[str, NDArray[Any]]:
         return {name: each for name, each in vars(self).items() if isinstance(each, np.ndarray)}
 
-    def _review(self, bus: int) -> None:
+    def _set_aside_at(self, bus: int) -> None:
         """Decide which of a bus's meters are set aside.
 
         A meter on an open branch counts, since it should read 0. But a current that does not flow

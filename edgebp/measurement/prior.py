@@ -73,10 +73,11 @@ class Prior:
         return Reach(self.grid)
 
     @cached_property
-    def finite(self) -> bool:
-        """Whether a pseudo-measurement is firm enough to pass for a reading."""
+    def layers(self) -> int:
+        """How many layers it takes: 2 if any pseudo-measurement could pass for a reading."""
         given = (pseudo for key, pseudo in self.history.items() if self.model.measures(key.kind))
-        return not self.model.linear or any(each.variance < PSEUDO_VARIANCE for each in given)
+        firm = not self.model.linear or any(each.variance < PSEUDO_VARIANCE for each in given)
+        return 2 if firm else 1
 
     @cached_property
     def parameters_at(self) -> dict[int, list[int]]:

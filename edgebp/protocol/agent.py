@@ -240,7 +240,7 @@ class Agent:
             return []
         self._estimate.sent(now)
         areas = [hosted for hosted in self.hosted.values() if hosted.complete]
-        more = [Reason(Cause.DEAF, (self.name,))] * self.heartbeats.deaf
+        more = [Reason(Cause.DEAF, (self.name,))] if self.heartbeats.deaf else []
         more += [Reason(Cause.DEAF_TO, pair) for pair in self.heartbeats.deaf_peers()[:1]]
         try:
             estimate = report.report(self.plan, areas, self._blank_estimate(unix_time), more, now)
@@ -379,7 +379,7 @@ class Agent:
         areas = list(self.hosted.values())
         while areas:
             hosted = areas.pop()
-            hosted.review(now, self.heartbeats.beat)
+            hosted.catch_up(now, self.heartbeats.beat)
             for belief in hosted.beliefs(self._envelope, now, self.hosted):
                 if receiver := self._dispatch(belief, now, out):
                     areas.append(receiver)

@@ -48,7 +48,7 @@ def report(
     for hosted in areas:
         referee = hosted.rounds and hosted.rounds.referee
         tables = (referee.estimate() if referee else hosted.area.estimate()).to_json()
-        for row in (tables["buses"] + tables["branches"]) * hosted.standing_in:
+        for row in tables["buses"] + tables["branches"] if hosted.standing_in else ():
             row["stand_in"] = True
         for index, row in zip(hosted.area.branches, tables["branches"], strict=True):
             if hosted.area.grid_state[index].presumed_open:

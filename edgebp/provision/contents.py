@@ -42,8 +42,8 @@ def fleet_grid(source: str, folder: Path) -> FleetGrid:
     """Load the grid, and return it with the file that devices get: edgebp's own, so that they need
     no importer, or a copy of a MATPOWER case, which an earlier release can read too.
 
-    Imported buses keep the numbers that they have in the folder. A file from `edgebp convert` has
-    had its numbers chosen.
+    A built-in grid needs no file. Imported buses keep their numbers from the last provisioning in
+    `folder`, unless the file is from `edgebp convert`, which has fixed them already.
     """
     file, kind = load(source)
     if source in BUILT_IN:

@@ -17,20 +17,11 @@ def switched_mw(area: Area, index: int, before: Branch, believed_at: int | None)
     """Size a branch's change by the area's belief at one bus, or else by pseudo-measurements."""
     prior, after = area.prior, area.grid_state.branches[index]
     linear, ends = prior.model.linear, (before.from_bus, before.to_bus)
-    near, far = (
-        cmath.rect(unknowns[1] if unknowns[1:] else 1.0, math.radians(unknowns[0]))
-        for end in ends
-        for unknowns in [
-            Layout(prior, [end]).start.tolist()
-            if believed_at is None
-            else area.unknowns(believed_at, end)
-        ]
-    )
+    near, far = (_phasor(area, end, believed_at) for end in ends)
 
     def across_pu(branch: Branch) -> complex:
-        return (
-            near / cmath.rect(1.0 if linear else branch.tap, math.radians(branch.shift_deg)) - far
-        )
+        ratio = cmath.rect(1.0 if linear else branch.tap, math.radians(branch.shift_deg))
+        return near / ratio - far
 
     def series_pu(branch: Branch) -> complex:
         if linear:
@@ -51,6 +42,11 @@ def switched_mw(area: Area, index: int, before: Branch, believed_at: int | None)
     return max((abs(across_pu(before)) / loop_pu + charging_pu) * prior.grid.base_mva, floor_mw)
 
 
+def _phasor(area: Area, bus: int, at: int | None) -> complex:
+    angle_deg, *pu = Layout(area.prior, [bus]).start if at is None else area.unknowns(at, bus)
+    return cmath.rect(pu[0] if pu else 1.0, math.radians(angle_deg))
+
+
 def _charging_pu(branch: Branch) -> float:
     if branch.energised_from is not None:
         return abs(admittances_at(branch, branch.energised_from)[0])
@@ -64,12 +60,7 @@ def _return_pu(area: Area, index: int) -> float:
     """
     state = area.grid_state
     branch, incident = state.branches[index], state.grid.incident
-    weaker = min(
-        sum(
-            1 / impedance_pu(state.branches[i])
-            for i in incident[end]
-            if i != index and state.closed(i)
-        )
-        for end in (branch.from_bus, branch.to_bus)
-    )
+    ends = branch.from_bus, branch.to_bus
+    others = [[i for i in incident[end] if i != index and state.closed(i)] for end in ends]
+    weaker = min(sum(1 / impedance_pu(state.branches[i]) for i in each) for each in others)
     return 1 / weaker if weaker else math.inf

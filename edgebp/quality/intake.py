@@ -46,7 +46,7 @@ class Intake:
         return reading, quantity
 
     def take(self, reading: Reading, quantity: Quantity, now: float) -> Meter | None:
-        """Take a checked reading. Returns its meter, unless it is late or is a state."""
+        """Take a checked reading. Returns its meter, unless it is late, a repeat or a state."""
         is_state = KINDS[reading.kind].is_state
         if self._late(quantity if is_state else (quantity, reading.meter), reading, now):
             return None
@@ -98,8 +98,8 @@ class Intake:
     def _follow(
         self, meter: Meter, reading: Reading, taken_at: float
     ) -> tuple[Change, tuple[float, float] | None]:
-        """Set a meter's new reading against its last. Returns the sort of change, and the size
-        and the time of any event that it confirms."""
+        """Set a meter's new reading against its last. Returns how unusual the change is, and the
+        size and the time of any event that it confirms."""
         assert reading.std
         last, drift, jump, widening = meter.template, meter.drift, meter.jump, meter.widening
         kind = KINDS[reading.kind]
@@ -109,31 +109,32 @@ class Intake:
         meter.jump, meter.widening = None, 0.0
         ageing = meter.ages and taken_at < math.inf and reading.lifetime_s != math.inf
         if not (ageing and gap_s > 0):  # a new value, but nothing that has moved in time
-            sort = drift.classify(change, meter.stated_variance + reading.std**2, 0.0, 0.0)
-            return sort, None
+            return drift.classify(change, meter.stated_variance + reading.std**2, 0.0, 0.0), None
         noise = meter.stated_variance * meter.fading(gap_s) + reading.std**2
-        sort = drift.classify(change, noise, gap_s, widening)
+        unusual = drift.classify(change, noise, gap_s, widening)
         confirmed = None
         if jump:
             # Its last reading was either a bad sample, or the first of a new level.
             lasting = kind.change(jump.before, reading.value)
-            back = drift.classify(lasting, jump.variance + reading.std**2, 2 * gap_s, widening)
-            if back is Change.JUMP:
-                confirmed = abs(lasting), taken_at if sort is Change.JUMP else meter.taken_at
-                drift.learn_change(change, jumped=sort is Change.JUMP)
+            since_jump = drift.classify(
+                lasting, jump.variance + reading.std**2, 2 * gap_s, widening
+            )
+            if since_jump is Change.JUMP:
+                confirmed = abs(lasting), taken_at if unusual is Change.JUMP else meter.taken_at
+                drift.learn_change(change, jumped=unusual is Change.JUMP)
             else:
                 drift.dismiss_jump()
-            sort = Change.NOTABLE
+            unusual = Change.NOTABLE
         else:
-            drift.learn_change(change, jumped=sort in (Change.JUMP, Change.EXPLAINED))
+            drift.learn_change(change, jumped=unusual in (Change.JUMP, Change.EXPLAINED))
             live = self._table.carries(meter.quantity)
             in_use = not meter.rejected and (live or not kind.wraps)
-            if sort is Change.JUMP and in_use:
+            if unusual is Change.JUMP and in_use:
                 meter.jump = Jump(abs(change), meter.value, noise - reading.std**2)
-            elif sort is Change.EXPLAINED and in_use and change**2 > widening and live:
+            elif unusual is Change.EXPLAINED and in_use and change**2 > widening and live:
                 confirmed = abs(change), self.events.last_widened(meter)  # it was larger here
         drift.learn_gap(gap_s)
-        return sort, confirmed
+        return unusual, confirmed
 
     def _late(self, key: object, reading: Reading, now: float) -> bool:
         if reading.time is None:

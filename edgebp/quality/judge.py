@@ -36,7 +36,7 @@ class Ruling(NamedTuple):
     """A meter to leave out of the estimate, or to take back."""
 
     meter: Meter
-    rejected: bool
+    reject: bool
 
 
 class Judge:
@@ -55,8 +55,8 @@ class Judge:
         self.flags = BadDataFlags(threshold)
         self._plausibility = Plausibility(area)
         self._absurd: list[Doubt] = []
-        self.analysis: ResidualAnalysis | None = None  # as of the last review,
-        self.frozen = False  # like this
+        self.analysis: ResidualAnalysis | None = None  # of the last review
+        self.frozen = False  # at the last review
         self.reviewed_at = -math.inf
 
     @property
@@ -134,7 +134,7 @@ class Judge:
             if self._newton:
                 self._newton.converge()
             ruling = self.proposal(analysis := self.analyse())
-            if ruling and not ruling.rejected:
+            if ruling and not ruling.reject:
                 table.set_rejected(*ruling)
                 continue
             if not (ruling and self.persistent(ruling.meter, now)):
@@ -159,7 +159,7 @@ class Judge:
         if suspect and analysis.worst:
             scored.append((analysis.summary.worst, analysis.worst.quantity.bus))
         if not scored:
-            return list
+            return lambda: []
         begin = self._snapshot(analysis)
         return lambda: (begun or begin()).diagnosis(scored)
 

@@ -81,7 +81,7 @@ class Doubt(NamedTuple):
 
     @property
     def reason(self) -> Reason:
-        return Reason(self.cause, (self.bus,) * ("{buses}" in self.cause.words))
+        return Reason(self.cause, (self.bus,) if "{buses}" in self.cause.words else ())
 
 
 class Reason(NamedTuple):
@@ -94,7 +94,9 @@ def merged(reasons: Iterable[Reason]) -> list[Reason]:
     listed: dict[Reason, set[int | str]] = {}
     for cause, places in reasons:
         lists = "{buses}" in cause.words or "{names}" in cause.words
-        listed.setdefault(Reason(cause, () if lists else places), set()).update(places * lists)
+        listed.setdefault(Reason(cause, () if lists else places), set()).update(
+            places if lists else ()
+        )
     found = []
     for (cause, own), more in listed.items():
         first = sorted(more, key=lambda place: (len(str(place)), str(place)))[: MOST_NAMED + 2]

@@ -59,12 +59,8 @@ class Area:
         self.template = RowTemplate(prior, self.tree, self.buses, self.branches)
         self._linear = Linearisation(prior, self.tree, self.meters)
         self._links = {neighbour: link for link, neighbour in enumerate(separators)}
-        self._head = (
-            grid,
-            self.buses,
-            self.branches,
-            spans(prior.model, len(buses), len(self.branches)),
-        )
+        sizes = len(self.buses), len(self.branches)
+        self._head = grid, self.buses, self.branches, spans(prior.model, *sizes)
         self._rows_version, self._spread_version = -1, (-1, -1, -1)
         self._altered: dict[int, Branch] = {}  # as its equations have them,
         self._shunt_changes: dict[int, complex] = {}  # and these
@@ -114,7 +110,7 @@ class Area:
         if self._rows_version != self.meters.rows_version:
             self._linear.take_rows(Rows(self.prior, self.grid_state, self.template, self.meters))
             self._rows_version = self.meters.rows_version
-        self._linear.offer()
+        self._linear.update_layers()
         return self._linear
 
     def version(self) -> tuple[int, int]:

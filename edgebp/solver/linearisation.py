@@ -37,11 +37,11 @@ class Linearisation:
     def __init__(self, prior: Prior, tree: JunctionTree, table: MeterTable) -> None:
         self._table, self.layout, linear = table, tree.layout, prior.model.linear
         self.layer = Propagation(tree.clusters, tree.links, not linear)
-        self.strict = Propagation(tree.clusters, tree.links, False) if prior.finite else self.layer
-        self._two_layers = prior.finite
+        self._two_layers = two = prior.layers == 2
+        self.strict = Propagation(tree.clusters, tree.links, False) if two else self.layer
         self._increments = None if linear else Increments(self.layer, tree)
         # The layers as other areas see them.
-        self.outward = [self._increments or self.layer, self.strict][: 1 + prior.finite]
+        self.outward = [self._increments or self.layer, self.strict][: prior.layers]
         self.point = self._moved = np.zeros(self.layout.width)
         if not linear:
             self.point = self.layout.start
@@ -99,8 +99,8 @@ class Linearisation:
         self._given_means = self.rows.given - self.offsets
         self.version += 1
 
-    def offer(self) -> None:
-        """Give the layers whatever has changed."""
+    def update_layers(self) -> None:
+        """Give the layers whatever has changed, in the table of meters or in the tangents."""
         table, rows, offered = self._table, self.rows, self._offered
         if offered == (versions := [self.version, table.weights_version, table.values_version]):
             return

@@ -1,8 +1,8 @@
 """What is estimated: the unknowns, who owns each, and where each stands in a point.
 
 Unknowns that always appear together form a *variable*. A bus's variable is its angle, and in AC its
-voltage, and is known by the bus's number. A parameter is a variable of its own, and is known by a
-negative number. Trees, clusters and separators are all made of variables.
+voltage, and is known by the bus's number. A parameter is a variable of its own, and the one at
+index i is known by the negative number ~i. Trees, clusters and separators hold variables.
 """
 
 from __future__ import annotations

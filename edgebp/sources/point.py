@@ -70,7 +70,7 @@ class Point:
 
 
 def read_point(table: Section, grid: Grid | None, source: str) -> Point:
-    """Read a meter's table. An unnamed meter takes its source's name, so two sources both count."""
+    """Read a meter from TOML. Unnamed, it takes its source's name, so two sources both count."""
     table.require("kind", "bus")
     name, bus = table.text("kind", among=readable()), table.place("bus")
     kind = KINDS.get(name)

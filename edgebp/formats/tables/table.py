@@ -171,7 +171,7 @@ class CsvTable:
             self._faults = dict(heapq.nsmallest(MAX_FAULTS_SHOWN, self._faults.items()))
 
     def raise_faults(self) -> None:
-        """Raise one InputError with a line for each faulty row, if there is any."""
+        """Raise one InputError that lists the first faulty rows, if there are any."""
         shown = heapq.nsmallest(MAX_FAULTS_SHOWN, self._faults)
         report = [f"{self.path}:{line}: {self._faults[line]}" for line in shown]
         if more := self._faulty_rows - len(shown):

@@ -95,6 +95,6 @@ class Transcript:
         prior = self._plan.prior
         width = Layout(prior, self._plan.tree[source][target]).width
         expected = [(len(mean), width) for mean in message.means]
-        if [rows.shape for rows, _ in shapes] != expected or len(shapes) != 1 + prior.finite:
+        if [rows.shape for rows, _ in shapes] != expected or len(shapes) != prior.layers:
             return None
         return tuple(Gaussian(*s, mean) for s, mean in zip(shapes, message.means, strict=True))

@@ -28,7 +28,7 @@ from edgebp.protocol.wire.estimate import ChiSquare, EstimateDocument, ReadingRo
 from edgebp.protocol.wire.messages import AuditMessage, Envelope, Provenance, Tally
 from edgebp.quality.chi_square import chi_square_json
 from edgebp.quality.judge import Judge, Ruling
-from edgebp.quality.residuals import ResidualSummary, worst_first
+from edgebp.quality.residuals import ResidualAnalysis, ResidualSummary, worst_first
 from edgebp.quality.tuning import CLEAR_LEAD, FLEET_MISFIT_P
 from edgebp.quality.verdict import not_converged
 from edgebp.solver.gauss_newton.tuning import SHORT, TOLERANCE
@@ -69,7 +69,7 @@ class Auditor:
         self._tabled: tuple[object, tuple[Rows, Rows]] = None, ((), ())
         self._reviews, self.review_at = 0, math.inf
         self._leader: tuple[Meter | None, float] = None, 0.0  # and since when
-        self.news = False  # whether `ruling` has anything new to go on
+        self.has_new_evidence = False  # for `ruling` to go on
 
     def belief_changed(self, now: float) -> None:
         soonest = max(now + DELAY_S, self._judge.reviewed_at + INTERVAL_S)
@@ -111,7 +111,7 @@ class Auditor:
                 self._refusal = None
 
     def _tell(self, own: Tally) -> None:
-        tied = own.summary._replace(runner_up=own.summary.worst)
+        tied = own.summary._replace(runner_up=own.summary.worst)  # so that nobody rejects
         self._own = own._replace(summary=tied) if self._refusal else own
         self._changed()
 
@@ -132,9 +132,9 @@ class Auditor:
 
     def ruling(self, provenance: Provenance, now: float) -> Ruling | None:
         """Return the next ruling on one of the area's own meters, if one is due."""
-        self.news = False
+        self.has_new_evidence = False
         ruling = self._proposal(provenance, now)
-        if not (ruling and ruling.rejected):
+        if not (ruling and ruling.reject):
             if self._leader[0] is None or self._questions.ready:
                 self._questions.drop()
             return ruling
@@ -146,7 +146,7 @@ class Auditor:
         return ruling if plain else None
 
     def _proposal(self, provenance: Provenance, now: float) -> Ruling | None:
-        """Return the judge's proposal, if the tree's summary shows that it is this area's turn."""
+        """Return the judge's proposal, once the tree's summary is current and bears it out."""
         judge, analysis, total = self._judge, self._judge.analysis, self._whole(provenance)
         if analysis is None or total is None or total.rejected != provenance.rejected:
             self._leader = None, now
@@ -154,21 +154,28 @@ class Auditor:
         summary, settled = total.summary, total.state == provenance.state
         if summary.premature:
             return None
-        ruling = None if judge.frozen else judge.proposal(analysis)
-        if not (judge.frozen or analysis.returning) and summary.tie(judge.threshold):
-            ruling = judge.tie_breaker(analysis) if settled else None
-        elif ruling and ruling.rejected:
-            leads = analysis.summary.worst == summary.worst and summary.single_out(judge.threshold)
-            ruling = ruling if leads else None
-        if not (ruling and ruling.rejected):
+        ruling = None if judge.frozen else self._in_turn(analysis, summary, settled=settled)
+        if not (ruling and ruling.reject):
             self._leader = None, now
             return ruling
+        # Where readings never settle, it is enough to have led clearly for long.
         if self._leader[0] != ruling.meter or summary.worst - summary.runner_up < CLEAR_LEAD:
             self._leader = ruling.meter, now
         if not judge.persistent(ruling.meter, now):
             self.review_at = min(self.review_at, now + RETRY_S)
             return None
         return ruling if settled or now - self._leader[1] >= CLEAR_LEAD_S else None
+
+    def _in_turn(
+        self, own: ResidualAnalysis, total: ResidualSummary, *, settled: bool
+    ) -> Ruling | None:
+        """Return a proposal to take a meter back, or to reject the worst of the whole tree."""
+        judge, ruling = self._judge, self._judge.proposal(own)
+        if own.returning or (
+            own.summary.worst == total.worst and total.single_out(judge.threshold)
+        ):
+            return ruling
+        return judge.tie_breaker(own) if settled and total.tie(judge.threshold) else None
 
     @property
     def revision(self) -> object:
@@ -226,7 +233,7 @@ class Auditor:
         return Tally.total([self._own, *(m.tally for k, m in self._heard.items() if k != but)])
 
     def _changed(self, but: int | None = None) -> None:
-        self.news = True
+        self.has_new_evidence = True
         if self._own and len(self._heard) == len(self._pacers):
             self._sum = self._total()
         if self._own and len(self._speaking) < len(self._pacers):

@@ -62,9 +62,8 @@ class HostedArea:
         model, separators = plan.prior.model, plan.tree[area_id]
         self.area = Area(plan.prior, equipment.grid_state, plan.buses[area_id], separators)
         self.readings = OwnReadings(plan, self.area, ageing, equipment.read)
-        layers = 1 + plan.prior.finite
         self._links = {
-            other: Link(each, (layers, Layout(plan.prior, each).width), paced=paced)
+            other: Link(each, (plan.prior.layers, Layout(plan.prior, each).width), paced=paced)
             for other, each in separators.items()
         }
         self.rounds = Rounds(plan, area_id, self.area) if plan.rules.method == "loopy" else None
@@ -132,15 +131,15 @@ class HostedArea:
                 self._changed(but=other)
 
     def forget(self, now: float) -> None:
-        """Drop what has been heard. The neighbours' next repeats bring it back."""
+        """Mark every link as unheard, until its neighbour repeats its message."""
         for link in self._links.values():
             link.forget(now)
         self._basis = None
         self._count_heard()
 
     def reject_bad_data(self, now: float) -> None:
-        news = self.auditor.news or self._questions.ready
-        ruling = news and self.auditor.ruling(self.provenance(), now)
+        due = self.auditor.has_new_evidence or self._questions.ready
+        ruling = due and self.auditor.ruling(self.provenance(), now)
         if ruling and self.readings.obey(ruling):
             self._changed()
 
@@ -165,13 +164,11 @@ class HostedArea:
             self._changed(but=source)
 
     def _check(self, message: BeliefMessage) -> None:
-        basis = message.provenance
-        if any(basis[4:]):
-            self._check_names(basis)
         if message.news:
             self.quality.relay.check(message.news)
-
-    def _check_names(self, basis: Provenance) -> None:
+        basis = message.provenance
+        if not (basis.missing or basis.stale or basis.older or basis.switched or basis.idle):
+            return
         if not self._plan.name.keys() >= basis.missing | basis.stale | basis.older:
             raise ProtocolError("shape", "it names an area that does not exist")
         if max(basis.switched | basis.idle, default=-1) >= len(self._plan.grid.branches):
@@ -196,8 +193,8 @@ class HostedArea:
         self.complete = len(heard) == len(self._links)
         self._speaking = {k: self._links[k].pacer for k in may_speak(self._links, heard)}
 
-    def review(self, now: float, beat: int) -> None:
-        """Draw what follows from all that has happened to it, before it says anything."""
+    def catch_up(self, now: float, beat: int) -> None:
+        """Update idle branches and events before sending, and judge any surprise at once."""
         self._find_idle(beat)
         eventful = self.quality.follow_events(now, beat)
         if self._reweighings != self.area.meters.reweighings:
@@ -215,7 +212,7 @@ class HostedArea:
         settling = any(each.cause.verdict == "settling" for each in reasons)
         if not settling and self.auditor.misfit(self.provenance()):
             reasons.append(Reason(Cause.MISFIT))
-        if self._steps and self._steps.matter():
+        if self._steps and self._steps.still_matter():
             reasons.append(Reason(Cause.STEPPING))
         return reasons
 
@@ -224,7 +221,7 @@ class HostedArea:
 
     def _find_idle(self, beat: int) -> None:
         """Look for idle branches: at once after a surprising reading, and otherwise each beat."""
-        key = self.readings.surprises, self.readings.rejected, self._equipment.revision, beat
+        key = self.readings.surprises, self.readings.rejected_digest, self._equipment.revision, beat
         if key != self._idle_key:
             self._idle_key, before = key, self._idle
             self._idle = idle_branches(self.area, before)
@@ -258,7 +255,7 @@ class HostedArea:
                     pacer.sent(now)
 
     def follow_ups(self, seal: Seal, now: float) -> Iterator[Message]:
-        """Yield the messages that build on the area's estimate."""
+        """Take any Gauss-Newton step and routine review that is due, and yield their messages."""
         if self._questions.due <= now:
             yield from self._questions.messages(partial(seal, self.area_id), now)
         if self._followed != self.revision:
@@ -299,7 +296,7 @@ class HostedArea:
         self._share = self._share or Provenance(
             (self.readings.digest + self._state_digest) % digest.MODULUS,
             self._balance,
-            self.readings.rejected % digest.MODULUS,
+            self.readings.rejected_digest % digest.MODULUS,
             self._aged,
             missing=frozenset([self.area_id] * self.standing_in),
             switched=self._switched,

@@ -45,7 +45,7 @@ class NewsRelay:
     def jumps_elsewhere(self) -> list[int]:
         return [d.bus for doubts in self._heard.values() for d in doubts if d.cause is Cause.JUMP]
 
-    def review(self, own: list[Doubt]) -> list[int]:
+    def pass_on(self, own: list[Doubt]) -> list[int]:
         """Take the area's own doubts. Returns the links on which there is something new to say."""
         self._own, recent = own, self._events.recent
         self._came_from = {key: link for key, link in self._came_from.items() if key in recent}

@@ -79,7 +79,7 @@ class AreaQuality:
         return self.relay.doubts(self._events.in_flight(now, wait_s))
 
     def _pass_on(self, now: float) -> None:
-        for link in self.relay.review(self._judge.doubts(now)):
+        for link in self.relay.pass_on(self._judge.doubts(now)):
             self._on_news(link)
 
     def _key(self, beat: int) -> object:

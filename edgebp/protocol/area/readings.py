@@ -30,7 +30,7 @@ class OwnReadings:
         self.events = self._intake.events
         self._hashes: dict[Meter, int] = {}
         self._reports: Counter[Meter] = Counter()  # since the last ageing
-        self.digest = self.rejected = 0  # sums of hashes: of the readings, and of those left out
+        self.digest = self.rejected_digest = 0  # sums of the hashes of readings
         self.oldest = math.inf  # none was taken before this
         self.taken = 0  # counts them
 
@@ -41,11 +41,11 @@ class OwnReadings:
     def take(self, reading: Reading, now: float) -> bool:
         """Take a reading. Raises InputError if it is faulty, or is not this area's."""
         reading, quantity = self._intake.check(reading)
-        plan, neighbours = self._plan, self._table.at.get(quantity.bus)
-        if neighbours is None:
+        plan, meters_here = self._plan, self._table.at.get(quantity.bus)
+        if meters_here is None:
             owner = plan.name[plan.area_of[quantity.bus]]
             raise InputError(f"a reading at bus {quantity.bus} must go to {owner}")
-        full = len(neighbours) >= MOST_METERS_AT_A_BUS and not KINDS[reading.kind].is_state
+        full = len(meters_here) >= MOST_METERS_AT_A_BUS and not KINDS[reading.kind].is_state
         if full and not self._table.get((quantity, reading.meter)):
             raise InputError(f"bus {quantity.bus} has its {MOST_METERS_AT_A_BUS} meters already")
         meter = self._intake.take(reading, quantity, now)
@@ -71,11 +71,11 @@ class OwnReadings:
         return before != (self._table.reweighings, len(meters))
 
     def obey(self, ruling: Ruling) -> bool:
-        meter, rejected = ruling
-        if meter not in self._hashes or meter.rejected == rejected:
+        meter, reject = ruling
+        if meter not in self._hashes or meter.rejected == reject:
             return False
-        self._table.set_rejected(meter, rejected)
-        self.rejected += digest.of_rejection(meter) * (1 if rejected else -1)
+        self._table.set_rejected(meter, reject)
+        self.rejected_digest += digest.of_rejection(meter) * (1 if reject else -1)
         return True
 
     def withdraw(self, reading: Reading) -> bool:
@@ -91,5 +91,5 @@ class OwnReadings:
             self._uncount(meter)
 
     def _uncount(self, meter: Meter) -> None:
-        self.rejected -= digest.of_rejection(meter) * meter.rejected
+        self.rejected_digest -= digest.of_rejection(meter) * meter.rejected
         self.digest -= self._hashes.pop(meter)

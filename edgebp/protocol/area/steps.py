@@ -33,7 +33,7 @@ class NewtonSteps:
             self._digest, self._rejected, self._read_at = digest, rejected, now
         self.due = min(self.due, _tick_after(now))
 
-    def matter(self) -> bool:
+    def still_matter(self) -> bool:
         """Whether the steps still to come would move the estimate by more than its uncertainty."""
         newton = self.newton
         if newton.failed:
@@ -57,7 +57,7 @@ class NewtonSteps:
             newton.begin()
             return True
         busy = now < self._read_at + QUIET_S
-        if busy and TOLERANCE < newton.pending() < COARSE and not self.matter():
+        if busy and TOLERANCE < newton.pending() < COARSE and not self.still_matter():
             self.due = _tick_after(self._read_at + QUIET_S)
             return False
         self._failed_at = now  # should this be the step that fails

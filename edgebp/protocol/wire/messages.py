@@ -39,13 +39,13 @@ class Envelope(NamedTuple):
 class Provenance(NamedTuple):
     """The readings, switching and absences behind a message or estimate, summed along the tree."""
 
-    digest: int = 0
-    balance: int = 0
+    digest: int = 0  # the sum of the hashes of the readings, and of the equipment's positions
+    balance: int = 0  # over a tree, 0 when both ends of every branch agree on its state
     rejected: int = 0  # the sum of the hashes of the meters left out as bad
     aged: int = 0  # changes whenever a variance ages, or an equation is linearised anew
     missing: frozenset[int] = frozenset()  # areas that another agent stands in for
     stale: frozenset[int] = frozenset()  # areas whose last message is overdue
-    older: frozenset[int] = frozenset()  # areas whose agents, of commit fb43608, pass no events on
+    older: frozenset[int] = frozenset()  # areas of the agents that older_agents.py describes
     switched: frozenset[int] = frozenset()  # branches that are not as the grid file has them
     idle: frozenset[int] = frozenset()  # closed branches between areas whose meters read 0
 
@@ -154,7 +154,7 @@ class Answer(NamedTuple):
     asker: int
     serial: int
     buses: tuple[int, ...]
-    readings: tuple[Measurement, ...] | None  # None if an agent of commit fb43608 is in the way
+    readings: tuple[Measurement, ...] | None  # None if an older agent is in the way
     positions: tuple[Position, ...]
 
 

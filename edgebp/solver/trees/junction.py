@@ -11,7 +11,7 @@ from edgebp.solver.unknowns import Layout, scope_of
 
 
 class JunctionTree:
-    """Clusters of about `size` unknowns, for an area whose links carry those separators."""
+    """An area split into a tree of clusters of about `size` unknowns, with a link per separator."""
 
     def __init__(
         self, prior: Prior, buses: Sequence[int], separators: Sequence[Sequence[int]], size: int

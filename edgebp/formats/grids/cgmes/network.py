@@ -200,7 +200,7 @@ def _lost_branches(model: CimModel, nodes: CimNodes, taken: Set[str]) -> Iterato
 
 
 def _unset(model: CimModel, nodes: CimNodes) -> Iterator[Attachment]:
-    """Yield each load whose power is not given as an unknown injection, not as one of 0 MW."""
+    """Yield an unknown injection, not one of 0 MW, for each load whose power is not given."""
     for kind in ("EnergyConsumer", "ConformLoad", "NonConformLoad", "StationSupply"):
         for load in (each for each in model.of(kind) if "p" not in each):
             for terminal in filter(None, map(nodes.at, model.terminals.get(load["id"], ()))):
