@@ -1,17 +1,22 @@
-"""The edgebp command, run as a user runs it."""
+"""The edgebp command: `edgebp` runs it as a user does, and `call` runs it in this process."""
 
 import asyncio
 import contextlib
 import csv
+import io
 import json
+import logging
 import os
 import re
 import subprocess
 import sys
 import time
+import warnings
+from unittest import mock
 
 import psutil
 
+from edgebp.cli import main
 from edgebp.transport.mqtt import Address, connect
 
 EDGEBP = [sys.executable, "-m", "edgebp"]
@@ -37,6 +42,57 @@ def edgebp(*args, **options):
 
 def edgebp_json(*args, **options):
     return json.loads(edgebp(*args, "--json", **options).stdout)
+
+
+def call(*args, status=0):
+    """Run the command's `main` in this process, which saves starting Python and its libraries."""
+    words = list(map(str, args))
+    with (
+        contextlib.redirect_stdout(io.StringIO()) as stdout,
+        contextlib.redirect_stderr(io.StringIO()) as stderr,
+        _as_in_a_new_process(),
+    ):
+        returned = main(words)
+    done = subprocess.CompletedProcess(words, returned, stdout.getvalue(), stderr.getvalue())
+    assert done.returncode == status, done.stderr
+    assert "Traceback" not in done.stderr
+    return done
+
+
+def call_json(*args, **options):
+    return json.loads(call(*args, "--json", **options).stdout)
+
+
+@contextlib.contextmanager
+def _as_in_a_new_process():
+    """Let warnings and libraries' logs reach standard error, and then undo what `main` set up."""
+
+    def show(message, category, filename, line, *_):
+        sys.stderr.write(warnings.formatwarning(message, category, filename, line))
+
+    with (
+        mock.patch.dict(os.environ),
+        mock.patch.object(logging.root, "handlers", []),
+        unconfigured_log(),
+        warnings.catch_warnings(action="default"),
+    ):
+        for hidden in DeprecationWarning, PendingDeprecationWarning, ImportWarning, ResourceWarning:
+            warnings.simplefilter("ignore", hidden)
+        warnings.showwarning = show
+        yield
+
+
+@contextlib.contextmanager
+def unconfigured_log():
+    """Give edgebp's logger no level, handler or filter until the block is left."""
+    log = logging.getLogger("edgebp")
+    level = log.level
+    log.setLevel(logging.NOTSET)
+    try:
+        with mock.patch.multiple(log, handlers=[], filters=[]):
+            yield
+    finally:
+        log.setLevel(level)
 
 
 @contextlib.contextmanager

@@ -13,6 +13,7 @@ import os
 import pytest
 
 from edgebp.runtime.broker import LocalBroker
+from harness.commands import unconfigured_log
 from harness.needs import Missing, NoSharedData, program
 
 STORMS = {"schedule": (60, 1000), "storm": (2, 16)}  # quick, and all; on a still and a moving grid
@@ -86,6 +87,13 @@ def pytest_make_collect_report():
 def refuse_a_skip_in_ci(report):
     if report.skipped and os.environ.get("CI"):
         report.outcome, report.longrepr = "failed", f"CI may not skip this: {report.longrepr[2]}"
+
+
+@pytest.fixture(autouse=True)
+def own_log():
+    """Keep the level and the handler that a command's `main` sets from reaching the next test."""
+    with unconfigured_log():
+        yield
 
 
 @contextlib.asynccontextmanager

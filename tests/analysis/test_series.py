@@ -18,7 +18,7 @@ import pytest
 from edgebp import Estimator, InputError, Reading, Series, load_grid
 from harness import oracle
 from harness.cases import measured
-from harness.commands import EDGEBP, edgebp
+from harness.commands import EDGEBP, call
 from harness.equipped import EquippedCase, tap
 from harness.needs import ROOT
 from harness.textbook import Textbook
@@ -148,9 +148,7 @@ def test_a_tap_counts_from_its_own_time():
 def test_the_day_of_the_valley_has_one_bad_reading(tmp_path):
     outputs = "-o", tmp_path / "day.csv", "--plot", tmp_path / "day.png"
     steps = list(
-        map(
-            json.loads, edgebp("estimate", *DAY, "--series", "--json", *outputs).stdout.splitlines()
-        )
+        map(json.loads, call("estimate", *DAY, "--series", "--json", *outputs).stdout.splitlines())
     )
     assert np.diff([step["time"] for step in steps]).tolist() == [900] * 95
     (bad,) = (step for step in steps if step["bad_data"] or step["verdict"] != "good")
@@ -170,13 +168,13 @@ def test_the_day_of_the_valley_has_one_bad_reading(tmp_path):
 
 
 def test_the_summary_names_the_meter_and_the_time():
-    *_, bad, _, total = edgebp("estimate", *DAY, "--series", 3600).stdout.splitlines()
+    *_, bad, _, total = call("estimate", *DAY, "--series", 3600).stdout.splitlines()
     assert "flow 101-102 'NORTHGATE.L102.P'  2026-03-25 10:00:00" in bad
     assert total.startswith("24 estimates, from 2026-03-25 00:00:00 to 2026-03-25 23:00:00")
 
 
 def test_without_series_it_says_that_only_the_last_is_shown():
-    done = edgebp("estimate", *DAY, "--json")
+    done = call("estimate", *DAY, "--json")
     assert "to 2026-03-25 23:45:00, and only the last is shown" in done.stderr
     assert {entry["row"] for entry in json.loads(done.stdout)["readings"]} == {96}
 

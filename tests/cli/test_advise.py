@@ -5,7 +5,7 @@ import sys
 
 from edgebp import save_grid
 from edgebp.cli import main
-from harness.commands import edgebp, edgebp_json
+from harness.commands import call, call_json
 from harness.equipped import equipped_grid
 from harness.needs import ROOT
 
@@ -19,7 +19,7 @@ def printed(capsys, *args):
 
 
 def test_the_meters_advised_make_the_estimate_observable(tmp_path, capsys):
-    advice = edgebp_json("advise", "ieee14", FEW)
+    advice = call_json("advise", "ieee14", FEW)
     assert advice["unobservable"] == [8, 14]
     assert len(advice["add"]) == 2
     bridges = {(4, 7), (4, 9), (5, 6), (6, 11), (6, 13), (9, 10), (12, 13)}  # in no metered loop
@@ -52,7 +52,7 @@ def test_the_words_have_names_and_own_up_to_a_weak_hold(tmp_path, capsys):
 
 
 def test_an_ac_reading_under_dc_is_refused():
-    done = edgebp("advise", "ieee14", ROOT / "examples" / "ac-readings.csv", status=2)
+    done = call("advise", "ieee14", ROOT / "examples" / "ac-readings.csv", status=2)
     assert "--model ac" in done.stderr
 
 

@@ -18,6 +18,7 @@ from harness.commands import (
     alive,
     assert_matches_case,
     background,
+    call,
     edgebp,
     edgebp_json,
     emulation,
@@ -168,5 +169,5 @@ def test_a_terminal_gets_a_live_table():
 @pytest.mark.slow
 def test_more_agents_than_fit_in_memory_are_refused():
     need(Path("/proc/meminfo").exists(), "Linux")
-    refused = edgebp("emulate", source("pegase13659"), "--agents", 13659, status=2)
+    refused = call("emulate", source("pegase13659"), "--agents", 13659, status=2)
     assert re.search(r"13659 agents need about \d+.* GB.*use --agents \d+ or fewer", refused.stderr)

@@ -1,5 +1,6 @@
 import csv
 import json
+import logging
 import random
 from dataclasses import replace
 
@@ -9,10 +10,11 @@ from edgebp import Reading, load_grid
 from edgebp.cli import main
 from harness import oracle
 from harness.cases import scada, write_readings
-from harness.commands import assert_matches_case, edgebp, edgebp_json
+from harness.commands import assert_matches_case, call, call_json, edgebp, edgebp_json
 from harness.needs import ROOT, reference_case
 
 CASES = ["ieee14", "ieee14-stiff", "awkward", "ieee118", "ieee118-stiff", "ieee300", "pegase1354"]
+VALLEY = ROOT / "examples" / "valley"
 READINGS = ROOT / "examples" / "readings.csv"
 OPEN_2_4 = Reading("breaker", 2, 0, to_bus=4)
 
@@ -20,13 +22,24 @@ OPEN_2_4 = Reading("breaker", 2, 0, to_bus=4)
 @pytest.mark.parametrize("name", CASES)
 def test_reference_cases_agree(name):
     folder = reference_case(name)
-    result = edgebp_json("estimate", folder / "grid.m", folder / "readings.csv")
+    result = call_json("estimate", folder / "grid.m", folder / "readings.csv")
     assert_matches_case(result, folder)
 
 
+def test_a_call_prints_what_a_process_does_and_leaves_no_log_set_up():
+    command = "estimate", VALLEY / "valley.m", VALLEY / "day.csv", "--points", VALLEY / "points.csv"
+    command += "--model", "ac"
+    real, log = edgebp(*command), logging.getLogger("edgebp")
+    assert "warning: " in real.stderr
+    for _ in range(2):
+        called = call(*command)
+        assert (called.stdout, called.stderr) == (real.stdout, real.stderr)
+    assert (log.level, log.handlers) == (logging.NOTSET, [])
+
+
 def test_the_table_shows_what_the_json_holds():
-    bus = edgebp_json("estimate", "ieee14", READINGS)["buses"][2]
-    lines = edgebp("estimate", "ieee14", READINGS).stdout.splitlines()
+    bus = call_json("estimate", "ieee14", READINGS)["buses"][2]
+    lines = call("estimate", "ieee14", READINGS).stdout.splitlines()
     assert lines[3].split() == ["3", f"{bus['angle_deg']:.6f}", f"{bus['std_deg']:.2g}", "yes"]
 
 
@@ -43,18 +56,18 @@ def test_bad_input_gives_one_line(tmp_path, command, row, complaint):
     path = tmp_path / "readings.csv"
     if row:
         path.write_text(f"kind,bus,to_bus,value,std\n{row}\n")
-    (line,) = edgebp(*command, path, status=2).stderr.splitlines()
+    (line,) = call(*command, path, status=2).stderr.splitlines()
     assert complaint in line
 
 
 def test_the_csv_holds_what_the_json_holds(tmp_path):
-    result = edgebp_json("estimate", "ieee14", READINGS, "-o", tmp_path / "out.csv")
+    result = call_json("estimate", "ieee14", READINGS, "-o", tmp_path / "out.csv")
     with (tmp_path / "out.csv").open() as file:
         values = [float(row["value"]) for row in csv.DictReader(file)]
     angles = [entry["angle_deg"] for entry in result["buses"]]
     injections = [entry["injection_mw"] for entry in result["buses"]]
     assert values == angles + [entry["flow_mw"] for entry in result["branches"]] + injections
-    assert "overwritten" in edgebp("estimate", "ieee14", READINGS, "-o", READINGS, status=2).stderr
+    assert "overwritten" in call("estimate", "ieee14", READINGS, "-o", READINGS, status=2).stderr
 
 
 @pytest.mark.slow(command=[("emulate", "--readings")])
@@ -110,8 +123,8 @@ WRONG_BREAKER = "Line 2-4 is reported open, but the readings fit it being closed
 def test_the_diagnosis_stands_before_the_verdict(tmp_path, command):
     write_readings(tmp_path, [*scada(load_grid("ieee14")), OPEN_2_4])
     path = tmp_path / "readings.csv"
-    assert f"diagnosis:\n  - {WRONG_BREAKER}\n\nverdict: SUSPECT" in edgebp(*command, path).stdout
-    assert [each["text"] for each in edgebp_json(*command, path)["diagnosis"]] == [WRONG_BREAKER]
+    assert f"diagnosis:\n  - {WRONG_BREAKER}\n\nverdict: SUSPECT" in call(*command, path).stdout
+    assert [each["text"] for each in call_json(*command, path)["diagnosis"]] == [WRONG_BREAKER]
 
 
 def test_a_series_sums_up_a_lasting_diagnosis(tmp_path):
@@ -122,5 +135,5 @@ def test_a_series_sums_up_a_lasting_diagnosis(tmp_path):
     ]
     path = tmp_path / "series.csv"
     path.write_text("\n".join(["time,kind,bus,to_bus,value,std", *rows]))
-    printed = edgebp("estimate", "ieee14", path, "--series").stdout
+    printed = call("estimate", "ieee14", path, "--series").stdout
     assert f"diagnosis:\n  - 10 times, from 0 to 18: {WRONG_BREAKER}" in printed

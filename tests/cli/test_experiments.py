@@ -7,7 +7,7 @@ from matplotlib.image import imread
 from edgebp.formats.grids.load import load_grid
 from harness import oracle
 from harness.cases import scada, write_readings
-from harness.commands import edgebp, edgebp_json
+from harness.commands import call, call_json, edgebp, edgebp_json
 
 IEEE14 = load_grid("ieee14")
 
@@ -41,7 +41,7 @@ def test_a_timed_file_is_replayed_at_its_pace_and_ages_in_real_agents(tmp_path):
         "2030-01-01T00:00:40Z,angle,3,-12,0.1,inf\n"
     )
     arguments = "--readings", readings, "--agents", 2, "--speed", 8, "--record", record
-    result = edgebp_json("emulate", *arguments)
+    result = call_json("emulate", *arguments)
     assert [bus["bus"] for bus in result["buses"] if bus["observable"]] == [1, 3]
     fading = [float(row["std"]) for row in angles(record, 9) if row["observable"] == "1"]
     assert fading == sorted(fading)
@@ -51,7 +51,7 @@ def test_a_timed_file_is_replayed_at_its_pace_and_ages_in_real_agents(tmp_path):
 
 def test_record_and_plot_in_simulated_time(tmp_path):
     record, plot = tmp_path / "run.csv", tmp_path / "run.png"
-    edgebp("emulate", "--simulate", "--record", record, "--plot", plot)
+    call("emulate", "--simulate", "--record", record, "--plot", plot)
     rows = angles(record, 8)
     assert [float(row["time"]) for row in rows] == [step / 4 for step in range(57)]
     for row in rows:
@@ -63,7 +63,7 @@ def test_record_and_plot_in_simulated_time(tmp_path):
 
 @pytest.mark.slow
 def test_live_tracks_any_grid():
-    result = edgebp_json("emulate", "ieee57", "--simulate", "--agents", 3, "--duration", 10)
+    result = call_json("emulate", "ieee57", "--simulate", "--agents", 3, "--duration", 10)
     assert all(bus["observable"] for bus in result["buses"])
 
 
@@ -78,12 +78,12 @@ def test_live_tracks_any_grid():
     ],
 )
 def test_bad_options_are_refused_before_anything_starts(arguments, complaint):
-    (line,) = edgebp("emulate", *arguments, status=2).stderr.splitlines()
+    (line,) = call("emulate", *arguments, status=2).stderr.splitlines()
     assert complaint in line
 
 
 @pytest.mark.slow
 def test_one_command_draws_the_paper(tmp_path):
-    table = edgebp("paper", "--out", tmp_path / "figures").stdout
+    table = call("paper", "--out", tmp_path / "figures").stdout
     assert [line.split()[0] for line in table.splitlines()[1:]] == ["20", "10", "0.1"]
     assert all(imread(tmp_path / f"figures/paper-{case}.png").std() > 0.05 for case in (1, 2, 3))

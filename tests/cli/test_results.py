@@ -8,7 +8,7 @@ import pytest
 
 from edgebp import Estimator, InputError, load_grid, read_readings, save_grid
 from harness.cases import write_readings
-from harness.commands import edgebp, edgebp_json
+from harness.commands import call, call_json
 from harness.equipped import NAMES, RATING_MVA, EquippedCase, base_kv
 
 pytestmark = pytest.mark.filterwarnings("ignore")  # the peers'
@@ -30,7 +30,7 @@ def files(tmp_path):
 
 
 def test_json_has_the_load_of_an_unmetered_bus_and_what_the_ratings_give(files):
-    result = edgebp_json("estimate", *files)
+    result = call_json("estimate", *files)
     bus = result["buses"][UNMETERED - 1]
     assert bus["name"] == "Yew"
     assert (bus["injection_mw"], bus["injection_mvar"]) == pytest.approx((-13.41, -4.5), abs=5e-3)
@@ -55,7 +55,7 @@ def test_what_the_grid_file_lacks_is_null():
 
 
 def test_the_tables_point_out_an_overload(files):
-    text = edgebp("estimate", *files).stdout
+    text = call("estimate", *files).stdout
     (overload,) = (line for line in text.splitlines() if "OVERLOAD" in line)
     assert overload.startswith("OVERLOAD: branch 1-2 is at 11")
     assert all(word in text for word in ("injection (Mvar)", "voltage (kV)", "current (A)", "T1"))
@@ -64,11 +64,11 @@ def test_the_tables_point_out_an_overload(files):
 
 def test_a_loading_that_only_history_gives_is_no_overload(files):
     files[1].write_text("kind,bus,value,std\n")
-    assert "OVERLOAD" not in edgebp("estimate", *files).stdout
+    assert "OVERLOAD" not in call("estimate", *files).stdout
 
 
 def test_the_csv_has_them_too_and_serves_as_history(files, tmp_path):
-    edgebp("estimate", *files, "-o", tmp_path / "out.csv")
+    call("estimate", *files, "-o", tmp_path / "out.csv")
     with (tmp_path / "out.csv").open() as file:
         rows = {(r["kind"], r["bus"], r["to_bus"]): r for r in csv.DictReader(file)}
     assert rows["angle", "1", ""]["name"].startswith("'=1+1")

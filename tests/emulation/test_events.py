@@ -24,7 +24,7 @@ from edgebp.measurement.prior import Prior
 from edgebp.measurement.reading import Quantity
 from edgebp.protocol.plan import Plan, divide
 from edgebp.protocol.wire.topics import Publication
-from harness.commands import edgebp
+from harness.commands import call
 from harness.matpower_cases import DATA, independent_tables
 
 pytestmark = pytest.mark.filterwarnings("ignore")  # the peers'
@@ -257,6 +257,6 @@ def test_a_fault_is_named_by_key_and_cause(tmp_path, text, complaint):
 def test_an_old_version_and_an_unknown_agent_are_reported_together(tmp_path):
     fault = '[[faults]]\nat_s = 1\naction = "kill"\ntarget = "bus99"\n'
     (tmp_path / "s.toml").write_text(switch(1, (2, 4)) + fault)
-    said = edgebp("emulate", "--simulate", "--scenario", tmp_path / "s.toml", status=2).stderr
+    said = call("emulate", "--simulate", "--scenario", tmp_path / "s.toml", status=2).stderr
     assert "faults[1].target: this fleet has no agent 'bus99'" in said
     assert "switching: this needs version = 2" in said

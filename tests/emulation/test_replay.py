@@ -18,7 +18,7 @@ from edgebp.measurement.prior import Prior
 from edgebp.protocol.plan import Plan, divide
 from harness import oracle
 from harness.cases import scada
-from harness.commands import edgebp, edgebp_json
+from harness.commands import call, edgebp_json
 from harness.needs import ROOT
 
 GRID, VALLEY = load_grid("ieee14"), ROOT / "examples/valley"
@@ -136,7 +136,7 @@ async def test_a_fast_scenario_ends_on_its_last_readings(tmp_path, model, speed)
 )
 def test_the_valleys_fleet_ends_as_its_series_does(duration_s, options):
     grid = VALLEY / "valley.m"
-    steps = edgebp("estimate", grid, *DAY, "--json", "--series", min(duration_s, 900)).stdout
+    steps = call("estimate", grid, *DAY, "--json", "--series", min(duration_s, 900)).stdout
     steps = list(map(json.loads, steps.splitlines()))
     (expected,) = (step for step in steps if step["time"] == steps[0]["time"] + duration_s)
     result = edgebp_json("emulate", grid, "--readings", *DAY, "--duration", duration_s, *options)

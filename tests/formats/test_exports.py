@@ -11,7 +11,7 @@ import pytest
 import xlsxwriter
 
 from edgebp import Estimator, InputError, load_grid, read_readings
-from harness.commands import edgebp, edgebp_json
+from harness.commands import call, call_json
 from harness.needs import ROOT
 
 EXPORTS, VALLEY = ROOT / "tests/data/exports", ROOT / "examples/valley"
@@ -78,7 +78,7 @@ def test_each_export_however_it_is_saved(name, way):
 @pytest.mark.parametrize("name", ["clean", "currents", "wide"])
 def test_the_command_gives_the_power_flow(name):
     points = ["--points", POINTS] * (name in TAGGED)
-    result = edgebp_json(
+    result = call_json(
         "estimate", VALLEY / "valley.m", EXPORTS / f"{name}.csv", "--model", "ac", *points
     )
     assert (result["verdict"], result["bad_data"]) == ("good", [])
@@ -140,7 +140,7 @@ def test_a_workbook_of_another_program(name, caplog):
 def test_a_damaged_workbook_gets_one_line():
     xlsxwriter.Workbook("r.xlsx").close()
     Path("r.xlsx").write_bytes(Path("r.xlsx").read_bytes()[:-200])
-    (line,) = edgebp("estimate", "ieee14", "r.xlsx", status=2).stderr.splitlines()
+    (line,) = call("estimate", "ieee14", "r.xlsx", status=2).stderr.splitlines()
     assert "r.xlsx: a damaged .xlsx workbook" in line
 
 

@@ -8,7 +8,7 @@ import pytest
 from pandapower.estimation import estimate
 
 from edgebp import Estimator, InputError, from_pandapower, readings_from_pandapower
-from harness.commands import edgebp, edgebp_json
+from harness.commands import call, call_json
 
 pytestmark = pytest.mark.filterwarnings("ignore")  # the peer's
 
@@ -54,14 +54,14 @@ def measured(rng):
 def test_the_command_gives_pandapowers_estimate(tmp_path):
     net, path = measured(random.Random(0)), tmp_path / "net.json"
     pp.to_json(net, str(path))
-    result = edgebp_json("estimate", path, path, "--model", "ac", "--zero-injection")
+    result = call_json("estimate", path, path, "--model", "ac", "--zero-injection")
     assert estimate(net, tolerance=1e-10)["success"]
     assert (result["verdict"], len(result["readings"])) == ("good", len(net.measurement))
     for bus, (_, theirs) in zip(result["buses"], net.res_bus_est.iterrows(), strict=False):
         assert bus["voltage_pu"] == pytest.approx(theirs.vm_pu, abs=1e-6)
         assert bus["angle_deg"] == pytest.approx(theirs.va_degree, abs=1e-4)
     (tmp_path / "r.csv").write_text("kind,bus,value,std\n")
-    assert "42 measurements are no part" in edgebp("estimate", path, tmp_path / "r.csv").stderr
+    assert "42 measurements are no part" in call("estimate", path, tmp_path / "r.csv").stderr
 
 
 def test_units_add_up_to_an_injection_only_where_all_are_measured(caplog):

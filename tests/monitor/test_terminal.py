@@ -11,7 +11,7 @@ from edgebp.monitor import plot, tap, text
 from edgebp.monitor.snapshot import Snapshot
 from edgebp.protocol.wire.topics import Topic
 from harness.cases import scada
-from harness.commands import edgebp
+from harness.commands import call
 from harness.equipped import EquippedCase
 from harness.needs import ROOT
 from harness.simulated import WatchedFleet
@@ -38,7 +38,7 @@ def test_wide_tables_are_split_and_lose_nothing():
 
 def test_what_is_wrong_is_said_first():
     def first_line(name):
-        return edgebp("estimate", "ieee14", ROOT / "examples" / name).stdout.splitlines()[0]
+        return call("estimate", "ieee14", ROOT / "examples" / name).stdout.splitlines()[0]
 
     assert re.fullmatch(r"SUSPECT, \d+ bad readings?: see below.*", first_line("bad-reading.csv"))
     assert first_line("readings.csv").startswith("bus ")
@@ -82,6 +82,6 @@ def test_a_legend_lists_an_interval_only_if_it_can_be_seen(tmp_path, std_deg, li
 
 
 def test_with_nothing_played_there_is_no_truth():
-    shown = edgebp("emulate", "--scenario", "none", "--simulate", "--duration", 1).stdout
+    shown = call("emulate", "--scenario", "none", "--simulate", "--duration", 1).stdout
     assert "flow (MW)" in shown
     assert "true" not in shown and "error" not in shown

@@ -12,7 +12,7 @@ from edgebp.measurement.models import AC
 from edgebp.protocol.plan import Rules
 from harness.ac_peers import AcCase, state_of
 from harness.cases import write_readings
-from harness.commands import edgebp, edgebp_json
+from harness.commands import call, call_json, edgebp_json
 from harness.simulated import WatchedFleet
 
 pytestmark = pytest.mark.filterwarnings("ignore")  # the peers'
@@ -91,13 +91,13 @@ def test_no_estimate_claims_to_have_converged_before_it_has():
 @pytest.mark.slow
 def test_fourteen_processes_give_the_one_process_result(tmp_path):
     path = write_readings(tmp_path, CASE.readings(0.7, random.Random(0)))
-    alone = edgebp_json("estimate", CASE.path, path, "--model", "ac")
+    alone = call_json("estimate", CASE.path, path, "--model", "ac")
     together = edgebp_json("emulate", CASE.path, "--readings", path, "--model", "ac")
     assert alone["converged"] and together["converged"]
     np.testing.assert_allclose(state_of(together), state_of(alone), rtol=0, atol=1e-6)
     for one, other in zip(alone["branches"], together["branches"], strict=True):
         assert other == pytest.approx(one, abs=1e-5)
-    assert "needs the AC model" in edgebp("estimate", CASE.path, path, status=2).stderr
+    assert "needs the AC model" in call("estimate", CASE.path, path, status=2).stderr
 
 
 @pytest.mark.parametrize(
@@ -106,7 +106,7 @@ def test_fourteen_processes_give_the_one_process_result(tmp_path):
 def test_not_converging_exits_1(command, tmp_path):
     readings = [replace(r, value=0.0 if r.kind == "voltage" else 1e6) for r in CASE.readings()]
     path = write_readings(tmp_path, [r for r in readings if r.bus < 4])
-    assert "has not converged" in edgebp(*command, path, "--model", "ac", status=1).stderr
+    assert "has not converged" in call(*command, path, "--model", "ac", status=1).stderr
 
 
 def test_a_scenario_takes_its_truth_from_the_ac_power_flow(tmp_path):
@@ -116,7 +116,7 @@ def test_a_scenario_takes_its_truth_from_the_ac_power_flow(tmp_path):
     )
     (tmp_path / "a.toml").write_text(f"duration_s = 1\n[[loads]]\nscale = 0.9\n{meters}")
     options = "--scenario", tmp_path / "a.toml", "--record", tmp_path / "a.csv", "--model", "ac"
-    result = edgebp_json("emulate", CASE.path, "--simulate", *options)
+    result = call_json("emulate", CASE.path, "--simulate", *options)
     np.testing.assert_allclose(state_of(result), CASE.true, rtol=0, atol=1e-6)
     rows = [line.split(",") for line in (tmp_path / "a.csv").read_text().splitlines()]
     last = [row for row in rows if row[0] == rows[-1][0]]

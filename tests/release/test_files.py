@@ -11,7 +11,7 @@ import pytest
 from edgebp import load_grid
 from edgebp.runtime.broker import free_port
 from harness.cases import scada
-from harness.commands import edgebp, run
+from harness.commands import call, run
 from harness.provisioned import ProvisionedFleet, config_of
 from harness.release import FIRST, RELEASES
 from tests.provision.test_provision import contents
@@ -98,7 +98,7 @@ def test_the_papers_scenarios_record_the_same(scenario, release, tmp_path):
     command = "emulate", "--scenario", scenario, *brief, "--simulate", "--json", "--record"
     with ThreadPoolExecutor() as pool:
         then = pool.submit(release.edgebp, *command, tmp_path / "then.csv")
-        now = edgebp(*command, tmp_path / "now.csv")
+        now = call(*command, tmp_path / "now.csv")
     result, released = (json.loads(done.stdout) for done in (now, then.result()))
     if release == FIRST and scenario == "paper-1":
         # An age is that at the last audit, and the last reading is audited again 0.25 s later.

@@ -17,7 +17,7 @@ from edgebp.runtime.broker import free_port
 from edgebp.runtime.children import Child
 from edgebp.transport.mqtt import Address
 from harness.cases import scada
-from harness.commands import edgebp, until
+from harness.commands import call, until
 from harness.fleets import Cable, RealFleet, bridged, mosquitto_with
 
 READINGS = [*scada(load_grid("ieee14"), rng=random.Random(0)), Reading("breaker", 4, 0, to_bus=2)]
@@ -158,7 +158,7 @@ async def test_a_flood_grows_no_memory_and_makes_nobody_look_dead(channel, mosqu
 
 @pytest.mark.slow
 def test_the_faults_scenario_heals():
-    done = edgebp("emulate", "--scenario", "faults", "--simulate")
+    done = call("emulate", "--scenario", "faults", "--simulate")
     healed = re.findall(
         r"(\d+) of 14 agents online, (\d+) of 14 buses observable, large", done.stdout
     )
@@ -166,5 +166,5 @@ def test_the_faults_scenario_heals():
     assert counts[-6:] == [(13, 14), (14, 14), (11, 12), (14, 14), (13, 14), (14, 14)]
     assert " 0 of 14 agents online" in done.stdout
     assert "chi-square" in done.stdout
-    refused = edgebp("emulate", "--scenario", "faults", "--broker", "127.0.0.1:1", status=2)
+    refused = call("emulate", "--scenario", "faults", "--broker", "127.0.0.1:1", status=2)
     assert "leave out --broker" in refused.stderr

@@ -9,7 +9,7 @@ import pytest
 
 from edgebp import save_grid
 from harness import busy
-from harness.commands import edgebp
+from harness.commands import call
 from harness.distribution import EUROPEAN_LV, METERINGS, distribution
 from harness.pandapower_nets import worst_error_pu
 from tests.solver.test_feeders import fed_ac
@@ -61,7 +61,7 @@ def test_unobservable_flows_are_kept_to_the_size_of_the_feeder_if_they_must_be(c
 
 @pytest.mark.parametrize("options", [[], ["--zero-injection"]])
 def test_every_step_of_two_days_of_profiles_converges(options, two_days):
-    printed = edgebp("estimate", *two_days, "--model", "ac", "--series", "--json", *options).stdout
+    printed = call("estimate", *two_days, "--model", "ac", "--series", "--json", *options).stdout
     steps = list(map(json.loads, printed.splitlines()))
     assert [step["converged"] for step in steps] == [True] * 192
     assert sum(step["verdict"] == "good" for step in steps) >= 0.95 * 192

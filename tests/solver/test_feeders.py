@@ -14,7 +14,7 @@ from edgebp.solver.gauss_newton import tuning
 from harness import oracle
 from harness.ac_peers import AcCase
 from harness.cases import fed
-from harness.commands import edgebp_json
+from harness.commands import call_json
 from harness.feeders import Feeder
 from harness.needs import ROOT
 from harness.simulated import WatchedFleet
@@ -66,7 +66,7 @@ def test_in_dc_it_is_exact(seed, zero_injection):
 def test_a_substation_with_two_switches_in_each_bay():
     folder = ROOT / "tests/data/switch_bays"
     grid = folder / "grid.json"
-    result = edgebp_json("estimate", grid, grid, "--model", "ac", "--zero-injection")
+    result = call_json("estimate", grid, grid, "--model", "ac", "--zero-injection")
     with (folder / "expected.csv").open() as file:
         expected = list(csv.DictReader(file))
     assert result["verdict"] == "good"
