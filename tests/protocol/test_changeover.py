@@ -78,6 +78,17 @@ def test_it_goes_back_only_without_a_quorum():
     assert changeover.move == Move(OLD.fingerprint_hex)
 
 
+def test_a_plan_that_was_given_up_is_one_that_it_lacks():
+    changeover = Changeover(NEW, "bus1", NEW, [OLD.fingerprint_hex])
+    changeover.hear("bus2", beat(OLD))
+    assert (changeover.move, changeover.problem) == (Move(OLD.fingerprint_hex), None)
+    changeover.give_up(OLD.fingerprint_hex)
+    assert changeover.move is None
+    changeover.hear("bus2", beat(OLD))
+    assert changeover.move is None
+    assert f"plan {OLD.fingerprint_hex}, which this device lacks" in changeover.problem
+
+
 def between(*circuits):
     line = Branch(1, 2, 0.1)
     branches = [replace(line, reactance_pu=x, name=name) for x, name in circuits]

@@ -6,7 +6,7 @@ import struct
 import msgpack
 import pytest
 
-from edgebp import Branch, Bus, Grid
+from edgebp import Branch, Bus, Grid, Reading
 from edgebp.protocol.wire.topics import Publication
 from harness.simulated import WatchedFleet
 
@@ -99,6 +99,26 @@ def test_another_agent_may_speak_for_a_dead_one():
 def test_means_alone_need_a_message_of_the_same_boot_and_form(fleet, boot, form, taken):
     assert fleet.takes(shapes=None, boot=fleet.boot + boot, form=fleet.form + form) == taken
     assert fleet.dropped() == {}
+
+
+def test_a_message_keeps_its_form_until_a_weight_changes(fleet):
+    def sent_after(seconds, *meter):
+        """Return the form, the means and whether shapes go with them."""
+        before = fleet.last[BELIEF]
+        if meter:
+            fleet.give(Reading("flow", 3, *meter, to_bus=2))
+        fleet.after(seconds)
+        assert fleet.last[BELIEF] is not before
+        form, means, shapes = (fleet.last[BELIEF][PLACES[n]] for n in ("form", "means", "shapes"))
+        return form, means, shapes is not None
+
+    form, means, _ = sent_after(0.05, 10.0, 1.0)
+    assert form != fleet.form
+    assert sent_after(1) == (form, means, True)  # a repeat
+    same_form, new_means, in_full = sent_after(0.05, 11.0, 1.0)
+    assert (same_form, new_means != means, in_full) == (form, True, False)
+    new_form, _, in_full = sent_after(0.05, 11.0, 2.0)
+    assert (new_form != form, in_full) == (True, True)
 
 
 def test_a_link_is_overdue_after_five_heartbeats_though_its_agent_lives(fleet):

@@ -21,6 +21,7 @@ from harness.census import CAUSES, Planted, Scene, faults, outcome
 from harness.moving import key_of
 from harness.simulated import WatchedFleet
 from tests.protocol.test_bad_messages import fuzzed
+from tests.quality.test_diagnosis import long_feeder
 
 pytestmark = pytest.mark.filterwarnings("ignore")  # PYPOWER's
 
@@ -75,6 +76,21 @@ def test_independent_bad_meters_are_all_rejected():
     normal = fleet.scene.normal
     verdict, rejected = fleet.read(normal | {k: normal[k] + e for k, e in errors.items()})
     assert (verdict, set(rejected)) == ("good", set(errors))
+
+
+def test_a_meter_that_only_distant_ones_contradict_is_rejected_after_a_second_question():
+    grid, readings, angles = long_feeder()
+    fleet, heard = WatchedFleet(grid, 5, rules=Rules(bad_data="reject")), []
+    fleet.listeners.append(heard.append)
+    fleet.give(*readings)
+    result = fleet.after(3)
+    rejected = [(each["kind"], each["bus"]) for each in result["readings"] if each["rejected"]]
+    assert (result["verdict"], rejected) == ("good", [("angle", 51)])
+    assert [each["angle_deg"] for each in result["buses"]] == pytest.approx(angles, abs=1e-4)
+    said = (codec.decode(sent.payload) for sent in heard if "/bp/" in sent.topic)
+    asked = [set(each.buses) for each in said if isinstance(each, Question)]
+    assert asked[0] <= set(range(31, 72))
+    assert {26, 76, 101} <= set().union(*asked)
 
 
 @pytest.mark.seeds(1, 5)

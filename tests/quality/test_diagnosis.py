@@ -1,5 +1,6 @@
 """Naming the cause in one process. Each fault is planted in PYPOWER's truth, or in its reading."""
 
+import math
 import random
 from collections import Counter
 from dataclasses import replace
@@ -89,6 +90,33 @@ def test_a_wrong_meter_far_from_a_wrong_breaker_is_named_too():
     assert (audit.verdict, rejected(audit)) == ("suspect", {key})
 
 
+def long_feeder():
+    """Return a line of 101 buses that carries 10 MW, its readings, and its true angles.
+
+    Only its PMUs check each other, and they are 25 buses apart. So the 40 buses around the one at
+    bus 51, which reads 2° too much, show no conflict.
+    """
+    buses = [Bus(number, reference=number == 1) for number in range(1, 102)]
+    grid = Grid("long", 100.0, buses, [Branch(n, n + 1, 0.01) for n in range(1, 101)])
+    angles = {n: -math.degrees(0.1 * 0.01 * (n - 1)) for n in range(1, 102)}
+    readings = [Reading("flow", n, 10.0, 1.0, to_bus=n + 1) for n in range(1, 101)]
+    readings += [Reading("angle", n, angles[n] + 2 * (n == 51), 0.05) for n in (26, 51, 76, 101)]
+    return grid, readings, list(angles.values())
+
+
+def test_a_meter_that_only_distant_ones_contradict_is_named_and_rejected():
+    grid, readings, angles = long_feeder()
+    estimator = Estimator(grid, bad_data="reject")
+    for reading in readings:
+        estimator.feed(reading)
+    audit = estimator.audit()
+    assert [(each.cause, each.kind, each.bus) for each in audit.diagnosis] == [
+        ("meter", "angle", 51)
+    ]
+    assert (audit.verdict, rejected(audit)) == ("good", {("angle", 51, None, None)})
+    assert estimator.estimate().angles_deg == pytest.approx(angles, abs=1e-4)
+
+
 @pytest.mark.parametrize("model", MODELS)
 def test_a_stuck_substation_is_named(model):
     scene = Scene(14, 0, model)
@@ -145,6 +173,28 @@ def test_a_load_where_the_file_has_none_is_laid_to_the_grid_file():
     audit = audited(scene, true, zero_injection=True)
     assert texts(audit)[0].startswith("The injection at bus 7 is held at zero, but")
     assert (audit.verdict, rejected(audit)) == ("suspect", set())
+
+
+@pytest.mark.parametrize("times", [0.5, 2, 4, 8])
+@pytest.mark.parametrize("cause", ["breaker", "tap"])
+def test_larger_stds_under_a_threshold_that_much_lower_give_the_same_diagnosis(cause, times):
+    """Every chi-square is then so many times smaller, squared, and so must each penalty be."""
+    scene, planted = next(faults(cause, 14, "dc", seed=1))
+    readings = scene.readings(planted, noise=0.3)
+
+    def diagnosis(times):
+        scaled = (replace(each, std=each.std and times * each.std) for each in readings)
+        return scene.estimator(scaled, threshold=4 / times).audit().to_json()["diagnosis"]
+
+    assert planted.is_named_by(diagnosis(times)[0])
+    assert diagnosis(times) == diagnosis(1)
+
+
+def test_a_stuck_substation_is_named_under_a_lower_threshold_with_larger_stds():
+    scene, planted = next(faults("substation", 14, "dc", seed=1))
+    readings = (replace(each, std=2 * each.std) for each in scene.readings(planted, noise=0.3))
+    (found,) = scene.estimator(readings, threshold=2).audit().to_json()["diagnosis"]
+    assert planted.is_named_by(found)
 
 
 def test_causes_that_cannot_be_told_apart_are_both_given():

@@ -1,10 +1,11 @@
-"""Jumps, events, flags and verdicts in one process, on IEEE 14 as PYPOWER solves it."""
+"""Jumps, events, flags and verdicts in one process, mostly on IEEE 14 as PYPOWER solves it."""
 
+import math
 from dataclasses import replace
 
 import pytest
 
-from edgebp import Estimator, Reading
+from edgebp import Branch, Bus, Estimator, Grid, Reading
 from edgebp.quality.verdict import Cause, Doubt, Reason, merged, sentences
 from harness import oracle
 from harness.moving import MovingGrid, key_of, sigmas
@@ -147,6 +148,38 @@ def test_a_trip_widens_each_earlier_reading_by_the_lost_flow_and_less_with_dista
     for bus, hops in {3: 1, 5: 1, 6: 2, 9: 2, 8: 3, 13: 3}.items():  # from bus 2
         assert stds[bus] == pytest.approx(lost_mw * 0.7 ** (hops - 1), rel=0.02)
     assert stds[1] == pytest.approx(grid.std["injection", 1, None, None])
+
+
+def forked():
+    """Return an estimator of a line that feeds spurs of 30 and 40 MW, steady until second 30."""
+    buses = Bus(1, reference=True), Bus(2), Bus(3), Bus(4)
+    flows = {(1, 2): 70.0, (2, 3): 30.0, (2, 4): 40.0}
+    estimator = Estimator(Grid("fork", 100.0, buses, [Branch(*ends, 0.1) for ends in flows]))
+    for time in range(31):
+        for (bus, to_bus), mw in flows.items():
+            estimator.feed(Reading("flow", bus, mw, 1.0, to_bus=to_bus, time=time))
+    return estimator
+
+
+def std_at_bus_1(estimator):
+    (std,) = (e["std"] for e in estimator.audit().to_json()["readings"] if e["bus"] == 1)
+    return std
+
+
+def test_the_variances_of_overlapping_events_add_up():
+    estimator = forked()
+    estimator.feed(Reading("breaker", 2, 0, to_bus=3, time=30.1))
+    assert std_at_bus_1(estimator) == pytest.approx(math.hypot(1, 30), rel=0.01)
+    estimator.feed(Reading("breaker", 2, 0, to_bus=4, time=30.2))
+    assert std_at_bus_1(estimator) == pytest.approx(math.hypot(1, 30, 40), rel=0.01)
+
+
+@pytest.mark.parametrize(("taken", "mw", "std"), [(30.4, 70, math.hypot(1, 30)), (30.6, 40, 1)])
+def test_a_reading_that_arrives_after_an_event_is_widened_if_taken_before_it(taken, mw, std):
+    estimator = forked()
+    estimator.feed(Reading("breaker", 2, 0, to_bus=3, time=30.5))
+    estimator.feed(Reading("flow", 1, mw, 1.0, to_bus=2, time=taken))
+    assert std_at_bus_1(estimator) == pytest.approx(std, rel=0.01)
 
 
 def test_a_breaker_that_repeats_its_state_is_no_event():

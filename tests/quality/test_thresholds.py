@@ -47,13 +47,18 @@ def test_two_bad_meters_are_rejected_though_their_residuals_are_equal():
     assert rejected(audit_of(Estimator(PAIR, bad_data="reject"), 10, -10, 0, 0, 0)) == [1, 2]
 
 
-@pytest.mark.parametrize(("lead", "expected"), [(8.9, []), (9.1, [3])])
-def test_a_meter_is_rejected_only_if_it_fits_better_than_the_next_by_9(lead, expected):
+@pytest.mark.parametrize(("share", "expected"), [(0.99, []), (1.01, [3])])
+@pytest.mark.parametrize(
+    ("options", "lead"), [({}, 9), ({"threshold": 2}, 9 / 4), ({"threshold": 8}, 36)]
+)
+def test_a_meter_is_rejected_only_with_a_lead_of_9_which_follows_the_threshold_squared(
+    options, lead, share, expected
+):
     """Dropping one of three leaves a chi-square of the others' gap² over their variances."""
-    estimator = Estimator(PAIR, bad_data="reject")
+    estimator = Estimator(PAIR, bad_data="reject", **options)
     estimator.feed(Reading("angle", 2, 0.0, 1.0, meter="1", row=1))
     estimator.feed(Reading("angle", 2, 0.0, 10.0, meter="2", row=2))
-    estimator.feed(Reading("angle", 2, math.sqrt(lead * 101), 1.0, meter="3", row=3))
+    estimator.feed(Reading("angle", 2, math.sqrt(share * lead * 101), 1.0, meter="3", row=3))
     audit = estimator.audit()
     assert rejected(audit) == expected
     assert [each.meter for each in audit.diagnosis] == (["3"] if expected else ["3", "1"])

@@ -1,4 +1,4 @@
-"""A provisioned fleet of real processes moves to a grid with one more line."""
+"""Running agents change their plan: most tests move a provisioned fleet to one more line."""
 
 import asyncio
 import json
@@ -9,13 +9,14 @@ from dataclasses import replace
 
 import pytest
 
-from edgebp import Reading, load_grid
+from edgebp import AgentService, Reading, load_grid
 from edgebp.runtime.children import Child
-from edgebp.runtime.config import write_config
+from edgebp.runtime.config import load_config, write_config
+from edgebp.runtime.earlier import INDEX, index_of
 from edgebp.runtime.monitor_config import load_monitor_config
 from harness import oracle
 from harness.cases import scada
-from harness.commands import edgebp, until
+from harness.commands import edgebp, listening, until
 from harness.needs import ROOT
 from harness.provisioned import ProvisionedFleet, config_of, provision
 from harness.release import FIRST
@@ -153,3 +154,34 @@ async def test_a_new_device_joins_the_older_releases_fleet_on_its_plan(folder):
         await fleet.exact(old, before)
         await asyncio.gather(*map(fleet.install, "abcd"))
         await fleet.exact(new, after)
+
+
+async def test_an_agent_whose_copy_of_the_fleets_plan_is_damaged_runs_on_and_says_so(
+    tmp_path, any_broker, caplog
+):
+    areas = {"a": [*range(1, 6)], "b": [*range(6, 10)], "c": [*range(10, 15)]}
+    common = {"grid": "ieee14", "areas": areas, "heartbeat_s": 0.1}
+    paths = {name: tmp_path / f"{name}.toml" for name in areas}
+    for name, path in paths.items():
+        write_config(path, common | {"name": name, "threshold": 5 if name == "c" else 4})
+    old, new = (load_config(paths[name]).plan.fingerprint_hex for name in "ac")
+    (tmp_path / "earlier" / old).mkdir(parents=True)
+    (tmp_path / "earlier" / old / "c.toml").write_text("half a fi")
+    services = [AgentService(paths[name], broker=str(any_broker.address)) for name in "ab"]
+    (tmp_path / INDEX).write_bytes(index_of([old]))
+    services.append(AgentService(paths["c"], broker=str(any_broker.address)))
+    caplog.set_level("INFO", "edgebp")
+
+    def lacks_it():
+        problems = heard["status"].get("c", {}).get("problems", ())
+        return f"the fleet runs plan {old}, which this device lacks: update it" in problems
+
+    async with listening(any_broker.address) as (_, heard), asyncio.TaskGroup() as group:
+        for service in services:
+            group.create_task(service.run())
+        await until(lambda: lacks_it() or "changing over" in caplog.text)
+        running = heard["status"]["c"]["fingerprint"]
+        for service in services:
+            service.stop()
+    assert "changing over" not in caplog.text
+    assert (running, caplog.text.count(f"c: cannot run plan {old}")) == (new, 1)
