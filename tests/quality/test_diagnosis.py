@@ -178,16 +178,29 @@ def test_a_load_where_the_file_has_none_is_laid_to_the_grid_file():
 @pytest.mark.parametrize("times", [0.5, 2, 4, 8])
 @pytest.mark.parametrize("cause", ["breaker", "tap"])
 def test_larger_stds_under_a_threshold_that_much_lower_give_the_same_diagnosis(cause, times):
-    """Every chi-square is then so many times smaller, squared, and so must each penalty be."""
+    """Chi-square falls with the square of that factor, and so must each penalty.
+
+    The texts are left out: their figures are fitted only as finely as the stds warrant.
+    """
     scene, planted = next(faults(cause, 14, "dc", seed=1))
     readings = scene.readings(planted, noise=0.3)
 
     def diagnosis(times):
         scaled = (replace(each, std=each.std and times * each.std) for each in readings)
-        return scene.estimator(scaled, threshold=4 / times).audit().to_json()["diagnosis"]
+        found = scene.estimator(scaled, threshold=4 / times).audit().diagnosis
+        return [each.to_json() | {"text": None} for each in found]
 
     assert planted.is_named_by(diagnosis(times)[0])
     assert diagnosis(times) == diagnosis(1)
+
+
+@pytest.mark.parametrize("threshold", [4, 8])
+def test_two_wrong_meters_at_one_bus_cost_less_than_a_garbled_substation(threshold):
+    scene, errors = Scene(14, 0), {FLOW: 40, ("flow", 2, 5, 1): 25}
+    read = scene.normal | {key: scene.normal[key] + error for key, error in errors.items()}
+    audit = audited(scene, read, threshold=threshold)
+    assert [each.cause for each in audit.diagnosis] == ["meter", "meter"]
+    assert rejected(audit) == set(errors)
 
 
 def test_a_stuck_substation_is_named_under_a_lower_threshold_with_larger_stds():

@@ -64,6 +64,16 @@ def test_a_meter_is_rejected_only_with_a_lead_of_9_which_follows_the_threshold_s
     assert [each.meter for each in audit.diagnosis] == (["3"] if expected else ["3", "1"])
 
 
+@pytest.mark.parametrize(("share", "cause"), [(0.99, "sign"), (1.01, "meter")])
+@pytest.mark.parametrize(("threshold", "misfit"), [(4, 5), (2, 5 / 4), (8, 20)])
+def test_a_reversed_sign_may_misfit_by_5_which_follows_the_threshold_squared(
+    threshold, misfit, share, cause
+):
+    reversed_value = -50 - math.sqrt(share * misfit) * SPREAD
+    audit = audit_of(Estimator(PAIR, threshold=threshold), 50, 50, reversed_value)
+    assert [(each.cause, each.meter) for each in audit.diagnosis] == [(cause, "3")]
+
+
 @pytest.mark.parametrize(("chi_square", "passed"), [(6.63, True), (6.64, False)])
 def test_the_chi_square_test_fails_under_one_percent(chi_square, passed):
     """The tables give 6.635 for one degree of freedom."""
