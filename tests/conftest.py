@@ -16,7 +16,7 @@ from edgebp.runtime.broker import LocalBroker
 from harness.commands import unconfigured_log
 from harness.needs import Missing, NoSharedData, program
 
-STORMS = {"schedule": (60, 1000), "storm": (2, 16)}  # quick, and all; on a still and a moving grid
+STORMS = {"schedule": (60, 1000), "storm": (2, 48)}  # quick, and all; on a still and a moving grid
 
 
 def pytest_addoption(parser):

@@ -16,13 +16,13 @@ def holds(trial, setup):
     assert held, figures
 
 
-@pytest.mark.seeds(1, 5)
+@pytest.mark.seeds(1, 10)
 @pytest.mark.parametrize("trial", STEADY + EVENTS)
 def test_one_process_in_dc(trial, seed):
     holds(trial, Setup(14, seed))
 
 
-@pytest.mark.seeds(0, 1)
+@pytest.mark.seeds(0, 10)
 @pytest.mark.parametrize("trial", STEADY + EVENTS)
 def test_one_process_on_a_larger_grid(trial, seed):
     holds(trial, Setup(30, seed))

@@ -33,7 +33,7 @@ def information(rows, precision, mean):
     return np.r_[(rows.T @ precision @ rows).ravel(), rows.T @ precision @ mean]
 
 
-@pytest.mark.seeds(30, 100)
+@pytest.mark.seeds(30, 200)
 def test_they_propagate_alike_through_any_changes(seed):
     rng = np.random.default_rng(seed)
     clusters, links = random_forest(rng)
