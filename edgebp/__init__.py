@@ -22,7 +22,7 @@ if TYPE_CHECKING:
     from edgebp.formats.readings import read_readings
     from edgebp.formats.readings.pandapower import readings_from_pandapower
     from edgebp.grid.equipment import ShuntBank, TapChanger
-    from edgebp.grid.network import Branch, Bus, Grid
+    from edgebp.grid.network import Branch, Bus, Grid, Uncertainty
     from edgebp.measurement.reading import Reading
     from edgebp.quality.diagnosis.explanations import Explanation
     from edgebp.quality.residuals import Residual
@@ -49,6 +49,7 @@ __all__ = [
     "ShuntBank",
     "Step",
     "TapChanger",
+    "Uncertainty",
     "advise",
     "from_pandapower",
     "load_grid",
@@ -62,7 +63,7 @@ _MODULES = {
     "formats.grids.load": ("load_grid",),
     "formats.grids.native": ("save_grid",),
     "grid.equipment": ("ShuntBank", "TapChanger"),
-    "grid.network": ("Branch", "Bus", "Grid"),
+    "grid.network": ("Branch", "Bus", "Grid", "Uncertainty"),
     "formats.grids.pandapower": ("from_pandapower",),
     "measurement.reading": ("Reading",),
     "formats.readings": ("read_readings",),

@@ -17,6 +17,7 @@ from edgebp.grid.network import Grid
 from edgebp.grid.state import GridState
 from edgebp.measurement.ageing import LIFETIME_S, Ageing, Fading
 from edgebp.measurement.meters import TIMELESS, MeterGroup
+from edgebp.measurement.model_error import checked_percent
 from edgebp.measurement.models import MODELS
 from edgebp.measurement.prior import Prior
 from edgebp.measurement.reading import Quantity, Reading, apply
@@ -28,7 +29,7 @@ from edgebp.quality.tuning import THRESHOLD
 from edgebp.quality.verdict import merged, not_converged, sentences, verdict_of
 from edgebp.solver.area import Area
 from edgebp.solver.estimate import Estimate
-from edgebp.solver.gauss_newton.newton import Newton
+from edgebp.solver.gauss_newton.reweighting import iteration
 from edgebp.solver.loopy import Loopy, Referee, check_method
 
 log = logging.getLogger("edgebp")
@@ -41,6 +42,7 @@ class Estimator:
     without does neither.
     `history` is a CSV file of pseudo-measurements. `zero_injection` holds buses with nothing
     attached at 0 MW. A reading is bad when its normalized residual is over `threshold`.
+    `model_error` says by how many percent the grid's figures may be off.
     """
 
     def __init__(
@@ -55,11 +57,12 @@ class Estimator:
         threshold: float = THRESHOLD,
         method: Literal["tree", "loopy"] = "tree",
         damping: bool = True,
+        model_error: float | None = None,
     ) -> None:
         if model not in MODELS:
             raise InputError(f"model is dc or ac, not {model!r}")
         self._model = MODELS[model]
-        check_method(method, self._model)
+        check_method(method, self._model, percent := checked_percent(model_error))
         if bad_data not in MODES:
             raise InputError(f"bad_data is flag or reject, not {bad_data!r}")
         if not threshold > 0:
@@ -69,13 +72,12 @@ class Estimator:
         self.grid = grid
         self._method, self._damping = method, damping
         self._rejecting = bad_data == "reject"
-        prior = Prior(
-            grid, read_history(history, grid) if history else {}, zero_injection, self._model
-        )
+        pseudo = read_history(history, grid) if history else {}
+        prior = Prior(grid, pseudo, zero_injection, self._model, model_error=percent)
         self._area = Area(prior, GridState(grid), list(grid.position), {})
         self._ahead = GridState(grid)  # is told first, to see whether a reading changes anything
         self._intake = Intake(self._area, Ageing(Fading(lifetime_s)), self._switch)
-        self._newton = None if self._model.linear else Newton(self._area)
+        self._newton = iteration(self._area)
         self._now = -math.inf
         self._judge = Judge(self._area, self._intake.events, self._newton, threshold)
         self._audit: Audit | None = None
@@ -107,6 +109,8 @@ class Estimator:
         area = self._area
         if not apply(self._ahead, quantity, position):
             apply(area.grid_state, quantity, position)
+            if area.prior.errors and quantity.kind == "tap":  # It is no longer to be estimated.
+                area.follow_equipment()
             return
         if sudden := any(m.ages and m.taken_at < self._now for m in area.meters):
             area.linearisation()  # for what flows as things stand

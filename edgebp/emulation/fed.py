@@ -59,7 +59,7 @@ class FedReadings:
         find = self._plan.grid.find_branch
         self._grid_state.presume_open({find(r["bus"], r["to_bus"], r["circuit"]) for r in rows})
         buses = (bus for area in areas for bus in self._plan.buses[area])
-        total, _ = digest.of_grid_state(self._grid_state, buses, self._plan.prior.model)
+        total, _ = digest.of_grid_state(self._grid_state, buses, self._plan.prior)
         for area in set(areas) - set(missing):
             total += sum(share for _, _, share in self._unexpired(area, now))
         return f"{total % digest.MODULUS:016x}"

@@ -34,7 +34,8 @@ def voltage(state: GridState, rows: Indices, buses: Indices) -> Iterator[Term]:
 def active(admittances: Admittances, turn: complex = 1) -> Equation:
     def equation(state: GridState, rows: Indices, places: Indices) -> Iterator[Term]:
         for term in admittances(state, rows, places):
-            yield term._replace(admittances=state.grid.base_mva * turn * term.admittances.conj())
+            factor = state.grid.base_mva * turn
+            yield Power(*term[:3], factor * term.admittances.conj(), term.ends, factor)
 
     return equation
 
@@ -58,7 +59,7 @@ def flow(state: GridState, rows: Indices, ends: Indices) -> Iterator[Power]:
     arrays, pairs = state.grid.arrays, state.at_ends(admittances_at, ends).reshape(-1, 2)
     near, live = arrays.near[ends], pairs.any(axis=1)
     far = np.where(pairs[:, 1], arrays.far[ends], near)
-    yield Power(rows[live], near[live], far[live], pairs[live])
+    yield Power(rows[live], near[live], far[live], pairs[live], ends[live])
 
 
 def loss(state: GridState, rows: Indices, ends: Indices) -> Iterator[Power]:
@@ -83,23 +84,23 @@ def is_charged(branch: Branch) -> bool:
 
 def admittances_at(branch: Branch, bus: int) -> tuple[complex, complex]:
     """Return the own and mutual admittances of that end, in p.u. Both are 0 if it is open."""
-    series, shunt = _series_and_shunt(branch, bus)
-    at_from = bus == branch.from_bus
+    impedance, shunt = impedance_and_shunt(branch, bus)
+    series, at_from = 1 / impedance, bus == branch.from_bus
     if branch.in_service:
         ratio = cmath.rect(branch.tap, math.radians(branch.shift_deg))
         own, mutual = series + shunt, -series / (ratio.conjugate() if at_from else ratio)
     elif branch.energised_from == bus:
         # No current leaves the open end, so its shunt is in series with the impedance.
-        far_series, far_shunt = _series_and_shunt(branch, branch.far_end(bus))
-        own, mutual = shunt + series * far_shunt / (far_series + far_shunt or 1e-300), 0j
+        far_impedance, far_shunt = impedance_and_shunt(branch, branch.far_end(bus))
+        own, mutual = shunt + series * far_shunt / (1 / far_impedance + far_shunt or 1e-300), 0j
     else:
         return 0j, 0j
     return own / branch.tap**2 if at_from else own, mutual
 
 
-def _series_and_shunt(branch: Branch, bus: int) -> tuple[complex, complex]:
-    """Return the series admittance as that end sees it, and that end's shunt."""
+def impedance_and_shunt(branch: Branch, bus: int) -> tuple[complex, complex]:
+    """Return the series impedance as that end sees it, and that end's shunt."""
     impedance, charging = complex(branch.resistance_pu, branch.reactance_pu), branch.charging_pu
     if bus == branch.from_bus:
-        return 1 / impedance, branch.from_shunt_pu + 0.5j * charging
-    return 1 / (branch.reverse_impedance_pu or impedance), branch.to_shunt_pu + 0.5j * charging
+        return impedance, branch.from_shunt_pu + 0.5j * charging
+    return branch.reverse_impedance_pu or impedance, branch.to_shunt_pu + 0.5j * charging

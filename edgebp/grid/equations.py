@@ -19,6 +19,7 @@ from edgebp.kernel import twinned
 
 _RADIANS = math.radians(1)
 
+Complexes = NDArray[np.complex128]
 ColumnOf = Callable[[Indices, Indices], Indices]  # gives the first columns, for rows and buses
 
 
@@ -42,7 +43,9 @@ class Power(NamedTuple):
     rows: Indices
     near: Indices
     far: Indices
-    admittances: NDArray[np.complex128]  # a pair for each term: own and mutual, in MW
+    admittances: Complexes  # a pair for each term: own and mutual, in MW
+    ends: Indices | None = None  # of branches, or None for shunts
+    factor: complex = 1  # that took the conjugates of the admittances in p.u. to MW
 
 
 class Current(NamedTuple):
@@ -75,19 +78,27 @@ class TermTable(NamedTuple):
         rows, near, far = self.places.T
         here, there = point[near + 1], point[far + 1]
         own, mutual = self.admittances[:, 0], self.admittances.view(complex)[:, 1]
-        # Across a switch the two terms cancel to six digits or more. So they are written in the
-        # differences of the voltages and of the angles, which are exact.
-        turn = mutual * np.expm1(1j * _RADIANS * (point[near] - point[far]))
-        drawn = (own + mutual.real) * here + mutual.real * (there - here) + turn.real * there
-        turned, values = mutual + turn, self.linear_part(point)
-        values += np.bincount(rows, here * drawn, len(values))
+        (per_volt, turned), values = drawn(own, mutual, point, near, far), self.linear_part(point)
+        values += np.bincount(rows, here * per_volt, len(values))
         by_angle = _RADIANS * here * there * turned.imag
-        slopes = -by_angle, by_angle, own * here + drawn, turned.real * here
+        slopes = -by_angle, by_angle, own * here + per_volt, turned.real * here
         return values, (
             np.concatenate([rows, rows, rows, rows, self.cells[:, 0]]),
             np.concatenate([near, far, near + 1, far + 1, self.cells[:, 1]]),
             np.concatenate([*slopes, self.slopes]),
         )
+
+
+def drawn(
+    own: Floats, mutual: Complexes, point: Floats, near: Indices, far: Indices
+) -> tuple[Floats, Complexes]:
+    """Return terms of power over their near voltages, and `mutual` turned by the angles across."""
+    here, there = point[near + 1], point[far + 1]
+    # Across a switch the two terms cancel to six digits or more. So they are written in the
+    # differences of the voltages and of the angles, which are exact.
+    turn = mutual * np.expm1(1j * _RADIANS * (point[near] - point[far]))
+    level = (own + mutual.real) * here + mutual.real * (there - here)
+    return level + turn.real * there, mutual + turn
 
 
 class Equations:
@@ -104,14 +115,18 @@ class Equations:
             elif isinstance(term, Power):
                 powers.append(term)
             else:
-                (rows, *ends, pairs), amperes = term
+                (rows, *ends, pairs, _, _), amperes = term
                 columns = (column_of(rows, buses).tolist() for buses in ends)
                 currents = map(BranchCurrent, *columns, pairs.tolist(), amperes)
                 self.currents.update(zip(rows.tolist(), currents, strict=True))
         self.table = TermTable(constants, *_powers(powers, column_of), *_linear(linear, column_of))
 
+    def table_at(self, point: Floats) -> TermTable:
+        """Return the table that gives the equations' values and slopes at that point."""
+        return self.table
+
     def values(self, point: Floats) -> Floats:
-        values, listed = self.table.at(point)[0], point.tolist()
+        values, listed = self.table_at(point).at(point)[0], point.tolist()
         for row, current in self.currents.items():
             values[row] = current.reads(listed)
         return values
@@ -120,7 +135,7 @@ class Equations:
         """Return the values at the point, and the Jacobian there as a dense matrix."""
         height, width = len(self.table.constants), len(point)
         values, _, cells = tangents(
-            self.table, width * np.arange(height), height * width, *[point] * 2
+            self.table_at(point), width * np.arange(height), height * width, *[point] * 2
         )
         jacobian = cells.reshape(height, width)
         if self.currents:
@@ -134,7 +149,7 @@ class Equations:
 def _powers(terms: Sequence[Power], column_of: ColumnOf) -> tuple[Indices, Floats]:
     if not terms:
         return np.zeros((0, 3), dtype=np.intp), np.zeros((0, 4))
-    rows, near, far, pairs = map(np.concatenate, zip(*terms, strict=True))
+    rows, near, far, pairs = map(np.concatenate, [*zip(*terms, strict=True)][:4])
     return np.array([rows, column_of(rows, near), column_of(rows, far)]).T.copy(), pairs.view(float)
 
 

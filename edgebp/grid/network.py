@@ -43,6 +43,19 @@ class Bus:
         return self.base_kv and 1000 / (math.sqrt(3) * self.base_kv)
 
 
+@dataclass(frozen=True, slots=True, kw_only=True)
+class Uncertainty:
+    """A branch's own standard deviations, each in the unit of its figure. They count only with a
+    model error, which gives those that are None. A figure with 0 is exact."""
+
+    resistance_pu: float | None = None
+    reactance_pu: float | None = None
+    charging_pu: float | None = None
+    tap: float | None = None
+    magnetising_pu: float | None = None  # of the susceptance of both ends' shunts together
+    iron_loss_pu: float | None = None  # and of their conductance
+
+
 @dataclass(frozen=True, slots=True)
 class Branch:
     """A line or a transformer, as a π section behind an ideal transformer at the from end."""
@@ -67,6 +80,8 @@ class Branch:
     rating_mva: float | None = None
     from_rating_a: float | None = None
     to_rating_a: float | None = None
+    transformer: bool = False  # its file says so, though `Grid.transforms` does not show it
+    uncertainty: Uncertainty | None = None
 
     def far_end(self, bus: int) -> int:
         return self.to_bus if bus == self.from_bus else self.from_bus
@@ -148,6 +163,13 @@ class Grid:
         if number not in self.position:
             raise InputError(f"{self.name} has no bus {number}")
         return self.buses[self.position[number]]
+
+    def transforms(self, index: int) -> bool:
+        """Whether a branch's ratio, its tap changers or its base voltages show a transformer."""
+        branch = self.branches[index]
+        near_kv, far_kv = (self.bus(bus).base_kv for bus in (branch.from_bus, branch.to_bus))
+        steps = bool(near_kv and far_kv and abs(near_kv / far_kv - 1) > 0.01)
+        return steps or bool(branch.tap != 1 or branch.shift_deg or branch.tap_changers)
 
     def find_bus(self, bus: int | str) -> int:
         """Return the number of the bus that has that number, name or id."""

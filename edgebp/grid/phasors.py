@@ -28,16 +28,19 @@ class BranchCurrent:
         self, near: int, far: int, admittances: Sequence[complex], amperes: float | None
     ) -> None:
         (self._own, self._mutual), self.amperes = admittances, amperes
-        self.columns = near, near + 1, far, far + 1
+        self.columns: tuple[int, ...] = near, near + 1, far, far + 1
 
     @property
     def impedance_pu(self) -> float:
         return 1 / abs(self._mutual or self._own)
 
     def at(self, point: Sequence[float]) -> Phasor:
-        near_deg, near_pu, far_deg, far_pu = (point[column] for column in self.columns)
-        own = self._own * cmath.exp(_J_RADIANS * near_deg)
-        mutual = self._mutual * cmath.exp(_J_RADIANS * far_deg)
+        return self._with(point, self._own, self._mutual)
+
+    def _with(self, point: Sequence[float], own: complex, mutual: complex) -> Phasor:
+        near_deg, near_pu, far_deg, far_pu = (point[column] for column in self.columns[:4])
+        own = own * cmath.exp(_J_RADIANS * near_deg)
+        mutual = mutual * cmath.exp(_J_RADIANS * far_deg)
         near, far = own * near_pu, mutual * far_pu
         return Phasor(near + far, (_J_RADIANS * near, own, _J_RADIANS * far, mutual))
 

@@ -8,6 +8,7 @@ from __future__ import annotations
 import cmath
 import math
 from collections.abc import Iterable, Iterator
+from dataclasses import asdict
 from numbers import Integral
 from typing import TYPE_CHECKING, Any
 
@@ -88,6 +89,8 @@ def _branch_details(branch: Branch) -> Iterator[str]:
     for name in ("from_shunt_pu", "to_shunt_pu"):
         if not _finite(value := getattr(branch, name), cmath):
             yield f"{name} is {value!r:.40}: it must be a finite number"
+    if branch.uncertainty is not None:
+        yield from _uncertainty(branch.uncertainty)
     if reverse is not None and not (_finite(reverse, cmath) and abs(reverse) >= MIN_REACTANCE_PU):
         yield f"reverse_impedance_pu is {reverse!r:.40}: it must be finite, and at least 1e-06"
     if branch.energised_from is not None and (
@@ -100,6 +103,17 @@ def _branch_details(branch: Branch) -> Iterator[str]:
             yield "each tap changer must be at a different one of its ends"
         for index, changer in enumerate(branch.tap_changers):
             yield from (f"tap_changers[{index}]: {cause}" for cause in _changer(changer, branch))
+
+
+def _uncertainty(given: object) -> Iterator[str]:
+    from edgebp.grid.network import Uncertainty
+
+    if not isinstance(given, Uncertainty):
+        yield f"uncertainty is {given!r:.40}: it must be an Uncertainty, or None"
+        return
+    for name, std in asdict(given).items():
+        if std is not None and not (_finite(std) and (std == 0 or 1e-20 <= std <= 1e6)):
+            yield f"the uncertainty of {name} is {std!r:.40}: it must be 0, or from 1e-20 to 1e6"
 
 
 def _changer(changer: TapChanger, branch: Branch) -> Iterator[str]:

@@ -8,7 +8,7 @@ import math
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
 from functools import cached_property
-from typing import NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 
@@ -20,6 +20,9 @@ from edgebp.measurement.kinds import KINDS
 from edgebp.measurement.models import DC, Model
 from edgebp.measurement.operating_point import OperatingPoint
 from edgebp.measurement.reading import Quantity
+
+if TYPE_CHECKING:
+    from edgebp.measurement.model_error import Error, ModelError
 
 log = logging.getLogger("edgebp")
 
@@ -44,6 +47,9 @@ class Parameter(NamedTuple):
     bus: int  # whose area owns it
     std: float
     slopes: Mapping[Quantity | tuple[Quantity, str], float]
+    branch: int = (
+        -1
+    )  # whose error it is, if any. It enters both ends' equations while that is closed.
 
     def terms(self) -> Iterator[tuple[Quantity, str | None, float]]:
         """Yield each quantity that it enters, with the meter's name or None, and the slope."""
@@ -58,8 +64,31 @@ class Prior:
     zero_injection: bool = False
     model: Model = DC
     cap: float = math.inf  # in AC, the most that a pseudo-measurement's std is of its default
-    parameters: Sequence[Parameter] = ()
+    parameters: Sequence[Parameter] = ()  # to which the branches' errors are added, in front
+    model_error: float = 0.0  # in percent
     _pseudos: dict[str, Floats] = field(default_factory=dict, init=False, repr=False)  # by kind
+
+    def __post_init__(self) -> None:
+        others = [each for each in self.parameters if each.branch < 0]
+        errors = self.errors.errors if self.errors else ()
+        object.__setattr__(self, "parameters", [*map(self._as_parameter, errors), *others])
+
+    @cached_property
+    def errors(self) -> ModelError | None:
+        """The errors of the grid file, or None if it is taken as exact."""
+        if not self.model_error:
+            return None
+        from edgebp.measurement.model_error import ModelError
+
+        flows_mw = self.power_flow.of_kind("flow")[::2] if self.model.linear else None
+        return ModelError(self.grid, self.model_error, flows_mw)
+
+    def _as_parameter(self, error: Error) -> Parameter:
+        branch, slopes = self.grid.branches[error.branch], dict[Any, float]()
+        for bus, mw in zip((branch.from_bus, branch.to_bus), error.mw, strict=True):
+            if mw:
+                slopes |= {Quantity("flow", bus, error.branch): mw, Quantity("injection", bus): mw}
+        return Parameter(error.name, branch.from_bus, error.std, slopes, error.branch)
 
     @cached_property
     def power_flow(self) -> OperatingPoint:
@@ -84,7 +113,8 @@ class Prior:
         """The indices of the parameters that each bus owns, or has in its meters' equations."""
         found: dict[int, list[int]] = {}
         for index, each in enumerate(self.parameters):
-            for bus in {each.bus, *(quantity.bus for quantity, _, _ in each.terms())}:
+            far = self.grid.branches[each.branch].to_bus if each.branch >= 0 else each.bus
+            for bus in {each.bus, far, *(quantity.bus for quantity, _, _ in each.terms())}:
                 found.setdefault(bus, []).append(index)
         return found
 

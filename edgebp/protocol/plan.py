@@ -6,14 +6,14 @@ import copy
 import hashlib
 import re
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import astuple, dataclass
 from functools import cache, cached_property
 
 import numpy as np
 
 from edgebp.errors import InputError, ProtocolError
 from edgebp.grid.ac import is_charged
-from edgebp.grid.network import Grid
+from edgebp.grid.network import Grid, Uncertainty
 from edgebp.measurement.kinds import KINDS
 from edgebp.measurement.prior import Prior
 from edgebp.protocol.wire.topics import level
@@ -136,7 +136,18 @@ class Plan:
                 numbers += index, -1 if branch.energised_from is None else branch.energised_from
                 numbers += (part for each in figures for part in (each.real, each.imag))
         summed = hashlib.sha256((np.array(numbers) + 0.0).astype("<f8").tobytes())
-        summed.update(repr(list(prior.parameters)).encode() * bool(prior.parameters))
+        # Only the file's own figures count, since what follows from them can round differently.
+        for index, branch in enumerate(grid.branches if prior.model_error else ()):
+            shunt, own = branch.from_shunt_pu + branch.to_shunt_pu, branch.uncertainty
+            given = [prior.model_error, branch.resistance_pu, shunt.real]
+            given += (grid.bus(bus).base_kv or 0.0 for bus in (branch.from_bus, branch.to_bus))
+            given.append(branch.transformer or grid.transforms(index))
+            given += (-1.0 if std is None else std for std in astuple(own or Uncertainty()))
+            for changer in branch.tap_changers:
+                given += changer.bus, changer.lowest, *changer.tap, *changer.shift_deg
+            summed.update((np.array(given) + 0.0).astype("<f8").tobytes())
+        others = [each for each in prior.parameters if each.branch < 0]
+        summed.update(repr(others).encode() * bool(others))
         return int.from_bytes(summed.digest()[:4], "big")
 
     @cached_property

@@ -8,7 +8,7 @@ from dataclasses import dataclass, replace
 
 from edgebp.measurement.meters import Meter
 from edgebp.quality.residuals import ResidualAnalysis
-from edgebp.quality.tuning import CONFLICT_HOPS, GROSS, MISFIT_P, RELEASE
+from edgebp.quality.tuning import CONFLICT_HOPS, FAR, GROSS, MISFIT_P, RELEASE
 from edgebp.quality.verdict import EVERYWHERE, Cause, Doubt
 
 
@@ -28,6 +28,7 @@ class BadDataFlags:
         self._flags: dict[Meter, Flag] = {}
         self._rejected: set[Meter] = set()
         self._updated_at, self._frozen = -math.inf, False
+        self.strained: dict[int, float] = {}  # by bus: how far off the figures of its branches are
         self.doubts: list[Doubt] = []
 
     def update(self, analysis: ResidualAnalysis, now: float, *, frozen: bool) -> None:
@@ -42,6 +43,12 @@ class BadDataFlags:
             if score is not None and (flag := self._next(meter, score, now, frozen, sticky)):
                 flags[meter] = flag
         self._flags, self._rejected, self._updated_at = flags, rejected, now
+        held = self.strained if now > -math.inf and not thawed else {}
+        self.strained = {
+            bus: score
+            for bus, score in analysis.strained.items()
+            if score > FAR * self._threshold * (RELEASE if bus in held else 1.0)
+        }
         self.doubts = self._doubts(analysis, frozen)
 
     @property
@@ -86,9 +93,12 @@ class BadDataFlags:
                 hops[Cause.CONFLICT, bus] = max(hops.get((Cause.CONFLICT, bus), 0), reach)
             elif score > self._threshold:
                 hops[Cause.MIXED, bus] = CONFLICT_HOPS
+        for bus, score in self.strained.items():
+            # Otherwise it is likelier to be a meter's error, which the figures have taken up.
+            if score > analysis.summary.worst or not hops:
+                reach = EVERYWHERE if score > GROSS * self._threshold else CONFLICT_HOPS
+                hops[Cause.MIXED if frozen else Cause.FIGURE, bus] = reach
         if not hops and analysis.summary.p_value() < MISFIT_P:
-            assert analysis.worst
-            hops[Cause.MIXED if frozen else Cause.MISFIT, analysis.worst.quantity.bus] = (
-                CONFLICT_HOPS
-            )
+            bus = analysis.worst.quantity.bus if analysis.worst else analysis.first_bus
+            hops[Cause.MIXED if frozen else Cause.MISFIT, bus] = CONFLICT_HOPS
         return [Doubt(cause, bus, reach) for (cause, bus), reach in sorted(hops.items())]

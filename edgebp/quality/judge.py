@@ -23,7 +23,7 @@ from edgebp.quality.plausibility import Plausibility
 from edgebp.quality.residuals import ResidualAnalysis
 from edgebp.quality.verdict import EVERYWHERE, Cause, Doubt
 from edgebp.solver.area import Area
-from edgebp.solver.gauss_newton.newton import Newton
+from edgebp.solver.gauss_newton.reweighting import Iteration
 
 if TYPE_CHECKING:
     from edgebp.quality.diagnosis.explanations import Explanation
@@ -46,7 +46,7 @@ class Judge:
         self,
         area: Area,
         events: Events,
-        newton: Newton | None,
+        newton: Iteration | None,
         threshold: float,
         patience_s: float = 0.0,
     ) -> None:
@@ -156,6 +156,7 @@ class Judge:
         analysis, flagged = self.analysis, self.flags.flagged
         assert analysis
         scored = [(s, m.quantity.bus) for m, s in analysis.conflicts.items() if m in flagged]
+        scored += ((score, bus) for bus, score in self.flags.strained.items() if suspect)
         if suspect and analysis.worst:
             scored.append((analysis.summary.worst, analysis.worst.quantity.bus))
         if not scored:

@@ -22,14 +22,15 @@ from edgebp.measurement.prior import OBSERVABLE_STD, PSEUDO_VARIANCE
 from edgebp.measurement.reading import Reading
 from edgebp.quality.chi_square import chi_square_tail
 from edgebp.quality.diagnosis.evidence import Measurement
-from edgebp.quality.tuning import TIE
+from edgebp.quality.tuning import RELEASE, TIE
 from edgebp.solver.area import Area
-from edgebp.solver.gauss_newton.newton import Newton
+from edgebp.solver.gauss_newton.reweighting import Iteration
 from edgebp.solver.gauss_newton.tuning import SHORT
 from edgebp.solver.linearisation import Linearisation
 
 LEAST_REDUNDANCY = 1e-22  # below this it is rounding noise
 TOO_SURE = LEAST_REDUNDANCY * OBSERVABLE_STD**2  # a variance that can get there uncritically
+SEEN_BY_READINGS = 1e-3  # the redundancy from which a parameter is tested
 CHECKED_BY_AMMETERS = 0.05  # a redundancy that no pseudo-measurement gives a real meter
 
 
@@ -115,10 +116,11 @@ class ResidualAnalysis:
         self,
         area: Area,
         threshold: float,
-        newton: Newton | None = None,
+        newton: Iteration | None = None,
         jumped: Iterable[Meter] = (),
     ) -> None:
         linear, table = area.linearisation(), area.meters
+        self.first_bus = area.buses[0]
         self._rows, self.meters, metered = linear.rows, linear.rows.meters, linear.rows.metered
         lines = linear.rows.lines[metered]
         self._snapshot, self._values = table.snapshot(lines), table.values[lines]
@@ -126,6 +128,11 @@ class ResidualAnalysis:
         self.rejected = {self.meters[at] for at in left_out}
         self._variances = np.maximum(table.variances[lines], linear.least_variances[metered])
         chi_square, freedom = self._test(linear, left_out)
+        # Of the area's own parameters whose normalized residuals are large: the worst at each bus.
+        self.strained: dict[int, float] = {}
+        if len(self._rows.parameters):
+            squares, shares = self._test_parameters(area, RELEASE * threshold)
+            chi_square, freedom = chi_square + squares, freedom + shares
 
         scores = np.where(self._testable, self._normalized, 0.0)
         self._scores = np.zeros(len(linear.offsets))
@@ -176,6 +183,20 @@ class ResidualAnalysis:
         self._differences, self._normalized, self._testable = differences, normalized, testable
         squares = differences * differences / own
         squares[left_out] = 0.0
+        return float(squares.sum()), float(redundancy.sum())
+
+    def _test_parameters(self, area: Area, least: float) -> tuple[float, float]:
+        """Test what is known of the parameters as if it were readings, and return its share of
+        chi-square and of the degrees of freedom."""
+        linear, rows = area.linearisation(), self._rows.parameters
+        squares = linear.layer.residuals()[rows] ** 2 / linear.variances[rows]
+        redundancy = linear.layer.redundancy()[rows]
+        testable = linear.strict.redundancy()[rows] > SEEN_BY_READINGS
+        scores = np.sqrt(squares * testable / np.maximum(redundancy, SEEN_BY_READINGS))
+        for at in sorted(np.flatnonzero(scores > least), key=scores.__getitem__):
+            self.strained[area.prior.grid.buses[self._rows.buses[rows[at]]].number] = scores.item(
+                at
+            )
         return float(squares.sum()), float(redundancy.sum())
 
     def score(self, meter: Meter) -> float | None:

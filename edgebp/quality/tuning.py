@@ -6,6 +6,7 @@ from __future__ import annotations
 THRESHOLD = 4.0  # unless the user gives one. A sound reading passes it once in 16,000.
 RELEASE = 0.75  # of the threshold, under which a flag is dropped, so that it does not flicker
 GROSS = 2.0  # times the threshold, from which a conflict may turn every angle, and concerns all
+FAR = 1.25  # times it, for a figure of the grid file, whose errors are less nearly normal
 CLEAR_LEAD = 2.0  # by which two residuals differ by more than noise
 TIE = 1e-6  # the share within which they differ by no more than rounding
 

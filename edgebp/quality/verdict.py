@@ -50,6 +50,7 @@ class Cause(IntEnum):
     JUMP = 8, "settling", "A reading at {buses} has jumped, and nothing confirms it yet."
     MIXED = 9, "settling", "Readings from before and after a change disagree at {buses}."
     STEPPING = 10, "settling", "The AC estimate is still converging."
+    FIGURE = 11, "suspect", "A branch at {buses} is further from the grid file than is allowed for."
 
     # Of an agent.
     OVERDUE = 100, "settling", "Messages from {names} are overdue."
@@ -65,6 +66,7 @@ class Cause(IntEnum):
     OLDER_RELEASE = 106, "good", "{0} runs an older release, which passes no events on."
     DEAF = 107, "good", "{0} hears no other agent, and estimates from its own readings alone."
     DEAF_TO = 108, "good", "{0} does not hear {1}, and is left out."
+    REWEIGHING = 109, "settling", "The allowance for the model's errors is following the flows."
 
     # Of a monitor.
     NO_ESTIMATE = 200, "settling", "No agent gives an estimate."

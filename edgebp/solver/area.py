@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 
 import numpy as np
 
@@ -14,7 +14,7 @@ from edgebp.grid.state import GridState
 from edgebp.measurement.codes import NUMBERS
 from edgebp.measurement.meters import MeterTable
 from edgebp.measurement.prior import OBSERVABLE_STD, Prior
-from edgebp.solver.estimate import Estimate, spans
+from edgebp.solver.estimate import Estimate, EstimatedTap, spans
 from edgebp.solver.linearisation import Linearisation
 from edgebp.solver.messages.gaussian import Gaussian, check_finite
 from edgebp.solver.rows import Rows, RowTemplate
@@ -57,13 +57,14 @@ class Area:
         size = cluster_size or (COMPILED_CLUSTER_SIZE if split else CLUSTER_SIZE)
         self.tree = JunctionTree(prior, self.buses, list(separators.values()), size)
         self.template = RowTemplate(prior, self.tree, self.buses, self.branches)
-        self._linear = Linearisation(prior, self.tree, self.meters)
+        self._linear = Linearisation(prior, self.tree, self.meters, self.branches)
         self._links = {neighbour: link for link, neighbour in enumerate(separators)}
         sizes = len(self.buses), len(self.branches)
         self._head = grid, self.buses, self.branches, spans(prior.model, *sizes)
         self._rows_version, self._spread_version = -1, (-1, -1, -1)
         self._altered: dict[int, Branch] = {}  # as its equations have them,
         self._shunt_changes: dict[int, complex] = {}  # and these
+        self._unreported = self._unreported_taps()
 
     # What changes the estimate, besides its meters.
 
@@ -102,6 +103,16 @@ class Area:
         self.meters.follow_equipment(buses + self.template.references * bool(changed))
         self._altered = {index: state.branches[index] for index in state.altered}
         self._shunt_changes = dict(state.shunt_changes)
+        if (unreported := self._unreported_taps()) != self._unreported:
+            self._unreported = unreported
+            self.meters.rows_version += 1
+
+    def _unreported_taps(self) -> list[int]:
+        """Return the indices among the model's errors of the positions that the area estimates."""
+        if not (errors := self.prior.errors):
+            return []
+        unknown = sorted({*errors.positions} - {*errors.reported(self.grid_state)})
+        return [at for at in unknown if self.prior.parameters[at].bus in self.meters.at]
 
     # What follows from it.
 
@@ -135,15 +146,27 @@ class Area:
         if version != self._spread_version:
             self._spread, self._spread_version = _spread(linear), version
         ends_pu = None if self.prior.model.linear else fitted[rows.end_voltages]
-        return Estimate(*self._head, (values, *self._spread), True, None, ends_pu, self.ratings)
+        taps = tuple(self._taps()) if self._unreported else ()
+        return Estimate(
+            *self._head, (values, *self._spread), True, None, ends_pu, self.ratings, taps
+        )
 
-    def parameters(self) -> dict[str, tuple[float, float]]:
-        """Return the estimate and the standard deviation of each parameter that the area owns."""
+    def _taps(self) -> Iterator[EstimatedTap]:
+        errors, found = self.prior.errors, self.parameters()
+        assert errors
+        for at in self._unreported:
+            error, (value, std) = errors.errors[at], found[at]
+            assert error.changer
+            position = errors.nearest_position(at, value)
+            yield EstimatedTap(error.branch, error.changer.bus, position, std)
+
+    def parameters(self) -> dict[int, tuple[float, float]]:
+        """Return the estimate and standard deviation of the area's own parameters, by index."""
         linear, codes = self.linearisation(), self.template.parameters
         values, variances = linear.layer.fitted() + linear.offsets, linear.layer.variances()
         return {
-            self.prior.parameters[code // NUMBERS].name: (values[row], variances[row] ** 0.5)
-            for code, row in zip(codes, linear.rows.find(codes), strict=True)
+            code // NUMBERS: (float(values[row]), float(variances[row]) ** 0.5)
+            for code, row in zip(codes.tolist(), linear.rows.find(codes), strict=True)
         }
 
     def unknowns(self, at: int, bus: int) -> list[float]:

@@ -5,7 +5,7 @@ from __future__ import annotations
 import math
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, field, replace
-from typing import Any, Generic, TypeVar
+from typing import Any, Generic, NamedTuple, TypeVar
 
 import numpy as np
 
@@ -24,6 +24,17 @@ _VALUES, _STDS, _OBSERVABLE = range(3)
 BRANCH_KEYS = ("loading_percent",)
 AC_BRANCH_KEYS = "to_flow_mw", "to_flow_mvar", "current_a", "to_current_a"
 AC_BUS_KEYS = ("voltage_kv",)
+# Only a branch whose first or second tap changer is estimated has these.
+TAP_KEYS = ("tap_position", "tap_position_std"), ("second_tap_position", "second_tap_position_std")
+
+
+class EstimatedTap(NamedTuple):
+    """The nearest position of a tap changer that has not reported, and the std of it in steps."""
+
+    branch: int
+    bus: int  # that would read it
+    position: int
+    std: float
 
 
 class _Column(Generic[T]):
@@ -64,6 +75,7 @@ class Estimate:
     loopy_stds_deg: Floats | None = field(default=None, repr=False)  # as the loops have them
     _ends_pu: Floats | None = field(default=None, repr=False)  # each branch's voltages, in AC
     _kept_ratings: Ratings | None = field(default=None, repr=False)  # saves making them anew
+    taps: Sequence[EstimatedTap] = field(default=(), repr=False)  # only with a model error
 
     angles_deg = _Column[Floats]("angle", _VALUES)
     angle_stds_deg = _Column[Floats]("angle", _STDS)
@@ -146,6 +158,11 @@ class Estimate:
         if self.loopy_stds_deg is not None:
             for entry, std in zip(buses, self.loopy_stds_deg.tolist(), strict=True):
                 entry["loopy_std_deg"] = std
+        for tap in self.taps:
+            second = grid.branches[tap.branch].tap_changers[0].bus != tap.bus
+            branches[self.branches.index(tap.branch)].update(
+                zip(TAP_KEYS[second], (tap.position, tap.std), strict=True)
+            )
         loadings, *amperes = self._listed_loads()
         for entry, loading in zip(branches, loadings, strict=True):
             entry["loading_percent"] = loading

@@ -34,7 +34,9 @@ class Linearisation:
     offsets: Floats
     variances: Floats  # of the rows, as the layers last got them
 
-    def __init__(self, prior: Prior, tree: JunctionTree, table: MeterTable) -> None:
+    def __init__(
+        self, prior: Prior, tree: JunctionTree, table: MeterTable, branches: list[int]
+    ) -> None:
         self._table, self.layout, linear = table, tree.layout, prior.model.linear
         self.layer = Propagation(tree.clusters, tree.links, not linear)
         self._two_layers = two = prior.layers == 2
@@ -45,6 +47,9 @@ class Linearisation:
         self.point = self._moved = np.zeros(self.layout.width)
         if not linear:
             self.point = self.layout.start
+        # The flows on the area's branches, from which their errors are expected in DC.
+        self._uncertain, filed = bool(prior.errors), prior.errors.flows_mw if prior.errors else None
+        self.flows: Floats = np.zeros(len(branches)) if filed is None else filed[branches]
         self.version = 0  # rises with each new set of rows, and with each new point
         self._offered = [-1, -1, -1]  # the versions of the matrix, the variances and the values
 
@@ -58,6 +63,8 @@ class Linearisation:
             LEAST_STD * np.bincount(table.places[:, 0], mutual, len(cells))
         )
         self._curvatures: dict[int, float] = {}  # the variances of the curvature rows
+        if self._uncertain:
+            rows.assume(self.flows)
         self.linearise(self.point)
         if self._two_layers:
             self._begin_strict()
@@ -83,8 +90,18 @@ class Linearisation:
         _, self.offsets, self._matrix = self._tangents(point)
         self._write(self.rows.currents.rows(point) if self.rows.currents else ())
 
+    def assume(self, flows_mw: Floats) -> None:
+        """Expect of the branches' errors, in DC, what those flows imply."""
+        self.flows = flows_mw
+        self.rows.assume(flows_mw)
+        self._write(())
+
+    def believed_flows(self) -> Floats:
+        rows = self.rows.flows
+        return np.where(rows < 0, 0.0, self.layer.fitted()[rows] + self.offsets[rows])
+
     def _tangents(self, point: Floats) -> tuple[Floats, ...]:
-        arrays = tangents(self.rows.equations.table, *self._cells, point, self._moved)
+        arrays = tangents(self.rows.equations.table_at(point), *self._cells, point, self._moved)
         return tuple(array.copy() for array in arrays) if self.rows.currents else arrays
 
     def _write(self, currents: Iterable[Row]) -> None:

@@ -41,7 +41,7 @@ class RowTemplate:
         self, prior: Prior, tree: JunctionTree, buses: Sequence[int], branches: Sequence[int]
     ) -> None:
         grid, model, position = prior.grid, prior.model, prior.grid.position
-        self._grid, self._model, self._branches, self.layout = grid, model, branches, tree.layout
+        self._grid, self._model, self.branches, self.layout = grid, model, branches, tree.layout
         self.references = [bus for bus in buses if grid.bus(bus).reference]
         self._with_parameters = {key for each in prior.parameters for key in each.slopes}
         cluster_of = {bus: at for at, held in enumerate(tree.buses) for bus in held}
@@ -84,7 +84,7 @@ class RowTemplate:
     def choose(self, state: GridState, table: MeterTable, meters: Sequence[Meter]) -> Indices:
         """Return the rows in order, with one more entry for each: a meter's index in `meters`."""
         lines = np.array([meter.line for meter in meters], dtype=np.intp)
-        closed = [state.branches[index].in_service for index in self._branches]
+        closed = [state.branches[index].in_service for index in self.branches]
         codes, (roles, _, usual, _) = table.codes[lines], self._usual
         metered = (roles == PSEUDO) & (_last_among(codes[~table.rejected[lines]], usual) >= 0)
         parts = [
@@ -115,7 +115,7 @@ class RowTemplate:
                 yield row(WANTED, meter.quantity)
         if model.linear:
             return
-        for index in (index for index, on in zip(self._branches, closed, strict=True) if not on):
+        for index in (index for index, on in zip(self.branches, closed, strict=True) if not on):
             if ac.is_charged(branch := state.branches[index]):
                 kinds = model.flows * model.carries(branch, branch.from_bus) + model.derived
                 yield from (row(WANTED, Quantity(k, branch.from_bus, index)) for k in kinds)
@@ -164,6 +164,10 @@ class Rows:
         pseudo = self.roles == PSEUDO
         self.given[pseudo], self._variances[pseudo] = prior.pseudo_measurements(self.codes[pseudo])
         self.pseudo: Flags = pseudo & (self.codes % NUMBERS != PARAMETER)
+        self.parameters = np.flatnonzero(
+            pseudo & ~self.pseudo
+        )  # the rows of what is known of those
+        self._state, self._errors = state, prior.errors
 
         names = {row: meter.name for meter, row in self.row_of.items()} if prior.parameters else {}
         self.equations = self.layout.equations(state, self.codes, self.clusters, names)
@@ -171,6 +175,32 @@ class Rows:
         if self.equations.currents:
             curved = np.flatnonzero(self.roles == CURVED).tolist()
             self.currents = CurrentRows(self.row_of, self.equations.currents, curved)
+
+    def expected(self, flows_mw: Floats) -> tuple[Floats, Floats]:
+        """Return the values and the standard deviations that the area's errors are expected to
+        have, if its branches have those flows."""
+        assert self._errors
+        _, errors, branches = self._of_errors
+        return self._errors.expected(errors, self._state, flows_mw[branches])
+
+    def assume(self, flows_mw: Floats) -> None:
+        """Write what is expected of the area's errors at those flows."""
+        rows, (values, stds) = self._of_errors[0], self.expected(flows_mw)
+        self.given[rows], self._variances[rows] = values, stds**2
+
+    @cached_property
+    def _of_errors(self) -> tuple[Indices, Indices, Indices]:
+        """The row of each of the area's errors, its index, and its branch's place in the area."""
+        assert self._errors
+        found, errors = self.layout.errors_among(self.codes[self.parameters])
+        branches = np.searchsorted(self._template.branches, self._errors.branches[errors])
+        return self.parameters[found], errors, branches
+
+    @cached_property
+    def flows(self) -> Indices:
+        """The row of each of the area's branches' flows, or -1 for one that is open."""
+        ends = 2 * np.array(self._template.branches, dtype=np.intp)
+        return self.find(codes_at(ends, ["flow"]).ravel())
 
     def variances(self) -> Floats:
         return self._variances + self._table.variances.take(self.lines)

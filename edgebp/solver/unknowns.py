@@ -72,6 +72,12 @@ class Layout:
         """Return the columns of every angle, or of every voltage."""
         return np.flatnonzero(self.kinds == KINDS[kind].number)
 
+    def errors_among(self, codes: Indices) -> tuple[Indices, Indices]:
+        """Return which of those codes are of the grid file's errors, and the index of each."""
+        count = len(self.prior.errors.errors) if self.prior.errors else 0
+        found = np.flatnonzero((codes % NUMBERS == PARAMETER) & (codes < NUMBERS * count))
+        return found, codes[found] // NUMBERS
+
     def among(self, scope: int, variables: Container[int]) -> tuple[int, ...]:
         """Return the columns of those variables, counted from the first of that scope."""
         listed = self.variables[self.spans[scope]]
@@ -91,7 +97,12 @@ class Layout:
 
         terms = list(self.prior.model.terms(state, codes))
         if self.prior.parameters:
-            terms.append(self._parameter_terms(codes, meters))
+            terms.append(self._parameter_terms(state, codes, meters))
+        if self.prior.errors and not self.prior.model.linear:
+            from edgebp.grid.figures import UncertainEquations
+
+            figures = self.prior.errors.figures
+            return UncertainEquations(len(codes), terms, column_of, state, figures)
         return Equations(len(codes), terms, column_of)
 
     @cached_property
@@ -102,14 +113,18 @@ class Layout:
         keys = np.where(self.kinds == PARAMETER, ~places, places) * len(self.widths) + self.scopes
         return np.unique(keys, return_index=True)
 
-    def _parameter_terms(self, codes: Indices, meters: Mapping[int, str]) -> Linear:
+    def _parameter_terms(
+        self, state: GridState, codes: Indices, meters: Mapping[int, str]
+    ) -> Linear:
         rows_of = defaultdict[int, list[int]](list)
         for row, code in enumerate(codes.tolist()):
             rows_of[code].append(row)
         terms: list[tuple[int, int, float]] = []
         for variable in sorted({each for each in self.variables if each < 0}):
             terms += ((row, variable, 1.0) for row in rows_of[NUMBERS * ~variable + PARAMETER])
-            for quantity, meter, slope in self.prior.parameters[~variable].terms():
+            parameter = self.prior.parameters[~variable]
+            closed = parameter.branch < 0 or state.closed(parameter.branch)
+            for quantity, meter, slope in parameter.terms() if closed else ():
                 rows = rows_of[code_of(self.prior.grid, quantity)]
                 terms += (
                     (row, variable, slope) for row in rows if meter in (None, meters.get(row))

@@ -56,7 +56,7 @@ class Auditor:
     """One area's part in that pass. It says when the `judge` is next due to review the area."""
 
     def __init__(self, plan: Plan, area_id: int, judge: Judge, questions: Questions) -> None:
-        self._rules, self._linear = plan.rules, plan.prior.model.linear
+        self._rules, self._linear = plan.rules, plan.prior.model.linear and not plan.prior.errors
         self._judge, self._questions = judge, questions
         self._refusal: _Refusal | None = None
         self._replay_data: ReplayData | None = None  # at the last review

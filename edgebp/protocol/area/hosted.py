@@ -39,6 +39,8 @@ from edgebp.quality.judge import Judge
 from edgebp.quality.tuning import PATIENCE_S
 from edgebp.quality.verdict import Cause, Reason
 from edgebp.solver.area import Area
+from edgebp.solver.gauss_newton.reweighting import iteration
+from edgebp.solver.gauss_newton.tuning import MOST_STEPS_OF_AN_AGENT
 from edgebp.solver.unknowns import Layout
 
 Seal = Callable[[int, int], Envelope]  # makes the envelope for a link's next message
@@ -59,7 +61,7 @@ class HostedArea:
     ) -> None:
         self.area_id, self.standing_in = area_id, standing_in
         self._plan, self._equipment = plan, equipment
-        model, separators = plan.prior.model, plan.tree[area_id]
+        separators = plan.tree[area_id]
         self.area = Area(plan.prior, equipment.grid_state, plan.buses[area_id], separators)
         self.readings = OwnReadings(plan, self.area, ageing, equipment.read)
         self._links = {
@@ -67,8 +69,8 @@ class HostedArea:
             for other, each in separators.items()
         }
         self.rounds = Rounds(plan, area_id, self.area) if plan.rules.method == "loopy" else None
-        self._steps = None if model.linear else NewtonSteps(self.area)
-        newton = self._steps.newton if self._steps else None
+        newton = iteration(self.area, MOST_STEPS_OF_AN_AGENT)
+        self._steps = NewtonSteps(self.area, newton) if newton else None
         judge = Judge(self.area, self.readings.events, newton, plan.rules.threshold, PATIENCE_S)
         self._questions = Questions(plan, area_id, self.area, equipment, judge, self._answers)
         self.auditor = Auditor(plan, area_id, judge, self._questions)
@@ -107,8 +109,8 @@ class HostedArea:
         self._positions = {other: across(link.separator) for other, link in self._links.items()}
         own = state.altered.intersection(self.area.branches)
         self._switched = frozenset(filter(state.switched, own))
-        model = self._plan.prior.model
-        self._state_digest, self._balance = digest.of_grid_state(state, self.area.buses, model)
+        prior = self._plan.prior
+        self._state_digest, self._balance = digest.of_grid_state(state, self.area.buses, prior)
         self._changed()
 
     def receive(self, message: Message, publisher: int, now: float) -> None:
@@ -213,7 +215,8 @@ class HostedArea:
         if not settling and self.auditor.misfit(self.provenance()):
             reasons.append(Reason(Cause.MISFIT))
         if self._steps and self._steps.still_matter():
-            reasons.append(Reason(Cause.STEPPING))
+            linear = self._plan.prior.model.linear
+            reasons.append(Reason(Cause.REWEIGHING if linear else Cause.STEPPING))
         return reasons
 
     def _speak_on(self, link: int) -> None:
@@ -307,7 +310,8 @@ class HostedArea:
     def _replay_data(self) -> ReplayData:
         area, tag = self.area, self._own_share().tag
         if area.prior.model.linear:
-            return ReplayData(tag)
+            flows = area.linearisation().flows.tolist() if area.prior.errors else ()
+            return ReplayData(tag, flows=tuple(flows))
         point = tuple(area.linearisation().point.tolist())
         return ReplayData(tag, point, area.prior.cap if area.prior.cap < math.inf else None)
 

@@ -10,8 +10,8 @@ from __future__ import annotations
 import math
 
 from edgebp.solver.area import Area
-from edgebp.solver.gauss_newton.newton import Newton
-from edgebp.solver.gauss_newton.tuning import COARSE, MOST_STEPS_OF_AN_AGENT, TOLERANCE
+from edgebp.solver.gauss_newton.reweighting import Iteration
+from edgebp.solver.gauss_newton.tuning import COARSE, TOLERANCE
 
 TICK_S = 0.04  # long enough for the last steps to cross a small tree
 QUIET_S = 0.15
@@ -19,8 +19,8 @@ RETRY_S = 3.0  # after a failure, in which the audit can find the reading to bla
 
 
 class NewtonSteps:
-    def __init__(self, area: Area) -> None:
-        self._area, self.newton = area, Newton(area, MOST_STEPS_OF_AN_AGENT)
+    def __init__(self, area: Area, newton: Iteration) -> None:
+        self._area, self.newton = area, newton
         self.due = math.inf
         self._version, self._matter = (-1, -1), False  # as last worked out
         self._digest = self._rejected = 0
@@ -39,7 +39,7 @@ class NewtonSteps:
         if newton.failed:
             return False
         if (version := self._area.version()) != self._version:
-            far = self._area.linearisation().error() > 1 and newton.pending() > TOLERANCE
+            far = newton.error() > 1 and newton.pending() > TOLERANCE
             self._version, self._matter = version, far
         return self._matter
 

@@ -15,7 +15,7 @@ from edgebp.grid.equipment import TAPPED
 from edgebp.grid.network import Branch
 from edgebp.grid.state import GridState
 from edgebp.measurement.meters import Meter
-from edgebp.measurement.models import Model
+from edgebp.measurement.prior import Prior
 from edgebp.measurement.reading import Quantity, Reading
 
 MODULUS = 1 << 64
@@ -35,7 +35,7 @@ def of_rejection(meter: Meter) -> int:
     return of_text("rejected {} {} {} {}".format(*meter.quantity, meter.name))
 
 
-def of_grid_state(grid_state: GridState, buses: Iterable[int], model: Model) -> tuple[int, int]:
+def of_grid_state(grid_state: GridState, buses: Iterable[int], prior: Prior) -> tuple[int, int]:
     """Return these buses' share of the digest, and of the balance.
 
     Each switched or tapped branch adds its hash to the balance at its from end and takes it away at
@@ -44,11 +44,17 @@ def of_grid_state(grid_state: GridState, buses: Iterable[int], model: Model) -> 
     """
     grid = grid_state.grid
     digest = balance = 0
+    reported = (
+        {*prior.errors.reported(grid_state)} if prior.errors else ()
+    )  # taps, no longer unknown
     for bus in buses:
         if grid_state.holds(bus):
             digest += of_text(f"held {bus}")
         if change := grid_state.shunt_changes.get(bus):
             digest += of_text(f"shunt {bus}", change.real, change.imag)
+        for index in prior.parameters_at.get(bus, ()) if reported else ():
+            if index in reported and prior.parameters[index].bus == bus:
+                digest += of_text(f"reported {index}")
         for index in grid_state.altered.intersection(grid.incident[bus]):
             filed, live = grid.branches[index], grid_state.branches[index]
             share = of_text(f"switched {index}") if grid_state.switched(index) else 0
@@ -56,7 +62,7 @@ def of_grid_state(grid_state: GridState, buses: Iterable[int], model: Model) -> 
                 share += of_text(f"tapped {index}", *_tapped_figures(live))
             digest += share if filed.from_bus == bus else 0
             balance += share if filed.from_bus == bus else -share
-            if not model.linear and _charged_from(live) != _charged_from(filed):
+            if not prior.model.linear and _charged_from(live) != _charged_from(filed):
                 digest += of_text(f"charged {index} {bus} {_charged_from(live)}")
     return digest % MODULUS, balance % MODULUS
 

@@ -12,7 +12,7 @@ from edgebp.measurement.kinds import estimated
 from edgebp.protocol.wire import codec
 from edgebp.protocol.wire.typed import Number, Typed, Whole, decode
 from edgebp.quality.verdict import Verdict
-from edgebp.solver.estimate import AC_BRANCH_KEYS, AC_BUS_KEYS, BRANCH_KEYS
+from edgebp.solver.estimate import AC_BRANCH_KEYS, AC_BUS_KEYS, BRANCH_KEYS, TAP_KEYS
 
 
 def _row(name: str, at_branch: bool, *more: str) -> Any:
@@ -23,6 +23,8 @@ def _row(name: str, at_branch: bool, *more: str) -> Any:
     columns |= dict.fromkeys(more, Number | None)
     columns |= dict.fromkeys(["stand_in", *["presumed_open"] * at_branch], bool)
     columns |= dict.fromkeys(["energised_from"] * at_branch, Whole)
+    for position, std in TAP_KEYS * at_branch:
+        columns |= {position: int, std: Number}
     for kind, keys in estimated():
         if kind.at_branch == at_branch:
             columns |= {keys.value: Number | None, keys.std: Number | None, keys.observable: bool}
@@ -83,6 +85,7 @@ class ReplayData(Typed, frozen=True, omit_defaults=True):
     share: Whole  # its own area's part of the state that its messages are tagged with
     point: tuple[Number, ...] = ()  # where each cluster is linearised, in AC
     cap: Number | None = None  # on the pseudo-measurements' standard deviations
+    flows: tuple[Number, ...] = ()  # from which its branches' errors are expected, in DC
 
 
 class EstimateDocument(Typed, frozen=True, kw_only=True):

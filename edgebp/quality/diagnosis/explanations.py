@@ -113,13 +113,6 @@ def widespread(grid: Grid, bus: int, times: float) -> Explanation:
     return Explanation("model", bus, None, None, text)
 
 
-def is_transformer(grid: Grid, index: int) -> bool:
-    branch = grid.branches[index]
-    near_kv, far_kv = (grid.bus(bus).base_kv for bus in (branch.from_bus, branch.to_bus))
-    steps = bool(near_kv and far_kv and abs(near_kv / far_kv - 1) > 0.01)
-    return steps or bool(branch.tap != 1 or branch.shift_deg or branch.tap_changers)
-
-
 def _of_branch(cause: CauseName, grid: Grid, index: int, words: str) -> Explanation:
     branch, name = grid.branches[index], _branch(grid, index)
     text = f"{name[0].upper()}{name[1:]} {words}."
@@ -132,7 +125,7 @@ def _branch(grid: Grid, index: int) -> str:
     parallel = sum(grid.branches[i].far_end(ends[0]) == ends[1] for i in grid.incident[ends[0]])
     circuit = f"/{grid.circuits[index]}" * (parallel > 1)
     name = f" {branch.name!r}" * bool(branch.name)
-    return f"{kind[is_transformer(grid, index)]} {ends[0]}-{ends[1]}{circuit}{name}"
+    return f"{kind[grid.transforms(index)]} {ends[0]}-{ends[1]}{circuit}{name}"
 
 
 def _bus(grid: Grid, number: int) -> str:

@@ -162,7 +162,7 @@ def _amend(window: Window, fit: Fit, index: int) -> Iterator[Hypothesis]:
     tune = partial(_tuned, window, fit, index)
     for changer in live.tap_changers:
         yield from _move_tap(window, fit, index, changer)
-    if explanations.is_transformer(grid, index) and not live.tap_changers:
+    if grid.transforms(index) and not live.tap_changers:
         limits = live.tap / MOST_TAP, live.tap * MOST_TAP
         if found := tune(lambda ratio: replace(live, tap=ratio), live.tap, limits):
             yield Hypothesis(
@@ -280,7 +280,7 @@ def _yard(window: Window, bus: int) -> tuple[int, ...]:
     for near in found:
         for index in grid.incident[near]:
             branch = grid.branches[index]
-            inside = explanations.is_transformer(grid, index) or impedance_pu(branch) < COUPLER_PU
+            inside = grid.transforms(index) or impedance_pu(branch) < COUPLER_PU
             if inside and (far := branch.far_end(near)) not in found and far in window.buses:
                 found.append(far)
     return tuple(sorted(found))

@@ -55,6 +55,10 @@ class Newton:
             0.0 if self._stalled >= tuning.STALLED and longest <= tuning.MOST_ROUNDING else longest
         )
 
+    def error(self) -> float:
+        """Return how much the next step matters, which is over 1 if the estimate would change."""
+        return self._area.linearisation().error()
+
     def advance(self) -> bool:
         """Take a step, and return whether there was one. If not, it has converged or failed."""
         if self.failed:

@@ -30,6 +30,8 @@ class StepLength:
     def __init__(self, area: Area) -> None:
         self._area, self._layout = area, area.tree.layout
         self.voltages = self._layout.of_kind("voltage")
+        self._errors, indices = self._layout.errors_among(self._layout.codes)
+        self._sizes = area.prior.errors.sizes(indices) if area.prior.errors else np.zeros(0)
         self._clusters: Indices = np.zeros(0, dtype=np.intp)  # of each of a step's changes
         self._rows_version, self._version = -1, (-1, -1)
         self._last: tuple[Step, Floats] | None = None  # with the shares taken, or NaN for none
@@ -53,10 +55,9 @@ class StepLength:
         return self._next
 
     def changes(self, move: Floats) -> Floats:
-        """Return what a move does to the angles across branches, and to the voltages."""
-        return np.concatenate(
-            [_RADIANS * (move[self._near] - move[self._far]), move[self.voltages]]
-        )
+        """Return what a move does to the angles across branches, the voltages and the figures."""
+        across = _RADIANS * (move[self._near] - move[self._far])
+        return np.concatenate([across, move[self.voltages], self._sizes * move[self._errors]])
 
     def take(self, step: Step) -> Floats:
         """Return the move to make. A cluster that has all but arrived stays where it is."""
@@ -94,8 +95,8 @@ class StepLength:
         self._near, self._far = rows.equations.table.places[:, 1:].T.copy()
         self._with_currents = set(rows.clusters[list(rows.equations.currents)].tolist())
         short = rows.clusters[rows.currents.across_short_branches if rows.currents else []]
-        scopes = self._layout.scopes
-        clusters = np.concatenate([scopes[self._near], scopes[self.voltages], short.repeat(2)])
+        columns = np.concatenate([self._near, self.voltages, self._errors])
+        clusters = np.concatenate([self._layout.scopes[columns], short.repeat(2)])
         if not np.array_equal(clusters, self._clusters):
             self._last = None
         self._rows_version, self._clusters = rows.version, clusters

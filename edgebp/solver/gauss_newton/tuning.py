@@ -1,7 +1,7 @@
 """The constants of the Gauss-Newton search.
 
 A step's *length* is the largest change that it makes to a voltage, in p.u., or to the angle across
-a branch, in radians.
+a branch, in radians, or to a branch's impedance, as a share of it.
 """
 
 # Lengths, from the least to the greatest.
@@ -27,6 +27,10 @@ LEAST_SHARE = 0.05  # of a step that is taken
 UPSET = 10.0  # A step so many times the last is news from elsewhere, and no swing.
 CREEPING = 0.7  # Steps in one direction that shrink less than this are extrapolated,
 MOST_EXTRAPOLATED, LONGEST_EXTRAPOLATION = 50, 1e-3  # by up to so many steps, and so far.
+
+# Reweighting in DC, where a step changes pseudo-measurements by some share of their stds.
+REWEIGHING_MATTERS = 0.3  # From this share on, the estimate is not yet to be relied on.
+LENGTH_THAT_MATTERS = 3 * SHORT  # Such a step counts as this long.
 
 # Regularisation, in multiples of a pseudo-measurement's default standard deviation.
 CAPS = 1000.0, 10.0, 1.0  # These are tried in turn. The first is still negligible.
