@@ -8,54 +8,33 @@ from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
-    from edgebp.analysis.advice.advisor import advise
-    from edgebp.analysis.advice.results import Advice
-    from edgebp.analysis.audit import Audit
-    from edgebp.analysis.episodes import Episode
-    from edgebp.analysis.estimator import Estimator
-    from edgebp.analysis.scan import Scan
-    from edgebp.analysis.series import Series, Step
-    from edgebp.errors import EdgebpError, InputError
-    from edgebp.formats.grids.load import load_grid
-    from edgebp.formats.grids.native import save_grid
-    from edgebp.formats.grids.pandapower import from_pandapower
-    from edgebp.formats.readings import read_readings
-    from edgebp.formats.readings.pandapower import readings_from_pandapower
-    from edgebp.grid.equipment import ShuntBank, TapChanger
-    from edgebp.grid.network import Branch, Bus, Grid
-    from edgebp.measurement.reading import Reading
-    from edgebp.quality.diagnosis.explanations import Explanation
-    from edgebp.quality.residuals import Residual
-    from edgebp.runtime.service import AgentService
-    from edgebp.solver.estimate import Estimate
-
-__all__ = [
-    "Advice",
-    "AgentService",
-    "Audit",
-    "Branch",
-    "Bus",
-    "EdgebpError",
-    "Episode",
-    "Estimate",
-    "Estimator",
-    "Explanation",
-    "Grid",
-    "InputError",
-    "Reading",
-    "Residual",
-    "Scan",
-    "Series",
-    "ShuntBank",
-    "Step",
-    "TapChanger",
-    "advise",
-    "from_pandapower",
-    "load_grid",
-    "read_readings",
-    "readings_from_pandapower",
-    "save_grid",
-]
+    from edgebp.analysis.advice.advisor import advise as advise
+    from edgebp.analysis.advice.results import Advice as Advice
+    from edgebp.analysis.audit import Audit as Audit
+    from edgebp.analysis.episodes import Episode as Episode
+    from edgebp.analysis.estimator import Estimator as Estimator
+    from edgebp.analysis.scan import Scan as Scan
+    from edgebp.analysis.series import Series as Series
+    from edgebp.analysis.series import Step as Step
+    from edgebp.errors import EdgebpError as EdgebpError
+    from edgebp.errors import InputError as InputError
+    from edgebp.formats.grids.load import load_grid as load_grid
+    from edgebp.formats.grids.native import save_grid as save_grid
+    from edgebp.formats.grids.pandapower import from_pandapower as from_pandapower
+    from edgebp.formats.readings import read_readings as read_readings
+    from edgebp.formats.readings.pandapower import (
+        readings_from_pandapower as readings_from_pandapower,
+    )
+    from edgebp.grid.equipment import ShuntBank as ShuntBank
+    from edgebp.grid.equipment import TapChanger as TapChanger
+    from edgebp.grid.network import Branch as Branch
+    from edgebp.grid.network import Bus as Bus
+    from edgebp.grid.network import Grid as Grid
+    from edgebp.measurement.reading import Reading as Reading
+    from edgebp.quality.diagnosis.explanations import Explanation as Explanation
+    from edgebp.quality.residuals import Residual as Residual
+    from edgebp.runtime.service import AgentService as AgentService
+    from edgebp.solver.estimate import Estimate as Estimate
 
 _MODULES = {
     "errors": ("EdgebpError", "InputError"),
@@ -81,6 +60,7 @@ _MODULES = {
 }
 
 if not TYPE_CHECKING:  # a type checker should still catch a misspelt name
+    __all__ = sorted(name for names in _MODULES.values() for name in names)
 
     def __getattr__(name: str) -> Any:
         for module, names in _MODULES.items():
