@@ -58,7 +58,6 @@ def read_history(path: str | os.PathLike[str], grid: Grid) -> dict[Quantity, Pse
     table = CsvTable(path, COLUMNS)
     is_an_estimate = "observable" in table.header.titles  # as `estimate -o` writes one
     table.parse(add)
-    table.raise_faults()
     return history
 
 

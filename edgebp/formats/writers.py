@@ -159,7 +159,10 @@ def writing(path: Path, *, several: bool = True) -> Iterator[Writer]:
     Without `several`, a .json file holds one object instead of a list.
     """
     check_output(path)
-    with replacing(path) as target, _opened(target, path) as file:
+    with replacing(path) as target, contextlib.ExitStack() as stack:
+        with blaming(path):
+            file = target.open("wb")
+        stack.callback(blaming(path)(file.close))  # The block's own failures are not the file's.
         writer: Writer
         if (suffix := path.suffix.lower()) == ".xlsx":
             writer = WorkbookWriter(path, file)
@@ -174,15 +177,3 @@ def writing(path: Path, *, several: bool = True) -> Iterator[Writer]:
                 writer.finish()
             raise
         writer.finish()
-
-
-@contextlib.contextmanager
-def _opened(target: Path, path: Path) -> Iterator[BinaryIO]:
-    """Open `target`, and blame `path` for a failure to open or close it, but for no other."""
-    with blaming(path):
-        file = target.open("wb")
-    try:
-        yield file
-    finally:
-        with blaming(path):
-            file.close()

@@ -7,14 +7,13 @@ from itertools import cycle
 from typing import Any
 
 from edgebp.errors import InputError, ProtocolError
+from edgebp.formats.readings.values import BREAKER_WORDS
 from edgebp.formats.settings import Section
 from edgebp.protocol.wire import documents
 from edgebp.sources.point import Point
 from edgebp.sources.source import Outlet, Site, Source
 from edgebp.transport import mqtt
 from edgebp.transport.brokers import BROKER_KEYS, read_brokers
-
-_POSITIONS = {"closed": 1.0, "true": 1.0, "on": 1.0, "open": 0.0, "false": 0.0, "off": 0.0}
 
 
 class Mqtt(Source):
@@ -77,8 +76,8 @@ def _pick(document: Any, path: str) -> Any:
 
 
 def _number(value: Any, point: Point) -> float:
-    if point.may_be_a_bit and (word := str(value).strip().lower()) in _POSITIONS:
-        return _POSITIONS[word]
+    if point.may_be_a_bit and (word := str(value).strip().lower()) in BREAKER_WORDS:
+        return BREAKER_WORDS[word]
     try:
         if not isinstance(value, bool):
             return float(value)

@@ -60,7 +60,6 @@ class _MeterRows:
     def of(self, name: str, sharers: Collection[str]) -> list[Section]:
         table = self._table
         meters = table.parse(lambda row: self._meter(row) if _is_of(row, name, sharers) else None)
-        table.raise_faults()
         if not any(meters):
             raise InputError(f"{table.path}: it lists no meter of source {name!r}")
         if self._unused:

@@ -3,8 +3,9 @@ from pathlib import Path
 import pytest
 
 from edgebp.errors import InputError
+from edgebp.formats.tables.header import Columns
 from edgebp.formats.tables.lines import Limits
-from edgebp.formats.tables.table import Columns, CsvTable
+from edgebp.formats.tables.table import CsvTable
 
 COLUMNS = Columns(
     required=("to_bus", "value"),
@@ -23,7 +24,7 @@ def in_scratch_folder(tmp_path, monkeypatch):
 def read(text, **options):
     Path("t.csv").write_text(text, encoding="utf-8")
     table = CsvTable("t.csv", COLUMNS, **options)
-    rows = table.parse(
+    return table.parse(
         lambda row: (
             row.ordinal,
             row.integer("to_bus"),
@@ -31,8 +32,6 @@ def read(text, **options):
             row.optional_number("std"),
         )
     )
-    table.raise_faults()
-    return rows
 
 
 def faults(text, **options):

@@ -98,12 +98,12 @@ def read_log(
 
     def take(row: CsvRow) -> None:
         if progress and not row.ordinal % 64:
-            progress(row.line, table.length)
+            progress(row.line, table.lines.count)
         layout.take(row)
 
     table.each(take if progress else layout.take)
     readings = layout.log.close()
-    readings.first_moment = layout.clock.first_moment
+    readings.first_moment = layout.clock.times.first_moment
     _check(layout, tagged=points is not None, lenient=series or points is not None)
     layout.report()
     layout.screen.report(readings.count)

@@ -35,7 +35,7 @@ class Clock:
         self._table, self._last = table, ("", 0.0)
         self._sample = list(islice(table.rows(quietly=True), 20))
         self._adopt_columns()
-        self._times = Times(table.numbers, self._cells)
+        self.times = Times(table.numbers, self._cells)
         positions = table.header.positions
         self.timed = bool(positions.keys() & ALIASES.keys()) and any(self._cells())
         self._fractions = False
@@ -49,16 +49,12 @@ class Clock:
             raise InputError("time is missing: give it in every row or in none")
         if cell != self._last[0]:
             try:
-                self._last = cell, (seconds := self._times.read(cell))
+                self._last = cell, (seconds := self.times.read(cell))
             except InputError as error:
                 raise InputError(f"time {error}") from None
             self._fractions |= bool(seconds % 1)
             self._within_day_numbers &= DAY_NUMBERS[0] <= seconds < DAY_NUMBERS[1]
         return self._last[1]
-
-    @property
-    def first_moment(self) -> datetime | None:
-        return self._times.first_moment
 
     def overlooked(self) -> list[str]:
         """Return the titles of unused columns that seem to hold times."""

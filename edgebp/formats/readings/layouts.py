@@ -10,7 +10,6 @@ from collections.abc import Iterable
 from functools import lru_cache
 from itertools import islice
 from pathlib import Path
-from typing import NamedTuple
 
 from edgebp.errors import InputError
 from edgebp.formats.readings import units
@@ -34,6 +33,8 @@ log = logging.getLogger("edgebp")
 MOST_NAMED_TAGS = 1000
 _BRACKETED = re.compile(r"(.+?)\s*[(\[]([^()\[\]]*)[)\]]")
 _OF_QUALITY = re.compile(r"(.*?)[\s._:/(\[-]*(quality|qual|status)[)\]]?", re.IGNORECASE)
+
+_TagColumn = tuple[ListedPoint, str]  # with its unit
 
 
 class Layout:
@@ -148,29 +149,6 @@ class PlacedRows(_Rows):
         self.values.take(row, time_s, conversion, number, accuracy, lifetime(row), end)
 
 
-class _Tags:
-    """The tags of a point list that a file uses, and the conversion of each one's values."""
-
-    def __init__(self, points: PointList) -> None:
-        self.points = points
-        self._conversions: dict[tuple[str, str], Conversion] = {}
-        self.seen: set[str] = set()
-
-    def conversion(self, point: ListedPoint, unit: str) -> Conversion:
-        if not (conversion := self._conversions.get((point.tag, unit))):
-            size = self.points.size(point, unit)
-            accuracy = self.points.accuracy(point, size)
-            fields = point.scale, point.offset, accuracy, point.lifetime_s
-            conversion = self._conversions[point.tag, unit] = Conversion(
-                point.quantity, point.tag, size, *fields
-            )
-        return conversion
-
-    def report(self, path: Path) -> None:
-        if absent := [point.tag for point in self.points.points if point.tag not in self.seen]:
-            log.warning("%s: tags of %s that it lacks: %s", path, self.points.path, listed(absent))
-
-
 def _require_std(point: ListedPoint, accuracy: StatedStd | None) -> StatedStd | None:
     if accuracy is None and not KINDS[point.quantity.kind].is_state:
         raise InputError(f"{point.tag} has no std: give it one in {point.source}")
@@ -180,7 +158,7 @@ def _require_std(point: ListedPoint, accuracy: StatedStd | None) -> StatedStd | 
 class TaggedRows(_Rows):
     def __init__(self, table: CsvTable, grid: Grid, screen: Screen, points: PointList) -> None:
         super().__init__(table, grid, screen)
-        self._tags, self._find = _Tags(points), lru_cache(maxsize=1 << 16)(points.find)
+        self._points, self._find = points, lru_cache(maxsize=1 << 16)(points.find)
         self._strangers: Counter[str] = Counter()
         if len(self._titled) > 1:
             raise InputError(f"{table.path}:{table.header.line}: the values' title has two units")
@@ -191,18 +169,18 @@ class TaggedRows(_Rows):
             known = tag in self._strangers or len(self._strangers) < MOST_NAMED_TAGS
             self._strangers[tag if known else "..."] += 1
             return
-        self._tags.seen.add(point.tag)
+        self._points.seen.add(point.tag)
         number, unit = self._number(row, point.quantity)
         if number is not None:
-            conversion = self._tags.conversion(point, unit or "".join(self._titled))
+            conversion = self._points.conversion(point, unit or "".join(self._titled))
             own = self._accuracy(row, "std", conversion)
             accuracy = _require_std(point, own or conversion.accuracy)
             time_s = self.clock.read(row)
             self.values.take(row, time_s, conversion, number, accuracy, conversion.lifetime_s)
 
     def report(self) -> None:
-        path, listing = self.table.path, self._tags.points.path
-        if self._strangers and not self._tags.seen:
+        path, listing = self.table.path, self._points.path
+        if self._strangers and not self._points.seen:
             raise InputError(f"{path}: {listing} has none of its tags: {listed(self._strangers)}")
         super().report()
         if count := self._strangers.total():
@@ -210,23 +188,18 @@ class TaggedRows(_Rows):
             log.warning(
                 "%s: left out %d rows of tags not in %s: %s", path, count, listing, strangers
             )
-        self._tags.report(path)
-
-
-class _TagColumn(NamedTuple):
-    point: ListedPoint
-    unit: str
+        self._points.warn_of_unseen(path)
 
 
 class TagColumns(Layout):
     def __init__(self, table: CsvTable, grid: Grid, screen: Screen, points: PointList) -> None:
-        self._tags = _Tags(points)
+        self._points = points
         self._columns = _tag_columns(table.header.titles, points)
         firsts: dict[str, int] = {}
         for at, (point, _) in self._columns.items():
             if firsts.setdefault(point.tag, at) != at:
                 raise InputError(f"{table.path}:{table.header.line}: two columns give {point.tag}")
-        self._tags.seen.update(firsts)
+        self._points.seen.update(firsts)
         self._quality_of = self._quality_columns(table, firsts)
         table.claimed |= {*self._columns, *self._quality_of.values()}
         table.numeric += self._columns
@@ -241,7 +214,7 @@ class TagColumns(Layout):
                 continue
             if not match[1]:
                 bare.append(at)
-            elif (point := self._tags.points.find(match[1])) and point.tag in tagged:
+            elif (point := self._points.find(match[1])) and point.tag in tagged:
                 named[tagged[point.tag]] = at
         if len(bare) == 1:
             return dict.fromkeys(self._columns, bare[0]) | named
@@ -262,7 +235,7 @@ class TagColumns(Layout):
                     if titled and not is_absent(cell) and units.spelt(titled) != units.spelt(cell):
                         table.fault(row.line, f"{point.tag} is in {cell!r:.40}, and in {titled!r}")
                     unit = titled or ("" if is_absent(cell) else cell)
-                    self._columns[at] = _TagColumn(point, unit)
+                    self._columns[at] = point, unit
 
     def take(self, row: CsvRow) -> None:
         time_s, record, values = self.clock.read(row), row.record, self.values
@@ -274,7 +247,7 @@ class TagColumns(Layout):
                 cell, suffix = units.split(record[at])
                 number = values.number(row, cell, point.quantity)
                 if number is not None:
-                    conversion = self._tags.conversion(point, suffix or unit)
+                    conversion = self._points.conversion(point, suffix or unit)
                     accuracy = conversion.accuracy or _require_std(point, None)
                     values.take(row, time_s, conversion, number, accuracy, conversion.lifetime_s)
             except InputError as error:
@@ -283,7 +256,7 @@ class TagColumns(Layout):
 
     def report(self) -> None:
         super().report()
-        self._tags.report(self.table.path)
+        self._points.warn_of_unseen(self.table.path)
 
 
 def find_tagged_header(
@@ -311,9 +284,9 @@ def _tag_columns(titles: Iterable[str], points: PointList) -> dict[int, _TagColu
     for at, title in enumerate(titles):
         match = _BRACKETED.fullmatch(title[:300])
         if point := points.find(title):
-            columns[at] = _TagColumn(point, "")
+            columns[at] = point, ""
         elif match and not _OF_QUALITY.fullmatch(match[2]) and (point := points.find(match[1])):
-            columns[at] = _TagColumn(point, match[2].strip())
+            columns[at] = point, match[2].strip()
     return columns
 
 

@@ -7,7 +7,7 @@ import struct
 from collections.abc import Iterable, Iterator
 from dataclasses import replace
 from datetime import datetime
-from itertools import pairwise
+from itertools import count, pairwise
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -142,10 +142,6 @@ class ReadingLog:
 
 def _fresh_name(reading: Reading, taken: set[str]) -> str:
     """Return a meter name that ends in the reading's row, and is not among the file's `taken`."""
-    attempt = 0
-    while True:
-        suffix = f"#{reading.row}.{attempt}" if attempt else f"#{reading.row}"
-        name = reading.meter[: MAX_METER_NAME - len(suffix)] + suffix
-        if name not in taken:
-            return name
-        attempt += 1
+    suffixes = (f"#{reading.row}.{n}" if n else f"#{reading.row}" for n in count())
+    names = (reading.meter[: MAX_METER_NAME - len(suffix)] + suffix for suffix in suffixes)
+    return next(name for name in names if name not in taken)

@@ -2,20 +2,25 @@
 
 from __future__ import annotations
 
+import logging
 import math
 import os
 from dataclasses import dataclass
+from pathlib import Path
 
 from edgebp.errors import InputError
 from edgebp.formats.readings import units
 from edgebp.formats.readings.columns import POINTS
 from edgebp.formats.readings.places import quantity_of
 from edgebp.formats.readings.units import StatedStd
-from edgebp.formats.tables.table import CsvRow, CsvTable
+from edgebp.formats.readings.values import Conversion
+from edgebp.formats.tables.table import CsvRow, CsvTable, listed
 from edgebp.grid.names import Names
 from edgebp.grid.network import Grid
 from edgebp.measurement.kinds import KINDS, Role
 from edgebp.measurement.reading import MAX_METER_NAME, Quantity, check_std
+
+log = logging.getLogger("edgebp")
 
 
 @dataclass(frozen=True)
@@ -33,11 +38,14 @@ class ListedPoint:
 
 
 class PointList:
+    """The points of a list, and how one file of readings uses them."""
+
     def __init__(self, path: str | os.PathLike[str], grid: Grid) -> None:
         self._table, self._grid = CsvTable(path, POINTS), grid
         self._lines: dict[str, int] = {}
+        self._conversions: dict[tuple[str, str], Conversion] = {}
+        self.seen: set[str] = set()  # the tags that the file has
         self.path, self.points = self._table.path, self._table.parse(self._point)
-        self._table.raise_faults()
         if not self.points:
             raise InputError(f"{self.path}: it lists no tags")
         self._table.warn_of_unused()
@@ -47,7 +55,20 @@ class PointList:
         found = self._names.find(tag)
         return self.points[found[0]] if len(found) == 1 else None
 
-    def size(self, point: ListedPoint, stated: str) -> float:
+    def conversion(self, point: ListedPoint, unit: str) -> Conversion:
+        if not (conversion := self._conversions.get((point.tag, unit))):
+            size = self._size(point, unit)
+            accuracy = accuracy_of(point, self._table, self._grid, size)
+            fields = point.scale, point.offset, accuracy, point.lifetime_s
+            conversion = Conversion(point.quantity, point.tag, size, *fields)
+            self._conversions[point.tag, unit] = conversion
+        return conversion
+
+    def warn_of_unseen(self, path: Path) -> None:
+        if absent := [point.tag for point in self.points if point.tag not in self.seen]:
+            log.warning("%s: tags of %s that it lacks: %s", path, self.path, listed(absent))
+
+    def _size(self, point: ListedPoint, stated: str) -> float:
         """Return the factor from a point's unit to its kind's, checked against a `stated` unit."""
         place = point.quantity, self._grid
         if not stated or not (point.unit or abs(point.scale) != 1):
@@ -59,9 +80,6 @@ class PointList:
                 f"{point.tag} is in {stated!r} here, but has {theirs} in {point.source}"
             )
         return own
-
-    def accuracy(self, point: ListedPoint, size: float) -> StatedStd | None:
-        return accuracy_of(point, self._table, self._grid, size)
 
     def _point(self, row: CsvRow) -> ListedPoint:
         if self._lines.setdefault(tag := row.text("tag"), row.line) != row.line:

@@ -13,7 +13,7 @@ from edgebp.formats.tables.table import CsvRow
 from edgebp.measurement.kinds import KINDS
 from edgebp.measurement.reading import MAX_STD, MIN_STD, Quantity, Reading, checked, numbers
 
-_STATES = {"closed": 1.0, "true": 1.0, "on": 1.0, "open": 0.0, "false": 0.0, "off": 0.0}
+BREAKER_WORDS = {"closed": 1.0, "true": 1.0, "on": 1.0, "open": 0.0, "false": 0.0, "off": 0.0}
 
 
 @dataclass(slots=True)
@@ -43,7 +43,7 @@ class Values:
             self._screen.leave_out("marked as missing", cell, row.line)
             return None
         is_breaker = quantity.kind == "breaker"
-        if is_breaker and cell.lower() in _STATES:
+        if is_breaker and cell.lower() in BREAKER_WORDS:
             return cell.lower()
         if self._screen.is_no_value(cell, row.line, strictly=KINDS[quantity.kind].is_state):
             return None
@@ -65,7 +65,7 @@ class Values:
         end_accuracy: StatedStd | None = None,
     ) -> None:
         if isinstance(number, str):
-            value = _STATES[number]
+            value = BREAKER_WORDS[number]
         else:
             value = (conversion.scale * number + conversion.offset) * conversion.size
         std = accuracy.of(value) if accuracy else math.nan

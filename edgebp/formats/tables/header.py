@@ -39,10 +39,6 @@ class Columns:
     labels: Collection[str] = ()  # the columns of free text, which says nothing about notation
     hint: str = ""  # to follow the complaint that no line is such a header
 
-    @property
-    def names(self) -> tuple[str, ...]:
-        return (*self.required, *self.optional)
-
 
 @dataclass(frozen=True)
 class Header:
@@ -100,7 +96,7 @@ def settled(path: Path, header: Header, columns: Columns, taken: Container[int] 
     """Return the header with the positions and units of the wanted columns, skipping `taken`."""
     titles = ["" if at in taken else title for at, title in enumerate(header.titles)]
     positions, units, faults = {}, {}, []
-    for name in columns.names:
+    for name in (*columns.required, *columns.optional):
         if not (rivals := _claims(name, titles, columns)):
             continue
         first = rivals[0]

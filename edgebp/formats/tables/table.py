@@ -2,7 +2,6 @@
 
     table = CsvTable(path, Columns(required=("bus", "value"), optional=("std",)))
     values = table.parse(lambda row: (row.integer("bus"), row.number("value")))
-    table.raise_faults()
 
 Whatever can be read only one way is read. Whatever can be read two ways is a fault.
 """
@@ -25,8 +24,6 @@ from edgebp.errors import InputError
 from edgebp.formats.tables.cells import Numbers
 from edgebp.formats.tables.header import Columns, Header, NoHeader, find_header
 from edgebp.formats.tables.lines import Limits, Lines, sheets
-
-__all__ = ["Columns", "CsvRow", "CsvTable", "is_absent", "listed"]
 
 log = logging.getLogger("edgebp")
 
@@ -106,7 +103,7 @@ class CsvTable:
         find: Callable[[Path, Lines, Columns], Header] = find_header,
     ) -> None:
         self.path, self.columns = Path(path), columns
-        self._lines, self.header = self._choose_sheet(limits, find)
+        self.lines, self.header = self._choose_sheet(limits, find)
         self.start = self.header.line  # the last line that holds no data
         self.claimed: set[int] = set()  # the columns in use besides the wanted ones
         self._faults: dict[int, str] = {}  # the first of them
@@ -135,15 +132,11 @@ class CsvTable:
             log.warning("%s: one sheet is read, and not %s", self.path, listed(others))
         return chosen
 
-    @property
-    def length(self) -> int:
-        """The number of lines in the file."""
-        return self._lines.count
-
     def parse(self, convert: Callable[[CsvRow], T]) -> list[T]:
-        """Convert every row. One that raises InputError is left out, and noted as a fault."""
+        """Convert every row. Raise one InputError for all those that are faulty."""
         results: list[T] = []
         self.each(lambda row: results.append(convert(row)))
+        self.raise_faults()
         return results
 
     def each(self, take: Callable[[CsvRow], object]) -> None:
@@ -218,7 +211,7 @@ class CsvTable:
     def _records(self, *, quietly: bool) -> Iterator[tuple[int, list[str]]]:
         """Yield the cells of each record below the header, with the line that it starts on."""
         delimiter = self.header.delimiter
-        lines = islice(enumerate(self._lines, 1), self.start, None)
+        lines = islice(enumerate(self.lines, 1), self.start, None)
         for line, text in lines:
             if "#" in text and _COMMENT.match(text) and not text.startswith(delimiter):
                 if self._may_be_data(text) and not quietly:
