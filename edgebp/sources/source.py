@@ -7,7 +7,6 @@ are the business of whoever runs it.
 from __future__ import annotations
 
 import asyncio
-import ipaddress
 import logging
 import math
 import re
@@ -23,8 +22,10 @@ from edgebp.measurement.models import Model
 from edgebp.measurement.reading import Reading
 from edgebp.protocol.plan import Plan
 from edgebp.sources.point import Point
+from edgebp.transport.address import ip_version
 
 DEDICATE = "Get the agent a connection of its own, and then set `dedicated = true`"
+_HOST_NAME = re.compile(r"(?![\d.]+$)[\w-]{1,63}(\.[\w-]{1,63})*\.?", re.ASCII)
 
 
 class DisplacedError(ConnectionError):
@@ -137,12 +138,9 @@ class Endpoint(NamedTuple):
     def read(cls, table: Section, default_port: int) -> Endpoint:
         table.require("host")
         host = table.text("host")
-        try:
-            ipaddress.ip_address(host)
-        except ValueError:
-            if not re.fullmatch(r"(?![\d.]+$)[\w-]{1,63}(\.[\w-]{1,63})*\.?", host, re.ASCII):
-                cause = "must be a host name or an IP address alone (the port has its own key)"
-                table.refuse("host", cause)
+        if not (ip_version(host) or _HOST_NAME.fullmatch(host)):
+            cause = "must be a host name or an IP address alone (the port has its own key)"
+            table.refuse("host", cause)
         return cls(host, whole(table, "port", default_port, 1, 65535))
 
     def __str__(self) -> str:

@@ -37,7 +37,7 @@ class Address:
                 "give `username` and `password_file` instead"
             )
         match = _URL.fullmatch(url.strip())
-        if not match or (match["ipv6"] and not _is_ipv6(match["ipv6"])):
+        if not match or (match["ipv6"] and ip_version(match["ipv6"]) != 6):
             raise InputError("a broker address is mqtt[s]://HOST[:PORT], with IPv6 in brackets")
         tls = bool(match["tls"])
         port = int(match["port"] or (DEFAULT_TLS_PORT if tls else DEFAULT_PORT))
@@ -50,9 +50,9 @@ class Address:
         return f"{'mqtts' if self.tls else 'mqtt'}://{host}:{self.port}"
 
 
-def _is_ipv6(text: str) -> bool:
+def ip_version(host: str) -> int | None:
+    """Return 4 or 6 if the host is an IP address, and otherwise None."""
     try:
-        ipaddress.IPv6Address(text)
+        return ipaddress.ip_address(host).version
     except ValueError:
-        return False
-    return True
+        return None

@@ -48,46 +48,12 @@ def check_loop() -> None:
         )
 
 
-def client(
-    address: Address,
-    *,
-    identifier: str | None = None,
-    will: aiomqtt.Will | None = None,
-    keepalive_s: int = 5,
-    timeout_s: float = 3,
-    on_message: Receiver | None = None,
-) -> "Client":
-    """Return an MQTT client for one connection, not yet entered. Each attempt needs a new one.
-
-    `timeout_s` bounds each step: the TCP connect, the handshake and every later call.
-    `on_message` gets each message as it is read from the socket, in place of `client.messages`.
-    Nothing then queues in this process: a receiver that is slow holds back the broker instead.
-    """
-    check_loop()
-    return Client(
-        address.host,
-        address.port,
-        on_message=on_message,
-        identifier=identifier or f"edgebp-{os.urandom(8).hex()}",
-        username=address.credentials.username,
-        password=address.credentials.password(),
-        tls_context=address.credentials.tls_context() if address.tls else None,
-        will=will,
-        protocol=aiomqtt.ProtocolVersion.V311,
-        keepalive=keepalive_s,
-        timeout=timeout_s,
-        logger=_SILENT,
-        # Nagle's algorithm and delayed ACKs together stall an exchange for 40 ms or more.
-        socket_options=[(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)],
-    )
-
-
 @contextlib.asynccontextmanager
 async def connect(address: Address, **options: Any) -> AsyncIterator["Client"]:
     """Give a connected client, and turn any failure of the broker into a one-line EdgebpError."""
     failure = "cannot connect to"
     try:
-        async with client(address, **options) as connected:
+        async with Client(address, **options) as connected:
             failure = "lost the connection to"
             yield connected
     except (aiomqtt.MqttError, ExceptionGroup) as error:
@@ -130,14 +96,44 @@ class Client(aiomqtt.Client):
     handshake with its cause, `_disconnected` to end a connection with one, and `_wait_for`.
     """
 
-    def __init__(self, host: str, port: int, *, on_message: Receiver | None, **options: Any):
-        super().__init__(host, port, **options)
+    def __init__(
+        self,
+        address: Address,
+        *,
+        identifier: str | None = None,
+        will: aiomqtt.Will | None = None,
+        keepalive_s: int = 5,
+        timeout_s: float = 3,
+        on_message: Receiver | None = None,
+    ) -> None:
+        """Make a client for one connection, not yet entered. Each attempt needs a new one.
+
+        `timeout_s` bounds each step: the TCP connect, the handshake and every later call.
+        `on_message` gets each message as it is read from the socket, in place of `messages`.
+        Nothing then queues in this process: a receiver that is slow holds back the broker instead.
+        """
+        check_loop()
+        super().__init__(
+            address.host,
+            address.port,
+            identifier=identifier or f"edgebp-{os.urandom(8).hex()}",
+            username=address.credentials.username,
+            password=address.credentials.password(),
+            tls_context=address.credentials.tls_context() if address.tls else None,
+            will=will,
+            protocol=aiomqtt.ProtocolVersion.V311,
+            keepalive=keepalive_s,
+            timeout=timeout_s,
+            logger=_SILENT,
+            # Nagle's algorithm and delayed ACKs together stall an exchange for 40 ms or more.
+            socket_options=[(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)],
+        )
         self._paho = self._client
         self._handshake, self._ending = self._connected, self._disconnected
         self._watcher = SocketWatcher(self._paho, on_error=self._fail, on_close=self._last_words)
         self._received = 0
         self._refusal, self._hint = "", ": if this port is for TLS, write mqtts://"
-        self._about_will = _unwelcome(will.topic) if (will := options.get("will")) else ""
+        self._about_will = _unwelcome(will.topic) if will else ""
         self._paho.connect_timeout = self.timeout
         self._tell_aiomqtt = self._paho.on_disconnect
         self._paho.on_disconnect = self._lost

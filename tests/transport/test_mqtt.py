@@ -14,7 +14,7 @@ from paho.mqtt.client import Client as Paho
 from edgebp.errors import EdgebpError, InputError
 from edgebp.protocol.wire.topics import Publication
 from edgebp.runtime.broker import free_port
-from edgebp.transport.mqtt import Address, client, connect, until_lost
+from edgebp.transport.mqtt import Address, Client, connect, until_lost
 from harness.commands import until
 from harness.provisioned import address_of, provision
 
@@ -53,7 +53,7 @@ def test_a_password_is_never_echoed(url):
 
 
 async def test_nagle_is_off(any_broker):
-    async with client(any_broker.address) as connected:
+    async with Client(any_broker.address) as connected:
         assert connected._client.socket().getsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY)
 
 
@@ -102,7 +102,7 @@ async def test_a_handshake_that_times_out_leaves_no_socket(mute):
 
 async def test_a_cancelled_attempt_leaves_no_socket(mute):
     address, arrived, left = mute
-    attempt = asyncio.create_task(client(address, keepalive_s=600, timeout_s=600).__aenter__())
+    attempt = asyncio.create_task(Client(address, keepalive_s=600, timeout_s=600).__aenter__())
     await arrived.wait()
     attempt.cancel()
     assert await asyncio.wait_for(left.wait(), 20)
@@ -118,7 +118,7 @@ async def test_an_attempt_cancelled_before_it_has_a_socket_leaves_none(mute, mon
         return dial(*args, **options)
 
     monkeypatch.setattr(socket, "create_connection", slow)
-    attempt = asyncio.create_task(client(address, keepalive_s=600, timeout_s=600).__aenter__())
+    attempt = asyncio.create_task(Client(address, keepalive_s=600, timeout_s=600).__aenter__())
     await until(dialling.is_set)
     attempt.cancel()
     await asyncio.wait([attempt])

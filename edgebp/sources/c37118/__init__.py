@@ -52,8 +52,7 @@ class C37118(Source):
         self.silence_s = self._timeout_s + interval_s
 
     async def run(self, outlet: Outlet) -> None:
-        async with contextlib.AsyncExitStack() as stack:
-            sockets = stack.enter_context(contextlib.closing(Sockets(self._endpoint)))
+        with contextlib.closing(Sockets(self._endpoint)) as sockets:
             async with asyncio.timeout(self._timeout_s):
                 await sockets.open(self._transport, self._local_port)
 

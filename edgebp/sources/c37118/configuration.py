@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import cmath
+import io
 import math
 import struct
 from collections.abc import Iterable
@@ -109,16 +110,11 @@ def _bits(words: Iterable[int]) -> list[int]:
     return [word >> bit & 1 for word in words for bit in range(16)]
 
 
-class _Fields:
+class _Fields(io.BytesIO):
     """A reader that takes the fields of a configuration frame's body in turn."""
 
-    def __init__(self, body: bytes) -> None:
-        self._body, self._offset = body, 0
-
     def take(self, layout: str) -> tuple[Any, ...]:
-        values = struct.unpack_from(layout, self._body, self._offset)
-        self._offset += struct.calcsize(layout)
-        return values
+        return struct.unpack(layout, self.read(struct.calcsize(layout)))
 
     def station_of_cfg_2(self) -> Station:
         def names(count: int) -> list[str]:

@@ -23,15 +23,11 @@ class SerialPort(NamedTuple):
         return self.path
 
 
-class ExceptionReply(Exception):
-    """A unit's answer that carries a Modbus exception code."""
+class RequestFailed(Exception):
+    """A request that got a Modbus exception code, or with no code, no answer in time."""
 
-    def __init__(self, code: int) -> None:
+    def __init__(self, code: int | None = None) -> None:
         self.code = code
-
-
-class Unanswered(Exception):
-    """A request to which no unit has answered in time."""
 
 
 class ModbusLine:
@@ -43,7 +39,7 @@ class ModbusLine:
         self._used = False  # whether a request has gone out on this connection
 
     async def read(self, unit: int, table: str, addresses: range) -> list[int]:
-        """Return registers or bits. Any error but ExceptionReply or Unanswered is the line's."""
+        """Return registers or bits. Any error but RequestFailed is the line's."""
         if self._used:
             try:
                 return await self._ask(unit, table, addresses)
@@ -80,23 +76,19 @@ class ModbusLine:
         if isinstance(answer, asyncio.CancelledError | ModbusException):
             if cancelled() or self._lost.done():
                 raise ConnectionError
-            await self._outwait_a_late_reply()
-            raise Unanswered
+            if self._rtu:  # A late reply names no request, and would pass for the next one's.
+                await asyncio.sleep(self._timeout_s)
+                self.close()
+            raise RequestFailed
         if isinstance(answer, BaseException):
             raise answer
         if answer.isError():
-            raise ExceptionReply(answer.exception_code)
+            raise RequestFailed(answer.exception_code)
         words: list[int] = answer.bits[:count] if table in BIT_TABLES else answer.registers
         if len(words) != count:
             asked = f"unit {unit}, {table} {addresses.start}"
             raise EdgebpError(f"{asked}: {len(words)} values came where {count} were asked for")
         return words
-
-    async def _outwait_a_late_reply(self) -> None:
-        """Let a late RTU reply go by: it names no request, and would pass for the next one's."""
-        if self._rtu:
-            await asyncio.sleep(self._timeout_s)
-            self.close()
 
     async def _connect(self) -> None:
         from pymodbus import FramerType

@@ -13,7 +13,7 @@ from collections.abc import Iterable
 from dataclasses import dataclass
 from time import monotonic
 
-from edgebp.sources.modbus.line import ExceptionReply, ModbusLine, Unanswered
+from edgebp.sources.modbus.line import ModbusLine, RequestFailed
 from edgebp.sources.modbus.registers import MeterRegisters
 from edgebp.sources.source import Outlet
 
@@ -106,10 +106,8 @@ class Poller:
         request.asked_at, code = monotonic(), None
         try:
             words = await _read(request, line)
-        except Unanswered:
-            words = None
-        except ExceptionReply as refusal:
-            words, code = None, refusal.code
+        except RequestFailed as failure:
+            words, code = None, failure.code
         silence = words is None and code in (None, _NO_ANSWER)
         self._silences[unit] = self._silences[unit] + 1 if silence else 0
         request.silences = request.silences + 1 if silence else 0
@@ -156,7 +154,7 @@ async def _read(request: _Request, line: ModbusLine) -> dict[int, int]:
         if after == before:
             return words | after
         before = after
-    raise ExceptionReply(6)  # as good as busy
+    raise RequestFailed(6)  # as good as busy
 
 
 def _single(register: MeterRegisters) -> _Request:
