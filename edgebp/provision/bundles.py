@@ -50,8 +50,7 @@ def provision(order: Order, output: Output, announce: Announce) -> Outcome:
     Before anything is replaced, `announce` is told what is to change for the whole fleet.
     """
     folder, register = output.folder, output.register
-    fleet_grid = contents.fleet_grid(order.grid, folder)
-    grid = fleet_grid.grid
+    grid, grid_files = contents.fleet_grid(order.grid, folder)
     grid_name = order.settings.get("grid_name") or grid.name
     if not grid_name.isprintable():
         raise InputError(f"{grid_name!r} cannot name a grid in topics: give a --grid-name")
@@ -71,7 +70,7 @@ def provision(order: Order, output: Output, announce: Announce) -> Outcome:
     issuer = _issuer(order, brokers.addresses, output)
     certified = issuer.kind == CERTIFICATES
     members, before = brokers.members(certified=certified), register.members
-    fleet = contents.of_fleet(fleet_grid, order.settings)
+    fleet = contents.of_fleet(order, grid_files)
     files = _configurations(fleet, grid_name, assignment, members, brokers, issuer)
     earlier = EarlierPlans(output, files)
     files |= earlier.files(members)
@@ -83,7 +82,7 @@ def provision(order: Order, output: Output, announce: Announce) -> Outcome:
     for device in members:
         files |= issuer.issue(device)
     files |= issuer.conclude() | order.record(output, files)
-    output.changes_over |= earlier.superseded
+    output.changes_over |= earlier.last is not None
     output.commit(files, lambda staged: _check(staged, assignment), earlier.dropped)
     return _outcome(output)
 

@@ -6,7 +6,7 @@ import contextlib
 import logging
 from collections.abc import Iterator, Mapping, Sequence
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import Any
 
 from edgebp.errors import InputError
 from edgebp.formats.grids.convert import succeed
@@ -14,7 +14,7 @@ from edgebp.formats.grids.load import BUILT_IN, load
 from edgebp.formats.grids.native import GridFile, dump
 from edgebp.formats.settings import Section, SettingsFile
 from edgebp.grid.network import Grid
-from edgebp.provision.order import MONITORS_FILE
+from edgebp.provision.order import MONITORS_FILE, Order
 from edgebp.provision.output import File, Files
 from edgebp.runtime.config import VERSION
 from edgebp.sources.catalog import TYPES, has_point_list
@@ -32,13 +32,7 @@ _TLS_KEYS = ("ca", "certificate", "key")
 _SECRET_KEYS = ("key", "password_file")
 
 
-class FleetGrid(NamedTuple):
-    grid: Grid
-    name: str  # in each configuration
-    files: Files
-
-
-def fleet_grid(source: str, folder: Path) -> FleetGrid:
+def fleet_grid(source: str, folder: Path) -> tuple[Grid, Files]:
     """Load the grid, and return it with the file that devices get: edgebp's own, so that they need
     no importer, or a copy of a MATPOWER case, which an earlier release can read too.
 
@@ -47,12 +41,12 @@ def fleet_grid(source: str, folder: Path) -> FleetGrid:
     """
     file, kind = load(source)
     if source in BUILT_IN:
-        return FleetGrid(file.grid, source, {})
+        return file.grid, {}
     if kind == "matpower":
-        return FleetGrid(file.grid, "grid.m", {"grid.m": _copy(Path(source))})
+        return file.grid, {"grid.m": _copy(Path(source))}
     if kind == "imported" and (earlier := _last_grid(folder)):
         file = succeed(_read_last(earlier), file, str(earlier))
-    return FleetGrid(file.grid, "grid.json", {"grid.json": File(dump(file).encode())})
+    return file.grid, {"grid.json": File(dump(file).encode())}
 
 
 def _last_grid(folder: Path) -> Path | None:
@@ -85,12 +79,12 @@ def quiet() -> Iterator[None]:
         log.setLevel(before)
 
 
-def of_fleet(grid: FleetGrid, settings: Mapping[str, Any]) -> tuple[Settings, Files]:
+def of_fleet(order: Order, grid_files: Files) -> tuple[Settings, Files]:
     """Return what every agent and monitor gets. The files have fixed names, so none collide."""
-    shared, files = {"grid": grid.name, **settings}, dict(grid.files)
-    if "history" in settings:
+    shared, files = {"grid": next(iter(grid_files), order.grid), **order.settings}, dict(grid_files)
+    if "history" in order.settings:
         shared["history"] = "history.csv"
-        files["history.csv"] = _copy(Path(settings["history"]))
+        files["history.csv"] = _copy(Path(order.settings["history"]))
     return shared, files
 
 

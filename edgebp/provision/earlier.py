@@ -30,7 +30,7 @@ class EarlierPlans:
 
     def __init__(self, output: Output, files: Files) -> None:
         self._output, path = output, output.folder / MONITORS_FILE
-        self._last: Plan | None = None  # the folder's plan so far, if this run has another
+        self.last: Plan | None = None  # the folder's plan so far, if this run has another
         self._kept: dict[str, Path] = {}
         self.dropped: list[str] = []  # the folders of plans that `files` has not kept
         if not output.register.members:
@@ -44,26 +44,21 @@ class EarlierPlans:
         if last.grid.name != new.grid.name:
             log.warning("with another grid name this is another fleet: update all devices together")
             return
-        self._last = last if last.fingerprint != new.fingerprint else None
+        self.last = last if last.fingerprint != new.fingerprint else None
         known = {last.fingerprint_hex: path} | older
         known.pop(new.fingerprint_hex, None)
         self._kept = dict(list(known.items())[:MOST_KEPT])
 
-    @property
-    def superseded(self) -> bool:
-        """Whether this run gives the fleet another plan, to which it can change over."""
-        return self._last is not None
-
     def plans(self) -> list[Plan]:
-        last = {self._last.fingerprint_hex: self._last} if self._last else {}
+        last = {self.last.fingerprint_hex: self.last} if self.last else {}
         return [last.get(plan) or _plan_at(path) for plan, path in self._kept.items()]
 
     def files(self, members: Iterable[Device]) -> Files:
         files = Files()
         for device in (each for each in members if each.role in ("agent", "monitor")):
             folder, copies = self._output.folder / device.folder, Files()
-            if self._last and device.identity in self._output.register.members:
-                copies = self._present_bundle(device, f"{FOLDER}/{self._last.fingerprint_hex}")
+            if self.last and device.identity in self._output.register.members:
+                copies = self._present_bundle(device, f"{FOLDER}/{self.last.fingerprint_hex}")
             paths = {plan: f"{FOLDER}/{plan}/{device.role}.toml" for plan in self._kept}
             held = [p for p, path in paths.items() if path in copies or (folder / path).is_file()]
             if held or (folder / INDEX).exists():

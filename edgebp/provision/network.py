@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import ipaddress
 import logging
 from collections.abc import Callable, Iterable, Sequence
 from typing import Any
@@ -16,7 +15,7 @@ from edgebp.provision.devices import MONITOR, Device
 from edgebp.provision.order import Order
 from edgebp.provision.output import File, Files, Register
 from edgebp.provision.regions import MAIN, Region, crossings, with_the_rest
-from edgebp.transport.mqtt import Address
+from edgebp.transport.address import Address, ip_version
 
 log = logging.getLogger("edgebp")
 
@@ -127,20 +126,13 @@ def _folder(broker: Device, acl: str, configuration: str) -> Files:
 def _warn_of_host_names(far_ends: Iterable[Address]) -> None:
     """Warn of bridges to host names. Mosquitto resolves those on its only thread, on reading its
     configuration and, unless it was built WITH_ADNS, at each attempt to connect."""
-    if names := sorted({each.host for each in far_ends if _needs_dns(each.host)}):
+    hosts = {each.host for each in far_ends} - {"localhost"}
+    if names := sorted(host for host in hosts if not ip_version(host)):
         log.warning(
             "bridges connect to %s by name, and a Mosquitto that waits for DNS serves nobody: "
             "give IP addresses, or put the names in /etc/hosts on every broker's host",
             listed(names),
         )
-
-
-def _needs_dns(host: str) -> bool:
-    try:
-        ipaddress.ip_address(host)
-    except ValueError:
-        return host != "localhost"
-    return False
 
 
 def _clients(region: Region) -> list[Device]:
