@@ -46,11 +46,8 @@ class KnownGrid:
                 if branch.tap != 1 or branch.shift_deg or branch.tap_changers or len(levels) > 1:
                     self.transformers.add(key)
 
-    def __len__(self) -> int:
-        return len(self.buses) + len(self.branches)
-
     def learn(self, estimate: EstimateDocument) -> None:
-        if self.grid or len(self) > MOST_LEARNT:
+        if self.grid or len(self.buses) + len(self.branches) > MOST_LEARNT:
             return
         for entry in estimate.buses:
             self.buses.setdefault(key_of(entry), len(self.buses))

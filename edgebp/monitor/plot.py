@@ -24,6 +24,21 @@ MOST_SAMPLES = 20_000  # after which every second one is dropped
 THINNEST_BAND = 0.03  # of a panel's height: a thinner one hides behind its line
 
 
+class Thinned:
+    """Evenly spaced samples of a run of any length. `sample` is called only for those to keep."""
+
+    def __init__(self, sample: Callable[[Any], Any]) -> None:
+        self.kept: list[Any] = []
+        self._sample, self._seen, self._stride = sample, 0, 1
+
+    def take(self, moment: object) -> None:
+        if self._seen % self._stride == 0:
+            self.kept.append(self._sample(moment))
+        if len(self.kept) > MOST_SAMPLES:
+            self.kept, self._stride = self.kept[::2], 2 * self._stride
+        self._seen += 1
+
+
 def new_figure(rows: int, width: float = 8.0) -> tuple[Figure, Any]:
     try:
         from matplotlib.figure import Figure
@@ -43,29 +58,23 @@ def legend(figure: Figure, columns: int) -> None:
     figure.legend(shown.values(), shown, loc="outside lower center", ncols=columns, frameon=False)
 
 
-def save(figure: Figure, path: Path) -> None:
+def save(figure: Figure, path: Path, failure: BaseException | None = None) -> None:
+    """Save a figure. If it shows a run's `failure`, raise that, and replace no earlier file."""
     with replacing(path) as target:
-        _save(figure, target, path)
-
-
-def _save(figure: Figure, target: Path, path: Path) -> None:
-    with blaming(path):
-        figure.savefig(target, format=path.suffix[1:], dpi=110)
+        with blaming(path):
+            figure.savefig(target, format=path.suffix[1:], dpi=110)
+        if failure:
+            raise failure
 
 
 @contextlib.contextmanager
 def saving(figure: Figure, path: Path, draw: Callable[[], bool]) -> Iterator[None]:
-    """Call `draw` however the block ends, and save the figure if it says that it drew anything.
-
-    The figure of a block that failed does not replace an earlier file.
-    """
+    """Call `draw` however the block ends, and save the figure if it says that it drew anything."""
     try:
         yield
-    except BaseException:
+    except BaseException as failure:
         if draw():
-            with replacing(path) as target:
-                _save(figure, target, path)
-                raise
+            save(figure, path, failure)
         raise
     if draw():
         save(figure, path)
@@ -92,29 +101,20 @@ def plotting(
     buses = chosen_buses(path, grid, buses)
     positions = [grid.position[bus] for bus in buses]
     figure, axes = new_figure(len(buses))
-    samples: list[list[list[float]]] = []
-    seen, stride = 0, 1
-
-    def take(snapshot: Snapshot) -> None:
-        nonlocal seen, stride
-        if seen % stride == 0:
-            samples.append([_sample(snapshot, position) for position in positions])
-        if len(samples) > MOST_SAMPLES:
-            samples[:], stride = samples[::2], 2 * stride
-        seen += 1
+    samples = Thinned(lambda snapshot: [_sample(snapshot, position) for position in positions])
 
     def draw() -> bool:
-        if samples:
-            series = np.array(samples, dtype=float).transpose(1, 2, 0)
+        if samples.kept:
+            series = np.array(samples.kept, dtype=float).transpose(1, 2, 0)
             for each, bus, columns in zip(axes, buses, series, strict=True):
                 _draw(each, bus, *columns)
             axes[-1].set_xlabel("time (s)")
             legend(figure, 4)
             figure.suptitle(title or grid.name, parse_math=False)
-        return bool(samples)
+        return bool(samples.kept)
 
     with saving(figure, path, draw):
-        yield take
+        yield samples.take
 
 
 def _sample(snapshot: Snapshot, position: int) -> list[float]:

@@ -13,7 +13,7 @@ import numpy as np
 
 from edgebp.analysis.series import Step
 from edgebp.grid.network import Grid
-from edgebp.monitor.plot import MOST_SAMPLES, chosen_buses, new_figure, saving
+from edgebp.monitor.plot import Thinned, chosen_buses, new_figure, saving
 from edgebp.monitor.series_text import highest_loading
 
 _TITLES = {"angle": "angle (deg)", "voltage": "voltage (p.u.)", "injection": "injection (MW)"}
@@ -32,13 +32,13 @@ def plotting(
     samples = _Samples(kinds, [grid.position[bus] for bus in buses])
 
     def draw() -> bool:
-        if samples.times:
+        if samples.points.kept:
             names = [f"bus {bus} {grid.bus(bus).name or ''}".replace("$", r"\$") for bus in buses]
             samples.draw(list(axes), names, rated=rated)
             handles = axes[0].get_legend_handles_labels()
             figure.legend(*handles, loc="outside lower center", ncols=5, frameon=False)
             figure.suptitle(grid.name, parse_math=False)
-        return bool(samples.times)
+        return bool(samples.points.kept)
 
     with saving(figure, path, draw):
         yield samples.take
@@ -49,41 +49,35 @@ class _Samples:
 
     def __init__(self, kinds: list[str], positions: list[int]) -> None:
         self._kinds, self._positions = kinds, positions
-        self.times: list[Any] = []
-        self._bands: list[Any] = []  # by sample, kind, value or std, and bus
-        self._loadings: list[float] = []
+        self.points = Thinned(self._point)
         self._marks: list[tuple[Any, float, bool]] = []  # a residual, and whether it is suspect
-        self._seen, self._stride = 0, 1
 
     def take(self, step: Step) -> None:
-        when = _moment(step)
         if (bad := step.audit.bad_data) or step.audit.verdict == "suspect":
             worst = (bad[0].normalized or 0.0) if bad else 0.0
-            self._marks.append((when, worst, step.audit.verdict == "suspect"))
+            self._marks.append((_moment(step), worst, step.audit.verdict == "suspect"))
             if len(self._marks) > 2 * MOST_MARKS:
                 self._marks = sorted(self._marks, key=lambda mark: -mark[1])[:MOST_MARKS]
-        if self._seen % self._stride == 0:
-            columns = (np.array(step.estimate._of_kind(k))[:, self._positions] for k in self._kinds)
-            self._bands.append([np.where(each[2], each[:2], math.nan) for each in columns])
-            self._loadings.append((highest_loading(step) or (0, math.nan))[1])
-            self.times.append(when)
-        self._seen += 1
-        if len(self.times) > MOST_SAMPLES:
-            for kept in (self.times, self._bands, self._loadings):
-                del kept[1::2]
-            self._stride *= 2
+        self.points.take(step)
+
+    def _point(self, step: Step) -> tuple[datetime | float, list[Any], float]:
+        """Return a step's time, its bands by kind, value or std, and bus, and its top loading."""
+        columns = (np.array(step.estimate._of_kind(k))[:, self._positions] for k in self._kinds)
+        bands = [np.where(each[2], each[:2], math.nan) for each in columns]
+        return _moment(step), bands, (highest_loading(step) or (0, math.nan))[1]
 
     def draw(self, panels: list[Any], names: list[str], *, rated: bool) -> None:
-        style = {"linewidth": 1.3, "marker": "." if len(self.times) < 50 else None}
-        by_kind = np.array(self._bands).transpose(1, 3, 2, 0)
+        times, bands, loadings = zip(*self.points.kept, strict=True)
+        style = {"linewidth": 1.3, "marker": "." if len(times) < 50 else None}
+        by_kind = np.array(bands).transpose(1, 3, 2, 0)
         for panel, kind, by_bus in zip(panels, self._kinds, by_kind, strict=False):
             for name, (value, std) in zip(names, by_bus, strict=True):
-                (drawn,) = panel.plot(self.times, value, label=name, **style)
+                (drawn,) = panel.plot(times, value, label=name, **style)
                 band = value - 1.96 * std, value + 1.96 * std
-                panel.fill_between(self.times, *band, color=drawn.get_color(), alpha=0.2, lw=0)
+                panel.fill_between(times, *band, color=drawn.get_color(), alpha=0.2, lw=0)
             panel.set_ylabel(_TITLES[kind])
         if rated:
-            panels[-2].plot(self.times, self._loadings, color="tab:gray", **style)
+            panels[-2].plot(times, loadings, color="tab:gray", **style)
             panels[-2].axhline(100, color="tab:red", linewidth=0.8, linestyle="--")
             panels[-2].set_ylabel("highest loading (%)")
         for number, when in enumerate(when for when, _, suspect in self._marks if suspect):
@@ -92,7 +86,7 @@ class _Samples:
         panels[-1].plot([mark[0] for mark in self._marks], [m[1] for m in self._marks], "rx")
         panels[-1].set_ylim(bottom=0)
         panels[-1].set_ylabel("worst bad reading (σ)")
-        if isinstance(self.times[0], datetime):
+        if isinstance(times[0], datetime):
             from matplotlib.dates import ConciseDateFormatter
 
             axis = panels[-1].xaxis

@@ -15,9 +15,10 @@ import numpy as np
 from numpy.typing import NDArray
 
 from edgebp.arrays import Indices
+from edgebp.solver.trees.spanning import breadth_first
 
 Points = NDArray[np.complex128]
-
+Graph = dict[int, list[int]]  # each node's neighbours. The nodes count from 0
 
 PIVOTS = 48
 ITERATIONS = 120
@@ -55,32 +56,22 @@ def _reach(cells: Points) -> float:
     return float(max(shorter, longer / ASPECT)) + 1
 
 
-def _neighbours(size: int, edges: Indices) -> list[list[int]]:
-    neighbours: list[list[int]] = [[] for _ in range(size)]
+def _neighbours(size: int, edges: Indices) -> Graph:
+    neighbours: Graph = {node: [] for node in range(size)}
     for a, b in edges.tolist():
         neighbours[a].append(b)
         neighbours[b].append(a)
     return neighbours
 
 
-def _hops(neighbours: list[list[int]], start: int) -> dict[int, int]:
-    hops, queue = {start: 0}, [start]
-    for node in queue:
-        for other in neighbours[node]:
-            if other not in hops:
-                hops[other] = hops[node] + 1
-                queue.append(other)
-    return hops
-
-
-def _connected(neighbours: list[list[int]]) -> list[list[int]]:
+def _connected(neighbours: Graph) -> Graph:
     """Return the graph made connected: each separate part is tied to an earlier one's rim."""
-    joined = [list(others) for others in neighbours]
+    joined = {node: list(others) for node, others in neighbours.items()}
     seen: set[int] = set()
     rims: list[int] = []
-    for node in range(len(joined)):
+    for node in joined:
         if node not in seen:
-            part = list(_hops(neighbours, node))
+            part = list(breadth_first(neighbours, node))
             if rims:
                 rim = rims[(len(rims) - 1) // 2]
                 joined[node].append(rim)
@@ -90,12 +81,14 @@ def _connected(neighbours: list[list[int]]) -> list[list[int]]:
     return joined
 
 
-def _relax(neighbours: list[list[int]]) -> Points:
+def _relax(neighbours: Graph) -> Points:
     size = len(neighbours)
     pivots, columns, nearest = [], [], np.full(size, np.inf)
     for _ in range(size if size <= 4 * PIVOTS else PIVOTS):
         pivots.append(int(nearest.argmax()))
-        hops = _hops(neighbours, pivots[-1])
+        hops: dict[int, int] = {}
+        for node, parent in breadth_first(neighbours, pivots[-1]).items():
+            hops[node] = hops.get(parent, -1) + 1
         columns.append([hops[node] for node in range(size)])
         nearest = np.minimum(nearest, columns[-1])
     far = np.array(columns, dtype=float).T
@@ -104,7 +97,7 @@ def _relax(neighbours: list[list[int]]) -> Points:
     weights = np.minimum(weights, 1.0)
     close = [
         (node, other, 1 if other in others else 2)
-        for node, others in enumerate(neighbours)
+        for node, others in neighbours.items()
         for other in sorted({*others, *(k for j in others for k in neighbours[j][:12])} - {node})
     ]
     own, other, length = np.array(close).T
@@ -144,7 +137,7 @@ def _upright(points: Points) -> Points:
 
 
 class _Lattice:
-    def __init__(self, points: Points, edges: Indices, neighbours: list[list[int]]) -> None:
+    def __init__(self, points: Points, edges: Indices, neighbours: Graph) -> None:
         self._edges, self._neighbours = edges, neighbours
         _, block, crowd = np.unique(np.round(points / 2), return_inverse=True, return_counts=True)
         points = points * max(1.3, float(np.sqrt(np.median(crowd[block]) / 4 / FILL)))

@@ -15,7 +15,7 @@ from edgebp.measurement.operating_point import OperatingPoint
 from edgebp.monitor.check.checker import CheckResult, FleetChecker
 from edgebp.monitor.dashboard.event_log import EventLog
 from edgebp.monitor.dashboard.history import History
-from edgebp.monitor.dashboard.state import Connection, state
+from edgebp.monitor.dashboard.state import Connection, FleetState
 from edgebp.monitor.known_grid import Key, key_of
 from edgebp.monitor.snapshot import Snapshot
 from edgebp.monitor.view import FleetView
@@ -118,7 +118,8 @@ class Dashboard:
             await asyncio.sleep(max(CHECK_S, CHECK_REST * (time.monotonic() - began)))
 
     def refresh(self, now: float) -> None:
-        document = state(self.fleet, self.connection, self.found, now, time.time(), self._limits_pu)
+        present = FleetState(self.fleet, self.connection, self.found, now)
+        document = present.document(time.time(), self._limits_pu)
         self.log.record(document)
         notices = [*document["notices"], *filter(None, [self.log.problem])]
         self.state = document | {"notices": notices, "events": self.log.count}

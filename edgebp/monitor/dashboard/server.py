@@ -24,7 +24,7 @@ from edgebp.monitor.dashboard.live import Dashboard
 from edgebp.monitor.dashboard.web_thread import T, loop_in_a_thread, run_on
 from edgebp.protocol.wire.documents import Document, dump
 from edgebp.runtime.broker import LOOPBACK
-from edgebp.transport.mqtt import Address
+from edgebp.transport.address import Address, ip_version
 
 log = logging.getLogger("edgebp")
 
@@ -51,16 +51,12 @@ async def serving(
 ) -> AsyncIterator[str]:
     """Watch the fleet and answer requests during the block, which is given the page's URL."""
     application = _Routes(board, host).application()
-    async with _listening(application, host, port) as url, board.watching(brokers):
-        yield url
-
-
-@contextlib.asynccontextmanager
-async def _listening(application: web.Application, host: str, port: int) -> AsyncIterator[str]:
     runner = web.AppRunner(application, access_log=None, shutdown_timeout=0.2)
     async with loop_in_a_thread() as loop:
         try:
-            yield await run_on(loop, _listen(runner, host, port))
+            url = await run_on(loop, _listen(runner, host, port))
+            async with board.watching(brokers):
+                yield url
         finally:
             await run_on(loop, runner.cleanup())
 
@@ -129,13 +125,10 @@ class _Routes:
         """Refuse an unknown host name: a web site could point its own here, and read the state."""
         host = request.headers.get("Host", "").lower()
         name = host[1:].partition("]")[0] if host.startswith("[") else host.partition(":")[0]
-        if name not in self._names:
-            try:
-                ipaddress.ip_address(name)
-            except ValueError:
-                raise web.HTTPForbidden(
-                    text="Use this computer's address, or the name that was given to --host.\n"
-                ) from None
+        if name not in self._names and not ip_version(name):
+            raise web.HTTPForbidden(
+                text="Use this computer's address, or the name that was given to --host.\n"
+            )
         return await handler(request)
 
     async def _file(self, request: web.Request) -> web.Response:

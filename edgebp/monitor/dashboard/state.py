@@ -38,19 +38,7 @@ class Connection:
     problem: str | None = None
 
 
-def state(
-    view: FleetView,
-    broker: Connection,
-    found: CheckResult,
-    now: float,
-    unix_time: float,
-    limits_pu: tuple[float, float] | None = None,
-) -> Document:
-    """Return the document of `/state.json`. `limits_pu` replaces each bus's own voltage limits."""
-    return _Moment(view, broker, found, now).document(unix_time, limits_pu)
-
-
-class _Moment:
+class FleetState:
     def __init__(self, view: FleetView, broker: Connection, found: CheckResult, now: float) -> None:
         self._view, self._broker, self._now = view, broker, now
         self._shown = sorted(view.review(now), key=lambda agent: _natural(agent.name))
@@ -62,6 +50,7 @@ class _Moment:
         self._strangers: set[Key] = set()  # in estimates, but not in the grid
 
     def document(self, unix_time: float, limits_pu: tuple[float, float] | None) -> Document:
+        """Return `/state.json`'s document. `limits_pu` replaces each bus's own voltage limits."""
         view = self._view
         buses = self._table("buses", view.known.buses, _NO_BUS)
         branches = self._table("branches", view.known.branches, _NO_BRANCH)
