@@ -81,6 +81,8 @@ def stds(grid: Grid, index: int, percent: float) -> dict[str, float]:
     branch, e = grid.branches[index], percent / 100
     found = {name: e * abs(filed(branch, name)) for name in ("resistance", "reactance", "charging")}
     transformer = branch.transformer or grid.transforms(index)
+    if not transformer:  # A line whose ends differ has its charging in their shunts.
+        found["charging"] += e * (abs(branch.from_shunt_pu.imag) + abs(branch.to_shunt_pu.imag))
     by_reactance = transformer * e / abs(branch.reactance_pu)
     found["ratio"] = transformer * e * RATIO * branch.tap
     found |= {"magnetising": MAGNETISING * by_reactance, "iron_loss": IRON_LOSS * by_reactance}
