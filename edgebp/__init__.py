@@ -11,6 +11,8 @@ if TYPE_CHECKING:
     from edgebp.analysis.advice.advisor import advise as advise
     from edgebp.analysis.advice.results import Advice as Advice
     from edgebp.analysis.audit import Audit as Audit
+    from edgebp.analysis.calibration.calibrator import calibrate as calibrate
+    from edgebp.analysis.calibration.results import Calibration as Calibration
     from edgebp.analysis.episodes import Episode as Episode
     from edgebp.analysis.estimator import Estimator as Estimator
     from edgebp.analysis.scan import Scan as Scan
@@ -42,12 +44,14 @@ _MODULES = {
     "formats.grids.load": ("load_grid",),
     "formats.grids.native": ("save_grid",),
     "grid.equipment": ("ShuntBank", "TapChanger"),
-    "grid.network": ("Branch", "Bus", "Grid"),
+    "grid.network": ("Branch", "Bus", "Grid", "Uncertainty"),
     "formats.grids.pandapower": ("from_pandapower",),
     "measurement.reading": ("Reading",),
     "formats.readings": ("read_readings",),
     "analysis.advice.advisor": ("advise",),
     "analysis.advice.results": ("Advice",),
+    "analysis.calibration.calibrator": ("calibrate",),
+    "analysis.calibration.results": ("Calibration",),
     "formats.readings.pandapower": ("readings_from_pandapower",),
     "analysis.audit": ("Audit",),
     "quality.residuals": ("Residual",),

@@ -22,6 +22,7 @@ COMMANDS = {
     "emulate": "run a whole grid's agents on this computer",
     "estimate": "estimate a grid's state from a file of readings, with no network",
     "advise": "say where meters are lacking, and which ones nothing can check",
+    "calibrate": "find the errors in a grid file and its meters, from readings of many times",
     "convert": "write any grid as edgebp's own file, which needs no importer",
     "provision": "write a secured bundle for each device of a fleet, and for its broker",
     "agent": "run one substation's agent",

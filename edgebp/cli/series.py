@@ -34,7 +34,7 @@ def run(args: argparse.Namespace, grid: Grid) -> int:
             buses = [grid.find_bus(bus) for bus in args.buses or ()]
             takers.append(stack.enter_context(plotting(Path(args.plot), grid, buses, args.model)))
         stack.enter_context(_each_warning_once())
-        with _progress_bar("reading") as progress:
+        with progress_bar("reading") as progress:
             readings = log_for(args, grid, series=True, progress=progress)
         options = {"step_s": args.series or None, "lifetime_s": args.lifetime}
         series = Series(grid, readings, **options, **fleet_settings(args))
@@ -46,7 +46,7 @@ def run(args: argparse.Namespace, grid: Grid) -> int:
         if listing:
             takers.append(lambda step: print(series_text.line(step)))
         scrolling = (listing or args.json) and sys.stdout.isatty()  # which shows progress enough
-        progress = None if scrolling else stack.enter_context(_progress_bar("estimating"))
+        progress = None if scrolling else stack.enter_context(progress_bar("estimating"))
         for done, step in enumerate(series, 1):
             for take in takers:
                 take(step)
@@ -75,7 +75,7 @@ def _write(writer: Writer, step: Step) -> None:
 
 
 @contextlib.contextmanager
-def _progress_bar(what: str) -> Iterator[Progress | None]:
+def progress_bar(what: str) -> Iterator[Progress | None]:
     """Yield a function that moves a progress bar, or None if standard error is no terminal."""
     if not sys.stderr.isatty():
         yield None

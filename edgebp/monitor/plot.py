@@ -87,10 +87,14 @@ def chosen_buses(path: Path, grid: Grid, buses: Sequence[int] | None) -> list[in
     buses = buses or list(dict.fromkeys(numbers[k * len(numbers) // 14] for k in (2, 7, 13)))
     if len(buses) > MOST_BUSES:
         raise InputError(f"a plot takes up to {MOST_BUSES} buses, not {len(buses)}")
+    check_plot(path)
+    return [grid.bus(bus).number for bus in buses]
+
+
+def check_plot(path: Path) -> None:
     if path.suffix.lower() not in FORMATS:
         raise InputError(f"{path}: a plot's name ends in {', '.join(FORMATS)}")
     check_writable(path)
-    return [grid.bus(bus).number for bus in buses]
 
 
 @contextlib.contextmanager

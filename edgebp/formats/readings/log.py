@@ -44,6 +44,7 @@ class ReadingLog:
         self.grid, self.timed, self.source = grid, timed, source
         self.meters: list[LoggedMeter] = []
         self.first_rows: list[int] = []  # of each meter
+        self.sizes: dict[int, float] = {}  # by meter: the file's unit for it, in its kind's own
         self.first_moment: datetime | None = None  # if its times are dates
         self.count, self.start_s, self.end_s = 0, math.inf, -math.inf
         self._numbers: dict[tuple[Quantity, str], int] = {}

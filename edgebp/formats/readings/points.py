@@ -71,10 +71,10 @@ class PointList:
     def _size(self, point: ListedPoint, stated: str) -> float:
         """Return the factor from a point's unit to its kind's, checked against a `stated` unit."""
         place = point.quantity, self._grid
-        if not stated or not (point.unit or abs(point.scale) != 1):
+        if not stated or (not point.unit and _is_trim(point.scale)):
             return units.size(*place, stated or point.unit)
         own, exported = units.size(*place, point.unit), units.size(*place, stated)
-        if not (own == exported or math.isclose(own * abs(point.scale), exported)):
+        if not (own == exported or _is_trim(own * point.scale / exported)):
             theirs = repr(point.unit) if point.unit else f"a scale of {abs(point.scale):g}"
             raise InputError(
                 f"{point.tag} is in {stated!r} here, but has {theirs} in {point.source}"
@@ -85,6 +85,11 @@ class PointList:
         if self._lines.setdefault(tag := row.text("tag"), row.line) != row.line:
             raise InputError(f"line {self._lines[tag]} has the tag {tag!r:.80} already")
         return listed_point(row, self._grid)
+
+
+def _is_trim(scale: float) -> bool:
+    """Whether a scale is so near 1 that it corrects a meter's gain, and converts no unit."""
+    return 0.8 < abs(scale) < 1.25
 
 
 def listed_point(row: CsvRow, grid: Grid) -> ListedPoint:

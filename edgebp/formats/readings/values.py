@@ -75,6 +75,7 @@ class Values:
         if conversion.meter < 0 or not is_plain or KINDS[conversion.quantity.kind].is_state:
             value = self._checked(conversion, value, std, end_std)
             conversion.meter = self._log.meter(conversion.quantity, conversion.name, row.ordinal)
+            self._log.sizes[conversion.meter] = conversion.size
         self._log.add(
             time_s, value, std, lifetime_s, end_std, conversion.meter, row.ordinal, row.line
         )
