@@ -87,6 +87,7 @@ class Model:
         self.pairs = np.reshape([*_pairs(quantities)], (-1, 2)).astype(np.intp).T
         self.unknowns = [*map(self._of_figure, (errors[at] for at in self._figures))]
         self.unknowns += _of_meters(scans, self.pairs[0].tolist())
+        self.index = {(each.name, each.owner): at for at, each in enumerate(self.unknowns)}
         self.names = np.array([each.name for each in self.unknowns])
         self.owners = np.array([each.owner for each in self.unknowns], dtype=np.intp)
         self.stds = np.array([each.std for each in self.unknowns])

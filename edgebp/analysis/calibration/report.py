@@ -34,9 +34,10 @@ class Report:
         model, self._grid, self._label = self._model, self._model.grid, label
         self._values = adjustment.shared.copy()
         self._stds = np.sqrt(adjustment.posterior.variances) * model.stds
-        self._at = {(each.name, each.owner): at for at, each in enumerate(model.unknowns)}
+        self._at = model.index
         self._limit = certain(len(model.unknowns))
-        self._off = adjustment.posterior.freed.copy()
+        self._off = np.zeros(len(model.unknowns), dtype=bool)
+        self._off[[h.unknown for fault in adjustment.posterior.faults for h in fault]] = True
         self._partners = dict(np.r_[model.pairs.T, model.pairs.T[:, ::-1]].tolist())
         self._named: set[int] = set()  # the meters that a finding names
 
@@ -88,7 +89,7 @@ class Report:
         return CalibratedMeter(
             *(kind, *place, name, 1 + gain, gain_std, *self._error("offset", at), *phase),  # type: ignore[arg-type]
             noise=noise,
-            noise_std=noise / math.sqrt(2 * fit.samples[at] + PRIOR_SAMPLES / 2),
+            noise_std=noise / math.sqrt(2 * fit.freedom[at] + PRIOR_SAMPLES / 2),
             stated_std=float(scans.stated[at]),
             samples=used,
             left_out=int(scans.present[fit.sound, at].sum()) - used,
@@ -158,7 +159,7 @@ class Report:
 
     def _bad_meters(self) -> Iterator[Finding]:
         fit, scans, count = self._fit, self._scans, len(self._scans.meters)
-        samples = fit.samples[:count].clip(1)
+        samples = fit.freedom[:count].clip(0.5)
         sigmas = in_sigmas(fit.noise[:count] ** 2 * samples, samples)
         for at in range(count):
             meter = self._meter(at)

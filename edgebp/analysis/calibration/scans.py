@@ -16,6 +16,7 @@ from edgebp.arrays import Flags, Floats
 from edgebp.errors import InputError
 from edgebp.formats.readings.log import ReadingLog
 from edgebp.grid.state import GridState
+from edgebp.measurement.drift import TOGETHER
 from edgebp.measurement.kinds import KINDS
 from edgebp.measurement.prior import Prior
 from edgebp.measurement.reading import apply
@@ -64,7 +65,8 @@ class Scans:
         ages_s = np.abs(samples["time"] - when)
         # The value may have drifted since. No sample counts across a move of equipment.
         periods = ages_s / periods_s[meters]
-        drifts = np.maximum(squares[meters] - 2 * samples["std"] ** 2, 0) * periods
+        drifts = np.maximum(squares[meters] - 2 * samples["std"] ** 2, 0)
+        drifts *= TOGETHER * np.minimum(periods, periods**2)
         holds = moves.searchsorted(samples["time"], "right") == moves.searchsorted(when, "right")
         holds &= (periods < 2) & ~(ages_s >= samples["lifetime_s"])
         order = np.flatnonzero(holds)[np.argsort(-ages_s[holds], kind="stable")]  # nearest last

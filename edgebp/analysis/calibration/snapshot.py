@@ -23,6 +23,7 @@ HELD_DEG = 1e-5  # the standard deviation of a reference angle
 CRITICAL = 1e-6  # nothing checks a row that has less than this share outside the basis
 MOVE = 0.1  # the standard deviation of the change in a ratio that moves
 MOST_BAD = 0.15  # of a scan's redundancy. With that many bad samples and 4 more, it is not used
+NOT_LINEAR = 0.05  # the share of a step by which its outcome may be off
 SWITCHED = 0.7  # of the conflict at a branch, which switching it must remove
 
 
@@ -109,6 +110,7 @@ class Fit:
         self._outside = self._columns - self._basis @ (self._basis.T @ self._columns)
         self._added: list[Floats] = []
         self._order: list[int] = []  # of what is added: a row, or ~ the index of a move
+        self._misfits = given - self._columns @ point[width:]
         self._screen(model, state, moving, scan.oddness)
 
         sizes, added = np.zeros(len(moves)), np.reshape(self._added, (-1, len(given))).T
@@ -116,9 +118,12 @@ class Fit:
         if self._order:
             extra = self._basis[:, width:]
             freed = np.linalg.solve(extra.T @ added, extra.T @ given)
+        self.misses = np.full(height, np.nan)  # how far each bad sample is from what it should be
         for at, size in zip(self._order, freed.tolist(), strict=True):
             if at < 0:
                 sizes[~at] = size
+            else:
+                self.misses[at] = size / weights[at]
         change = self._basis[:, :width].T @ (given - added @ freed)
         step = np.linalg.solve(triangle, change)
         length = (np.abs(step).reshape(-1, 2) / LONGEST_STEP).max()
@@ -158,7 +163,9 @@ class Fit:
             if not len(checked) or self._left_out.sum() >= self._most_bad:
                 return
             squares = self.normalized[checked] ** 2
-            if (worst := squares.max()) < THRESHOLD**2:
+            # A long step leaves residuals of its own, since the equations are not linear.
+            step = np.abs(self._misfits - self._residuals)[~self._left_out].max()
+            if (worst := squares.max()) < max(THRESHOLD, NOT_LINEAR * step) ** 2:
                 return
             # Of the samples that would explain it about as well, blame the one that is unusual.
             alike = (squares > 0.9 * worst) & (oddness[checked] > THRESHOLD)
