@@ -35,8 +35,10 @@ def case_of(grid):
             case["gen"].append([b.number, b.generation_mw, 0, 1e4, -1e4, b.voltage_pu, 100, 1])
     case["gen"] = [[*row, 1e4, 0, *[0] * 11] for row in case["gen"]]
     case["branch"] = [
-        [b.from_bus, b.to_bus, b.resistance_pu, b.reactance_pu, b.charging_pu, 0, 0, 0]
-        + [b.tap, b.shift_deg, b.in_service, -360, 360]
+        [
+            *(b.from_bus, b.to_bus, b.resistance_pu, b.reactance_pu, b.charging_pu, 0, 0, 0),
+            *(b.tap, b.shift_deg, b.in_service, -360, 360),
+        ]
         for b in grid.branches
     ]
     return {k: np.array(v, float) if isinstance(v, list) else v for k, v in case.items()}

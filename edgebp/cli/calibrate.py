@@ -5,7 +5,8 @@ import json
 import logging
 from pathlib import Path
 
-from edgebp.analysis.calibration.calibrator import MODEL_ERROR, calibrate
+from edgebp.analysis.calibration.calibrator import calibrate
+from edgebp.analysis.calibration.model import MODEL_ERROR
 from edgebp.analysis.calibration.results import Calibration
 from edgebp.cli.options import add_readings_options, check_not_an_input, number
 from edgebp.cli.series import progress_bar

@@ -74,7 +74,9 @@ class Adjustment:
         self._refit(first)
         self._learn_moves()
         self._recentre()
-        self.converged = any(self._round(first, 1 + (first is early)) for _ in range(MOST_ROUNDS))
+        self.converged = any(
+            self._round(first, 1 + 2 * (first is early)) for _ in range(MOST_ROUNDS)
+        )
         if first is early:
             self._learn(every)
             self.converged = any(self._round(every) for _ in range(MOST_ROUNDS // 3))
@@ -131,7 +133,7 @@ class Adjustment:
         undone = model.curvatures * (self.shared / model.stds - before) ** 2 / found.variances**0.5
         changes = np.abs(np.log(self.noise / noise)) * np.sqrt(2 * self.samples.clip(5, 20))
         steady = last and not recentred and (moving == self.moving).all()
-        return bool(steady and max(undone.max() / 0.3, changes.max() / 2) < leeway**2)
+        return bool(steady and max(undone.max(), changes.max() / 2.5) < leeway)
 
     def _learn(self, chosen: list[int]) -> bool:
         """Fit those scans anew, and learn from the residuals. Returns what `_recentre` does."""

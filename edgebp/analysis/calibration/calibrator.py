@@ -7,7 +7,7 @@ from collections.abc import Iterable
 from pathlib import Path
 
 from edgebp.analysis.calibration.adjustment import Adjustment
-from edgebp.analysis.calibration.model import Model
+from edgebp.analysis.calibration.model import MODEL_ERROR, Model
 from edgebp.analysis.calibration.report import Report
 from edgebp.analysis.calibration.results import Calibration
 from edgebp.analysis.calibration.scans import Scans
@@ -21,7 +21,6 @@ from edgebp.measurement.models import AC
 from edgebp.measurement.prior import Prior
 from edgebp.measurement.reading import Reading
 
-MODEL_ERROR = 10.0
 # The matrices are dense, so the work grows with the square of these sizes.
 MOST_BUSES, MOST_UNKNOWNS = 500, 8000
 MOST_BYTES = 100 << 20

@@ -29,9 +29,10 @@ from edgebp.solver.unknowns import Layout
 # What is expected of a meter's errors, until the others of its family show what is usual.
 GAIN, VOLTAGE_GAIN, PHASE_RAD = 0.01, 0.005, math.radians(0.5)
 OFFSET = 0.5  # of its least stated standard deviation
-# An error that is certain is a fault from this many of those standard deviations, or for a ratio
-# from half as many, which is a step or two of a tap.
-TOLERATED = 2.0
+# An error that is certain is a fault from this many of those standard deviations, or of a figure's
+# at a model error of at least MODEL_ERROR. For a ratio it takes fewer: two steps of a usual tap.
+TOLERATED, TOLERATED_RATIO, MODEL_ERROR = 2.0, 1.25, 10.0
+FAINT = 5.0  # standard deviations, within which a value may be all noise
 REACTIVE = {"flow": "q_flow", "injection": "q_injection"}
 
 
@@ -68,6 +69,7 @@ class Model:
         empty = filter(prior.injects_nothing, grid.position)
         self.rows = quantities + [Quantity(k, b) for b in empty for k in prior.model.injections]
         self.wraps = np.array([KINDS[each.kind].wraps for each in self.rows])
+        self._faint = np.pad(FAINT * scans.least, (0, len(self.rows) - len(quantities)))
         self._codes = np.array([code_of(grid, each) for each in self.rows], dtype=np.intp)
         self._equations = lru_cache(maxsize=16)(self._equations_of)
 
@@ -102,7 +104,8 @@ class Model:
         self._place_cells()
 
     def _of_figure(self, error: Error) -> Unknown:
-        std, tolerated = error.std, TOLERATED * error.std / (1 + (error.name == "ratio"))
+        std, times = error.std, TOLERATED_RATIO if error.name == "ratio" else TOLERATED
+        tolerated = times * std * max(MODEL_ERROR / self.prior.model_error, 1.0)
         if error.name == "ratio" and (tap := self.silent.get(error.branch)):
             step = abs(tap.change.ratio)
             std, tolerated = math.hypot(std, tap.std * step), min(tolerated, 0.75 * step)
@@ -158,6 +161,8 @@ class Model:
         true, own, other = cos * values + sin * values[partners], factors * cos, factors * sin
         values = factors * true
         values[self.owners[offsets]] += shared[offsets]
+        # A value that may be all noise says nothing of a gain, which would only drift toward 0.
+        true[np.abs(true) * np.abs(factors).clip(1) < self._faint] = 0.0
         rows, columns = self._of_figures[0], self.width + self._figures[self._of_figures[1]]
         by_shared = np.r_[
             own[rows] * slopes[rows, columns] + other[rows] * slopes[partners[rows], columns],
@@ -191,5 +196,5 @@ def _of_meters(scans: Scans, paired: list[int]) -> Iterator[Unknown]:
             continue
         if kind.unit.symbol != DEGREES.symbol:
             yield Unknown("gain", at, GAIN, TOLERATED * GAIN, "gain")
-        yield Unknown("offset", at, offset, TOLERATED * float(scans.stated[at]), "offset")
+        yield Unknown("offset", at, offset, 3 * float(scans.stated[at]), "offset")
     yield from (Unknown("phase", at, PHASE_RAD, TOLERATED * PHASE_RAD, "phase") for at in paired)

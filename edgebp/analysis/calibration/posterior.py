@@ -53,7 +53,7 @@ class Posterior:
         self._penalties = OFFSET_PENALTY * np.array([each.name == "offset" for each in unknowns])
         self.priors, self._limit = priors.copy(), certain(len(priors))
         information[np.diag_indices(len(priors))] += 1 / priors
-        root = _inverted(np.linalg.cholesky(information))
+        root = inverted(np.linalg.cholesky(information))
         self._covariance = np.matmul(root.T, root, out=information)
         self.means, self.variances = self._covariance @ gradient, self._covariance.diagonal().copy()
         self._updates: list[tuple[Floats, float]] = []  # of rank 1, to the covariance
@@ -73,8 +73,8 @@ class Posterior:
                 self.faults.remove(fault)
         # An error that may well be a fault is not named, but its band must allow for that.
         for _ in range(MOST_FAULTS):
-            values, _, _, scores = self._alone()
-            scores[np.abs(values) < self._tolerated] = -np.inf
+            values, _, drops, scores = self._alone()
+            scores[(np.abs(values) < self._tolerated) & (drops < self._limit**2)] = -np.inf
             if scores[at := int(scores.argmax())] < DOUBTFUL:
                 break
             self._set_prior(at, values[at] ** 2)
@@ -104,8 +104,8 @@ class Posterior:
 
     def _next_fault(self) -> list[Hypothesis]:
         values, stds, drops, scores = self._alone()
-        plain = (np.abs(values) > self._limit * stds) & (np.abs(values) > self._tolerated)
-        eligible = (drops > 0) & plain | (drops > self._limit**2)
+        least = np.minimum(self._tolerated, self._limit * np.hypot(stds, 1.0))
+        eligible = (drops > 0) & (np.abs(values) > np.maximum(self._limit * stds, least))
         if not eligible.any():
             return []
         best = int(np.where(eligible, scores, -np.inf).argmax())
@@ -113,7 +113,8 @@ class Posterior:
         column = self.column(best)
         shifts = column / np.maximum(self.priors - self.variances, UNSEEN * self.priors)
         left = self.priors[best] - self.variances[best] - shifts * column
-        needless = (self.means[best] + shifts * self.means) ** 2 < AS_LIKELY * left.clip(0) + 1e-9
+        spread = left.clip(0) * (1 - left / self.priors[best])
+        needless = (self.means[best] + shifts * self.means) ** 2 < AS_LIKELY * spread + 1e-9
         alike = needless & (scores > scores[best] - AS_LIKELY) & (drops > AS_LIKELY)
         others = [at for at in _descending(scores, alike).tolist() if at != best]
         return [Hypothesis(at, float(values[at]), float(stds[at])) for at in (best, *others)]
@@ -123,11 +124,11 @@ def _descending(scores: Floats, among: np.ndarray) -> Indices:
     return np.flatnonzero(among)[np.argsort(-scores[among])]
 
 
-def _inverted(lower: Floats) -> Floats:
+def inverted(lower: Floats) -> Floats:
     """Invert a lower triangular matrix in place, by halves. numpy has no function for that."""
     if (half := len(lower) // 2) < 32:
         lower[:] = np.linalg.inv(lower)
     else:
-        first, second = _inverted(lower[:half, :half]), _inverted(lower[half:, half:])
+        first, second = inverted(lower[:half, :half]), inverted(lower[half:, half:])
         lower[half:, :half] = -second @ lower[half:, :half] @ first
     return lower

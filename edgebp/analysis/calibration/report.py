@@ -118,14 +118,15 @@ class Report:
                 value, std = fault[0].value, fault[0].std
                 each = [self._said(i, v * stds[i], s * stds[i]) for i, v, s in fault]
                 more = f"; or one of {len(each) - 4} more" * (len(each) > 4)
-                said = f"one of these is off, and the readings cannot tell which: {'; or '.join(each[:4])}{more}"
+                said = "one of these is off, and the readings cannot tell which: "
+                said += "; or ".join(each[:4]) + more
             for name, owner, *_ in (self._model.unknowns[each.unknown] for each in fault):
                 self._named |= set() if name in FIGURES else {owner}
             name, owner, *_ = self._model.unknowns[at]
             yield self._finding(name, owner, float(abs(value) / std), said)
 
     def _moving_taps(self) -> Iterator[Finding]:
-        """Yield a finding for each ratio that moves, and make its figure the mean over the scans."""
+        """Yield a finding for each ratio that moves, and make its figure the scans' mean."""
         fit = self._fit
         for move in np.flatnonzero(fit.moving).tolist():
             sizes, precisions = fit.moves[fit.sound, :, move].T
@@ -158,7 +159,7 @@ class Report:
             yield self._finding("breaker", index, None, said)
 
     def _bad_meters(self) -> Iterator[Finding]:
-        fit, scans, count = self._fit, self._scans, len(self._scans.meters)
+        fit, count = self._fit, len(self._scans.meters)
         samples = fit.freedom[:count].clip(0.5)
         sigmas = in_sigmas(fit.noise[:count] ** 2 * samples, samples)
         for at in range(count):
@@ -195,7 +196,8 @@ class Report:
     def _called(self, meter: int) -> str:
         (kind, bus, index), name, *_ = self._scans.meters[meter]
         on = f" on {_branch(self._grid, index)}" if index >= 0 else ""
-        return f"the {KINDS[kind].label} meter {f'{name!r} ' * bool(name)}at {_bus(self._grid, bus)}{on}"
+        named = f" {name!r}" * bool(name)
+        return f"the {KINDS[kind].label} meter{named} at {_bus(self._grid, bus)}{on}"
 
     def _noun(self, at: int) -> str:
         name, owner, *_ = self._model.unknowns[at]

@@ -7,12 +7,14 @@ sample, or to let a tap move, is to add one more column to that basis.
 
 from __future__ import annotations
 
+import contextlib
 import math
 from dataclasses import dataclass, replace
 
 import numpy as np
 
 from edgebp.analysis.calibration.model import Model
+from edgebp.analysis.calibration.posterior import inverted
 from edgebp.arrays import Flags, Floats
 from edgebp.grid.state import GridState
 from edgebp.quality.tuning import THRESHOLD
@@ -103,7 +105,7 @@ class Fit:
         )
         matrix = np.vstack([tangent.by_point * weights[:, None], np.diag(1 / pseudo)])
         given = np.r_[errors * weights, (model.start - point)[:width] / pseudo[:width], 0 * moves]
-        self._basis, triangle = np.linalg.qr(matrix[:, :width])
+        self._basis, inverse = _factors(matrix[:, :width])
         self._residuals = given - self._basis @ (self._basis.T @ given)
         self._shares = 1 - np.einsum("ij,ij->i", self._basis, self._basis)
         self._columns = matrix[:, width:]  # of the moves
@@ -125,7 +127,7 @@ class Fit:
             else:
                 self.misses[at] = size / weights[at]
         change = self._basis[:, :width].T @ (given - added @ freed)
-        step = np.linalg.solve(triangle, change)
+        step = inverse @ change
         length = (np.abs(step).reshape(-1, 2) / LONGEST_STEP).max()
         self.point = np.r_[point[:width] + step / max(length, 1.0), sizes]
         largest = np.abs(matrix @ np.r_[step, sizes - point[width:]])[~self._left_out].max()
@@ -205,3 +207,14 @@ class Fit:
         self._shares = self._shares - unit**2
         self._added.append(column)
         self._order.append(key)
+
+
+def _factors(matrix: Floats) -> tuple[Floats, Floats]:
+    """Return Q and the inverse of R. Cholesky's way takes a third of the time of Householder's,
+    but loses too many digits if a column nearly depends on the others, as across a switch."""
+    with contextlib.suppress(np.linalg.LinAlgError):
+        inverse = inverted(np.linalg.cholesky(gram := matrix.T @ matrix)).T
+        if (gram.diagonal() * (inverse**2).sum(axis=1)).max() < 1e6:
+            return matrix @ inverse, inverse
+    basis, triangle = np.linalg.qr(matrix)
+    return basis, np.linalg.inv(triangle)
