@@ -19,29 +19,19 @@ from edgebp.measurement.reading import Reading, locate
 
 SWITCHING = "at_s", "branch", "action", "report", "reported_as"
 SILENCE = "buses", "from_s", "until_s"
-ERROR = "kind", "at", "name", "spike", "at_s", "percent", "from_s", "until_s"
+ERROR = "kind", "at", "name", "spike", "at_s", "percent", "bias", "from_s", "until_s"
 
 
 def read_switching(section: Section, grid: Grid | None) -> Switching:
     section.require("at_s", "branch", "action")
     closed = section.text("action", among=("trip", "close")) == "close"
     report = section.text("report", "sent", among=("sent", "lost", "spurious"))
-    branch, named = _branch(section, "branch", grid), _branch(section, "reported_as", grid)
+    branch, named = (places.branch(section, key, grid) for key in ("branch", "reported_as"))
     if "reported_as" in section and report != "sent":
         section.refuse("reported_as", f'does not go with report = "{report}"')
     moved = None if report == "spurious" else branch
     reported = None if report == "lost" else branch if named is None else named
     return Switching(section.number("at_s", 0.0), closed, moved, reported)
-
-
-def _branch(section: Section, key: str, grid: Grid | None) -> int | None:
-    parts = section.items(key, "bus numbers or names", int, str)
-    if key in section and not places.is_end(parts):
-        section.refuse(key, f"a branch is {places.END}, not {parts!r:.60}")
-    if grid and key in section and section.sound(key):
-        with section.blaming(key):
-            return grid.find_branch(*parts)
-    return None
 
 
 def read_silence(section: Section, grid: Grid | None) -> Silence:
@@ -72,6 +62,7 @@ def read_errors(
     kind, name = section.text("kind", among=metered()), section.text("name")
     spike = section.number("spike", 0.0, -1e9, 1e9)
     percent = section.number("percent", 0.0, -1e6, 1e6)
+    bias = section.number("bias", 0.0, -1e9, 1e9)
     from_s, until_s = _when(section)
     listed = places.listed(section, kind, grid) if section.sound("kind") else []
     if not section.table.get("at") and section.sound("kind"):
@@ -80,7 +71,8 @@ def read_errors(
     for place in listed:
         with section.blaming("at"):
             if grid:
-                error = MeterError((locate(place, grid), name), from_s, until_s, spike, percent)
+                meter = locate(place, grid), name
+                error = MeterError(meter, from_s, until_s, spike, percent, bias)
                 if any(each.meter == error.meter for each in errors):
                     raise InputError(f"it names the {_label(place)} twice")
                 if meters is not None and section.sound("name", "at_s", "from_s", "until_s"):
@@ -90,9 +82,9 @@ def read_errors(
 
 
 def _when(section: Section) -> tuple[float, float]:
-    if ("spike" in section) == ("percent" in section):
-        if section.sound("spike", "percent"):
-            section.refuse("spike", "give exactly one of spike and percent")
+    if ("spike" in section) == ("percent" in section or "bias" in section):
+        if section.sound("spike", "percent", "bias"):
+            section.refuse("spike", "give either a spike, or a lasting percent or bias")
     elif "spike" in section:
         section.require("at_s")
         for key in ("from_s", "until_s"):
@@ -100,7 +92,8 @@ def _when(section: Section) -> tuple[float, float]:
                 section.refuse(key, "a spike is in one reading, the first from at_s on")
         return section.number("at_s", 0.0), math.inf
     elif "at_s" in section:
-        section.refuse("at_s", "a percent error lasts: give from_s, and until_s if it ends")
+        lasting = "percent error" if "percent" in section else "bias"
+        section.refuse("at_s", f"a {lasting} lasts: give from_s, and until_s if it ends")
     return _span(section)
 
 

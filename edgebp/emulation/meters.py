@@ -31,13 +31,14 @@ class Silence(NamedTuple):
 
 
 class MeterError(NamedTuple):
-    """A gross error: a `spike` in a meter's first reading from `from_s`, or a lasting `percent`."""
+    """A `spike` in a meter's first reading from `from_s`, or a lasting `percent` and `bias`."""
 
     meter: MeterKey
     from_s: float
     until_s: float = math.inf
     spike: float = 0.0
     percent: float = 0.0
+    bias: float = 0.0
 
 
 @dataclass(frozen=True)
@@ -46,7 +47,7 @@ class SimulatedMeter:
 
     template: Reading
     quantity: Quantity
-    noise: bool
+    noise_std: float
     bias: float
     times_s: Sequence[float]
     every_s: float | None
@@ -54,6 +55,7 @@ class SimulatedMeter:
     from_s: float
     until_s: float
     delay_s: float
+    gain: float = 1.0
 
     @property
     def key(self) -> MeterKey:
@@ -72,13 +74,12 @@ class SimulatedMeter:
 
     def reports(self, draw: random.Random) -> Iterator[tuple[float, SimulatedMeter, float]]:
         """Yield each report's time, this meter and its error. The truth is looked up later."""
-        std = self.template.std if self.noise and self.template.std else 0.0
         for time_s in self._schedule(draw):
             time_s += self.delay_s
             if time_s >= self.until_s:
                 return
             if time_s >= self.from_s:
-                yield time_s, self, self.bias + draw.gauss(0.0, std)
+                yield time_s, self, self.bias + draw.gauss(0.0, self.noise_std)
 
     def _schedule(self, draw: random.Random) -> Iterator[float]:
         if self.every_s:
@@ -127,11 +128,11 @@ def _sample(
     meter: SimulatedMeter, error: float, errors: list[MeterError], time_s: float
 ) -> _Sample:
     """Apply the gross errors in force to one report, and remove a spent spike from `errors`."""
-    gain = 1.0
+    gain = meter.gain
     for each in [each for each in errors if each.from_s <= time_s < each.until_s]:
         gain *= 1 + each.percent / 100
+        error += each.spike + each.bias
         if each.spike:
-            error += each.spike
             errors.remove(each)
     return _Sample(meter, gain, error)
 

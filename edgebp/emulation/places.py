@@ -18,6 +18,17 @@ def is_end(parts: list[Any]) -> bool:
     return len(parts) in (2, 3) and all(type(part) in (int, str) for part in parts)
 
 
+def branch(section: Section, key: str, grid: Grid | None) -> int | None:
+    """Return the index of the branch that a key names, or None if it is absent or faulty."""
+    parts = section.items(key, "bus numbers or names", int, str)
+    if key in section and not is_end(parts):
+        section.refuse(key, f"a branch is {END}, not {parts!r:.60}")
+    if grid and key in section and section.sound(key):
+        with section.blaming(key):
+            return grid.find_branch(*parts)
+    return None
+
+
 def listed(section: Section, kind: str, grid: Grid | None) -> list[Reading]:
     """Return the places that a table's `at` lists, each as a reading with no value."""
     if not KINDS[kind].at_branch:
@@ -41,8 +52,8 @@ def everywhere(
     if not KINDS[kind].at_branch:
         return [Reading(kind, bus, 0.0) for bus in grid.position]
     return [
-        Reading(kind, bus, 0.0, to_bus=branch.far_end(bus), circuit=grid.circuits[index])
-        for index, branch in enumerate(grid.branches)
-        if branch.in_service or index in closing
-        for bus in (branch.from_bus, branch.to_bus)[: 1 + both_ends]
+        Reading(kind, bus, 0.0, to_bus=each.far_end(bus), circuit=grid.circuits[index])
+        for index, each in enumerate(grid.branches)
+        if each.in_service or index in closing
+        for bus in (each.from_bus, each.to_bus)[: 1 + both_ends]
     ]

@@ -13,11 +13,11 @@ from functools import partial
 from operator import attrgetter
 from pathlib import Path
 
-from edgebp.emulation import happenings, places
+from edgebp.emulation import happenings, places, true_figures
 from edgebp.emulation.meters import SimulatedMeter, readings
 from edgebp.emulation.switching import Switching, reports
 from edgebp.emulation.timeline import BROKER, SAMPLE_S, Event, Fault, Timeline
-from edgebp.emulation.true_grid import LoadChange, TrueGrid
+from edgebp.emulation.true_grid import LoadChange, Operation, TrueGrid
 from edgebp.errors import InputError
 from edgebp.formats.grids import load
 from edgebp.formats.history import read_history
@@ -26,7 +26,7 @@ from edgebp.grid.names import as_number
 from edgebp.grid.network import Grid
 from edgebp.measurement.ageing import Ageing
 from edgebp.measurement.kinds import KINDS, metered
-from edgebp.measurement.models import DC, Model
+from edgebp.measurement.models import AC, DC, Model
 from edgebp.measurement.prior import Pseudo
 from edgebp.measurement.reading import (
     MAX_METER_NAME,
@@ -39,7 +39,7 @@ from edgebp.measurement.reading import (
 )
 from edgebp.protocol.agent import AGE_STEP_S
 
-VERSION = 2
+VERSION = 3
 FOLDER = Path(__file__).with_name("scenarios")
 BUILT_IN = tuple(sorted(path.stem for path in FOLDER.glob("*.toml")))
 MAX_RATE_HZ = 1000.0
@@ -55,6 +55,7 @@ _KEYS = (
     "age_step_s",
     "sample_s",
     "history",
+    "true_grid",
     "loads",
     "drift",
     "meters",
@@ -64,8 +65,9 @@ _KEYS = (
 _LOAD = ("scale", "load_mw", "generation_mw")
 _FAULT = ("at_s", "action", "target")
 _SCHEDULES = ("times_s", "every_s", "rate_hz", "scan_s")
+_METER_ERRORS = ("noise_std", "bias_std", "gain_std_percent")
 _METERS = (
-    *("kind", "at", "name", "std", "noise", "bias", "lifetime_s", "end_std"),
+    *("kind", "at", "name", "std", "noise", "bias", *_METER_ERRORS, "lifetime_s", "end_std"),
     *(*_SCHEDULES, "from_s", "until_s", "stagger_s"),
 )
 
@@ -96,19 +98,34 @@ class Scenario:
         return source
 
     def timeline(
-        self, grid: Grid, seed: int | None = None, model: Model = DC, agents: Agents | None = None
+        self,
+        grid: Grid,
+        seed: int | None = None,
+        model: Model = DC,
+        agents: Agents | None = None,
+        *,
+        losses: bool = False,
     ) -> Timeline:
-        """Return the timeline on a grid, without meters that the model lacks: one file fits all."""
+        """Return the timeline on a grid, without meters that the model lacks: one file fits all.
+
+        With `losses` the truth is the AC power flow in DC too, unless the file says otherwise.
+        """
         with self._file as file:
             file.allow(_KEYS)
             file.grid()
-            timeline = _timeline(file, grid, seed, model, agents)
+            timeline = _timeline(file, grid, seed, model, agents, losses=losses)
         assert timeline
         return timeline
 
 
 def _timeline(
-    file: Section, grid: Grid | None, seed: int | None, model: Model, agents: Agents | None
+    file: Section,
+    grid: Grid | None,
+    seed: int | None,
+    model: Model,
+    agents: Agents | None,
+    *,
+    losses: bool = False,
 ) -> Timeline | None:
     """Read a scenario's tables into a timeline. Without a grid, only check what can be checked."""
     own_seed = file.integer("seed", 0)
@@ -120,6 +137,9 @@ def _timeline(
     loads = [_load_change(each, grid) for each in file.sections("loads", ("at_s", *_LOAD))]
     drift = file.section("drift", ("share", "period_s"))
     share, period_s = drift.number("share", 0.0, 0, 1), drift.number("period_s", 60.0, 1)
+    differences = file.section("true_grid", true_figures.KEYS)
+    physics = AC if differences.flag("losses", losses) else model
+    branch_errors, positions = true_figures.read(differences, grid, seed)
     switched = [
         (each, happenings.read_switching(each, grid))
         for each in file.sections("switching", happenings.SWITCHING)
@@ -133,17 +153,23 @@ def _timeline(
         happenings.read_silence(each, grid)
         for each in file.sections("silences", happenings.SILENCE)
     ]
+    lies = list(file.sections("errors", happenings.ERROR))
     errors = [
         error
-        for each in file.sections("errors", happenings.ERROR)
+        for each in lies
         for error in happenings.read_errors(each, grid, meters if known else None)
     ]
     faults = [_fault(each, agents) for each in file.sections("faults", _FAULT)]
-    _check_version(file, groups)
+    _check_version(file, groups, lies)
     if not grid:
         return None
     operations = [operation for each in switchings for operation in each.operations(grid)]
-    true_grid = TrueGrid(grid, model, loads, share, period_s, seed, operations)
+    operations += [Operation(0.0, tap, position) for tap, position in positions.items()]
+    true_grid = TrueGrid(grid, physics, loads, share, period_s, seed, operations, branch_errors)
+    # If it plays nothing, the readings are others', and of a grid that it knows nothing of.
+    plays = groups or loads or switchings or share or differences.table
+    if plays and not file.faulty_file and (differences.table or physics is not model):
+        _check_start(true_grid, file, for_losses=physics is not model)
     if not file.faulty_file:
         _check_power_flows(true_grid, switched)
     meters = [meter for meter in meters if model.measures(meter.quantity.kind)]
@@ -155,8 +181,7 @@ def _timeline(
             key=_time,
         ),
         duration_s,
-        # If it plays nothing, the readings are others', and of a grid that it knows nothing of.
-        true_grid.at if groups or loads or switchings or share else None,
+        true_grid.at if plays else None,
         history,
         age_step_s,
         sample_s,
@@ -165,13 +190,24 @@ def _timeline(
     )
 
 
-def _check_version(file: Section, groups: list[Section]) -> None:
-    if file.integer("version", 1) == 1:
-        newer = [(file, key) for key in _HAPPENINGS if key in file]
-        newer += [(group, "scan_s") for group in groups if "scan_s" in group]
-        newer += [(group, "at") for group in groups if group.table.get("at") == "both_ends"]
-        for section, key in newer:
-            section.refuse(key, "this needs version = 2 at the top of the file")
+def _check_version(file: Section, groups: list[Section], errors: list[Section]) -> None:
+    since = [(2, file, key) for key in _HAPPENINGS]
+    since += [(2, group, "scan_s") for group in groups]
+    since += [(2, group, "at") for group in groups if group.table.get("at") == "both_ends"]
+    since += [(3, file, "true_grid"), *((3, each, "bias") for each in errors)]
+    since += [(3, group, key) for group in groups for key in _METER_ERRORS]
+    for version, section, key in since:
+        if key in section and file.integer("version", 1) < version:
+            section.refuse(key, f"this needs version = {version} at the top of the file")
+
+
+def _check_start(true_grid: TrueGrid, file: Section, *, for_losses: bool) -> None:
+    """Refuse a true grid that has no power flow, and say why a DC run needs one in AC."""
+    try:
+        true_grid.at(0.0)
+    except InputError as error:
+        why = ": a DC run takes its losses from that, unless this table has losses = false"
+        file.refuse("true_grid", f"{error}{why * for_losses}")
 
 
 def _check_power_flows(true_grid: TrueGrid, switched: list[tuple[Section, Switching]]) -> None:
@@ -234,7 +270,7 @@ def _meters(
         group.refuse("name", f"a meter's name has at most {MAX_METER_NAME} characters")
     meter = partial(
         SimulatedMeter,
-        noise=group.flag("noise", True),
+        noise_std=_noise_std(group, std),
         bias=group.number("bias", 0.0, -1e9, 1e9),
         times_s=sorted(map(float, times_s)) if group.sound("times_s") else [],
         every_s=group.number("every_s", None, 1 / MAX_RATE_HZ),
@@ -251,7 +287,27 @@ def _meters(
                 template = replace(place, value=value, std=std, meter=name)
                 reading = ageing.apply(checked(template, grid))
                 meters.append(meter(reading, locate(reading, grid), delay_s=number * stagger_s))
+    spread = group.number("gain_std_percent", 0.0, 0, 20), group.number("bias_std", 0.0, 0, 1e9)
+    if any(spread):
+        meters = [_miscalibrated(each, *spread, seed) for each in meters]
     return [_scanned(each, periods, seed) for each in meters] if periods else meters
+
+
+def _noise_std(group: Section, std: float) -> float:
+    noisy = group.flag("noise", True)
+    if not noisy and "noise_std" in group:
+        group.refuse("noise_std", "does not go with noise = false")
+    return group.number("noise_std", std, 0, MAX_STD) if noisy else 0.0
+
+
+def _miscalibrated(
+    meter: SimulatedMeter, gain_std_percent: float, bias_std: float, seed: int
+) -> SimulatedMeter:
+    """Give the meter a random gain and bias, drawn alike in every group that it is in."""
+    kind, bus, branch = meter.quantity
+    draw = random.Random(f"{seed} meter {kind} {bus} {branch} {meter.template.meter}")
+    gain = draw.gauss(1.0, gain_std_percent / 100)
+    return replace(meter, gain=gain, bias=draw.gauss(meter.bias, bias_std))
 
 
 def _places(

@@ -13,6 +13,7 @@ from operator import attrgetter
 from typing import NamedTuple
 
 from edgebp.emulation.islands import blacked_out, energised
+from edgebp.emulation.true_figures import BranchErrors, with_errors
 from edgebp.errors import InputError
 from edgebp.grid.network import Grid
 from edgebp.grid.state import GridState
@@ -44,7 +45,7 @@ class LoadChange:
 
 class TrueGrid:
     """A scenario's power flow at any time. With `drift`, each load swings by that share of itself
-    at its own phase, in steps of 1 s."""
+    at its own phase, in steps of 1 s. The `errors` make it differ from its file."""
 
     def __init__(
         self,
@@ -55,7 +56,10 @@ class TrueGrid:
         period_s: float = 60.0,
         seed: int = 0,
         operations: Sequence[Operation] = (),
+        errors: BranchErrors | None = None,
     ) -> None:
+        self._errors = errors or {}
+        self._unswitched = with_errors(grid, self._errors)
         self._operations = sorted(operations, key=_time)
         self._by_hand = self._collapsed = False
         self._model = model
@@ -91,7 +95,10 @@ class TrueGrid:
         for _, quantity, position in self._operations[:operated]:
             apply(state, quantity, position)
         altered = bool(state.altered or state.shunt_changes)
-        grid, dead = energised(state, generation_mw) if altered else (self._grid, frozenset())
+        grid, dead = self._unswitched, frozenset[int]()
+        if altered:
+            grid, dead = energised(state, generation_mw)
+            grid = with_errors(grid, self._errors)
         flow = OperatingPoint(grid, self._model, injections, dead)
         if flow.solved:
             self._collapsed = False

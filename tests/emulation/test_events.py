@@ -241,7 +241,7 @@ ERROR = NOISY + '[[errors]]\nkind = "injection"\n'
         (ERROR + 'at = [3]\npercent = 1\nname = "b"', "at: no injection .* has the name 'b'"),
         (ERROR + "at = [3, 3]\npercent = 1", "at: it names .* twice"),
         (ERROR + "at = [3]\npercent = 1\nfrom_s = 1.2\nuntil_s = 2", "at: .* gives no reading"),
-        (ERROR + "at = [3]", "spike: give exactly one"),
+        (ERROR + "at = [3]", "spike: give either"),
         (ERROR + "at = [3]\nspike = 1", "at_s: missing"),
         (ERROR + "at = [3]\nspike = 1\nat_s = 1\nuntil_s = 2", "until_s: a spike is in one"),
         (ERROR + "at = [3]\npercent = 1\nat_s = 1", "at_s: a percent error lasts"),
