@@ -151,13 +151,14 @@ def loose_fleet(agents, history):
 
 
 @pytest.mark.slow(agents=[14])
-@pytest.mark.parametrize(("readings", "agents"), [(sparse(19), 4), (powers_only(5), 14)])
+@pytest.mark.parametrize(("readings", "agents"), [(sparse(17), 4), (powers_only(5), 14)])
 def test_agents_find_a_minimum_under_their_own_caps(readings, agents, loose):
     fleet = loose_fleet(agents, loose)
     fleet.give(*readings)
     result = settled(fleet)
     areas = [each.area for d in fleet.devices.values() for each in d.agent.hosted.values()]
     caps = {bus: area.prior.cap for area in areas for bus in area.buses}
+    assert min(caps.values()) < math.inf
     assert descend(readings, result, caps)[0] < 1e-8
 
 
