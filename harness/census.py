@@ -1,7 +1,8 @@
 """A seeded census of diagnoses: one fault at a time is planted in PYPOWER's truth, or in what is
 read of it, and the diagnosis is set against what was planted.
 
-    python -m harness.census [--cases 14 118] [--models dc ac] [--draws N] [--agents N] [CAUSE...]
+    python -m harness.census [--cases 14 118] [--models dc ac] [--draws N] [--agents N]
+                             [--model-error PERCENT] [CAUSE...]
 
 A fault's *effect* is the largest normalized residual that it would cause with no noise. Only faults
 with an effect of over 10 are counted.
@@ -46,8 +47,8 @@ class Planted(NamedTuple):
 class Scene(MovingGrid):
     """`keys` are those of its meters. Active and reactive powers are metered in pairs."""
 
-    def __init__(self, size, seed, model="dc", thin=False):
-        super().__init__(size, seed, model)
+    def __init__(self, size, seed, model="dc", thin=False, model_error=0):
+        super().__init__(size, seed, model, model_error)
         draws = {}
         self.keys = [
             key
@@ -118,7 +119,7 @@ class Scene(MovingGrid):
         return [replace(each, row=row) for row, each in enumerate(listed, 1)]
 
     def estimator(self, readings, **options):
-        estimator = Estimator(self.grid, model=self.model, **options)
+        estimator = Estimator(self.grid, model=self.model, model_error=self.model_error, **options)
         for reading in readings:
             estimator.feed(reading)
         return estimator
@@ -133,17 +134,17 @@ class Scene(MovingGrid):
             estimator = self.estimator(readings, bad_data="reject")
             return estimator.estimate().to_json() | estimator.audit().to_json()
         options = {"rules": Rules(bad_data="reject"), "model": MODELS[self.model]}
-        fleet = WatchedFleet(self.grid, agents, **options)
+        fleet = WatchedFleet(self.grid, agents, model_error=self.model_error, **options)
         fleet.give(*readings)
         fleet.after(3)
         return fleet.view.result(fleet.now) | {"diagnosis": fleet.diagnosis()}
 
 
-def faults(cause, size, model="dc", thin=False, seed=0):
+def faults(cause, size, model="dc", thin=False, seed=0, model_error=0):
     """Scenes without end, each with a fault of over the least effect."""
     misses = 0
     for draw in count(1000 * seed):
-        scene = Scene(size, [draw, CAUSES.index(cause)], model, thin)
+        scene = Scene(size, [draw, CAUSES.index(cause)], model, thin, model_error)
         try:
             planted = scene.plant(cause)
         except AssertionError:  # no power flow
@@ -185,14 +186,15 @@ def main():
     parser = argparse.ArgumentParser()
     parser.add_argument("--cases", type=int, nargs="+", default=[14, 118])
     parser.add_argument("--models", nargs="+", default=["dc", "ac"])
-    for name, default in {"draws": 100, "agents": 0, "seed": 0}.items():
+    for name, default in {"draws": 100, "agents": 0, "seed": 0, "model-error": 0}.items():
         parser.add_argument(f"--{name}", type=int, default=default)
     parser.add_argument("causes", nargs="*", default=CAUSES)
     given = parser.parse_args()
     warnings.simplefilter("ignore")  # PYPOWER's
     for size, model, thin, cause in product(given.cases, given.models, (False, True), given.causes):
         counts, began = Counter(), time.perf_counter()
-        for scene, planted in islice(faults(cause, size, model, thin, given.seed), given.draws):
+        drawn = faults(cause, size, model, thin, given.seed, given.model_error)
+        for scene, planted in islice(drawn, given.draws):
             counts.update(outcome(scene, planted, given.agents))
         figures = ", ".join(f"{word} {number}" for word, number in counts.items())
         case = f"IEEE {size} {model} {'thin' if thin else 'full'} {cause}"

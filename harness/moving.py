@@ -2,6 +2,9 @@
 
 Each substation scans its injection and its end of each branch every 2 to 4 s, at its own phase,
 with 1% noise. In AC it also scans the reactive powers and its voltage.
+
+With a model error the truth is an AC power flow in either model. Its impedances and charging are
+that many percent off the file's, and its ratios a fifth of that.
 """
 
 import numpy as np
@@ -16,11 +19,16 @@ PMU_RATE_HZ, PMU_STD_DEG, VOLTAGE_STD_PU = 50, 0.02, 0.004
 class MovingGrid:
     """Values go by keys of the form (kind, bus, to_bus, circuit)."""
 
-    def __init__(self, size, seed, model="dc"):
+    def __init__(self, size, seed, model="dc", model_error=0):
         self.rng, self.model = np.random.default_rng(seed), model
+        self.model_error = model_error
         self.case = getattr(api, f"case{size}")()
         tables = (Table(self.case[name].astype(float)) for name in ("bus", "gen", "branch"))
         self.grid = build_grid("trial", Case("trial", 100.0, *tables))
+        if model_error:
+            lines, e = self.case["branch"], model_error / 100
+            lines[:, 2:5] *= 1 + e * self.rng.normal(size=(len(lines), 3))
+            lines[:, 8] *= 1 + e / 5 * self.rng.normal(size=len(lines)) * (lines[:, 8] != 1)
         self.loads = self.case["bus"][:, 2].copy()
         self.ends = [
             (branch.from_bus, branch.to_bus, circuit)
@@ -35,14 +43,13 @@ class MovingGrid:
         case["branch"][list(opened), 10] = 0
         case["bus"][:, 2] = self.loads if loads is None else loads
         ac = self.model == "ac"
-        solved, success = (api.runpf if ac else api.rundcpf)(
-            case, api.ppoption(VERBOSE=0, OUT_ALL=0)
-        )
+        solve = api.runpf if ac or self.model_error else api.rundcpf
+        solved, success = solve(case, api.ppoption(VERBOSE=0, OUT_ALL=0))
         assert success, "no power flow"
         values = {}
         for prefix, shunt, sign, column in [("", 4, 1, 13), ("q_", 5, -1, 14)][: 1 + ac]:
             for bus in solved["bus"].tolist():
-                drawn = sign * bus[shunt] * (bus[7] ** 2 if ac else 1)
+                drawn = sign * bus[shunt] * (bus[7] ** 2 if solve is api.runpf else 1)
                 values[f"{prefix}injection", int(bus[0]), None, None] = drawn
             for (f, t, c), row in zip(self.ends, solved["branch"].tolist(), strict=True):
                 for near, far, power in (f, t, row[column]), (t, f, row[column + 2]):

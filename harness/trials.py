@@ -1,6 +1,7 @@
 """Trials on a grid that moves, in one process or among simulated agents.
 
     python -m harness.trials [--case 14|30|57|118] [--seeds N] [--model ac] [--agents N] [--pmus N]
+                             [--model-error PERCENT]
 
 Each trial prints its figures, with their limits in brackets. The exit status is 1 if any fails.
 """
@@ -30,6 +31,7 @@ class Setup(NamedTuple):
     model: str = "dc"
     agents: int = 0  # none is one process
     pmus: int = 0
+    model_error: int = 0  # that the true grid has, and that the estimate allows for
 
 
 class Look(NamedTuple):
@@ -41,13 +43,14 @@ class Look(NamedTuple):
 
 class Bench(MovingGrid):
     def __init__(self, setup, bad_data="flag"):
-        super().__init__(*setup[:3])
+        super().__init__(*setup[:3], setup.model_error)
+        shared = {"model_error": setup.model_error}
         self.estimator = self.fleet = None
         if setup.agents:
             options = {"rules": Rules(bad_data=bad_data), "model": MODELS[setup.model]}
-            self.fleet = WatchedFleet(self.grid, setup.agents, ageing=Ageing(), **options)
+            self.fleet = WatchedFleet(self.grid, setup.agents, ageing=Ageing(), **options, **shared)
         else:
-            self.estimator = Estimator(self.grid, model=setup.model, bad_data=bad_data)
+            self.estimator = Estimator(self.grid, model=setup.model, bad_data=bad_data, **shared)
         buses = list(self.grid.position)
         self._pmus = [buses[-1 - k * len(buses) // setup.pmus] for k in range(setup.pmus)]
         self._frames = 0
@@ -138,7 +141,11 @@ def _shares(looks):
 
 def still(setup):
     bench = Bench(setup)
-    cover, good = _shares(bench.steady(lambda time: (bench.normal, bench.normal)))
+    cover, good = _shares(looks := bench.steady(lambda time: (bench.normal, bench.normal)))
+    if setup.model_error:  # Errors of the model do not average out, so bands may hold throughout.
+        median = np.median([error for look in looks for error in look.sigmas])
+        text = f"95% bands hold {cover:.1%} (93), median {median:.2f} sigma (over 0.3), "
+        return cover >= 0.93 and median > 0.3 and good >= 0.95, f"{text}good {good:.0%} (95)"
     text = f"95% bands hold {cover:.1%} (93 to 98), good {good:.0%} (95)"
     return 0.93 <= cover <= 0.98 and good >= 0.95, text
 
@@ -271,11 +278,14 @@ def main():
     parser = argparse.ArgumentParser()
     for name, default in {"case": 14, "seeds": 1, "model": "dc", "agents": 0, "pmus": 0}.items():
         parser.add_argument(f"--{name}", type=type(default), default=default)
+    parser.add_argument("--model-error", type=int, default=0)
     parser.add_argument("trials", nargs="*", default=list(TRIALS))
     given, failed = parser.parse_args(), False
     for name in given.trials:
         for seed in range(given.seeds):
-            setup = Setup(given.case, seed, given.model, given.agents, given.pmus)
+            setup = Setup(
+                given.case, seed, given.model, given.agents, given.pmus, given.model_error
+            )
             holds, text = TRIALS[name](setup)
             print(f"{'holds' if holds else 'FAILS'}  {name}, seed {seed}: {text}", flush=True)
             failed |= not holds

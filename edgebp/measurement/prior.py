@@ -6,7 +6,7 @@ import copy
 import logging
 import math
 from collections.abc import Iterator, Mapping, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import TYPE_CHECKING, Any, NamedTuple
 
@@ -67,6 +67,7 @@ class Prior:
     parameters: Sequence[Parameter] = ()  # to which the branches' errors are added, in front
     model_error: float = 0.0  # in percent
     _pseudos: dict[str, Floats] = field(default_factory=dict, init=False, repr=False)  # by kind
+    _loosened: dict[float, Prior] = field(default_factory=dict, init=False, repr=False)
 
     def __post_init__(self) -> None:
         others = [each for each in self.parameters if each.branch < 0]
@@ -171,6 +172,15 @@ class Prior:
         capped = copy.copy(self)
         object.__setattr__(capped, "cap", cap)
         return capped
+
+    def with_model_error(self, percent: float) -> Prior:
+        """Return the same prior with that model error. It is kept, and shares the power flow."""
+        if percent not in self._loosened:
+            other = self._loosened[percent] = replace(self, model_error=0.0)
+            vars(other).update(power_flow=self.power_flow, model_error=percent)
+            del vars(other)["errors"]
+            other.__post_init__()
+        return self._loosened[percent]
 
     def injects_nothing(self, number: int) -> bool:
         """Whether the bus's injection is held at zero."""

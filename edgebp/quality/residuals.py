@@ -22,7 +22,7 @@ from edgebp.measurement.prior import OBSERVABLE_STD, PSEUDO_VARIANCE
 from edgebp.measurement.reading import Reading
 from edgebp.quality.chi_square import chi_square_tail
 from edgebp.quality.diagnosis.evidence import Measurement
-from edgebp.quality.tuning import RELEASE, TIE
+from edgebp.quality.tuning import RELEASE, SEEN_BY_READINGS, TIE
 from edgebp.solver.area import Area
 from edgebp.solver.gauss_newton.reweighting import Iteration
 from edgebp.solver.gauss_newton.tuning import SHORT
@@ -30,7 +30,6 @@ from edgebp.solver.linearisation import Linearisation
 
 LEAST_REDUNDANCY = 1e-22  # below this it is rounding noise
 TOO_SURE = LEAST_REDUNDANCY * OBSERVABLE_STD**2  # a variance that can get there uncritically
-SEEN_BY_READINGS = 1e-3  # the redundancy from which a parameter is tested
 CHECKED_BY_AMMETERS = 0.05  # a redundancy that no pseudo-measurement gives a real meter
 
 

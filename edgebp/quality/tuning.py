@@ -6,7 +6,8 @@ from __future__ import annotations
 THRESHOLD = 4.0  # unless the user gives one. A sound reading passes it once in 16,000.
 RELEASE = 0.75  # of the threshold, under which a flag is dropped, so that it does not flicker
 GROSS = 2.0  # times the threshold, from which a conflict may turn every angle, and concerns all
-FAR = 1.25  # times it, for a figure of the grid file, whose errors are less nearly normal
+FAR = 1.3  # times it, for a figure of the grid file, whose errors are less nearly normal
+SEEN_BY_READINGS = 1e-3  # the redundancy from which such a figure is tested
 CLEAR_LEAD = 2.0  # by which two residuals differ by more than noise
 TIE = 1e-6  # the share within which they differ by no more than rounding
 
@@ -32,6 +33,7 @@ WINDOW_BUSES = 40  # which one dense factorisation solves in milliseconds
 WIDE_WINDOW_BUSES = 120  # for when the first holds too little of the conflict,
 IN_VIEW = 0.7  # which is less than this share of its chi-square
 MOST_WINDOWS = 8
+USUAL_MODEL_ERRORS = 5.0, 10.0  # in percent, which it tries where the file is taken for exact
 
 
 class Penalties:
@@ -51,6 +53,8 @@ class Penalties:
         self.alternative = 9.0 * scale
         # A wrong grid file is then never an alternative to one meter, and always to two.
         self.model = 10.0 * scale
+        # Small errors everywhere, besides the freedom that they take. This is their whole cost.
+        self.small_errors = self.meter
         # Readings that disagree even with each other cost more than two wrong meters.
         self.garbled = 25.0 * scale
         # A stuck substation costs what dropping that many sound readings saves, this rarely.

@@ -9,16 +9,21 @@ from edgebp.protocol.wire.estimate import EstimateDocument, ReadingRow
 from edgebp.quality.diagnosis.evidence import Evidence, Measurement
 from edgebp.quality.diagnosis.explanations import Explanation
 from edgebp.quality.diagnosis.identification import Identification
+from edgebp.quality.tuning import FAR, THRESHOLD
 
 
 def conflicts(estimates: Iterable[EstimateDocument]) -> list[tuple[float, int]]:
     """Return the normalized residual and the bus of each reading that calls for a diagnosis."""
-    rows: list[ReadingRow] = []
+    rows, buses = list[ReadingRow](), set[int]()
     for estimate in estimates:
         rows += estimate.bad_data
         if estimate.verdict == "suspect" and estimate.readings:
             rows.append(max(estimate.readings, key=lambda row: row.normalized_residual or 0.0))
-    return [(row.normalized_residual or 0.0, row.bus) for row in rows if not row.unconfirmed]
+        # No reading need be in conflict where a branch's figures have taken up the error.
+        causes = (each for each in estimate.causes or () if each.cause == "figure")
+        buses.update(bus for each in causes for bus in each.places if isinstance(bus, int))
+    scored = [(row.normalized_residual or 0.0, row.bus) for row in rows if not row.unconfirmed]
+    return scored + [(FAR * THRESHOLD, bus) for bus in sorted(buses)]
 
 
 def diagnose(account: FleetAccount) -> list[Explanation]:

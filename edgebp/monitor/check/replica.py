@@ -30,7 +30,7 @@ from edgebp.protocol.membership.liveness import timeout_s
 from edgebp.protocol.wire.digest import MODULUS
 from edgebp.protocol.wire.messages import TAG_MODULUS
 from edgebp.solver.area import Area
-from edgebp.solver.gauss_newton.newton import Newton
+from edgebp.solver.gauss_newton.reweighting import iteration
 from edgebp.solver.gauss_newton.tuning import SHORT
 from edgebp.solver.messages.gaussian import Gaussian
 from edgebp.solver.messages.propagation import Propagation
@@ -61,8 +61,6 @@ class Replica:
     def faithful(self, *, steady: bool) -> tuple[bool | None, bool | None]:
         """Return whether the agent's messages, and its estimate, follow from its inputs (None if
         unsure). `steady` says that its digest has stood so long that it lists the readings in use.
-
-        `steady` says that its digest has stood for so long that it lists the readings in use.
         """
         area = self._as_shown()
         strict = list(self._strict_checks(area)) if area else []
@@ -116,6 +114,10 @@ class Replica:
             if len(working.point) != len((linear := area.linearisation()).point):
                 return None
             linear.linearise(np.array(working.point))
+        elif area.prior.errors:
+            if len(working.flows) != len(area.branches):
+                return None
+            area.linearisation().assume(np.array(working.flows))
         return area
 
     def _strict_checks(self, area: Area) -> Iterator[bool]:
@@ -223,7 +225,7 @@ class Replica:
         # A verdict of suspect does not say whether steps that matter are still to come.
         said = self._estimate
         final = said.audited and (said.converged is True or said.verdict != "suspect")
-        return area.prior.model.linear or not final or area.linearisation().error() < LOOSE
+        return not (final and (steps := iteration(area))) or steps.error() < LOOSE
 
 
 def _digest(heard: Overheard) -> int:
@@ -231,11 +233,9 @@ def _digest(heard: Overheard) -> int:
 
 
 def _converges(area: Area) -> bool:
-    if area.prior.model.linear:
-        return True
-    newton = Newton(area, most_steps=10)
-    newton.converge()
-    return not newton.failed
+    if steps := iteration(area, most_steps=10):
+        steps.converge()
+    return not (steps and steps.failed)
 
 
 def _loosely_alike(sent: Sequence[Gaussian], due: Sequence[Gaussian], kinds: Indices) -> bool:

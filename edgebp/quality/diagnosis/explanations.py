@@ -77,6 +77,25 @@ def wrong_impedance(grid: Grid, index: int, times: float) -> Explanation:
     return _of_branch("model", grid, index, words)
 
 
+def wrong_figure(grid: Grid, index: int, figure: str, held: float, fitting: float) -> Explanation:
+    if figure == "ratio":
+        return wrong_tap(grid, index, figure, held, fitting)
+    words = (
+        f"is taken to have {held:.3g} p.u. of {figure.replace('_', ' ')}, "
+        f"but the readings fit {fitting:.3g}: check the grid file"
+    )
+    return _of_branch("model", grid, index, words)
+
+
+def small_errors(bus: int, percent: float, *, dc: bool) -> Explanation:
+    text = (
+        f"Small errors throughout the grid file{', and the losses that the DC model lacks,' * dc} "
+        "would explain these conflicts. Every real grid has such errors: "
+        f"allow for them with --model-error {percent:g}."
+    )
+    return Explanation("model", bus, None, None, text)
+
+
 def wrong_shunt(grid: Grid, bus: int, bank: int, held: int, fitting: int) -> Explanation:
     name = grid.bus(bus).shunt_banks[bank].name
     text = (

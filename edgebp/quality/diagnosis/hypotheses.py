@@ -20,9 +20,11 @@ from edgebp.grid.equipment import TapChanger
 from edgebp.grid.network import Branch
 from edgebp.grid.reach import impedance_pu
 from edgebp.grid.state import GridState
+from edgebp.measurement.model_error import filed
 from edgebp.quality.diagnosis import explanations
 from edgebp.quality.diagnosis.explanations import Explanation
 from edgebp.quality.diagnosis.window import Fit, Window
+from edgebp.quality.tuning import SEEN_BY_READINGS
 
 FACTORS = -1.0, *(10.0**power for power in (-6, -3, -2, -1, 1, 2, 3, 6))
 CLEAR_SIGMAS = 5.0  # from 0, for a value to have a sign and a size
@@ -162,7 +164,8 @@ def _amend(window: Window, fit: Fit, index: int) -> Iterator[Hypothesis]:
     tune = partial(_tuned, window, fit, index)
     for changer in live.tap_changers:
         yield from _move_tap(window, fit, index, changer)
-    if grid.transforms(index) and not live.tap_changers:
+    yield from _free_a_figure(window, fit, index)
+    if grid.transforms(index) and not (live.tap_changers or window.figures(index)):
         limits = live.tap / MOST_TAP, live.tap * MOST_TAP
         if found := tune(lambda ratio: replace(live, tap=ratio), live.tap, limits):
             yield Hypothesis(
@@ -176,6 +179,27 @@ def _amend(window: Window, fit: Fit, index: int) -> Iterator[Hypothesis]:
             found[1],
             window.penalties.model,
         )
+
+
+def _free_a_figure(window: Window, fit: Fit, index: int) -> Iterator[Hypothesis]:
+    """Suppose that the branch's most strained figure is nothing like what the file has."""
+    figures, live = window.figures(index), fit.state.branches[index]
+    scores = {
+        row: fit.residuals[row] ** 2 / fit.redundancy[row]
+        for row in figures
+        if fit.redundancy[row] > SEEN_BY_READINGS
+    }
+    for row in sorted(scores, key=scores.__getitem__)[-2:]:
+        freed, held = window.without(fit, [row]), filed(live, name := figures[row])
+        fitting = held - float(freed.errors[row])
+        # A wrong position is the likelier cause, where there is a tap changer.
+        fixed_tap = name == "ratio" and not live.tap_changers
+        if fitting * held >= 0 or name in ("magnetising", "charging"):
+            yield Hypothesis(
+                explanations.wrong_figure(window.grid, index, name, held, fitting),
+                freed,
+                window.penalties.tap if fixed_tap else window.penalties.model,
+            )
 
 
 def _other_states(live: Branch, *, ac: bool) -> Iterator[Branch]:

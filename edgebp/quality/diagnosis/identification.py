@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import contextlib
+import math
 from collections.abc import Iterable, Set
 from dataclasses import replace
 from itertools import islice
@@ -13,8 +14,16 @@ from edgebp.measurement.meters import MeterKey
 from edgebp.quality.diagnosis.evidence import Evidence, EvidenceNeededError, nearest
 from edgebp.quality.diagnosis.explanations import Explanation
 from edgebp.quality.diagnosis.search import Conflict, Search
+from edgebp.quality.diagnosis.small_errors import explained_by_small_errors
 from edgebp.quality.diagnosis.window import Window
-from edgebp.quality.tuning import IN_VIEW, MOST_WINDOWS, WIDE_WINDOW_BUSES, WINDOW_BUSES, Penalties
+from edgebp.quality.tuning import (
+    GROSS,
+    IN_VIEW,
+    MOST_WINDOWS,
+    WIDE_WINDOW_BUSES,
+    WINDOW_BUSES,
+    Penalties,
+)
 
 Scored = Iterable[tuple[float, int]]  # normalized residuals, and their buses
 
@@ -45,6 +54,12 @@ class Identification:
                 in_view = sum(each.gain for each in found) > IN_VIEW * score**2
                 if count or in_view or len(around) < size or any(f.widespread for f in found):
                     break
+            if (
+                found and found[0].gain == math.inf
+            ):  # No slight fault can be told from those errors.
+                least = (GROSS * self._threshold) ** 2
+                gross = (c for c in self._conflicts if c.readings and c.gain > least)
+                self._conflicts = [each._replace(plain=False) for each in gross]
             said = any(conflict.widespread for conflict in self._conflicts)
             self._conflicts += (each for each in found if not (said and each.widespread))
             self._covered |= core
@@ -78,7 +93,9 @@ class Identification:
             fit = window.fit(self._evidence.state, dropped)
             # Otherwise what was seen here had spread from what is explained.
             if not (explained and fit.worst <= self._threshold):
-                return Search(window).conflicts(fit)
+                found = (search := Search(window)).conflicts(fit)
+                exact = not self._evidence.prior.model_error
+                return (exact and explained_by_small_errors(window, fit, search.cost)) or found
         return []
 
 

@@ -78,32 +78,35 @@ class Search:
         self._least_saved = self._penalty * (1 - 1e-6)  # rounding must not spare a flagged meter
         self._margin = window.penalties.alternative
         self._tested = self._most_faults = 0
+        self.cost = 0.0  # of all that it has found: the penalties, and the chi-square left
 
     def conflicts(self, fit: Fit) -> list[Conflict]:
-        self._most_faults = max(round(self._freedom(fit) / 4), 3)
+        self._most_faults = max(round(self._window.freedom(fit) / 4), 3)
         rounds: list[tuple[float, list[_Account]]] = []  # each with the chi-square before it
         while accounts := self._accounts(fit):
             rounds.append((fit.chi_square, accounts))
             fit = accounts[0].hypothesis.fit
+            self.cost += self._penalty + accounts[0].hypothesis.penalty
             if len(rounds) > self._most_faults or self._tested > MOST_HYPOTHESES:
                 # So much is wrong that only what towers over the rest can be believed.
                 rounds = [*takewhile(lambda r: r[0] > 4 * r[1][0].left, rounds)]
                 break
         found = self._judged(rounds)
+        self.cost += self._completed(fit, fit.residuals)[0]
         if not self._is_widespread(fit):
             return found
-        times = math.sqrt(fit.chi_square / self._freedom(fit))
+        times = math.sqrt(fit.chi_square / self._window.freedom(fit))
         if times**2 > self._penalty:  # too little of the rest is sound for it to convict a meter
             found = [each._replace(plain=False) for each in found]
         explanation = explanations.widespread(self._window.grid, self._window.buses[0], times)
-        return [*found, Conflict([explanation], fit.chi_square - self._freedom(fit), [], False)]
-
-    def _freedom(self, fit: Fit) -> float:
-        return float(fit.redundancy[: len(self._window.testable)].sum())
+        return [
+            *found,
+            Conflict([explanation], fit.chi_square - self._window.freedom(fit), [], False),
+        ]
 
     def _is_widespread(self, fit: Fit) -> bool:
         cost, rows = self._completed(fit, fit.residuals)
-        freedom = self._freedom(fit) - len(rows)
+        freedom = self._window.freedom(fit) - len(rows)
         left = cost - self._penalty * len(rows)
         noisy = freedom > self._most_faults and left > by_chance(freedom, WIDESPREAD_SIGMAS)
         return noisy or len(rows) > max(self._most_faults / 2, FEW_METERS)
@@ -173,7 +176,7 @@ class Search:
             # The fault has drawn the fit away from the true state, about which to linearise.
             involved = min(bounds, key=lambda each: each.cost).candidate.rows
             point = self._window.without(fit, involved, afresh=True).point
-            fit = self._window.linearised(fit.state, fit.equations, fit.dropped, point)
+            fit = self._window.linearised_at(fit, point)
             bounds = self._bounds(fit)
         accounts: list[_Account] = []
         least = math.inf  # of those that are worth their penalty
@@ -203,7 +206,7 @@ class Search:
         for candidate in self._candidates(fit, scores):
             basis = _orthonormal(candidate.traces)
             gain = float(np.square(basis.T @ fit.residuals).sum())
-            scatter = (fit.chi_square - gain) / self._freedom(fit) if widespread else 0.0
+            scatter = (fit.chi_square - gain) / self._window.freedom(fit) if widespread else 0.0
             if gain < scatter * self._penalty * (2 + basis.shape[1]):
                 continue
             if gain > LEAST_SHARE * scores.max() - self._margin:

@@ -10,14 +10,16 @@ from __future__ import annotations
 from collections.abc import Collection, Iterable, Sequence
 from dataclasses import dataclass
 from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 
 from edgebp.arrays import Floats, Indices
 from edgebp.grid.equations import Equations
 from edgebp.grid.state import GridState
-from edgebp.measurement.codes import code_of
+from edgebp.measurement.codes import code_of, codes_at
 from edgebp.measurement.kinds import KINDS
+from edgebp.measurement.model_error import FIGURES
 from edgebp.measurement.reading import Quantity
 from edgebp.quality.diagnosis.evidence import Evidence, Measurement
 from edgebp.quality.tuning import Penalties
@@ -29,7 +31,15 @@ LEAST_REDUNDANCY = 1e-20
 LOOSE_DEG, LOOSE_PU, UNMETERED_PU = 300.0, 1.0, 0.1  # what holds unknowns that no reading does
 MOST_STEPS, ENOUGH = 8, 0.3  # the second is the fall in chi-square that a step still promises
 LONGEST_DEG, LONGEST_PU = 30.0, 0.3
+REWEIGHINGS = 3  # at most, of the errors that depend on the flows in DC
 SANE_PU = -0.1, 2.0
+
+
+class Expected(NamedTuple):
+    """The value and the standard deviation of each of a window's rows."""
+
+    values: Floats
+    stds: Floats
 
 
 @dataclass(eq=False)
@@ -46,6 +56,7 @@ class Fit:
     slopes: Floats  # the Jacobian, in the same units
     basis: Floats  # the factors of the Jacobian
     triangle: Floats
+    expected: Expected
 
     @property
     def chi_square(self) -> float:
@@ -82,7 +93,10 @@ class Fit:
 
 
 class Window:
-    """The problem of some buses. Its rows are their readings, zero injections and unknowns."""
+    """The problem of some buses. Its rows are their readings, zero injections and unknowns.
+
+    In DC with a model error, rows of no weight follow, which give the flows that errors depend on.
+    """
 
     def __init__(self, evidence: Evidence, buses: Sequence[int], penalties: Penalties) -> None:
         prior, grid, model = evidence.prior, evidence.prior.grid, evidence.prior.model
@@ -99,11 +113,21 @@ class Window:
         ]
         self.quantities = [each.quantity for each in self.testable]
         tested = np.array([code_of(grid, each) for each in self.quantities], dtype=np.intp)
-        self._codes = np.r_[tested, layout.codes]
-        self._values = np.r_[[each.value for each in self.testable], layout.start]
-        self.stds = np.r_[self._floored_stds(), self._loose_stds(tested)]
+        columns, self._errors_at = layout.errors_among(layout.codes)
+        self._error_rows = len(tested) + columns
+        branches = prior.errors.branches[self._errors_at] if prior.errors else columns
+        flowing, self._flow_of = np.unique(
+            branches[: model.linear * len(branches)], return_inverse=True
+        )
+        self._codes = np.r_[tested, layout.codes, codes_at(2 * flowing, ["flow"]).ravel()]
+        self._flow_of += len(tested) + layout.width
+        values = np.r_[[each.value for each in self.testable], layout.start, 0.0 * flowing]
+        self.stds = np.r_[self._floored_stds(), self._loose_stds(tested), np.inf + flowing]
+        self._first = self._expecting(Expected(values, self.stds), evidence.state, 0.0)
         self._wraps = [row for row, q in enumerate(self.quantities) if KINDS[q.kind].wraps]
-        self._held = np.r_[[not each.variance for each in self.testable], [False] * layout.width]
+        self._held = np.r_[
+            [not each.variance for each in self.testable], [False] * (len(values) - len(tested))
+        ]
         self._at_branch: dict[int, list[int]] = {}
         for row, (kind, bus, index) in enumerate(self.quantities):
             for each in grid.incident[bus] if kind in model.injections else [index] * (index >= 0):
@@ -124,6 +148,35 @@ class Window:
         stds[self._angles] = LOOSE_DEG
         stds[[column for column in self._angles if layout.variables[column] in held]] = FINEST
         return np.asarray(stds)
+
+    def _expecting(self, last: Expected, state: GridState, flows_mw: Floats | float) -> Expected:
+        """Return the rows' values and stds, with those of the model's errors at those flows."""
+        if not (errors := self._evidence.prior.errors):
+            return last
+        (values, stds), rows = map(np.copy, last), self._error_rows
+        values[rows], stds[rows] = errors.expected(self._errors_at, state, flows_mw)
+        return Expected(values, stds)
+
+    def with_model_error(self, percent: float) -> Window:
+        loose = self._evidence._replace(prior=self._evidence.prior.with_model_error(percent))
+        return Window(loose, self.buses, self.penalties)
+
+    def freedom(self, fit: Fit) -> float:
+        """Return the degrees of freedom of a fit's chi-square."""
+        tested = fit.redundancy[: len(self.testable)], fit.redundancy[self._error_rows]
+        return float(sum(each.sum() for each in tested))
+
+    def spread(self, fit: Fit) -> float:
+        """Return the logarithm of the determinant of the readings' covariance, less a constant."""
+        stds = fit.expected.stds[self._error_rows]
+        return 2 * float(np.log(np.abs(fit.triangle.diagonal())).sum() + np.log(stds).sum())
+
+    def figures(self, index: int) -> dict[int, str]:
+        """Return the names of a branch's figures that are unknowns, by their rows."""
+        errors = self._evidence.prior.errors
+        listed = zip(self._error_rows.tolist(), self._errors_at.tolist(), strict=True)
+        own = ((row, errors.errors[at]) for row, at in listed if errors)
+        return {row: e.name for row, e in own if e.branch == index and e.name in FIGURES}
 
     @property
     def branches(self) -> list[int]:
@@ -152,30 +205,56 @@ class Window:
     def fit(self, state: GridState, dropped: frozenset[int], near: Floats | None = None) -> Fit:
         """Solve the window with that equipment and without those rows, starting `near` a point."""
         point = self._layout.start if near is None else near
-        return self._solved(state, self._equations(state, range(len(self.stds))), dropped, point)
+        equations = self._equations(state, range(len(self.stds)))
+        return self._solved(state, equations, dropped, point, self._first)
 
     def without(self, fit: Fit, rows: Iterable[int], *, afresh: bool = False) -> Fit:
         """Solve the window again without some more rows, from the fit's point or `afresh`."""
         point = self._layout.start if afresh else fit.point
-        return self._solved(fit.state, fit.equations, fit.dropped.union(rows), point)
+        expected = self._first if afresh else fit.expected
+        return self._solved(fit.state, fit.equations, fit.dropped.union(rows), point, expected)
 
-    def linearised(
-        self, state: GridState, equations: Equations, dropped: frozenset[int], point: Floats
+    def linearised_at(self, fit: Fit, point: Floats) -> Fit:
+        return self._linearised(fit.state, fit.equations, fit.dropped, point, fit.expected)
+
+    def _linearised(
+        self,
+        state: GridState,
+        equations: Equations,
+        dropped: frozenset[int],
+        point: Floats,
+        expected: Expected,
     ) -> Fit:
-        weights, (errors, slopes, values) = self._weights(dropped), self._errors(equations, point)
+        weights = _weights(expected, dropped)
+        errors, slopes, values = self._errors(equations, point, expected)
         basis, triangle = np.linalg.qr(slopes * weights[:, None])
         move = np.linalg.solve(triangle, basis.T @ (errors * weights))
-        residuals, errors = _outside(basis, errors * weights), errors - slopes @ move
+        solution = _outside(basis, errors * weights), errors - slopes @ move
         return Fit(
-            state, equations, dropped, point, values, residuals, errors, slopes, basis, triangle
+            state, equations, dropped, point, values, *solution, slopes, basis, triangle, expected
         )
 
     def _solved(
-        self, state: GridState, equations: Equations, dropped: frozenset[int], point: Floats
+        self,
+        state: GridState,
+        equations: Equations,
+        dropped: frozenset[int],
+        point: Floats,
+        expected: Expected,
     ) -> Fit:
         if not self.model.linear:
-            point = self._minimum(equations, self._weights(dropped), point)
-        return self.linearised(state, equations, dropped, point)
+            point = self._minimum(equations, _weights(expected, dropped), point)
+        fit = self._linearised(state, equations, dropped, point, expected)
+        for _ in range(REWEIGHINGS if len(self._flow_of) else 0):
+            last, rows = fit.expected, self._error_rows
+            expected = self._expecting(last, state, fit.errors[self._flow_of])
+            if (
+                np.abs(np.array(expected)[:, rows] - np.array(last)[:, rows])
+                < 0.1 * last.stds[rows]
+            ).all():
+                break
+            fit = self._linearised(state, equations, dropped, point, expected)
+        return fit
 
     def _equations(self, state: GridState, rows: Sequence[int]) -> Equations:
         names = {
@@ -184,18 +263,13 @@ class Window:
         codes = self._codes[rows]
         return self._layout.equations(state, codes, 0 * codes, names)
 
-    def _weights(self, dropped: frozenset[int]) -> Floats:
-        weights: Floats = 1 / self.stds
-        weights[list(dropped)] = 0.0
-        return weights
-
     def _minimum(self, equations: Equations, weights: Floats, start: Floats) -> Floats:
         """Return a point from which one linear step does the rest, found by Gauss-Newton.
 
         A gross error may lead to absurd voltages, and then the start shows better what is to blame.
         """
         point, size = start, len(start)
-        errors, slopes, _ = self._errors(equations, point)
+        errors, slopes, _ = self._errors(equations, point, self._first)
         for _ in range(MOST_STEPS):
             triangle = np.asarray(np.linalg.qr(np.c_[slopes, errors] * weights[:, None], mode="r"))
             before = float(np.square(errors * weights).sum())
@@ -207,7 +281,7 @@ class Window:
             # A held row's curvature makes any step look bad, and the next step mends that.
             judged = np.where(self._held, 0.0, weights)
             for share in (1.0, 0.3, 0.1):
-                tried, slopes, _ = self._errors(equations, point + share * move)
+                tried, slopes, _ = self._errors(equations, point + share * move, self._first)
                 if np.square(tried * judged).sum() < before:
                     break
             point, errors = point + share * move, tried
@@ -215,13 +289,21 @@ class Window:
                 return start
         return point
 
-    def _errors(self, equations: Equations, point: Floats) -> tuple[Floats, Floats, Floats]:
+    def _errors(
+        self, equations: Equations, point: Floats, expected: Expected
+    ) -> tuple[Floats, Floats, Floats]:
         """Return each reading less its equation's value, the Jacobian, and those values."""
         values, slopes = equations.linearised(point)
-        errors = self._values - values
+        errors = expected.values - values
         for row in self._wraps:  # an angle says nothing of a current that does not flow
             errors[row] = (errors[row] + 180) % 360 - 180 if slopes[row].any() else 0.0
         return errors, slopes, values
+
+
+def _weights(expected: Expected, dropped: frozenset[int]) -> Floats:
+    weights: Floats = 1 / expected.stds
+    weights[list(dropped)] = 0.0
+    return weights
 
 
 def _outside(basis: Floats, columns: Floats) -> Floats:

@@ -1,0 +1,36 @@
+"""The hypothesis that nothing is wrong but the grid file, a little and everywhere.
+
+Where the file is taken for exact, such errors look like any number of faulty meters. So the window
+is solved again with a model error. That always fits better, so it is charged for its freedom as
+Bayes's rule has it: by how much more the readings could have spread.
+"""
+
+from __future__ import annotations
+
+from edgebp.quality.diagnosis import explanations
+from edgebp.quality.diagnosis.search import Conflict, Search
+from edgebp.quality.diagnosis.window import Fit, Window
+from edgebp.quality.tuning import USUAL_MODEL_ERRORS
+
+
+def explained_by_small_errors(window: Window, fit: Fit, cost: float) -> list[Conflict]:
+    """Return that explanation and the faults that it leaves, if they cost less than `cost`."""
+    freedom, penalty = window.freedom(fit), window.penalties.small_errors
+    # No account leaves much less of chi-square than its degrees of freedom.
+    if cost < freedom + penalty:
+        return []
+    found: list[Conflict] = []
+    for percent in USUAL_MODEL_ERRORS:
+        loose = window.with_model_error(percent)
+        loose_fit = loose.fit(fit.state, fit.dropped)
+        charge = penalty + loose.spread(loose_fit) - window.spread(fit)
+        if charge + freedom / 4 > cost:
+            break
+        search = Search(loose)
+        left = [each._replace(plain=False) for each in search.conflicts(loose_fit)]
+        if charge + search.cost < cost and not any(each.widespread for each in left):
+            said = explanations.small_errors(window.buses[0], percent, dc=window.model.linear)
+            cost, found = charge + search.cost, [Conflict([said], float("inf"), [], False), *left]
+            if not left:
+                break
+    return found
