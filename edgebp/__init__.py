@@ -42,7 +42,7 @@ _MODULES = {
     "formats.grids.load": ("load_grid",),
     "formats.grids.native": ("save_grid",),
     "grid.equipment": ("ShuntBank", "TapChanger"),
-    "grid.network": ("Branch", "Bus", "Grid"),
+    "grid.network": ("Branch", "Bus", "Grid", "Uncertainty"),
     "formats.grids.pandapower": ("from_pandapower",),
     "measurement.reading": ("Reading",),
     "formats.readings": ("read_readings",),

@@ -64,6 +64,7 @@ class Case:
     faults: Mapping[int, str] = field(default_factory=dict)  # the importer's own, by line
     bus_details: Sequence[Details] = ()  # for each row, or for none
     branch_details: Sequence[Details] = ()
+    transformers: Sequence[bool] = ()  # whether the file calls each branch one
 
 
 class Fault(NamedTuple):
@@ -103,6 +104,7 @@ def build_grid(name: str, case: Case) -> Grid:
             for row, details in _detailed(branches, case.branch_details)
         ),
     )
+    grid = _with_transformers(grid, case.transformers)
     warn_of(case.source, _doubts(grid, branches, isolated))
     left_out = [
         f"{what} ({which if isinstance(which, int) else some(list(which))})"
@@ -184,6 +186,15 @@ def _branch(row: Row, isolated: set[float], details: Details) -> Branch:
         )
         branch = replace(branch, tap_changers=tuple(changers))
     return branch
+
+
+def _with_transformers(grid: Grid, called: Sequence[bool]) -> Grid:
+    """Mark the branches that are `called` transformers, where their figures do not show it."""
+    hidden = {at for at, each in enumerate(called) if each and not grid.transforms(at)}
+    marked = (
+        replace(b, transformer=True) if at in hidden else b for at, b in enumerate(grid.branches)
+    )
+    return replace(grid, branches=tuple(marked)) if hidden else grid
 
 
 def _workable(reactance_pu: float) -> float:

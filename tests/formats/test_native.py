@@ -6,7 +6,17 @@ from dataclasses import MISSING, fields, replace
 import numpy as np
 import pytest
 
-from edgebp import Branch, Bus, Grid, InputError, ShuntBank, TapChanger, load_grid, save_grid
+from edgebp import (
+    Branch,
+    Bus,
+    Grid,
+    InputError,
+    ShuntBank,
+    TapChanger,
+    Uncertainty,
+    load_grid,
+    save_grid,
+)
 from harness.needs import ROOT
 
 BANK = ShuntBank(name="C1", sections=1, mvar=(0.0, 5.0, 11.0), mw=(0.0, 0.1, 0.3))
@@ -20,11 +30,15 @@ FULL_BUS = Bus(
     name='Süd "2" \\ 北', id="_a1", base_kv=0.4, has_other_equipment=True, shunt_banks=(BANK,),
     min_voltage_pu=0.93, max_voltage_pu=1.07,
 )  # fmt: skip
+UNCERTAINTY = Uncertainty(
+    resistance_pu=0.0, reactance_pu=0.01, charging_pu=1e-3, tap=0.05, magnetising_pu=2e-3,
+    iron_loss_pu=1e-4,
+)  # fmt: skip
 FULL_BRANCH = Branch(
     2**53 - 1, 2, 0.1 + 0.2, 1 / 3, -30.0, False, 1e-300, 0.02,
     from_shunt_pu=1e-3 - 2e-3j, to_shunt_pu=4j, reverse_impedance_pu=0.01 + 0.2j, energised_from=2,
     tap_changers=(CHANGER,), name="T1", id="_b1", label="A", rating_mva=40.0, from_rating_a=1.5,
-    to_rating_a=2.5,
+    to_rating_a=2.5, transformer=True, uncertainty=UNCERTAINTY,
 )  # fmt: skip
 
 WRITTEN = """\
@@ -57,7 +71,7 @@ def path(tmp_path):
 
 
 def test_every_field_comes_back_to_the_last_bit(path):
-    for value in (BANK, CHANGER, FULL_BUS, FULL_BRANCH):
+    for value in (BANK, CHANGER, UNCERTAINTY, FULL_BUS, FULL_BRANCH):
         unset = [f.name for f in fields(value) if f.default == getattr(value, f.name, MISSING)]
         assert not unset
     grid = Grid("north 1", 50.0, (FULL_BUS, Bus(2)), (FULL_BRANCH, Branch(2, 2**53 - 1, -1.0)))
@@ -69,6 +83,22 @@ def test_version_1_is_a_line_for_each_element_without_its_defaults(path):
     save_grid(FEEDER, str(path))
     assert path.read_text(encoding="utf-8") == WRITTEN
     assert load_grid(path) == FEEDER
+
+
+@pytest.mark.parametrize(
+    ("new", "text"),
+    [
+        ({"transformer": True}, '"transformer": true'),
+        ({"uncertainty": Uncertainty(tap=0.0)}, '"uncertainty": {"tap": 0.0}'),
+    ],
+)
+def test_only_a_grid_that_needs_it_is_written_as_version_2(path, new, text):
+    grid = replace(FEEDER, branches=[replace(FEEDER.branches[0], **new)])
+    save_grid(grid, path)
+    by_hand = WRITTEN.replace("-2.0]", f"-2.0], {text}")
+    assert path.read_text(encoding="utf-8") == by_hand.replace('"version": 1', '"version": 2')
+    path.write_text(by_hand, encoding="utf-8")
+    assert load_grid(path) == grid
 
 
 def test_numbers_of_numpy_are_saved_as_plain_ones(path):
@@ -91,8 +121,12 @@ def test_it_may_be_laid_out_and_encoded_by_another_program(path, encoding):
 @pytest.mark.parametrize(
     ("old", "new", "fault"),
     [
-        ('"version": 1', '"version": 2', ": this grid file's version is 2: upgrade edgebp"),
-        ('"version": 1,', "", ": this grid file's version is None: it must be 1"),
+        ('"version": 1', '"version": 3', ": this grid file's version is 3: upgrade edgebp"),
+        ('"version": 1,', "", ": this grid file's version is None: it must be 1 or 2"),
+        ("0.1,", '0.1, "transformer": "yes",', ': branches[0].transformer is "yes": it must be tr'),
+        ("0.1,", '0.1, "uncertainty": 5,', ": branches[0].uncertainty is 5: it must be an object"),
+        ("0.1,", '0.1, "uncertainty": {"x": 1},', ": branches[0].uncertainty: unknown field 'x'"),
+        ("0.1,", '0.1, "uncertainty": {"tap": -1},', ": branches[0]: the uncertainty of tap is -1"),
         ('"feeder"', '"a\\u001b"', ": name is 'a\\x1b': it must be printable text"),
         ("load_mw", "load_MW", ": buses[1]: unknown field 'load_MW' (did you mean load_mw?)"),
         ("30.0", '"30"', ': buses[1].load_mw is "30": it must be a number'),
@@ -143,7 +177,8 @@ def test_a_place_that_cannot_be_written_is_an_input_error(tmp_path):
 
 def test_the_manual_has_every_field_and_its_example_loads(path):
     page = (ROOT / "docs/grid-file.md").read_text(encoding="utf-8")
-    names = {field.name for kind in (Bus, Branch, TapChanger, ShuntBank) for field in fields(kind)}
+    kinds = Bus, Branch, TapChanger, ShuntBank, Uncertainty
+    names = {field.name for kind in kinds for field in fields(kind)}
     assert {name for name in names if f"`{name}`" not in page} == set()
     path.write_text(page.split("```json")[1].split("```")[0], encoding="utf-8")
     assert load_grid(path).branches[0].tap_changers[0].positions == range(-1, 2)

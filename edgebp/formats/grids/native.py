@@ -6,7 +6,7 @@ import json
 import os
 from collections import Counter
 from collections.abc import Iterator
-from dataclasses import MISSING, fields, is_dataclass
+from dataclasses import MISSING, fields, is_dataclass, replace
 from functools import cache
 from numbers import Complex, Integral, Real
 from pathlib import Path
@@ -18,7 +18,7 @@ from edgebp.formats.text import write_atomically
 from edgebp.grid.network import Branch, Bus, Grid
 from edgebp.grid.validation import MAX_BUS_NUMBER, MAX_NAME, tidy_name
 
-FORMAT, VERSION = "edgebp grid", 1
+FORMAT, VERSIONS = "edgebp grid", (1, 2)
 
 _EXPECTED = {
     bool: "true or false",
@@ -37,6 +37,18 @@ class GridFile(NamedTuple):
     def of(cls, grid: Grid) -> GridFile:
         return cls(grid, max(grid.position) + 1)
 
+    @property
+    def version(self) -> int:
+        """The lowest version that holds the grid. Version 2 adds what only a model error uses."""
+        return 2 if any(each.transformer or each.uncertainty for each in self.grid.branches) else 1
+
+    def as_version_1(self) -> GridFile:
+        """Return the file without what only a model error uses, which earlier releases refuse."""
+        if self.version == 1:
+            return self
+        branches = (replace(b, transformer=False, uncertainty=None) for b in self.grid.branches)
+        return self._replace(grid=replace(self.grid, branches=tuple(branches)))
+
 
 def save_grid(grid: Grid, path: str | os.PathLike[str]) -> None:
     """Write a grid as edgebp's own JSON file, from which `load_grid` gives back an equal grid."""
@@ -52,7 +64,7 @@ def write_grid_file(file: GridFile, path: Path) -> None:
 
 def dump(file: GridFile) -> str:
     grid = file.grid
-    head = {"format": FORMAT, "version": VERSION, "name": _printable(grid.name)}
+    head = {"format": FORMAT, "version": file.version, "name": _printable(grid.name)}
     head |= {"base_mva": float(grid.base_mva), "next_bus": int(file.next_bus)}
     lines = [f'  "{key}": {json.dumps(value)}' for key, value in head.items()]
     for key, elements in (("buses", grid.buses), ("branches", grid.branches)):
@@ -84,7 +96,7 @@ def _plain(value: Any) -> Any:
 def _rank(field: str) -> int:
     """Return a field's sort key, so that a line starts with its identity and ends with tables."""
     first = ("number", "from_bus", "to_bus", "name")
-    return -1 if field in first else field in ("id", "tap_changers", "shunt_banks")
+    return -1 if field in first else field in ("id", "uncertainty", "tap_changers", "shunt_banks")
 
 
 def parse_json(text: str, source: str) -> Any:
@@ -112,8 +124,9 @@ def is_grid_file(document: Any) -> bool:
 
 def read_grid_file(document: dict[str, Any], source: str) -> GridFile:
     """Return the grid in a parsed grid file, or raise one InputError for all its faults."""
-    if (version := document.get("version")) != VERSION:
-        cause = "upgrade edgebp" if type(version) is int and version > VERSION else "it must be 1"
+    if (version := document.get("version")) not in VERSIONS:
+        later = type(version) is int and version > max(VERSIONS)
+        cause = "upgrade edgebp" if later else "it must be 1 or 2"
         raise InputError(f"{source}: this grid file's version is {version!r:.20}: {cause}")
     faults: list[str] = []
     given = _fields(_TOP, ("next_bus",), document, "", faults)

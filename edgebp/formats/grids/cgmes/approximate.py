@@ -89,6 +89,7 @@ def _wiring(network: Any, source: str) -> Wiring:
     for each in _ordered(network.branches):
         first, second = (_on(at[each[end]], each) for end in ("from_id", "to_id"))
         row = {name: each[name] for name in "rxb"} | {"ratio": each["tap"], "angle": each["shift"]}
+        row["transformer"] = bool(each["tap"])  # A line's is 0.
         wiring.branches.append(TwoPort((first, second), row, {"id": each["uid"]}))
     for each in _ordered(network.transformers_3w):
         star = FiledBus(voltage_pu=each["star_vm"], angle_deg=each["star_va"], id=each["uid"])
@@ -128,6 +129,6 @@ def _windings(whole: Element, star: FiledBus, at: dict[int, Terminal]) -> Iterat
         impedance, on = sum(pairs) / 2 - pairs[(index + 1) % 3], whole["in_service"]
         on = on and connected[index]
         row = {"r": impedance.real, "x": impedance.imag}
-        row |= {"ratio": winding["tap"], "angle": winding["shift"]}
+        row |= {"ratio": winding["tap"], "angle": winding["shift"], "transformer": True}
         ends = at[winding["bus"]]._replace(connected=on), Terminal(star, None, on)
         yield TwoPort(ends, row, {"id": whole["uid"]})

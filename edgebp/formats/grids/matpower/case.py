@@ -11,7 +11,7 @@ from edgebp.formats.grids.matpower.expressions import Numeric, Value
 from edgebp.formats.grids.matpower.matrices import Matrix
 from edgebp.formats.grids.matpower.scanner import Refusal, Scanner
 from edgebp.formats.grids.matpower.statements import Interpreter
-from edgebp.grid.build import Case, Table
+from edgebp.grid.build import COLUMNS, Case, Table
 
 _REQUIRED = ("baseMVA", "bus", "gen", "branch")
 _DC_LINE_STATUS = slice(2, 3)
@@ -73,6 +73,7 @@ def parse_case(text: str, *, source: str) -> Case:
         bus_names = (None,) * len(bus.values)
     equipped = set(_equipped(fields))
     columns = (_column(bus.values, number) for number in (1, _BASE_KV, _VMIN, _VMAX))
+    ratios = _column(branch.values, COLUMNS["branch"]["ratio"])
     return Case(
         source,
         float(base.matrix.item()),
@@ -87,6 +88,8 @@ def parse_case(text: str, *, source: str) -> Case:
             for name, number, base_kv, low, high in zip(bus_names, *columns, strict=True)
         ],
         branch_details=[{"rating_mva": rating} for rating in _column(branch.values, _RATE_A)],
+        # A line's ratio is 0, except in the files of programs that write 1 for every line.
+        transformers=[] if all(ratios) else list(map(bool, ratios)),
     )
 
 

@@ -44,6 +44,7 @@ def read_branches(
                 {"fbus": ends[0], "tbus": ends[1], "status": len(closed) == 2}
                 | {"r": section.resistance_pu, "x": section.reactance_pu, "b": charging}
                 | {"ratio": section.tap, "angle": section.shift_deg}
+                | {"transformer": table in ("trafo", "trafo3w")}
             )
             details.append(
                 {"energised_from": closed[0] if len(closed) == 1 else None}

@@ -72,6 +72,7 @@ def convert(net: Net, name: str, source: str, left_out: Mapping[str, int]) -> Gr
         left_out=omissions.kinds,
         bus_details=bus_details,
         branch_details=branch_details,
+        transformers=[bool(row["transformer"]) for row in branches],
     )
     grid = build_grid(name, case)
     omissions.warn(source)

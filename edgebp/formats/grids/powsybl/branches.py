@@ -113,7 +113,7 @@ class Branches:
                 tabled.append(TapChanger(bus=end, lowest=min(steps), position=position, **moved))
         details |= {"from_shunt_pu": filed["from_shunt_pu"], "tap_changers": tuple(tabled)}
         impedance = {"r": filed["resistance_pu"], "x": filed["reactance_pu"]}
-        ratio = {"ratio": filed["tap"], "angle": filed["shift_deg"]}
+        ratio = {"ratio": filed["tap"], "angle": filed["shift_deg"], "transformer": True}
         return TwoPort(ends, impedance | ratio, details)
 
     def _position(self, changer: Element, steps: dict[int, Element], row: Element) -> int:

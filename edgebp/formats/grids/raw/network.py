@@ -151,7 +151,7 @@ class _RawNetwork:
         row, details = figures
         details |= _labels(whole.head)
         details |= devices.rating(whole.windings[index], self._file, "XFRRAT", *ends)
-        return TwoPort(ends, row, details, whole.head.line)
+        return TwoPort(ends, row | {"transformer": True}, details, whole.head.line)
 
     def _switches(self) -> Iterator[Switch]:
         for record in self._equipment.records["SYSTEM SWITCHING DEVICE"]:

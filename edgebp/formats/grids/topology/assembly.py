@@ -59,6 +59,7 @@ def assemble(wiring: Wiring, *, couplers: bool, quiet: bool = False) -> Case:
         left_out=left_out,
         bus_details=[bus.details for bus in buses],
         branch_details=[details for _, details, _ in branches],
+        transformers=[bool(row.get("transformer")) for row, _, _ in branches],
     )
 
 

@@ -70,7 +70,7 @@ class TwoPort:
     """A line or a winding. The `bus` of each of its tap changers is its end: 0 or 1."""
 
     ends: tuple[Terminal, Terminal]
-    row: Row  # r, x, b, ratio and angle
+    row: Row  # r, x, b, ratio and angle, and `transformer` if it is a winding
     details: dict[str, Any] = field(default_factory=dict)
     line: int = 0
 
