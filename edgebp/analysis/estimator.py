@@ -17,7 +17,7 @@ from edgebp.grid.network import Grid
 from edgebp.grid.state import GridState
 from edgebp.measurement.ageing import LIFETIME_S, Ageing, Fading
 from edgebp.measurement.meters import TIMELESS, MeterGroup
-from edgebp.measurement.model_error import checked_percent
+from edgebp.measurement.model_error import checked_percent, warn_of_slips
 from edgebp.measurement.models import MODELS
 from edgebp.measurement.prior import Prior
 from edgebp.measurement.reading import Quantity, Reading, apply
@@ -69,6 +69,7 @@ class Estimator:
             raise InputError(f"threshold is {threshold}: it must be positive")
         if not lifetime_s > 0:
             raise InputError(f"lifetime_s is {lifetime_s}: it must be positive, or inf")
+        warn_of_slips(grid, percent)
         self.grid = grid
         self._method, self._damping = method, damping
         self._rejecting = bad_data == "reject"

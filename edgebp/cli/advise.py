@@ -5,7 +5,7 @@ import json
 
 from edgebp.analysis.advice.advisor import advise, check_size
 from edgebp.cli.advice_text import describe
-from edgebp.cli.options import add_readings_options, grid_for, log_for
+from edgebp.cli.options import add_model_error, add_readings_options, grid_for, log_for
 from edgebp.formats.readings import held
 from edgebp.measurement.models import MODELS
 
@@ -16,6 +16,7 @@ def configure(parser: argparse.ArgumentParser) -> None:
     add("readings", metavar="READINGS", help="a file with a reading from each meter that there is")
     add("--json", action="store_true", help="print one JSON object")
     add("--model", choices=MODELS, default="dc", help="ac adds voltages and reactive power")
+    add_model_error(add)
     add("--zero-injection", action="store_true", help="hold buses with nothing attached at 0 MW")
     add_readings_options(parser)
 
@@ -24,7 +25,8 @@ def run(args: argparse.Namespace) -> int:
     grid = grid_for(args, args.grid)
     check_size(grid, args.model)  # before a large file is read
     readings = held(log_for(args, grid))
-    advice = advise(grid, readings, model=args.model, zero_injection=args.zero_injection)
+    options = {key: getattr(args, key) for key in ("model", "model_error", "zero_injection")}
+    advice = advise(grid, readings, **options)
     if args.json:
         print(json.dumps(advice.to_json()))
     else:

@@ -29,8 +29,10 @@ from edgebp.emulation.replay import replay
 from edgebp.emulation.timeline import BROKER, Timeline
 from edgebp.errors import EdgebpError, InputError
 from edgebp.formats.grids.load import BUILT_IN, load_grid
+from edgebp.formats.grids.native import GridFile
 from edgebp.formats.history import read_history
 from edgebp.grid.network import Grid
+from edgebp.measurement.model_error import warn_of_slips
 from edgebp.measurement.models import MODELS
 from edgebp.measurement.prior import Prior
 from edgebp.monitor import text
@@ -77,7 +79,7 @@ def configure(parser: argparse.ArgumentParser) -> None:
 def run(args: argparse.Namespace) -> int:
     if sys.platform == "win32" and not args.simulate:
         raise EdgebpError("on Windows, emulate cannot start processes: add --simulate, or use WSL")
-    check_method(args.method, MODELS[args.model])
+    check_method(args.method, MODELS[args.model], args.model_error)
     source, grid, timeline = _timeline(args)
     if args.duration is not None:
         timeline = replace(timeline, duration_s=args.duration)
@@ -149,7 +151,11 @@ def _plan(args: argparse.Namespace, grid: Grid, timeline: Timeline) -> Plan:
     if not args.simulate:
         sizing.check_memory(grid, agents)
         rules = replace(rules, heartbeat_s=sizing.heartbeat_s(grid, agents))
-    prior = Prior(grid, timeline.history, args.zero_injection, MODELS[args.model])
+    warn_of_slips(grid, percent := args.model_error or 0.0)
+    if not percent:  # so that each agent does not warn again
+        grid = GridFile.of(grid).as_version_1().grid
+    model = MODELS[args.model]
+    prior = Prior(grid, timeline.history, args.zero_injection, model, model_error=percent)
     plan = Plan(prior, areas, rules)
     if args.broker and BROKER in timeline.targets:
         raise InputError(f"{args.scenario}: faults: it kills the broker, so leave out --broker")
@@ -165,6 +171,8 @@ def _fleet(args: argparse.Namespace, source: str, plan: Plan, age_step_s: float)
         return SimulatedFleet(plan, age_step_s)
     settings = asdict(plan.rules) | {"ageing": {"step_s": age_step_s}}
     settings |= {"zero_injection": args.zero_injection, "model": args.model}
+    if args.model_error:
+        settings["model_error"] = args.model_error
     if source in BUILT_IN:
         settings["grid"] = source
     return ProcessFleet(plan, settings, Address.parse(args.broker) if args.broker else None)

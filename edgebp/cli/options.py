@@ -18,6 +18,7 @@ from edgebp.formats.readings import Progress, check_model, read_log
 from edgebp.formats.readings.log import ReadingLog
 from edgebp.grid.network import Grid
 from edgebp.measurement.ageing import LIFETIME_S
+from edgebp.measurement.model_error import MOST_PERCENT
 from edgebp.measurement.models import MODELS
 from edgebp.quality.judge import MODES
 from edgebp.quality.tuning import THRESHOLD
@@ -25,7 +26,10 @@ from edgebp.solver.loopy import METHODS
 
 T = TypeVar("T")
 
-_FLEET_KEYS = ("model", "method", "damping", "zero_injection", "bad_data", "threshold", "history")
+_FLEET_KEYS = (
+    *("model", "method", "damping", "zero_injection", "bad_data", "threshold", "history"),
+    "model_error",
+)
 
 
 def number(low: float, high: float = math.inf) -> Callable[[str], float]:
@@ -39,10 +43,25 @@ def number(low: float, high: float = math.inf) -> Callable[[str], float]:
     return convert
 
 
+def percent(text: str) -> float:
+    """Convert a model error, which may be typed with its sign, as `5%`."""
+    return number(0, MOST_PERCENT)(text.strip().removesuffix("%"))
+
+
+def add_model_error(add: Callable[..., object]) -> None:
+    add(
+        "--model-error",
+        metavar="PERCENT",
+        type=percent,
+        help="how far the grid file's figures may be off, such as 5 (default: 0, they are exact)",
+    )
+
+
 def add_fleet_options(parser: argparse.ArgumentParser) -> Callable[..., object]:
     """Add the options that all agents must share, and return their group's `add_argument`."""
     add = parser.add_argument_group("the estimate").add_argument
     add("--model", choices=MODELS, default="dc", help="ac adds voltages, reactive power and losses")
+    add_model_error(add)
     add("--method", choices=METHODS, default="tree", help="loopy is the paper's; tree is exact")
     add("--no-damping", dest="damping", action="store_false", help="loopy as the paper prints it")
     add("--zero-injection", action="store_true", help="hold buses with nothing attached at 0 MW")

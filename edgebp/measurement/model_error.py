@@ -7,9 +7,11 @@ In both, the position of a tap that has not reported is unknown too.
 
 from __future__ import annotations
 
+import logging
 import math
 from collections.abc import Iterator
 from typing import NamedTuple
+from weakref import WeakValueDictionary
 
 import numpy as np
 
@@ -21,6 +23,8 @@ from edgebp.grid.network import Branch, Grid, Uncertainty
 from edgebp.grid.reach import impedance_pu
 from edgebp.grid.state import GridState
 from edgebp.measurement import plain
+
+log = logging.getLogger("edgebp")
 
 MOST_PERCENT = 30.0  # With more, an impedance could well be negative.
 
@@ -67,6 +71,26 @@ def checked_percent(percent: object) -> float:
     if not 0 <= number <= MOST_PERCENT:
         raise InputError(f"model_error is {number:g}: it is a percentage, from 0 to 30")
     return number
+
+
+_warned: WeakValueDictionary[tuple[int, float], Grid] = WeakValueDictionary()
+
+
+def warn_of_slips(grid: Grid, percent: float) -> None:
+    """Log, once for each grid, that its own uncertainties go unused for want of a model error, or
+    that the model error looks like a share and not a percentage."""
+    if (id(grid), percent) in _warned:
+        return
+    _warned[id(grid), percent] = grid
+    if 0 < percent <= MOST_PERCENT / 100:
+        text = "the model error is taken as %g%%: for %g%%, give %g"
+        log.warning(text, percent, 100 * percent, 100 * percent)
+    elif not percent and (count := sum(bool(each.uncertainty) for each in grid.branches)):
+        log.warning(
+            "%s gives uncertainties for %d of its branches, but they count only with "
+            "--model-error (model_error in a file or in Python): its figures are taken as exact",
+            *(grid.name, count),
+        )
 
 
 def filed(branch: Branch, figure: str) -> float:

@@ -50,7 +50,8 @@ def provision(order: Order, output: Output, announce: Announce) -> Outcome:
     Before anything is replaced, `announce` is told what is to change for the whole fleet.
     """
     folder, register = output.folder, output.register
-    grid, grid_files = contents.fleet_grid(order.grid, folder)
+    model_error = order.settings.get("model_error", 0.0)
+    grid, grid_files = contents.fleet_grid(order.grid, folder, model_error)
     grid_name = order.settings.get("grid_name") or grid.name
     if not grid_name.isprintable():
         raise InputError(f"{grid_name!r} cannot name a grid in topics: give a --grid-name")

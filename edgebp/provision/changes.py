@@ -14,7 +14,7 @@ from edgebp.provision.order import MONITORS_FILE
 from edgebp.provision.output import Files, Output
 
 _DEFAULTS = {"model": "dc", "zero_injection": False, "grid_name": None, "broker": None}
-_DEFAULTS |= {"grid": None, "history": None, **asdict(Rules())}
+_DEFAULTS |= {"grid": None, "history": None, "model_error": None, **asdict(Rules())}
 
 
 def fleet_changes(

@@ -14,6 +14,7 @@ from edgebp.formats.grids.load import BUILT_IN, load
 from edgebp.formats.grids.native import GridFile, dump
 from edgebp.formats.settings import Section, SettingsFile
 from edgebp.grid.network import Grid
+from edgebp.measurement.model_error import warn_of_slips
 from edgebp.provision.order import MONITORS_FILE, Order
 from edgebp.provision.output import File, Files
 from edgebp.runtime.config import VERSION
@@ -32,20 +33,23 @@ _TLS_KEYS = ("ca", "certificate", "key")
 _SECRET_KEYS = ("key", "password_file")
 
 
-def fleet_grid(source: str, folder: Path) -> tuple[Grid, Files]:
+def fleet_grid(source: str, folder: Path, model_error: float) -> tuple[Grid, Files]:
     """Load the grid, and return it with the file that devices get: edgebp's own, so that they need
     no importer, or a copy of a MATPOWER case, which an earlier release can read too.
 
     A built-in grid needs no file. Imported buses keep their numbers from the last provisioning in
     `folder`, unless the file is from `edgebp convert`, which has fixed them already.
+    What only a model error uses is left out without one, for earlier releases refuse it.
     """
     file, kind = load(source)
+    warn_of_slips(file.grid, model_error)
     if source in BUILT_IN:
         return file.grid, {}
     if kind == "matpower":
         return file.grid, {"grid.m": _copy(Path(source))}
     if kind == "imported" and (earlier := _last_grid(folder)):
         file = succeed(_read_last(earlier), file, str(earlier))
+    file = file if model_error else file.as_version_1()
     return file.grid, {"grid.json": File(dump(file).encode())}
 
 

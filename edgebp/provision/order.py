@@ -31,7 +31,10 @@ MONITORS_FILE = f"{MONITOR.folder}/monitor.toml"  # which has all that the fleet
 
 # Beside the register, since commit fb43608 would take another key in that for damage.
 _RECORD = f"{AUTHORITY}/order.json"
-_SETTINGS = ("model", "zero_injection", "history", "grid_name", *(f.name for f in fields(Rules)))
+_SETTINGS = (
+    *("model", "model_error", "zero_injection", "history", "grid_name"),
+    *(rule.name for rule in fields(Rules)),
+)
 _FILES = ("grid", "assignment", "password_file", "ca")
 
 
@@ -53,6 +56,8 @@ class Order:
 
     def overridden(self, given: Mapping[str, Any]) -> Order:
         settings = {**self.settings, **given.get("settings", {})}
+        if not settings.get("model_error"):  # Earlier releases refuse the key, even with 0.
+            settings.pop("model_error", None)
         bundled = self.bundled and "assignment" not in given
         return replace(self, **{**given, "settings": settings, "bundled": bundled})
 

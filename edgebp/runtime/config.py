@@ -14,6 +14,7 @@ from edgebp.formats.settings import Section, SettingsFile
 from edgebp.grid.network import Grid
 from edgebp.measurement.ageing import Ageing
 from edgebp.measurement.kinds import metered
+from edgebp.measurement.model_error import MOST_PERCENT, warn_of_slips
 from edgebp.measurement.models import MODELS, Model
 from edgebp.measurement.prior import Prior
 from edgebp.protocol.agent import AGE_STEP_S
@@ -30,7 +31,7 @@ if TYPE_CHECKING:
 VERSION = 1
 
 OWN_KEYS = ("name", "state", "ageing", "sources", "phase_from")
-_PLAN_KEYS = ("grid", "grid_name", "history", "zero_injection", "model", "areas")
+_PLAN_KEYS = ("grid", "grid_name", "history", "zero_injection", "model", "model_error", "areas")
 KEYS = (*OWN_KEYS, *BROKER_KEYS, *_PLAN_KEYS, *(rule.name for rule in fields(Rules)))
 _FADING = ("lifetime_s", "end_std")
 
@@ -134,13 +135,17 @@ def read_plan(file: Section) -> Known:
     listed = file.section("areas", None)
     areas = {name: listed.buses(name, grid) for name in listed.table}
     model = MODELS[file.text("model", "dc", among=MODELS)]
+    percent = file.number("model_error", 0.0, 0, MOST_PERCENT)
     if file.sound("model"):
         with file.blaming("method"):
-            check_method(rules.method, model)
+            check_method(rules.method, model, percent)
     zero_injection, plan = file.flag("zero_injection", False), None
     if grid:
         whole = {name: buses for name, buses in areas.items() if listed.sound(name)}
-        plan = plan_areas(file, "areas", Prior(grid, history, zero_injection, model), whole, rules)
+        if file.sound("model_error"):
+            warn_of_slips(grid, percent)
+        prior = Prior(grid, history, zero_injection, model, model_error=percent)
+        plan = plan_areas(file, "areas", prior, whole, rules)
     return Known(
         grid, model if file.sound("model") else None, plan if listed.sound(*areas) else None
     )

@@ -23,6 +23,7 @@ from edgebp.grid.network import Grid
 from edgebp.grid.state import GridState
 from edgebp.measurement.kinds import KINDS
 from edgebp.measurement.meters import MeterKey
+from edgebp.measurement.model_error import checked_percent, warn_of_slips
 from edgebp.measurement.models import MODELS
 from edgebp.measurement.prior import OBSERVABLE_STD, Prior
 from edgebp.measurement.reading import Reading, apply, placed
@@ -41,13 +42,16 @@ def advise(
     *,
     model: Literal["dc", "ac"] = "dc",
     zero_injection: bool = False,
+    model_error: float | None = None,
 ) -> Advice:
     """Return the meters that the grid lacks, its critical meters, and the best to add next.
 
     Every meter counts, however old its reading. Equipment is as it last reported.
+    With `model_error`, in percent, the standard deviations include the grid file's errors.
     """
     check_size(grid, model)
-    area = _area(Prior(grid, {}, zero_injection, MODELS[model]), readings)
+    warn_of_slips(grid, percent := checked_percent(model_error))
+    area = _area(Prior(grid, {}, zero_injection, MODELS[model], model_error=percent), readings)
     metering = Metering(area)
     in_use = set(metering.meters)
     set_aside = [meter.reading for meter in area.meters if meter not in in_use]

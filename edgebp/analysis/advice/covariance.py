@@ -16,9 +16,9 @@ import numpy as np
 
 from edgebp.analysis.advice.jacobian import Jacobian
 from edgebp.arrays import Floats, Indices
-from edgebp.grid.network import Grid
-from edgebp.measurement.prior import OBSERVABLE_STD
+from edgebp.measurement.prior import OBSERVABLE_STD, Prior
 from edgebp.solver.trees.clusters import Clique, cluster
+from edgebp.solver.unknowns import scope_of
 
 CHUNK = 256  # rows that are made dense at a time
 LOOSE = 1e-3 / OBSERVABLE_STD  # the weight that keeps R regular, and makes nothing observable
@@ -35,10 +35,12 @@ class _Front(NamedTuple):
     coupling: Floats  # B
 
 
-def forest_of(grid: Grid) -> list[Clique]:
-    """Return the junction trees over the positions of the buses, which serve for any meters."""
-    position = grid.position
-    return cluster([[position[b] for b in (bus, *grid.neighbours[bus])] for bus in position])
+def forest_of(prior: Prior) -> list[Clique]:
+    """Return the junction trees, which serve for any meters. A bus is known by its position."""
+    position = prior.grid.position
+    return cluster(
+        [[position.get(each, each) for each in scope_of(prior, bus)] for bus in position]
+    )
 
 
 class Covariance:
@@ -59,19 +61,19 @@ class Covariance:
             passed[each] = self._reduce(each, shared, [passed.pop(c) for c in each.children])
 
     def _reduce(
-        self, each: Clique, buses: set[int], below: Sequence[tuple[Indices, Floats]]
+        self, each: Clique, kept: set[int], below: Sequence[tuple[Indices, Floats]]
     ) -> tuple[Indices, Floats]:
         """Factorise one cluster. Return the unknowns shared with its parent, and their rows."""
         jacobian = self._jacobian
-        own, shared = self._unknowns(each.variables - buses), self._unknowns(buses)
-        place = np.zeros(jacobian.unknowns, dtype=np.intp)
+        own, shared = self._unknowns(each.variables - kept), self._unknowns(kept)
+        place = np.zeros(jacobian.width, dtype=np.intp)
         place[np.r_[own, shared]] = np.arange(width := len(own) + len(shared))
         meters = [meter for member in each.members for meter in self._at[member]]
         blocks = [np.zeros((len(meters), width)), np.eye(len(own), width) * LOOSE]
         for at, (row, std) in enumerate(meters):
             columns, entries = jacobian.row(row)
             blocks[0][at, place[columns]] = entries / std
-        blocks[1][np.isin(own, jacobian.held)] /= LOOSE
+        blocks[1][np.isin(own, jacobian.held) | (own >= jacobian.unknowns)] /= LOOSE
         for columns, rows in below:
             blocks.append(np.zeros((len(rows), width)))
             blocks[-1][:, place[columns]] = rows
@@ -82,8 +84,10 @@ class Covariance:
         self._fronts.append(_Front(own, shared, inverse, upper[:count, count:]))
         return shared, upper[count:, count:]
 
-    def _unknowns(self, buses: set[int]) -> Indices:
-        return self._columns[sorted(buses)].ravel()
+    def _unknowns(self, variables: set[int]) -> Indices:
+        listed = np.array(sorted(variables), dtype=np.intp)
+        errors = self._jacobian.unknowns + ~listed[listed < 0]
+        return np.concatenate([self._columns[listed[listed >= 0]].ravel(), errors])
 
     def variances(self, rows: Indices) -> Floats:
         wanted = rows[np.isnan(self._variances[rows])]

@@ -22,16 +22,24 @@ LEAST_SCALE = 1e-3  # so that a row of rounding noise is not scaled up into a me
 class Jacobian:
     """The Jacobian, with a row for each quantity and a column for each unknown, bus by bus, in
     radians and p.u. The column of a reference angle is empty, since that cannot move.
+    After those `unknowns` comes a column for each error of the grid file, in units of its standard
+    deviation in `error_stds`.
 
     A current is among the quantities only as that of one of the `meters`, which come first.
     """
 
     def __init__(
-        self, prior: Prior, state: GridState, meters: Sequence[Meter], others: Iterable[Quantity]
+        self,
+        prior: Prior,
+        state: GridState,
+        meters: Sequence[Meter],
+        others: Iterable[Quantity],
+        error_stds: Floats,
     ) -> None:
         grid = self.grid = prior.grid
-        layout = Layout(prior, list(grid.position))
-        self.unknowns, angles = layout.width, layout.of_kind("angle")
+        layout = Layout(prior, [*grid.position, *(~at for at in range(len(error_stds)))])
+        self.width, angles = layout.width, layout.of_kind("angle")
+        self.unknowns = self.width - len(error_stds)
         self.quantities = [*(meter.quantity for meter in meters), *others]
         self.held = [angles[at] for bus, at in grid.position.items() if state.holds(bus)]
         codes = np.array([code_of(grid, each) for each in self.quantities], dtype=np.intp)
@@ -43,30 +51,39 @@ class Jacobian:
             for row in currents.plain_rows(layout.start)
             for column, slope in zip(row.columns, row.slopes, strict=True)
         ]
-        terms = np.c_[np.array(equations.table.at(layout.start)[1]), np.reshape(plain, (-1, 3)).T]
+        slopes = equations.table_at(layout.start).at(layout.start)[1]
+        terms = np.c_[np.array(slopes), np.reshape(plain, (-1, 3)).T]
         rows, columns = terms[:2].astype(np.intp)
-        entries = terms[2] * np.where(np.isin(columns, angles), math.degrees(1), 1.0)
+        units = np.r_[np.ones(self.unknowns), error_stds]
+        units[angles] = math.degrees(1)
+        entries = terms[2] * units[columns]
 
         count = len(self.quantities)
-        self.scales = np.full(count, LEAST_SCALE)  # each row's largest term
-        np.maximum.at(self.scales, rows, np.abs(entries))
+        self.scales = np.full(count, LEAST_SCALE)  # each row's largest term, of an unknown
+        np.maximum.at(self.scales, rows, np.abs(entries) * (columns < self.unknowns))
         entries[np.isin(columns, self.held)] = 0.0
         # Every row has an entry at its own bus, if only a zero, which `times` relies on.
         own = angles[[grid.position[quantity.bus] for quantity in self.quantities]]
-        places = np.r_[rows, np.arange(count)] * self.unknowns + np.r_[columns, own]
+        places = np.r_[rows, np.arange(count)] * self.width + np.r_[columns, own]
         places, inverse = np.unique(places, return_inverse=True)
         self._entries = np.zeros(len(places))
         np.add.at(self._entries, inverse[: len(entries)], entries)
-        self._columns: Indices = places % self.unknowns
-        self._starts = np.searchsorted(places, np.arange(count + 1) * self.unknowns)
+        self._columns: Indices = places % self.width
+        self._starts = np.searchsorted(places, np.arange(count + 1) * self.width)
+        self._errors_start = np.searchsorted(places, np.arange(count) * self.width + self.unknowns)
 
     def row(self, row: int) -> tuple[Indices, Floats]:
         span = slice(self._starts[row], self._starts[row + 1])
         return self._columns[span], self._entries[span]
 
+    def row_of_unknowns(self, row: int) -> tuple[Indices, Floats]:
+        """Return a row without the errors, which are known well enough to need no meter."""
+        span = slice(self._starts[row], self._errors_start[row])
+        return self._columns[span], self._entries[span]
+
     def transposed(self, rows: Sequence[int] | Indices) -> Floats:
         """Return those rows as the columns of a dense matrix."""
-        dense = np.zeros((self.unknowns, len(rows)))
+        dense = np.zeros((self.width, len(rows)))
         for at, row in enumerate(rows):
             columns, entries = self.row(row)
             dense[columns, at] = entries

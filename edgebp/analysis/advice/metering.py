@@ -11,10 +11,11 @@ from edgebp.analysis.advice.accuracy import assumed_accuracies, default_std
 from edgebp.analysis.advice.covariance import Covariance, forest_of
 from edgebp.analysis.advice.jacobian import Jacobian
 from edgebp.analysis.advice.results import NewMeter
-from edgebp.arrays import Indices
+from edgebp.arrays import Floats, Indices
 from edgebp.measurement.prior import OBSERVABLE_STD, Prior
 from edgebp.measurement.reading import Quantity, numbers
 from edgebp.solver.area import Area
+from edgebp.solver.gauss_newton.reweighting import Reweighting
 
 # The rounding of too heavy a row would pass for a measurement. So a zero injection, or any meter,
 # counts with at least these shares of the usual standard deviation, and of the loosest kind's.
@@ -30,7 +31,7 @@ class Metering:
         self.islands = grid.islands(state.closed)
         self.meters = [meter for meter in area.meters if area.meters.carries(meter.quantity)]
         self.assumed = assumed_accuracies(grid, model, self.meters)
-        self.jacobian = Jacobian(prior, state, self.meters, _places(area))
+        self.jacobian = Jacobian(prior, state, self.meters, _places(area), _error_stds(area))
         self.quantities = self.jacobian.quantities
         first = len(self.meters)
         self.row_of = {place: row for row, place in enumerate(self.quantities[first:], first)}
@@ -53,7 +54,7 @@ class Metering:
         self._loose = [r for r in range(first) if own[r] >= OBSERVABLE_STD and r not in ambiguous]
         self.metered = {self.quantities[row] for row in counted}
         self.candidates = np.array(list(self._candidates()), dtype=np.intp)
-        self._forest = forest_of(grid)
+        self._forest = forest_of(prior)
         self._covariances: dict[tuple[int, ...], Covariance] = {}
 
     def _candidates(self) -> Iterator[int]:
@@ -87,6 +88,16 @@ class Metering:
         quantities = self.metered.union(self.quantities[row] for row in added)
         buses = {quantity.bus for quantity in quantities if quantity.kind == "voltage"}
         return [] if self.model.linear else [i for i in self.islands if buses.isdisjoint(i)]
+
+
+def _error_stds(area: Area) -> Floats:
+    """Return the standard deviations of the grid file's errors. In DC they go by the flows."""
+    if not (errors := area.prior.errors):
+        return np.zeros(0)
+    if area.prior.model.linear:
+        Reweighting(area).converge()
+    flows_mw = area.linearisation().flows[errors.branches]
+    return errors.expected(np.arange(len(flows_mw)), area.grid_state, flows_mw)[1]
 
 
 def _places(area: Area) -> Iterator[Quantity]:

@@ -64,7 +64,7 @@ class NullSpace:
         return taken
 
     def _seen(self, row: int) -> Floats:
-        columns, entries = self._jacobian.row(row)
+        columns, entries = self._jacobian.row_of_unknowns(row)
         return np.asarray((entries / self._jacobian.scales[row]) @ self._moves[columns])
 
 

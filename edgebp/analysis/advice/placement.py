@@ -22,7 +22,9 @@ _PARTNERS = {
 def unseen_moves(metering: Metering) -> NullSpace:
     """Return the null space that the installed meters leave."""
     space, jacobian = NullSpace(metering.jacobian), metering.jacobian
-    space.take_independent(sorted(metering.holding, key=lambda row: len(jacobian.row(row)[0])))
+    space.take_independent(
+        sorted(metering.holding, key=lambda row: len(jacobian.row_of_unknowns(row)[0]))
+    )
     return space
 
 
