@@ -70,7 +70,9 @@ def _seeded(grid: Grid, percent: float, seed: int) -> dict[int, dict[str, float]
         for figure, std in stds(grid, index, percent).items():
             value, sigmas = filed(branch, figure), draw.gauss()
             true = value + std * min(max(sigmas, -MOST_SIGMAS), MOST_SIGMAS)
-            errors[index][figure] = math.copysign(true, value or 1.0) - value
+            if value or figure in ("magnetising", "iron_loss"):
+                true = math.copysign(true, value or 1.0)
+            errors[index][figure] = true - value
     return errors
 
 
