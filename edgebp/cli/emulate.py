@@ -135,7 +135,8 @@ def _timeline(args: argparse.Namespace) -> tuple[str, Grid, Timeline]:
     chosen = scenario.Scenario(args.scenario or default)
     grid = load_grid(source := args.grid or chosen.grid or "ieee14")
     names = functools.cache(lambda: Plan(Prior(grid), divide(grid, _agents(args, grid))).area_named)
-    return source, grid, chosen.timeline(grid, args.seed, MODELS[args.model], names)
+    losses = bool(args.model_error)  # which the agents then expect, in DC too
+    return source, grid, chosen.timeline(grid, args.seed, MODELS[args.model], names, losses=losses)
 
 
 def _agents(args: argparse.Namespace, grid: Grid) -> int:
