@@ -20,6 +20,7 @@ from edgebp.grid import ac
 from edgebp.grid.state import GridState
 from edgebp.measurement.codes import CURVATURE, NUMBERS, PARAMETER, code_of, codes_at
 from edgebp.measurement.meters import Meter, MeterTable
+from edgebp.measurement.model_error import ModelError
 from edgebp.measurement.prior import HELD_VARIANCE, Prior
 from edgebp.measurement.reading import Quantity
 from edgebp.solver.gauss_newton.currents import CurrentRows
@@ -29,6 +30,9 @@ from edgebp.solver.unknowns import owner_of
 # What a row is for. A cluster has the first three roles bus by bus, and then each of the others.
 REFERENCE, ZERO, METER, PSEUDO, OUTSIDER, WANTED, CURVED = range(7)
 _VARIANCES = np.array([HELD_VARIANCE, HELD_VARIANCE, 0.0, 0.0, math.inf, math.inf, math.inf])
+# A branch's far end sees only two combinations of its errors. Of the others its messages would hold
+# rounding, and further on the rounding of that, until it underflowed. So it knows them faintly too.
+FAINT = 1e16  # times their variances
 
 
 class RowTemplate:
@@ -61,6 +65,7 @@ class RowTemplate:
             self._listed(PSEUDO, own, codes_at(own, model.state + model.injections)),
             self._listed(PSEUDO, owners, self.parameters[:, None]),
             *([] if model.linear else [self._outsiders(prior, cluster_of)]),
+            *([self._far_errors(prior.errors)] if prior.errors and not model.linear else []),
         ]
         self._usual = np.hstack(at_buses + at_branches)
         # For each of those rows, the index in `branches` of the one that must be closed, or -1.
@@ -80,6 +85,12 @@ class RowTemplate:
         columns = [at for at in firsts if owner_of(prior, layout.variables[at]) not in own]
         roles = np.full(len(columns), OUTSIDER)
         return np.array([roles, 0 * roles, layout.codes[columns], layout.scopes[columns]])
+
+    def _far_errors(self, errors: ModelError) -> Indices:
+        """Return a row for each error of a branch that ends in the area, at that end."""
+        far = self._grid.arrays.near[2 * errors.branches + 1]
+        indices = np.flatnonzero(np.isin(far, self._own))
+        return self._listed(OUTSIDER, far[indices], (NUMBERS * indices + PARAMETER)[:, None])
 
     def choose(self, state: GridState, table: MeterTable, meters: Sequence[Meter]) -> Indices:
         """Return the rows in order, with one more entry for each: a meter's index in `meters`."""
@@ -168,6 +179,10 @@ class Rows:
             pseudo & ~self.pseudo
         )  # the rows of what is known of those
         self._state, self._errors = state, prior.errors
+        if prior.errors:
+            faint = np.flatnonzero(self.roles == OUTSIDER)
+            faint = faint[self.layout.errors_among(self.codes[faint])[0]]
+            self._variances[faint] = FAINT * prior.pseudo_measurements(self.codes[faint])[1]
 
         names = {row: meter.name for meter, row in self.row_of.items()} if prior.parameters else {}
         self.equations = self.layout.equations(state, self.codes, self.clusters, names)
