@@ -4,8 +4,10 @@ from __future__ import annotations
 
 import codecs
 import contextlib
+import errno
 import os
 import re
+import sys
 from collections.abc import Iterator
 from itertools import chain
 from pathlib import Path
@@ -88,7 +90,7 @@ def decoded(path: Path, data: Iterator[bytes]) -> Iterator[str]:
 
 
 def write_atomically(path: Path, data: bytes) -> None:
-    """Replace a file so that after a power cut it is whole: either the old one or the new."""
+    """Replace a file so that a power cut leaves it whole, and new once this has returned."""
     partial = path.with_name(f"{path.name}.partial")
     try:
         with partial.open("wb") as file:
@@ -100,6 +102,23 @@ def write_atomically(path: Path, data: bytes) -> None:
         with contextlib.suppress(OSError):
             partial.unlink()
         raise
+    with contextlib.suppress(PermissionError):  # A folder may be writable and not readable.
+        flush_to_disk(path.parent)
+
+
+def flush_to_disk(path: Path) -> None:
+    """Make a file's contents, or a folder's entries, outlast a power cut."""
+    windows = sys.platform == "win32"  # It opens no folder, and flushes only what it may write.
+    if windows and path.is_dir():
+        return
+    descriptor = os.open(path, os.O_RDWR if windows else os.O_RDONLY)
+    try:
+        os.fsync(descriptor)
+    except OSError as error:
+        if error.errno not in (errno.EINVAL, errno.ENOTSUP):  # Some cannot flush a folder.
+            raise
+    finally:
+        os.close(descriptor)
 
 
 def _with_plain_endings(text: str) -> str:

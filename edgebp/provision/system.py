@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import contextlib
-import errno
 import os
 import re
 import shutil
@@ -13,6 +12,7 @@ from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 
 from edgebp.errors import EdgebpError, InputError
+from edgebp.formats.text import flush_to_disk
 
 _LOCK = ".edgebp-lock"
 _WINDOWS_DEVICE = re.compile(r"(con|prn|aux|nul|com\d|lpt\d)(\..*)?", re.IGNORECASE)
@@ -50,21 +50,7 @@ def locked(folder: Path) -> Iterator[None]:
 def flush(paths: Iterable[Path]) -> None:
     """Flush these files' contents and these folders' entries, so that they outlast a power cut."""
     with ThreadPoolExecutor(16) as pool:  # A file system serves those that wait together.
-        list(pool.map(_flush, paths))
-
-
-def _flush(path: Path) -> None:
-    windows = sys.platform == "win32"  # It opens no folder, and flushes only what it may write.
-    if windows and path.is_dir():
-        return
-    descriptor = os.open(path, os.O_RDWR if windows else os.O_RDONLY)
-    try:
-        os.fsync(descriptor)
-    except OSError as error:
-        if error.errno not in (errno.EINVAL, errno.ENOTSUP):  # Some cannot flush a folder.
-            raise
-    finally:
-        os.close(descriptor)
+        list(pool.map(flush_to_disk, paths))
 
 
 def keep_owner(path: Path, was: os.stat_result) -> None:

@@ -6,7 +6,7 @@ import threading
 import pytest
 
 from edgebp.errors import InputError
-from edgebp.formats.text import read_text
+from edgebp.formats.text import read_text, write_atomically
 
 TEXT = "bus,name\n1,Süd – 5°\n"  # noqa: RUF001
 
@@ -92,3 +92,16 @@ def test_pipe_is_read_and_bounded(tmp_path):
     assert read(100) == TEXT
     with pytest.raises(InputError, match="too large"):
         read(10)
+
+
+def test_a_replaced_file_is_flushed_and_then_its_new_name(tmp_path, monkeypatch):
+    path, flushed, fsync = tmp_path / "state", [], os.fsync
+    path.write_bytes(b"old")
+
+    def noted(descriptor):
+        fsync(descriptor)
+        flushed.append((os.fstat(descriptor).st_ino, path.read_bytes()))
+
+    monkeypatch.setattr(os, "fsync", noted)
+    write_atomically(path, b"new")
+    assert flushed == [(path.stat().st_ino, b"old"), (tmp_path.stat().st_ino, b"new")]
