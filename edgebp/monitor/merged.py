@@ -32,7 +32,7 @@ def merged(
         "bad_data": [row.to_json() for row in bad_data],
         "chi_square": _chi_square(plan, live),
         "readings": [row.to_json() for row in readings],
-    } | ({} if model.linear else {"converged": converged})
+    } | ({} if model.linear and not plan.prior.model_error else {"converged": converged})
 
 
 def _chi_square(plan: Plan, live: Mapping[str, EstimateDocument]) -> Document | None:

@@ -34,10 +34,14 @@ def number(value: float | None, form: str) -> str:
     return "-" if value is None else format(value, form)
 
 
+def _is_ac(result: dict[str, Any]) -> bool:
+    return any("voltage_pu" in entry for entry in result["buses"])
+
+
 def bus_rows(result: dict[str, Any], truth: OperatingPoint | None = None) -> list[list[str]]:
     """Return the table of buses: a heading, and then a row for each bus."""
     rows = [["bus", "angle (deg)", "std (deg)", "observable"]]
-    if ac := any("voltage_pu" in entry for entry in result["buses"]):
+    if ac := _is_ac(result):
         rows[0] += ["voltage (p.u.)", "std (p.u.)", "observable"]
     if truth:
         rows[0] += ["true (deg)", "error"]
@@ -55,7 +59,7 @@ def bus_rows(result: dict[str, Any], truth: OperatingPoint | None = None) -> lis
 
 
 def branch_rows(result: dict[str, Any]) -> list[list[str]]:
-    more = _AC_BRANCH_COLUMNS if "converged" in result else {}
+    more = _AC_BRANCH_COLUMNS if _is_ac(result) else {}
     rows = [["bus", "to bus", "circuit", "flow (MW)", "std (MW)", "observable", *more]] + [
         [
             bus_cell(entry),
@@ -72,7 +76,7 @@ def branch_rows(result: dict[str, Any]) -> list[list[str]]:
 
 def injection_rows(result: dict[str, Any]) -> list[list[str]]:
     rows = [["bus"], *([bus_cell(entry)] for entry in result["buses"])]
-    for kind, keys in (AC if "converged" in result else DC).estimated:
+    for kind, keys in (AC if _is_ac(result) else DC).estimated:
         if kind.role is Role.INJECTION:
             unit = kind.unit.symbol
             rows[0] += [f"injection ({unit})", f"std ({unit})", "observable"]

@@ -17,6 +17,8 @@ from collections.abc import Iterable
 from itertools import count
 from typing import TYPE_CHECKING
 
+from msgspec import UNSET
+
 from edgebp import kernel
 from edgebp.errors import Breakdown, InputError, ProtocolError
 from edgebp.measurement.ageing import Ageing
@@ -29,7 +31,7 @@ from edgebp.protocol.changeover import Changeover
 from edgebp.protocol.equipment import EquipmentStatus
 from edgebp.protocol.membership.heartbeats import Heartbeats
 from edgebp.protocol.pacing import Pacer
-from edgebp.protocol.plan import Plan, other_grid
+from edgebp.protocol.plan import Plan, a_model_error, other_grid
 from edgebp.protocol.problems import Problems, log
 from edgebp.protocol.wire import codec, documents
 from edgebp.protocol.wire.breakers import BreakerDocument, read_breakers
@@ -77,6 +79,7 @@ class Agent:
         self.subscriptions, self.subscriptions_version = frozenset[str](), 0
         self._resubscribe()
         self._sources: tuple[SourceStatus, ...] = ()
+        self._model_errors: dict[str, float] = {}  # of the agents whose heartbeats it has heard
         self._switched = 0  # the equipment's revision that its areas follow
         self.online = self._speaking = False
         self._sequence = count()
@@ -150,11 +153,21 @@ class Agent:
         except ProtocolError as error:
             if error.reason == "grid" and self.changeover.under_way:
                 return
-            self.problems.drop(error.reason, f"dropped a payload on {topic}: {error}", now)
+            cause = self._cause(error, where.agent)
+            self.problems.drop(error.reason, f"dropped a payload on {topic}: {cause}", now)
             if error.reason in ("grid", "version") and where.agent in self.plan.area_named:
                 self.problems.note(
-                    f"peer {where.agent}", f"{where.agent} is left out: {error}", now
+                    f"peer {where.agent}", f"{where.agent} is left out: {cause}", now
                 )
+
+    def _cause(self, error: ProtocolError, publisher: str) -> str:
+        """Return why a payload is unusable. A fingerprint does not show how two plans differ, but
+        heartbeats show whether their model errors do."""
+        own = self.plan.prior.model_error
+        if error.reason != "grid" or (theirs := self._model_errors.get(publisher, own)) == own:
+            return str(error)
+        hint = "" if theirs else " (earlier releases can have none)"
+        return f"it has {a_model_error(theirs)}{hint}, and this agent has {a_model_error(own)}"
 
     def _take_message(self, message: Message, publisher: str, now: float) -> None:
         fingerprint, source, target, _, _ = message.envelope
@@ -181,6 +194,8 @@ class Agent:
         status, was_deaf = read_heartbeat(payload), self.heartbeats.deaf
         if isinstance(status, Heartbeat) and name != self.name:
             self.changeover.hear(name, status)
+            if name in self.plan.area_named:
+                self._model_errors[name] = status.model_error or 0.0
         if self.heartbeats.hear(name, status, now):
             self.problems.clear(f"peer {name}")
             self._repeat()
@@ -444,6 +459,7 @@ class Agent:
             pid=self._pid,
             time=round(unix_time, 3),
             model=self.plan.prior.model.name,
+            model_error=self.plan.prior.model_error or UNSET,
             kernel=kernel.NAME,
             heartbeat_s=self.plan.rules.heartbeat_s,
             threshold=self.plan.rules.threshold,

@@ -159,6 +159,11 @@ def other_grid() -> ProtocolError:
     return ProtocolError("grid", "its grid file, history, areas or rules differ from this agent's")
 
 
+def a_model_error(percent: float) -> str:
+    """Return the words for what an agent has, to say why it is left out."""
+    return f"a model error of {percent:g}%" if percent else "no model error"
+
+
 def divide(grid: Grid, agents: int) -> dict[str, list[int]]:
     """Return the `areas` of a plan with that many agents."""
     several = [buses for buses in partition(grid, agents) if len(buses) > 1]

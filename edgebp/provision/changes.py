@@ -37,6 +37,8 @@ def _settings(output: Output, files: Files, old: Settings, new: Settings) -> Ite
             yield f"{key}: from {_shown(was)} to {_shown(now)}"
         elif copy in files and files[copy].content != output.read(copy):
             yield f"{key}: its file has changed"
+    if "model_error" in new.keys() - old.keys():
+        yield "earlier releases refuse model_error: give their devices the new kit with the bundle"
 
 
 def _agents(

@@ -5,6 +5,7 @@ from __future__ import annotations
 from itertools import product
 
 from edgebp.errors import InputError
+from edgebp.measurement.model_error import checked_percent
 from edgebp.measurement.models import MODELS
 from edgebp.measurement.prior import Prior
 from edgebp.monitor.view import FleetView
@@ -40,8 +41,11 @@ class PlanFinder:
         if (clues := (view.fingerprint, areas := view.areas())) == self._tried:
             return None
         self._tried, self._found = clues, None
-        priors = [Prior(view.grid, {}, held, MODELS[status.model]) for held in (False, True)]
         try:
+            model, percent = MODELS[status.model], checked_percent(status.model_error or 0.0)
+            priors = [
+                Prior(view.grid, {}, held, model, model_error=percent) for held in (False, True)
+            ]
             plan = Plan(priors[0], areas)
         except InputError:
             return None

@@ -16,6 +16,7 @@ from edgebp.monitor.heard import NEVER, HeardAgent
 from edgebp.monitor.known_grid import Key
 from edgebp.monitor.text import first_few
 from edgebp.monitor.view import FleetView
+from edgebp.protocol.plan import a_model_error
 from edgebp.protocol.wire.documents import Document
 from edgebp.protocol.wire.estimate import observable
 from edgebp.protocol.wire.typed import printable
@@ -23,6 +24,7 @@ from edgebp.quality.verdict import Verdict, some
 from edgebp.solver.gauss_newton.tuning import SHORT
 
 VERSION = 1
+MOST_CAUSES = 3  # other model errors that get a notice
 OTHER_GRID_S = 30.0  # for which another fleet is mentioned after its last heartbeat
 
 _PLACE = ("bus", "to_bus", "circuit")
@@ -239,18 +241,22 @@ class FleetState:
         if others and (view.guessed or not self._online):
             names = first_few(map(unquote, others))
             yield f"This broker also carries {names}. Choose a grid with --grid."
+        percent = next((status.model_error or 0.0 for status in self._online.values()), 0.0)
         if view.plan and not view.as_planned:
+            same = not self._online or percent == view.plan.prior.model_error
+            cause = (
+                "its grid, areas or rules differ" if same else f"it has {a_model_error(percent)}"
+            )
             yield (
                 f"The fleet's plan ({view.fingerprint}) is not the one configured here "
-                f"({view.plan.fingerprint_hex}): its grid, areas or rules differ."
+                f"({view.plan.fingerprint_hex}): {cause}."
             )
         if coming:
             waiting = coming["waiting_for"]
             yield f"Changing over to plan {coming['fingerprint']}." + (
                 f" Still to be updated: {first_few(waiting, 20)}." * bool(waiting)
             )
-        if odd := [agent["name"] for agent in agents if agent["state"] == "left out"]:
-            yield f"Left out for having another grid, areas or rules: {first_few(odd)}."
+        yield from self._left_out(agents, percent)
         if self._strangers:
             places = first_few("-".join(map(str, key[:2])) for key in sorted(self._strangers))
             yield (
@@ -267,6 +273,22 @@ class FleetState:
             yield f"On other brokers, so their work cannot be checked from here: {names}."
         if error := min(view.errors(self._now), default=None):
             yield error
+
+    def _left_out(self, agents: list[Document], percent: float) -> Iterator[str]:
+        """Yield a notice for each cause that keeps agents out of a fleet with that model error."""
+        by_percent: dict[float, list[str]] = {}
+        for name in (agent["name"] for agent in agents if agent["state"] == "left out"):
+            status = self._view.agents[name].status
+            by_percent.setdefault((status and status.model_error) or 0.0, []).append(name)
+        if odd := by_percent.pop(percent, None):
+            yield f"Left out for having another grid, areas or rules: {first_few(odd)}."
+        for theirs, names in sorted(by_percent.items())[:MOST_CAUSES]:
+            yield (
+                f"Left out for having {a_model_error(theirs)}, where the fleet has "
+                f"{a_model_error(percent)}: {first_few(names)}."
+                + " An earlier release can have none, and must be upgraded."
+                * (not theirs)
+            )
 
     def _unclaimed(self, agents: list[Document]) -> list[int]:
         """Return the buses that no agent reports, which is known only while all agents are live."""

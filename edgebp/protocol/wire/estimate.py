@@ -111,7 +111,7 @@ class EstimateDocument(Typed, frozen=True, kw_only=True):
     chi_square: ChiSquare | None = None
     readings: tuple[ReadingRow, ...] = ()
     working: ReplayData | None = None
-    converged: bool | UnsetType = UNSET  # these two in AC only
+    converged: bool | UnsetType = UNSET  # these two only in AC, or with a model error
     step: Number | UnsetType | None = UNSET
     loopy: LoopyProgress | UnsetType = UNSET
     error: str | UnsetType = UNSET

@@ -33,6 +33,7 @@ class Heartbeat(Typed, frozen=True, kw_only=True, tag_field="state", tag="online
     quorum: bool | None = None  # whether most of the fleet runs its plan, or has just agreed to
     next_fingerprint: str | None = None  # of its newest plan, while it runs an earlier one
     pid: int | None = None
+    model_error: Number | msgspec.UnsetType = msgspec.UNSET  # in percent, only if it has one
 
 
 class SourceStatus(Typed, frozen=True):
