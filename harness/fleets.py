@@ -67,7 +67,8 @@ class RealFleet(contextlib.AsyncExitStack):
         self.folder, self.areas, self.grid = folder, areas or {}, load_grid(grid)
         # It has no defaults, as a release lacks later keys.
         self.settings = {"grid": str(grid), "model": model, **rules}
-        prior = Prior(self.grid, {}, rules.pop("zero_injection", False), MODELS[model])
+        held, percent = rules.pop("zero_injection", False), rules.pop("model_error", 0.0)
+        prior = Prior(self.grid, {}, held, MODELS[model], model_error=percent)
         self.plan = Plan(prior, self.areas, Rules(**rules))
         self.names = list(self.plan.area_named)
         self.listeners = [Listener(self.plan, address) for address in addresses]

@@ -6,11 +6,12 @@ from collections.abc import Callable, Iterator
 from typing import Any
 
 from edgebp.measurement.kinds import estimated
+from edgebp.solver.estimate import TAP_KEYS
 
 COLUMNS = ("kind", "bus", "to_bus", "circuit", "value", "std", "observable")
 _RATED = ("current", "current_a"), ("current", "to_current_a"), ("loading", "loading_percent")
 # The kinds of row that follow from the others.
-WORKED_OUT = "loss", "q_loss", "voltage_kv", "current", "loading"
+WORKED_OUT = "loss", "q_loss", "voltage_kv", "current", "loading", *dict(TAP_KEYS)
 
 
 def rows(result: dict[str, Any]) -> Iterator[list[Any]]:
@@ -29,7 +30,7 @@ def table(
     If the grid has names, they come last, as `as_text` gives them.
     """
     entries = {_place(entry): entry for entry in result["buses"] + result["branches"]}
-    body = [*rows(result), *_rated_rows(result)]
+    body = [*rows(result), *_rated_rows(result), *_tap_rows(result)]
     if not any(entry["name"] for entry in entries.values()):
         return [*COLUMNS], body
     for row in body:
@@ -52,6 +53,18 @@ def _rated_rows(result: dict[str, Any]) -> Iterator[list[Any]]:
                 ends = (to_bus, bus) if key.startswith("to_") else (bus, to_bus)
                 known = e["observable"] and e.get("q_observable", True)
                 yield [kind, *ends, circuit, e[key], None, int(known)]
+
+
+def estimated_taps(branch: dict[str, Any]) -> list[tuple[str, int, float | None]]:
+    """Return the key, position and standard deviation of each estimated tap in a branch's row."""
+    given = ((key, std) for key, std in TAP_KEYS if branch.get(key) is not None)
+    return [(key, branch[key], branch.get(std)) for key, std in given]
+
+
+def _tap_rows(result: dict[str, Any]) -> Iterator[list[Any]]:
+    """Yield the rows of estimated taps, which readings alone cannot tell from a wrong ratio."""
+    for e in result["branches"]:
+        yield from ([key, *_place(e), position, std, 0] for key, position, std in estimated_taps(e))
 
 
 def _place(entry: dict[str, Any]) -> tuple[int, int | None, int | None]:

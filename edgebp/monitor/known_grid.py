@@ -42,8 +42,7 @@ class KnownGrid:
                     self.names[key] = branch.name
                 if branch.rating_mva or branch.from_rating_a or branch.to_rating_a:
                     self.rated.add(key)
-                levels = {grid.bus(end).base_kv for end in key[:2]} - {None}
-                if branch.tap != 1 or branch.shift_deg or branch.tap_changers or len(levels) > 1:
+                if branch.transformer or grid.transforms(self.branches[key]):
                     self.transformers.add(key)
 
     def learn(self, estimate: EstimateDocument) -> None:

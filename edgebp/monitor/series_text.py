@@ -14,6 +14,7 @@ from edgebp.protocol.wire.typed import printable
 from edgebp.quality.verdict import VERDICTS
 
 MOST_ROWS, MOST_REASONS, MOST_CAUSES = 30, 8, 1000
+MOST_TAPS = 3  # on the line of one time
 
 
 def line(step: Step) -> str:
@@ -26,6 +27,9 @@ def line(step: Step) -> str:
     ]
     if (loading := highest_loading(step)) is not None:
         parts.append(f"highest loading {loading[1]:5.1f}%")
+    if estimate.taps:
+        tapped = ((text.numbered(e), text.tap_cell(e)) for e in estimate.to_json()["branches"])
+        parts.append(text.first_few((f"tap {at} at {tap}" for at, tap in tapped if tap), MOST_TAPS))
     if bad := audit.bad_data:
         parts.append(
             f"bad: {text.place(bad[0].to_json())}" + f" and {len(bad) - 1} more" * (len(bad) > 1)

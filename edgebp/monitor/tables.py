@@ -7,7 +7,7 @@ from functools import partial
 from typing import NamedTuple
 
 from edgebp.measurement.operating_point import OperatingPoint
-from edgebp.monitor.text import bus_cell, number, numbered
+from edgebp.monitor.text import bus_cell, number, numbered, tap_cell
 from edgebp.protocol.wire.documents import Document
 from edgebp.protocol.wire.estimate import observable
 from edgebp.protocol.wire.typed import printable
@@ -71,7 +71,7 @@ def most_urgent(result: Document) -> list[Document]:
 
 
 def branch_columns(branches: Sequence[Document]) -> list[Column]:
-    given = partial(_given, branches)
+    given, taps = partial(_given, branches), list(map(tap_cell, branches))
     return [
         Column("branch", list(map(numbered, branches))),
         *given("name", "name", _name),
@@ -80,6 +80,7 @@ def branch_columns(branches: Sequence[Document]) -> list[Column]:
         *given("current_a", "current (A)", partial(_known, form=".0f"), 1),
         *given("to_current_a", "far end (A)", partial(_known, form=".0f"), 3),
         *given("loading_percent", "loading (%)", partial(_known, form=".1f")),
+        *([Column("estimated tap", taps, 4)] if any(taps) else []),
     ]
 
 

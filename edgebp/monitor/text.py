@@ -5,6 +5,7 @@ from __future__ import annotations
 from collections.abc import Iterable, Sequence
 from typing import Any
 
+from edgebp.formats.results import estimated_taps
 from edgebp.measurement.kinds import Role
 from edgebp.measurement.models import AC, DC
 from edgebp.measurement.operating_point import OperatingPoint
@@ -86,6 +87,21 @@ def injection_rows(result: dict[str, Any]) -> list[list[str]]:
     return _with_what_the_file_has(rows, [{"name": e.get("name")} for e in result["buses"]])
 
 
+def tap_rows(result: dict[str, Any]) -> list[list[str]]:
+    """Return the table of the taps that are estimated, since they have not reported."""
+    taps = [(entry, *tap) for entry in result["branches"] for tap in estimated_taps(entry)]
+    rows = [["bus", "to bus", "circuit", "estimated tap", "std (steps)"]] + [
+        [bus_cell(e), str(e["to_bus"]), str(e["circuit"]), str(position), number(std, ".2g")]
+        for e, _, position, std in taps
+    ]
+    return _with_what_the_file_has(rows, [{"name": entry.get("name")} for entry, *_ in taps])
+
+
+def tap_cell(branch: dict[str, Any]) -> str:
+    """Return a branch's estimated taps, such as 3 +-0.8, or nothing."""
+    return ", ".join(f"{at} +-{number(std, '.2g')}" for _, at, std in estimated_taps(branch))
+
+
 def _with_what_the_file_has(
     rows: list[list[str]], entries: Sequence[dict[str, Any]]
 ) -> list[list[str]]:
@@ -127,8 +143,10 @@ def panels(rows: Sequence[Sequence[str]]) -> list[str]:
 
 
 def describe(result: dict[str, Any], truth: OperatingPoint | None = None) -> str:
-    tables = [bus_rows(result, truth), branch_rows(result), injection_rows(result)]
-    shown = [panel for rows in tables[: 2 if truth else 3] for panel in panels(rows)]
+    tables = [bus_rows(result, truth), branch_rows(result)]
+    tables += [] if truth else [injection_rows(result)]
+    tables += [taps] if (taps := tap_rows(result))[1:] else []
+    shown = [panel for rows in tables for panel in panels(rows)]
     return "\n\n".join([*_alarm(result), *shown, *findings(result)])
 
 

@@ -115,6 +115,85 @@ def test_ac_advice_agrees_with_the_rank_of_pypowers_jacobian(seed):
     assert_critical(peer, advice)
 
 
+@pytest.mark.seeds(8, 100)
+def test_dc_advice_with_a_model_error_has_the_estimators_standard_deviations(seed):
+    peer = DcMetering(random.Random(seed), load_grid("ieee57") if seed % 8 == 7 else None)
+    options = peer.options | {"model_error": 5}
+    # The errors go by the flows, so every meter reads what the file's power flow has.
+    flowing = Prior(peer.grid).power_flow
+
+    def reading(meters):
+        return [replace(m, value=flowing[locate(m, peer.grid)]) for m in meters]
+
+    def worst_std(*more):
+        return fed(peer.grid, [*meters, *reading(more)], **options).estimate().angle_stds_deg.max()
+
+    meters = reading(peer.meters)
+    meters += reading(installed(advise(peer.grid, meters, **peer.options).add))
+    advice = advise(peer.grid, meters, **options)
+    assert not advice.add
+    assert critical(advice) == untestable(fed(peer.grid, meters, **options))
+    for best in advice.improve:
+        assert best.worst_std == pytest.approx(worst_std(), rel=1e-6)
+
+
+def test_the_best_dc_meter_under_a_model_error_is_so_by_the_estimator():
+    lossless = replace(IEEE14, branches=[replace(b, resistance_pu=0.0) for b in IEEE14.branches])
+    every = scada(lossless)
+    meters = [each for each in every if each.kind == "injection"]
+
+    def worst_std(*more):
+        return fed(lossless, [*meters, *more], model_error=10).estimate().angle_stds_deg.max()
+
+    (best,) = advise(lossless, meters, model_error=10).improve
+    assert best.worst_std == pytest.approx(worst_std(), rel=1e-6)
+    assert best.worst_std > 3 * advise(lossless, meters).improve[0].worst_std
+    least = min(worst_std(replace(each, meter="new")) for each in every)
+    assert best.worst_std_after == pytest.approx(least, rel=1e-6)
+
+
+@pytest.mark.parametrize("equipment", [[], [tap(0)]], ids=["unreported", "reported"])
+@pytest.mark.parametrize("currents", [(), (4, 9)], ids=["powers", "currents"])
+def test_ac_advice_with_a_model_error_has_the_estimators_standard_deviations(equipment, currents):
+    """The readings are the file's own power flow, at which advice linearises. An estimate also has
+    pseudo-measurements, which are far looser than these meters."""
+    case = EquippedCase(loading=1.0)
+    meters = [*equipment, *(each for each in case.scada() if "flow" not in each.kind)]
+    meters += case.meters(
+        ("current", "current_angle"), currents, {"current": 2, "current_angle": 1}
+    )
+    options = {"model": "ac", "model_error": 10}
+    advice = advise(case.grid, meters, **options)
+    exact = advise(case.grid, meters, model="ac")
+    assert not advice.add and not advice.firm
+    assert advice.improve[0].worst_std > 1.5 * exact.improve[0].worst_std
+    true = {site(each): each for each in case.readings()}
+    for best in advice.improve:
+        new = replace(true[site(best.meter)], std=best.meter.std, meter="new")
+        for more, std in ([], best.worst_std), ([new], best.worst_std_after):
+            estimate = fed(case.grid, meters + more, **options).estimate()
+            stds = estimate.angle_stds_deg if best.of == "angle" else estimate.voltage_stds_pu
+            assert std == pytest.approx(stds.max(), rel=0.01)
+
+
+@pytest.mark.seeds(2, 12)
+@pytest.mark.parametrize("model", ["dc", "ac"])
+def test_with_a_model_error_the_advised_meters_do_for_the_estimator_what_is_claimed(model, seed):
+    peer = metering(model, seed)
+    options = peer.options | {"model_error": 5}
+    advice = advise(peer.grid, peer.readings, **options)
+    assert advice.unobservable == unobservable(fed(peer.grid, peer.readings, **options))
+    assert not unobservable(fed(peer.grid, peer.readings + installed(advice.add), **options))
+    checks = [replace(c, meter="check") for c in installed(e.check for e in advice.critical)]
+    checked = advise(peer.grid, peer.readings + checks, **options)
+    assert not critical(advice) & critical(checked)
+
+
+def test_a_faulty_model_error_is_refused():
+    with pytest.raises(InputError, match="model_error is 50: it is a percentage"):
+        advise(IEEE14, [], model_error=50)
+
+
 @pytest.mark.seeds(2, 12)
 def test_ac_weak_holds_and_the_best_further_meter_agree_with_brute_force(seed):
     peer = AcMetering(random.Random(seed), AC_CASES[seed % 6 == 5])

@@ -10,6 +10,7 @@ import pytest
 
 from edgebp import InputError, load_grid
 from edgebp.cli import main
+from edgebp.formats.grids.native import GridFile
 from edgebp.grid.state import GridState
 from harness import switchyard
 from harness.needs import ROOT
@@ -164,4 +165,6 @@ def test_a_faulty_file(text, fault, load):
 def test_devices_are_provisioned_with_the_same_grid(load):
     grid = load(RAWX)
     assert main(["provision", "grid.rawx", "--out", "fleet", "--passwords"]) == 0
-    assert load_grid(next(Path("fleet").rglob("grid.json"))) == grid
+    assert (
+        load_grid(next(Path("fleet").rglob("grid.json"))) == GridFile.of(grid).as_version_1().grid
+    )

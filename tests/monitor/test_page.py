@@ -237,6 +237,20 @@ def field(page, name):
 
 
 @pytest.mark.slow
+def test_a_dc_fleet_with_a_model_error_shows_its_estimated_tap_and_its_convergence(page):
+    tapped = estimate(branch={"tap_position": -3, "tap_position_std": 0.5}, converged=True, step=0)
+    with broker() as address, watch("--broker", address) as (_, url):
+        pretend(address, url, "north", status(model_error=5), tapped)
+        page.goto(url)
+        expect(page.locator("#convergence")).to_have_text("converged")
+        expect(page.locator("#off-limits")).not_to_be_attached()
+        page.get_by_role("button", name="Zoom in").click()
+        expect(page.locator("#diagram .caption")).to_have_text("tap ≈−3")
+        click_on(page, "1-2-1")
+        expect(page.locator("#values")).to_contain_text("Tap, estimated−3 ± 1.0 (95%)")
+
+
+@pytest.mark.slow
 def test_an_overload_is_pointed_out_only_while_it_is_known(page):
     currents = [reading(kind="current", value=216.4), reading(kind="current_angle", value=-12)]
     with broker() as address, watch("--broker", address) as (_, url):

@@ -8,6 +8,7 @@ from prometheus_client import generate_latest
 from prometheus_client.core import CounterMetricFamily, GaugeMetricFamily, Metric
 from prometheus_client.registry import Collector
 
+from edgebp.formats.results import estimated_taps
 from edgebp.protocol.wire.documents import Document
 from edgebp.protocol.wire.estimate import observable
 from edgebp.quality.verdict import VERDICTS
@@ -25,7 +26,7 @@ _FLEET = {
     "chi_square": ("value", "Weighted squared residuals of the readings in use"),
     "chi_square_degrees_of_freedom": ("degrees_of_freedom", "Redundancy of the readings in use"),
     "chi_square_passed": ("passed", "1 if the readings agree with each other"),
-    "converged": ("converged", "1 if every agent's AC estimate has converged"),
+    "converged": ("converged", "1 if every agent's estimate has converged"),
     "convergence_step": ("step", "Largest pending Gauss-Newton step, in radians or p.u."),
 }
 _AGENT = {
@@ -64,6 +65,10 @@ _BUS_NAME = {"bus_info": ("named", "1, with the bus's name as a label")}
 _BRANCH_NAME = {"branch_info": ("named", "1, with the branch's name as a label")}
 _SHUNT = {"shunt_sections": ("sections", "Sections that are reported in")}
 _TAP = {"tap_position": ("position", "As reported at the bus `end`")}
+_ESTIMATED_TAP = {
+    "estimated_tap_position": ("position", "The nearest one, of a tap that has not reported"),
+    "estimated_tap_std_steps": ("std", "Its standard deviation"),
+}
 _BRANCH = {
     "branch_closed": ("closed", "0 while either end is open"),
     "branch_open_at_one_end": ("half_open", "1 while it is energised from the other end only"),
@@ -107,6 +112,11 @@ class _Metrics(Collector):
             for branch in branches
             for tap in branch["taps"]
         ]
+        estimated = [
+            branch | {"changer": 1 + key.startswith("second"), "position": position, "std": std}
+            for branch in branches
+            for key, position, std in estimated_taps(branch)
+        ]
         fleet = state["broker"] | (state["chi_square"] or {}) | (state["overloads"] or {})
         if fleet.get("unknown") == fleet.get("rated"):
             fleet["over"] = None
@@ -136,6 +146,7 @@ class _Metrics(Collector):
         yield from self._families(_SHUNT, shunts, "bus", "circuit")
         yield from self._families(_BRANCH_NAME, _named(state["branches"]), *place, "name")
         yield from self._families(_TAP, taps, *place, "end")
+        yield from self._families(_ESTIMATED_TAP, estimated, *place, "changer")
         yield from self._families(_BRANCH, branches, *place)
         yield from self._families(_KNOWN_BRANCH, _known(branches, _KNOWN_BRANCH), *place)
         yield from self._families(_SUSPECT, suspects, "kind", *place, "meter")

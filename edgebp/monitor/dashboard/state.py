@@ -9,6 +9,7 @@ from dataclasses import dataclass
 from typing import Literal
 from urllib.parse import unquote
 
+from edgebp.formats.results import estimated_taps
 from edgebp.measurement.kinds import KINDS
 from edgebp.monitor.check.checker import CheckResult
 from edgebp.monitor.dashboard.equipment import mark_breakers, mark_positions
@@ -139,7 +140,8 @@ class FleetState:
         mark_breakers(view.known, reports, branches)
         mark_positions(view.known, reports, buses, branches)
         for key, entry in branches.items():
-            entry["transformer"] = key in view.known.transformers or bool(entry["taps"])
+            tapped = entry["taps"] or estimated_taps(entry)
+            entry["transformer"] = key in view.known.transformers or bool(tapped)
 
     def _mark_voltages(self, buses: dict[Key, Document], given: tuple[float, float] | None) -> None:
         for bus in (entry for entry in buses.values() if "voltage_pu" in entry):

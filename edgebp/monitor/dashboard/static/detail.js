@@ -4,7 +4,7 @@ import { Chart, Z95 } from "./chart.js";
 import { byId, html, show } from "./dom.js";
 import { age, amount, fixed, place } from "./format.js";
 import { AMPERES, DEGREES, KILOVOLTS, MVAR, MW, PER_UNIT, PERCENT } from "./format.js";
-import { about, openEnd, quality } from "./model.js";
+import { about, estimatedTaps, openEnd, quality } from "./model.js";
 import { readingsTable } from "./readings.js";
 import { get } from "./requests.js";
 
@@ -66,11 +66,15 @@ function value(whole, quantity) {
   ];
 }
 
-function positions({ taps = [], shunts = [], live, voltage_limits_pu: limits }) {
+function positions(entry) {
+  const { taps = [], shunts = [], live, voltage_limits_pu: limits } = entry;
   const pair = (name, text) => [html("dt", {}, name), html("dd", { class: live ? null : "old" }, text)];
   return [
     ...(limits ? pair("Voltage limits", `${fixed(limits[0], 3)} to ${amount(limits[1], PER_UNIT)}`) : []),
     ...taps.flatMap(({ bus, position }) => pair(`Tap, read at bus ${bus}`, fixed(position, 0))),
+    ...estimatedTaps(entry).flatMap(({ position, std }) =>
+      pair("Tap, estimated", `${fixed(position, 0)} ± ${fixed(std && Z95 * std, 1)} (95%)`),
+    ),
     ...shunts.flatMap(({ circuit, name, sections }) =>
       pair(`Shunt ${name ?? circuit}`, `${sections} section${sections === 1 ? "" : "s"} in`),
     ),

@@ -5,7 +5,7 @@ import { troubles } from "./attention.js";
 import { svg } from "./dom.js";
 import { fixed, place } from "./format.js";
 import { shortened, widthOf } from "./lettering.js";
-import { openEnd, quality } from "./model.js";
+import { estimatedTaps, openEnd, quality } from "./model.js";
 
 const MOST_BADGES = 40;
 const MOST_NAMED = 8; // places in trouble, where buses are too small to say so themselves
@@ -191,7 +191,8 @@ function flow(branch, room, font) {
 function caption(branch, room, font) {
   const { name, taps, live } = branch.entry;
   const positions = [...new Set(taps.map(({ position }) => fixed(position, 0)))];
-  const tap = taps.length ? `tap ${positions.join(", ")}` : "";
+  positions.push(...estimatedTaps(branch.entry).map(({ position }) => `≈${fixed(position, 0)}`));
+  const tap = positions.length ? `tap ${positions.join(", ")}` : "";
   const width = (branch.free - 12) / font;
   const spare = Math.min(width - (tap ? widthOf(`, ${tap}`) : 0), WIDEST_NAME);
   const fits = name && spare >= Math.min(widthOf(name), NARROWEST_NAME);

@@ -77,3 +77,9 @@ export function quality(entry) {
   if (entry.closed === false) return "open";
   return entry.observable ? "live" : "unobservable";
 }
+
+/** A branch's taps that have not reported, each with its nearest position and its std in steps. */
+export const estimatedTaps = (entry) =>
+  ["tap_position", "second_tap_position"]
+    .filter((key) => entry[key] != null)
+    .map((key) => ({ position: entry[key], std: entry[`${key}_std`] }));

@@ -35,12 +35,13 @@ function figures(model) {
   const open = model.branches.filter((branch) => branch.closed === false).length;
   const tested = test?.degrees_of_freedom > 0;
   const heard = buses.some((bus) => bus.live);
+  const ac = buses.some((bus) => "voltage_pu" in bus);
   return [
     share("online", "Agents online", agents, (agent) => agent.state === "online", connected),
     share("observable", "Buses observable", buses, (bus) => bus.live && bus.observable, heard),
     figure("open", "Branches open", heard ? count(open) : "–"),
     model.overloads && overloads(model),
-    convergence && voltages(model),
+    ac && convergence && voltages(model),
     figure(
       "flagged",
       "Suspects",
@@ -59,7 +60,7 @@ function figures(model) {
     convergence &&
       figure(
         "convergence",
-        "AC estimate",
+        ac ? "AC estimate" : "Estimate",
         convergence.state,
         convergence.state === "not converged" && "alarm",
         convergence.step == null ? null : `largest pending step ${convergence.step.toPrecision(2)}`,
