@@ -179,7 +179,9 @@ def exchanged_models(zipped, with_couplers):
 
 
 @page("scenarios.md")
-def a_recording(output):
+def a_recording_and_an_imperfect_grid(output, imperfect):
+    assert_good_and_observable(imperfect)
+    assert_near_the_truth(imperfect, 14)
     assert_near_the_truth(output, 14)
     recorded, cells = rows("run.csv"), tables(output)
     assert ", ".join(recorded[0]) == stated("scenarios.md", r"columns are `(.*?)`")[0]

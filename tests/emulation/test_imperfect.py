@@ -1,5 +1,6 @@
 """Scenarios whose true grid is not its file, and whose meters have constant errors."""
 
+import re
 import statistics
 from dataclasses import replace
 from itertools import takewhile
@@ -9,12 +10,17 @@ import pytest
 from pypower import api
 
 from edgebp import Branch, Bus, Grid, InputError, load_grid
-from edgebp.emulation.scenario import Scenario
+from edgebp.emulation.scenario import BUILT_IN, Scenario
 from edgebp.grid.equipment import TapChanger
 from edgebp.grid.network import Uncertainty
 from edgebp.measurement.models import AC, DC
+from harness.commands import call, call_json, edgebp_json
+from harness.needs import ROOT
+from tests.documented import rows
+from tests.emulation.test_replay import assert_same
 
 IEEE14, IEEE118 = load_grid("ieee14"), load_grid("ieee118")
+DAY2 = ROOT / "examples/valley/day2"
 EXACT = '[[meters]]\nkind = "flow"\nat = "both_ends"\nstd = 1\nnoise = false\n'
 SEEDED = "[true_grid]\nerror_percent = 5\n"
 
@@ -211,3 +217,50 @@ def test_a_fault_is_named_once_by_key_and_cause(play, text, complaint):
 def test_the_new_keys_need_version_3(play, text):
     with pytest.raises(InputError, match="this needs version = 3"):
         play(text, version=2)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("model", ["dc", "ac"])
+@pytest.mark.parametrize("name", BUILT_IN)
+def test_every_built_in_scenario_is_healthy_with_the_option(name, model, tmp_path):
+    agents = 14 if name == "faults" else 3
+    play = "emulate", "--simulate", "--agents", agents, "--scenario", name, "--duration", 8
+    done = call(*play, "--model", model, "--model-error", 5, "--record", tmp_path / "run.csv")
+    assert done.stdout.endswith("verdict: good\n")
+    assert "SUSPECT" not in done.stdout and "dropped" not in done.stderr
+    last = [row for row in rows(tmp_path / "run.csv") if float(row["time"]) == 8 and row["truth"]]
+    assert last or name == "none"
+    for row in last:
+        assert abs(float(row["value"]) - float(row["truth"])) < 5 * float(row["std"]) + 1e-9, row
+
+
+@pytest.mark.slow(model=["ac"])
+@pytest.mark.parametrize("model", ["dc", "ac"])
+def test_the_imperfect_scenario_is_suspect_without_the_option(model):
+    play = "emulate", "--simulate", "--agents", 2, "--scenario", "imperfect", "--duration", 4
+    assert call_json(*play, "--model", model)["verdict"] == "suspect"
+
+
+def test_the_option_gives_a_dc_run_the_losses_that_it_expects(tmp_path):
+    play = "emulate", "--simulate", "--agents", 1, "--duration", 0, "--record", tmp_path / "run.csv"
+    call(*play, "--model-error", 5)
+    true = [float(row["truth"]) for row in rows(tmp_path / "run.csv") if row["kind"] == "flow"]
+    assert true == pytest.approx(peers_flows(api.case14())[::2], abs=1e-6)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("how", [["--simulate"], ["--speed", 20_000]], ids=["simulated", "real"])
+@pytest.mark.parametrize("model", ["dc", "ac"])
+def test_a_replay_with_the_option_ends_as_one_process_does(model, how, tmp_path):
+    points = (DAY2 / "points.csv").read_text().splitlines()
+    usable = [line for line in points if model == "ac" or not re.search(",q_|,voltage", line)]
+    (tmp_path / "points.csv").write_text("\n".join(usable))
+    header, first, second, *_ = (DAY2 / "day.csv").read_text().splitlines()
+    (tmp_path / "day.csv").write_text(
+        "\n".join([header, first, second.replace("00:15", "00:00:05")])
+    )
+    grid, day = DAY2 / "valley.m", tmp_path / "day.csv"
+    options = "--points", tmp_path / "points.csv", "--model", model, "--model-error", 5
+    expected = call_json("estimate", grid, day, *options)
+    assert expected["verdict"] == "good"
+    assert_same(edgebp_json("emulate", grid, "--readings", day, *options, *how), expected)
