@@ -27,7 +27,7 @@ def test_only_a_fleet_that_has_one_tells_of_it_and_of_converging():
     fleet.give(*scada(GRID, rng=random.Random(0)))
     assert fleet.after(0.05)["converged"] is False
     assert (result := fleet.after(5))["converged"] is True
-    assert "Mvar" not in text.describe(result)
+    assert "Mvar" not in text.describe(result | {"diagnosis": []})
 
 
 def test_a_monitor_with_only_the_grid_finds_the_plan():

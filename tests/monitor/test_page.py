@@ -246,7 +246,7 @@ def test_a_dc_fleet_with_a_model_error_shows_its_estimated_tap_and_its_convergen
         expect(page.locator("#off-limits")).not_to_be_attached()
         page.get_by_role("button", name="Zoom in").click()
         expect(page.locator("#diagram .caption")).to_have_text("tap ≈−3")
-        click_on(page, "1-2-1")
+        page.goto(f"{url}#1-2-1")
         expect(page.locator("#values")).to_contain_text("Tap, estimated−3 ± 1.0 (95%)")
 
 

@@ -55,10 +55,11 @@ async def test_a_releases_agent_is_left_out_with_the_cause_named(release, any_br
             RealFleet(tmp_path, address, areas=AREAS, model_error=5) as fleet,
             listening(address) as (_, heard),
         ):
-            await fleet.start(*"abcd")
+            await fleet.start(*AREAS)
+            await fleet.feed(READINGS)
+            await fleet.stop("e")
             del fleet.settings["model_error"]
             await fleet.start("e", release=release)
-            await fleet.send(READINGS)
             right = gives(GRID, [r for r in READINGS if fleet.owner(r) != "e"], model_error=5)
             await asyncio.to_thread(state_when, url, lambda s: right(s) and NOTICE in s["notices"])
 
