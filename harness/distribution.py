@@ -17,24 +17,32 @@ from harness.pandapower_nets import at_end, injections, metered_ends
 
 EUROPEAN_LV = "European LV"
 METERINGS = "full", "stations", "sparse"
+_UNCERTAIN = (
+    *(("line", column, 1.0) for column in ("length_km", "c_nf_per_km")),
+    *(("trafo", column, 1.0) for column in ("vk_percent", "vkr_percent")),
+    ("trafo", "vn_lv_kv", 0.2),
+)
 
 
 @functools.cache
-def distribution(name):
+def distribution(name, model_error=0):
     """Return the grid with that SimBench code, or the European LV feeder."""
     if name == EUROPEAN_LV:
         from pandapower.networks import ieee_european_lv_asymmetric
 
-        return Distribution(ieee_european_lv_asymmetric())
+        return Distribution(ieee_european_lv_asymmetric(), model_error)
     import simbench
 
-    return Distribution(simbench.get_simbench_net(name))
+    return Distribution(simbench.get_simbench_net(name), model_error)
 
 
 class Distribution:
-    """A network whose loads are not those of its file. `net` is what a user would bring."""
+    """A network whose loads are not those of its file. `net` is what a user would bring.
 
-    def __init__(self, net):
+    The true lengths of its cables, and its transformers' figures, are `model_error` percent off.
+    """
+
+    def __init__(self, net, model_error=0):
         net.measurement = net.measurement[:0]
         self.profiles = net.pop("profiles", None)
         self.net, self.grid = net, from_pandapower(net)
@@ -45,6 +53,10 @@ class Distribution:
         true.switch.loc[couplers, "z_ohm"] = 1e-6 * kilovolts**2 / true.sn_mva
         for table, scaling in {"load": 0.7, "asymmetric_load": 0.7, "sgen": 0.4}.items():
             true[table]["scaling"] = scaling
+        rng = np.random.default_rng(0)
+        for table, column, share in _UNCERTAIN if model_error else ():
+            errors = rng.normal(0, share * model_error / 100, len(true[table]))
+            true[table][column] = true[table][column] * (1 + errors)
         self._solve()
         tables, powers = ("load", "asymmetric_load", "sgen", "storage"), injections(true)
         self._stations = {bus for table in tables for bus in true[table].bus}

@@ -21,6 +21,8 @@ from edgebp.grid.network import Branch, Grid, Uncertainty
 from edgebp.grid.reach import impedance_pu
 from edgebp.grid.state import GridState
 from edgebp.measurement import plain
+from edgebp.measurement.models import AC
+from edgebp.measurement.operating_point import OperatingPoint
 
 MOST_PERCENT = 30.0  # With more, an impedance could well be negative.
 
@@ -33,9 +35,11 @@ FLOW = 2.0  # of the flow, for each unit of error in the reactance,
 LEAST_FLOW = 0.1  # but at least this, since the model takes every voltage for 1 p.u.,
 REACTIVE = 0.4  # and this times r / x, since reactive power turns the angles too
 LOSS = 0.3  # of the expected loss
-FLOW_FLOOR, LOSS_FLOOR = 0.04, 0.004  # added to those, of the usual flow at that base voltage
+FLOW_FLOOR = 0.4  # of the usual flow at that base voltage, which counts as flowing besides
+LOSS_FLOOR = 0.004  # of the same, which adds to a loss's
 USUAL_RAD = 0.03  # across a branch, which gives its usual flow where the file has no loads
 
+SHORT_PU = 1e-3  # The impedance of a shorter branch is known only to rounding as a share of it.
 REPORTED = 1e-6  # the standard deviation of a tap's position, once it has reported
 
 FIGURES = {  # what each error is called, with its field in an `Uncertainty` and the change it makes
@@ -101,7 +105,7 @@ class ModelError:
             if usual is None:
                 listed = [Error(index, name, std, FIGURES[name][1]) for name, std in own.items()]
             else:
-                listed = [*_in_dc(grid, index, own, usual[index])]
+                listed = [*_in_dc(grid, index, own, complex(usual[index]))]
             listed += _positions(grid, index, linear=usual is not None)
             self.errors += (each for each in listed if each.std > 0)
         self.branches = np.array([each.branch for each in self.errors], dtype=np.intp)
@@ -113,7 +117,7 @@ class ModelError:
         """Return what a unit of each of those errors amounts to: a share of its branch's impedance,
         or else the drop in voltage or the turn that it causes."""
         impedances = [impedance_pu(self._grid.branches[at]) for at in self.branches[indices]]
-        scales = np.power.outer(impedances, [-1.0, 1.0, 0.0, 0.0])
+        scales = np.power.outer(np.maximum(impedances, SHORT_PU), [-1.0, 1.0, 0.0, 0.0])
         return np.asarray((np.abs(self.figures.changes[indices]) * scales).max(axis=1, initial=0))
 
     def expected(
@@ -142,19 +146,22 @@ class ModelError:
         return changer.lowest + int(np.abs(found - error * complex(*step[2:])).argmin())
 
 
-def _in_dc(grid: Grid, index: int, own: dict[str, float], usual_mw: float) -> Iterator[Error]:
+def _in_dc(grid: Grid, index: int, own: dict[str, float], usual: complex) -> Iterator[Error]:
     branch, base_mva = grid.branches[index], grid.base_mva
     reactance, resistance = abs(branch.reactance_pu), max(branch.resistance_pu, 0.0)
     share = max(FLOW * own["reactance"], LEAST_FLOW * reactance, REACTIVE * resistance) / reactance
-    yield Error(index, "flow", FLOW_FLOOR * usual_mw, mw=(1.0, -1.0), share=share)
+    floor = math.hypot(share * FLOW_FLOOR * usual.real, resistance / reactance * usual.imag)
+    yield Error(index, "flow", floor, mw=(1.0, -1.0), share=share)
     expected = filed(branch, "iron_loss") * base_mva, resistance / base_mva
     if any(expected) or own["iron_loss"]:
-        std = LOSS_FLOOR * usual_mw + own["iron_loss"] * base_mva + LOSS * abs(expected[0])
+        std = math.hypot(LOSS_FLOOR * usual.real, expected[1] * usual.imag**2)
+        std += own["iron_loss"] * base_mva + LOSS * abs(expected[0])
         yield Error(index, "loss", std, mw=(0.5, 0.5), expected=expected)
 
 
-def _usual_flows(grid: Grid, flows_mw: Floats) -> Floats:
-    """Return for each branch the median flow in the file at the lower of its base voltages."""
+def _usual_flows(grid: Grid, flows_mw: Floats) -> np.ndarray:
+    """Return for each branch the median flow in the file at the lower of its base voltages, plus j
+    times the reactive power through it in the file's AC power flow, if there is one."""
     kv = np.array([bus.base_kv or 0.0 for bus in grid.buses])[grid.arrays.near]
     levels, flows = kv.reshape(-1, 2).min(axis=1), np.abs(flows_mw)
     by_angle = np.array([USUAL_RAD * grid.base_mva / impedance_pu(b) for b in grid.branches])
@@ -162,7 +169,9 @@ def _usual_flows(grid: Grid, flows_mw: Floats) -> Floats:
     for level in (levels == each for each in np.unique(levels)):
         carried = flows[level & (flows > 1e-6 * flows.max())]
         usual[level] = np.median(carried) if len(carried) else np.quantile(by_angle[level], 0.25)
-    return usual
+    in_ac = OperatingPoint(grid, AC)
+    mvar = in_ac.of_kind("q_flow") if in_ac.solved else np.zeros(2 * len(flows))
+    return usual + 0.5j * (mvar[::2] - mvar[1::2])
 
 
 def _positions(grid: Grid, index: int, *, linear: bool) -> Iterator[Error]:

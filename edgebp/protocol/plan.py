@@ -120,17 +120,19 @@ class Plan:
         for branch in grid.branches:
             numbers += branch.from_bus, branch.to_bus, branch.in_service
             numbers += branch.reactance_pu, branch.tap, branch.shift_deg
-        for bus in () if prior.model.linear else grid.buses:
+        # In DC, a model error allows for the reactive power of the file's AC power flow.
+        only_dc = prior.model.linear and not prior.model_error
+        for bus in () if only_dc else grid.buses:
             numbers += bus.regulated, bus.voltage_pu, bus.shunt_mvar
             numbers += bus.load_mvar, bus.generation_mvar
-        for branch in () if prior.model.linear else grid.branches:
+        for branch in () if only_dc else grid.branches:
             numbers += branch.resistance_pu, branch.charging_pu
         for quantity, pseudo in sorted(prior.history.items()):
             numbers += KINDS[quantity.kind].number, quantity.bus, quantity.branch, *pseudo
         for area, links in self.tree.items():
             numbers += area, *links
         # Only where there are any, so that a grid without them keeps its fingerprint.
-        for index, branch in enumerate(() if prior.model.linear else grid.branches):
+        for index, branch in enumerate(() if only_dc else grid.branches):
             figures = branch.from_shunt_pu, branch.to_shunt_pu, branch.reverse_impedance_pu or 0j
             if any(figures) or is_charged(branch):
                 numbers += index, -1 if branch.energised_from is None else branch.energised_from
@@ -138,8 +140,7 @@ class Plan:
         summed = hashlib.sha256((np.array(numbers) + 0.0).astype("<f8").tobytes())
         # Only the file's own figures count, since what follows from them can round differently.
         for index, branch in enumerate(grid.branches if prior.model_error else ()):
-            shunt, own = branch.from_shunt_pu + branch.to_shunt_pu, branch.uncertainty
-            given = [prior.model_error, branch.resistance_pu, shunt.real]
+            given, own = [prior.model_error, prior.model.linear], branch.uncertainty
             given += (grid.bus(bus).base_kv or 0.0 for bus in (branch.from_bus, branch.to_bus))
             given.append(branch.transformer or grid.transforms(index))
             given += (-1.0 if std is None else std for std in astuple(own or Uncertainty()))
