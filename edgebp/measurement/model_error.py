@@ -7,9 +7,11 @@ In both, the position of a tap that has not reported is unknown too.
 
 from __future__ import annotations
 
+import logging
 import math
 from collections.abc import Iterator
 from typing import NamedTuple
+from weakref import WeakValueDictionary
 
 import numpy as np
 
@@ -23,6 +25,8 @@ from edgebp.grid.state import GridState
 from edgebp.measurement import plain
 from edgebp.measurement.models import AC
 from edgebp.measurement.operating_point import OperatingPoint
+
+log = logging.getLogger("edgebp")
 
 MOST_PERCENT = 30.0  # With more, an impedance could well be negative.
 
@@ -73,6 +77,26 @@ def checked_percent(percent: object) -> float:
     return number
 
 
+_warned: WeakValueDictionary[tuple[int, float], Grid] = WeakValueDictionary()
+
+
+def warn_of_slips(grid: Grid, percent: float) -> None:
+    """Log, once for each grid, that its own uncertainties go unused for want of a model error, or
+    that the model error looks like a share and not a percentage."""
+    if (id(grid), percent) in _warned:
+        return
+    _warned[id(grid), percent] = grid
+    if 0 < percent <= MOST_PERCENT / 100:
+        text = "the model error is taken as %g%%: for %g%%, give %g"
+        log.warning(text, percent, 100 * percent, 100 * percent)
+    elif not percent and (count := sum(bool(each.uncertainty) for each in grid.branches)):
+        log.warning(
+            "%s gives uncertainties for %d of its branches, but they count only with "
+            "--model-error (model_error in a file or in Python): its figures are taken as exact",
+            *(grid.name, count),
+        )
+
+
 def filed(branch: Branch, figure: str) -> float:
     """Return the value that a branch has for one of `FIGURES`."""
     shunt = complex(branch.from_shunt_pu + branch.to_shunt_pu)
@@ -85,6 +109,8 @@ def stds(grid: Grid, index: int, percent: float) -> dict[str, float]:
     branch, e = grid.branches[index], percent / 100
     found = {name: e * abs(filed(branch, name)) for name in ("resistance", "reactance", "charging")}
     transformer = branch.transformer or grid.transforms(index)
+    if not transformer:  # A line whose ends differ has its charging in their shunts.
+        found["charging"] += e * (abs(branch.from_shunt_pu.imag) + abs(branch.to_shunt_pu.imag))
     by_reactance = transformer * e / abs(branch.reactance_pu)
     found["ratio"] = transformer * e * RATIO * branch.tap
     found |= {"magnetising": MAGNETISING * by_reactance, "iron_loss": IRON_LOSS * by_reactance}
