@@ -1,7 +1,7 @@
 """Agents whose messages are well formed but wrong, and a monitor that is to name them.
 
-python -m harness.liars [--model ac]     # on the simulated network: each agent in turn, and none
-python -m harness.liars agent FILE       # a real one
+python -m harness.liars [--model ac] [--model-error 5]  # simulated: each agent in turn, and none
+python -m harness.liars agent FILE                      # a real one
 """
 
 import argparse
@@ -46,13 +46,18 @@ def tamper(network, liar, lie=ten_percent_off):
     network.publish = publish_a_lie
 
 
-def play(name, model="dc", duration_s=None, liar_at=lambda time_s: None, seed=0, **rules):
+def play(
+    name, model="dc", duration_s=None, liar_at=lambda time_s: None, seed=0, model_error=0, **rules
+):
     """A scenario among 14 simulated agents. Gives each round's time and what the monitor found."""
     grid = load_grid("ieee14")
     agents = Plan(Prior(grid)).area_named
-    timeline = scenario.Scenario(name).timeline(grid, seed, MODELS[model], lambda: agents)
+    timeline = scenario.Scenario(name).timeline(
+        grid, seed, MODELS[model], lambda: agents, losses=bool(model_error)
+    )
     timeline = replace(timeline, duration_s=duration_s or timeline.duration_s)
-    plan = Plan(Prior(grid, timeline.history, model=MODELS[model]), rules=Rules(**rules))
+    prior = Prior(grid, timeline.history, model=MODELS[model], model_error=model_error)
+    plan = Plan(prior, rules=Rules(**rules))
     fleet, view, rounds = SimulatedFleet(plan, 1.0), FleetView(plan), []
     network, checker = fleet.network, FleetChecker(view)
     for listener in view, checker:
@@ -77,7 +82,7 @@ def named(found):
     return {each.agent for each in found.diagnosis if each.cause == "agent"}
 
 
-def each_in_turn(model, names):
+def each_in_turn(model, names, model_error=0):
     """For each, the seconds until it was named; and any agent that was named out of its turn."""
 
     def turn(time_s):
@@ -89,7 +94,7 @@ def each_in_turn(model, names):
         return name if since_s < TURN_S / 2 else None
 
     took_s, wronged = dict.fromkeys(names, math.inf), set()
-    for time_s, found in play("live", model, TURN_S * len(names), liar_at):
+    for time_s, found in play("live", model, TURN_S * len(names), liar_at, model_error=model_error):
         name, since_s = turn(time_s)
         wronged |= named(found) - {name}
         if name in named(found):
@@ -104,12 +109,15 @@ def main():
         return edgebp(sys.argv[1:])
     parser = argparse.ArgumentParser()
     parser.add_argument("--model", default="dc")
-    model = parser.parse_args().model
-    took_s, wronged = each_in_turn(model, [f"bus{number}" for number in range(1, 15)])
+    parser.add_argument("--model-error", type=int, default=0)
+    model, percent = vars(parser.parse_args()).values()
+    took_s, wronged = each_in_turn(model, [f"bus{number}" for number in range(1, 15)], percent)
     print(f"named after {min(took_s.values()):.1f} to {max(took_s.values()):.1f} s", flush=True)
     played_s = 0.0
     for seed, name in enumerate(["events"] * 5 + ["faults"] * 2):
-        rounds = play(name, model, seed=seed, bad_data=["flag", "reject"][seed % 2])
+        rounds = play(
+            name, model, seed=seed, model_error=percent, bad_data=["flag", "reject"][seed % 2]
+        )
         wronged = wronged.union(*(named(found) for _, found in rounds))
         played_s += rounds[-1][0]
     print(f"sound agents named, then and in {played_s:.0f} s of events: {sorted(wronged)}")
