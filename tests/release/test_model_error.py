@@ -56,7 +56,8 @@ async def test_a_releases_agent_is_left_out_with_the_cause_named(release, any_br
             listening(address) as (_, heard),
         ):
             await fleet.start(*AREAS)
-            await fleet.feed(READINGS)
+            await fleet.send(READINGS)
+            await until(fleet.settled)
             await fleet.stop("e")
             del fleet.settings["model_error"]
             await fleet.start("e", release=release)
