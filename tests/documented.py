@@ -211,7 +211,9 @@ def credentials(provisioned, renewed, revoked):
 
 
 @page("changing.md")
-def a_changed_setting(repeated, changed):
+def a_changed_setting(repeated, changed, turned_on, turned_off):
     assert repeated.endswith("Nothing has changed.\n")
     assert "for the whole fleet:\n  threshold: from 4.0 to 5.0\n" in changed
+    assert "model_error: from none to 5.0\n" in turned_on
+    assert "model_error: from 5.0 to none\n" in turned_off
     assert "threshold = 5" in Path("fleet/north/agent.toml").read_text()

@@ -119,6 +119,7 @@ def test_a_fault_in_an_agents_file_is_told_with_its_key(text, fault):
         agents_file(text)
 
 
+@pytest.mark.slow
 def test_bundles_have_the_option_and_the_new_fields_only_while_it_is_set():
     def bundle():
         return [Path("fleet/bus1", name).read_text() for name in ("agent.toml", "grid.json")]
