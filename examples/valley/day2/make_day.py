@@ -51,7 +51,7 @@ def true_values(branches, hour, rng):
         row[2:4] = rng.normal(level, 0.08, 2) * [bus.load_mw, bus.load_mvar]
         row[7] = 1
         if bus.regulated:
-            mw, pu = bus.generation_mw * rng.normal(level, 0.15), rng.normal(bus.voltage_pu, 0.004)
+            mw, pu = bus.generation_mw * rng.normal(0.8, 0.08), rng.normal(bus.voltage_pu, 0.002)
             generators.append([bus.number, mw, 0, 999, -999, pu, 100, 1, 999, *[0] * 12])
     # PYPOWER's branches have no magnetising, so it is a shunt of the bus on the high side.
     cores = [MAGNETISING_MVA * GRID.transforms(index) for index in range(len(branches))]
