@@ -1,11 +1,14 @@
 """Days of readings from a grid whose file and meters are wrong. The truth is PYPOWER's."""
 
 import csv
+import tempfile
+from collections import defaultdict
+from pathlib import Path
 
 import numpy as np
 from pypower import api
 
-from edgebp import Branch, Bus, Grid, Reading, load_grid
+from edgebp import Branch, Bus, Grid, Reading, Series, calibrate, load_grid, save_grid
 
 QUIET = api.ppoption(VERBOSE=0, OUT_ALL=0)
 COLUMNS = {"resistance": 2, "reactance": 3, "charging": 4, "ratio": 8}
@@ -19,7 +22,7 @@ def feeder(length=12):
         for at in range(2, length + 1)
     ]
     lines = [
-        Branch(4 if at == length - 2 else at - 1, at, 0.012, resistance_pu=0.015)
+        Branch(4 if at == length - 2 > 5 else at - 1, at, 0.012, resistance_pu=0.015)
         for at in range(3, length + 1)
     ]
     return Grid("feeder", 10.0, buses, [Branch(1, 2, 0.04, 0.975, resistance_pu=0.002), *lines])
@@ -123,10 +126,53 @@ def tag(key):
 
 
 def write_export(readings, export, points):
-    """Write readings as a long file of tags, and their point list."""
+    """Write readings as a long file of tags, and their point list, which has voltages' stds."""
     with export.open("w", newline="") as file:
-        rows = ([r.time, r.meter, f"{r.value:.6f}", f"{r.std:.6f}"] for r in readings)
+        rows = (
+            [r.time, r.meter, f"{r.value:.6f}", f"{r.std:.6f}" * (r.kind != "voltage")]
+            for r in readings
+        )
         csv.writer(file).writerows([["time", "tag", "value", "std"], *rows])
     with points.open("w", newline="") as file:
-        rows = {r.meter: [r.meter, *key_of(r)] for r in readings}.values()
-        csv.writer(file).writerows([["tag", "kind", "bus", "to_bus", "circuit"], *rows])
+        rows = {
+            r.meter: [r.meter, *key_of(r), "0.0040" * (r.kind == "voltage")] for r in readings
+        }.values()
+        csv.writer(file).writerows([["tag", "kind", "bus", "to_bus", "circuit", "std"], *rows])
+
+
+def sigmas(world, result):
+    """Return the errors of the figures and of the gains, in their stated standard deviations."""
+    figures = [(f.found - world.figure(f)) / f.std for f in result.branches if f.figure in COLUMNS]
+    gains = [(m.gain - world.gains.get(key_of(m), 1)) / (m.gain_std or 1) for m in result.meters]
+    return np.abs(figures), np.abs(gains)
+
+
+def coverage(grid, seeds, share=1.0):
+    """Return the share of 95% bands that hold the truth, in calibrations and in later estimates
+    from their corrected files; of those estimates that are good; and of the noise that is found."""
+    held = defaultdict(list)
+    for seed in seeds:
+        world = World(grid, seed, percent=5, gain=0.005, noise=0.7, share=share)
+        with tempfile.TemporaryDirectory() as folder:
+            export, points, new, file = (Path(folder, n) for n in ("a", "b", "c", "d.json"))
+            write_export(world.day(), export, points)
+            result = calibrate(world.grid, export, points=points, model_error=5)
+            for name, errors in zip(("figures", "gains"), sigmas(world, result), strict=True):
+                held[name].extend(errors < 1.96)
+            held["noise"].extend(m.noise / m.stated_std / world.noise for m in result.meters)
+            result.save_points(points, new)
+            save_grid(result.grid, file)
+            buses = [(bus, None, None) for bus in world.grid.position]
+            for _ in range(3):
+                write_export(world.scan(0.0, true := world.truth()), export, points)
+                step = Series(load_grid(file), export, points=new, model="ac", model_error=5).last()
+                held["good"].append(step.audit.verdict == "good")
+                got = step.estimate
+                for kind, values, stds, places in (
+                    ("flow", got.flows_mw, got.flow_stds_mw, world.ends),
+                    ("voltage", got.voltages_pu, got.voltage_stds_pu, buses),
+                    ("angle", got.angles_deg[1:], got.angle_stds_deg[1:], buses[1:]),
+                ):
+                    errors = np.abs(values - [true[kind, *at] for at in places])
+                    held[kind].extend(errors < 1.96 * stds)
+    return {name: float(np.mean(each)) for name, each in held.items()}

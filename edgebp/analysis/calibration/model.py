@@ -19,6 +19,7 @@ from edgebp.arrays import Floats
 from edgebp.grid.equations import Equations
 from edgebp.grid.reach import impedance_pu
 from edgebp.grid.state import GridState
+from edgebp.grid.validation import MIN_REACTANCE_PU
 from edgebp.measurement.codes import code_of
 from edgebp.measurement.kinds import DEGREES, KINDS
 from edgebp.measurement.model_error import Error, filed
@@ -30,8 +31,8 @@ from edgebp.solver.unknowns import Layout
 GAIN, VOLTAGE_GAIN, PHASE_RAD = 0.01, 0.005, math.radians(0.5)
 OFFSET = 0.5  # of its least stated standard deviation
 # An error that is certain is a fault from this many of those standard deviations, or of a figure's
-# at a model error of at least MODEL_ERROR. For a ratio it takes fewer: two steps of a usual tap.
-TOLERATED, TOLERATED_RATIO, MODEL_ERROR = 2.0, 1.25, 10.0
+# at a model error of at least MODEL_ERROR. For a ratio it takes fewer: under two steps of a tap.
+TOLERATED, TOLERATED_RATIO, MODEL_ERROR = 2.0, 1.0, 10.0
 FAINT = 5.0  # standard deviations, within which a value may be all noise
 REACTIVE = {"flow": "q_flow", "injection": "q_injection"}
 
@@ -138,13 +139,12 @@ class Model:
         return columns
 
     def physical(self, shared: Floats) -> Floats:
-        """Return shared errors that leave every ratio and reactance with its sign."""
+        """Return shared errors that leave every ratio and reactance with its sign, and some size."""
         shared = shared.copy()
         for at in np.flatnonzero(np.isin(self.names, ("ratio", "reactance"))).tolist():
             value = filed(self.grid.branches[self.owners[at]], self.names[at])
-            shared[at] = value * max(
-                shared[at] / value, -0.5 if self.names[at] == "ratio" else -0.95
-            )
+            least = 0.5 if self.names[at] == "ratio" else max(0.05, MIN_REACTANCE_PU / abs(value))
+            shared[at] = value * max(shared[at] / value, least * (1 + 1e-9) - 1)
         return shared
 
     def tangent(self, state: GridState, point: Floats, shared: Floats) -> Tangent:

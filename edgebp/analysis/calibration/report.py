@@ -5,11 +5,13 @@ from __future__ import annotations
 import math
 from collections import Counter
 from collections.abc import Callable, Iterator
+from functools import cached_property
 
 import numpy as np
 
 from edgebp.analysis.calibration.adjustment import PRIOR_SAMPLES, Adjustment, in_sigmas
 from edgebp.analysis.calibration.correction import corrected_grid, nearest_position
+from edgebp.analysis.calibration.model import VOLTAGE_GAIN
 from edgebp.analysis.calibration.posterior import certain
 from edgebp.analysis.calibration.results import (
     CalibratedFigure,
@@ -105,7 +107,18 @@ class Report:
             turned = math.radians(meter.phase_deg) * float(np.quantile(np.abs(other), 0.9))
         times = math.hypot(meter.noise, turned) / abs(meter.gain or 1) / meter.stated_std
         widened = times if times > NOISY and (turned or meter.off) else 1.0
+        if meter.kind == "voltage" and (times := self._voltmeters / meter.stated_std) > 1.1:
+            widened = max(widened, times)
         return Correction(meter.gain, meter.offset * certain_ / self._scans.sizes[at], widened)
+
+    @cached_property
+    def _voltmeters(self) -> float:
+        """The std that each voltmeter needs for their mean to allow for the gain that they share."""
+        meters = [at for at, m in enumerate(self._scans.meters) if m.quantity.kind == "voltage"]
+        gains = [self._at["gain", at] for at in meters]
+        shared = np.mean([self._fit.posterior.column(at)[gains].sum() for at in gains])
+        noise = np.median((self._fit.noise[meters] * self._scans.stated[meters]))
+        return math.hypot(noise, VOLTAGE_GAIN * shared**0.5)
 
     # Findings
 
@@ -160,8 +173,10 @@ class Report:
 
     def _bad_meters(self) -> Iterator[Finding]:
         fit, count = self._fit, len(self._scans.meters)
-        samples = fit.freedom[:count].clip(0.5)
-        sigmas = in_sigmas(fit.noise[:count] ** 2 * samples, samples)
+        # A meter's residuals have the others' noise in them too, the more so the less it is checked.
+        samples = (fit.scans.usable & fit.sound[:, None] & ~fit.bad[:, :count]).sum(axis=0).clip(1)
+        own = fit.samples[:count] / samples
+        sigmas = in_sigmas(samples / (1 - own + own / fit.noise[:count] ** 2), samples)
         for at in range(count):
             meter = self._meter(at)
             unit, total = KINDS[meter.kind].unit.symbol, meter.samples + meter.left_out
@@ -242,6 +257,9 @@ class Report:
             if unlearnt[name]
         ]:
             yield f"The readings say next to nothing of some values: {', '.join(counts)}."
+        voltmeters = np.array([each.family == "voltage" for each in model.unknowns])
+        if voltmeters.any():
+            yield "A gain that all voltmeters share can hardly be told from the grid's voltage."
         count = len(self._scans.meters)
         unchecked = (
             self._fit.samples[:count] < 0.02 * self._fit.sound.sum()
@@ -253,6 +271,7 @@ class Report:
         for at in np.flatnonzero(matter).tolist():
             correlations = np.abs(posterior.column(at)) / stds / stds[at] * matter
             correlations[at] = 0
+            correlations[voltmeters & voltmeters[at]] = 0
             if correlations[other := int(correlations.argmax())] > CORRELATED:
                 pairs[min(at, other), max(at, other)] = correlations[other]
         for first, second in sorted(pairs, key=lambda pair: -pairs[pair]):

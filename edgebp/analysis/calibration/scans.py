@@ -92,11 +92,11 @@ def _scan_times(sampled: Floats, period_s: float, meters: int) -> Iterator[float
     busy, whole = after - before + counts, np.flatnonzero(2 * counts > meters)
     first = 0
     while first < len(times):
-        stop = max(int(times.searchsorted(times[first] + period_s)), first + 1)
+        stop = max(int(times.searchsorted(times[first] + period_s / 2)), first + 1)
         chosen = first + int(busy[first:stop].argmax())
         chosen = int(min([chosen, *whole[whole.searchsorted(first) :][:1]]))
         yield float(times[chosen])
-        later = times.searchsorted(times[chosen] + period_s / 2, "right")
+        later = times.searchsorted(times[chosen] + 0.75 * period_s, "right")
         first = int(min([later, *whole[whole.searchsorted(chosen, "right") :][:1]]))
 
 

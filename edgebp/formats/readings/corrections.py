@@ -17,7 +17,7 @@ from edgebp.formats.outputs import blaming, replacing
 from edgebp.formats.readings import units
 from edgebp.formats.readings.columns import POINTS
 from edgebp.formats.readings.points import listed_point
-from edgebp.formats.tables.table import CsvRow, CsvTable
+from edgebp.formats.tables.table import CsvRow, CsvTable, listed
 from edgebp.grid.network import Grid
 
 log = logging.getLogger("edgebp")
@@ -43,6 +43,10 @@ def write_corrected(
         raise InputError(f"{path}: this is an input, and would be overwritten")
     header, lines = table.header, [*table.lines]
     changes = [(row, _cells(row, grid, corrections)) for row in table.rows()]
+    tags = ((row.cells["tag"], cells) for row, cells in changes if "std" not in cells)
+    if unwidened := [tag for tag, _ in tags if tag in corrections and corrections[tag].widened > 1]:
+        what = "%s: the export gives too small a std, which this list cannot correct, for %s"
+        log.warning(what, path, listed(unwidened))
     named = max(position for position, title in enumerate(header.titles, 1) if title)
     needed = {name for _, cells in changes for name in cells} - header.positions.keys()
     added = sorted(needed, reverse=True)
@@ -92,7 +96,4 @@ def _cells(row: CsvRow, grid: Grid, corrections: Mapping[str, Correction]) -> di
         digits = units.split(point.std)[0]
         size = (row.table.numbers.read(digits) or 0.0) * widened
         cells["std"] = shown(size) + point.std.removeprefix(digits)
-    elif widened != 1:
-        what = "%s: the export gives the std of %s, which should be %.1f times as large"
-        log.warning(what, row.table.path, point.tag, widened)
     return cells
