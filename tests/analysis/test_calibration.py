@@ -97,6 +97,7 @@ def test_it_says_when_it_cannot_tell_which_meter_is_off():
     world = World(feeder(), 1)
     ends = ("flow", 11, 12, 1), ("injection", 12, None, None)
     world.gains = {key: 1.0 for key in world.gains if key[1] == 1} | dict.fromkeys(ends, 1.0)
+    world.gains |= {(f"q_{kind}", *place): 1.0 for kind, *place in ends}
     world.gains[ends[0]] = 1.4
     result = calibrate(world.grid, world.day())
     (finding,) = result.findings
@@ -188,7 +189,7 @@ def test_the_corrected_grid_has_the_taps_position_and_nothing_else_is_changed():
     (changer,) = found.tap_changers
     assert changer.position == -4 and changer.tap[4] == pytest.approx(found.tap)
     assert np.diff(changer.tap) == pytest.approx(0.0125)
-    assert (found.tap, found.uncertainty.tap) == (ratio.found, ratio.std)
+    assert found.tap == ratio.found and ratio.std <= found.uncertainty.tap < 2 * ratio.std
     first = result.grid.branches[0]
     assert first.uncertainty.reactance_pu == 0 and result.grid.buses == grid.buses
     free = {name: getattr(exact, name) for name in ("resistance_pu", "charging_pu", "uncertainty")}

@@ -70,7 +70,10 @@ class Model:
         empty = filter(prior.injects_nothing, grid.position)
         self.rows = quantities + [Quantity(k, b) for b in empty for k in prior.model.injections]
         self.wraps = np.array([KINDS[each.kind].wraps for each in self.rows])
-        self._faint = np.pad(FAINT * scans.least, (0, len(self.rows) - len(quantities)))
+        # A value that may be all noise says nothing of a gain, which would only drift toward 0.
+        clear = (np.abs(scans.values) > FAINT * scans.least) & scans.usable
+        self._clear = np.zeros(len(self.rows), dtype=bool)
+        self._clear[: len(quantities)] = clear.sum(axis=0) > 0.2 * scans.usable.sum(axis=0)
         self._codes = np.array([code_of(grid, each) for each in self.rows], dtype=np.intp)
         self._equations = lru_cache(maxsize=16)(self._equations_of)
 
@@ -139,7 +142,7 @@ class Model:
         return columns
 
     def physical(self, shared: Floats) -> Floats:
-        """Return shared errors that leave every ratio and reactance with its sign, and some size."""
+        """Return shared errors that leave every ratio and reactance its sign and some size."""
         shared = shared.copy()
         for at in np.flatnonzero(np.isin(self.names, ("ratio", "reactance"))).tolist():
             value = filed(self.grid.branches[self.owners[at]], self.names[at])
@@ -161,8 +164,7 @@ class Model:
         true, own, other = cos * values + sin * values[partners], factors * cos, factors * sin
         values = factors * true
         values[self.owners[offsets]] += shared[offsets]
-        # A value that may be all noise says nothing of a gain, which would only drift toward 0.
-        true[np.abs(true) * np.abs(factors).clip(1) < self._faint] = 0.0
+        true *= self._clear
         rows, columns = self._of_figures[0], self.width + self._figures[self._of_figures[1]]
         by_shared = np.r_[
             own[rows] * slopes[rows, columns] + other[rows] * slopes[partners[rows], columns],

@@ -9,9 +9,10 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from statistics import NormalDist
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
+from numpy.typing import NDArray
 
 from edgebp.analysis.calibration.model import Unknown
 from edgebp.arrays import Floats, Indices
@@ -82,7 +83,8 @@ class Posterior:
 
     def column(self, at: int) -> Floats:
         """Return the covariance of one unknown with each."""
-        return sum((u * (u[at] * factor) for u, factor in self._updates), self._covariance[at])
+        changes = (each * (each[at] * factor) for each, factor in self._updates)
+        return np.asarray(sum(changes, self._covariance[at]))
 
     def _set_prior(self, at: int, variance: float) -> None:
         column, change = self.column(at), 1 / self.priors[at] - 1 / variance
@@ -124,7 +126,7 @@ def _descending(scores: Floats, among: np.ndarray) -> Indices:
     return np.flatnonzero(among)[np.argsort(-scores[among])]
 
 
-def inverted(lower: Floats) -> Floats:
+def inverted(lower: NDArray[Any]) -> Floats:
     """Invert a lower triangular matrix in place, by halves. numpy has no function for that."""
     if (half := len(lower) // 2) < 32:
         lower[:] = np.linalg.inv(lower)

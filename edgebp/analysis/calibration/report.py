@@ -5,6 +5,7 @@ from __future__ import annotations
 import math
 from collections import Counter
 from collections.abc import Callable, Iterator
+from dataclasses import replace
 from functools import cached_property
 
 import numpy as np
@@ -49,7 +50,9 @@ class Report:
         findings = [*self._breakers(), *sorted(found, key=lambda each: -(each.sigmas or 0))]
         sigmas = np.abs(self._values) / self._stds
         order = np.lexsort((-sigmas, ~self._off)).tolist()
-        figures = [self._figure(at) for at in order if model.names[at] in FIGURES]
+        of_figures = [at for at in order if model.names[at] in FIGURES]
+        figures = [*map(self._figure, of_figures)]
+        kept = [replace(f, std=self._kept(at)) for at, f in zip(of_figures, figures, strict=True)]
         meters = [*map(self._meter, range(len(self._scans.meters)))]
         corrections = {each.meter: self._correction(at, each) for at, each in enumerate(meters)}
         minor = (at for at in order if sigmas[at] > self._limit and not self._off[at])
@@ -62,7 +65,7 @@ class Report:
             int(fit.sound.sum()),
             [*map(self._label, self._scans.times[~fit.sound].tolist())],
             fit.converged,
-            corrected_grid(self._grid, figures, model.silent),
+            corrected_grid(self._grid, kept, model.silent),
             corrections,
         )
 
@@ -76,27 +79,41 @@ class Report:
             bool(self._off[at]),
         )
 
+    def _kept(self, at: int) -> float:
+        """Return the std that a figure keeps in the grid file, which takes errors for independent.
+
+        Those of one name err together, and would seem to average out. Times the sum of its
+        correlations with them, each one's variance gives their mean its real variance.
+        """
+        model, posterior, std = self._model, self._fit.posterior, self._stds.item(at)
+        alike, stds = model.names == model.names[at], np.sqrt(posterior.variances)
+        together = (posterior.column(at) / stds / stds[at])[alike].sum()
+        return max(std, min(std * math.sqrt(max(together, 1.0)), model.stds.item(at)))
+
     def _error(self, name: str, meter: int) -> tuple[float, float]:
         at = self._at.get((name, meter))
         return (0.0, 0.0) if at is None else (self._values.item(at), self._stds.item(at))
 
     def _meter(self, at: int) -> CalibratedMeter:
         fit, scans = self._fit, self._scans
-        (kind, _, _), name, *place = scans.meters[at]
+        (kind, _, _), name, bus, to_bus, circuit = scans.meters[at]
         gain, gain_std = self._error("gain", at)
         first = at if ("phase", at) in self._at else self._partners.get(at)
         phase = [None] * 2 if first is None else np.degrees(self._error("phase", first)).tolist()
         noise = float(fit.noise[at] * scans.stated[at])
         used = int((scans.usable[:, at] & fit.sound & ~fit.bad[:, at]).sum())
+        offset, offset_std = self._error("offset", at)
         return CalibratedMeter(
-            *(kind, *place, name, 1 + gain, gain_std, *self._error("offset", at), *phase),  # type: ignore[arg-type]
+            kind, bus, to_bus, circuit, name,
+            gain=1 + gain, gain_std=gain_std, offset=offset, offset_std=offset_std,
+            phase_deg=phase[0], phase_std_deg=phase[1],
             noise=noise,
             noise_std=noise / math.sqrt(2 * fit.freedom[at] + PRIOR_SAMPLES / 2),
             stated_std=float(scans.stated[at]),
             samples=used,
             left_out=int(scans.present[fit.sound, at].sum()) - used,
             off=at in self._named,
-        )
+        )  # fmt: skip
 
     def _correction(self, at: int, meter: CalibratedMeter) -> Correction:
         """Return what a point list can correct. What it cannot, it must allow for in the std."""
@@ -113,11 +130,11 @@ class Report:
 
     @cached_property
     def _voltmeters(self) -> float:
-        """The std that each voltmeter needs for their mean to allow for the gain that they share."""
+        """The std that voltmeters need, for their mean to allow for the gain that they share."""
         meters = [at for at, m in enumerate(self._scans.meters) if m.quantity.kind == "voltage"]
         gains = [self._at["gain", at] for at in meters]
         shared = np.mean([self._fit.posterior.column(at)[gains].sum() for at in gains])
-        noise = np.median((self._fit.noise[meters] * self._scans.stated[meters]))
+        noise = np.median(self._fit.noise[meters] * self._scans.stated[meters])
         return math.hypot(noise, VOLTAGE_GAIN * shared**0.5)
 
     # Findings
@@ -173,7 +190,7 @@ class Report:
 
     def _bad_meters(self) -> Iterator[Finding]:
         fit, count = self._fit, len(self._scans.meters)
-        # A meter's residuals have the others' noise in them too, the more so the less it is checked.
+        # A meter's residuals have others' noise in them too, the more so the less it is checked.
         samples = (fit.scans.usable & fit.sound[:, None] & ~fit.bad[:, :count]).sum(axis=0).clip(1)
         own = fit.samples[:count] / samples
         sigmas = in_sigmas(samples / (1 - own + own / fit.noise[:count] ** 2), samples)
