@@ -1,15 +1,17 @@
 """How well calibration's bands hold, and what a day of IEEE 118 costs.
 
-Run: python -m benchmarks.calibration [bands] [speed]
+Run: python -m benchmarks.calibration [bands] [faults] [speed]
 """
 
 import resource
 import subprocess
 import sys
 import tempfile
+from collections import Counter
 from pathlib import Path
 
-from harness.miscalibrated import World, coverage, feeder, write_export
+from edgebp import calibrate
+from harness.miscalibrated import World, coverage, feeder, key_of, write_export
 
 
 def bands():
@@ -20,6 +22,33 @@ def bands():
     ):
         found = coverage(grid, range(40), share)
         print(f"{name}:", ", ".join(f"{key} {value:.1%}" for key, value in found.items()))
+
+
+def faults():
+    """Plant three faults at random places of IEEE 14, among meters that read 20 MW or more."""
+    found, inside, others = Counter(), Counter(), 0
+    for seed in range(40):
+        world = World("ieee14", seed, percent=2, gain=0.003, noise=0.7)
+        true, pick = world.truth(), world.rng.integers
+        large = [key for key in world.gains if key[0] == "flow" and abs(true[key]) > 20]
+        lines = [key for key in large if key[1:] in world.ends and 8 not in key[1:3]]
+        line, meter = lines[pick(len(lines))][1:3], large[pick(len(large))]
+        places = {"reactance": line, "ratio": [(4, 7), (4, 9), (5, 6)][pick(3)], "gain": meter[1:3]}
+        world.scale(*line, "reactance", 1.3)
+        world.scale(*places["ratio"], "ratio", 1.04)
+        world.gains[meter] = 1.03
+        result = calibrate(world.grid, world.day(96))
+        for each in result.branches:
+            if places.get(each.figure) == (each.bus, each.to_bus):
+                found[each.figure] += each.off
+                inside[each.figure] += abs(each.found - world.figure(each)) < 1.96 * each.std
+        each = next(each for each in result.meters if key_of(each) == meter)
+        found["gain"] += each.off
+        inside["gain"] += abs(each.gain - 1.03) < 1.96 * each.gain_std
+        others += sum(places.get(f.cause) != (f.bus, f.to_bus) for f in result.findings)
+    print(
+        f"of 40, named: {dict(found)}; inside their bands: {dict(inside)}; other findings: {others}"
+    )
 
 
 def speed():
@@ -37,5 +66,5 @@ def speed():
 
 
 if __name__ == "__main__":
-    for part in sys.argv[1:] or ("bands", "speed"):
-        {"bands": bands, "speed": speed}[part]()
+    for part in sys.argv[1:] or ("bands", "faults", "speed"):
+        {"bands": bands, "faults": faults, "speed": speed}[part]()

@@ -151,6 +151,14 @@ def test_switching_misleads_nothing(open_, reported):
     assert result.scans == 24 and (reported or f"in {open_} of 24" in result.findings[0].text)
 
 
+def test_a_spur_that_is_switched_off_has_no_bad_meters():
+    world, spur = World(feeder(), 3), {10, 11, 12}
+    readings = [*world.day(16), Reading("breaker", 4, 0, to_bus=10, time=900.0 * 16)]
+    world.case["bus"][9:, 2:4] = 0
+    readings += (replace(r, value=0.0) if {r.bus, r.to_bus} & spur else r for r in world.day(8, 16))
+    assert_right(world, calibrate(world.grid, readings), set())
+
+
 def with_changer():
     grid = load_grid("ieee14")
     at = grid.find_branch(4, 9)
@@ -222,6 +230,7 @@ def test_ammeters_and_angles_are_calibrated_too():
 def test_readings_without_noise_give_back_the_truth():
     world = planted(percent=0, gain=0, noise=0)
     result = calibrate(world.grid, world.day())
+    assert named(result) == PLANTED  # though some values never change, and one is always 0
     assert figure(result, "reactance", 2, 4).found == pytest.approx(1.3 * 0.17632, rel=1e-3)
     assert meter(result, GAIN).gain == pytest.approx(1.03, abs=1e-3)
 

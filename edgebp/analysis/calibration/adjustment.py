@@ -41,9 +41,7 @@ class Adjustment:
     def __init__(self, model: Model, scans: Scans, progress: Progress | None) -> None:
         self.model, self.scans, self._progress = model, scans, progress
         count, held = len(scans.times), len(model.rows) - len(scans.meters)
-        self._values = values = np.pad(
-            np.where(scans.usable, scans.values, 0.0), ((0, 0), (0, held))
-        )
+        self._values = values = np.pad(np.nan_to_num(scans.values), ((0, 0), (0, held)))
         stds = np.where(scans.usable, scans.stds, np.inf)
         self._stds = np.c_[stds, np.full((count, held), 1e-7 * model.grid.base_mva)]
         changes = np.abs(np.diff(values, axis=0, prepend=values[1:2], append=values[-2:-1]))
@@ -60,6 +58,7 @@ class Adjustment:
         self._errors, self._shares, self._widths = np.zeros((3, *values.shape))
         self._normalized, self._misses = np.zeros((2, *values.shape))
         self.bad, self.sound = np.zeros(values.shape, bool), np.zeros(count, bool)
+        self.wrong = np.zeros(scans.values.shape, bool)  # bad, or frozen at a value that conflicts
         self.moves = np.zeros((count, 2, len(model.moves)))
 
         rows, order = model.cells[0], np.argsort(model.cells[0], kind="stable")
@@ -74,12 +73,10 @@ class Adjustment:
         self._refit(first)
         self._learn_moves()
         self._recentre()
-        self.converged = any(
-            self._round(first, 1 + 2 * (first is early)) for _ in range(MOST_ROUNDS)
-        )
+        self.converged = self._settle(first, MOST_ROUNDS, 3 if first is early else 1)
         if first is early:
             self._learn(every)
-            self.converged = any(self._round(every) for _ in range(MOST_ROUNDS // 3))
+            self.converged = self._settle(every, MOST_ROUNDS // 3, 1)
         if not self.sound.any():
             raise EdgebpError(
                 "no scan can be fitted to the grid: check the units and signs, "
@@ -105,13 +102,19 @@ class Adjustment:
             if fit.sound:
                 self._errors[at], self._shares[at] = fit.residuals * times_stated, fit.shares
                 self.bad[at], self.sound[at], self.moves[at] = fit.bad, True, fit.moves
+                count = len(self.scans.meters)
+                self.wrong[at] = fit.bad[:count] | (fit.beyond[:count] > 2 * self.scans.stds[at])
                 yield fit
 
     def _refit(self, chosen: list[int]) -> None:
         for _ in self._fits(chosen):
             pass
 
-    def _round(self, chosen: list[int], leeway: float = 1.0) -> bool:
+    def _settle(self, chosen: list[int], rounds: int, leeway: float) -> bool:
+        """Run rounds until one settles. The leeway grows, since a doubtful sample may never."""
+        return any(self._round(chosen, leeway + done / rounds) for done in range(rounds))
+
+    def _round(self, chosen: list[int], leeway: float) -> bool:
         """Run a round, and return whether another would change nothing that matters."""
         model, last = self.model, self._slack == SLACK
         information, gradient = self._normal_equations(chosen)
@@ -157,7 +160,7 @@ class Adjustment:
         with warnings.catch_warnings(action="ignore"):  # of rows that nothing checks
             typical = np.nanmedian(np.abs(self._normalized), axis=0) / MEDIAN_SIZE
             widths = np.nanmedian(self._widths + 0 * self._normalized, axis=0)
-            noise = np.where(typical > THRESHOLD / 2, typical * widths, 0.0)
+            noise = np.where(typical > THRESHOLD, typical * widths, 0.0)
             for row in np.flatnonzero(typical > 2 * THRESHOLD).tolist():
                 read = self._values[:, row]
                 gain = np.nanmedian(read / (expected := read - self._misses[:, row]))

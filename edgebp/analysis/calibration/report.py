@@ -26,7 +26,7 @@ from edgebp.measurement.model_error import FIGURES, filed
 from edgebp.quality.diagnosis.explanations import _branch, _bus
 
 NOISY = 1.3  # times its stated standard deviation, from which a meter's noise is a fault
-OFTEN = 0.25  # a meter that is left out of this share of its scans is at fault
+OFTEN = 0.25  # a meter that is wrong in this share of its scans is at fault
 LITTLE = 0.9  # an unknown that keeps this share of its standard deviation has not been learnt
 CORRELATED = 0.85  # two unknowns whose errors correlate so closely are seen only together
 
@@ -204,16 +204,10 @@ class Report:
                 )
                 yield self._finding("noise", at, sigmas.item(at), f"{self._called(at)} {said}")
                 self._named.add(at)
-            if meter.left_out > max(OFTEN * total, 3) and not self._is_dead_end(at):
-                said = f"is stuck, at 0 or far off in {meter.left_out} of its {total} samples"
+            if (wrong := fit.wrong[fit.sound, at].sum()) > max(OFTEN * total, 3):
+                said = f"is stuck, at 0 or far off in {wrong} of its {total} samples"
                 yield self._finding("samples", at, None, f"{self._called(at)} {said}")
                 self._named.add(at)
-
-    def _is_dead_end(self, meter: int) -> bool:
-        """Whether a meter's branch is ever open, so that it has cause to read 0."""
-        index = self._scans.meters[meter].quantity.branch
-        states = self._fit.snapshots if index >= 0 else ()
-        return any(each.reported.closed(index) == (index in each.switched) for each in states)
 
     def _finding(self, cause: str, owner: int, sigmas: float | None, said: str) -> Finding:
         text = _sentence(said + (f" ({sigmas:,.0f} standard deviations)" if sigmas else ""))

@@ -14,7 +14,7 @@ import numpy as np
 from edgebp.analysis.meter_statistics import meter_statistics
 from edgebp.arrays import Flags, Floats
 from edgebp.errors import InputError
-from edgebp.formats.readings.log import ReadingLog
+from edgebp.formats.readings.log import LoggedMeter, ReadingLog
 from edgebp.grid.state import GridState
 from edgebp.measurement.drift import TOGETHER
 from edgebp.measurement.kinds import KINDS
@@ -73,6 +73,8 @@ class Scans:
         self.values, self.stds = np.full((2, *shape), np.nan)
         self.values[scans[order], meters[order]] = samples["value"][order]
         self.stds[scans[order], meters[order]] = np.sqrt(samples["std"] ** 2 + drifts)[order]
+        dead = {state: _dead(state, self.meters) for state in set(self.states)}
+        self.values[np.array([dead[state] for state in self.states])] = np.nan
         self.present = ~np.isnan(self.values)
         self.usable = self.present.copy()
         self.stated = np.sqrt(np.bincount(meters, samples["std"] ** 2) / np.bincount(meters))
@@ -115,6 +117,15 @@ def _states(
         states.append(live.copy() if news else states[-1])
     # Equipment that first reports within the first scan has not moved.
     return states, np.array([time_s for time_s in moves if time_s > times[0]])
+
+
+def _dead(state: GridState, meters: list[LoggedMeter]) -> list[bool]:
+    """Return whether each meter is cut off from every source."""
+    grid, live = state.grid, set[int]()
+    for island in grid.islands(state.closed):
+        if any(bus.reference or bus.has_generator for bus in map(grid.bus, island)):
+            live.update(island)
+    return [meter.bus not in live for meter in meters]
 
 
 def _frozen(values: Floats, std: float) -> Flags:

@@ -54,11 +54,12 @@ class Snapshot:
                 was = state.branches[index]
                 now = replace(was, in_service=not was.in_service, energised_from=None)
                 state = state.supposing(index, now)
-            for _ in range(MOST_STEPS):
+            for steps in range(MOST_STEPS):
                 fit = Fit(self, state, point, stds, shared, moving, slack)
                 if fit.converged:
                     break
-                point = fit.point
+                # Where little is metered, whole steps can swing from side to side.
+                point = fit.point if steps < 5 else (point + fit.point) / 2
             return fit
 
         fit = solved(self.switched, self.point)
@@ -132,6 +133,13 @@ class Fit:
         self.point = np.r_[point[:width] + step / max(length, 1.0), sizes]
         largest = np.abs(matrix @ np.r_[step, sizes - point[width:]])[~self._left_out].max()
         self.converged = bool(largest < 0.1 or (largest < 6 and length < 0.03))
+
+        # How far each value that has no weight is outside the estimate's band.
+        unused = tangent.by_point[weights == 0]
+        doubts = np.linalg.norm(unused[:, :width] @ inverse, axis=1)
+        self.beyond = np.zeros(height)
+        self.beyond[weights == 0] = np.abs(errors[weights == 0] - unused @ np.r_[step, sizes])
+        self.beyond[weights == 0] -= THRESHOLD * doubts
 
         self.basis, self.residuals = self._basis[:height], self._residuals[:height]
         self.bad = self._left_out[:height]
