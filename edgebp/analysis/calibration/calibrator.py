@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import os
 from collections.abc import Iterable
 from pathlib import Path
 
@@ -48,10 +47,10 @@ def calibrate(
     if len(grid.buses) > MOST_BUSES:
         limit = f"the limit is {MOST_BUSES} buses, and it has {len(grid.buses):,}"
         raise InputError(f"{grid.name}: too large to calibrate: {limit}")
-    if isinstance(readings, str | os.PathLike):
+    if isinstance(readings, str) or not isinstance(readings, Iterable):
         if Path(readings).is_file() and Path(readings).stat().st_size > MOST_BYTES:
             limit = f"the limit is {MOST_BYTES >> 20} MB"
-            raise InputError(f"{os.fspath(readings)}: too long to calibrate from: {limit}")
+            raise InputError(f"{readings}: too long to calibrate from: {limit}")
         options = {"points": points, "good_quality": good_quality, "missing": missing}
         log = read_log(readings, grid, series=True, progress=progress, **options)  # type: ignore[arg-type]
     else:
