@@ -48,11 +48,11 @@ def _solved(measure, size, rows):
     kinds, indices, values, stds = zip(*rows, strict=True)
     point, pairs = np.zeros(size), list(zip(kinds, indices, strict=True))
     for _ in range(60):
-        found, nudges = measure(point), 1e-3 * np.eye(size)
+        found, nudges = measure(point), 0.02 * np.eye(size)
         sides = [[measure(point + times * nudge) for times in (2, 1, -1, -2)] for nudge in nudges]
         slopes = {
             kind: np.array([8 * (b[kind] - c[kind]) - a[kind] + d[kind] for a, b, c, d in sides]).T
-            / 12e-3
+            / 0.24
             for kind in found
         }
         inverse = np.linalg.pinv(np.array([slopes[k][i] for k, i in pairs]) / np.c_[[*stds]])
