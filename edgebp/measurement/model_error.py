@@ -22,6 +22,7 @@ from edgebp.grid.figures import Change, FigureErrors
 from edgebp.grid.network import Branch, Grid, Uncertainty
 from edgebp.grid.reach import impedance_pu
 from edgebp.grid.state import GridState
+from edgebp.grid.validation import MIN_REACTANCE_PU
 from edgebp.measurement import plain
 from edgebp.measurement.models import AC
 from edgebp.measurement.operating_point import OperatingPoint
@@ -43,6 +44,7 @@ FLOW_FLOOR = 0.4  # of the usual flow at that base voltage, which counts as flow
 LOSS_FLOOR = 0.004  # of the same, which adds to a loss's
 USUAL_RAD = 0.03  # across a branch, which gives its usual flow where the file has no loads
 
+SWITCH_PU = 2 * MIN_REACTANCE_PU  # A smaller impedance only stands for none, and has no error.
 SHORT_PU = 1e-3  # The impedance of a shorter branch is known only to rounding as a share of it.
 REPORTED = 1e-6  # the standard deviation of a tap's position, once it has reported
 
@@ -108,6 +110,8 @@ def stds(grid: Grid, index: int, percent: float) -> dict[str, float]:
     """Return the standard deviation of each of a branch's `FIGURES`: its own, or the usual one."""
     branch, e = grid.branches[index], percent / 100
     found = {name: e * abs(filed(branch, name)) for name in ("resistance", "reactance", "charging")}
+    if impedance_pu(branch) < SWITCH_PU:
+        found["resistance"] = found["reactance"] = 0.0
     transformer = branch.transformer or grid.transforms(index)
     if not transformer:  # A line whose ends differ has its charging in their shunts.
         found["charging"] += e * (abs(branch.from_shunt_pu.imag) + abs(branch.to_shunt_pu.imag))
