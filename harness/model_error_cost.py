@@ -33,7 +33,9 @@ def of_a_fleet(model, percent):
 def of_one_process(model, percent):
     """Return the processor's seconds for each new scan of IEEE 118."""
     world = MovingGrid(118, 0, model, percent)
-    scans = [[r for bus in range(119) for r in world.scan(world.normal, None, bus)] for _ in range(6)]
+    scans = [
+        [r for bus in range(119) for r in world.scan(world.normal, None, bus)] for _ in range(6)
+    ]
     estimator = fed(world.grid, [], model=model, model_error=percent)
     scan, took_s = estimator.scan(scans[0]), []
     for readings in scans:

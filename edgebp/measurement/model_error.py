@@ -44,7 +44,7 @@ FLOW_FLOOR = 0.4  # of the usual flow at that base voltage, which counts as flow
 LOSS_FLOOR = 0.004  # of the same, which adds to a loss's
 USUAL_RAD = 0.03  # across a branch, which gives its usual flow where the file has no loads
 
-SWITCH_PU = 2 * MIN_REACTANCE_PU  # A smaller impedance only stands for none, and has no error.
+SWITCH_PU = 10 * MIN_REACTANCE_PU  # A smaller impedance only stands for none, and has no error.
 SHORT_PU = 1e-3  # The impedance of a shorter branch is known only to rounding as a share of it.
 REPORTED = 1e-6  # the standard deviation of a tap's position, once it has reported
 
