@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import re
+from collections.abc import Iterable
 from dataclasses import dataclass, field
 from pathlib import Path
 
@@ -17,7 +18,9 @@ from edgebp.provision.devices import MONITOR, REGIONAL, Device, check_name
 from edgebp.provision.order import MONITORS_FILE
 from edgebp.provision.output import Files, Output
 from edgebp.provision.regions import Region, read_regions
-from edgebp.runtime.config import Known, plan_areas, read_ageing, read_sources
+from edgebp.runtime.config import plan_areas, read_ageing
+from edgebp.sources.catalog import has_point_list, read_sources
+from edgebp.sources.source import Site
 
 VERSION = 1
 _KEYS = ("substations", "regions", "monitors", "phase_from")
@@ -56,7 +59,7 @@ def read_assignment(path: str | Path | None, grid: Grid, model: Model = DC) -> A
         if (phase_from := file.text("phase_from")) and plan and phase_from not in agents:
             file.refuse("phase_from", f"there is no agent {phase_from!r}")
         publisher = phase_from if file.sound("phase_from") else None
-        carried, phases = {}, dict[str, str]()
+        carried, phases, readers = {}, dict[str, str](), _list_readers(substations.values())
         for name, substation in substations.items():
             if "listen" in substation and "broker" not in substation:
                 substation.refuse("listen", "is only for a substation with its own `broker`")
@@ -65,13 +68,23 @@ def read_assignment(path: str | Path | None, grid: Grid, model: Model = DC) -> A
             # As its agent will read them, so that their faults come with all the others.
             agent = name if name in agents else None
             read_ageing(substation)
-            sources, phase = read_sources(substation, Known(grid, model, plan), agent, publisher)
+            site = Site(grid, model, plan, agent, readers)
+            sources, phase = read_sources(substation, site, publisher)
             phases |= {name: phase.publisher} if phase else {}
             carried[name] = of_substation(substation, sources)
         regions = read_regions(file, substations, plan, monitors)
         if regions and REGIONAL in map(str.lower, agents):
             file.refuse("regions", f"their folder is {REGIONAL}: rename the agent of that name")
     return Assignment(agents, areas, carried, monitors, phase_from, regions, plan, phases)
+
+
+def _list_readers(substations: Iterable[Section]) -> dict[Path | None, list[str]]:
+    """Return the named sources that read each point list, so that one list can serve a fleet."""
+    readers: dict[Path | None, list[str]] = {}
+    for table in (table for each in substations for table in each.sections("sources", None)):
+        if has_point_list(table) and "name" in table:
+            readers.setdefault(table.file("points"), []).append(table.text("name"))
+    return readers
 
 
 def bundled_assignment(output: Output, grid: Grid) -> Assignment:

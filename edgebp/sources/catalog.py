@@ -59,7 +59,8 @@ def read_sources(
         if has_point_list(table) and kind and site.grid:
             path = table.file("points")
             sharers = [n for t, _, n in tables if has_point_list(t) and t.file("points") == path]
-            meters += listed_meters(table, kind, site.grid, name, sharers)
+            sharers += site.list_readers.get(path, ())
+            meters += listed_meters(table, kind, site.grid, name, dict.fromkeys(sharers))
         own = [read_point(meter, site.grid, name) for meter in meters]
         if kind:
             if kind.NEEDS_METERS and not (own or has_point_list(table)) and table.sound("points"):

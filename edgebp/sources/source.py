@@ -11,8 +11,9 @@ import logging
 import math
 import re
 from abc import ABC, abstractmethod
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from importlib import import_module
+from pathlib import Path
 from typing import ClassVar, NamedTuple, Protocol
 
 from edgebp.errors import EdgebpError
@@ -70,6 +71,7 @@ class Site(NamedTuple):
     model: Model | None
     plan: Plan | None
     agent: str | None
+    list_readers: Mapping[Path | None, Sequence[str]] = {}  # a fleet's sources, by point list
 
     @property
     def buses(self) -> Sequence[int]:

@@ -4,6 +4,7 @@ import pytest
 
 from edgebp import Reading, load_grid, save_grid
 from edgebp.errors import InputError
+from edgebp.provision.assignment import read_assignment
 from edgebp.runtime.config import load_config, write_config
 from harness.devices import ModbusDevice, Pmu, library
 from harness.provisioned import config_of, provision
@@ -65,6 +66,21 @@ def test_a_workbook_is_provisioned_as_the_meters_that_it_lists(tmp_path):
         load_config(path).sources for path in (config_of(fleet, "bus4"), written(tmp_path, MODBUS))
     )
     assert described(bundled) == described(direct) and len(direct.points) == 3
+
+
+def test_one_list_serves_several_substations(tmp_path):
+    header, rows = "source,kind,bus,std,address", ["west,injection,4,1,10", "east,injection,5,1,20"]
+    listed(tmp_path, *rows, header=header)
+    names = {"bus4": "west", "bus5": "east"}
+    substations = {bus: {"sources": [MODBUS | {"name": name}]} for bus, name in names.items()}
+    write_config(tmp_path / "assignment.toml", {"substations": substations})
+    fleet = provision(tmp_path / "fleet", "--assign", tmp_path / "assignment.toml")
+    for bus in 4, 5:
+        (source,) = load_config(config_of(fleet, f"bus{bus}")).sources
+        assert [point.template.bus for point in source.points] == [bus]
+    listed(tmp_path, *rows, "north,injection,6,1,30", header=header)
+    with pytest.raises(InputError, match="'north', but this file is read by 'west', 'east'"):
+        read_assignment(tmp_path / "assignment.toml", load_grid("ieee14"))
 
 
 def test_one_list_serves_several_sources(tmp_path, caplog):
