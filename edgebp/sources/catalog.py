@@ -137,7 +137,7 @@ def _name(table: Section, number: int, taken: set[str]) -> str:
 
 
 def _check_places(points: list[Point], site: Site) -> None:
-    grid, model, plan, agent = site
+    grid, model, plan, agent, _ = site
     seen: dict[object, Point] = {}
     crowd: Counter[object] = Counter()
     for point in points:
