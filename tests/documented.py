@@ -2,6 +2,7 @@
 
 import csv
 import re
+import tomllib
 from pathlib import Path
 
 import pytest
@@ -19,13 +20,6 @@ COLUMNS = {
     "q_flow": "flow (Mvar)",
     "injection": "injection (MW)",
     "q_injection": "injection (Mvar)",
-}
-VALLEY_BUSES = {
-    "Northgate": 101,
-    "Millbrook": 102,
-    "Hydro": 103,
-    "Steelworks": 104,
-    "Eastfield": 105,
 }
 
 
@@ -83,9 +77,7 @@ def assert_near_the_truth(output, buses):
 
 
 def assert_the_valleys_day(output):
-    times, hour, off_mw = stated(
-        "your-own-grid.md", r"has (\d+) times.* at (\S+), which is (\d+) MW"
-    )
+    times, hour, off_mw = stated("exports.md", r"has (\d+) times.* at (\S+), which is (\d+) MW")
     *_, bad, _, total = output.splitlines()
     assert total.startswith(f"{times} estimates") and total.endswith(": 95 good, 1 settling")
     day = {
@@ -104,27 +96,31 @@ def readme(day):
 
 
 @page("your-own-grid.md")
-def your_own_grid(converted, advice, day, fleet):
-    assert_the_valleys_day(day)
-    assert Path("day.png").read_bytes().startswith(b"\x89PNG")
+def your_own_grid(converted, advice, exact, allowing, calibrated, corrected, fleet, provisioned):
+    """The claims about the example's true errors are checked in test_valley.py."""
+    (first_advice,) = stated("your-own-grid.md", r" > (.*?) ## ")
+    assert exact.split("diagnosis:\n")[1].splitlines()[0].endswith(first_advice)
+    wild = set(stated("your-own-grid.md", r"wild, at (\S+), (\S+) and (\S+) "))
+    for output in allowing, corrected:
+        assert set(re.findall(r"^\S+ (\S+):00 +settling", output, re.M | re.I)) == wild
+    assert set(re.findall(r"meter '(\S+)'", allowing)) == {"EASTFIELD.L101.P"}
+    assert "\n  3. " not in calibrated and "bad or stuck: 3." in calibrated
+    assert Path("valley/day.png").read_bytes().startswith(b"\x89PNG")
+
     assert_good_and_observable(fleet)
-    hour, drawn, read = stated(
-        "your-own-grid.md", r"for (\S+), which.* draws (\S+) MW.* reads (\S+)\."
-    )
-    (scan,) = (row for row in rows("examples/valley/day.csv") if row["SampleTime"].endswith(hour))
-    cells = tables(fleet)
-    for point in rows("examples/valley/points.csv"):
-        place = VALLEY_BUSES[point["bus"]], VALLEY_BUSES.get(point["to_bus"])
-        estimated = value(cells, point["kind"], *place) * (132 if point["unit"] == "kV" else 1)
-        measured = int(point["sign"]) * float(scan[point["tag"]])
-        assert estimated == pytest.approx(measured, abs=3 * float(point["std"])), point["tag"]
-    assert f"{-value(cells, 'injection', 102):.1f}" == drawn
-    assert f"{float(scan['MILLBROOK.LOAD.P']):.1f}" == read
-    written = [row for row in rows("day-estimates.csv") if row["time"].endswith(f" {hour}:00")]
+    (hour,), cells = stated("your-own-grid.md", r"estimate for (\S+), which"), tables(fleet)
+    written = [row for row in rows("valley/estimates.csv") if row["time"].endswith(f" {hour}:00")]
     at_buses = [row for row in written if row["kind"] in COLUMNS and not row["to_bus"]]
-    assert len(at_buses) == 20
+    assert len(at_buses) == 24
     for row in at_buses:
         assert value(cells, row["kind"], row["bus"]) == pytest.approx(float(row["value"]), abs=1e-4)
+
+    bundle = tomllib.loads(Path("valley/fleet/eastfield/agent.toml").read_text())
+    meters = {meter["meter"]: meter for meter in bundle["sources"][0]["meters"]}
+    assert meters["EASTFIELD.L101.P"]["scale"] == pytest.approx(1 / 1.03, abs=0.005)
+    transformer = load_grid("valley/fleet/eastfield/grid.json").branches[6]
+    assert transformer.tap == pytest.approx(0.95, abs=2 * transformer.uncertainty.tap)
+    assert bundle["model_error"] == 5
 
 
 @page("getting-started.md", "paper.md")

@@ -24,7 +24,7 @@ DOCS = ROOT / "docs"
 PAGES = [ROOT / "README.md", *sorted(DOCS.glob("*.md"))]
 # Pages whose commands run until they are stopped, or need devices, have tests of their own.
 FINISHING = re.compile(
-    r"edgebp (advise |convert |estimate |plan |provision |emulate .*--(simulate|duration))"
+    r"edgebp (advise |calibrate |convert |estimate |plan |provision |emulate .*--(simulate|duration))"
 )
 READERS_FILES = {  # names that stand for the reader's own
     "model.zip": "cgmes_zip_of_zips/grid.zip",
@@ -44,6 +44,7 @@ def examples(language):
 def clone(tmp_path, monkeypatch):
     for folder in ("examples", "nodes"):
         shutil.copytree(ROOT / folder, tmp_path / folder)
+    shutil.copytree(ROOT / "examples/valley/day2", tmp_path / "valley")  # as the tutorial does
     for name, sample in READERS_FILES.items():
         shutil.copy(ROOT / "tests/data/grids" / sample, tmp_path / name)
     monkeypatch.chdir(tmp_path)

@@ -69,7 +69,8 @@ def test_a_workbook_is_provisioned_as_the_meters_that_it_lists(tmp_path):
 
 
 def test_one_list_serves_several_substations(tmp_path):
-    header, rows = "source,kind,bus,std,address", ["west,injection,4,1,10", "east,injection,5,1,20"]
+    header = "source,kind,bus,std,address,format"
+    rows = "west,injection,4,1,10,int16", "east,injection,5,1,20,int16"
     listed(tmp_path, *rows, header=header)
     names = {"bus4": "west", "bus5": "east"}
     substations = {bus: {"sources": [MODBUS | {"name": name}]} for bus, name in names.items()}
@@ -78,7 +79,7 @@ def test_one_list_serves_several_substations(tmp_path):
     for bus in 4, 5:
         (source,) = load_config(config_of(fleet, f"bus{bus}")).sources
         assert [point.template.bus for point in source.points] == [bus]
-    listed(tmp_path, *rows, "north,injection,6,1,30", header=header)
+    listed(tmp_path, *rows, "north,injection,6,1,30,int16", header=header)
     with pytest.raises(InputError, match="'north', but this file is read by 'west', 'east'"):
         read_assignment(tmp_path / "assignment.toml", load_grid("ieee14"))
 
