@@ -53,6 +53,7 @@ def _draw(axes: Any, title: str, sound: float, marks: list[Mark]) -> None:
     for at, (_, value, std, off) in enumerate(marks):
         axes.errorbar(at, value, 1.96 * std, fmt="o", ms=4, color="tab:red" if off else "tab:blue")
     axes.set_xticks(range(len(marks)), [m[0] for m in marks], rotation=45, ha="right", size=7)
+    axes.set_xlim(-1, len(marks))
     axes.axhline(sound, color="tab:gray", linewidth=0.8)
     axes.set_ylabel(title)
     axes.grid(alpha=0.3)

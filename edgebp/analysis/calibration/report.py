@@ -85,10 +85,10 @@ class Report:
         Those of one name err together, and would seem to average out. Times the sum of its
         correlations with them, each one's variance gives their mean its real variance.
         """
-        model, posterior, std = self._model, self._fit.posterior, self._stds.item(at)
+        model, posterior, std = self._model, self._fit.posterior, float(self._stds[at])
         alike, stds = model.names == model.names[at], np.sqrt(posterior.variances)
-        together = (posterior.column(at) / stds / stds[at])[alike].sum()
-        return max(std, min(std * math.sqrt(max(together, 1.0)), model.stds.item(at)))
+        together = float((posterior.column(at) / stds / stds[at])[alike].sum())
+        return max(std, min(std * math.sqrt(max(together, 1.0)), model.unknowns[at].std))
 
     def _error(self, name: str, meter: int) -> tuple[float, float]:
         at = self._at.get((name, meter))
