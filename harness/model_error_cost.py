@@ -1,4 +1,4 @@
-"""What a model error costs a simulated fleet in time and bytes, and one process in time.
+"""What a model error costs in sharpness, in time and in bytes.
 
 python -m harness.model_error_cost
 """
@@ -7,21 +7,37 @@ import time
 import warnings
 from collections import Counter
 
+import numpy as np
+
 from edgebp.measurement.ageing import Ageing
 from edgebp.measurement.models import MODELS
 from edgebp.protocol.wire.topics import Topic
 from harness.cases import fed
+from harness.imperfect import Imperfect
 from harness.moving import MovingGrid
 from harness.simulated import WatchedFleet
 
 PLAYED_S = 10
 
 
+def of_sharpness(model, percent):
+    """Return the flows' errors and stds in MW, and a flow meter's least error that is flagged, in
+    its own stds. Each is a median, over five draws of an imperfect IEEE 118."""
+    errors, flagged = [], []
+    for seed in range(5):
+        world = Imperfect(118, seed, model)
+        estimator = fed(world.grid, world.readings(world.normal), model=model, model_error=percent)
+        errors.append(world.errors(estimator.estimate().to_json(), "flow"))
+        flows = (each for each in estimator.audit().residuals if each.reading.kind == "flow")
+        flagged += (4 * each.normalized * each.std / each.difference for each in flows)
+    return *np.median(np.hstack(errors), axis=1), np.median(flagged)
+
+
 def of_a_fleet(model, percent):
     """Return the processor's seconds, and the bytes by channel, for each agent and second."""
     world, sent = MovingGrid(14, 0, model, percent), Counter()
     fleet = WatchedFleet(world.grid, model=MODELS[model], ageing=Ageing(), model_error=percent)
-    fleet.listeners[:] = [lambda heard: sent.update({Topic.parse(heard[0]).channel: len(heard[1])})]
+    fleet.listeners[:] = [lambda m: sent.update({Topic.parse(m.topic).channel: len(m.payload)})]
     began = time.process_time()
     for at, bus in world.scans(PLAYED_S):
         fleet.run(at)
@@ -51,9 +67,12 @@ if __name__ == "__main__":
     for model in MODELS:
         for percent in 0, 5:
             busy, sent = of_a_fleet(model, percent)
+            off_mw, std_mw, flagged = of_sharpness(model, percent)
             print(
-                f"{model}, model error {percent}: an agent of IEEE 14 is busy {1e3 * busy:.1f} ms "
-                f"a second, and sends {sent['bp'] / 1e3:.1f} kB/s of messages and "
-                f"{sum(sent.values()) / 1e3:.0f} in all; "
-                f"a scan of IEEE 118 takes {1e3 * of_one_process(model, percent):.2f} ms"
+                f"{model}, model error {percent}:\n"
+                f"  IEEE 118: flows {off_mw:.2f} MW off, with a std of {std_mw:.2f}; "
+                f"a meter is flagged from {flagged:.1f} sigma; "
+                f"a scan takes {1e3 * of_one_process(model, percent):.2f} ms\n"
+                f"  an agent of IEEE 14: busy {1e3 * busy:.1f} ms a second; sends "
+                f"{sent['bp'] / 1e3:.1f} kB/s of messages, {sum(sent.values()) / 1e3:.0f} in all"
             )

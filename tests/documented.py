@@ -149,6 +149,11 @@ def too_few_meters(output):
     assert output.startswith(f"Not observable, 2 of 14 buses: {', '.join(lacking)}.")
 
 
+@page("model-error.md")
+def model_error(estimated):
+    assert_good_and_observable(estimated)
+
+
 @page("ac.md")
 def ac(estimated, emulated):
     assert_good_and_observable(estimated)

@@ -55,3 +55,12 @@ def test_agents(trial, setup):
 @pytest.mark.parametrize("trial", MISREAD)
 def test_what_is_misread_does_not_end_wrong_and_good(trial, setup):
     holds(trial, setup)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    "setup", [Setup(), Setup(model="ac"), Setup(agents=3)], ids=["dc", "ac", "agents"]
+)
+@pytest.mark.parametrize("trial", TRIALS)
+def test_on_a_grid_whose_file_is_wrong(trial, setup):
+    holds(trial, setup._replace(model_error=5))

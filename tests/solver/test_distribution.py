@@ -8,7 +8,9 @@ import numpy as np
 import pytest
 
 from edgebp import save_grid
+from edgebp.measurement.models import MODELS
 from harness import busy
+from harness.cases import fed
 from harness.commands import call
 from harness.distribution import EUROPEAN_LV, METERINGS, distribution
 from harness.pandapower_nets import worst_error_pu
@@ -32,6 +34,21 @@ def sigmas_off(case, found):
     return np.nanmax(
         [abs(b["voltage_pu"] - case.voltages_pu[b["bus"]]) / b["std_pu"] for b in buses]
     )
+
+
+@pytest.mark.parametrize("model", ["dc", "ac"])
+@pytest.mark.parametrize("name", ["1-HV-urban--0-sw", "1-MV-rural--2-sw", EUROPEAN_LV])
+def test_with_cables_five_percent_off_a_model_error_makes_it_good_and_right(name, model):
+    case, kinds = distribution(name, model_error=5), MODELS[model].measures
+    for metering in METERINGS:
+        noisy = case.readings(metering, random.Random(1), random.Random(2))
+        options = {"model": model, "zero_injection": True, "model_error": 5}
+        estimator = fed(case.grid, (each for each in noisy if kinds(each.kind)), **options)
+        found = estimator.estimate()
+        assert estimator.audit().verdict == "good"
+        off_deg = np.abs(found.angles_deg - case.angles_deg[found.buses].to_numpy())
+        assert np.nanmax((off_deg / (found.angle_stds_deg + 1e-6))[found.angles_observable]) < 4
+        assert model == "dc" or sigmas_off(case, found) < 4
 
 
 @pytest.mark.parametrize("zero_injection", [False, True])
