@@ -224,5 +224,5 @@ def a_changed_setting(repeated, changed, turned_on, turned_off):
 def calibration(report):
     assert "\n  3. " not in report and "What the readings cannot tell:" in report
     assert abs(load_grid("corrected.json").branches[6].tap - 0.95) < 0.005  # as make_day.py has it
-    scales = {row["tag"]: float(row["scale"]) for row in rows("corrected.csv")}
+    scales = {row["tag"]: float(row["scale"] or 1) for row in rows("corrected.csv")}
     assert scales["EASTFIELD.L101.P"] == pytest.approx(1 / 1.03, abs=0.005)
