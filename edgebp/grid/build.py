@@ -114,9 +114,9 @@ def build_grid(name: str, case: Case) -> Grid:
     return grid
 
 
-def warn_of(source: str, doubts: Iterable[tuple[str, list[str]]]) -> None:
+def warn_of(source: str, doubts: Mapping[str, list[str]]) -> None:
     """Log a warning for each kind of doubt that applies somewhere, with the first few places."""
-    for what, places in doubts:
+    for what, places in doubts.items():
         if places:
             log.warning("%s: %s: %s", source, what, some(places))
 
@@ -255,26 +255,8 @@ def _in_row(name: str, table: Table, index: int, causes: list[str]) -> list[Faul
     return [Fault(line, f"{name} row {index + 1}: {cause}") for cause in causes]
 
 
-def _doubts(
-    grid: Grid, branches: list[Row], isolated: set[float]
-) -> Iterator[tuple[str, list[str]]]:
-    """Yield each kind of warning, with the places that it applies to."""
-    yield (
-        f"reactance raised to {MIN_REACTANCE_PU:g} p.u.",
-        [
-            f"branch {branch.from_bus}-{branch.to_bus}"
-            for branch, row in zip(grid.branches, branches, strict=True)
-            if branch.reactance_pu != row["x"]
-        ],
-    )
-    yield (
-        "`circuit` in a reading counts in file order, which differs from the file's labels",
-        [
-            f"branch {branch.from_bus}-{branch.to_bus} labelled {branch.label} is circuit {circuit}"
-            for branch, circuit in zip(grid.branches, grid.circuits, strict=True)
-            if _mistakable(grid, branch, circuit)
-        ],
-    )
+def _doubts(grid: Grid, branches: list[Row], isolated: set[float]) -> dict[str, list[str]]:
+    """Return each kind of warning, with the places that it applies to."""
     floating, crowded = [], []
     for island in grid.islands(lambda index: grid.branches[index].in_service):
         references = [str(bus) for bus in island if grid.bus(bus).reference]
@@ -282,8 +264,20 @@ def _doubts(
             crowded.append(f"bus {references[0]} (not {some(references[1:])})")
         elif not references and island[0] not in isolated:
             floating.append(f"around bus {island[0]}")
-    yield "an island has several reference buses, and only the first is held", crowded
-    yield "an island has no reference bus, so its angles float", floating
+    return {
+        f"reactance raised to {MIN_REACTANCE_PU:g} p.u.": [
+            f"branch {branch.from_bus}-{branch.to_bus}"
+            for branch, row in zip(grid.branches, branches, strict=True)
+            if branch.reactance_pu != row["x"]
+        ],
+        "`circuit` in a reading counts in file order, which differs from the file's labels": [
+            f"branch {branch.from_bus}-{branch.to_bus} labelled {branch.label} is circuit {circuit}"
+            for branch, circuit in zip(grid.branches, grid.circuits, strict=True)
+            if _mistakable(grid, branch, circuit)
+        ],
+        "an island has several reference buses, and only the first is held": crowded,
+        "an island has no reference bus, so its angles float": floating,
+    }
 
 
 def _mistakable(grid: Grid, branch: Branch, circuit: int) -> bool:

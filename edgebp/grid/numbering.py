@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections import Counter
-from collections.abc import Callable, Hashable, Iterator, Sequence
+from collections.abc import Callable, Hashable, Sequence
 from dataclasses import replace
 from typing import TypeVar
 
@@ -37,35 +37,28 @@ def shares_a_bus(new: Grid, old: Grid) -> bool:
     return bool(_same_buses(new, old))
 
 
-def changes(given: Grid, kept: Grid, old: Grid) -> Iterator[tuple[str, list[str]]]:
-    """Yield each kind of change that affects readings for the old grid, with its places."""
-    yield "new buses", [_shown(bus) for bus in kept.buses if bus.number not in old.position]
-    yield "buses that are gone", [_shown(b) for b in old.buses if b.number not in kept.position]
-    yield (
-        "buses that are not numbered as in the model's own file",
-        [
+def changes(given: Grid, kept: Grid, old: Grid) -> dict[str, list[str]]:
+    """Return each kind of change that affects readings for the old grid, with its places."""
+    return {
+        "new buses": [_shown(bus) for bus in kept.buses if bus.number not in old.position],
+        "buses that are gone": [_shown(b) for b in old.buses if b.number not in kept.position],
+        "buses that are not numbered as in the model's own file": [
             f"{_shown(bus)} was {filed.number}"
             for filed, bus in zip(given.buses, kept.buses, strict=True)
             if filed.id is None and filed.number != bus.number
         ],
-    )
-    yield (
-        "buses taken for the same, under another name or voltage",
-        [
+        "buses taken for the same, under another name or voltage": [
             f"{_described(bus)} was {_described(was)}"
             for bus in kept.buses
             if bus.number in old.position and _differs(bus, was := old.bus(bus.number))
         ],
-    )
-    yield (
-        "circuits that have another number",
-        [
+        "circuits that have another number": [
             f"{b.from_bus}-{b.to_bus} circuit {old.circuits[was]} is now {kept.circuits[at]}"
             for at, was in _same_branches(kept.branches, old.branches).items()
             for b in [kept.branches[at]]
             if kept.circuits[at] != old.circuits[was]
         ],
-    )
+    }
 
 
 def _matched(new: Sequence[T], old: Sequence[T], *keys: Callable[[T], Hashable]) -> dict[int, int]:

@@ -5,7 +5,7 @@ from __future__ import annotations
 import math
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
-from typing import Any, NamedTuple
+from typing import Any
 
 from edgebp.formats.grids.pandapower.checks import SWITCHED
 from edgebp.formats.grids.pandapower.library import Element, Net, cell, option
@@ -20,21 +20,16 @@ BRANCH_TABLES = ("line", "trafo", "trafo3w", "impedance", "xward")  # in pandapo
 _UNRATED = 99999  # what pandapower's converters write for no limit
 
 
-class _Part(NamedTuple):
-    element: Element
-    winding: str = ""  # of a trafo3w
-
-
 def read_branches(
     net: Net, whole: Net, numbers: dict[int, int], changers: Changers
 ) -> tuple[list[Row], list[Details]]:
     """Return the branches' rows and details. `numbers` maps pandapower's rows to bus numbers."""
-    switching = _Switching(net)
+    switching, by_power = _Switching(net), option(net, "trafo_loading") == "power"
     rows, details = list[Row](), list[Details]()
     for table in (*BRANCH_TABLES, "switch"):
         parts = zip(_parts(net, table), pi_sections(whole, table), strict=True)
-        for place, (part, section) in enumerate(parts):
-            element, ends = part.element, (numbers[section.from_row], numbers[section.to_row])
+        for place, ((element, winding), section) in enumerate(parts):
+            ends = numbers[section.from_row], numbers[section.to_row]
             if table == "switch" and not element.z_ohm > 0:
                 section = section._replace(resistance_pu=0.0, reactance_pu=MIN_REACTANCE_PU)
             closed = switching.closed_ends(table, element, ends)
@@ -48,16 +43,17 @@ def read_branches(
             details.append(
                 {"energised_from": closed[0] if len(closed) == 1 else None}
                 | _two_port(section, charging, tap_changers)
-                | _names(table, part)
-                | _ratings(table, part, by_power=option(net, "trafo_loading") == "power")
+                | _names(table, element, winding)
+                | _ratings(table, element, winding, by_power=by_power)
             )
     return rows, details
 
 
-def _parts(net: Net, table: str) -> Iterator[_Part]:
+def _parts(net: Net, table: str) -> Iterator[tuple[Element, str]]:
+    """Yield the element of each of a table's π sections, with its winding if it is a trafo3w."""
     elements = net.switch[net.switch.et == "b"] if table == "switch" else net[table]
     for winding in ("hv", "mv", "lv") if table == "trafo3w" else ("",):
-        yield from (_Part(element, winding) for element in elements.itertuples())
+        yield from ((element, winding) for element in elements.itertuples())
 
 
 class _Switching:
@@ -106,17 +102,16 @@ def _two_port(section: PiSection, charging: float, changers: list[TapChanger]) -
     }
 
 
-def _names(table: str, part: _Part) -> dict[str, Any]:
-    name = cell(part.element, "name")
+def _names(table: str, element: Element, winding: str) -> dict[str, Any]:
+    name = cell(element, "name")
     return {
-        "name": None if name is None else f"{name} {part.winding}",
-        "id": f"{table} {part.element.Index} {part.winding}",
+        "name": None if name is None else f"{name} {winding}",
+        "id": f"{table} {element.Index} {winding}",
     }
 
 
-def _ratings(table: str, part: _Part, *, by_power: bool) -> dict[str, Any]:
+def _ratings(table: str, element: Element, winding: str, *, by_power: bool) -> dict[str, Any]:
     """Return the ratings of a branch from which pandapower works out `loading_percent`."""
-    element, winding = part
     column = {"line": "max_i_ka", "switch": "in_ka", "trafo": "sn_mva"}.get(table)
     rated = cell(element, column or f"sn_{winding}_mva")
     if not rated or rated == _UNRATED:

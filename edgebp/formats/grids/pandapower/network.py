@@ -14,7 +14,7 @@ from edgebp.formats.grids.pandapower.branches import BRANCH_TABLES, read_branche
 from edgebp.formats.grids.pandapower.buses import numbers_by_row, read_buses
 from edgebp.formats.grids.pandapower.library import Net, option
 from edgebp.formats.grids.pandapower.omissions import Omissions
-from edgebp.grid.build import Case, Table, build_grid
+from edgebp.grid.build import Case, Table, build_grid, warn_of
 from edgebp.grid.network import Grid
 from edgebp.grid.validation import MIN_REACTANCE_PU
 
@@ -74,7 +74,7 @@ def convert(net: Net, name: str, source: str, left_out: Mapping[str, int]) -> Gr
         branch_details=branch_details,
     )
     grid = build_grid(name, case)
-    omissions.warn(source)
+    warn_of(source, omissions.doubts)
     return grid
 
 

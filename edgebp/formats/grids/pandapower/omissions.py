@@ -2,11 +2,11 @@
 
 from __future__ import annotations
 
+from collections import defaultdict
 from collections.abc import Mapping
 
 from edgebp.formats.grids.pandapower.checks import MODELLED
 from edgebp.formats.grids.pandapower.library import Net, called, cell, option, running
-from edgebp.grid.build import warn_of
 
 _TABLES = {
     "svc": "static var compensators",
@@ -28,14 +28,11 @@ class Omissions:
     def __init__(self, counted: Mapping[str, int]) -> None:
         self.kinds: dict[str, int | list[str]] = {what: n for what, n in counted.items() if n}
         self.buses: set[int] = set()  # where power flows that the model cannot account for
-        self._doubts: dict[str, list[str]] = {}
+        self.doubts: dict[str, list[str]] = defaultdict(list)
 
     def add(self, what: str, which: str) -> None:
         if isinstance(listed := self.kinds.setdefault(what, []), list):
             listed.append(which)
-
-    def doubt(self, what: str, which: str) -> None:
-        self._doubts.setdefault(what, []).append(which)
 
     def take_from(self, net: Net) -> None:
         """Note and remove the network's unmodelled equipment, even that of later versions."""
@@ -45,9 +42,9 @@ class Omissions:
             for element in elements:
                 if buses := [int(b) for end in _PLACES if (b := cell(element, end)) is not None]:
                     self.buses.update(buses)
-                    self.doubt(
-                        "the power of what is left out counts as its bus's injection",
-                        f"{called(table, element)} at bus {' and '.join(map(str, buses))}",
+                    what = "the power of what is left out counts as its bus's injection"
+                    self.doubts[what].append(
+                        f"{called(table, element)} at bus {' and '.join(map(str, buses))}"
                     )
             net[table] = net[table].iloc[:0]
         if option(net, "tdpf"):
@@ -58,9 +55,6 @@ class Omissions:
             for unit in running(net, "trafo3w"):
                 if cell(unit, "loss_side") == "star" and (unit.pfe_kw or unit.i0_percent):
                     self.add("iron losses at a star point", called("trafo3w", unit))
-
-    def warn(self, source: str) -> None:
-        warn_of(source, self._doubts.items())
 
 
 def _is_left_out(name: str, table: Net) -> bool:

@@ -78,10 +78,8 @@ def read_changers(whole: Net, source: str, omissions: Omissions) -> Changers:
                     moved += 1
             first += len(travel.positions)
             if moved > 1:
-                omissions.doubt(
-                    "a tap changes the impedance of several windings, and each needs its reading",
-                    called(table, travel.unit),
-                )
+                what = "a tap changes the impedance of several windings, and each needs its reading"
+                omissions.doubts[what].append(called(table, travel.unit))
             elif not moved:
                 _note_if_ignored(table, travel.unit, travel.prefix, omissions)
     return changers

@@ -9,13 +9,7 @@ from typing import Protocol
 
 from edgebp.formats.grids.powsybl.branches import SIDES, Branches, base_kv, name_of
 from edgebp.formats.grids.powsybl.library import Element, ImportedNetwork
-from edgebp.formats.grids.topology.wiring import (
-    Attachment,
-    FiledBus,
-    Generator,
-    Terminal,
-    TwoPort,
-)
+from edgebp.formats.grids.topology.wiring import Attachment, FiledBus, Generator, Terminal, TwoPort
 from edgebp.grid.equipment import ShuntBank
 from edgebp.grid.validation import MAX_POSITION, tidy_name
 

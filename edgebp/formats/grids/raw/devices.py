@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import itertools
 import math
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from typing import Any, NamedTuple
 
 from edgebp.formats.grids.raw.columns import columns
@@ -89,19 +89,13 @@ class LeftOut(NamedTuple):
 
 
 def left_out(file: RawFile) -> Iterator[LeftOut]:
-    for section, read in {
-        "TWO-TERMINAL DC": _two_terminal,
-        "VSC DC LINE": _vsc,
-        "MULTI-TERMINAL DC": _multi_terminal,
-        "FACTS DEVICE": _facts,
-        "GNE": _gne,
-        "INDUCTION MACHINE": _machine,
-    }.items():
+    for section, (kind, terminal_type, buses_of) in _LEFT_OUT.items():
         lines = file.sections[section]
         records = filter(_starts_a_gne, lines) if section == "GNE" else iter(lines)
         with file.remarks.collecting():
             for head in records:
-                yield read(head, records)
+                name = head.text(1, "1") if section == "INDUCTION MACHINE" else head.text(0)
+                yield LeftOut(kind, terminal_type, name, buses_of(head, records), head.line)
 
 
 def _more(head: Record, records: Iterator[Record], count: int) -> list[Record]:
@@ -111,28 +105,19 @@ def _more(head: Record, records: Iterator[Record], count: int) -> list[Record]:
     return lines
 
 
-def _converters(head: Record, records: Iterator[Record], count: int) -> list[int]:
+def _converters(head: Record, records: Iterator[Record], count: int = 2) -> list[int]:
     return [record.whole(0, None) for record in _more(head, records, count)]
 
 
-def _two_terminal(head: Record, records: Iterator[Record]) -> LeftOut:
-    return LeftOut("DC lines", "D", head.text(0), _converters(head, records, 2), head.line)
-
-
-def _vsc(head: Record, records: Iterator[Record]) -> LeftOut:
-    return LeftOut("VSC DC lines", "V", head.text(0), _converters(head, records, 2), head.line)
-
-
-def _multi_terminal(head: Record, records: Iterator[Record]) -> LeftOut:
+def _multi_terminal(head: Record, records: Iterator[Record]) -> list[int]:
     converters, dc_buses, links = (head.whole(at, None, range(1000)) for at in (1, 2, 3))
     buses = _converters(head, records, converters)
     _more(head, records, dc_buses + links)
-    return LeftOut("multi-terminal DC lines", "N", head.text(0), buses, head.line)
+    return buses
 
 
-def _facts(head: Record, records: Iterator[Record]) -> LeftOut:
-    buses = [bus for bus in (head.whole(1, None), head.whole(2)) if bus]
-    return LeftOut("FACTS devices", "A", head.text(0), buses, head.line)
+def _facts(head: Record, records: Iterator[Record]) -> list[int]:
+    return [bus for bus in (head.whole(1, None), head.whole(2)) if bus]
 
 
 def _starts_a_gne(record: Record) -> bool:
@@ -140,11 +125,16 @@ def _starts_a_gne(record: Record) -> bool:
     return not record.given(1).lstrip("+-.")[:1].isdigit() and record.given(2).isdigit()
 
 
-def _gne(head: Record, records: Iterator[Record]) -> LeftOut:
-    count = head.whole(2, 1, range(1, 100))
-    buses = [head.whole(3 + at, None) for at in range(count)]
-    return LeftOut("GNE devices", "", head.text(0), buses, head.line)
+def _gne(head: Record, records: Iterator[Record]) -> list[int]:
+    return [head.whole(3 + at, None) for at in range(head.whole(2, 1, range(1, 100)))]
 
 
-def _machine(head: Record, records: Iterator[Record]) -> LeftOut:
-    return LeftOut("induction machines", "I", head.text(1, "1"), [head.whole(0, None)], head.line)
+# By section: the kind, the type of its terminals, and what reads one device's buses.
+_LEFT_OUT: dict[str, tuple[str, str, Callable[[Record, Iterator[Record]], list[int]]]] = {
+    "TWO-TERMINAL DC": ("DC lines", "D", _converters),
+    "VSC DC LINE": ("VSC DC lines", "V", _converters),
+    "MULTI-TERMINAL DC": ("multi-terminal DC lines", "N", _multi_terminal),
+    "FACTS DEVICE": ("FACTS devices", "A", _facts),
+    "GNE": ("GNE devices", "", _gne),
+    "INDUCTION MACHINE": ("induction machines", "I", lambda head, _: [head.whole(0, None)]),
+}

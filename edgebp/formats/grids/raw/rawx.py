@@ -152,22 +152,18 @@ def _tables(
 ) -> dict[str, list[_TableRow]]:
     tables: dict[str, list[_TableRow]] = defaultdict(list)
     for given, table in network.items():
+        if not table or (isinstance(table, dict) and table.get("data") == []):
+            continue
         if (name := given.lower()) in _LAYOUTS:
             with remarks.collecting():
                 tables[name] += _rows(name, table, lines, remarks)
-        elif name not in _WITHOUT_EFFECT and table and not _is_empty(table):
+        elif name not in _WITHOUT_EFFECT:
             remarks.doubts["a table of an unknown kind is not read"].append(f"{given!r:.40}")
     remarks.raise_faults()
     return tables
 
 
-def _is_empty(table: Any) -> bool:
-    return isinstance(table, dict) and table.get("data") == []
-
-
 def _rows(name: str, table: Any, lines: dict[int, int], remarks: Remarks) -> Iterator[_TableRow]:
-    if not table or _is_empty(table):
-        return
     titles, data = map(table.get, ("fields", "data")) if isinstance(table, dict) else (None, None)
     if not (isinstance(titles, list) and isinstance(data, list)):
         raise InputError(f'{remarks.source}: "{name}" needs a list of "fields" and one of "data"')

@@ -49,7 +49,7 @@ def assemble(wiring: Wiring, *, couplers: bool, quiet: bool = False) -> Case:
     buses = list(yards.buses.values())
     _settle_kinds(yards, gens, [(row, details) for row, details, _ in branches])
     if not quiet:
-        warn_of(wiring.source, wiring.doubts.items())
+        warn_of(wiring.source, wiring.doubts)
     return Case(
         wiring.source,
         wiring.base_mva,
