@@ -48,12 +48,13 @@ def main(argv: Sequence[str] | None = None) -> int:
         return 2 if isinstance(error, InputError) else 1
     except ModuleNotFoundError as error:
         lacking = (error.name or "").partition(".")[0]
-        cause = f"this needs {lacking}, which is not installed here"
-        print(f"edgebp: {cause}", file=sys.stderr)
+        print(f"edgebp: this needs {lacking}, which is not installed here", file=sys.stderr)
         return 1
     except (MemoryError, ImportError, OSError) as error:
         if _reader_has_gone(error):
-            return _leave_quietly()
+            # Discard what Python will yet flush to the closed pipe, as in `edgebp tap | head`.
+            os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+            return 0
         if not _out_of_memory(error):
             raise
         os.write(2, b"edgebp: out of memory: a long file takes least if it is CSV, in time order\n")
@@ -68,12 +69,6 @@ def _reader_has_gone(error: BaseException) -> bool:
     if sys.platform == "win32" and isinstance(error, OSError) and error.errno == errno.EINVAL:
         return not error.filename and stat.S_ISFIFO(os.fstat(sys.stdout.fileno()).st_mode)
     return isinstance(error, BrokenPipeError)
-
-
-def _leave_quietly() -> int:
-    """Discard what Python will yet flush to a closed pipe, as in `edgebp tap | head`. Return 0."""
-    os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
-    return 0
 
 
 def _out_of_memory(error: BaseException) -> bool:

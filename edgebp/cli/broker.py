@@ -12,13 +12,10 @@ log = logging.getLogger(__name__)
 
 
 def configure(parser: argparse.ArgumentParser) -> None:
-    parser.add_argument(
-        "--host", default=LOOPBACK, help="address to listen on (default: %(default)s)"
-    )
-    parser.add_argument(
-        "--port", type=int, default=DEFAULT_PORT, help="0 for any free port (default: %(default)s)"
-    )
-    parser.add_argument(
+    add = parser.add_argument
+    add("--host", default=LOOPBACK, help="address to listen on (default: %(default)s)")
+    add("--port", type=int, default=DEFAULT_PORT, help="0 for any free port (default: %(default)s)")
+    add(
         "--engine",
         choices=ENGINES,
         default="auto",

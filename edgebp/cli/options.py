@@ -9,6 +9,7 @@ import logging
 import math
 import signal
 from collections.abc import Callable, Coroutine, Iterator
+from functools import partial
 from pathlib import Path
 from typing import Any, TypeVar
 
@@ -78,26 +79,17 @@ def add_model_options(parser: argparse.ArgumentParser) -> None:
 def add_readings_options(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument_group("the file of readings").add_argument
     add("--points", metavar="FILE", help="a point list, which maps the file's tags to meters")
-    add(
+    add_list = partial(add, type=lambda text: text.split(","), action="extend", default=[])
+    add_list(
         "--good-quality",
         metavar="CODES",
-        type=_separated,
-        action="extend",
-        default=[],
         help="the codes of quality that mean good, separated by commas",
     )
-    add(
+    add_list(
         "--missing",
         metavar="VALUES",
-        type=_separated,
-        action="extend",
-        default=[],
         help="the numbers or words that stand for no value, such as --missing=-9999",
     )
-
-
-def _separated(text: str) -> list[str]:
-    return text.split(",")
 
 
 def grid_for(args: argparse.Namespace, source: str) -> Grid:

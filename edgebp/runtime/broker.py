@@ -17,7 +17,7 @@ from typing import Any, Self
 
 from edgebp.errors import EdgebpError, InputError
 from edgebp.runtime.children import Child, death_signal, describe_exit
-from edgebp.transport.mqtt import DEFAULT_PORT, MAX_PAYLOAD_BYTES, Address, connect
+from edgebp.transport.mqtt import MAX_PAYLOAD_BYTES, Address, connect
 
 ENGINES = ("auto", "mosquitto", "embedded")
 LOOPBACK = "127.0.0.1"
@@ -55,13 +55,7 @@ next_connection_delay_ms = 0
 """
 
 
-def serve(
-    host: str = LOOPBACK,
-    port: int = DEFAULT_PORT,
-    engine: str = "auto",
-    *,
-    on_ready: Callable[[Address, str], object] = lambda address, engine: None,
-) -> None:
+def serve(host: str, port: int, engine: str, on_ready: Callable[[Address, str], object]) -> None:
     """Run a broker until SIGTERM, or SIGINT, which raises KeyboardInterrupt as usual.
 
     `on_ready` gets the address and the engine once it listens. Port 0 means any free one.
