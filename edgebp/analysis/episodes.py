@@ -35,10 +35,8 @@ class Episodes:
         before, self._running = self._running, {}
         for place, bad in enumerate(audit.bad_data):
             r, led = bad.reading, place == 0 or bad.rejected
-            key, episode = (
-                (r.kind, r.bus, r.to_bus, r.circuit, r.meter),
-                Episode(bad, time, time, 1, led),
-            )
+            key = r.kind, r.bus, r.to_bus, r.circuit, r.meter
+            episode = Episode(bad, time, time, 1, led)
             if earlier := before.pop(key, None):
                 worst = max(earlier.worst, bad, key=lambda each: each.normalized or 0.0)
                 episode = replace(

@@ -90,12 +90,9 @@ class Scan:
 
     def _write(self, values: Floats, stds: Floats | None, rows: Any) -> None:
         """Write whole columns of the table, unless a meter has been read or dropped on its own."""
-        estimator, renumbered, self._renumbered = (
-            self._estimator,
-            self._renumbered,
-            rows is not None,
-        )
-        table, rows = estimator._area.meters, self._rows if rows is None and renumbered else rows
+        estimator, table = self._estimator, self._estimator._area.meters
+        renumbered, self._renumbered = self._renumbered, rows is not None
+        rows = self._rows if rows is None and renumbered else rows
         estimator._up_to_date = False
         if self._group and self._group.intact:
             table.write(self._group, values, stds, rows)

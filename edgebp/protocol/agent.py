@@ -356,12 +356,10 @@ class Agent:
     def _resubscribe(self) -> None:
         topic, name = self.plan.topic, self.plan.name
         self.subscriptions_version += 1
+        watched = self.area_id, *self.heartbeats.failover.peers
         self.subscriptions = frozenset(
             [topic("reading", self.name)]
-            + [
-                topic("status", name[area])
-                for area in (self.area_id, *self.heartbeats.failover.peers)
-            ]
+            + [topic("status", name[area]) for area in watched]
             + [topic("status", other) for other in self.changeover.asked]
             + [topic("bp", "+", name[area]) for area in self.hosted]
             + [topic("breaker", name[area]) for area in self.hosted]

@@ -81,10 +81,7 @@ def _reasons(
 def judged(document: EstimateDocument, given: Sequence[Reason]) -> EstimateDocument:
     """Return the document with those reasons, and the verdict that follows from them."""
     if not given:
-        return replace(
-            document,
-            verdict="good",
-        )
+        return replace(document, verdict="good")
     reasons = merged(given)
     causes = tuple(CauseRow(cause.name.lower(), places) for cause, places in reasons)
     document = replace(document, verdict=verdict_of(reasons), causes=causes)

@@ -145,13 +145,8 @@ class Events:
     def doubts(self, now: float) -> list[Doubt]:
         buses = {bus for m, (at, bus) in self._awaited.items() if self.expected(m, at, now)}
         jumps = {meter.quantity.bus for meter in self.jumped if not meter.overdue(now)}
-        return [
-            *(
-                Doubt(Cause.EVENT, bus, EVENT_HOPS)
-                for bus in sorted(b for b in buses if b is not None)
-            ),
-            *(Doubt(Cause.JUMP, bus, EVENT_HOPS) for bus in sorted(jumps)),
-        ]
+        events = [Doubt(Cause.EVENT, bus, EVENT_HOPS) for bus in buses if bus is not None]
+        return sorted(events) + [Doubt(Cause.JUMP, bus, EVENT_HOPS) for bus in sorted(jumps)]
 
     def in_flight(self, now: float, guard_s: float) -> list[Doubt]:
         """Return doubts for events so recent that other areas may not have answered yet."""

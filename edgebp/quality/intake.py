@@ -26,12 +26,8 @@ class Intake:
     """Checks readings, writes them to an area's table of meters, and tells its events of them."""
 
     def __init__(self, area: Area, ageing: Ageing, switch: Switch) -> None:
-        self._prior, self._table, self._ageing, self._switch = (
-            area.prior,
-            area.meters,
-            ageing,
-            switch,
-        )
+        self._prior, self._table = area.prior, area.meters
+        self._ageing, self._switch = ageing, switch
         self.events = Events(area)
         self.statistics: dict[MeterKey, MeterStatistics] = {}
         self.surprises = 0  # counts the readings that their meters' past does not vouch for

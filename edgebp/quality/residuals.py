@@ -222,10 +222,8 @@ class ResidualAnalysis:
         difference, variance = meter.jump.size, meter.jump.variance
         if self._testable[at]:
             share = 1.0 if meter.rejected else linear.layer.redundancy()[row]
-            difference, variance = (
-                residual.difference / share,
-                linear.layer.variances()[row] / share,
-            )
+            difference = residual.difference / share
+            variance = linear.layer.variances()[row] / share
         normalized = float(difference / math.sqrt(meter.stated_variance + variance))
         return replace(residual, normalized=normalized, unconfirmed=True, flagged=True)
 

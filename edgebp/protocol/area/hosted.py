@@ -127,7 +127,7 @@ class HostedArea:
     def mark_overdue(self, is_overdue: Callable[[Heard], bool]) -> None:
         for other, link in self._links.items():
             if link.heard and not link.overdue and is_overdue(link.heard):
-                link.fall_overdue()
+                link.overdue = True
                 self._changed(but=other)
 
     def forget(self, now: float) -> None:

@@ -62,9 +62,6 @@ class Link:
     def hear(self, heard: Heard) -> None:
         self.heard, self.overdue = heard, False
 
-    def fall_overdue(self) -> None:
-        self.overdue = True
-
     def forget(self, now: float) -> None:
         self.heard = None
         self.pacer.sent(now)

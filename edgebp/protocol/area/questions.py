@@ -150,10 +150,8 @@ class Questions:
         for link, buses in sides.items():
             part = question._replace(buses=tuple(buses))
             if link == self._area_id:
-                meters, positions = (
-                    self._area.meters.counting(buses),
-                    self._equipment.touching(buses),
-                )
+                meters = self._area.meters.counting(buses)
+                positions = self._equipment.touching(buses)
                 self._reply(Answer(*part, tuple(map(Measurement.of, meters)), positions))
             elif self._answers(link):
                 self._outbox.append((link, part))

@@ -165,17 +165,11 @@ def _amend(window: Window, fit: Fit, index: int) -> Iterator[Hypothesis]:
     if explanations.is_transformer(grid, index) and not live.tap_changers:
         limits = live.tap / MOST_TAP, live.tap * MOST_TAP
         if found := tune(lambda ratio: replace(live, tap=ratio), live.tap, limits):
-            yield Hypothesis(
-                explanations.wrong_tap(grid, index, "ratio", live.tap, found[0]),
-                found[1],
-                window.penalties.tap,
-            )
+            explanation = explanations.wrong_tap(grid, index, "ratio", live.tap, found[0])
+            yield Hypothesis(explanation, found[1], window.penalties.tap)
     if found := tune(partial(_with_admittance, live), 1.0, IMPEDANCES):
-        yield Hypothesis(
-            explanations.wrong_impedance(grid, index, 1 / found[0]),
-            found[1],
-            window.penalties.model,
-        )
+        explanation = explanations.wrong_impedance(grid, index, 1 / found[0])
+        yield Hypothesis(explanation, found[1], window.penalties.model)
 
 
 def _other_states(live: Branch, *, ac: bool) -> Iterator[Branch]:
@@ -232,17 +226,10 @@ def _move_tap(window: Window, fit: Fit, index: int, changer: TapChanger) -> Iter
     for position, moved in _likeliest(window, fit, others, window.rows_of_branch(index)):
         if held is None:
             ratios = (each.state.branches[index].tap for each in (fit, moved))
-            yield Hypothesis(
-                explanations.wrong_tap(window.grid, index, "ratio", *ratios),
-                moved,
-                window.penalties.tap,
-            )
+            explanation = explanations.wrong_tap(window.grid, index, "ratio", *ratios)
         else:
-            yield Hypothesis(
-                explanations.wrong_tap(window.grid, index, "position", held, position),
-                moved,
-                window.penalties.tap,
-            )
+            explanation = explanations.wrong_tap(window.grid, index, "position", held, position)
+        yield Hypothesis(explanation, moved, window.penalties.tap)
 
 
 def _likeliest(
@@ -268,11 +255,8 @@ def _switch_shunt(window: Window, fit: Fit, bus: int, rows: Sequence[int]) -> It
         for sections, state in states.items():
             state.switch_shunt(number, bus, sections)
         for sections, moved in _likeliest(window, fit, states, rows):
-            yield Hypothesis(
-                explanations.wrong_shunt(window.grid, bus, number, held, sections),
-                moved,
-                window.penalties.exact,
-            )
+            explanation = explanations.wrong_shunt(window.grid, bus, number, held, sections)
+            yield Hypothesis(explanation, moved, window.penalties.exact)
 
 
 def _yard(window: Window, bus: int) -> tuple[int, ...]:

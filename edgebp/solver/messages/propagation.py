@@ -78,9 +78,8 @@ class Propagation:
         entering, arrays = self._links[link][1], [rows, precision, mean]
         news = [True] * 3
         for at, held in enumerate(entering.value or ()):
-            if (
-                held.tobytes() == arrays[at].tobytes()
-            ):  # Products know old arrays by their identity.
+            # Products know old arrays by their identity.
+            if held.tobytes() == arrays[at].tobytes():
                 arrays[at], news[at] = held, False
         if any(news):
             self._changed(weights=news[0] or news[1])
