@@ -4,8 +4,8 @@ read of it, and the diagnosis is set against what was planted.
     python -m harness.census [--cases 14 118] [--models dc ac] [--draws N] [--agents N]
                              [--model-error PERCENT] [CAUSE...]
 
-A fault's *effect* is the largest normalized residual that it would cause with no noise. Only faults
-with an effect of over 10 are counted.
+A fault's *effect* is the largest normalized residual that it would cause with no noise, of a
+meter or, under a model error, of a figure. Only faults with an effect of over 10 are counted.
 """
 
 import argparse
@@ -125,8 +125,9 @@ class Scene(MovingGrid):
         return estimator
 
     def effect(self, planted):
-        residuals = self.estimator(self.readings(planted, noise=0.0)).audit().residuals
-        return max(each.normalized or 0.0 for each in residuals)
+        estimator = self.estimator(self.readings(planted, noise=0.0))
+        of_meters = [each.normalized or 0.0 for each in estimator.audit().residuals]
+        return max(*of_meters, *estimator._judge.analysis.strained.values())
 
     def result(self, readings, agents=0):
         """Under `reject`, as --json prints it."""

@@ -19,7 +19,7 @@ from edgebp.runtime.monitor_config import load_monitor_config
 from edgebp.transport import mqtt
 from edgebp.transport.brokers import read_brokers
 from harness import oracle
-from harness.commands import background, line_matching, until
+from harness.commands import PATIENCE_S, background, line_matching, until
 from harness.fleets import Listener
 from harness.needs import program
 
@@ -107,7 +107,8 @@ class ProvisionedFleet(contextlib.AsyncExitStack):
         """Each through its own agent's gateway."""
         for name in set(map(self.owner, readings)):
             payload = documents.dump_readings([r for r in readings if self.owner(r) == name])
-            async with mqtt.connect(address_of(self.folder, f"{name}@gateway")) as gateway:
+            address = address_of(self.folder, f"{name}@gateway")
+            async with mqtt.connect(address, timeout_s=PATIENCE_S, keepalive_s=600) as gateway:
                 await gateway.publish(self.plan.topic("reading", name), payload, qos=1)
 
     async def agrees(self, readings, running=()):

@@ -30,6 +30,7 @@ FACTORS = -1.0, *(10.0**power for power in (-6, -3, -2, -1, 1, 2, 3, 6))
 CLEAR_SIGMAS = 5.0  # from 0, for a value to have a sign and a size
 LOADED_SIGMAS = 20.0  # at both ends, from which a branch cannot be open
 MOST_TAP, IMPEDANCES = 1.33, (0.1, 10.0)  # times its ratio, and its impedance
+ALIKE = 0.7  # of the chi-square that a branch's most strained figure explains
 COUPLER_PU = 1e-4
 
 
@@ -176,14 +177,17 @@ def _amend(window: Window, fit: Fit, index: int) -> Iterator[Hypothesis]:
 
 
 def _free_a_figure(window: Window, fit: Fit, index: int) -> Iterator[Hypothesis]:
-    """Suppose that the branch's most strained figure is nothing like what the file has."""
+    """Suppose that one of a branch's most strained figures is nothing like what the file has."""
     figures, live = window.figures(index), fit.state.branches[index]
     scores = {
         row: fit.residuals[row] ** 2 / fit.redundancy[row]
         for row in figures
         if fit.redundancy[row] > SEEN_BY_READINGS
     }
-    for row in sorted(scores, key=scores.__getitem__)[-2:]:
+    # Few meters leave several alike. The one that they see best needs the least change.
+    alike = [row for row in scores if scores[row] > ALIKE * max(scores.values())]
+    likeliest = (max(alike, key=by.__getitem__) for by in (scores, fit.redundancy) if alike)
+    for row in {*likeliest, *(row for row in alike if figures[row] == "ratio")}:
         freed, held = window.without(fit, [row]), filed(live, name := figures[row])
         fitting = held - float(freed.errors[row])
         # A wrong position is the likelier cause, where there is a tap changer.
