@@ -187,7 +187,7 @@ def _free_a_figure(window: Window, fit: Fit, index: int) -> Iterator[Hypothesis]
     # Few meters leave several alike. The one that they see best needs the least change.
     alike = [row for row in scores if scores[row] > ALIKE * max(scores.values())]
     likeliest = (max(alike, key=by.__getitem__) for by in (scores, fit.redundancy) if alike)
-    for row in {*likeliest, *(row for row in alike if figures[row] == "ratio")}:
+    for row in {*likeliest, *(row for row in scores if figures[row] == "ratio")}:
         freed, held = window.without(fit, [row]), filed(live, name := figures[row])
         fitting = held - float(freed.errors[row])
         # A wrong position is the likelier cause, where there is a tap changer.

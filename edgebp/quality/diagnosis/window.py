@@ -31,6 +31,7 @@ LEAST_REDUNDANCY = 1e-20
 LOOSE_DEG, LOOSE_PU, UNMETERED_PU = 300.0, 1.0, 0.1  # what holds unknowns that no reading does
 MOST_STEPS, ENOUGH = 8, 0.3  # the second is the fall in chi-square that a step still promises
 LONGEST_DEG, LONGEST_PU = 30.0, 0.3
+FREED = 1e-3  # of a figure's weight is left when it is dropped, in case its readings are too
 REWEIGHINGS = 3  # at most, of the errors that depend on the flows in DC
 SANE_PU = -0.1, 2.0
 
@@ -225,7 +226,7 @@ class Window:
         point: Floats,
         expected: Expected,
     ) -> Fit:
-        weights = _weights(expected, dropped)
+        weights = self._weights(expected, dropped)
         errors, slopes, values = self._errors(equations, point, expected)
         basis, triangle = np.linalg.qr(slopes * weights[:, None])
         move = np.linalg.solve(triangle, basis.T @ (errors * weights))
@@ -243,7 +244,7 @@ class Window:
         expected: Expected,
     ) -> Fit:
         if not self.model.linear:
-            point = self._minimum(equations, _weights(expected, dropped), point)
+            point = self._minimum(equations, self._weights(expected, dropped), point)
         fit = self._linearised(state, equations, dropped, point, expected)
         for _ in range(REWEIGHINGS if len(self._flow_of) else 0):
             last, rows = fit.expected, self._error_rows
@@ -262,6 +263,11 @@ class Window:
         }
         codes = self._codes[rows]
         return self._layout.equations(state, codes, 0 * codes, names)
+
+    def _weights(self, expected: Expected, dropped: frozenset[int]) -> Floats:
+        weights, rows = 1 / expected.stds, np.array([*dropped], dtype=np.intp)
+        weights[rows] *= FREED * (rows >= len(self.testable))
+        return np.asarray(weights)
 
     def _minimum(self, equations: Equations, weights: Floats, start: Floats) -> Floats:
         """Return a point from which one linear step does the rest, found by Gauss-Newton.
@@ -298,12 +304,6 @@ class Window:
         for row in self._wraps:  # an angle says nothing of a current that does not flow
             errors[row] = (errors[row] + 180) % 360 - 180 if slopes[row].any() else 0.0
         return errors, slopes, values
-
-
-def _weights(expected: Expected, dropped: frozenset[int]) -> Floats:
-    weights: Floats = 1 / expected.stds
-    weights[list(dropped)] = 0.0
-    return weights
 
 
 def _outside(basis: Floats, columns: Floats) -> Floats:
