@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable, Iterable
-from dataclasses import KW_ONLY, dataclass
+from dataclasses import KW_ONLY, dataclass, field
 from functools import cached_property
 
 from edgebp.errors import InputError
@@ -80,7 +80,9 @@ class Branch:
     rating_mva: float | None = None
     from_rating_a: float | None = None
     to_rating_a: float | None = None
-    transformer: bool = False  # its file says so, though `Grid.transforms` does not show it
+    # Its file says so, though `Grid.transforms` does not show it. Version 1 of the grid file lacks
+    # this, and a grid that was saved in that still equals its source.
+    transformer: bool = field(default=False, compare=False)
     uncertainty: Uncertainty | None = None
 
     def far_end(self, bus: int) -> int:
