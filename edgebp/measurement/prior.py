@@ -8,7 +8,7 @@ import math
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
-from typing import TYPE_CHECKING, Any, NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -17,12 +17,10 @@ from edgebp.grid.network import Grid
 from edgebp.grid.reach import Reach
 from edgebp.measurement.codes import NUMBERS, PARAMETER, by_kind, place_of
 from edgebp.measurement.kinds import KINDS
+from edgebp.measurement.model_error import Error, ModelError
 from edgebp.measurement.models import DC, Model
 from edgebp.measurement.operating_point import OperatingPoint
 from edgebp.measurement.reading import Quantity
-
-if TYPE_CHECKING:
-    from edgebp.measurement.model_error import Error, ModelError
 
 log = logging.getLogger("edgebp")
 
@@ -79,8 +77,6 @@ class Prior:
         """The errors of the grid file, or None if it is taken as exact."""
         if not self.model_error:
             return None
-        from edgebp.measurement.model_error import ModelError
-
         flows_mw = self.power_flow.of_kind("flow")[::2] if self.model.linear else None
         return ModelError(self.grid, self.model_error, flows_mw)
 

@@ -53,8 +53,6 @@ class Penalties:
         self.alternative = 9.0 * scale
         # A wrong grid file is then never an alternative to one meter, and always to two.
         self.model = 10.0 * scale
-        # Small errors everywhere, besides the freedom that they take. This is their whole cost.
-        self.small_errors = self.meter
         # Readings that disagree even with each other cost more than two wrong meters.
         self.garbled = 25.0 * scale
         # A stuck substation costs what dropping that many sound readings saves, this rarely.

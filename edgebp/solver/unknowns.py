@@ -16,6 +16,7 @@ import numpy as np
 
 from edgebp.arrays import Floats, Indices
 from edgebp.grid.equations import Equations, Linear
+from edgebp.grid.figures import UncertainEquations
 from edgebp.grid.state import GridState
 from edgebp.measurement.codes import NUMBERS, PARAMETER, code_of
 from edgebp.measurement.kinds import KINDS
@@ -99,8 +100,6 @@ class Layout:
         if self.prior.parameters:
             terms.append(self._parameter_terms(state, codes, meters))
         if self.prior.errors and not self.prior.model.linear:
-            from edgebp.grid.figures import UncertainEquations
-
             figures = self.prior.errors.figures
             return UncertainEquations(len(codes), terms, column_of, state, figures)
         return Equations(len(codes), terms, column_of)

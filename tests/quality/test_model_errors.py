@@ -6,6 +6,7 @@ from dataclasses import replace
 import pytest
 
 from harness.cases import fed
+from harness.census import Planted, Scene
 from harness.imperfect import TRIALS, Imperfect
 
 pytestmark = pytest.mark.filterwarnings("ignore")  # PYPOWER's
@@ -54,3 +55,15 @@ def test_without_a_model_error_nothing_is_rejected_and_only_a_gross_fault_is_nam
         assert [each.cause for each in audit.diagnosis] == causes
         assert "--model-error 5" in audit.diagnosis[0].text
         assert audit.verdict == "suspect" and not any(each.rejected for each in audit.residuals)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("model", ["dc", "ac"])
+def test_with_few_meters_small_errors_are_seldom_put_down_to_anything_else(model):
+    blamed = 0
+    for seed in range(30):
+        scene = Scene(14, seed, model, thin=True, model_error=5)
+        readings = scene.readings(Planted("none", None, scene.normal, scene.normal))
+        diagnosis = fed(scene.grid, readings, model=model).audit().diagnosis
+        blamed += any("--model-error" not in each.text for each in diagnosis)
+    assert blamed <= 4

@@ -2,7 +2,8 @@
 
 Where the file is taken for exact, such errors look like any number of faulty meters. So the window
 is solved again with a model error. That always fits better, so it is charged for its freedom as
-Bayes's rule has it: by how much more the readings could have spread.
+Bayes's rule has it: by how much more the readings could have spread. It has no penalty besides,
+since a file with errors is at least as likely as one without.
 """
 
 from __future__ import annotations
@@ -15,16 +16,14 @@ from edgebp.quality.tuning import USUAL_MODEL_ERRORS
 
 def explained_by_small_errors(window: Window, fit: Fit, cost: float) -> list[Conflict]:
     """Return that explanation and the faults that it leaves, if they cost less than `cost`."""
-    freedom, penalty = window.freedom(fit), window.penalties.small_errors
-    # No account leaves much less of chi-square than its degrees of freedom.
-    if cost < freedom + penalty:
-        return []
+    if cost < (freedom := window.freedom(fit)) + window.penalties.meter:
+        return []  # One fault leaves nothing more to explain.
     found: list[Conflict] = []
     for percent in USUAL_MODEL_ERRORS:
         loose = window.with_model_error(percent)
         loose_fit = loose.fit(fit.state, fit.dropped)
-        charge = penalty + loose.spread(loose_fit) - window.spread(fit)
-        if charge + freedom / 4 > cost:
+        charge = loose.spread(loose_fit) - window.spread(fit)
+        if charge + freedom / 4 > cost:  # Hardly any fit leaves less of chi-square.
             break
         search = Search(loose)
         left = [each._replace(plain=False) for each in search.conflicts(loose_fit)]
