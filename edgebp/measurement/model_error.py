@@ -9,7 +9,7 @@ from __future__ import annotations
 
 import logging
 import math
-from collections.abc import Iterator
+from collections.abc import Collection, Iterator
 from typing import NamedTuple
 from weakref import WeakValueDictionary
 
@@ -124,13 +124,20 @@ def stds(grid: Grid, index: int, percent: float) -> dict[str, float]:
 
 
 class ModelError:
-    """The unknowns of an imperfect grid file, by branch. DC needs the file's own `flows_mw`."""
+    """The unknowns of an imperfect grid file, by branch. DC needs the file's own `flows_mw`.
 
-    def __init__(self, grid: Grid, percent: float, flows_mw: Floats | None) -> None:
+    With `only` some branches it does without the AC power flow, which can take seconds.
+    """
+
+    def __init__(
+        self, grid: Grid, percent: float, flows_mw: Floats | None, only: Collection[int] = ()
+    ) -> None:
         self._grid, self.flows_mw = grid, flows_mw
         usual = None if flows_mw is None else _usual_flows(grid, flows_mw)
+        if usual is not None and not only:
+            usual = usual + 1j * _reactive_flows(grid)
         self.errors: list[Error] = []
-        for index in range(len(grid.branches)):
+        for index in sorted(only) or range(len(grid.branches)):
             own = stds(grid, index, percent)
             if usual is None:
                 listed = [Error(index, name, std, FIGURES[name][1]) for name, std in own.items()]
@@ -190,8 +197,7 @@ def _in_dc(grid: Grid, index: int, own: dict[str, float], usual: complex) -> Ite
 
 
 def _usual_flows(grid: Grid, flows_mw: Floats) -> np.ndarray:
-    """Return for each branch the median flow in the file at the lower of its base voltages, plus j
-    times the reactive power through it in the file's AC power flow, if there is one."""
+    """Return for each branch the median flow in the file at the lower of its base voltages."""
     kv = np.array([bus.base_kv or 0.0 for bus in grid.buses])[grid.arrays.near]
     levels, flows = kv.reshape(-1, 2).min(axis=1), np.abs(flows_mw)
     by_angle = np.array([USUAL_RAD * grid.base_mva / impedance_pu(b) for b in grid.branches])
@@ -199,9 +205,14 @@ def _usual_flows(grid: Grid, flows_mw: Floats) -> np.ndarray:
     for level in (levels == each for each in np.unique(levels)):
         carried = flows[level & (flows > 1e-6 * flows.max())]
         usual[level] = np.median(carried) if len(carried) else np.quantile(by_angle[level], 0.25)
+    return usual
+
+
+def _reactive_flows(grid: Grid) -> Floats:
+    """Return the Mvar through each branch in the file's AC power flow, or 0 if it has none."""
     in_ac = OperatingPoint(grid, AC)
-    mvar = in_ac.of_kind("q_flow") if in_ac.solved else np.zeros(2 * len(flows))
-    return usual + 0.5j * (mvar[::2] - mvar[1::2])
+    mvar = in_ac.of_kind("q_flow") if in_ac.solved else np.zeros(2 * len(grid.branches))
+    return np.asarray(mvar[::2] - mvar[1::2]) / 2
 
 
 def _positions(grid: Grid, index: int, *, linear: bool) -> Iterator[Error]:

@@ -5,8 +5,8 @@ from __future__ import annotations
 import copy
 import logging
 import math
-from collections.abc import Iterator, Mapping, Sequence
-from dataclasses import dataclass, field, replace
+from collections.abc import Collection, Iterator, Mapping, Sequence
+from dataclasses import dataclass, field
 from functools import cached_property
 from typing import Any, NamedTuple
 
@@ -65,7 +65,6 @@ class Prior:
     parameters: Sequence[Parameter] = ()  # to which the branches' errors are added, in front
     model_error: float = 0.0  # in percent
     _pseudos: dict[str, Floats] = field(default_factory=dict, init=False, repr=False)  # by kind
-    _loosened: dict[float, Prior] = field(default_factory=dict, init=False, repr=False)
 
     def __post_init__(self) -> None:
         others = [each for each in self.parameters if each.branch < 0]
@@ -75,10 +74,11 @@ class Prior:
     @cached_property
     def errors(self) -> ModelError | None:
         """The errors of the grid file, or None if it is taken as exact."""
-        if not self.model_error:
-            return None
-        flows_mw = self.power_flow.of_kind("flow")[::2] if self.model.linear else None
-        return ModelError(self.grid, self.model_error, flows_mw)
+        return ModelError(self.grid, self.model_error, self._flows_mw) if self.model_error else None
+
+    @property
+    def _flows_mw(self) -> Floats | None:
+        return self.power_flow.of_kind("flow")[::2] if self.model.linear else None
 
     def _as_parameter(self, error: Error) -> Parameter:
         branch, slopes = self.grid.branches[error.branch], dict[Any, float]()
@@ -169,14 +169,14 @@ class Prior:
         object.__setattr__(capped, "cap", cap)
         return capped
 
-    def with_model_error(self, percent: float) -> Prior:
-        """Return the same prior with that model error. It is kept, and shares the power flow."""
-        if percent not in self._loosened:
-            other = self._loosened[percent] = replace(self, model_error=0.0)
-            vars(other).update(power_flow=self.power_flow, model_error=percent)
-            del vars(other)["errors"]
-            other.__post_init__()
-        return self._loosened[percent]
+    def with_model_error(self, percent: float, branches: Collection[int]) -> Prior:
+        """Return a copy with that model error on those branches alone, which is quick to make."""
+        other = copy.copy(self)
+        errors = ModelError(self.grid, percent, self._flows_mw, branches)
+        vars(other).update(model_error=percent, errors=errors)
+        vars(other).pop("parameters_at", None)
+        other.__post_init__()
+        return other
 
     def injects_nothing(self, number: int) -> bool:
         """Whether the bus's injection is held at zero."""

@@ -9,6 +9,8 @@ import pytest
 
 from edgebp import Estimator, InputError, Reading, TapChanger, Uncertainty, load_grid
 from edgebp.measurement.models import AC, MODELS
+from edgebp.measurement.prior import Prior
+from edgebp.protocol.plan import Plan
 from harness import dense, liars
 from harness.ac_peers import AcCase
 from harness.cases import fed
@@ -214,3 +216,16 @@ def test_a_gross_error_is_rejected_and_leaves_no_trace(model, factor):
 def test_faulty_uncertainties_are_refused():
     with pytest.raises(InputError, match=r"branches\[2\]: the uncertainty of tap is -1"):
         changed(load_grid("ieee14"), 2, uncertainty=Uncertainty(tap=-1))
+
+
+@pytest.mark.parametrize("model", MODELS.values(), ids=MODELS)
+def test_the_fingerprint_covers_what_the_errors_follow_from_but_only_with_the_option(model):
+    grid, changer = load_grid("ieee14"), TapChanger(bus=2, lowest=0, position=0, tap=(1.0, 1.1))
+    alike = [{}, {"uncertainty": OWN}, {"transformer": True}, {"tap_changers": (changer,)}]
+    grids = [changed(grid, 2, **each) for each in [*alike, {"resistance_pu": 0.1}]]
+    exact, five, ten = (
+        [Plan(Prior(each, model=model, model_error=percent)).fingerprint for each in grids]
+        for percent in (0, 5, 10)
+    )
+    assert len({*exact[: len(alike)]}) == 1
+    assert len({exact[0], *five, *ten}) == 1 + 2 * len(grids)

@@ -159,8 +159,9 @@ class Window:
         return Expected(values, stds)
 
     def with_model_error(self, percent: float) -> Window:
-        loose = self._evidence._replace(prior=self._evidence.prior.with_model_error(percent))
-        return Window(loose, self.buses, self.penalties)
+        branches = {index for bus in self.buses for index in self.grid.incident[bus]}
+        prior = self._evidence.prior.with_model_error(percent, branches)
+        return Window(self._evidence._replace(prior=prior), self.buses, self.penalties)
 
     def freedom(self, fit: Fit) -> float:
         """Return the degrees of freedom of a fit's chi-square."""
