@@ -67,3 +67,11 @@ def test_with_few_meters_small_errors_are_seldom_put_down_to_anything_else(model
         diagnosis = fed(scene.grid, readings, model=model).audit().diagnosis
         blamed += any("--model-error" not in each.text for each in diagnosis)
     assert blamed <= 4
+
+
+@pytest.mark.parametrize("model", ["dc", "ac"])
+def test_without_a_model_error_a_wrong_breaker_is_named_after_the_small_errors(model):
+    world = Imperfect(14, 0, model)
+    diagnosis = world.result(world.readings(world.truth([3])), model_error=0)["diagnosis"]
+    assert "--model-error" in diagnosis[0]["text"]
+    assert (diagnosis[1]["cause"], diagnosis[1]["bus"], diagnosis[1]["to_bus"]) == ("breaker", 2, 4)

@@ -155,7 +155,9 @@ def test_a_feeder_with_switches_converges_in_one_process_and_among_agents(seed):
     fleet.give(*readings)
     result, (values, stds) = fleet.after(8), columns(alone.estimate().to_json())["flow"]
     assert (result["verdict"], alone.audit().verdict) == ("good", "good")
-    assert (np.abs(columns(result)["flow"][0] - values) <= 0.01 * stds + 1e-9).all()
+    alike = np.abs(columns(result)["flow"][0] - values) <= 0.01 * stds + 1e-9
+    # Under a cap on its pseudo-measurements, one process has other values for what is unobservable.
+    assert alike[alone.estimate().flows_observable | (alone._area.prior.cap == math.inf)].all()
 
 
 @pytest.mark.slow

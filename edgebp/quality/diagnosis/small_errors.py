@@ -8,6 +8,8 @@ since a file with errors is at least as likely as one without.
 
 from __future__ import annotations
 
+import numpy as np
+
 from edgebp.quality.diagnosis import explanations
 from edgebp.quality.diagnosis.search import Conflict, Search
 from edgebp.quality.diagnosis.window import Fit, Window
@@ -25,6 +27,8 @@ def explained_by_small_errors(window: Window, fit: Fit, cost: float) -> list[Con
         charge = loose.spread(loose_fit) - window.spread(fit)
         if charge + freedom / 4 > cost:  # Hardly any fit leaves less of chi-square.
             break
+        if np.median(loose_fit.residuals[: len(loose.readings)] ** 2) > window.penalties.meter / 4:
+            continue  # Most readings are still in conflict.
         search = Search(loose)
         left = [each._replace(plain=False) for each in search.conflicts(loose_fit)]
         if charge + search.cost < cost and not any(each.widespread for each in left):
