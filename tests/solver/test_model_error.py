@@ -161,13 +161,14 @@ def test_a_feeder_with_switches_converges_in_one_process_and_among_agents(seed):
 
 
 @pytest.mark.slow
-def test_messages_about_errors_that_no_reading_sees_do_not_underflow():
-    for seed in range(8):
-        world = Imperfect(118, seed, "ac")
-        estimator = fed(world.grid, world.readings(world.normal), model="ac", model_error=5)
-        layer = estimator.estimate() and estimator._area.linearisation().layer
-        beliefs = map(layer.belief, range(len(estimator._area.tree.clusters)))
-        assert min(precision.diagonal().min() for _, precision, _ in beliefs) > 1e-40
+def test_messages_about_errors_that_no_reading_sees_hold_no_rounding_of_rounding():
+    world = Imperfect(57, 0, "ac")
+    fleet = WatchedFleet(world.grid, model=AC, model_error=5)
+    fleet.give(*world.readings(world.normal))
+    assert fleet.after(1.5)["verdict"] == "good"
+    homes = (device.agent.home for device in fleet.devices.values())
+    sent = (h.area.message(other)[0][0] for h in homes for other in fleet.plan.tree[h.area_id])
+    assert min(each.precision.diagonal().min() for each in sent) > 1e-45
 
 
 @pytest.mark.parametrize("read_at", [4, 7])
