@@ -45,9 +45,7 @@ class Parameter(NamedTuple):
     bus: int  # whose area owns it
     std: float
     slopes: Mapping[Quantity | tuple[Quantity, str], float]
-    branch: int = (
-        -1
-    )  # whose error it is, if any. It enters both ends' equations while that is closed.
+    branch: int = -1  # whose error it is, if any. It counts only while that is closed.
 
     def terms(self) -> Iterator[tuple[Quantity, str | None, float]]:
         """Yield each quantity that it enters, with the meter's name or None, and the slope."""

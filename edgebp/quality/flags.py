@@ -43,6 +43,7 @@ class BadDataFlags:
             if score is not None and (flag := self._next(meter, score, now, frozen, sticky)):
                 flags[meter] = flag
         self._flags, self._rejected, self._updated_at = flags, rejected, now
+        # As with flags, what was over the limit stays so for a while, unless nothing has a time.
         held = self.strained if now > -math.inf and not thawed else {}
         self.strained = {
             bus: score

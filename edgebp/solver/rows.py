@@ -175,9 +175,7 @@ class Rows:
         pseudo = self.roles == PSEUDO
         self.given[pseudo], self._variances[pseudo] = prior.pseudo_measurements(self.codes[pseudo])
         self.pseudo: Flags = pseudo & (self.codes % NUMBERS != PARAMETER)
-        self.parameters = np.flatnonzero(
-            pseudo & ~self.pseudo
-        )  # the rows of what is known of those
+        self.parameters = np.flatnonzero(pseudo & ~self.pseudo)  # what is known of each
         self._state, self._errors = state, prior.errors
         if prior.errors:
             faint = np.flatnonzero(self.roles == OUTSIDER)

@@ -44,9 +44,8 @@ def of_grid_state(grid_state: GridState, buses: Iterable[int], prior: Prior) -> 
     """
     grid = grid_state.grid
     digest = balance = 0
-    reported = (
-        {*prior.errors.reported(grid_state)} if prior.errors else ()
-    )  # taps, no longer unknown
+    # A tap that has reported is no longer estimated, even at the file's own position.
+    reported = {*prior.errors.reported(grid_state)} if prior.errors else ()
     for bus in buses:
         if grid_state.holds(bus):
             digest += of_text(f"held {bus}")

@@ -54,9 +54,8 @@ class Identification:
                 in_view = sum(each.gain for each in found) > IN_VIEW * score**2
                 if count or in_view or len(around) < size or any(f.widespread for f in found):
                     break
-            if (
-                found and found[0].gain == math.inf
-            ):  # No slight fault can be told from those errors.
+            if found and found[0].gain == math.inf:
+                # It is small errors everywhere, from which no slight fault can be told.
                 least = (GROSS * self._threshold) ** 2
                 gross = (c for c in self._conflicts if c.readings and c.gain > least)
                 self._conflicts = [each._replace(plain=False) for each in gross]
