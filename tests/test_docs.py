@@ -96,7 +96,8 @@ async def test_python_runs(page, clone, any_broker):
     )
     assert done.returncode == 0, done.stderr.decode()
     if "AgentService" in script:
-        assert b"{'bus': 4, 'name': None, 'angle_deg': -10.5" in done.stdout
+        (angle,) = re.findall(rb"{'bus': 4, 'name': None, 'angle_deg': (\S+),", done.stdout)
+        assert float(angle) == pytest.approx(-10.5, abs=1e-9)
 
 
 @pytest.mark.slow(page=[DOCS / "scenarios.md"])

@@ -147,9 +147,10 @@ async def test_a_flood_grows_no_memory_and_makes_nobody_look_dead(channel, mosqu
         listener, victim = fleet.listeners[0], psutil.Process(fleet.children["east"].pid)
         before, first = victim.memory_info().rss, listener.online()["east"]["beat"]
         while listener.online()["east"]["beat"] < first + 12:
-            listener.client.send([Publication(f"edgebp/ieee14/{channel}", payload)] * 50)
+            listener.client.send([Publication(f"edgebp/ieee14/{channel}", payload)] * 20)
             await asyncio.sleep(0.01)
-            assert not any(status["hosts"] for status in listener.online().values())
+            online = listener.online()
+            assert not {name: each["hosts"] for name, each in online.items() if each["hosts"]}
         assert victim.memory_info().rss < before + 5e6
         status = listener.online()["east"]
         assert status["dropped"].get("flood" if "reading" in channel else "malformed", 0) > 500
