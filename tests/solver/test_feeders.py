@@ -105,7 +105,7 @@ def test_a_long_feeder_comes_back_from_exact_readings(buses):
 
 
 def test_the_search_ends_where_rounding_keeps_its_steps_over_the_tolerance(monkeypatch):
-    monkeypatch.setattr(tuning, "TOLERANCE", 1e-20)
+    monkeypatch.setattr(tuning, "TOLERANCE", -1.0)  # A step can round to exactly 0.
     feeder = Feeder(2)
     estimator = fed_ac(feeder.grid, readings := feeder.readings(), zero_injection=True)
     assert_is_the_minimum(feeder, readings, estimator.estimate().to_json(), zero_injection=True)
@@ -117,7 +117,7 @@ def test_a_search_that_runs_out_of_steps_blames_gross_errors_only_if_there_are_a
     error_mw, monkeypatch, caplog
 ):
     """At the historical values, which are far from these, sound meters would conflict."""
-    monkeypatch.setattr(tuning, "TOLERANCE", 1e-20)
+    monkeypatch.setattr(tuning, "TOLERANCE", -1.0)  # A step can round to exactly 0.
     monkeypatch.setattr(tuning, "MOST_ROUNDING", 0.0)
     case = AcCase("case14", loading=2.0)
     readings = case.readings(rng=random.Random(0), std=0.05)
