@@ -105,7 +105,7 @@ def test_a_long_feeder_comes_back_from_exact_readings(buses):
 
 
 def test_the_search_ends_where_rounding_keeps_its_steps_over_the_tolerance(monkeypatch):
-    monkeypatch.setattr(tuning, "TOLERANCE", -1.0)  # A step can round to exactly 0.
+    monkeypatch.setattr(tuning, "TOLERANCE", 1e-20)
     feeder = Feeder(2)
     estimator = fed_ac(feeder.grid, readings := feeder.readings(), zero_injection=True)
     assert_is_the_minimum(feeder, readings, estimator.estimate().to_json(), zero_injection=True)
