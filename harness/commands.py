@@ -185,3 +185,17 @@ def assert_matches_case(result, folder):
         _assert_close(entry, row, "flow_mw", absolute=1e-4)
         _assert_close(entry, row, "std_mw", relative=1e-6)
     assert not closed
+
+
+def on_a_terminal(*words):
+    """Run the command with a terminal as its standard error, and return what that was sent."""
+    screen, terminal = os.openpty()
+    command, environment = [*EDGEBP, *map(str, words)], os.environ | {"TERM": "xterm"}
+    with subprocess.Popen(command, stdout=subprocess.DEVNULL, stderr=terminal, env=environment):
+        os.close(terminal)
+        shown = b""
+        with contextlib.suppress(OSError):  # as a terminal ends
+            while chunk := os.read(screen, 4096):
+                shown += chunk
+    os.close(screen)
+    return shown

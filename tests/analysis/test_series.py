@@ -1,11 +1,9 @@
 """An estimate for each time, against the 1,200-bit solve of each snapshot."""
 
-import contextlib
 import csv
 import json
 import math
 import os
-import pty
 import random
 import resource
 import subprocess
@@ -18,7 +16,7 @@ import pytest
 from edgebp import Estimator, InputError, Reading, Series, load_grid
 from harness import oracle
 from harness.cases import measured
-from harness.commands import EDGEBP, call
+from harness.commands import EDGEBP, call, on_a_terminal
 from harness.equipped import EquippedCase, tap
 from harness.needs import ROOT
 from harness.textbook import Textbook
@@ -210,16 +208,7 @@ def test_what_is_no_series_is_refused_at_once(readings, options, words):
 
 
 def test_a_terminal_gets_a_progress_bar(tmp_path):
-    screen, terminal = pty.openpty()
-    command = [*EDGEBP, "estimate", *map(str, DAY), "--series", "-o", tmp_path / "out.csv"]
-    environment = os.environ | {"TERM": "xterm"}
-    with subprocess.Popen(command, stdout=subprocess.DEVNULL, stderr=terminal, env=environment):
-        os.close(terminal)
-        shown = b""
-        with contextlib.suppress(OSError):  # as a terminal ends
-            while chunk := os.read(screen, 4096):
-                shown += chunk
-    os.close(screen)
+    shown = on_a_terminal("estimate", *DAY, "--series", "-o", tmp_path / "out.csv")
     assert b"estimating" in shown and b"100%" in shown
 
 

@@ -1,15 +1,11 @@
 """`edgebp calibrate`: what it prints and writes, and what it refuses."""
 
-import contextlib
 import csv
-import os
-import pty
-import subprocess
 
 import pytest
 
 from edgebp import load_grid, read_readings, save_grid
-from harness.commands import EDGEBP, call, call_json
+from harness.commands import call, call_json, on_a_terminal
 from harness.miscalibrated import World, feeder, write_export
 from harness.needs import shared
 
@@ -106,15 +102,7 @@ def test_a_faulty_output_is_refused_before_anything_is_read(options, words, tmp_
 
 @pytest.mark.slow
 def test_a_terminal_gets_a_progress_bar_and_the_plot_is_drawn(day, tmp_path):
-    screen, terminal = pty.openpty()
-    command, environment = [*EDGEBP, *CALIBRATE, "--plot", "e.svg"], os.environ | {"TERM": "xterm"}
-    with subprocess.Popen(command, stdout=subprocess.DEVNULL, stderr=terminal, env=environment):
-        os.close(terminal)
-        shown = b""
-        with contextlib.suppress(OSError):  # as a terminal ends
-            while chunk := os.read(screen, 4096):
-                shown += chunk
-    os.close(screen)
+    shown = on_a_terminal(*CALIBRATE, "--plot", "e.svg")
     assert b"calibrating" in shown and b"%" in shown
     assert all(words in (tmp_path / "e.svg").read_text() for words in ("flow 2-3", "#d62728"))
 
