@@ -193,9 +193,8 @@ class ResidualAnalysis:
         testable = linear.strict.redundancy()[rows] > SEEN_BY_READINGS
         scores = np.sqrt(squares * testable / np.maximum(redundancy, SEEN_BY_READINGS))
         for at in sorted(np.flatnonzero(scores > least), key=scores.__getitem__):
-            self.strained[area.prior.grid.buses[self._rows.buses[rows[at]]].number] = scores.item(
-                at
-            )
+            bus = area.prior.grid.buses[self._rows.buses[rows[at]]]
+            self.strained[bus.number] = scores.item(at)
         return float(squares.sum()), float(redundancy.sum())
 
     def score(self, meter: Meter) -> float | None:

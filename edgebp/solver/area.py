@@ -152,7 +152,7 @@ class Area:
         )
 
     def _taps(self) -> Iterator[EstimatedTap]:
-        errors, found = self.prior.errors, self.parameters()
+        errors, found = self.prior.errors, self.parameters(self._unreported)
         assert errors
         for at in self._unreported:
             error, (value, std) = errors.errors[at], found[at]
@@ -160,9 +160,12 @@ class Area:
             position = errors.nearest_position(at, value)
             yield EstimatedTap(error.branch, error.changer.bus, position, std)
 
-    def parameters(self) -> dict[int, tuple[float, float]]:
-        """Return the estimate and standard deviation of the area's own parameters, by index."""
+    def parameters(self, indices: Sequence[int] = ()) -> dict[int, tuple[float, float]]:
+        """Return the estimate and standard deviation of those of the area's own parameters, or
+        else of all, by index."""
         linear, codes = self.linearisation(), self.template.parameters
+        if indices:
+            codes = codes[np.isin(codes // NUMBERS, indices)]
         values, variances = linear.layer.fitted() + linear.offsets, linear.layer.variances()
         return {
             code // NUMBERS: (float(values[row]), float(variances[row]) ** 0.5)

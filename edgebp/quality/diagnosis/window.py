@@ -250,10 +250,8 @@ class Window:
         for _ in range(REWEIGHINGS if len(self._flow_of) else 0):
             last, rows = fit.expected, self._error_rows
             expected = self._expecting(last, state, fit.errors[self._flow_of])
-            if (
-                np.abs(np.array(expected)[:, rows] - np.array(last)[:, rows])
-                < 0.1 * last.stds[rows]
-            ).all():
+            changes = np.abs(np.array(expected)[:, rows] - np.array(last)[:, rows])
+            if (changes < 0.1 * last.stds[rows]).all():
                 break
             fit = self._linearised(state, equations, dropped, point, expected)
         return fit
