@@ -38,6 +38,12 @@ def whole(name: str, given: object, wanted: str = "a whole number") -> int:
     raise _refusal(name, given, wanted)
 
 
+def truth(name: str, given: object) -> bool:
+    if isinstance(scalar := _scalar(given), int) and scalar in (0, 1):
+        return bool(scalar)
+    raise _refusal(name, given, "True or False")
+
+
 def text(name: str, given: object) -> str:
     if isinstance(scalar := _scalar(given), str):
         return str.__str__(scalar)  # an enumeration's own `__str__` would give the member's name

@@ -54,6 +54,7 @@ class Reading:
     lifetime_s: float | None = None  # inf for a reading that does not age
     end_std: float | None = None  # what its std has grown to when its lifetime ends
     row: int | None = None  # in the file that it came from, counting data rows from 1
+    held: bool = False  # its source repeats a value until it has changed by a deadband
 
 
 # Each field's plain types, and what converts any other.
@@ -70,6 +71,7 @@ _FIELDS: dict[str, tuple[tuple[type, ...], Callable[[str, object], object]]] = {
     "lifetime_s": ((float, NoneType), plain.real),
     "end_std": ((float, NoneType), plain.real),
     "row": ((int, NoneType), plain.whole),
+    "held": ((bool,), plain.truth),
 }
 _PLAIN_TYPES = frozenset(product(*(types for types, _ in _FIELDS.values())))
 _fields_of = attrgetter(*_FIELDS)
