@@ -11,6 +11,12 @@ SEEN_BY_READINGS = 1e-3  # the redundancy from which such a figure is tested
 CLEAR_LEAD = 2.0  # by which two residuals differ by more than noise
 TIE = 1e-6  # the share within which they differ by no more than rounding
 
+# When a flag turns the verdict. Among thousands of sound readings, one is often over the threshold.
+FEW_TESTS = 16  # A grid of any size has the false alarms of this many: one scan in a thousand.
+WATCHED_S = 60.0  # A meter makes as many tests as it gives readings in this time, or else one.
+LASTING = 3  # independent readings over the threshold, which chance does not give one meter
+OWN_SHARE = 0.25  # the redundancy from which a meter's new reading is a new test by itself
+
 # The chi-square test, as the chance that sound meters fit so badly.
 SIGNIFICANCE = 0.01  # for the test that is reported
 MISFIT_P = 1e-4  # for a verdict, which one sound scan in a hundred would spoil too often
