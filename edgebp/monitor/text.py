@@ -152,10 +152,16 @@ def describe(result: dict[str, Any], truth: OperatingPoint | None = None) -> str
 
 def _alarm(result: dict[str, Any]) -> list[str]:
     """Return the warning, if any, that a reader must see before the first figure."""
-    counts = {"bad reading": len(result["bad_data"]), "overload": len(overloaded(result))}
+    counts = {"bad reading": len(beyond_chance(result)), "overload": len(overloaded(result))}
     wrong = [result["verdict"].upper()] * (result["verdict"] != "good")
     wrong += [f"{count} {what}{'s' * (count > 1)}" for what, count in counts.items() if count]
     return [f"{', '.join(wrong)}: see below the tables"] if wrong else []
+
+
+def beyond_chance(result: dict[str, Any]) -> list[dict[str, Any]]:
+    """Return the bad data, but for the flags that the verdict `good` puts down to chance."""
+    doubted = result["verdict"] != "good"
+    return [e for e in result["bad_data"] if doubted or e["rejected"] or e["unconfirmed"]]
 
 
 def findings(result: dict[str, Any]) -> list[str]:
@@ -230,7 +236,8 @@ def _audit(result: dict[str, Any]) -> list[str]:
         ]
         for entry in bad
     ]
-    return ["\n".join(lines), aligned(rows)]
+    chance = "among so many readings, chance alone can give such a residual"
+    return ["\n".join(lines), aligned(rows) + f"\n{chance}" * (beyond_chance(result) != bad)]
 
 
 def numbered(entry: dict[str, Any]) -> str:

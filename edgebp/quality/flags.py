@@ -7,6 +7,7 @@ from collections.abc import Collection
 from dataclasses import dataclass, replace
 
 from edgebp.measurement.meters import Meter
+from edgebp.quality.chance import Significance, corrected
 from edgebp.quality.residuals import ResidualAnalysis
 from edgebp.quality.tuning import CONFLICT_HOPS, FAR, GROSS, MISFIT_P, RELEASE
 from edgebp.quality.verdict import EVERYWHERE, Cause, Doubt
@@ -26,6 +27,7 @@ class BadDataFlags:
     def __init__(self, threshold: float) -> None:
         self._threshold = threshold
         self._flags: dict[Meter, Flag] = {}
+        self._significance = Significance(threshold)
         self._rejected: set[Meter] = set()
         self._updated_at, self._frozen = -math.inf, False
         self.strained: dict[int, float] = {}  # by bus: how far off the figures of its branches are
@@ -43,12 +45,14 @@ class BadDataFlags:
             if score is not None and (flag := self._next(meter, score, now, frozen, sticky)):
                 flags[meter] = flag
         self._flags, self._rejected, self._updated_at = flags, rejected, now
+        self._significance.update(analysis, flags, frozen=frozen)
         # As with flags, what was over the limit stays so for a while, unless nothing has a time.
         held = self.strained if now > -math.inf and not thawed else {}
+        far = corrected(FAR * self._threshold, analysis.tested_figures / analysis.share)
         self.strained = {
             bus: score
             for bus, score in analysis.strained.items()
-            if score > FAR * self._threshold * (RELEASE if bus in held else 1.0)
+            if score > far * (RELEASE if bus in held else 1.0)
         }
         self.doubts = self._doubts(analysis, frozen)
 
@@ -85,21 +89,23 @@ class BadDataFlags:
 
     def _doubts(self, analysis: ResidualAnalysis, frozen: bool) -> list[Doubt]:
         hops: dict[tuple[Cause, int], int] = {}
+        # Each area has its share of the chance of a false alarm.
+        misfit = analysis.summary.p_value() < MISFIT_P * analysis.share
         for meter in {*analysis.conflicts, *self._flags}:
             score, bus = analysis.score(meter) or 0.0, meter.quantity.bus
             if meter.rejected or meter.jump:
                 continue
-            if meter in self._flags:
+            if meter in self._flags and (misfit or self._significance.beyond_chance(meter)):
                 reach = EVERYWHERE if score > GROSS * self._threshold else CONFLICT_HOPS
                 hops[Cause.CONFLICT, bus] = max(hops.get((Cause.CONFLICT, bus), 0), reach)
-            elif score > self._threshold:
+            elif frozen and score > self._threshold:
                 hops[Cause.MIXED, bus] = CONFLICT_HOPS
         for bus, score in self.strained.items():
             # Otherwise it is likelier to be a meter's error, which the figures have taken up.
             if score > analysis.summary.worst or not hops:
                 reach = EVERYWHERE if score > GROSS * self._threshold else CONFLICT_HOPS
                 hops[Cause.MIXED if frozen else Cause.FIGURE, bus] = reach
-        if not hops and analysis.summary.p_value() < MISFIT_P:
+        if not hops and misfit:
             bus = analysis.worst.quantity.bus if analysis.worst else analysis.first_bus
             hops[Cause.MIXED if frozen else Cause.MISFIT, bus] = CONFLICT_HOPS
         return [Doubt(cause, bus, reach) for (cause, bus), reach in sorted(hops.items())]

@@ -120,6 +120,7 @@ class ResidualAnalysis:
     ) -> None:
         linear, table = area.linearisation(), area.meters
         self.first_bus = area.buses[0]
+        self.share = len(area.buses) / len(area.prior.grid.buses)  # of the whole grid
         self._rows, self.meters, metered = linear.rows, linear.rows.meters, linear.rows.metered
         lines = linear.rows.lines[metered]
         self._snapshot, self._values = table.snapshot(lines), table.values[lines]
@@ -129,6 +130,7 @@ class ResidualAnalysis:
         chi_square, freedom = self._test(linear, left_out)
         # Of the area's own parameters whose normalized residuals are large: the worst at each bus.
         self.strained: dict[int, float] = {}
+        self.tested_figures = 0
         if len(self._rows.parameters):
             squares, shares = self._test_parameters(area, RELEASE * threshold)
             chi_square, freedom = chi_square + squares, freedom + shares
@@ -180,6 +182,7 @@ class ResidualAnalysis:
                     testable[at], normalized[at] = True, abs(predicted[0]) / std
                     differences[at] = normalized[at] * own[at] / std
         self._differences, self._normalized, self._testable = differences, normalized, testable
+        self._redundancy = redundancy
         squares = differences * differences / own
         squares[left_out] = 0.0
         return float(squares.sum()), float(redundancy.sum())
@@ -191,6 +194,7 @@ class ResidualAnalysis:
         squares = linear.layer.residuals()[rows] ** 2 / linear.variances[rows]
         redundancy = linear.layer.redundancy()[rows]
         testable = linear.strict.redundancy()[rows] > SEEN_BY_READINGS
+        self.tested_figures = int(np.count_nonzero(testable))
         scores = np.sqrt(squares * testable / np.maximum(redundancy, SEEN_BY_READINGS))
         for at in sorted(np.flatnonzero(scores > least), key=scores.__getitem__):
             bus = area.prior.grid.buses[self._rows.buses[rows[at]]]
@@ -201,6 +205,14 @@ class ResidualAnalysis:
         """Return a meter's normalized residual: 0 if it is critical, and None if set aside."""
         row = self._rows.row_of.get(meter)
         return None if row is None else float(self._scores[row])
+
+    @property
+    def tested_readings(self) -> int:
+        return int(np.count_nonzero(self._testable))
+
+    def redundancy(self, meter: Meter) -> float:
+        """Return the share of its residual's variance that a meter's own error gives."""
+        return float(self._redundancy[self._rows.metered.searchsorted(self._rows.row_of[meter])])
 
     def measurements(self) -> Iterator[Measurement]:
         """Yield the readings as they were analysed, whatever their meters have read since."""

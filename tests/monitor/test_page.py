@@ -218,6 +218,11 @@ def test_the_banner_follows_the_verdict_and_its_reasons_stay_text(page):
         expect(page).to_have_title(f"▲ {MARKUP} · edgebp")
         assert page.locator("#map").bounding_box()["y"] == pytest.approx(top, abs=1)
 
+        says(verdict="good", bad_data=[reading()])  # which may be chance
+        expect(page.locator("#flagged")).to_have_text("1")
+        expect(page).to_have_title(f"{MARKUP} · edgebp")
+        expect(page.locator("#suspects .caution")).to_have_count(1)
+
         jumped = [reading(unconfirmed=True)]
         says(verdict="settling", reasons=["Wait."], bad_data=jumped, branch={"presumed_open": True})
         expect(banner).to_have_text("◐ settlingWait.")

@@ -61,8 +61,7 @@ def test_the_power_flow_comes_back_and_noisy_readings_converge(name, zero_inject
     assert estimator.audit().verdict == "good"
     for metering in METERINGS:
         noisy = case.readings(metering, random.Random(3), random.Random(3))
-        # Among thousands of sound meters, one is often 4 standard deviations off.
-        estimator = fed_ac(case.grid, noisy, zero_injection=zero_injection, threshold=5)
+        estimator = fed_ac(case.grid, noisy, zero_injection=zero_injection)
         assert estimator.audit().verdict == "good"
         assert sigmas_off(case, estimator.estimate()) < 4
 

@@ -16,7 +16,9 @@ def conflicts(estimates: Iterable[EstimateDocument]) -> list[tuple[float, int]]:
     """Return the normalized residual and the bus of each reading that calls for a diagnosis."""
     rows, buses = list[ReadingRow](), set[int]()
     for estimate in estimates:
-        rows += estimate.bad_data
+        # A flag that has neither turned the verdict nor led to a rejection may be mere chance.
+        suspect = estimate.verdict in ("suspect", None)
+        rows += (row for row in estimate.bad_data if suspect or row.rejected)
         if estimate.verdict == "suspect" and estimate.readings:
             rows.append(max(estimate.readings, key=lambda row: row.normalized_residual or 0.0))
         # No reading need be in conflict where a branch's figures have taken up the error.

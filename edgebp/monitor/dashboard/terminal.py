@@ -69,7 +69,7 @@ def _notes(state: Document) -> list[str]:
     suspects = [
         f"suspect reading: {text.place(entry | {'circuit': entry['circuit'] or 1})}"
         + (f", at {name!r}" if (name := names.get(entry["bus"])) else "")
-        for entry in state["bad_data"]
+        for entry in text.beyond_chance(state)
         if entry["live"]
     ]
     voltages = [

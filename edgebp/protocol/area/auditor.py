@@ -22,10 +22,12 @@ from msgspec.structs import replace
 from edgebp.measurement.meters import Meter
 from edgebp.protocol import older_agents
 from edgebp.protocol.area.questions import Questions, alike
+from edgebp.protocol.area.readings import MOST_METERS_AT_A_BUS
 from edgebp.protocol.pacing import Pacer, earliest, may_speak
 from edgebp.protocol.plan import Plan
 from edgebp.protocol.wire.estimate import ChiSquare, EstimateDocument, ReadingRow, ReplayData
 from edgebp.protocol.wire.messages import AuditMessage, Envelope, Provenance, Tally
+from edgebp.quality.chance import corrected
 from edgebp.quality.chi_square import chi_square_json
 from edgebp.quality.judge import Judge, Ruling
 from edgebp.quality.residuals import ResidualAnalysis, ResidualSummary, worst_first
@@ -58,6 +60,8 @@ class Auditor:
     def __init__(self, plan: Plan, area_id: int, judge: Judge, questions: Questions) -> None:
         self._rules, self._linear = plan.rules, plan.prior.model.linear and not plan.prior.errors
         self._judge, self._questions = judge, questions
+        # An area may put a normalized residual of up to this down to chance, and raise no doubt.
+        self._sure = corrected(plan.rules.threshold, MOST_METERS_AT_A_BUS * len(plan.grid.buses))
         self._refusal: _Refusal | None = None
         self._replay_data: ReplayData | None = None  # at the last review
         self._pacers = {other: Pacer(LINK_INTERVAL_S, LINK_BURST) for other in plan.tree[area_id]}
@@ -120,7 +124,7 @@ class Auditor:
         if not self._sum:
             return False
         total, threshold = self._sum.summary, self._rules.threshold
-        spread = total.worst <= threshold and total.p_value() < FLEET_MISFIT_P
+        spread = total.worst <= self._sure and total.p_value() < FLEET_MISFIT_P
         return spread or older_agents.may_hide_a_doubt(basis, total, threshold)
 
     def messages(self, envelope: Callable[[int], Envelope], now: float) -> Iterator[AuditMessage]:

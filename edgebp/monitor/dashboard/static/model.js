@@ -18,12 +18,18 @@ export class Model {
     this.connected = lostFor == null && state.broker.connected;
     this.entries = new Map([...this.buses, ...this.branches].map((entry) => [keyOf(entry), entry]));
     this.owners = new Map(this.agents.flatMap((agent) => agent.buses.map((bus) => [bus, agent])));
-    this.suspects = this.bad_data.filter((reading) => reading.live);
+    this.flagged = this.bad_data.filter((reading) => reading.live);
+    this.suspects = this.flagged.filter((reading) => !this.mayBeChance(reading));
     this.named = [this.buses, this.branches].some((table) => table.some(({ name }) => name));
     this.offLimits = this.buses.filter((bus) => bus.live && bus.voltage_limit);
     this.overloaded = this.branches
       .filter((branch) => branch.live && branch.overloaded)
       .sort((a, b) => b.loading_percent - a.loading_percent);
+  }
+
+  /** Among many sound readings, one is often flagged. That alone leaves the verdict good. */
+  mayBeChance(reading) {
+    return this.verdict === "good" && !reading.rejected && !reading.unconfirmed;
   }
 
   /** Entries from the server, as they stand now. */

@@ -16,6 +16,7 @@ function row(model, reading, suspect) {
   const there = model.entries.get(model.find(reading));
   const where = there && model.nameOf({ ...reading, name: there.name });
   const score = reading.testable ? fixed(reading.normalized_residual, 1) : "critical";
+  const style = model.mayBeChance(reading) ? "caution" : "alarm";
   return html(
     "tr",
     { class: reading.live ? null : "old" },
@@ -30,7 +31,7 @@ function row(model, reading, suspect) {
     ),
     html("td", { title: `std ${reading.std?.toPrecision(2)}` }, amount(reading.value, unit)),
     html("td", {}, fixed(reading.residual, unit.digits)),
-    html("td", { class: suspect ? "alarm" : null }, suspect && "▲ ", score),
+    html("td", { class: suspect ? style : null }, suspect && "▲ ", score),
     html("td", {}, age(reading.age_s)),
   );
 }

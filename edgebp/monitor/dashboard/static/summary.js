@@ -45,14 +45,14 @@ function figures(model) {
     figure(
       "flagged",
       "Suspects",
-      heard ? count(suspects.length) : "–",
+      heard ? count(model.flagged.length) : "–",
       suspects.length > 0 && "alarm",
     ),
     figure(
       "chi-square",
       "χ² test",
       tested ? (test.passed ? "passed" : "failed") : "–",
-      tested && !test.passed && "alarm",
+      tested && !test.passed && (model.verdict === "good" ? "caution" : "alarm"),
       tested
         ? `${test.value.toPrecision(4)} with ${test.degrees_of_freedom} degrees of freedom`
         : null,
