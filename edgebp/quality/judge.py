@@ -155,7 +155,9 @@ class Judge:
         """Return a function that explains the last review's conflicts, however much later."""
         analysis, flagged = self.analysis, self.flags.flagged
         assert analysis
-        scored = [(s, m.quantity.bus) for m, s in analysis.conflicts.items() if m in flagged]
+        # A flag that has neither turned the verdict nor led to a rejection may be mere chance.
+        listed = ((m, s) for m, s in analysis.conflicts.items() if m in flagged)
+        scored = [(s, m.quantity.bus) for m, s in listed if suspect or m.rejected]
         scored += ((score, bus) for bus, score in self.flags.strained.items() if suspect)
         if suspect and analysis.worst:
             scored.append((analysis.summary.worst, analysis.worst.quantity.bus))
