@@ -98,7 +98,7 @@ def test_the_limit_for_a_figure_of_the_grid_file_rises_with_their_number(lines, 
         readings += [Reading("flow", 1, 10.0, 1e-3, to_bus=bus, meter=meter) for meter in "abc"]
     audit = audited(Estimator(grid, model="ac", model_error=5), readings)
     assert audit.verdict == verdict
-    assert all("further from the grid file" in reason for reason in audit.reasons)
+    assert ("further from the grid file" in "".join(audit.reasons)) == (verdict == "suspect")
 
 
 def test_a_fast_accurate_meter_does_not_make_a_slow_ones_chance_last():
