@@ -35,13 +35,17 @@ COMMANDS = {
 
 
 def main(argv: Sequence[str] | None = None) -> int:
-    """Run a command, and return its exit status: 0 done, 2 bad input, 1 any other failure."""
+    """Run a command, and return its exit status: 0 done, 2 bad input, 1 any other failure.
+
+    With `--strict`, 3 is the verdict `settling`, and 4 `suspect`.
+    """
+    args = argparse.Namespace(strict=False)
     try:
         follow_parent()
         for name, value in ONE_BLAS_THREAD.items():  # BLAS reads these once, as numpy loads.
             os.environ.setdefault(name, value)
         _set_up_output()
-        status = _dispatch(sys.argv[1:] if argv is None else argv)
+        status = _dispatch(sys.argv[1:] if argv is None else argv, args)
         print(end="", flush=True)  # Meet a closed pipe here, rather than as Python exits.
     except EdgebpError as error:
         for line in str(error).splitlines():
@@ -55,7 +59,7 @@ def main(argv: Sequence[str] | None = None) -> int:
         if _reader_has_gone(error):
             # Discard what Python will yet flush to the closed pipe, as in `edgebp tap | head`.
             os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
-            return 0
+            return 1 if args.strict else 0  # 0 would vouch for a verdict that was never reached.
         if not _out_of_memory(error):
             raise
         os.write(2, b"edgebp: out of memory: a long file takes least if it is CSV, in time order\n")
@@ -78,7 +82,7 @@ def _out_of_memory(error: BaseException) -> bool:
     return isinstance(error, MemoryError) or unmapped or getattr(error, "errno", 0) == errno.ENOMEM
 
 
-def _dispatch(argv: Sequence[str]) -> int:
+def _dispatch(argv: Sequence[str], args: argparse.Namespace) -> int:
     parser = _Parser(
         prog="edgebp", description="Real-time power-grid state estimation with no control centre."
     )
@@ -91,7 +95,7 @@ def _dispatch(argv: Sequence[str]) -> int:
             module = importlib.import_module(f"{__name__}.{name}")
             module.configure(subparser)
     try:
-        args = parser.parse_args(argv)
+        parser.parse_args(argv, args)
     except SystemExit:  # --help has been printed.
         return 0
     if args.version:

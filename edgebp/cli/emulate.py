@@ -14,7 +14,9 @@ from pathlib import Path
 from edgebp.cli.options import (
     add_model_options,
     add_readings_options,
+    add_strict,
     check_not_an_input,
+    exit_status,
     fleet_settings,
     grid_for,
     log_for,
@@ -68,6 +70,7 @@ def configure(parser: argparse.ArgumentParser) -> None:
     add("--seed", metavar="N", type=int, help="in place of the scenario's")
     add = parser.add_argument_group("output").add_argument
     add("--json", action="store_true", help="print the final estimate as one JSON object")
+    add_strict(add, "the final verdict")
     add("--watch", action="store_true", help="serve the dashboard, and print its address")
     add("--record", metavar="FILE", help="write estimates and truth over time, as its name says")
     add("--plot", metavar="FILE", help="draw them, as .png, .svg or .pdf")
@@ -118,7 +121,7 @@ def run(args: argparse.Namespace) -> int:
         result = run_until_signalled(_play(emulation, board))
     truth = timeline.truth(emulation.time_s) if timeline.truth else None
     print(json.dumps(result) if args.json else f"\n{text.describe(result, truth)}")
-    return 0
+    return exit_status(args, result["verdict"])
 
 
 def _timeline(args: argparse.Namespace) -> tuple[str, Grid, Timeline]:

@@ -11,7 +11,9 @@ from edgebp.analysis.series import Series
 from edgebp.cli.options import (
     add_model_options,
     add_readings_options,
+    add_strict,
     check_not_an_input,
+    exit_status,
     fleet_settings,
     grid_for,
     log_for,
@@ -42,6 +44,7 @@ def configure(parser: argparse.ArgumentParser) -> None:
         metavar="FILE",
         help="write the estimate as .csv, .tsv, .xlsx, .json or .jsonl",
     )
+    add_strict(add, "the verdict, or a series' worst,")
     add_readings_options(parser)
     add = parser.add_argument_group("a file of many times").add_argument
     add(
@@ -75,12 +78,12 @@ def run(args: argparse.Namespace) -> int:
             if isinstance(writer, JsonWriter):
                 writer.write_objects([json.dumps(result)])
             else:
-                writer.write_rows(*results.table(result, writer.text))
+                writer.write_rows(*results.table(result, result["verdict"], writer.text))
     if args.json:
         print(json.dumps(result))
     else:
         print("\n\n".join(text.findings(result)) if args.output else text.describe(result))
-    return 0 if result.get("converged", True) else 1
+    return exit_status(args, result["verdict"], converged=result.get("converged", True))
 
 
 def _last_estimate(args: argparse.Namespace, readings: ReadingLog) -> dict[str, Any]:

@@ -23,9 +23,12 @@ from edgebp.measurement.model_error import MOST_PERCENT
 from edgebp.measurement.models import MODELS
 from edgebp.quality.judge import MODES
 from edgebp.quality.tuning import THRESHOLD
+from edgebp.quality.verdict import Verdict
 from edgebp.solver.loopy import METHODS
 
 T = TypeVar("T")
+
+STRICT_STATUS: dict[Verdict, int] = {"good": 0, "settling": 3, "suspect": 4}
 
 _FLEET_KEYS = (
     *("model", "method", "damping", "zero_injection", "bad_data", "threshold", "history"),
@@ -56,6 +59,18 @@ def add_model_error(add: Callable[..., object]) -> None:
         type=percent,
         help="how far the grid file's figures may be off, such as 5 (default: 0, they are exact)",
     )
+
+
+def add_strict(add: Callable[..., object], of: str) -> None:
+    words = f"exit with 3 if {of} is settling, and with 4 if it is suspect"
+    add("--strict", action="store_true", help=words)
+
+
+def exit_status(args: argparse.Namespace, verdict: Verdict, *, converged: bool = True) -> int:
+    """Return the status of a command that has given its output. A failure goes before a verdict."""
+    if not converged:
+        return 1
+    return STRICT_STATUS[verdict] if args.strict else 0
 
 
 def add_fleet_options(parser: argparse.ArgumentParser) -> Callable[..., object]:

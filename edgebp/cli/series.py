@@ -13,7 +13,7 @@ from pathlib import Path
 import msgspec
 
 from edgebp.analysis.series import Series, Step
-from edgebp.cli.options import filtering_log, fleet_settings, log_for
+from edgebp.cli.options import exit_status, filtering_log, fleet_settings, log_for
 from edgebp.formats import results
 from edgebp.formats.readings import Progress
 from edgebp.formats.writers import JsonWriter, Writer, writing
@@ -54,7 +54,7 @@ def run(args: argparse.Namespace, grid: Grid) -> int:
                 progress(done, len(series))
     if not args.json:
         print("\n" * listing + summary.describe(series))
-    return 1 if summary.unconverged else 0
+    return exit_status(args, summary.worst_verdict, converged=not summary.unconverged)
 
 
 def _as_json(step: Step) -> str:
@@ -69,7 +69,7 @@ def _write(writer: Writer, step: Step) -> None:
     if isinstance(writer, JsonWriter):
         writer.write_objects([_as_json(step)])
     else:
-        heading, rows = results.table(step.estimate.to_json(), writer.text)
+        heading, rows = results.table(step.estimate.to_json(), step.audit.verdict, writer.text)
         time = writer.time(step.label)
         writer.write_rows(["time", *heading], ([time, *row] for row in rows))
 

@@ -23,21 +23,23 @@ def rows(result: dict[str, Any]) -> Iterator[list[Any]]:
 
 
 def table(
-    result: dict[str, Any], as_text: Callable[[str], str]
+    result: dict[str, Any], verdict: str, as_text: Callable[[str], str]
 ) -> tuple[list[str], list[list[Any]]]:
     """Return an estimate's heading and rows, with those that are worked out from the others.
 
-    If the grid has names, they come last, as `as_text` gives them.
+    If the grid has names, they follow, as `as_text` gives them. The verdict comes last, since
+    programs may count the columns before it.
     """
     entries = {_place(entry): entry for entry in result["buses"] + result["branches"]}
     body = [*rows(result), *_rated_rows(result), *_tap_rows(result)]
-    if not any(entry["name"] for entry in entries.values()):
-        return [*COLUMNS], body
-    for row in body:
+    named = any(entry["name"] for entry in entries.values())
+    for row in body if named else ():
         bus, to_bus, circuit = row[1:4]
         entry = entries.get((bus, to_bus, circuit)) or entries[to_bus, bus, circuit]
         row.append(as_text(entry["name"] or ""))
-    return [*COLUMNS, "name"], body
+    for row in body:
+        row.append(verdict)
+    return [*COLUMNS, *["name"] * named, "verdict"], body
 
 
 def _rated_rows(result: dict[str, Any]) -> Iterator[list[Any]]:

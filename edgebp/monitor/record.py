@@ -28,11 +28,11 @@ def recording(path: Path, prior: Prior) -> Iterator[Observer]:
     with writing(path) as writer:
 
         def write(snapshot: Snapshot) -> None:
-            truth = snapshot.truth
+            truth, verdict = snapshot.truth, snapshot.result["verdict"]
             sample = (
-                [round(snapshot.time_s, 9), *row, truth and truth[quantity], VERSION]
+                [round(snapshot.time_s, 9), *row, truth and truth[quantity], VERSION, verdict]
                 for row, quantity in zip(rows(snapshot.result), quantities, strict=True)
             )
-            writer.write_rows(["time", *COLUMNS, "truth", "version"], sample)
+            writer.write_rows(["time", *COLUMNS, "truth", "version", "verdict"], sample)
 
         yield write

@@ -11,7 +11,7 @@ import numpy as np
 from edgebp.analysis.series import Series, Step
 from edgebp.monitor import text
 from edgebp.protocol.wire.typed import printable
-from edgebp.quality.verdict import VERDICTS
+from edgebp.quality.verdict import VERDICTS, Verdict, verdict_of
 
 MOST_ROWS, MOST_REASONS, MOST_CAUSES = 30, 8, 1000
 MOST_TAPS = 3  # on the line of one time
@@ -56,7 +56,7 @@ class _Recurring:
 
 class SeriesSummary:
     def __init__(self) -> None:
-        self._verdicts: Counter[str] = Counter()
+        self._verdicts: Counter[Verdict] = Counter()
         self._reasons: dict[str, tuple[str, int]] = {}  # each with its first time, and how often
         self._overloads: dict[int, tuple[float, str, int]] = {}  # the worst, when, and how often
         self._causes: dict[object, _Recurring] = {}
@@ -84,6 +84,10 @@ class SeriesSummary:
             for at in np.flatnonzero(step.estimate.loadings_observable & (loadings > 100)).tolist():
                 worst, when, count = self._overloads.get(at, (0.0, "", 0))
                 self._overloads[at] = *max((worst, when), (loadings[at], step.label)), count + 1
+
+    @property
+    def worst_verdict(self) -> Verdict:
+        return verdict_of((), *self._verdicts)
 
     def describe(self, series: Series) -> str:
         if not self._last:
