@@ -3,9 +3,13 @@
 Each substation scans its injection and its end of each branch every 2 to 4 s, at its own phase,
 with 1% noise. In AC it also scans the reactive powers and its voltage.
 
+`FEEDER` in place of a size is a long radial line with spurs, on which a trip cuts load off.
+
 With a model error the truth is an AC power flow in either model. Its impedances and charging are
 that many percent off the file's, and its ratios a fifth of that.
 """
+
+from itertools import pairwise
 
 import numpy as np
 from pypower import api
@@ -14,6 +18,7 @@ from edgebp import Reading
 from edgebp.grid.build import Case, Table, build_grid
 
 PMU_RATE_HZ, PMU_STD_DEG, VOLTAGE_STD_PU = 50, 0.02, 0.004
+FEEDER, TRUNK, SPURS = 0, 20, {4: 3, 11: 4, 16: 3}  # each spur by its bus, with its length
 
 
 class MovingGrid:
@@ -22,7 +27,8 @@ class MovingGrid:
     def __init__(self, size, seed, model="dc", model_error=0):
         self.rng, self.model = np.random.default_rng(seed), model
         self.model_error = model_error
-        self.case = getattr(api, f"case{size}")()
+        self.case = getattr(api, f"case{size}")() if size != FEEDER else feeder_case()
+        self.radial, self.slow = size == FEEDER, {}  # by bus, the period of a slow substation
         tables = (Table(self.case[name].astype(float)) for name in ("bus", "gen", "branch"))
         self.grid = build_grid("trial", Case("trial", 100.0, *tables))
         if model_error:
@@ -42,7 +48,9 @@ class MovingGrid:
         case = {k: np.copy(v) if isinstance(v, np.ndarray) else v for k, v in self.case.items()}
         case["branch"][list(opened), 10] = 0
         case["bus"][:, 2] = self.loads if loads is None else loads
-        ac = self.model == "ac"
+        ac, live = self.model == "ac", self.grid.islands(lambda i: i not in opened)[0]
+        dead = ~np.isin(case["bus"][:, 0], live) & self.radial
+        case["bus"][dead, 1], case["bus"][dead, 7] = 4, 0.0  # isolated
         solve = api.runpf if ac or self.model_error else api.rundcpf
         solved, success = solve(case, api.ppoption(VERBOSE=0, OUT_ALL=0))
         assert success, "no power flow"
@@ -61,7 +69,7 @@ class MovingGrid:
 
     def scans(self, until):
         """Their times, each with its substation."""
-        periods = {bus.number: self.rng.uniform(2, 4) for bus in self.grid.buses}
+        periods = {bus.number: self.rng.uniform(2, 4) for bus in self.grid.buses} | self.slow
         return sorted(
             (float(time), bus)
             for bus, period in periods.items()
@@ -73,15 +81,21 @@ class MovingGrid:
 
     def read(self, key, values, time):
         noisy = values[key] + self.rng.normal() * self.std[key]
-        return Reading(*key[:2], noisy, self.std[key], to_bus=key[2], circuit=key[3], time=time)
+        noisy = abs(noisy) if key[0] == "voltage" else noisy
+        more = {"time": time, "lifetime_s": 4 * self.slow[key[1]] if key[1] in self.slow else None}
+        return Reading(*key[:2], noisy, self.std[key], to_bus=key[2], circuit=key[3], **more)
 
     def breaker(self, line, closed, time):
         f, t, c = self.ends[line]
         return Reading("breaker", f, closed, to_bus=t, circuit=c, time=time)
 
     def line(self):
-        """A loaded one that is part of a loop."""
+        """A loaded one that is part of a loop, or on the feeder one that feeds a few stations."""
         lines = [i for i, end in enumerate(self.ends) if abs(self.normal["flow", *end]) > 15]
+        if self.radial:
+            return int(
+                self.rng.choice([i for i in lines if self.normal["flow", *self.ends[i]] < 45])
+            )
         return int(self.rng.choice([i for i in lines if len(self.grid.islands(i.__ne__)) == 1]))
 
     def stepped(self):
@@ -95,6 +109,24 @@ class MovingGrid:
         return {
             key for key, value in after.items() if abs(value - before[key]) > 12 * self.std[key]
         }
+
+
+def feeder_case():
+    """Return the feeder as PYPOWER's tables. Each station takes 6 MW."""
+    ends = [(bus, bus + 1) for bus in range(1, TRUNK)]
+    for bus, length in SPURS.items():
+        spur = [bus, *range(len(ends) + 2, len(ends) + 2 + length)]
+        ends += pairwise(spur)
+    stations = [[to, 1, 6, 1.5, 0, 0, 1, 1, 0, 110, 1, 1.1, 0.9] for _, to in ends]
+    return {
+        "version": "2",
+        "baseMVA": 100.0,
+        "bus": np.array([[1, 3, 0, 0, 0, 0, 1, 1.04, 0, 110, 1, 1.1, 0.9], *stations], dtype=float),
+        "gen": np.array([[1, 174, 0, 900, -900, 1.04, 100, 1, 900, 0, *[0] * 11]], dtype=float),
+        "branch": np.array(
+            [[*pair, 0.002, 0.004, 0, 0, 0, 0, 0, 0, 1, -360, 360] for pair in ends]
+        ),
+    }
 
 
 def sigmas(row, values):

@@ -18,7 +18,7 @@ from edgebp.errors import InputError
 from edgebp.grid import ac, dc
 from edgebp.grid.equations import Equations
 from edgebp.grid.network import Grid
-from edgebp.grid.sparse import solve_sparse
+from edgebp.grid.sparse import factorised
 from edgebp.grid.state import GridState
 
 MOST_STEPS = 15
@@ -32,7 +32,7 @@ def dc_flow(grid: Grid, injections: Mapping[int, complex] | None = None) -> Floa
     angles = np.where(free, 0.0, [bus.angle_deg for bus in grid.buses])
     values, jacobian = equations.table.at(angles)
     try:
-        return angles + solve_sparse(*jacobian, _powers(grid, injections).real - values, free)
+        return angles + factorised(*jacobian, free)(_powers(grid, injections).real - values)
     except np.linalg.LinAlgError:
         raise InputError(
             f"{grid.name} has no DC power flow: negative reactances cancel positive ones"
@@ -67,7 +67,7 @@ def _newton(equations: Equations, targets: Floats, start: Floats, free: Flags) -
     for _ in range(MOST_STEPS):
         values, (rows, columns, entries) = equations.table.at(point.ravel())
         try:
-            step = solve_sparse(rows, columns, entries * units[columns], targets - values, free, 40)
+            step = factorised(rows, columns, entries * units[columns], free, 40)(targets - values)
         except np.linalg.LinAlgError:
             return None
         point += (step * units).reshape(point.shape)

@@ -9,6 +9,9 @@ import heapq
 import math
 from functools import cached_property, lru_cache
 
+import numpy as np
+
+from edgebp.arrays import Floats
 from edgebp.grid.network import Branch, Grid
 
 LIGHT_PU = 0.01
@@ -47,11 +50,12 @@ class Reach:
 
     def deg_per_mw(self, bus: int) -> float:
         """Return how far a bus's angle moves as one MW more flows to it from the reference."""
-        path_pu = self._paths_pu.get(bus, 0.0)
+        path_pu = self.paths_pu.item(self._grid.position[bus])
         return math.degrees(max(path_pu / self._grid.base_mva, self.pu_per_mw(bus)))
 
     @cached_property
-    def _paths_pu(self) -> dict[int, float]:
+    def paths_pu(self) -> Floats:
+        """The impedance of each bus's shortest way to a reference, by the bus's position."""
         grid, found = self._grid, dict[int, float]()
         queue = sorted((0.0, bus.number) for bus in grid.buses if bus.reference)
         while queue:
@@ -60,7 +64,7 @@ class Reach:
                 found[bus] = length
                 for branch in (grid.branches[index] for index in grid.incident[bus]):
                     heapq.heappush(queue, (length + impedance_pu(branch), branch.far_end(bus)))
-        return found
+        return np.array([found.get(bus, 0.0) for bus in grid.position])
 
 
 def impedance_pu(branch: Branch) -> float:

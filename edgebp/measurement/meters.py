@@ -138,6 +138,8 @@ class MeterTable:
         self._free: list[int] = []
         self._set_aside: set[Meter] = set()
         self._with_dead_ends: set[int] = set()  # buses with a meter where nothing can flow
+        # For each meter whose branch has opened since it read: its neighbours' `reports` by then.
+        self._at_opening: dict[Meter, dict[Meter, int]] = {}
         # These rise with each change to which meters count, to a variance, and to anything else.
         self.rows_version = self.weights_version = self.values_version = 0
         self.reweighings = 0  # counts the changes to variances between readings
@@ -232,6 +234,7 @@ class MeterTable:
         vars(table).update({name: each[[meter.line]] for name, each in self._columns().items()})
         meter.table, meter.line = table, 0
         self._set_aside.discard(meter)
+        self._at_opening.pop(meter, None)
         self.rows_version += 1
         if meter.group:
             meter.group.intact = False
@@ -266,16 +269,24 @@ class MeterTable:
         """Decide which of a bus's meters are set aside.
 
         A meter on an open branch counts, since it should read 0. But a current that does not flow
-        has no angle. And a reading from before the branch opened, which later scans have left out,
-        would otherwise be held against the breaker for ever if it does not age.
+        has no angle. And a reading from before the branch opened would be held against the breaker
+        for ever if it does not age. It is set aside once most others there have been read since.
         """
         self._with_dead_ends.discard(bus)
-        most = max((self.reports[meter.line] for meter in self.at[bus]), default=0)
         for meter in self.at[bus]:
+            then = self._at_opening.pop(meter, None)
             if aside := not self.carries(meter.quantity):
                 self._with_dead_ends.add(bus)
-                left_out = meter.carried and not meter.ages and self.reports[meter.line] < most
-                aside = KINDS[meter.quantity.kind].wraps or bool(left_out)
+                aside = KINDS[meter.quantity.kind].wraps
+                if meter.carried and not meter.ages:
+                    counts = {
+                        other: self.reports.item(other.line)
+                        for other in self.at[bus]
+                        if self.carries(other.quantity) or not other.carried
+                    }
+                    then = self._at_opening[meter] = counts if then is None else then
+                    again = sum(count > then.get(other, 0) for other, count in counts.items())
+                    aside |= 2 * again > len(counts)
             if aside != (meter in self._set_aside):
                 self._set_aside ^= {meter}
                 self.rows_version += 1

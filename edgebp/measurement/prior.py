@@ -15,6 +15,7 @@ import numpy as np
 from edgebp.arrays import Floats, Indices
 from edgebp.grid.network import Grid
 from edgebp.grid.reach import Reach
+from edgebp.grid.sensitivity import Sensitivities
 from edgebp.measurement.codes import NUMBERS, PARAMETER, by_kind, place_of
 from edgebp.measurement.kinds import KINDS
 from edgebp.measurement.model_error import Error, ModelError
@@ -95,6 +96,10 @@ class Prior:
     @cached_property
     def reach(self) -> Reach:
         return Reach(self.grid)
+
+    @cached_property
+    def sensitivities(self) -> Sensitivities:
+        return Sensitivities(self.grid, self.reach)
 
     @cached_property
     def layers(self) -> int:

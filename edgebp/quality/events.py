@@ -1,21 +1,31 @@
 """Events: sudden changes of the grid, after which a reading from before is worth much less.
 
 An event is a breaker, a tap or a shunt that moves, or a jump that something confirms: another
-meter's jump nearby, or the same meter's next reading. Its size is the most that any flow should
-have moved. Each earlier reading is *widened* by that, less the further away it is, until its meter
-reports again.
+meter's jump nearby, or the same meter's next reading. Each earlier reading is *widened* by as much
+as the event may have moved its quantity, until its meter reports again.
 """
 
 from __future__ import annotations
 
+import math
 from collections.abc import Collection, Iterable
 from typing import NamedTuple
 
+from edgebp.grid.sensitivity import Origin, Sign
 from edgebp.measurement.drift import JUMP_SIGMAS
-from edgebp.measurement.kinds import KINDS, MAX_VALUE
+from edgebp.measurement.kinds import KINDS, MAX_VALUE, Role
 from edgebp.measurement.meters import Meter
 from edgebp.quality.event_size import switched_mw
-from edgebp.quality.tuning import EVENT_HOPS, FADE, KEPT_S, LONGEST_SCAN_S, REACH, SAME_SWITCHING_S
+from edgebp.quality.footprint import Footprint, per_mw
+from edgebp.quality.tuning import (
+    AT_ONCE,
+    KEPT_S,
+    LARGER,
+    LONGEST_SCAN_S,
+    MUCH_WORSE,
+    NEWS_S,
+    SAME_SWITCHING_S,
+)
 from edgebp.quality.verdict import Cause, Doubt
 from edgebp.solver.area import Area
 
@@ -24,10 +34,23 @@ LARGEST_PU = 100.0
 
 
 class Event(NamedTuple):
-    bus: int
+    origin: Origin
     size_mw: float
     at: float  # on its holder's clock
-    serial: int  # with the bus, it tells the event from all others
+    serial: int
+
+    @property
+    def key(self) -> tuple[int, int]:
+        """What tells the event from all others."""
+        return self.origin.bus, self.serial
+
+
+class Wait(NamedTuple):
+    """The wait for a widened meter's next reading."""
+
+    since: float
+    doubt: Doubt | None  # of the first event that was near
+    patient: bool  # whether it goes on past the longest scan, since that event's size is a guess
 
 
 class Events:
@@ -35,54 +58,62 @@ class Events:
 
     def __init__(self, area: Area) -> None:
         self._area, self._reach = area, area.prior.reach
-        self.recent: dict[tuple[int, int], Event] = {}
+        self.known: dict[tuple[int, int], Event] = {}
+        self.switched_elsewhere = frozenset[int]()  # branches, as far as other areas tell of them
         self.revision = 0  # counts the changes to all of this but the passing of time
         self.jumped: dict[Meter, None] = {}  # unconfirmed, in the order in which they came
-        # Each widened meter, with the last event's time and the bus of the first that was near.
-        self._awaited: dict[Meter, tuple[float, int | None]] = {}
-        self._seen: dict[tuple[int, int], float] = {}  # for longer than anyone passes them on
-        self._serial = 0
+        self.undecided: dict[Meter, Footprint] = {}  # those of them that may yet be confirmed soon
+        self.awaited: dict[Meter, Wait] = {}
+        # When each event that may still be on its way was learnt of, and its doubt.
+        self.young: dict[tuple[int, int], tuple[float, Doubt]] = {}
+        self._serial, self._latest = 0, -math.inf
 
     # What makes one.
 
     def reported(self, meter: Meter, confirmed: tuple[float, float] | None, now: float) -> None:
         """Take a meter's new reading, which may have `confirmed` a change of that size and time."""
         self.gone(meter)
-        for event in self.recent.values():
+        for event in self.known.values() if self._latest > meter.taken_at else ():
             if event.at > meter.taken_at:
                 self._widen([meter], event, now)
         if confirmed:
-            self._raise(meter.quantity.bus, confirmed[0] / self._per_mw(meter), confirmed[1], now)
+            self._raise_for(meter, *confirmed, now)
         if meter.jump:
-            self.jumped[meter] = None
-            self.revision += 1
+            self.note_jump(meter)
             self.pair_jumps((), now)
 
+    def note_jump(self, meter: Meter) -> None:
+        self.jumped[meter], self.undecided[meter] = None, self.footprint(_origin(meter))
+        self.revision += 1
+
     def last_widened(self, meter: Meter) -> float:
-        return self._awaited.get(meter, (meter.taken_at, None))[0]
+        return self.awaited[meter].since if meter in self.awaited else meter.taken_at
 
     def gone(self, meter: Meter) -> None:
-        self.revision += meter in self.jumped or meter in self._awaited
-        self.jumped.pop(meter, None)
-        self._awaited.pop(meter, None)
+        if meter in self.jumped or meter in self.awaited:
+            self.revision += 1
+            for each in self.jumped, self.undecided, self.awaited:
+                each.pop(meter, None)
 
-    def pair_jumps(self, elsewhere: Collection[int], now: float) -> None:
-        """Raise an event for each jump that another confirms, here or at those buses."""
-        jumped = [meter for meter in self.jumped if not meter.overdue(now)]
-        sizes: dict[int, float] = {}
-        confirmed = []
-        for meter in jumped:
-            bus = meter.quantity.bus
-            others = [*elsewhere, *(other.quantity.bus for other in jumped if other is not meter)]
-            if others and not self._reach.around(bus, EVENT_HOPS).keys().isdisjoint(others):
-                assert meter.jump
-                sizes[bus] = max(sizes.get(bus, 0.0), meter.jump.size / self._per_mw(meter))
-                confirmed.append(meter)
+    def pair_jumps(self, elsewhere: Collection[Doubt], now: float) -> None:
+        """Raise events for the jumps that another confirms, here or in other areas."""
+        jumps = {m: each for m, each in self.undecided.items() if not m.overdue(now)}
+
+        def paired(meter: Meter) -> bool:
+            bus, is_near = meter.quantity.bus, jumps[meter].is_near
+            here = (m for m in jumps if m is not meter)
+            return any(is_near(m.quantity.bus) or jumps[m].is_near(bus) for m in here) or any(
+                is_near(d.bus) or bus in self._reach.around(d.bus, d.hops) for d in elsewhere
+            )
+
+        confirmed = [meter for meter in jumps if paired(meter)]
         at = max((meter.taken_at for meter in confirmed), default=now)
+        # A change far down a feeder explains the jumps above it, and widens the fewest readings.
+        paths_pu, position = self._reach.paths_pu, self._area.prior.grid.position
+        confirmed.sort(key=lambda m: (-paths_pu[position[m.quantity.bus]], m.quantity.branch))
         for meter in confirmed:
-            self._confirm(meter, now)
-        for bus, size_mw in sizes.items():
-            self._raise(bus, size_mw, at, now)
+            if meter.jump:
+                self._raise_for(meter, self._confirm(meter, now), at, now)
 
     def switching(self, now: float, *, believed: bool) -> None:
         """Raise an event for each piece of equipment that has moved, before the area follows it.
@@ -91,99 +122,147 @@ class Events:
         """
         area = self._area
         for index, before in area.unfollowed().items():
-            ends = before.from_bus, before.to_bus
-            known = (e.bus for e in self.recent.values() if now - e.at < SAME_SWITCHING_S)
-            own = [bus for bus in ends if bus in area.meters.at]
+            own = [bus for bus in (before.from_bus, before.to_bus) if bus in area.meters.at]
             # The agent at the other end may have raised it already.
-            if own and (set(ends) - set(own)).isdisjoint(known):
+            others = {before.from_bus, before.to_bus}.difference(own)
+            known = (e.origin.bus for e in self.known.values() if now - e.at < SAME_SWITCHING_S)
+            if own and others.isdisjoint(known):
                 size_mw = switched_mw(area, index, before, own[0] if believed else None)
-                if size_mw or before.in_service != area.grid_state.closed(index):
-                    self._raise(own[0], size_mw, now, now)
+                switched = before.in_service != area.grid_state.closed(index)
+                if size_mw or switched:
+                    sign = Sign.TAP if before.in_service and not switched else Sign.SWITCHING
+                    self._raise(Origin(own[0], sign, index), size_mw, now, now)
         for bus, change in area.unfollowed_shunts().items():
             if size_mw := abs(change.real if area.prior.model.linear else change):
-                self._raise(bus, size_mw, now, now)
+                self._raise(Origin(bus, Sign.INJECTION), size_mw, now, now)
 
     def add(self, event: Event, now: float) -> bool:
         """Take an event, from here or from elsewhere. Returns whether it is new."""
-        if (event.bus, event.serial) in self._seen:
+        if event.key in self.known or event.key in self.young or not self.keep(event):
             return False
-        self._seen[event.bus, event.serial] = now
-        self.recent[event.bus, event.serial] = event
-        self.revision += 1
-        around, at = self._reach.around(event.bus, REACH), self._area.meters.at
-        self._widen((m for bus in at.keys() & around.keys() for m in at[bus]), event, now)
-        if len(self.recent) > MOST_KEPT:
-            del self.recent[min(self.recent, key=lambda key: self.recent[key].at)]
+        widened = self._widen(self._area.meters, event, now)
+        if widened or now - event.at < NEWS_S:
+            hops = self.footprint(event.origin).hops
+            self.young[event.key] = now, Doubt(Cause.EVENT, event.origin.bus, hops)
         return True
 
-    def forget(self, now: float) -> None:
-        """Drop the events that are too old to pass on."""
-        if self._seen:
-            self._seen = {key: at for key, at in self._seen.items() if now - at < 4 * KEPT_S}
-            self.recent = {key: e for key, e in self.recent.items() if now - e.at < KEPT_S}
+    def keep(self, event: Event) -> bool:
+        """Keep an event for readings and agents that come late. Returns whether there is room."""
+        self.known[event.key], self._latest = event, max(self._latest, event.at)
+        self.revision += 1
+        if len(self.known) > MOST_KEPT:
+            del self.known[min(self.known, key=lambda key: self.known[key].at)]
+        return event.key in self.known
+
+    def keep_time(self, now: float) -> None:
+        """Drop old events, and allow for each jump that has had time to be confirmed and is not."""
+        for meter in [m for m in self.undecided if now - m.taken_at >= LONGEST_SCAN_S]:
+            del self.undecided[meter]  # Its own reading stays in doubt, and now the others' too.
+            assert meter.jump
+            self._raise_for(meter, meter.jump.size, meter.taken_at, now)
+        if self.known:
+            self.young = {key: e for key, e in self.young.items() if now - e[0] < 4 * NEWS_S}
+            self.known = {key: e for key, e in self.known.items() if now - e.at < KEPT_S}
+
+    def footprint(self, origin: Origin) -> Footprint:
+        state = self._area.grid_state
+        switched = self.switched_elsewhere.union(filter(state.switched, state.altered))
+        return Footprint(self._area.prior, origin, switched)
 
     # What follows from them.
 
     def waiting(self, now: float) -> bool:
         """Whether a meter that has been widened is still expected, however far from the event."""
-        return any(self.expected(meter, at, now) for meter, (at, _) in self._awaited.items())
+        return any(self._expected(meter, now) for meter in self.awaited)
 
-    def expected(self, meter: Meter, since: float, now: float) -> bool:
-        """Whether a meter's next reading is still worth waiting for. One that is much slower than
-        the others at its bus would hold up every verdict, and stays widened in any case."""
-        if meter.overdue(now) or now - since < LONGEST_SCAN_S:
-            return not meter.overdue(now)
-        at_its_bus = self._area.meters.at[meter.quantity.bus]
-        faster = sum(2 * m.drift.overdue_s < meter.drift.overdue_s for m in at_its_bus)
-        return 2 * faster < len(at_its_bus)
+    def wait_for_the_needed(self, now: float) -> None:
+        """Stop waiting for slow meters whose quantities the other readings give well enough."""
+        for meter, wait in self.awaited.items():
+            if wait.patient and now - wait.since >= LONGEST_SCAN_S:
+                linear = self._area.linearisation()
+                row = linear.rows.row_of.get(meter)
+                enough = max(MUCH_WORSE * meter.stated_variance, meter.variance / MUCH_WORSE**2)
+                if row is None or linear.layer.variances()[row] <= enough:
+                    self.awaited[meter] = wait._replace(patient=False)
+                    self.revision += 1
 
     def all_reported(self, since: float, now: float) -> bool:
-        """Whether no reading from before that time is still expected to be replaced."""
-        earlier = (m for m in self._area.meters if m.ages and m.taken_at <= since)
-        return not any(self.expected(meter, since, now) for meter in earlier)
+        """Whether every meter has replaced its reading from before that time, or is overdue. One
+        that is much slower than the others at its bus is waited for only as long as a scan."""
+        for meter in self._area.meters:
+            if meter.ages and meter.taken_at <= since and not meter.overdue(now):
+                at_its_bus = self._area.meters.at[meter.quantity.bus]
+                faster = sum(2 * m.drift.overdue_s < meter.drift.overdue_s for m in at_its_bus)
+                if now - since < LONGEST_SCAN_S or 2 * faster < len(at_its_bus):
+                    return False
+        return True
 
     def doubts(self, now: float) -> list[Doubt]:
-        buses = {bus for m, (at, bus) in self._awaited.items() if self.expected(m, at, now)}
-        jumps = {meter.quantity.bus for meter in self.jumped if not meter.overdue(now)}
-        events = [Doubt(Cause.EVENT, bus, EVENT_HOPS) for bus in buses if bus is not None]
-        return sorted(events) + [Doubt(Cause.JUMP, bus, EVENT_HOPS) for bus in sorted(jumps)]
+        waits = (wait for meter, wait in self.awaited.items() if self._expected(meter, now))
+        doubts = {wait.doubt for wait in waits if wait.doubt}
+        for meter, footprint in self.undecided.items():
+            if not meter.overdue(now):
+                doubts.add(Doubt(Cause.JUMP, meter.quantity.bus, footprint.hops))
+        return sorted(doubts)
 
     def in_flight(self, now: float, guard_s: float) -> list[Doubt]:
         """Return doubts for events so recent that other areas may not have answered yet."""
-        young = (event for event in self.recent.values() if now - event.at < guard_s)
-        return [Doubt(Cause.EVENT, event.bus, EVENT_HOPS) for event in young]
+        return [doubt for since, doubt in self.young.values() if now - since < guard_s]
 
-    def _raise(self, bus: int, size_mw: float, at: float, now: float) -> None:
+    def _expected(self, meter: Meter, now: float) -> bool:
+        wait = self.awaited[meter]
+        return not meter.overdue(now) and (wait.patient or now - wait.since < LONGEST_SCAN_S)
+
+    def _raise_for(self, meter: Meter, size: float, at: float, now: float) -> None:
+        """Raise the event that a meter's change of that size shows, as read at that time."""
+        at -= AT_ONCE * meter.drift.period_s
+        self._raise(_origin(meter), size / per_mw(self._reach, meter), at, now)
+
+    def _raise(self, origin: Origin, size_mw: float, at: float, now: float) -> None:
         # From the clock, so that an agent that restarts does not repeat one.
         self._serial = max(self._serial + 1, round(1000 * now)) % 2**32
         size_mw = min(size_mw, LARGEST_PU * self._area.prior.grid.base_mva, MAX_VALUE)
-        self.add(Event(bus, size_mw, at, self._serial), now)
+        self.add(Event(origin, size_mw, at, self._serial), now)
 
-    def _widen(self, meters: Iterable[Meter], event: Event, now: float) -> None:
-        around = self._reach.around(event.bus, REACH)
-        for meter in meters:
-            hops = around.get(meter.quantity.bus)
-            if hops is None or not meter.ages:
-                continue
-            size = event.size_mw * FADE ** max(hops - 1, 0) * self._per_mw(meter, event.bus)
-            if meter.jump and hops <= EVENT_HOPS and meter.jump.size <= JUMP_SIGMAS * size:
-                self._confirm(meter, now)
+    def _widen(self, meters: Iterable[Meter], event: Event, now: float) -> bool:
+        """Widen those meters' earlier readings, and confirm the jumps that the event explains.
+
+        Returns whether any has been widened.
+        """
+        concerned = [m for m in meters if m.ages and (m.taken_at < event.at or m in self.undecided)]
+        if not concerned:
+            return False
+        footprint, widened, larger = self.footprint(event.origin), False, []
+        for meter in concerned:
+            size = footprint.moved(meter, event.size_mw)
+            timely = meter in self.undecided and event.at > meter.taken_at - meter.drift.overdue_s
+            explained = timely and meter.jump and meter.jump.size <= JUMP_SIGMAS * size
+            if explained and (jump := self._confirm(meter, now)) ** 2 > LARGER * size**2:
+                larger.append((meter, jump))
             if meter.taken_at < event.at and size**2 > meter.stated_variance / 4:
-                meter.widening += size**2
-                at, near = self._awaited.get(meter, (event.at, None))
-                if near is None and hops <= EVENT_HOPS:
-                    near = event.bus
-                self._awaited[meter] = max(at, event.at), near
+                meter.widening, widened = meter.widening + size**2, True
+                since, doubt, patient = self.awaited.get(meter, (event.at, None, False))
+                if footprint.is_near(meter.quantity.bus):
+                    doubt = doubt or Doubt(Cause.EVENT, event.origin.bus, footprint.hops)
+                    patient |= not footprint.sized
+                self.awaited[meter] = Wait(max(since, event.at), doubt, patient)
                 self._area.meters.reweigh(meter, now)
+        for meter, jump in larger:
+            self._raise_for(meter, jump, meter.taken_at, now)
+        return widened
 
-    def _confirm(self, meter: Meter, now: float) -> None:
-        meter.jump = None
+    def _confirm(self, meter: Meter, now: float) -> float:
+        """Believe a meter's jump, and return its size."""
+        assert meter.jump
+        size, meter.jump = meter.jump.size, None
+        del self.jumped[meter], self.undecided[meter]
         self.revision += 1
-        self.jumped.pop(meter, None)
         self._area.meters.reweigh(meter, now)
+        return size
 
-    def _per_mw(self, meter: Meter, source: int | None = None) -> float:
-        kind, bus, _ = meter.quantity
-        # A voltage that moves at the source takes those beyond it along, however stiffly joined.
-        buses = (bus, source) if kind == "voltage" and source is not None else (bus,)
-        return max(KINDS[kind].unit.per_mw(self._reach, each) for each in buses)
+
+def _origin(meter: Meter) -> Origin:
+    kind, bus, branch = meter.quantity
+    if KINDS[kind].role is Role.INJECTION:
+        return Origin(bus, Sign.INJECTION)
+    return Origin(bus, Sign.FLOW, branch) if branch >= 0 and not KINDS[kind].wraps else Origin(bus)

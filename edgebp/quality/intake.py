@@ -12,6 +12,7 @@ from edgebp.measurement.kinds import KINDS
 from edgebp.measurement.meters import TIMELESS, Jump, Meter, MeterKey
 from edgebp.measurement.reading import Quantity, Reading, placed
 from edgebp.quality.events import Events
+from edgebp.quality.tuning import LARGER
 from edgebp.solver.area import Area
 
 # A reading stamped earlier than its meter's last is taken for a late copy for this long. After
@@ -73,7 +74,7 @@ class Intake:
         expired = [meter for meter in ageing if meter.expired(now)]
         for meter in ageing:
             self.withdraw(meter) if meter.expired(now) else self._table.reweigh(meter, now)
-        self.events.forget(now)
+        self.events.keep_time(now)
         return expired
 
     def shed(self, now: float) -> None:
@@ -127,7 +128,7 @@ class Intake:
             in_use = not meter.rejected and (live or not kind.wraps)
             if unusual is Change.JUMP and in_use:
                 meter.jump = Jump(abs(change), meter.value, noise - reading.std**2)
-            elif unusual is Change.EXPLAINED and in_use and change**2 > widening and live:
+            elif unusual is Change.EXPLAINED and in_use and change**2 > LARGER * widening and live:
                 confirmed = abs(change), self.events.last_widened(meter)  # it was larger here
         drift.learn_gap(gap_s)
         return unusual, confirmed

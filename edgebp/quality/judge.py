@@ -73,6 +73,7 @@ class Judge:
 
     def review(self, now: float, heard: Sequence[Doubt] = ()) -> ResidualAnalysis:
         """Test the readings and the estimate, and bring the flags and the doubts up to date."""
+        self._events.wait_for_the_needed(now)
         self.reviewed_at, self.frozen = now, self.is_frozen(now, heard)
         analysis = self.analysis = self.analyse()
         self.flags.update(analysis, now, frozen=self.frozen)

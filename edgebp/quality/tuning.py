@@ -18,15 +18,23 @@ FLEET_MISFIT_P = MISFIT_P**2  # for the sum over a tree, whose areas are tested 
 
 # How far things reach, in branches.
 CONFLICT_HOPS = 3  # A conflict that is not gross matters no further.
-EVENT_HOPS = 5  # Within this an event's size is too uncertain for `good`, and jumps confirm it.
+EVENT_HOPS = 5  # Within this an event is near: too uncertain for `good`, and jumps confirm it.
+CARRIED = 0.4  # So it is along any line of branches that each carry this share of it.
 FADE = 0.7  # of an event's size, with each branch after the first
 REACH = 13  # Beyond this, less than a hundredth of it is left.
+FELT_PU = 1e-4  # the least move of an angle or a voltage that a meter can show
+
+# An event's size and time.
+LARGER = 2.0  # A change whose square is this many times what events explain is another event.
+AT_ONCE = 0.02  # of a meter's period. What made it jump hardly ever came so shortly before.
+MUCH_WORSE = 9.0  # times a meter's own variance, if its quantity is known no better without it
 
 # How long things are waited for, in seconds.
 SAME_SWITCHING_S = 2.0  # for the other end of a branch to report the same switching
 PATIENCE_S = 5.0  # for other areas' meters to report again, and perhaps bear a lone one out
 LONGEST_SCAN_S = 10.0  # for any meter to replace a reading from before an event
-KEPT_S = 15.0  # for readings and agents that hear of an event late
+NEWS_S = 15.0  # for an event to cross a link that loses messages
+KEPT_S = 3600.0  # for readings and agents that hear of an event late
 
 # The diagnosis looks at a window of the buses nearest to a conflict.
 WINDOW_BUSES = 40  # which one dense factorisation solves in milliseconds

@@ -158,12 +158,18 @@ class HostedArea:
         self._check(message)
         if message.positions:
             self._equipment.hear(message.positions)
-        self.quality.hear(source, message.news or News(), now)
+        same_boot = held and held.message.envelope.boot == message.envelope.boot
+        if link.overdue or publisher != source or not same_boot:
+            self.quality.away(source, now)
         link.hear(Heard(publisher, message, layers, now))
         if not held:
             self._count_heard()
         if self.area.receive(source, layers) or link.provenance(source) != shares:
             self._changed(but=source)
+        if message.provenance.switched != (held and held.message.provenance.switched):
+            heard = (each.heard.message.provenance for each in self._links.values() if each.heard)
+            self.readings.events.switched_elsewhere = Provenance.total([*heard]).switched
+        self.quality.hear(source, message.news or News(), now)
 
     def _check(self, message: BeliefMessage) -> None:
         if message.news:

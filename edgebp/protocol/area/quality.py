@@ -43,6 +43,10 @@ class AreaQuality:
     def hear(self, source: int, news: News, now: float) -> None:
         self._heard += self.relay.hear(source, news, now)
 
+    def away(self, link: int, now: float) -> None:
+        """Take note that the agent beyond a link may have missed events until now."""
+        self._heard += self.relay.away(link, now)
+
     def follow_events(self, now: float, beat: int) -> bool:
         """Bring events and doubts up to date. Returns whether they may have changed."""
         if self._key(beat) == self._followed:
@@ -79,7 +83,7 @@ class AreaQuality:
         return self.relay.doubts(self._events.in_flight(now, wait_s))
 
     def _pass_on(self, now: float) -> None:
-        for link in self.relay.pass_on(self._judge.doubts(now)):
+        for link in self.relay.pass_on(self._judge.doubts(now), now):
             self._on_news(link)
 
     def _key(self, beat: int) -> object:

@@ -14,6 +14,7 @@ import msgpack
 import numpy as np
 
 from edgebp.errors import ProtocolError
+from edgebp.grid.sensitivity import Origin, Sign
 from edgebp.measurement.kinds import KINDS, MAX_VALUE, metered
 from edgebp.measurement.reading import MAX_STD, Quantity
 from edgebp.protocol.wire.matrices import pack_floats, pack_shape, unpack_floats, unpack_shape
@@ -109,28 +110,38 @@ def _unpack_belief(
         Provenance(digest, balance, rejected, aged, *sets),
         None if oldest_ms is None else oldest_ms / 1000,
         () if plain else _unpack_positions(note("breakers", ()), note("positions", ())),
-        _unpack_news(*notes["news"][:2]) if "news" in notes else None,
+        _unpack_news(*notes["news"][:3]) if "news" in notes else None,
     )
 
 
 def _pack_news(news: News) -> list[Any]:
-    events = [[bus, size, round(1000 * age_s), serial] for bus, size, age_s, serial in news.events]
-    return [events, [[int(cause), bus, hops] for cause, bus, hops in news.doubts]]
+    events = [[e.origin.bus, e.size_mw, round(1000 * e.age_s), e.serial] for e in news.events]
+    doubts = [[int(cause), bus, hops] for cause, bus, hops in news.doubts]
+    # In a list of their own, which earlier releases pass over.
+    origins = [[int(sign), None if at < 0 else at] for (_, sign, at), *_ in news.events]
+    return [events, doubts, origins] if events else [events, doubts]
 
 
-def _unpack_news(events: Any, doubts: Any) -> News:
+def _unpack_news(events: Any, doubts: Any, origins: Any = None) -> News:
     if events == doubts == ():
         return _NO_NEWS
     if len(events) > MOST_KEPT or len(doubts) > MOST_DOUBTS:
         raise ProtocolError("oversized", "it has too much news")
-    return News(tuple(starmap(_unpack_event, events)), tuple(starmap(_unpack_doubt, doubts)))
+    origins = [(int(Sign.OTHER), None)] * len(events) if origins is None else origins
+    notes = (_unpack_event(*each, *more[:2]) for each, more in zip(events, origins, strict=True))
+    return News(tuple(notes), tuple(starmap(_unpack_doubt, doubts)))
 
 
-def _unpack_event(bus: Any, size_mw: Any, age_ms: Any, serial: Any) -> EventNote:
-    _naturals((bus, age_ms, serial))
+def _unpack_event(
+    bus: Any, size_mw: Any, age_ms: Any, serial: Any, sign: Any, branch: Any
+) -> EventNote:
+    _naturals((bus, age_ms, serial, sign, 0 if branch is None else branch))
     if type(size_mw) not in (float, int) or not 0 <= size_mw <= MAX_VALUE:
         raise ProtocolError("numbers", "an event's size is out of range")
-    return EventNote(bus, float(size_mw), age_ms / 1000, serial)
+    origin = Origin(bus)  # also for a sign that a later release has added
+    if sign <= max(Sign):
+        origin = Origin(bus, Sign(sign), -1 if branch is None else branch)
+    return EventNote(origin, float(size_mw), age_ms / 1000, serial)
 
 
 def _unpack_doubt(cause: Any, bus: Any, hops: Any) -> Doubt:

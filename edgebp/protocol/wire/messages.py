@@ -9,6 +9,7 @@ from collections.abc import Iterable, Sequence
 from typing import NamedTuple
 
 from edgebp.arrays import Floats
+from edgebp.grid.sensitivity import Origin
 from edgebp.measurement.reading import Quantity
 from edgebp.protocol.wire.digest import MODULUS
 from edgebp.quality.diagnosis.evidence import Measurement
@@ -106,7 +107,7 @@ class Position(NamedTuple):
 
 
 class EventNote(NamedTuple):
-    bus: int
+    origin: Origin
     size_mw: float
     age_s: float
     serial: int
