@@ -3,6 +3,10 @@
 No fixed rate will do. One that suits a busy grid hides bad meters on a quiet one, and none is fast
 enough for a switching. So a meter learns its period and the usual change over one, and a change far
 beyond that is a *jump*: a bad sample, or else the first sign of an event.
+
+Some quantities move in *steps*, as solar power does under passing clouds. A mean over steps and the
+calm between them would suit neither, so a meter learns them apart. A step of its usual size is
+believed at once.
 """
 
 from __future__ import annotations
@@ -14,7 +18,9 @@ from typing import NamedTuple
 WEIGHT = 0.1  # of the newest change, in each running mean
 JUMP_SIGMAS = 5.0
 NOTABLE_SIGMAS = 3.0
-RESTLESS = 0.25  # the share of jumps among its changes from which they count as usual: 3 in 5
+RESTLESS = 0.4  # the share of its changes that stand out, from which all are drift: 5 in a row
+STEP_WEIGHT = 0.03  # of the newest change, in the share of steps among them
+STEPPING = 1.5 * STEP_WEIGHT  # from which share they are its habit: two within some 20 readings
 # Neighbouring meters lag together, so their errors do not average out as the estimate supposes.
 TOGETHER = 3.0
 # A few changes cannot tell slow drift from noise, so the mean of their squares is taken to be
@@ -29,6 +35,7 @@ SHORTEST_PERIOD_S = 1e-3
 class Change(Enum):
     USUAL = auto()
     NOTABLE = auto()  # worth a look, but no jump
+    STEP = auto()  # like those that the meter often makes
     EXPLAINED = auto()  # a jump, but no more than the events since the last reading allow for
     JUMP = auto()
 
@@ -47,20 +54,23 @@ class MeterStatistics(NamedTuple):
 
 @dataclass(eq=False, slots=True)
 class Drift:
+    """What one meter has learnt. The state file keeps it under these names."""
+
     period_s: float = 0.0  # until its second reading
-    _gaps: int = 0
-    _changes: int = 0
-    _calm: int = 1  # the number of changes since it began or last jumped
-    _calm_before: int = 1
-    _squares: float = 0.0  # the mean of the squared changes that were no jumps,
-    _all_squares: float = 0.0  # and of them all
-    _jumps: float = 0.0
+    gaps: int = 0
+    changes: int = 0
+    calm: int = 1  # the number of changes since it began or last jumped
+    squares: float = 0.0  # the mean of the squared changes that were no jumps or steps,
+    all_squares: float = 0.0  # and of them all
+    sudden: float = 0.0  # the share of jumps and steps among its last few changes
+    steps: float = 0.0  # the share of lasting changes that stand out, among many,
+    step_squares: float = 0.0  # and the mean of their squares
 
     def presume(self, known: MeterStatistics) -> None:
         """Take those statistics as if the meter's own readings had shown them."""
         self.period_s = max(known.period_s, SHORTEST_PERIOD_S)
-        self._squares = self._all_squares = known.mean_square
-        self._gaps = self._changes = self._calm = self._calm_before = known.changes
+        self.squares = self.all_squares = known.mean_square
+        self.gaps = self.changes = self.calm = known.changes
 
     @property
     def overdue_s(self) -> float:
@@ -68,44 +78,64 @@ class Drift:
         period_s = self.period_s or UNKNOWN_PERIOD_S
         return period_s + max(period_s, LEAST_SLACK_S)
 
+    @property
+    def usual_step(self) -> float:
+        """The size of the meter's steps, or 0 if it has no habit of them."""
+        return self.step_squares**0.5 if self.steps > STEPPING else 0.0
+
     def variance(self, own: float, age_s: float) -> float:
         """Return the variance of the drift since a reading whose own variance is `own`."""
         if not self.period_s:
             return 0.0
         periods = age_s / self.period_s
-        # Within a period a load keeps its direction. Over many it wanders.
-        return TOGETHER * self._excess(own) * min(periods, periods * periods)
+        excess = max(self.squares + (UNLEARNT / self.calm**2 - NOISE) * own, 0.0)
+        # Within a period a load keeps its direction, and over many it wanders. A step may come at
+        # any moment.
+        smooth = excess * min(periods, periods * periods)
+        return TOGETHER * (smooth + self.steps * self.usual_step**2 * periods)
 
     def classify(self, change: float, noise: float, gap_s: float, widening: float) -> Change:
         """Say how unusual a change is. `noise` is the variance that it has on a still grid."""
         periods = max(gap_s / self.period_s, 1.0) if self.period_s else 1.0
-        usual = noise + max(self._squares - noise, 0.0) * periods**2
+        usual = noise + max(self.squares - noise, 0.0) * periods**2
+        if change**2 <= NOTABLE_SIGMAS**2 * usual:
+            return Change.USUAL
+        if abs(change) <= NOTABLE_SIGMAS * self.usual_step:
+            return Change.STEP
         if change**2 <= JUMP_SIGMAS**2 * usual:
-            return Change.NOTABLE if change**2 > NOTABLE_SIGMAS**2 * usual else Change.USUAL
+            return Change.NOTABLE
         return Change.EXPLAINED if change**2 <= JUMP_SIGMAS**2 * widening else Change.JUMP
 
     def learn_gap(self, gap_s: float) -> None:
-        self._gaps += 1
-        if self._gaps > 3:  # One outage says little of its period.
+        self.gaps += 1
+        if self.gaps > 3:  # One outage says little of its period.
             gap_s = min(gap_s, 2 * self.overdue_s)
-        self.period_s += max(WEIGHT, 1 / self._gaps) * (gap_s - self.period_s)
+        self.period_s += max(WEIGHT, 1 / self.gaps) * (gap_s - self.period_s)
         self.period_s = max(self.period_s, SHORTEST_PERIOD_S)
 
-    def learn_change(self, change: float, *, jumped: bool) -> None:
-        self._changes += 1
-        weight = max(WEIGHT, 1 / (1 + self._changes))
-        self._all_squares += weight * (change**2 - self._all_squares)
-        self._jumps += WEIGHT * (jumped - self._jumps)
-        self._calm_before = self._calm
-        self._calm = 1 if jumped or self._changes == 1 else self._calm + 1
-        if not jumped:
-            self._squares += weight * (change**2 - self._squares)
-        elif self._jumps > RESTLESS:
-            self._squares = self._all_squares
+    def learn_change(self, change: float, unusual: Change) -> None:
+        """Learn from a change. Whether a jump lasts is not known yet: see `learn_jump`."""
+        self.changes += 1
+        weight = max(WEIGHT, 1 / (1 + self.changes))
+        sudden = unusual not in (Change.USUAL, Change.NOTABLE)
+        self.all_squares += weight * (change**2 - self.all_squares)
+        self.sudden += WEIGHT * (sudden - self.sudden)
+        self.steps *= 1 - STEP_WEIGHT
+        self.calm += self.changes > 1
+        if unusual is Change.EXPLAINED:
+            self.learn_jump(change)
+        elif unusual in (Change.NOTABLE, Change.STEP):
+            self._learn_step(change)
+        if not sudden:
+            self.squares += weight * (change**2 - self.squares)
+        elif self.sudden > RESTLESS:
+            self.squares, self.steps = self.all_squares, 0.0
 
-    def dismiss_jump(self) -> None:
-        """Take the last jump for a bad sample, so that what was learnt before it still holds."""
-        self._calm = self._calm_before
+    def learn_jump(self, size: float) -> None:
+        """Learn that a jump was no bad sample. Slow drift may have set in with it."""
+        self.calm = 1
+        self._learn_step(size)
 
-    def _excess(self, own: float) -> float:
-        return max(self._squares + (UNLEARNT / self._calm**2 - NOISE) * own, 0.0)
+    def _learn_step(self, size: float) -> None:
+        self.steps += STEP_WEIGHT
+        self.step_squares += STEP_WEIGHT / self.steps * (size**2 - self.step_squares)

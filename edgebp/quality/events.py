@@ -12,7 +12,7 @@ from collections.abc import Collection, Iterable
 from typing import NamedTuple
 
 from edgebp.grid.sensitivity import Origin, Sign
-from edgebp.measurement.drift import JUMP_SIGMAS
+from edgebp.measurement.drift import JUMP_SIGMAS, NOTABLE_SIGMAS
 from edgebp.measurement.kinds import KINDS, MAX_VALUE, Role
 from edgebp.measurement.meters import Meter
 from edgebp.quality.event_size import switched_mw
@@ -37,12 +37,27 @@ class Event(NamedTuple):
     origin: Origin
     size_mw: float
     at: float  # on its holder's clock
-    serial: int
+    serial: int = 0
+    usual: bool = False  # a step such as its meter often makes, for which no verdict waits
+    stamp: float | None = None  # the `time` of the reading that has shown it
 
     @property
     def key(self) -> tuple[int, int]:
         """What tells the event from all others."""
         return self.origin.bus, self.serial
+
+    def follows(self, meter: Meter) -> bool:
+        """Whether the meter's reading is from before the event. One of the same scan is not."""
+        same_scan = self.stamp is not None and self.stamp == meter.template.time
+        return meter.taken_at < self.at and not same_scan
+
+
+class Shown(NamedTuple):
+    """An event as one meter shows it."""
+
+    size: float  # in the meter's unit
+    at: float
+    usual: bool = False
 
 
 class Wait(NamedTuple):
@@ -51,6 +66,13 @@ class Wait(NamedTuple):
     since: float
     doubt: Doubt | None  # of the first event that was near
     patient: bool  # whether it goes on past the longest scan, since that event's size is a guess
+
+
+class Young(NamedTuple):
+    """An event that may still be on its way to other areas."""
+
+    since: float  # when this area learnt of it
+    doubt: Doubt
 
 
 class Events:
@@ -64,20 +86,19 @@ class Events:
         self.jumped: dict[Meter, None] = {}  # unconfirmed, in the order in which they came
         self.undecided: dict[Meter, Footprint] = {}  # those of them that may yet be confirmed soon
         self.awaited: dict[Meter, Wait] = {}
-        # When each event that may still be on its way was learnt of, and its doubt.
-        self.young: dict[tuple[int, int], tuple[float, Doubt]] = {}
+        self.young: dict[tuple[int, int], Young] = {}
         self._serial, self._latest = 0, -math.inf
 
     # What makes one.
 
-    def reported(self, meter: Meter, confirmed: tuple[float, float] | None, now: float) -> None:
-        """Take a meter's new reading, which may have `confirmed` a change of that size and time."""
+    def reported(self, meter: Meter, shown: Shown | None, now: float) -> None:
+        """Take a meter's new reading, with any event that it has `shown`."""
         self.gone(meter)
         for event in self.known.values() if self._latest > meter.taken_at else ():
-            if event.at > meter.taken_at:
+            if event.follows(meter):
                 self._widen([meter], event, now)
-        if confirmed:
-            self._raise_for(meter, *confirmed, now)
+        if shown:
+            self._raise_for(meter, shown, now)
         if meter.jump:
             self.note_jump(meter)
             self.pair_jumps((), now)
@@ -113,7 +134,7 @@ class Events:
         confirmed.sort(key=lambda m: (-paths_pu[position[m.quantity.bus]], m.quantity.branch))
         for meter in confirmed:
             if meter.jump:
-                self._raise_for(meter, self._confirm(meter, now), at, now)
+                self._raise_for(meter, Shown(self._confirm(meter, now), at), now)
 
     def switching(self, now: float, *, believed: bool) -> None:
         """Raise an event for each piece of equipment that has moved, before the area follows it.
@@ -131,10 +152,10 @@ class Events:
                 switched = before.in_service != area.grid_state.closed(index)
                 if size_mw or switched:
                     sign = Sign.TAP if before.in_service and not switched else Sign.SWITCHING
-                    self._raise(Origin(own[0], sign, index), size_mw, now, now)
+                    self._raise(Event(Origin(own[0], sign, index), size_mw, now), now)
         for bus, change in area.unfollowed_shunts().items():
             if size_mw := abs(change.real if area.prior.model.linear else change):
-                self._raise(Origin(bus, Sign.INJECTION), size_mw, now, now)
+                self._raise(Event(Origin(bus, Sign.INJECTION), size_mw, now), now)
 
     def add(self, event: Event, now: float) -> bool:
         """Take an event, from here or from elsewhere. Returns whether it is new."""
@@ -143,7 +164,7 @@ class Events:
         widened = self._widen(self._area.meters, event, now)
         if widened or now - event.at < NEWS_S:
             hops = self.footprint(event.origin).hops
-            self.young[event.key] = now, Doubt(Cause.EVENT, event.origin.bus, hops)
+            self.young[event.key] = Young(now, Doubt(Cause.EVENT, event.origin.bus, hops))
         return True
 
     def keep(self, event: Event) -> bool:
@@ -159,9 +180,9 @@ class Events:
         for meter in [m for m in self.undecided if now - m.taken_at >= LONGEST_SCAN_S]:
             del self.undecided[meter]  # Its own reading stays in doubt, and now the others' too.
             assert meter.jump
-            self._raise_for(meter, meter.jump.size, meter.taken_at, now)
+            self._raise_for(meter, Shown(meter.jump.size, meter.taken_at), now)
         if self.known:
-            self.young = {key: e for key, e in self.young.items() if now - e[0] < 4 * NEWS_S}
+            self.young = {key: e for key, e in self.young.items() if now - e.since < 4 * NEWS_S}
             self.known = {key: e for key, e in self.known.items() if now - e.at < KEPT_S}
 
     def footprint(self, origin: Origin) -> Footprint:
@@ -205,31 +226,28 @@ class Events:
                 doubts.add(Doubt(Cause.JUMP, meter.quantity.bus, footprint.hops))
         return sorted(doubts)
 
-    def in_flight(self, now: float, guard_s: float) -> list[Doubt]:
-        """Return doubts for events so recent that other areas may not have answered yet."""
-        return [doubt for since, doubt in self.young.values() if now - since < guard_s]
-
     def _expected(self, meter: Meter, now: float) -> bool:
         wait = self.awaited[meter]
         return not meter.overdue(now) and (wait.patient or now - wait.since < LONGEST_SCAN_S)
 
-    def _raise_for(self, meter: Meter, size: float, at: float, now: float) -> None:
-        """Raise the event that a meter's change of that size shows, as read at that time."""
-        at -= AT_ONCE * meter.drift.period_s
-        self._raise(_origin(meter), size / per_mw(self._reach, meter), at, now)
+    def _raise_for(self, meter: Meter, shown: Shown, now: float) -> None:
+        size_mw = shown.size / per_mw(self._reach, meter)
+        at = shown.at - AT_ONCE * meter.drift.period_s
+        stamp = meter.template.time if shown.at >= meter.taken_at else None
+        self._raise(Event(_origin(meter), size_mw, at, 0, shown.usual, stamp), now)
 
-    def _raise(self, origin: Origin, size_mw: float, at: float, now: float) -> None:
+    def _raise(self, event: Event, now: float) -> None:
         # From the clock, so that an agent that restarts does not repeat one.
         self._serial = max(self._serial + 1, round(1000 * now)) % 2**32
-        size_mw = min(size_mw, LARGEST_PU * self._area.prior.grid.base_mva, MAX_VALUE)
-        self.add(Event(origin, size_mw, at, self._serial), now)
+        size_mw = min(event.size_mw, LARGEST_PU * self._area.prior.grid.base_mva, MAX_VALUE)
+        self.add(event._replace(size_mw=size_mw, serial=self._serial), now)
 
     def _widen(self, meters: Iterable[Meter], event: Event, now: float) -> bool:
         """Widen those meters' earlier readings, and confirm the jumps that the event explains.
 
         Returns whether any has been widened.
         """
-        concerned = [m for m in meters if m.ages and (m.taken_at < event.at or m in self.undecided)]
+        concerned = [m for m in meters if m.ages and (event.follows(m) or m in self.undecided)]
         if not concerned:
             return False
         footprint, widened, larger = self.footprint(event.origin), False, []
@@ -239,16 +257,20 @@ class Events:
             explained = timely and meter.jump and meter.jump.size <= JUMP_SIGMAS * size
             if explained and (jump := self._confirm(meter, now)) ** 2 > LARGER * size**2:
                 larger.append((meter, jump))
-            if meter.taken_at < event.at and size**2 > meter.stated_variance / 4:
+            near = footprint.is_near(meter.quantity.bus)
+            if near and not meter.widening:  # What has been seen may be the edge of its own step.
+                size = max(size, NOTABLE_SIGMAS * meter.drift.usual_step)
+            if event.follows(meter) and size**2 > meter.stated_variance / 4:
                 meter.widening, widened = meter.widening + size**2, True
-                since, doubt, patient = self.awaited.get(meter, (event.at, None, False))
-                if footprint.is_near(meter.quantity.bus):
-                    doubt = doubt or Doubt(Cause.EVENT, event.origin.bus, footprint.hops)
-                    patient |= not footprint.sized
-                self.awaited[meter] = Wait(max(since, event.at), doubt, patient)
                 self._area.meters.reweigh(meter, now)
+                if not event.usual:
+                    since, doubt, patient = self.awaited.get(meter, (event.at, None, False))
+                    if near:
+                        doubt = doubt or Doubt(Cause.EVENT, event.origin.bus, footprint.hops)
+                        patient |= not footprint.sized
+                    self.awaited[meter] = Wait(max(since, event.at), doubt, patient)
         for meter, jump in larger:
-            self._raise_for(meter, jump, meter.taken_at, now)
+            self._raise_for(meter, Shown(jump, meter.taken_at), now)
         return widened
 
     def _confirm(self, meter: Meter, now: float) -> float:
@@ -256,6 +278,7 @@ class Events:
         assert meter.jump
         size, meter.jump = meter.jump.size, None
         del self.jumped[meter], self.undecided[meter]
+        meter.drift.learn_jump(size)
         self.revision += 1
         self._area.meters.reweigh(meter, now)
         return size

@@ -11,7 +11,7 @@ from edgebp.measurement.drift import Change, MeterStatistics
 from edgebp.measurement.kinds import KINDS
 from edgebp.measurement.meters import TIMELESS, Jump, Meter, MeterKey
 from edgebp.measurement.reading import Quantity, Reading, placed
-from edgebp.quality.events import Events
+from edgebp.quality.events import Events, Shown
 from edgebp.quality.tuning import LARGER
 from edgebp.solver.area import Area
 
@@ -56,13 +56,13 @@ class Intake:
         taken_at = now - reading.age_s
         if last and _sent_again(last, reading, taken_at):
             return None
-        change, confirmed = self._follow(last, reading, taken_at) if last else (None, None)
+        change, shown = self._follow(last, reading, taken_at) if last else (None, None)
         self.surprises += change is not Change.USUAL
         meter = self._table.put(quantity, reading, taken_at)
         if not last and meter.key in self.statistics:
             meter.drift.presume(self.statistics[meter.key])
         if meter.ages:
-            self.events.reported(meter, confirmed, now)
+            self.events.reported(meter, shown, now)
             self._table.reweigh(meter, now)
         elif last:
             self.events.gone(meter)
@@ -94,9 +94,9 @@ class Intake:
 
     def _follow(
         self, meter: Meter, reading: Reading, taken_at: float
-    ) -> tuple[Change, tuple[float, float] | None]:
-        """Set a meter's new reading against its last. Returns how unusual the change is, and the
-        size and the time of any event that it confirms."""
+    ) -> tuple[Change, Shown | None]:
+        """Set a meter's new reading against its last. Returns how unusual the change is, and any
+        event that it shows."""
         assert reading.std
         last, drift, jump, widening = meter.template, meter.drift, meter.jump, meter.widening
         kind = KINDS[reading.kind]
@@ -108,30 +108,29 @@ class Intake:
         if not (ageing and gap_s > 0):  # a new value, but nothing that has moved in time
             return drift.classify(change, meter.stated_variance + reading.std**2, 0.0, 0.0), None
         noise = meter.stated_variance * meter.fading(gap_s) + reading.std**2
-        unusual = drift.classify(change, noise, gap_s, widening)
-        confirmed = None
+        unusual, shown = drift.classify(change, noise, gap_s, widening), None
         if jump:
             # Its last reading was either a bad sample, or the first of a new level.
             lasting = kind.change(jump.before, reading.value)
-            since_jump = drift.classify(
-                lasting, jump.variance + reading.std**2, 2 * gap_s, widening
-            )
-            if since_jump is Change.JUMP:
-                confirmed = abs(lasting), taken_at if unusual is Change.JUMP else meter.taken_at
-                drift.learn_change(change, jumped=unusual is Change.JUMP)
-            else:
-                drift.dismiss_jump()
+            since = drift.classify(lasting, jump.variance + reading.std**2, 2 * gap_s, widening)
+            if since in (Change.JUMP, Change.STEP):
+                shown = Shown(abs(lasting), taken_at if unusual is Change.JUMP else meter.taken_at)
+                drift.learn_change(change, unusual)
+                drift.learn_jump(lasting)
             unusual = Change.NOTABLE
         else:
-            drift.learn_change(change, jumped=unusual in (Change.JUMP, Change.EXPLAINED))
+            drift.learn_change(change, unusual)
             live = self._table.carries(meter.quantity)
             in_use = not meter.rejected and (live or not kind.wraps)
+            larger = in_use and live and change**2 > LARGER * widening  # than events explain
             if unusual is Change.JUMP and in_use:
                 meter.jump = Jump(abs(change), meter.value, noise - reading.std**2)
-            elif unusual is Change.EXPLAINED and in_use and change**2 > LARGER * widening and live:
-                confirmed = abs(change), self.events.last_widened(meter)  # it was larger here
+            elif unusual is Change.STEP and larger:
+                shown = Shown(abs(change), taken_at, usual=True)
+            elif unusual is Change.EXPLAINED and larger:
+                shown = Shown(abs(change), self.events.last_widened(meter))
         drift.learn_gap(gap_s)
-        return unusual, confirmed
+        return unusual, shown
 
     def _late(self, key: object, reading: Reading, now: float) -> bool:
         if reading.time is None:

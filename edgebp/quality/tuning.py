@@ -26,7 +26,7 @@ FELT_PU = 1e-4  # the least move of an angle or a voltage that a meter can show
 
 # An event's size and time.
 LARGER = 2.0  # A change whose square is this many times what events explain is another event.
-AT_ONCE = 0.02  # of a meter's period. What made it jump hardly ever came so shortly before.
+AT_ONCE = 0.001  # of a meter's period, within which other readings are of the same scan
 MUCH_WORSE = 9.0  # times a meter's own variance, if its quantity is known no better without it
 
 # How long things are waited for, in seconds.

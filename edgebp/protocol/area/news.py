@@ -2,6 +2,9 @@
 
 The tree may lead far around between two buses that are neighbours. So news crosses a link if it
 concerns any bus on the far side, and stops where it concerns none.
+
+An event comes back *answered* once every area beyond a link has widened its readings. Until then
+the messages on that link may still hold readings from before it at their full weight.
 """
 
 from __future__ import annotations
@@ -17,6 +20,9 @@ from edgebp.quality.events import Event, Events
 from edgebp.quality.tuning import NEWS_S
 from edgebp.quality.verdict import EVERYWHERE, Cause, Doubt
 
+Key = tuple[int, int]
+Passing = tuple[dict[Event, bool], tuple[Doubt, ...]]  # the events, by whether each is answered
+
 
 class NewsRelay:
     """Passes an event on for a while after it has come, and again to a neighbour that was away."""
@@ -25,10 +31,10 @@ class NewsRelay:
         self._plan, self._area_id, self._events = plan, area_id, events
         self._own: list[Doubt] = []
         self._heard: dict[int, tuple[Doubt, ...]] = {}  # by link
-        self._came_from: dict[tuple[int, int], int] = {}  # the link of each event that was heard
-        self._felt: dict[tuple[int, int], frozenset[int]] = {}  # the sides where each may matter
+        self._sides: dict[Key, set[int]] = {}  # where each event may matter, or has come from
+        self._answered: dict[int, set[Key]] = {}  # by link
         self._away_until: dict[int, float] = {}  # by link
-        self._passing: dict[int, tuple[tuple[Event, ...], tuple[Doubt, ...]]] = {}
+        self._passing: dict[int, Passing] = {}
         self._concerned = lru_cache(maxsize=256)(self._sides_concerned)
 
     def check(self, news: News) -> None:
@@ -39,15 +45,20 @@ class NewsRelay:
             raise ProtocolError("shape", "its news names a bus or a branch that does not exist")
 
     def hear(self, source: int, news: News, now: float) -> bool:
-        """Take a neighbour's news, and return whether the doubts of that side have changed."""
-        for origin, size_mw, age_s, serial in news.events:
-            if self._events.add(event := Event(origin, size_mw, now - age_s, serial), now):
-                self._came_from[event.key] = source
-                if age_s >= NEWS_S:  # This side has been away, so all beyond have missed it too.
-                    self._away_until |= dict.fromkeys(self._plan.tree[self._area_id], now)
-        changed = self._heard.get(source, ()) != news.doubts
-        self._heard[source] = news.doubts
-        return changed
+        """Take a neighbour's news. Returns whether its doubts or its answers have changed."""
+        answered = set()
+        for origin, size_mw, age_s, serial, usual, stamp, is_answered in news.events:
+            event = Event(origin, size_mw, now - age_s, serial, usual, stamp)
+            if self._events.add(event, now) and age_s >= NEWS_S:
+                # This side has been away, so all beyond it have missed the event too.
+                self._away_until |= dict.fromkeys(self._plan.tree[self._area_id], now)
+            if event.key in self._events.known:
+                self._sides_of(event).add(source)
+            if is_answered:
+                answered.add(event.key)
+        changed = (self._heard.get(source, ()), self._answered.get(source, set()))
+        self._heard[source], self._answered[source] = news.doubts, answered
+        return changed != (news.doubts, answered)
 
     def away(self, link: int, now: float) -> bool:
         """Tell a link of all known events for a while. Returns whether it was not being told."""
@@ -63,27 +74,37 @@ class NewsRelay:
     def pass_on(self, own: list[Doubt], now: float) -> list[int]:
         """Take the area's own doubts. Returns the links on which there is something new to say."""
         self._own, known, links = own, self._events.known, []
-        self._came_from = {key: link for key, link in self._came_from.items() if key in known}
-        self._felt = {key: sides for key, sides in self._felt.items() if key in known}
-        news = [key for key, (since, _) in self._events.young.items() if now - since < NEWS_S]
+        self._sides = {key: sides for key, sides in self._sides.items() if key in known}
+        news = [key for key, each in self._events.young.items() if now - each.since < NEWS_S]
         for link in self._plan.tree[self._area_id]:
-            # One that has been away may also have forgotten what it told of.
-            away = self._is_away(link, now)
-            keys = known if away else (k for k in news if self._came_from.get(k) != link)
-            events = tuple(known[k] for k in keys if k in known and link in self._sides(known[k]))
+            events = {
+                event: self._unanswered(event) <= {link}
+                for event in map(known.get, known if self._is_away(link, now) else news)
+                if event and link in self._sides_of(event)
+            }
             doubts = _bounded(self._concerning(link))
-            sent_events, sent_doubts = self._passing.get(link, ((), ()))
-            if doubts != sent_doubts or not set(events) <= set(sent_events):
+            sent_events, sent_doubts = self._passing.get(link, ({}, ()))
+            if doubts != sent_doubts or not events.items() <= sent_events.items():
                 links.append(link)
             self._passing[link] = events, doubts
         return links
 
     def for_link(self, link: int, now: float) -> News:
-        events, doubts = self._passing.get(link, ((), ()))
+        events, doubts = self._passing.get(link, ({}, ()))
         if not events:
             return News((), doubts)
-        notes = (EventNote(e.origin, e.size_mw, max(now - e.at, 0.0), e.serial) for e in events)
+        notes = (
+            EventNote(e.origin, e.size_mw, max(now - e.at, 0.0), e.serial, e.usual, e.stamp, answer)
+            for e, answer in events.items()
+        )
         return News(tuple(notes), doubts)
+
+    def in_flight(self, now: float, longest_s: float) -> Iterator[Doubt]:
+        """Yield a doubt for each event that is unanswered. Earlier releases never answer."""
+        for key, (since, doubt) in self._events.young.items():
+            event = self._events.known.get(key)
+            if now - since < longest_s and (event is None or self._unanswered(event)):
+                yield doubt
 
     @property
     def quiet(self) -> bool:
@@ -109,11 +130,15 @@ class NewsRelay:
             return frozenset([self._area_id, *self._plan.tree[self._area_id]])
         return self._toward(self._plan.prior.reach.around(bus, hops))
 
-    def _sides(self, event: Event) -> frozenset[int]:
-        if event.key not in self._felt:
+    def _sides_of(self, event: Event) -> set[int]:
+        if event.key not in self._sides:
             felt = self._events.footprint(event.origin).felt(event.size_mw)
-            self._felt[event.key] = self._toward(felt)
-        return self._felt[event.key]
+            self._sides[event.key] = {*self._toward(felt)} - {self._area_id}
+        return self._sides[event.key]
+
+    def _unanswered(self, event: Event) -> set[int]:
+        links = self._sides_of(event)
+        return {link for link in links if event.key not in self._answered.get(link, ())}
 
     def _toward(self, buses: Iterable[int]) -> frozenset[int]:
         areas, toward = {self._plan.area_of[bus] for bus in buses}, self._plan.toward(self._area_id)

@@ -35,7 +35,7 @@ class AreaQuality:
         self._readings, self._events = readings, readings.events
         self._judge, self._on_news = judge, on_news
         self.relay = NewsRelay(plan, area_id, self._events)
-        self._wait_s = timeout_s(plan.rules.heartbeat_s)  # for the others to answer an event
+        self._wait_s = timeout_s(plan.rules.heartbeat_s)  # the longest for an event to be answered
         self._heard = 0  # counts the changes to the doubts of other areas
         self._followed: object = None  # what its doubts were last worked out from,
         self._reviewed: object = None  # and what it last reviewed without delay
@@ -80,7 +80,7 @@ class AreaQuality:
         if self.relay.quiet:
             return []
         wait_s = max(self._wait_s, older_agents.least_wait_s(basis))
-        return self.relay.doubts(self._events.in_flight(now, wait_s))
+        return self.relay.doubts(self.relay.in_flight(now, wait_s))
 
     def _pass_on(self, now: float) -> None:
         for link in self.relay.pass_on(self._judge.doubts(now), now):

@@ -118,30 +118,34 @@ def _pack_news(news: News) -> list[Any]:
     events = [[e.origin.bus, e.size_mw, round(1000 * e.age_s), e.serial] for e in news.events]
     doubts = [[int(cause), bus, hops] for cause, bus, hops in news.doubts]
     # In a list of their own, which earlier releases pass over.
-    origins = [[int(sign), None if at < 0 else at] for (_, sign, at), *_ in news.events]
-    return [events, doubts, origins] if events else [events, doubts]
+    details = [
+        [int(sign), None if branch < 0 else branch, usual, stamp, answered]
+        for (_, sign, branch), *_, usual, stamp, answered in news.events
+    ]
+    return [events, doubts, details] if events else [events, doubts]
 
 
-def _unpack_news(events: Any, doubts: Any, origins: Any = None) -> News:
+def _unpack_news(events: Any, doubts: Any, details: Any = None) -> News:
     if events == doubts == ():
         return _NO_NEWS
     if len(events) > MOST_KEPT or len(doubts) > MOST_DOUBTS:
         raise ProtocolError("oversized", "it has too much news")
-    origins = [(int(Sign.OTHER), None)] * len(events) if origins is None else origins
-    notes = (_unpack_event(*each, *more[:2]) for each, more in zip(events, origins, strict=True))
+    details = [(0, None, False, None, False)] * len(events) if details is None else details
+    notes = starmap(_unpack_event, zip(events, details, strict=True))
     return News(tuple(notes), tuple(starmap(_unpack_doubt, doubts)))
 
 
-def _unpack_event(
-    bus: Any, size_mw: Any, age_ms: Any, serial: Any, sign: Any, branch: Any
-) -> EventNote:
+def _unpack_event(event: Any, details: Any) -> EventNote:
+    (bus, size_mw, age_ms, serial), (sign, branch, usual, stamp, answered) = event, details[:5]
     _naturals((bus, age_ms, serial, sign, 0 if branch is None else branch))
     if type(size_mw) not in (float, int) or not 0 <= size_mw <= MAX_VALUE:
         raise ProtocolError("numbers", "an event's size is out of range")
     origin = Origin(bus)  # also for a sign that a later release has added
     if sign <= max(Sign):
         origin = Origin(bus, Sign(sign), -1 if branch is None else branch)
-    return EventNote(origin, float(size_mw), age_ms / 1000, serial)
+    stamp = None if stamp is None else float(stamp)
+    more = usual is True, stamp, answered is True
+    return EventNote(origin, float(size_mw), age_ms / 1000, serial, *more)
 
 
 def _unpack_doubt(cause: Any, bus: Any, hops: Any) -> Doubt:

@@ -111,6 +111,9 @@ class EventNote(NamedTuple):
     size_mw: float
     age_s: float
     serial: int
+    usual: bool = False
+    stamp: float | None = None
+    answered: bool = False  # whether every area on the sender's side has allowed for it
 
 
 class News(NamedTuple):
