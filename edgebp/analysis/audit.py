@@ -3,14 +3,16 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Iterator, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import TYPE_CHECKING, Any
 
 from edgebp.frames import frame
+from edgebp.grid.network import Grid
+from edgebp.measurement.stuck import StuckMeters
 from edgebp.quality.chi_square import chi_square_json
 from edgebp.quality.residuals import Residual, ResidualSummary, worst_first
-from edgebp.quality.verdict import Verdict
+from edgebp.quality.verdict import Cause, Reason, Verdict, merged, sentences
 
 if TYPE_CHECKING:
     from edgebp.quality.diagnosis.explanations import Explanation
@@ -49,6 +51,19 @@ class Audit:
     def p_value(self) -> float:
         """The chance that sound meters would give as large a chi-square."""
         return self._findings.p_value()
+
+    def _with_stuck(self, grid: Grid, meters: StuckMeters) -> Audit:
+        """Return the audit with the meters that are stuck now in its reasons and its diagnosis."""
+        if not (stuck := dict(meters.values)):
+            return self
+
+        def diagnose() -> list[Explanation]:
+            from edgebp.quality.diagnosis.stuck import with_stuck
+
+            return with_stuck(grid, stuck, self.diagnosis)
+
+        reason = merged([Reason(Cause.STUCK, tuple(quantity.bus for quantity, _ in stuck))])
+        return replace(self, reasons=[*self.reasons, *sentences(reason)], _diagnose=diagnose)
 
     def to_json(self) -> dict[str, Any]:
         return {

@@ -102,8 +102,9 @@ class Estimator:
     def withdraw(self, reading: Reading) -> None:
         """Drop the last reading of the meter that this reading is from, if there is one."""
         reading, quantity = self._intake.check(reading)
+        self._up_to_date = False
+        self._intake.stuck.forget((quantity, reading.meter))
         if meter := self._area.meters.get((quantity, reading.meter)):
-            self._up_to_date = False
             self._intake.withdraw(meter)
 
     def _switch(self, quantity: Quantity, position: int) -> None:
@@ -155,7 +156,7 @@ class Estimator:
             *(judge.threshold, analysis.summary, verdict, sentences(reasons)),
             _none_flagged=not (flagged or analysis.jumped),
             _diagnose=judge.diagnosis(self._identification, suspect=verdict == "suspect"),
-        )
+        )._with_stuck(self.grid, self._intake.stuck)
         return self._audit
 
     def _advance(self, time: float | None) -> None:

@@ -6,7 +6,7 @@ from collections.abc import Sequence
 
 from msgspec.structs import replace
 
-from edgebp.measurement.reading import MAX_STD
+from edgebp.measurement.reading import MAX_STD, numbers
 from edgebp.protocol import older_agents
 from edgebp.protocol.area.hosted import HostedArea
 from edgebp.protocol.area.suspected_trips import maybe_tripped, to_presume_open
@@ -17,6 +17,7 @@ from edgebp.protocol.wire.estimate import (
     CauseRow,
     EstimateDocument,
     LoopyProgress,
+    ReadingRow,
 )
 from edgebp.protocol.wire.messages import Provenance
 from edgebp.quality.verdict import Cause, Reason, merged, sentences, verdict_of
@@ -62,6 +63,13 @@ def report(
         for index in to_presume_open(plan, every)
     )
     document = replace(document, current=current, buses=tuple(buses), branches=tuple(branches))
+    if stuck := areas[0].readings.intake.stuck.values:
+        rows = (
+            ReadingRow(quantity.kind, *numbers(quantity, plan.grid), name or None, value=value)
+            for (quantity, name), value in stuck.items()
+        )
+        document = replace(document, stuck=tuple(rows))
+        more = [*more, Reason(Cause.STUCK, tuple(quantity.bus for quantity, _ in stuck))]
     document = judged(document, [*_reasons(plan, areas, every, current, now), *more])
     return areas[0].auditor.report(document, bases[0], now)
 

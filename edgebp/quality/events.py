@@ -83,6 +83,7 @@ class Events:
         self.known: dict[tuple[int, int], Event] = {}
         self.switched_elsewhere = frozenset[int]()  # branches, as far as other areas tell of them
         self.revision = 0  # counts the changes to all of this but the passing of time
+        self.widenings = 0  # counts the events, but for usual steps, that have widened a reading
         self.jumped: dict[Meter, None] = {}  # unconfirmed, in the order in which they came
         self.undecided: dict[Meter, Footprint] = {}  # those of them that may yet be confirmed soon
         self.awaited: dict[Meter, Wait] = {}
@@ -162,6 +163,7 @@ class Events:
         if event.key in self.known or event.key in self.young or not self.keep(event):
             return False
         widened = self._widen(self._area.meters, event, now)
+        self.widenings += widened and not event.usual
         if widened or now - event.at < NEWS_S:
             hops = self.footprint(event.origin).hops
             self.young[event.key] = Young(now, Doubt(Cause.EVENT, event.origin.bus, hops))

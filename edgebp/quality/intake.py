@@ -11,6 +11,7 @@ from edgebp.measurement.drift import Change, MeterStatistics
 from edgebp.measurement.kinds import KINDS
 from edgebp.measurement.meters import TIMELESS, Jump, Meter, MeterKey
 from edgebp.measurement.reading import Quantity, Reading, placed
+from edgebp.measurement.stuck import StuckMeters
 from edgebp.quality.events import Events, Shown
 from edgebp.quality.tuning import LARGER
 from edgebp.solver.area import Area
@@ -30,6 +31,7 @@ class Intake:
         self._prior, self._table = area.prior, area.meters
         self._ageing, self._switch = ageing, switch
         self.events = Events(area)
+        self.stuck = StuckMeters()
         self.statistics: dict[MeterKey, MeterStatistics] = {}
         self.surprises = 0  # counts the readings that their meters' past does not vouch for
         # Each meter's last timed reading, and when that arrived.
@@ -43,7 +45,7 @@ class Intake:
         return reading, quantity
 
     def take(self, reading: Reading, quantity: Quantity, now: float) -> Meter | None:
-        """Take a checked reading. Returns its meter, unless it is late, a repeat or a state."""
+        """Take a checked reading. Returns its meter, unless it is late, stuck, a copy or a state."""
         is_state = KINDS[reading.kind].is_state
         if self._late(quantity if is_state else (quantity, reading.meter), reading, now):
             return None
@@ -55,6 +57,8 @@ class Intake:
         last = self._table.get((quantity, reading.meter))
         taken_at = now - reading.age_s
         if last and _sent_again(last, reading, taken_at):
+            return None
+        if self._is_stuck((quantity, reading.meter), last, reading, taken_at):
             return None
         change, shown = self._follow(last, reading, taken_at) if last else (None, None)
         self.surprises += change is not Change.USUAL
@@ -75,6 +79,7 @@ class Intake:
         for meter in ageing:
             self.withdraw(meter) if meter.expired(now) else self._table.reweigh(meter, now)
         self.events.keep_time(now)
+        self.stuck.keep_time(now)
         return expired
 
     def shed(self, now: float) -> None:
@@ -91,6 +96,19 @@ class Intake:
         self._table.remove(meter)
         self.events.gone(meter)
         self._stamps.pop(meter.key, None)
+        if meter.key not in self.stuck.values:
+            self.stuck.forget(meter.key)
+
+    def _is_stuck(self, key: MeterKey, last: Meter | None, reading: Reading, at: float) -> bool:
+        until = at + (reading.lifetime_s or math.inf)
+        if reading.held or until == math.inf:
+            self.stuck.forget(key)
+            return False
+        if not (last and at > last.taken_at) and key not in self.stuck.values:
+            return False
+        assert reading.std
+        before = last.value if last else math.nan
+        return self.stuck.follow(key, before, reading.value, reading.std, until)
 
     def _follow(
         self, meter: Meter, reading: Reading, taken_at: float

@@ -67,6 +67,7 @@ class Cause(IntEnum):
     DEAF = 107, "good", "{0} hears no other agent, and estimates from its own readings alone."
     DEAF_TO = 108, "good", "{0} does not hear {1}, and is left out."
     REWEIGHING = 109, "settling", "The allowance for the model's errors is following the flows."
+    STUCK = 110, "good", "Readings at {buses} repeat to the digit, and are left out as stuck."
 
     # Of a monitor.
     NO_ESTIMATE = 200, "settling", "No agent gives an estimate."

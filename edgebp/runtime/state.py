@@ -23,7 +23,7 @@ log = logging.getLogger("edgebp")
 
 VERSION = 1
 MAX_BYTES = 64 * 2**20
-# Seldom, for an SD card's sake. A breaker matters more than a reading, which would fade anyway.
+# Seldom, for an SD card's sake. A breaker or an event matters more than a reading, which fades.
 CHECK_S, READINGS_INTERVAL_S, BREAKERS_INTERVAL_S, BURST = 1.0, 30.0, 10.0, 4
 UNSAVED = (-1, -1)  # in place of the revisions of readings and breakers
 
@@ -77,7 +77,8 @@ class StateFile:
         return False
 
     def _revisions(self) -> tuple[int, int]:
-        return self._agent.home.readings.taken, self._agent.equipment.revision
+        readings = self._agent.home.readings
+        return readings.taken, self._agent.equipment.revision + readings.events.widenings
 
     async def _save(self) -> None:
         if self._writing:  # a thread cannot be cancelled

@@ -2,13 +2,17 @@
 
 from __future__ import annotations
 
+import contextlib
 from collections.abc import Iterable
 
+from edgebp.errors import InputError
+from edgebp.measurement.reading import Reading, locate
 from edgebp.monitor.check.account import FleetAccount
 from edgebp.protocol.wire.estimate import EstimateDocument, ReadingRow
 from edgebp.quality.diagnosis.evidence import Evidence, Measurement
 from edgebp.quality.diagnosis.explanations import Explanation
 from edgebp.quality.diagnosis.identification import Identification
+from edgebp.quality.diagnosis.stuck import with_stuck
 from edgebp.quality.tuning import FAR, THRESHOLD
 
 
@@ -29,6 +33,15 @@ def conflicts(estimates: Iterable[EstimateDocument]) -> list[tuple[float, int]]:
 
 
 def diagnose(account: FleetAccount) -> list[Explanation]:
+    grid, stuck = account.plan.grid, {}
+    for row in (row for each in account.estimates.values() for row in each.stuck or ()):
+        reading = Reading(row.kind, row.bus, 0.0, to_bus=row.to_bus, circuit=row.circuit)
+        with contextlib.suppress(InputError):
+            stuck[locate(reading, grid), row.meter or ""] = row.value or 0.0
+    return with_stuck(grid, stuck, _causes_of_conflicts(account))
+
+
+def _causes_of_conflicts(account: FleetAccount) -> list[Explanation]:
     plan = account.plan
     scored = [each for each in conflicts(account.estimates.values()) if each[1] in plan.area_of]
     if not scored:

@@ -26,8 +26,8 @@ class OwnReadings:
     """An area's own readings. Each method that can change the estimate returns whether it has."""
 
     def __init__(self, plan: Plan, area: Area, ageing: Ageing, switch: Switch) -> None:
-        self._plan, self._table, self._intake = plan, area.meters, Intake(area, ageing, switch)
-        self.events = self._intake.events
+        self._plan, self._table, self.intake = plan, area.meters, Intake(area, ageing, switch)
+        self.events = self.intake.events
         self._hashes: dict[Meter, int] = {}
         self._reports: Counter[Meter] = Counter()  # since the last ageing
         self.digest = self.rejected_digest = 0  # sums of the hashes of readings
@@ -36,11 +36,11 @@ class OwnReadings:
 
     @property
     def surprises(self) -> int:
-        return self._intake.surprises
+        return self.intake.surprises
 
     def take(self, reading: Reading, now: float) -> bool:
         """Take a reading. Raises InputError if it is faulty, or is not this area's."""
-        reading, quantity = self._intake.check(reading)
+        reading, quantity = self.intake.check(reading)
         plan, meters_here = self._plan, self._table.at.get(quantity.bus)
         if meters_here is None:
             owner = plan.name[plan.area_of[quantity.bus]]
@@ -48,7 +48,7 @@ class OwnReadings:
         full = len(meters_here) >= MOST_METERS_AT_A_BUS and not KINDS[reading.kind].is_state
         if full and not self._table.get((quantity, reading.meter)):
             raise InputError(f"bus {quantity.bus} has its {MOST_METERS_AT_A_BUS} meters already")
-        meter = self._intake.take(reading, quantity, now)
+        meter = self.intake.take(reading, quantity, now)
         if meter is None:
             return False
         share = digest.of_reading(quantity, reading)
@@ -80,14 +80,14 @@ class OwnReadings:
 
     def withdraw(self, reading: Reading) -> bool:
         """Drop the last reading of the meter that this reading is from."""
-        reading, quantity = self._intake.check(reading)
+        reading, quantity = self.intake.check(reading)
         if meter := self._table.get((quantity, reading.meter)):
-            self._intake.withdraw(meter)
+            self.intake.withdraw(meter)
             self._uncount(meter)
         return meter is not None
 
     def _age(self, meters: list[Meter], now: float) -> None:
-        for meter in self._intake.age(meters, now):
+        for meter in self.intake.age(meters, now):
             self._uncount(meter)
 
     def _uncount(self, meter: Meter) -> None:

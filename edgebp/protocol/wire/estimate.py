@@ -110,6 +110,7 @@ class EstimateDocument(Typed, frozen=True, kw_only=True):
     bad_data: tuple[ReadingRow, ...] = ()
     chi_square: ChiSquare | None = None
     readings: tuple[ReadingRow, ...] = ()
+    stuck: tuple[ReadingRow, ...] | UnsetType = UNSET  # the meters whose repeats are left out
     working: ReplayData | None = None
     converged: bool | UnsetType = UNSET  # these two only in AC, or with a model error
     step: Number | UnsetType | None = UNSET

@@ -8,6 +8,7 @@ from typing import Any, Literal
 
 from edgebp.grid.network import Branch, Grid
 from edgebp.measurement.kinds import KINDS
+from edgebp.measurement.meters import MeterKey
 from edgebp.measurement.reading import numbers
 from edgebp.quality.diagnosis.evidence import Measurement
 from edgebp.quality.verdict import some
@@ -94,6 +95,26 @@ def small_errors(bus: int, percent: float, *, dc: bool) -> Explanation:
         f"allow for them with --model-error {percent:g}."
     )
     return Explanation("model", bus, None, None, text)
+
+
+def stuck_meter(grid: Grid, key: MeterKey, value: float) -> Explanation:
+    (quantity, name), kind = key, KINDS[key[0].kind]
+    where = f" on {_branch(grid, quantity.branch)}" if kind.at_branch else ""
+    text = (
+        f"The {kind.label} meter{f' {name!r}' * bool(name)} at {_bus(grid, quantity.bus)}{where} "
+        f"had noise, and now repeats {value:g} to the digit: it looks stuck, and is left out. "
+        "If its value is held between changes, mark it as held."
+    )
+    return Explanation("meter", *numbers(quantity, grid), text, kind=kind.name, meter=name or None)
+
+
+def stuck_substation(grid: Grid, bus: int, meters: int) -> Explanation:
+    text = (
+        f"{meters} meters at {_bus(grid, bus)} had noise, and now repeat their values to the "
+        "digit: they look stuck, and are left out. Check that substation's link to its meters. "
+        "If its values are held between changes, mark them as held."
+    )
+    return Explanation("substation", bus, None, None, text)
 
 
 def wrong_shunt(grid: Grid, bus: int, bank: int, held: int, fitting: int) -> Explanation:
