@@ -20,7 +20,7 @@ JUMP_SIGMAS = 5.0
 NOTABLE_SIGMAS = 3.0
 RESTLESS = 0.4  # the share of its changes that stand out, from which all are drift: 5 in a row
 STEP_WEIGHT = 0.03  # of the newest change, in the share of steps among them
-STEPPING = 1.5 * STEP_WEIGHT  # from which share they are its habit: two within some 20 readings
+STEPPING = 1.25 * STEP_WEIGHT  # from which share they are its habit: two within some 45 readings
 # Neighbouring meters lag together, so their errors do not average out as the estimate supposes.
 TOGETHER = 3.0
 # A few changes cannot tell slow drift from noise, so the mean of their squares is taken to be

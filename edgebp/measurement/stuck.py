@@ -2,9 +2,9 @@
 
 Its repeats are no readings. They are left out, so that it fades and expires as a silent meter does.
 
-A coarse meter, or one that is polled faster than it updates, repeats itself too. So a run of repeats
-is set against the longest that the meter has come out of. A 0 is never stuck, since most meters
-give just that when nothing flows.
+A coarse meter, or one that is polled faster than it updates, repeats itself too. So a run of
+repeats is set against the longest that the meter has come out of. A 0 is never stuck, since most
+meters give just that when nothing flows.
 """
 
 from __future__ import annotations

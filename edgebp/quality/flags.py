@@ -3,13 +3,13 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Collection
+from collections.abc import Callable, Collection
 from dataclasses import dataclass, replace
 
 from edgebp.measurement.meters import Meter
 from edgebp.quality.chance import Significance, corrected
 from edgebp.quality.residuals import ResidualAnalysis
-from edgebp.quality.tuning import CONFLICT_HOPS, FAR, GROSS, MISFIT_P, RELEASE
+from edgebp.quality.tuning import CONFLICT_HOPS, FAR, GROSS, LONGEST_SCAN_S, MISFIT_P, RELEASE
 from edgebp.quality.verdict import EVERYWHERE, Cause, Doubt
 
 
@@ -19,13 +19,17 @@ class Flag:
     first: float  # when the reading that raised it was taken,
     last: float  # and the latest that kept it up
     seen_at: float
+    outlived: bool = False  # whether the readings from before it have been replaced
 
 
 class BadDataFlags:
-    """An area's flags. A meter that does not age has one just while it is over the threshold."""
+    """An area's flags. A meter that does not age has one just while it is over the threshold.
 
-    def __init__(self, threshold: float) -> None:
-        self._threshold = threshold
+    `outlived` says whether a meter's conflict since some time has outlived the readings from then.
+    """
+
+    def __init__(self, threshold: float, outlived: Callable[[Meter, float, float], bool]) -> None:
+        self._threshold, self._outlived = threshold, outlived
         self._flags: dict[Meter, Flag] = {}
         self._significance = Significance(threshold)
         self._rejected: set[Meter] = set()
@@ -43,7 +47,10 @@ class BadDataFlags:
             sticky = (same_meters or meter in ruled_on) and not thawed
             score = analysis.score(meter)
             if score is not None and (flag := self._next(meter, score, now, frozen, sticky)):
-                flags[meter] = flag
+                flags[meter], since = flag, flag.clear_at
+                # Where meters are slow, a scan is long enough to be in two minds.
+                waited = -math.inf < since <= now - LONGEST_SCAN_S
+                flag.outlived = flag.outlived or waited or self._outlived(meter, since, now)
         self._flags, self._rejected, self._updated_at = flags, rejected, now
         self._significance.update(analysis, flags, frozen=frozen)
         # As with flags, what was over the limit stays so for a while, unless nothing has a time.
@@ -74,7 +81,7 @@ class BadDataFlags:
             return new if over else None
         if meter.jump:
             return flag
-        lasting = flag is not None and flag.last > flag.first
+        lasting = flag is not None and flag.last > flag.first and flag.outlived
         if frozen and meter.rejected:
             return flag or new
         if frozen:
@@ -97,7 +104,10 @@ class BadDataFlags:
                 continue
             if meter in self._flags and (misfit or self._significance.beyond_chance(meter)):
                 reach = EVERYWHERE if score > GROSS * self._threshold else CONFLICT_HOPS
-                hops[Cause.CONFLICT, bus] = max(hops.get((Cause.CONFLICT, bus), 0), reach)
+                # A slight conflict may be the first sign of a change that is too small to jump.
+                sure = reach == EVERYWHERE or self._flags[meter].outlived
+                key = Cause.CONFLICT if sure else Cause.MIXED, bus
+                hops[key] = max(hops.get(key, 0), reach)
             elif frozen and score > self._threshold:
                 hops[Cause.MIXED, bus] = CONFLICT_HOPS
         for bus, score in self.strained.items():

@@ -45,7 +45,7 @@ class Intake:
         return reading, quantity
 
     def take(self, reading: Reading, quantity: Quantity, now: float) -> Meter | None:
-        """Take a checked reading. Returns its meter, unless it is late, stuck, a copy or a state."""
+        """Take a checked reading. Returns its meter, unless it is late, a repeat or a state."""
         is_state = KINDS[reading.kind].is_state
         if self._late(quantity if is_state else (quantity, reading.meter), reading, now):
             return None

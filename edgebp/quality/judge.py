@@ -52,7 +52,7 @@ class Judge:
     ) -> None:
         self._area, self._events, self._newton = area, events, newton
         self.threshold, self._patience_s = threshold, patience_s
-        self.flags = BadDataFlags(threshold)
+        self.flags = BadDataFlags(threshold, self._outlived)
         self._plausibility = Plausibility(area)
         self._absurd: list[Doubt] = []
         self.analysis: ResidualAnalysis | None = None  # of the last review
@@ -110,9 +110,11 @@ class Judge:
 
         Until then the meter may be the only one that is up to date.
         """
+        return self._outlived(meter, self.flags.last_agreed(meter), now)
+
+    def _outlived(self, meter: Meter, since: float, now: float) -> bool:
         if not (meter.ages and meter.drift.period_s):
             return True
-        since = self.flags.last_agreed(meter)
         return now - since >= self._patience_s and self._events.all_reported(since, now)
 
     def identification(
