@@ -68,12 +68,13 @@ class MovingGrid:
         return values
 
     def scans(self, until):
-        """Their times, each with its substation."""
+        """Their times, each with its substation. A slow one has some from before time 0."""
         periods = {bus.number: self.rng.uniform(2, 4) for bus in self.grid.buses} | self.slow
         return sorted(
             (float(time), bus)
             for bus, period in periods.items()
-            for time in np.arange(self.rng.uniform(0, period), until, period)
+            for first in [self.rng.uniform(0, period) - 3 * period * (bus in self.slow)]
+            for time in np.arange(first, until, period)
         )
 
     def scan(self, values, time, bus):
@@ -82,7 +83,8 @@ class MovingGrid:
     def read(self, key, values, time):
         noisy = values[key] + self.rng.normal() * self.std[key]
         noisy = abs(noisy) if key[0] == "voltage" else noisy
-        more = {"time": time, "lifetime_s": 4 * self.slow[key[1]] if key[1] in self.slow else None}
+        more = {"time": time} if time is None or time >= 0 else {"age_s": -time, "time": 0.0}
+        more["lifetime_s"] = 4 * self.slow[key[1]] if key[1] in self.slow else None
         return Reading(*key[:2], noisy, self.std[key], to_bus=key[2], circuit=key[3], **more)
 
     def breaker(self, line, closed, time):

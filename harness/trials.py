@@ -1,9 +1,10 @@
 """Trials on a grid that moves, in one process or among simulated agents.
 
-    python -m harness.trials [--case 14|30|57|118] [--seeds N] [--model ac] [--agents N] [--pmus N]
+    python -m harness.trials [--case 0|14|30|57|118] [--seeds N] [--model ac] [--agents N] [--pmus N]
                              [--model-error PERCENT]
 
-Each trial prints its figures, with their limits in brackets. The exit status is 1 if any fails.
+Case 0 is a feeder. Each trial prints its figures, with their limits in brackets. The exit
+status is 1 if any fails.
 """
 
 import argparse
@@ -57,7 +58,7 @@ class Bench(MovingGrid):
 
     def feed(self, readings, time):
         if self.fleet:
-            self.fleet.run(time)
+            self.fleet.run(max(time, 0.0))
             self.fleet.give(*readings)
         for reading in readings if self.estimator else ():
             self.estimator.feed(reading)
@@ -87,6 +88,11 @@ class Bench(MovingGrid):
             for rows in (result["branches"], vouched)
         )
         return Look(*errors, result["verdict"] == "good", result)
+
+    def diagnosis(self):
+        if self.fleet:
+            return self.fleet.diagnosis()
+        return self.estimator.audit().to_json()["diagnosis"]
 
     def steady(self, world, until=120):
         """`world` gives what is read at a time, and what is true."""
@@ -231,6 +237,11 @@ def spike(setup):
 def _scanned_once(bench, read, true):
     for bus in bench.grid.position:
         bench.feed(bench.scan(read, 0.0, bus), 0.0)
+    return wrong_until_settled(bench, true), bench.diagnosis()
+
+
+def wrong_until_settled(bench, true):
+    """Return the worst error while `good`, with no more readings to come."""
     wrong = []
     # Agents cannot tell whether a scan is from before a switching of the same instant. So they
     # are `settling` for as long as they wait for another.
@@ -241,9 +252,7 @@ def _scanned_once(bench, read, true):
         wrong += look.sigmas_while_good
         if not (bench.fleet and look.result["verdict"] == "settling"):
             break
-    if bench.fleet:
-        return max(wrong, default=0), bench.fleet.diagnosis()
-    return max(wrong, default=0), bench.estimator.audit().to_json()["diagnosis"]
+    return max(wrong, default=0)
 
 
 def wrong_breaker(setup):
@@ -274,23 +283,23 @@ _MOVING = still, swing, biased, trip, step, silent_step, spike
 TRIALS = {each.__name__: each for each in (*_MOVING, wrong_breaker, overconfident)}
 
 
-def main():
+def main(trials):
     parser = argparse.ArgumentParser()
     for name, default in {"case": 14, "seeds": 1, "model": "dc", "agents": 0, "pmus": 0}.items():
         parser.add_argument(f"--{name}", type=type(default), default=default)
     parser.add_argument("--model-error", type=int, default=0)
-    parser.add_argument("trials", nargs="*", default=list(TRIALS))
+    parser.add_argument("trials", nargs="*", default=list(trials))
     given, failed = parser.parse_args(), False
     for name in given.trials:
         for seed in range(given.seeds):
             setup = Setup(
                 given.case, seed, given.model, given.agents, given.pmus, given.model_error
             )
-            holds, text = TRIALS[name](setup)
+            holds, text = trials[name](setup)
             print(f"{'holds' if holds else 'FAILS'}  {name}, seed {seed}: {text}", flush=True)
             failed |= not holds
     return failed
 
 
 if __name__ == "__main__":
-    sys.exit(main())
+    sys.exit(main(TRIALS))
