@@ -5,6 +5,7 @@
 They are played and printed as those of `harness.trials`. Only `solar` follows `--case`.
 """
 
+import math
 import sys
 from dataclasses import replace
 from functools import cache
@@ -76,15 +77,14 @@ def frozen_substation(setup):
 
 
 def repeated_reading(setup):
-    """A loaded line is reported open, just after another meter there has reported twice."""
-    bench = Bench(setup)
-    line = bench.line()
-    readings = [r for bus in bench.grid.position for r in bench.scan(bench.normal, 0.0, bus)]
-    bench.feed(
-        [*readings, bench.read(("injection", bench.ends[line][0], None, None), bench.normal, 0.0)],
-        0.0,
-    )
-    bench.feed([bench.breaker(line, 0, 0.0)], 0.0)
+    """A loaded line is reported open, just after another meter there has reported twice. No reading
+    ages, and each line has a meter at one end."""
+    bench = Bench(setup._replace(size=14))
+    line = bench.ends.index((2, 4, 1))
+    for end in [*bench.ends, (2, 3, 1)]:
+        reading = bench.read(("flow", *end), bench.normal, None)
+        bench.feed([replace(reading, lifetime_s=math.inf)], 0.0)
+    bench.feed([bench.breaker(line, 0, None)], 0.0)
     wrong = wrong_until_settled(bench, bench.normal)
     return wrong <= 6, f"{wrong:.0f} sigma wrong while good (6)"
 

@@ -1,7 +1,7 @@
 """Trials on a grid that moves, in one process or among simulated agents.
 
-    python -m harness.trials [--case 0|14|30|57|118] [--seeds N] [--model ac] [--agents N] [--pmus N]
-                             [--model-error PERCENT]
+    python -m harness.trials [--case 0|14|30|57|118] [--seeds N] [--model ac] [--agents N]
+                             [--pmus N] [--model-error PERCENT]
 
 Case 0 is a feeder. Each trial prints its figures, with their limits in brackets. The exit
 status is 1 if any fails.

@@ -1,7 +1,9 @@
-"""The trials of harness/trials.py, whose truth is PYPOWER's. For more seeds, run that module."""
+"""The trials of harness/, whose truth is PYPOWER's. For more seeds, run their modules."""
 
 import pytest
 
+from harness import field
+from harness.moving import FEEDER
 from harness.trials import TRIALS, Setup
 
 pytestmark = pytest.mark.filterwarnings("ignore")  # PYPOWER's
@@ -12,7 +14,7 @@ STEADY = ["still", "swing", "biased"]
 
 
 def holds(trial, setup):
-    held, figures = TRIALS[trial](setup)
+    held, figures = (TRIALS | field.TRIALS)[trial](setup)
     assert held, figures
 
 
@@ -64,3 +66,27 @@ def test_what_is_misread_does_not_end_wrong_and_good(trial, setup):
 @pytest.mark.parametrize("trial", TRIALS)
 def test_on_a_grid_whose_file_is_wrong(trial, setup):
     holds(trial, setup._replace(model_error=5))
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("setup", [Setup(FEEDER), Setup(FEEDER, agents=4)], ids=["dc", "agents"])
+@pytest.mark.parametrize("trial", STEADY + EVENTS)
+def test_on_a_feeder(trial, setup):
+    holds(trial, setup)
+
+
+@pytest.mark.seeds(1, 5)
+@pytest.mark.parametrize("trial", field.TRIALS)
+def test_field_trials_in_one_process(trial, seed):
+    holds(trial, Setup(seed=seed))
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    "setup",
+    [Setup(model="ac", model_error=5), Setup(agents=5), Setup(seed=1, model="ac", agents=3)],
+    ids=["imperfect ac", "agents", "ac agents"],
+)
+@pytest.mark.parametrize("trial", field.TRIALS)
+def test_field_trials(trial, setup):
+    holds(trial, setup)

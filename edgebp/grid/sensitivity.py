@@ -105,6 +105,8 @@ class Sensitivity:
 
         made_up = np.abs(np.bincount(network.slack, self._powers, size))
         self.injections: Floats = np.maximum(made_up, self._fed)
+        if sign is Sign.INJECTION:
+            self.injections[at] = 1.0
         self.flows: Floats = np.maximum(
             np.abs(angles[network.near] - angles[network.far]) * network.admittances,
             np.minimum(self._fed[network.near], self._fed[network.far]) * network.closed,

@@ -121,11 +121,10 @@ def test_a_reading_from_before_a_trip_is_set_aside_once_later_scans_leave_it_out
             estimator.feed(Reading("breaker", 4, 1, to_bus=5))
             estimator.feed(reading)
             estimator.feed(Reading("breaker", 4, 0, to_bus=5))
-    verdicts = []
-    for _ in range(5):
-        if how == "scan":
-            scan.feed([reading.value for reading in after])
-        for reading in after * (how == "feed"):
-            estimator.feed(reading)
-        verdicts.append(estimator.audit().verdict)
-    assert verdicts == ["suspect", "suspect", "good", "good", "good"]
+    # However often they had reported, they count until the others have been read since the trip.
+    assert estimator.audit().verdict == "suspect"
+    if how == "scan":
+        scan.feed([reading.value for reading in after])
+    for reading in after * (how == "feed"):
+        estimator.feed(reading)
+    assert estimator.audit().verdict == "good"

@@ -79,6 +79,17 @@ def test_a_jump_is_five_times_the_noise_of_a_change(change, jumps):
     assert residual.unconfirmed == jumps  # 5 × √2 × 0.1 is 0.707
 
 
+def test_a_meter_that_often_steps_is_believed_at_once_and_fades_by_the_chance_of_a_step():
+    steps = [-15.0 + 3 * (n // 8 % 2) for n in range(160)]  # up or down, at every eighth reading
+    estimator = having_read([*steps, -15.0])
+    assert (estimator.audit().verdict, estimator.audit().bad_data) == ("good", [])
+    now, later = variances(estimator, 0, PERIOD_S)
+    assert now == pytest.approx(STD**2)
+    assert later == pytest.approx(3 * 3**2 / 8, rel=0.2)
+    # What is far larger than its steps is still a jump.
+    assert [each.unconfirmed for each in having_read([*steps, 15.0]).audit().bad_data] == [True]
+
+
 def test_a_restless_meter_learns_that_its_leaps_are_usual():
     rng = random.Random(0)
     values = STILL + [rng.gauss(-15, 3) for _ in range(60)]

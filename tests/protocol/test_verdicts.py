@@ -79,6 +79,26 @@ def test_an_event_stays_local():
     assert result["branches"][-2]["flow_mw"] == pytest.approx(10)
 
 
+@pytest.mark.parametrize("delay_s", [0.001, 0.1])
+def test_an_event_is_in_doubt_until_the_agents_that_it_concerns_have_answered(delay_s):
+    """No meter is waited for, so only the way to the head and back takes time."""
+    fleet = WatchedFleet(chain(24), 6, ageing=Ageing())
+    fleet.conditions = Conditions(delay_s=(delay_s, delay_s))
+    assert fleet.after(5)["verdict"] == "good"
+    name, said = fleet.plan.name[fleet.plan.area_of[22]], []
+
+    def note(sent):
+        if sent.topic.endswith(f"/estimate/{name}"):
+            said.append((fleet.now - 5, json.loads(sent.payload)["verdict"]))
+
+    fleet.listeners.append(note)
+    fleet.give(Reading("breaker", 22, 0, to_bus=23))
+    fleet.after(4)
+    last_doubt = max(time for time, verdict in said if verdict == "settling")
+    good_again = min(time for time, _ in said if time > last_doubt)
+    assert 10 * delay_s <= good_again <= 10 * delay_s + 0.6
+
+
 @pytest.mark.parametrize("model", ["dc", "ac"])
 @pytest.mark.slow(model=["ac"])
 def test_there_is_a_verdict_and_it_is_mostly_good_while_pmus_never_pause(model):
@@ -270,6 +290,8 @@ def test_a_pmu_is_left_out_while_it_is_cut_off_from_the_reference(bus, cut):
         ("numbers", {"news": [[[7, -1.0, 0, 1]], []]}),
         ("shape", {"news": [[[99, 30.0, 0, 1]], []]}),
         ("shape", {"news": [[[7, 30.0, 0, 1]], [[1, 99, 3]]]}),
+        ("shape", {"news": [[[7, 30.0, 0, 1]], [], [[2, 0, False, None, False]]]}),  # not at bus 7
+        ("shape", {"news": [[[7, 30.0, 0, 1]], [], [[3, None, False, None, False]]]}),
         ("shape", {"older": [99]}),
         ("shape", {"switched": [20]}),
         ("shape", {"idle": [20]}),

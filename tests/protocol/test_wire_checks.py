@@ -7,7 +7,9 @@ import msgpack
 import pytest
 
 from edgebp.errors import ProtocolError
+from edgebp.grid.sensitivity import Origin, Sign
 from edgebp.protocol.wire import codec
+from edgebp.protocol.wire.messages import EventNote
 
 
 def floats(*numbers):
@@ -29,8 +31,8 @@ def audit(chi_square=3.0, freedom=2.0, worst=1.5, runner_up=1.0, step=0.0):
     return [1, 2, 99, 1, 2, 7, 5, None, 0, findings, False, False]
 
 
-def news(events=(), doubts=()):
-    return belief(notes={"news": [events, doubts]})
+def news(events=(), doubts=(), *details):
+    return belief(notes={"news": [events, doubts, *details]})
 
 
 def loopy(precisions=(1, 0), means=(1, 2), step=0):
@@ -60,9 +62,18 @@ def test_the_mask_and_the_triangle_are_read_row_by_row():
 
 def test_news_is_read_with_ages_in_milliseconds_and_an_unknown_cause_as_suspect():
     heard = decode(news([[4, 30.5, 1500, 9]], [[8, 2, 5], [200, 3, 999]])).news
-    assert heard.events == ((4, 30.5, 1.5, 9),)
+    assert heard.events == (EventNote(Origin(4), 30.5, 1.5, 9),)
     doubts = [(doubt.cause.verdict, doubt.bus, doubt.hops) for doubt in heard.doubts]
     assert doubts == [("settling", 2, 5), ("suspect", 3, 255)]
+
+
+def test_an_events_details_are_read_and_an_unknown_sign_says_only_that_it_was_near():
+    events = [[4, 30.5, 1500, 9], [5, 2, 0, 10]]
+    details = [[3, 7, True, 12.5, True], [99, 7, False, None, False, "a later field"]]
+    assert decode(news(events, [], details)).news.events == (
+        EventNote(Origin(4, Sign.SWITCHING, 7), 30.5, 1.5, 9, True, 12.5, True),
+        EventNote(Origin(5), 2.0, 0.0, 10),
+    )
 
 
 def test_having_no_news_differs_from_passing_none_on():
@@ -131,6 +142,10 @@ REFUSED = {
     "an event of size NaN": ("numbers", news([[4, math.nan, 0, 1]])),
     "an infinite event": ("numbers", news([[4, math.inf, 0, 1]])),
     "an event whose size is text": ("numbers", news([[4, "30", 0, 1]])),
+    "details of too few events": ("malformed", news([[4, 30.0, 0, 1]], [], [])),
+    "short details": ("malformed", news([[4, 30.0, 0, 1]], [], [[1, None]])),
+    "a negative branch": ("malformed", news([[4, 30.0, 0, 1]], [], [[2, -1, False, None, False]])),
+    "a stamp that is text": ("numbers", news([[4, 3.0, 0, 1]], [], [[1, None, False, "1", False]])),
     "too many events": ("oversized", news([[4, 30.0, 0, 1]] * 65)),
     "too many doubts": ("oversized", news(doubts=[[0, 4, 0]] * 33)),
     "a negative cause": ("malformed", news(doubts=[[-1, 4, 0]])),

@@ -143,7 +143,8 @@ def _unpack_event(event: Any, details: Any) -> EventNote:
     origin = Origin(bus)  # also for a sign that a later release has added
     if sign <= max(Sign):
         origin = Origin(bus, Sign(sign), -1 if branch is None else branch)
-    stamp = None if stamp is None else float(stamp)
+    if stamp is not None and type(stamp) not in (float, int):
+        raise ProtocolError("numbers", "an event's stamp is no number")
     more = usual is True, stamp, answered is True
     return EventNote(origin, float(size_mw), age_ms / 1000, serial, *more)
 
