@@ -96,7 +96,7 @@ def test_an_event_is_in_doubt_until_the_agents_that_it_concerns_have_answered(de
     fleet.after(4)
     last_doubt = max(time for time, verdict in said if verdict == "settling")
     good_again = min(time for time, _ in said if time > last_doubt)
-    assert 10 * delay_s <= good_again <= 10 * delay_s + 0.6
+    assert 10 * delay_s <= round(good_again, 6) <= 10 * delay_s + 0.6  # five links each way
 
 
 @pytest.mark.parametrize("model", ["dc", "ac"])
