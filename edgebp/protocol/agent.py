@@ -27,6 +27,7 @@ from edgebp.protocol import report
 from edgebp.protocol.area.hosted import HostedArea
 from edgebp.protocol.area.link import Heard
 from edgebp.protocol.area.suspected_trips import to_presume_open
+from edgebp.protocol.backlog import Backlog
 from edgebp.protocol.changeover import Changeover
 from edgebp.protocol.equipment import EquipmentStatus
 from edgebp.protocol.membership.heartbeats import Heartbeats
@@ -86,6 +87,8 @@ class Agent:
         self._spoke: dict[int, int] = {}  # the beat of its last message to each area
         self._sent = self._received = self._bytes_this_beat = 0
         self._age_step_s, self._next_ageing, self._next_beat = age_step_s, now, now
+        self._backlog = Backlog(min(age_step_s, plan.rules.heartbeat_s))
+        self._stalled_beat = -1  # the last beat before its last stall
         self._status, self._breakers = Pacer(0.0), Pacer(0.0)
         size = len(plan.buses[self.area_id])
         interval_s = max(ESTIMATE_INTERVAL_S, ESTIMATE_INTERVAL_PER_BUS_S * size)
@@ -107,6 +110,13 @@ class Agent:
         """Take a reading of one of its own meters. Raises InputError if it is faulty."""
         self.home.feed(reading, now)
         self._follow_equipment(now)
+
+    def dated(self, reading: Reading, now: float) -> Reading:
+        """Return a reading that has just come from a socket, with any wait there in its age."""
+        self._note_turn(now)
+        answered = self.heartbeats.beat - self.heartbeats.lag
+        queued = self.online and answered <= self._stalled_beat
+        return self._backlog.aged(reading, now, queued=queued)
 
     def feed_phasor(self, reading: Reading, reference_bus: int, now: float) -> None:
         """Take an angle that was measured against the PMU at that bus. Raises InputError if no
@@ -204,7 +214,7 @@ class Agent:
     def _take_readings(self, payload: bytes, now: float) -> None:
         for entry in documents.reading_entries(payload):
             try:
-                self.feed(documents.reading_from_json(entry), now)
+                self.feed(self.dated(documents.reading_from_json(entry), now), now)
             except InputError as error:
                 self.problems.drop("reading", f"refused a reading: {error}", now)
 
@@ -288,7 +298,12 @@ class Agent:
     def _flooded(self, behind_beats: int) -> bool:
         return self.heartbeats.lag >= behind_beats and self._bytes_this_beat > SHED_OVER_BYTES
 
+    def _note_turn(self, now: float) -> None:
+        if self._backlog.turn(now):
+            self._stalled_beat, self._next_beat = self.heartbeats.beat, now
+
     def _keep_time(self, now: float) -> None:
+        self._note_turn(now)
         if now >= self._next_ageing:
             self.home.age(now)
             # On multiples of the step, so that agents that share a clock age together.

@@ -173,11 +173,12 @@ class Feeds:
         angles = {point for source in config.sources for point in source.angles}
 
         def take(point: Point, reading: Reading) -> None:
+            reading = agent.dated(reading, now := monotonic())
             try:
                 if config.phase and point in angles:
-                    agent.feed_phasor(reading, config.phase.bus, monotonic())
+                    agent.feed_phasor(reading, config.phase.bus, now)
                 else:
-                    agent.feed(reading, monotonic())
+                    agent.feed(reading, now)
             finally:
                 wake()
 
