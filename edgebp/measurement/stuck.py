@@ -2,9 +2,13 @@
 
 Its repeats are no readings. They are left out, so that it fades and expires as a silent meter does.
 
-A coarse meter, or one that is polled faster than it updates, repeats itself too. So a run of
-repeats is set against the longest that the meter has come out of. A 0 is never stuck, since most
-meters give just that when nothing flows.
+A sound meter can repeat itself too, and these are told apart:
+
+- A coarse one, or one that is polled faster than it updates, does so often. So a run of repeats is
+  set against the longest that the meter has come out of.
+- A value that only flickers in its last digit has too little noise to lose.
+- Noise goes with the load. A meter whose value has fallen must show noise anew, since a dead line
+  may read a constant offset. A 0 is never stuck: most meters give just that when nothing flows.
 """
 
 from __future__ import annotations
@@ -16,6 +20,9 @@ from edgebp.measurement.meters import MeterKey
 
 FEWEST_REPEATS = 5
 LONGER = 10  # times its longest run
+SAME_SIZE = 1.01  # the ratio within which two changes are one digit each, after scaling
+# A value has fallen if it is below this share of where it last had noise, and by this many changes.
+FALLEN, BEYOND_NOISE = 0.5, 3.0
 
 
 @dataclass(slots=True)
@@ -26,6 +33,9 @@ class Repeats:
     trend: int = 0  # the sign of its last change, if that was small
     run: int = 0  # of repeats, up to now
     longest: int = 0  # of the runs that have ended
+    size: float = 0.0  # of its last change,
+    least: float = 0.0  # and of its smallest
+    floor: float = 0.0  # the magnitude below which it has fallen
 
     @property
     def stuck(self) -> bool:
@@ -39,10 +49,17 @@ class Repeats:
             # One that was taken for stuck may well have been, so it teaches only a little.
             learnt = 2 * self.longest + 1 if self.stuck else self.run
             self.run, self.longest = 0, max(self.longest, learnt)
-        if not self.noisy:
-            small = (value - before) ** 2 < JUMP_SIGMAS**2 * NOISE * std**2
-            trend = small * (1 if value > before else -1)
-            self.noisy, self.trend = trend * self.trend < 0, trend
+        size, earlier = abs(value - before), self.size
+        self.size, self.least = size, min(self.least or size, size)
+        flickers = earlier > 0 and max(size, earlier) < SAME_SIZE * self.least
+        small = size**2 < JUMP_SIGMAS**2 * NOISE * std**2
+        trend = small * (1 if value > before else -1)
+        if trend * self.trend < 0 and not flickers:
+            level = abs(value)
+            self.noisy, self.floor = True, min(FALLEN * level, level - BEYOND_NOISE * size)
+        elif flickers or abs(value) < self.floor:
+            self.noisy = False
+        self.trend = trend
 
 
 class StuckMeters:
