@@ -79,6 +79,6 @@ def test_a_closed_pipe_is_not_taken_for_a_good_verdict(tmp_path):
     reader, writer = os.pipe()
     os.close(reader)
     command = "estimate", "ieee14", readings(tmp_path, [190]), "--strict"
-    with open(writer, "wb") as closed:
+    with os.fdopen(writer, "wb") as closed:
         done = subprocess.run([sys.executable, "-m", "edgebp", *command], stdout=closed, timeout=60)
     assert done.returncode == 1
