@@ -26,6 +26,7 @@ class Audit:
     verdict: Verdict = "good"
     reasons: list[str] = field(default_factory=list)
     _none_flagged: bool = field(default=False, repr=False)  # known without listing the residuals
+    _has_stuck: bool = field(default=False, repr=False)
     _diagnose: Callable[[], list[Explanation]] = field(default=list, repr=False, compare=False)
 
     @cached_property
@@ -63,7 +64,8 @@ class Audit:
             return with_stuck(grid, stuck, self.diagnosis)
 
         reason = merged([Reason(Cause.STUCK, tuple(quantity.bus for quantity, _ in stuck))])
-        return replace(self, reasons=[*self.reasons, *sentences(reason)], _diagnose=diagnose)
+        reasons = [*self.reasons, *sentences(reason)]
+        return replace(self, reasons=reasons, _has_stuck=True, _diagnose=diagnose)
 
     def to_json(self) -> dict[str, Any]:
         return {

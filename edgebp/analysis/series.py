@@ -3,7 +3,7 @@
 Where every meter reports at one time, the estimate is of those readings alone, and a scan gives it
 quickly. At any other time older readings are held, and they age and are widened by events as on a
 live grid. That estimator also judges a conflict that comes with a jump. It is told of the past only
-when it is needed.
+when it is needed. The repeats of a stuck meter reach neither.
 """
 
 from __future__ import annotations
@@ -23,6 +23,7 @@ from edgebp.analysis.episodes import Episode, Episodes
 from edgebp.analysis.estimator import Estimator
 from edgebp.analysis.meter_statistics import meter_statistics
 from edgebp.analysis.scan import Scan
+from edgebp.analysis.stuck_samples import StuckSamples
 from edgebp.errors import InputError
 from edgebp.formats.readings import FilePath, check_model, read_log
 from edgebp.formats.readings.clock import shown
@@ -174,6 +175,7 @@ class _Replay:
             [KINDS[m.quantity.kind].is_state for m in readings.meters], dtype=bool
         )
         self._latest = _LatestSamples(len(readings.meters))
+        self._stuck = StuckSamples(readings, self._statistics)
         self._positions: dict[Quantity, float] = {}
         self._untold: deque[tuple[list[Reading], Samples]] = deque()  # moves, and then values
         self._repeats = False
@@ -182,15 +184,20 @@ class _Replay:
         while self._next is not None and self._next["time"][0] <= time_s:
             self._take(self._next)
             self._next = next(self._instants, None)
+        self._stuck.meters.keep_time(time_s)
+        estimate, audit = self._estimated(time_s)
+        audit = audit._with_stuck(self._log.grid, self._stuck.meters)
+        return Step(time_s, shown(time_s, self._log.first_moment), estimate, audit)
+
+    def _estimated(self, time_s: float) -> tuple[Estimate, Audit]:
         held = self._latest.held(time_s)
-        label = shown(time_s, self._log.first_moment)
         if len(held) and (held["time"] == time_s).all():
             self._tell(but=RECENT_SNAPSHOTS, values=False)
             estimate, audit = self._snapshots.of(held)
             if not (audit.bad_data and self._has_jumped(held)):
-                return Step(time_s, label, estimate, audit)
+                return estimate, audit
         self._tell(but=0)
-        return Step(time_s, label, self._live.estimate(time_s), self._live.audit(time_s))
+        return self._live.estimate(time_s), self._live.audit(time_s)
 
     def _has_jumped(self, samples: Samples) -> bool:
         """Whether a value has jumped, so that the past may show which reading is to blame."""
@@ -208,6 +215,7 @@ class _Replay:
             self._snapshots.estimator.feed(replace(reading, time=None))
         own = values["lifetime_s"]
         values["lifetime_s"] = np.where(np.isnan(own), self._lifetimes_s[values["meter"]], own)
+        values = self._stuck.without_stuck(values)
         if not self._latest.put(values) and not self._repeats:
             self._repeats, when = True, shown(values["time"][0], self._log.first_moment)
             log.warning(
@@ -230,6 +238,7 @@ class _Replay:
     def _tell(self, *, but: int, values: bool = True) -> None:
         while len(self._untold) > but:
             moves, samples = self._untold.popleft()
+            samples["held"] = True  # They have been tested, against more of the past than it knows.
             for reading in (*moves, *(self._log.readings(samples) if values else ())):
                 self._live.feed(reading)
 

@@ -183,6 +183,8 @@ def _fleet(args: argparse.Namespace, source: str, plan: Plan, age_step_s: float)
 
 
 def _diagnosed(emulation: Emulation, result: Document) -> Document:
+    if "diagnosis" in result:  # from a replay's ending, which knows the meters' past
+        return result
     view = emulation.view
     assert view.plan
     found = diagnose(FleetAccount.of(view, view.plan, emulation.fleet.now()))

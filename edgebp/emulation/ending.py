@@ -32,12 +32,12 @@ class Ending(NamedTuple):
 
     @classmethod
     def of(cls, audit: Audit) -> Ending:
-        """Return an audit's readings as an ending, with its verdict if that is `settling`."""
+        """Return an audit's readings as an ending, with any stuck meters or `settling`."""
         readings = [_timeless(each.reading, each.std) for each in audit.residuals]
-        if audit.verdict != "settling":
-            return cls(readings, {})
-        found = audit.to_json()
-        return cls(readings, {k: found[k] for k in ("verdict", "reasons", "bad_data", "readings")})
+        parts = ["reasons", "diagnosis"] * audit._has_stuck
+        parts += ["verdict", "reasons", "bad_data", "readings"] * (audit.verdict == "settling")
+        found = audit.to_json() if parts else {}
+        return cls(readings, {part: found[part] for part in parts})
 
 
 class PlayedReadings:
@@ -73,7 +73,7 @@ class PlayedReadings:
 
 def withdrawal(reading: Reading) -> Reading:
     """Make a reading that has expired already, so that an agent drops its meter at once."""
-    return replace(reading, lifetime_s=1.0, age_s=2.0)
+    return replace(reading, lifetime_s=1.0, age_s=2.0, held=True)  # or a stuck one would stay
 
 
 def _timeless(reading: Reading, std: float) -> Reading:

@@ -18,6 +18,8 @@ from edgebp.measurement.kinds import KINDS
 from edgebp.measurement.meters import MeterKey
 from edgebp.measurement.reading import Quantity, Reading
 
+LEAST_NOISE = 1e-9  # a meter with less may repeat its value, so its readings are marked as held
+
 
 class Silence(NamedTuple):
     """A span of time in which some buses send no readings, while their agents run on."""
@@ -146,5 +148,5 @@ def _read(true_grid: TrueGrid, time_s: float, samples: Sequence[_Sample]) -> lis
             # A meter saturates: noise must not make a dead bus's voltage negative.
             low, high = KINDS[kind].limits
             value = min(max(gain * truth[meter.quantity] + error, low), high)
-            found.append(replace(meter.template, value=value))
+            found.append(replace(meter.template, value=value, held=meter.noise_std < LEAST_NOISE))
     return found

@@ -16,6 +16,8 @@ from edgebp.arrays import Floats
 from edgebp.errors import InputError
 
 LARGEST_WHOLE = 2**53  # up to which a float, and so JSON, holds every whole number
+TRUTHS = dict.fromkeys(("true", "yes", "y", "1", "1.0", "1,0"), True)
+TRUTHS |= dict.fromkeys(("false", "no", "n", "0", "0.0", "0,0"), False)
 
 
 def real(name: str, given: object) -> float:
@@ -42,6 +44,13 @@ def truth(name: str, given: object) -> bool:
     if isinstance(scalar := _scalar(given), int) and scalar in (0, 1):
         return bool(scalar)
     raise _refusal(name, given, "True or False")
+
+
+def yes_or_no(name: str, given: object) -> bool:
+    """Return a truth that a person or a gateway may have written as a word or a digit."""
+    if (word := str(given).strip().lower()) not in TRUTHS:
+        raise InputError(f"{name} is {given!r:.40}: it must be true or false, yes or no, or 1 or 0")
+    return TRUTHS[word]
 
 
 def text(name: str, given: object) -> str:

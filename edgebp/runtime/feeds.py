@@ -58,10 +58,17 @@ class Feed:
         self._connected_at = monotonic()
 
     def value(
-        self, point: Point, raw: float, time: float | None = None, age_s: float = 0.0
+        self,
+        point: Point,
+        raw: float,
+        time: float | None = None,
+        age_s: float = 0.0,
+        *,
+        held: bool = False,
     ) -> None:
+        held = held or point.template.held
         try:
-            self.reading(point, replace(point.reading(raw), time=time, age_s=age_s))
+            self.reading(point, replace(point.reading(raw), time=time, age_s=age_s, held=held))
         except InputError as error:
             self.bad(point, str(error))
 

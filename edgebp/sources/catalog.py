@@ -61,7 +61,8 @@ def read_sources(
             sharers = [n for t, _, n in tables if has_point_list(t) and t.file("points") == path]
             sharers += site.list_readers.get(path, ())
             meters += listed_meters(table, kind, site.grid, name, dict.fromkeys(sharers))
-        own = [read_point(meter, site.grid, name) for meter in meters]
+        held = table.flag("held", False)
+        own = [read_point(meter, site.grid, name, held=held) for meter in meters]
         if kind:
             if kind.NEEDS_METERS and not (own or has_point_list(table)) and table.sound("points"):
                 cause = "missing: give a [[sources.meters]] table for each, or a list in `points`"
@@ -119,7 +120,7 @@ def _type(table: Section) -> type[Source] | None:
         return None
     kind = TYPES.get(table.text("type"), custom.Custom)
     if kind.KEYS is not None:
-        table.allow(("type", "name", *kind.KEYS, "meters", "points"))
+        table.allow(("type", "name", "held", *kind.KEYS, "meters", "points"))
     return kind
 
 

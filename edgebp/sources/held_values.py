@@ -2,6 +2,9 @@
 
 That holds only while the link is known to work, and only for a point that the device does send when
 it changes. A poll that finds a change which was never reported shows that it does not.
+
+Such values repeat to the digit while all is well, so they are marked as held. So are the answers to
+polls, which may come from behind the same deadband. Only what comes in a cycle is not.
 """
 
 from __future__ import annotations
@@ -29,6 +32,7 @@ class HeldValues:
         self._outlet = outlet
         self._allowed = {point for point in on_change if not point.is_state}
         self._trusted = set(self._allowed)
+        self._cyclic: set[Point] = set()
         self._announced: set[Point] = set()  # sent as changes since their last values
         self._held: dict[Point, tuple[float, float]] = {}  # each with when it was last passed on
         shortest_s = min(map(outlet.lifetime_s, self._allowed), default=math.inf)
@@ -40,7 +44,9 @@ class HeldValues:
         if on_change and point in self._allowed:
             self._trusted.add(point)
             self._announced.add(point)
+            self._cyclic.discard(point)
         else:
+            self._cyclic.add(point)
             self._trusted.discard(point)
 
     def report(self, point: Point, value: Value, now: float) -> None:
@@ -51,14 +57,15 @@ class HeldValues:
         if held and not announced and differ(point, held[0], value, UNREPORTED_SIGMAS):
             self._trusted.discard(point)
         self._held[point] = value, now
-        return self._outlet.value(point, value)
+        by_exception = point in self._allowed and point not in self._cyclic
+        return self._outlet.value(point, value, held=by_exception)
 
     def vouch(self, now: float, but: Container[Point] = ()) -> None:
         """Pass the held values on again, as the device has just shown that none has changed."""
         for point, (raw, passed_at) in self._held.items():
             if now - passed_at > self.period_s / 2 and point in self._trusted and point not in but:
                 self._held[point] = raw, now
-                self._outlet.value(point, raw)
+                self._outlet.value(point, raw, held=True)
 
     def forget(self) -> None:
         self._held.clear()

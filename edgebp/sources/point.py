@@ -13,7 +13,7 @@ from edgebp.measurement.reading import MAX_METER_NAME, MAX_STD, MIN_STD, Reading
 
 OFF_POSITION = 0.25  # of a step, by which a transducer may miss a position
 
-_METER_KEYS = ("std", "std_percent", "lifetime_s", "end_std")
+_METER_KEYS = ("std", "std_percent", "lifetime_s", "end_std", "held")
 _ANALOG_KEYS = ("scale", "sign", "offset", *_METER_KEYS)
 _PLACE_KEYS = ("kind", "bus", "to_bus", "circuit")
 POINT_KEYS = (*_PLACE_KEYS, "meter", *_ANALOG_KEYS, "invert")
@@ -69,8 +69,9 @@ class Point:
         return f"{at.kind} {place}{circuit}" + (f" ({at.meter})" * ("meter" in self.section))
 
 
-def read_point(table: Section, grid: Grid | None, source: str) -> Point:
-    """Read a meter from TOML. Unnamed, it takes its source's name, so two sources both count."""
+def read_point(table: Section, grid: Grid | None, source: str, *, held: bool = False) -> Point:
+    """Read a meter from TOML. Unnamed, it takes its source's name, so two sources both count.
+    `held` is its source's default for that key."""
     table.require("kind", "bus")
     name, bus = table.text("kind", among=readable()), table.place("bus")
     kind = KINDS.get(name)
@@ -91,6 +92,7 @@ def read_point(table: Section, grid: Grid | None, source: str) -> Point:
         meter=table.text("meter", source),
         lifetime_s=fading.lifetime_s,
         end_std=fading.end_std,
+        held=table.flag("held", held),
     )
     if grid and table.sound("bus"):
         with table.blaming("bus"):

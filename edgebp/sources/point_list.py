@@ -114,6 +114,7 @@ class _MeterRows:
             "std": accuracy and accuracy.least,
             "std_percent": 100 * accuracy.share if accuracy and accuracy.share else None,
             "lifetime_s": None if math.isnan(point.lifetime_s) else point.lifetime_s,
+            "held": point.held if row.optional_text("held") and not kind.is_state else None,
         }
         return {key: value for key, value in settings.items() if value is not None}
 

@@ -64,14 +64,15 @@ class Replay(Source):
                 point.section.refuse("meter", f"must be one of the file's here: {names:.200}")
             else:
                 for row in meters.get(name) or meters[""]:
-                    taken.append((point, replace(point.reading(row.value), time=row.time)))
+                    reading, held = point.reading(row.value), row.held or point.template.held
+                    taken.append((point, replace(reading, time=row.time, held=held)))
         return taken
 
     def _own(self, rows: _Rows, table: Section, site: Site) -> list[tuple[Point, Reading]]:
-        taken = []
+        taken, held = [], table.flag("held", False)
         for quantity, meters in rows.items():
             for name, readings in meters.items() if quantity.bus in site.buses else ():
-                named = [replace(reading, meter=name or self.name) for reading in readings]
+                named = [replace(r, meter=name or self.name, held=held or r.held) for r in readings]
                 self.points.append(Point(named[0], table))
                 taken += [(self.points[-1], reading) for reading in named]
         return taken

@@ -44,9 +44,16 @@ class Outlet(Protocol):
         """Note that the device has accepted the connection, perhaps in another master's place."""
 
     def value(
-        self, point: Point, raw: float, time: float | None = None, age_s: float = 0.0
+        self,
+        point: Point,
+        raw: float,
+        time: float | None = None,
+        age_s: float = 0.0,
+        *,
+        held: bool = False,
     ) -> None:
-        """Take a good value as the device gave it, before scaling."""
+        """Take a good value as the device gave it, before scaling. `held` marks one that is
+        repeated until it changes, whatever the meter's own key says."""
 
     def reading(self, point: Point, reading: Reading) -> None:
         """Take a good reading that needs no conversion."""

@@ -6,6 +6,8 @@ import numpy as np
 import pytest
 
 from edgebp import InputError, Reading, TapChanger, Uncertainty, calibrate, load_grid
+from edgebp.analysis.calibration.scans import Scans
+from edgebp.formats.readings.log import ReadingLog
 from harness.miscalibrated import World, coverage, feeder, key_of, sigmas
 
 pytestmark = pytest.mark.slow
@@ -122,6 +124,17 @@ def test_bad_samples_are_left_out_and_a_noisy_meter_is_measured():
     assert_right(world, result, PLANTED | {("samples", 2, 3), ("noise", 4, 5)})
     assert meter(result, ("flow", 4, 5, 1)).noise == pytest.approx(2.06, rel=0.25)
     assert meter(result, ("flow", 2, 3, 1)).left_out >= 36
+
+
+def test_the_repeats_of_a_meter_that_is_marked_as_held_are_not_left_out():
+    def usable(held):
+        values = [50 + 0.1 * min(n, 20) for n in range(30)]
+        readings = [
+            Reading("injection", 3, x, 1.0, time=n, held=held) for n, x in enumerate(values)
+        ]
+        return Scans(ReadingLog.of(readings, load_grid("ieee14"))).usable.sum()
+
+    assert (usable(False), usable(True)) == (21, 30)
 
 
 def test_a_phase_error_and_an_offset_are_found():

@@ -81,6 +81,20 @@ async def test_between_scans_it_ends_as_the_series_does(duration_s):
     assert_same(await replayed(readings, duration_s, 300), expected.to_json())
 
 
+@pytest.mark.parametrize(("speed", "held"), [(300, False), (30, False), (300, True)])
+async def test_a_stuck_meter_is_left_out_and_named_as_by_the_series(speed, held):
+    readings = []
+    for n in range(16):
+        first, *others = scan(10 * n)
+        value = scan(0)[0].value + 0.1 * [0, 3, 1, 5][min(n, 3)]
+        readings += [replace(first, value=value, held=held, lifetime_s=60.0), *others]
+    expected = Series(GRID, readings).last().to_json()
+    result = await replayed(readings, None, speed)
+    assert_same(result, expected)
+    assert len(result["readings"]) == len(others) + held
+    assert ("stuck" in str(result.get("diagnosis"))) != held
+
+
 async def test_an_estimate_of_the_same_readings_with_other_weights_is_not_taken_for_final():
     """The file shows these meters to be still. The agents have heard them once, and fade them."""
     still = [replace(r, time=START + 100 * n) for n in range(9) for r in scan(0)]

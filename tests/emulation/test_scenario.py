@@ -44,6 +44,14 @@ def test_meters_follow_their_schedule_and_the_load(tmp_path):
     assert [event.readings[0].value for event in events] == pytest.approx([-93.2, -46.1, -9])
 
 
+@pytest.mark.parametrize(
+    ("keys", "held"), [("", False), ("noise = false", True), ("noise_std = 0", True)]
+)
+def test_meters_without_noise_are_marked_as_held(tmp_path, keys, held):
+    (event,) = script(tmp_path, f"version = 3\n{METER}times_s = [0]\n{keys}").events
+    assert [reading.held for reading in event.readings] == [held]
+
+
 def test_a_kind_that_is_new_in_the_table_can_be_metered(tmp_path, monkeypatch):
     new = replace(KINDS["flow"], name="new", role=Role.MEASURED, limits=(2.0, 999.0), keys=None)
     monkeypatch.setitem(KINDS, "new", new)

@@ -120,6 +120,7 @@ async def test_silence_is_a_report_while_polls_are_answered(tmp_path):
         watching(tmp_path, table | {"port": wire.port}) as source,
     ):
         await until(lambda: len(source.taken) > 5)
+        assert all(reading.held for reading in source.taken)
         wire.frozen = True
         await source.becomes("degraded", "its last value has expired")
 

@@ -45,7 +45,7 @@ async def test_a_steady_value_is_refreshed(tmp_path):
         watching(tmp_path, device.table(interval_s=0.1)) as source,
     ):
         await until(lambda: len(source.taken) >= 3)
-        assert {reading.value for reading in source.taken} == {FLOW.value}
+        assert {(reading.value, reading.held) for reading in source.taken} == {(FLOW.value, True)}
 
 
 async def test_every_type_and_what_to_mend(tmp_path):
@@ -134,6 +134,7 @@ async def test_silence_is_a_report_while_a_dedicated_link_answers(tmp_path):
     ):
         await until(lambda: len(source.taken) > 5)
         assert wire.sent.count(INTERROGATION) == 1
+        assert all(reading.held for reading in source.taken)
         wire.frozen = True
         await source.becomes("degraded", "its last value has expired")
         wire.frozen = False
@@ -149,6 +150,20 @@ async def test_a_point_that_moves_unreported_is_not_vouched_for(tmp_path):
         device._put(0, 20.5)
         await source.reads([20.5])
         await source.becomes("degraded", "its last value has expired")
+
+
+async def test_only_values_that_go_by_exception_are_marked_as_held(tmp_path):
+    device = Iec104Device([FLOW, INJECTION])
+    meters = [meter(FLOW, ioa=100), meter(INJECTION, ioa=101, on_change=False)]
+    async with device, watching(tmp_path, device.table(meters=meters, interval_s=600)) as source:
+        await source.reads([FLOW.value, INJECTION.value])
+        point, causes = device.station.get_point(100), device.c104.Cot
+        for value, cause in (20.5, causes.PERIODIC), (21.5, causes.SPONTANEOUS):
+            point.value = value
+            point.transmit(cause)
+            await source.reads([value, INJECTION.value])
+    marks = {(FLOW.value, True), (INJECTION.value, False), (20.5, False), (21.5, True)}
+    assert {(reading.value, reading.held) for reading in source.taken} == marks
 
 
 async def test_a_point_that_no_interrogation_gives_is_held(tmp_path):

@@ -81,10 +81,11 @@ class Scans:
         self.least = np.full(shape[1], np.inf)
         np.minimum.at(self.least, meters, samples["std"])
         empty = Prior(log.grid, zero_injection=True).injects_nothing
+        held = np.bincount(meters, samples["held"]) > 0
         for at, (meter, has) in enumerate(zip(self.meters, self.present.T, strict=True)):
             is_zero = meter.quantity.kind.endswith("injection") and empty(meter.bus)
             if has.any() and not (is_zero or meter.quantity.kind == "angle"):
-                self.usable[has, at] = ~_frozen(self.values[has, at], self.stated[at])
+                self.usable[has, at] = ~_frozen(self.values[has, at], self.stated[at], held[at])
 
 
 def _scan_times(sampled: Floats, period_s: float, meters: int) -> Iterator[float]:
@@ -128,14 +129,14 @@ def _dead(state: GridState, meters: list[LoggedMeter]) -> list[bool]:
     return [meter.bus not in live for meter in meters]
 
 
-def _frozen(values: Floats, std: float) -> Flags:
-    """Return which of a meter's values merely repeat the last, or have dropped out to 0."""
+def _frozen(values: Floats, std: float, held: bool) -> Flags:
+    """Return which of a meter's values have dropped out to 0, or are stuck unless it is `held`."""
     repeats = np.r_[False, np.diff(values) == 0]
     runs = np.cumsum(~repeats) - 1
     lengths = np.bincount(runs, repeats)[runs]
     # A coarse meter repeats itself often, and a run says less of it.
     chance = (repeats.sum() - lengths + 0.5) / (len(values) - lengths)
-    stuck = repeats & (chance**lengths < STUCK_CHANCE)
+    stuck = repeats & (chance**lengths < STUCK_CHANCE) & (not held)
     others = np.abs(values[values != 0])
     dropped = (values == 0) & bool(not len(others) or np.median(others) > DROPOUT_SIGMAS * std)
     return np.asarray(stuck | dropped)

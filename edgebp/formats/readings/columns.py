@@ -24,6 +24,7 @@ PLACED = Columns(
         "meter",
         "lifetime_s",
         "end_std",
+        "held",
         "unit",
         *clock.ALIASES,
         *QUALITY,
@@ -55,7 +56,7 @@ PLACED = Columns(
 LONG = replace(
     PLACED,
     required=("tag", "value"),
-    optional=("std", "unit", *clock.ALIASES, *QUALITY),
+    optional=("std", "unit", "held", *clock.ALIASES, *QUALITY),
     hint="; or else it needs the point list's tags as titles",
 )
 # Each tag has a column, besides these.
@@ -63,6 +64,6 @@ WIDE = replace(LONG, required=(), optional=tuple(clock.ALIASES))
 POINTS = replace(
     PLACED,
     required=("tag", "kind", "bus"),
-    optional=("to_bus", "circuit", "unit", "sign", "scale", "offset", "std", "lifetime_s"),
+    optional=("to_bus", "circuit", "unit", "sign", "scale", "offset", "std", "lifetime_s", "held"),
     hint="",
 )

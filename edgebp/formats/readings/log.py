@@ -23,9 +23,10 @@ Samples = NDArray[Any]  # of SAMPLE
 # NaN is a field that is left out. `meter` is a position in `ReadingLog.meters`.
 SAMPLE = np.dtype(
     [(name, "<f8") for name in ("time", "value", "std", "lifetime_s", "end_std")]
-    + [(name, "<i8") for name in ("meter", "row", "line")]
+    + [(name, "<i8") for name in ("row", "line")]
+    + [(name, "<i4") for name in ("meter", "held")]
 )
-_pack = struct.Struct("<5d3q").pack
+_pack = struct.Struct("<5d2q2i").pack
 _BLOCK = 4096  # samples
 
 
@@ -66,7 +67,8 @@ class ReadingLog:
             row = reading.row or position
             more = (x or math.nan for x in (reading.std, reading.lifetime_s, reading.end_std))
             meter = log.meter(quantity, reading.meter, row)
-            log.add((reading.time or 0.0) - reading.age_s, reading.value, *more, meter, row, row)
+            time_s = (reading.time or 0.0) - reading.age_s
+            log.add(time_s, reading.value, *more, row, row, meter, reading.held)
         return log.close()
 
     def meter(self, quantity: Quantity, name: str, row: int) -> int:
@@ -114,7 +116,7 @@ class ReadingLog:
             yield np.concatenate(parts)
 
     def readings(self, samples: Samples) -> Iterator[Reading]:
-        for time_s, value, std, lifetime_s, end_std, meter, row, _ in samples.tolist():
+        for time_s, value, std, lifetime_s, end_std, row, _, meter, held in samples.tolist():
             (kind, _, _), name, bus, to_bus, circuit = self.meters[meter]
             yield Reading(
                 kind,
@@ -128,6 +130,7 @@ class ReadingLog:
                 lifetime_s=None if math.isnan(lifetime_s) else lifetime_s,
                 end_std=None if math.isnan(end_std) else end_std,
                 row=row,
+                held=bool(held),
             )
 
     def __iter__(self) -> Iterator[Reading]:

@@ -13,7 +13,7 @@ from edgebp.formats.readings import units
 from edgebp.formats.readings.columns import POINTS
 from edgebp.formats.readings.places import quantity_of
 from edgebp.formats.readings.units import StatedStd
-from edgebp.formats.readings.values import Conversion
+from edgebp.formats.readings.values import Conversion, is_held
 from edgebp.formats.tables.table import CsvRow, CsvTable, listed
 from edgebp.grid.names import Names
 from edgebp.grid.network import Grid
@@ -35,6 +35,7 @@ class ListedPoint:
     offset: float = 0.0
     std: str = ""  # in `unit`, or in percent
     lifetime_s: float = math.nan
+    held: bool = False
 
 
 class PointList:
@@ -59,7 +60,7 @@ class PointList:
         if not (conversion := self._conversions.get((point.tag, unit))):
             size = self._size(point, unit)
             accuracy = accuracy_of(point, self._table, self._grid, size)
-            fields = point.scale, point.offset, accuracy, point.lifetime_s
+            fields = point.scale, point.offset, accuracy, point.lifetime_s, point.held
             conversion = Conversion(point.quantity, point.tag, size, *fields)
             self._conversions[point.tag, unit] = conversion
         return conversion
@@ -102,9 +103,8 @@ def listed_point(row: CsvRow, grid: Grid) -> ListedPoint:
     scale = _sign(row, quantity) * (scale or 1.0)
     offset += quantity.kind == "breaker" and scale < 0  # so that 1 is open, and 0 closed
     source, unit = f"{row.table.path}:{row.line}", row.optional_text("unit")
-    point = ListedPoint(
-        tag, quantity, source, unit, scale, offset, row.optional_text("std"), lifetime(row)
-    )
+    more = row.optional_text("std"), lifetime(row), is_held(row)
+    point = ListedPoint(tag, quantity, source, unit, scale, offset, *more)
     if accuracy := accuracy_of(point, row.table, grid, units.size(quantity, grid, unit)):
         check_std("std", accuracy.least)
     return point

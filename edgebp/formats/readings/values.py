@@ -10,6 +10,7 @@ from edgebp.formats.readings.log import ReadingLog
 from edgebp.formats.readings.quality import Screen
 from edgebp.formats.readings.units import StatedStd
 from edgebp.formats.tables.table import CsvRow
+from edgebp.measurement import plain
 from edgebp.measurement.kinds import KINDS
 from edgebp.measurement.reading import MAX_STD, MIN_STD, Quantity, Reading, checked, numbers
 
@@ -27,7 +28,13 @@ class Conversion:
     offset: float = 0.0
     accuracy: StatedStd | None = None  # unless each row gives its own
     lifetime_s: float = math.nan
+    held: bool = False  # in every row
     meter: int = -1  # in the log, once it has a value
+
+
+def is_held(row: CsvRow) -> bool:
+    """Whether a row's `held` marks its meter as one that repeats a value until it has changed."""
+    return bool(cell := row.optional_text("held")) and plain.yes_or_no("held", cell)
 
 
 class Values:
@@ -76,8 +83,9 @@ class Values:
             value = self._checked(conversion, value, std, end_std)
             conversion.meter = self._log.meter(conversion.quantity, conversion.name, row.ordinal)
             self._log.sizes[conversion.meter] = conversion.size
+        held = ("held" in row.cells and is_held(row)) or conversion.held
         self._log.add(
-            time_s, value, std, lifetime_s, end_std, conversion.meter, row.ordinal, row.line
+            time_s, value, std, lifetime_s, end_std, row.ordinal, row.line, conversion.meter, held
         )
 
     def _checked(self, conversion: Conversion, value: float, std: float, end_std: float) -> float:

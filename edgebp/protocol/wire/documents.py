@@ -10,6 +10,7 @@ from datetime import UTC, datetime
 from typing import Any
 
 from edgebp.errors import InputError, ProtocolError
+from edgebp.measurement import plain
 from edgebp.measurement.reading import Reading
 
 MAX_BYTES = 1024 * 1024
@@ -97,6 +98,8 @@ def _convert(name: str, value: Any) -> Any:
         if type(value) not in (str, int):
             raise InputError(f"{name} must be text")
         return str(value).strip().lower() if name == "kind" else str(value)
+    if name == "held":
+        return plain.yes_or_no(name, value)
     try:
         number = float(value)
     except (TypeError, ValueError, OverflowError):
