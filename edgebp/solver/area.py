@@ -138,6 +138,8 @@ class Area:
     def estimate(self) -> Estimate:
         linear = self.linearisation()
         rows, fitted = linear.rows, linear.layer.fitted() + linear.offsets
+        if linear.dead:  # What the rows make of their meters' noise is not power.
+            fitted[linear.dead.powers] = 0.0
         values = fitted.take(rows.reported)
         check_finite(values)
         if len(rows.unreported):  # An open branch has no row, and its flow is exactly 0.

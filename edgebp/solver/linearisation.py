@@ -11,12 +11,15 @@ from collections.abc import Iterable
 
 import numpy as np
 
-from edgebp.arrays import Floats
+from edgebp.arrays import Flags, Floats
 from edgebp.grid.equations import tangents
+from edgebp.measurement.kinds import KINDS
 from edgebp.measurement.meters import MeterTable
 from edgebp.measurement.prior import PSEUDO_VARIANCE, Prior
 from edgebp.solver.gauss_newton.currents import Row
+from edgebp.solver.gauss_newton.dead_buses import FADED, DeadBuses, without_voltage
 from edgebp.solver.gauss_newton.increments import Increments
+from edgebp.solver.gauss_newton.tuning import DEAD
 from edgebp.solver.messages.propagation import Propagation
 from edgebp.solver.rows import CURVED, Rows
 from edgebp.solver.trees.junction import JunctionTree
@@ -47,6 +50,8 @@ class Linearisation:
         self.point = self._moved = np.zeros(self.layout.width)
         if not linear:
             self.point = self.layout.start
+            self._voltages = self.layout.kinds == KINDS["voltage"].number
+        self.dead: DeadBuses | None = None
         # The flows on the area's branches, from which their errors are expected in DC.
         self._uncertain, filed = bool(prior.errors), prior.errors.flows_mw if prior.errors else None
         self.flows: Floats = np.zeros(len(branches)) if filed is None else filed[branches]
@@ -87,8 +92,14 @@ class Linearisation:
         if self._increments:
             self._increments.centre_on(point)
             self.point, self._moved = point, point - self._increments.origin
-        _, self.offsets, self._matrix = self._tangents(point)
-        self._write(self.rows.currents.rows(point) if self.rows.currents else ())
+            live = point[self._voltages].all()
+            self.dead = None if live else DeadBuses(self.rows, self._voltages & (point == 0))
+        _, self.offsets, self._matrix = self._tangents(point, self.dead and self.dead.columns)
+        self._write(self._current_rows())
+
+    def _current_rows(self) -> Iterable[Row]:
+        currents = self.rows.currents
+        return currents.rows(self.point, self.dead and self.dead.columns) if currents else ()
 
     def assume(self, flows_mw: Floats) -> None:
         """Expect of the branches' errors, in DC, what those flows imply."""
@@ -100,8 +111,10 @@ class Linearisation:
         rows = self.rows.flows
         return np.where(rows < 0, 0.0, self.layer.fitted()[rows] + self.offsets[rows])
 
-    def _tangents(self, point: Floats) -> tuple[Floats, ...]:
-        arrays = tangents(self.rows.equations.table_at(point), *self._cells, point, self._moved)
+    def _tangents(self, point: Floats, dead: Flags | None = None) -> tuple[Floats, ...]:
+        table = self.rows.equations.table_at(point)
+        table = table if dead is None else without_voltage(table, dead)
+        arrays = tangents(table, *self._cells, point, self._moved)
         return tuple(array.copy() for array in arrays) if self.rows.currents else arrays
 
     def _write(self, currents: Iterable[Row]) -> None:
@@ -114,6 +127,8 @@ class Linearisation:
             if precision is not None:
                 self._curvatures[at] = 1 / precision if precision else np.inf
         self._given_means = self.rows.given - self.offsets
+        if self.dead:
+            self._given_means[self.dead.pseudo_powers] = -self.offsets[self.dead.pseudo_powers]
         self.version += 1
 
     def update_layers(self) -> None:
@@ -122,7 +137,7 @@ class Linearisation:
         if offered == (versions := [self.version, table.weights_version, table.values_version]):
             return
         if rows.currents and rows.currents.outdated():
-            self._write(rows.currents.rows(self.point))
+            self._write(self._current_rows())
             versions[0] = self.version
         self._offered = versions
         if offered[0] != versions[0]:
@@ -135,6 +150,8 @@ class Linearisation:
         self.variances = self.rows.variances()
         if self._curvatures:
             self.variances[list(self._curvatures)] = list(self._curvatures.values())
+        if self.dead:
+            self.variances[self.dead.pseudo_voltages] *= FADED
         self.layer.set_precisions(1.0 / np.maximum(self.variances, self.least_variances))
         if self._two_layers:
             precisions = 1.0 / self.variances
@@ -153,8 +170,10 @@ class Linearisation:
 
         That is the most for any meter or flow, in standard deviations of its estimate.
         """
-        values = self._tangents(point := self.believed())[0]
-        for row in self.rows.currents.rows(point) if self.rows.currents else ():
+        point = self.believed()
+        dead = self.dead and self.dead.columns & (point < DEAD)
+        values = self._tangents(point, dead)[0]
+        for row in self.rows.currents.rows(point, dead) if self.rows.currents else ():
             values[row.at] = row.value
         errors = values - self.offsets - self.layer.fitted()
         squares = (errors * errors / (self.layer.variances() + 1e-18))[self.rows.watched]

@@ -20,7 +20,7 @@ from collections import defaultdict
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from typing import NamedTuple
 
-from edgebp.arrays import Floats
+from edgebp.arrays import Flags, Floats
 from edgebp.grid.phasors import LEAST_PU, BranchCurrent, Phasor
 from edgebp.measurement.meters import Meter
 
@@ -86,10 +86,15 @@ class CurrentRows:
             if not meter.rejected and all(angle.rejected for angle in end.angles)
         ]
 
-    def rows(self, point: Floats) -> Iterator[Row]:
+    def rows(self, point: Floats, dead: Flags | None = None) -> Iterator[Row]:
+        """Yield the tangents at a point, of which the `dead` columns are dead buses' voltages."""
         listed = point.tolist()
         for end in self._ends.values():
-            phasor = self._currents[(end.ammeters or end.angles)[0]].at(listed)
+            current = self._currents[(end.ammeters or end.angles)[0]]
+            if dead is not None and (dead[current.columns[1]] or dead[current.columns[3]]):
+                yield from self._without_voltage(end)
+                continue
+            phasor = current.at(listed)
             for meter in end.ammeters:
                 yield from self._magnitude(meter, phasor)
             for meter in end.angles:
@@ -135,6 +140,15 @@ class CurrentRows:
     def _guide(self, ammeter: Meter) -> Meter | None:
         angles = self._end(ammeter).angles
         return next((m for m in angles if not m.rejected and m.variance < FOLLOWED_DEG**2), None)
+
+    def _without_voltage(self, end: _End) -> Iterator[Row]:
+        """Yield rows with no slope, by which the current is 0 and any angle of it fits."""
+        for meter in end.ammeters + end.angles:
+            current = self._currents[meter]
+            value, flat = 0.0 if current.amperes else meter.value, [0.0] * len(current.columns)
+            yield Row(self._rows[meter], current.columns, value, flat)
+            if current.amperes:
+                yield Row(self._curved[meter], current.columns, 0.0, flat, 0.0)
 
     def _magnitude(self, meter: Meter, phasor: Phasor) -> tuple[Row, Row]:
         current, guide = self._currents[meter], self._guide(meter)

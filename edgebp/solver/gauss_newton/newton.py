@@ -73,7 +73,7 @@ class Newton:
                 self._area.linearisation().believed()[self._lengths.voltages].min()
                 < tuning.BELOW_ZERO
             ):
-                self._give_up(astray=True)  # it rests against the lowest voltage, not at a minimum
+                self._give_up(astray=True)  # it rests at a voltage of 0, not at a minimum
                 return True
             self._steps = self._long_steps = self._patience = 0
             self._lengths.forget()
@@ -138,7 +138,7 @@ class Newton:
     def _take(self, step: Step) -> bool:
         """Linearise where the step leads, and return whether that is astray."""
         linear = self._area.linearisation()
-        point = linear.point + self._lengths.take(step)
+        point = self._lengths.take(step, linear.point)
         if linear.rows.currents:
             linear.rows.currents.review_curvatures(point, linear.layer.variances())
         linear.linearise(point)

@@ -26,6 +26,7 @@ class StepLength:
     """Finds an area's next step, and takes as much of it as the last steps advise."""
 
     _next: Step
+    _dead: Indices  # the columns of the voltages that it leads to 0
 
     def __init__(self, area: Area) -> None:
         self._area, self._layout = area, area.tree.layout
@@ -45,7 +46,9 @@ class StepLength:
             if linear.rows.version != self._rows_version:
                 self._follow(linear.rows)
             believed = linear.believed()
-            believed[self.voltages] = np.maximum(believed[self.voltages], tuning.LOWEST_VOLTAGE)
+            self._dead = dead = self.voltages[believed[self.voltages] < tuning.DEAD]
+            if len(dead):  # Their angles mean nothing, and wait where the search would start.
+                believed[dead], believed[dead - 1] = 0.0, self._layout.start[dead - 1]
             changes = self.changes(move := believed - linear.point)
             if currents := linear.rows.currents:
                 changes = np.concatenate([changes, currents.changes(move, linear.point)])
@@ -59,14 +62,17 @@ class StepLength:
         across = _RADIANS * (move[self._near] - move[self._far])
         return np.concatenate([across, move[self.voltages], self._sizes * move[self._errors]])
 
-    def take(self, step: Step) -> Floats:
-        """Return the move to make. A cluster that has all but arrived stays where it is."""
+    def take(self, step: Step, point: Floats) -> Floats:
+        """Return the next point. A cluster that has all but arrived stays where it is."""
         moving = step.lengths > tuning.TOLERANCE / 10
         shares = np.minimum(
             self._shares(step), tuning.LONGEST_STEP / np.maximum(step.lengths, 1e-300)
         )
         self._last = step, np.where(moving, shares, math.nan)
-        return np.asarray(step.move * (shares * moving)[self._layout.scopes])
+        point = point + step.move * (shares * moving)[self._layout.scopes]
+        if len(low := self.voltages[point[self.voltages] < tuning.DEAD]):
+            point[low] = np.where(np.isin(low, self._dead), 0.0, tuning.DEAD)
+        return point
 
     def _shares(self, step: Step) -> Floats:
         """Return each cluster's share by Aitken's relaxation, which stills the swinging that few

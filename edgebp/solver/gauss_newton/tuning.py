@@ -19,7 +19,7 @@ MOST_STEPS = 200
 MOST_STEPS_OF_AN_AGENT = 2000  # since ageing moves its goal every second
 
 # Voltages near 0, in p.u.
-LOWEST_VOLTAGE = 0.01  # A dead bus is linearised here, since at 0 its angle means nothing.
+DEAD = 0.15  # A bus that is believed to be under this is linearised at 0: see dead_buses.py.
 BELOW_ZERO = -0.1  # This is more than noise explains at a dead bus.
 
 # Step lengths: see step_length.py.
