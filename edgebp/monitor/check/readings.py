@@ -2,13 +2,17 @@
 
 from __future__ import annotations
 
+import contextlib
 from collections.abc import Iterable
 
+from edgebp.errors import InputError
+from edgebp.measurement.reading import Reading, locate
 from edgebp.monitor.check.account import FleetAccount
 from edgebp.protocol.wire.estimate import EstimateDocument, ReadingRow
 from edgebp.quality.diagnosis.evidence import Evidence, Measurement
 from edgebp.quality.diagnosis.explanations import Explanation
 from edgebp.quality.diagnosis.identification import Identification
+from edgebp.quality.diagnosis.stuck import with_stuck
 from edgebp.quality.tuning import FAR, THRESHOLD
 
 
@@ -16,7 +20,9 @@ def conflicts(estimates: Iterable[EstimateDocument]) -> list[tuple[float, int]]:
     """Return the normalized residual and the bus of each reading that calls for a diagnosis."""
     rows, buses = list[ReadingRow](), set[int]()
     for estimate in estimates:
-        rows += estimate.bad_data
+        # A flag that has neither turned the verdict nor led to a rejection may be mere chance.
+        suspect = estimate.verdict in ("suspect", None)
+        rows += (row for row in estimate.bad_data if suspect or row.rejected)
         if estimate.verdict == "suspect" and estimate.readings:
             rows.append(max(estimate.readings, key=lambda row: row.normalized_residual or 0.0))
         # No reading need be in conflict where a branch's figures have taken up the error.
@@ -27,6 +33,15 @@ def conflicts(estimates: Iterable[EstimateDocument]) -> list[tuple[float, int]]:
 
 
 def diagnose(account: FleetAccount) -> list[Explanation]:
+    grid, stuck = account.plan.grid, {}
+    for row in (row for each in account.estimates.values() for row in each.stuck or ()):
+        reading = Reading(row.kind, row.bus, 0.0, to_bus=row.to_bus, circuit=row.circuit)
+        with contextlib.suppress(InputError):
+            stuck[locate(reading, grid), row.meter or ""] = row.value or 0.0
+    return with_stuck(grid, stuck, _causes_of_conflicts(account))
+
+
+def _causes_of_conflicts(account: FleetAccount) -> list[Explanation]:
     plan = account.plan
     scored = [each for each in conflicts(account.estimates.values()) if each[1] in plan.area_of]
     if not scored:
