@@ -9,7 +9,7 @@ from typing import NamedTuple
 import numpy as np
 from pypower.api import ppoption, runpf
 
-from edgebp import Estimator, Reading
+from edgebp import Branch, Bus, Estimator, Grid, Reading
 from edgebp.measurement.ageing import NO_AGEING, Ageing
 from edgebp.measurement.kinds import KINDS
 from edgebp.measurement.models import AC
@@ -18,6 +18,15 @@ from harness.simulated import WatchedFleet
 
 SCAN_S = 2.0
 AT_BUSES, AT_BRANCHES = ("voltage", "injection", "q_injection"), ("flow", "q_flow")
+
+
+def feeder(length):
+    """A 20 kV cable that is fed at bus 1, with half a MW at each other bus."""
+    buses = [Bus(n, load_mw=0.5, load_mvar=0.15, base_kv=20.0) for n in range(2, length + 1)]
+    cable = {"resistance_pu": 0.015, "charging_pu": 0.001}
+    branches = [Branch(n, n + 1, 0.02, **cable) for n in range(1, length)]
+    supply = Bus(1, reference=True, regulated=True, base_kv=20.0)
+    return Grid("feeder", 10.0, [supply, *buses], branches)
 
 
 def power_flow(grid, dead=()):
@@ -61,7 +70,7 @@ class Look(NamedTuple):
     verdict: str
     reasons: list
     values: dict  # by (kind, bus, to_bus): the estimate, and its standard deviation
-    rejected: list
+    bad_data: list  # as (kind, bus, to_bus), the worst first
 
     def worst(self, true):
         """The largest error in stated standard deviations, and where it is."""
@@ -117,5 +126,5 @@ class Scanned:
             for kind in kinds
             if row[(keys := KINDS[kind].keys).value] is not None
         }
-        rejected = [(r["kind"], r["bus"], r["to_bus"]) for r in result["bad_data"] if r["rejected"]]
-        return Look(result["verdict"], result["reasons"], values, rejected)
+        bad_data = [(row["kind"], row["bus"], row["to_bus"]) for row in result["bad_data"]]
+        return Look(result["verdict"], result["reasons"], values, bad_data)
