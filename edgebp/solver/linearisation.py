@@ -94,12 +94,16 @@ class Linearisation:
             self.point, self._moved = point, point - self._increments.origin
             live = point[self._voltages].all()
             self.dead = None if live else DeadBuses(self.rows, self._voltages & (point == 0))
-        _, self.offsets, self._matrix = self._tangents(point, self.dead and self.dead.columns)
+        _, self.offsets, self._matrix = self._tangents(point, self.dead_columns)
         self._write(self._current_rows())
+
+    @property
+    def dead_columns(self) -> Flags | None:
+        return self.dead.columns if self.dead else None
 
     def _current_rows(self) -> Iterable[Row]:
         currents = self.rows.currents
-        return currents.rows(self.point, self.dead and self.dead.columns) if currents else ()
+        return currents.rows(self.point, self.dead_columns) if currents else ()
 
     def assume(self, flows_mw: Floats) -> None:
         """Expect of the branches' errors, in DC, what those flows imply."""
@@ -171,7 +175,7 @@ class Linearisation:
         That is the most for any meter or flow, in standard deviations of its estimate.
         """
         point = self.believed()
-        dead = self.dead and self.dead.columns & (point < DEAD)
+        dead = self.dead.columns & (point < DEAD) if self.dead else None
         values = self._tangents(point, dead)[0]
         for row in self.rows.currents.rows(point, dead) if self.rows.currents else ():
             values[row.at] = row.value

@@ -69,7 +69,7 @@ class StepLength:
             self._shares(step), tuning.LONGEST_STEP / np.maximum(step.lengths, 1e-300)
         )
         self._last = step, np.where(moving, shares, math.nan)
-        point = point + step.move * (shares * moving)[self._layout.scopes]
+        point = np.asarray(point + step.move * (shares * moving)[self._layout.scopes])
         if len(low := self.voltages[point[self.voltages] < tuning.DEAD]):
             point[low] = np.where(np.isin(low, self._dead), 0.0, tuning.DEAD)
         return point
