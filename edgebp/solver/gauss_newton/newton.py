@@ -130,7 +130,7 @@ class Newton:
         if self._regularisation.strengthen():
             self._since_regularised = math.inf if self._alone else 0
         else:
-            steps_per_cap = tuning.MOST_LONG_STEPS if astray else tuning.MOST_STEPS
+            steps_per_cap = tuning.MOST_STEPS if near else tuning.MOST_LONG_STEPS
             self.failed = self._since_regularised >= len(self._regularisation.caps) * steps_per_cap
         if not (self.failed and near):
             self._return_to_start()
