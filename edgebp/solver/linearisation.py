@@ -7,14 +7,15 @@ A new value, a whole scan or a Gauss-Newton step changes only arrays here, and l
 
 from __future__ import annotations
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping
+from functools import cached_property
 
 import numpy as np
 
 from edgebp.arrays import Flags, Floats
 from edgebp.grid.equations import tangents
 from edgebp.measurement.kinds import KINDS
-from edgebp.measurement.meters import MeterTable
+from edgebp.measurement.meters import Meter, MeterTable
 from edgebp.measurement.prior import PSEUDO_VARIANCE, Prior
 from edgebp.solver.gauss_newton.currents import Row
 from edgebp.solver.gauss_newton.dead_buses import FADED, DeadBuses, without_voltage
@@ -40,7 +41,7 @@ class Linearisation:
     def __init__(
         self, prior: Prior, tree: JunctionTree, table: MeterTable, branches: list[int]
     ) -> None:
-        self._table, self.layout, linear = table, tree.layout, prior.model.linear
+        self._table, self._tree, self.layout, linear = table, tree, tree.layout, prior.model.linear
         self.layer = Propagation(tree.clusters, tree.links, not linear)
         self._two_layers = two = prior.layers == 2
         self.strict = Propagation(tree.clusters, tree.links, False) if two else self.layer
@@ -52,6 +53,7 @@ class Linearisation:
             self.point = self.layout.start
             self._voltages = self.layout.kinds == KINDS["voltage"].number
         self.dead: DeadBuses | None = None
+        self.widened: Mapping[Meter, float] = {}  # ammeters that fit both ways, and their variances
         # The flows on the area's branches, from which their errors are expected in DC.
         self._uncertain, filed = bool(prior.errors), prior.errors.flows_mw if prior.errors else None
         self.flows: Floats = np.zeros(len(branches)) if filed is None else filed[branches]
@@ -64,9 +66,10 @@ class Linearisation:
         cells = widths[rows.clusters].cumsum()
         self._cells = cells - widths.cumsum()[rows.clusters], int(cells[-1])
         mutual = np.hypot(*table.admittances[:, 2:].T)
-        self.least_variances = np.square(
+        self.least_variances = self._of_rounding = np.square(
             LEAST_STD * np.bincount(table.places[:, 0], mutual, len(cells))
         )
+        self._widen(self.widened)
         self._curvatures: dict[int, float] = {}  # the variances of the curvature rows
         if self._uncertain:
             rows.assume(self.flows)
@@ -104,6 +107,37 @@ class Linearisation:
     def _current_rows(self) -> Iterable[Row]:
         currents = self.rows.currents
         return currents.rows(self.point, self.dead_columns) if currents else ()
+
+    def redirect(self, widened: Mapping[Meter, float], turns: Mapping[Meter, float]) -> None:
+        """Give some ammeters those least variances, and turn the rows of others by those angles."""
+        self._widen(widened)
+        if self.rows.currents:
+            self.rows.currents.turn(self.point, turns)
+        self._write(self._current_rows())
+
+    def _widen(self, widened: Mapping[Meter, float]) -> None:
+        rows = self.rows
+        self.widened = {m: v for m, v in widened.items() if m in rows.row_of and not m.rejected}
+        if rows.currents:
+            rows.currents.widened, self.least_variances = self.widened, self._of_rounding.copy()
+            for meter, variance in self.widened.items():
+                self.least_variances[rows.row_of[meter]] = variance
+
+    def copy_of_layer(self) -> tuple[Propagation, Floats, Floats]:
+        """Return a copy of the AC layer to experiment on, with the precisions and the means that
+        it has been given. The next call uses the same layer again."""
+        assert self._increments
+        precisions = 1.0 / np.maximum(self.variances, self.least_variances)
+        means = self._table.values.take(self.rows.lines) + self._given_means
+        self._spare.set_rows(self.rows.heights, self._matrix)
+        self._spare.set_precisions(precisions)
+        self._spare.set_means(means)
+        self._increments.repeat_to(self._spare)
+        return self._spare, precisions, means
+
+    @cached_property
+    def _spare(self) -> Propagation:
+        return Propagation(self._tree.clusters, self._tree.links, True)
 
     def assume(self, flows_mw: Floats) -> None:
         """Expect of the branches' errors, in DC, what those flows imply."""

@@ -31,7 +31,7 @@ from edgebp.protocol.wire.digest import MODULUS
 from edgebp.protocol.wire.messages import TAG_MODULUS
 from edgebp.solver.area import Area
 from edgebp.solver.gauss_newton.reweighting import iteration
-from edgebp.solver.gauss_newton.tuning import SHORT
+from edgebp.solver.gauss_newton.tuning import DEAD, SHORT
 from edgebp.solver.messages.gaussian import Gaussian
 from edgebp.solver.messages.propagation import Propagation
 from edgebp.solver.unknowns import Layout
@@ -70,7 +70,7 @@ class Replica:
             return messages, None
         inputs = {other: heard[0] for other, heard in possible.items()}
         shown, area = area is not None, area or self._area()
-        if not self._receive(area, inputs) or not (shown or _converges(area)):
+        if not self._receive(area, inputs) or not (shown or self._converges(area)):
             return messages, None
         loose = [] if len(strict) == len(self._links) else list(self._loose_checks(area, inputs))
         follows = self._estimate_follows(area)
@@ -153,6 +153,28 @@ class Replica:
             estimate.verdict == "settling" or estimate.error or stepping
         )
 
+    def _converges(self, area: Area) -> bool:
+        """Search from where the agent has linearised, and return whether that ends at a minimum.
+
+        Which way a current flows is the agent's choice. The readings that it lists have the
+        standard deviations to which it has widened its ammeters.
+        """
+        plan, working = self._account.plan, self._estimate.working
+        if working and working.point and not plan.prior.model.linear:
+            own, linear = self._areas[0], area.linearisation()
+            layout = linear.layout
+            if self._areas[1:]:
+                layout = Area(plan.prior, area.grid_state, plan.buses[own], plan.tree[own]).tree.layout
+            if len(working.point) == layout.width:
+                if any(0 < working.point[at] < DEAD for at in layout.of_kind("voltage")):
+                    return False  # An older agent has other equations for a dead bus.
+                given = dict(zip(layout.codes.tolist(), working.point, strict=True))
+                point = map(given.get, linear.layout.codes.tolist(), linear.point.tolist())
+                linear.linearise(np.array(list(point)))
+        if steps := iteration(area, most_steps=10, turning=False):
+            steps.converge()
+        return not (steps and steps.failed)
+
     def _last_sent(self, link: Link) -> Overheard | None:
         return next(self._sent(link, self._published), None)
 
@@ -225,17 +247,11 @@ class Replica:
         # A verdict of suspect does not say whether steps that matter are still to come.
         said = self._estimate
         final = said.audited and (said.converged is True or said.verdict != "suspect")
-        return not (final and (steps := iteration(area))) or steps.error() < LOOSE
+        return not (final and (steps := iteration(area, turning=False))) or steps.error() < LOOSE
 
 
 def _digest(heard: Overheard) -> int:
     return heard.message.provenance.digest
-
-
-def _converges(area: Area) -> bool:
-    if steps := iteration(area, most_steps=10):
-        steps.converge()
-    return not (steps and steps.failed)
 
 
 def _loosely_alike(sent: Sequence[Gaussian], due: Sequence[Gaussian], kinds: Indices) -> bool:

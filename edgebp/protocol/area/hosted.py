@@ -209,6 +209,8 @@ class HostedArea:
             self._reweighed(now)
         if self.complete and self.quality.urgent(self.provenance(), now, eventful=eventful):
             self._review_quality(now)
+        if self._steps and self._steps.leaning:
+            self._steps.hear(self.quality.doubts(self.provenance(), now), now)
 
     def _review_quality(self, now: float) -> None:
         summary = self.quality.review(self.provenance(), now)

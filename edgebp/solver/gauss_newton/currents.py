@@ -40,6 +40,15 @@ class Row(NamedTuple):
     precision: float | None = None  # of a curvature row; a meter's row has the meter's
 
 
+class LoneAmmeter(NamedTuple):
+    """An ammeter with no angle beside it, as it is linearised."""
+
+    meter: Meter
+    rows: tuple[int, int]  # along its phasor, and across it
+    amperes_per_pu: float
+    reactive: float  # the amperes at right angles to its bus's voltage
+
+
 class _End:
     """The meters of one branch end."""
 
@@ -70,6 +79,8 @@ class CurrentRows:
         self._short = {self._rows[meter]: self._currents[meter] for meter in short}
         self.across_short_branches = list(self._short)
         self._written: object = None
+        self.widened: Mapping[Meter, float] = {}  # the least variances of some ammeters
+        self.bearings: dict[Meter, complex] = {}  # that some ammeters' rows have for one step
 
     def outdated(self) -> bool:
         """Whether a meter's value or variance has changed since this was last asked."""
@@ -86,12 +97,33 @@ class CurrentRows:
             if not meter.rejected and all(angle.rejected for angle in end.angles)
         ]
 
+    def lone(self, point: Floats, dead: Flags | None) -> list[LoneAmmeter]:
+        """Return the ammeters in use whose rows turn with their phasors."""
+        listed, found = point.tolist(), []
+        for meter, curved in self._curved.items():
+            current = self._currents[meter]
+            if not (meter.rejected or self._guide(meter) or _is_dead(current, dead)):
+                assert current.amperes
+                near = cmath.rect(current.amperes, -math.radians(listed[current.columns[0]]))
+                reactive = (current.at(listed).value * near).imag
+                rows = self._rows[meter], curved
+                found.append(LoneAmmeter(meter, rows, current.amperes, reactive))
+        return found
+
+    def turn(self, point: Floats, radians: Mapping[Meter, float]) -> None:
+        """Turn some ammeters' rows away from their phasors, for the next step to lead there."""
+        listed = point.tolist()
+        self.bearings = {
+            meter: _direction(self._currents[meter].at(listed).value) * cmath.rect(1.0, angle)
+            for meter, angle in radians.items()
+        }
+
     def rows(self, point: Floats, dead: Flags | None = None) -> Iterator[Row]:
         """Yield the tangents at a point, of which the `dead` columns are dead buses' voltages."""
         listed = point.tolist()
         for end in self._ends.values():
             current = self._currents[(end.ammeters or end.angles)[0]]
-            if dead is not None and (dead[current.columns[1]] or dead[current.columns[3]]):
+            if _is_dead(current, dead):
                 yield from self._without_voltage(end)
                 continue
             phasor = current.at(listed)
@@ -108,13 +140,15 @@ class CurrentRows:
             phasor = current.at(listed)
             scale = current.amperes or 1j * math.degrees(1 / max(abs(phasor.value), LEAST_PU))
             yield _component(row, current, phasor, scale * _direction(phasor.value))
+            if meter in self._curved:
+                yield self._across(meter, phasor, _direction(phasor.value))
 
     def review_curvatures(self, point: Floats, variances: Floats) -> None:
         """Choose the curvature rows that a step to that point needs, given the fitted variances.
 
-        Most are not needed, and would only alter the standard deviations.
+        Most are not needed, and would only alter the standard deviations. The step ends any turn.
         """
-        listed = point.tolist()
+        listed, self.bearings = point.tolist(), {}
         self._straight = {
             meter
             for meter, row in self._curved.items()
@@ -153,22 +187,29 @@ class CurrentRows:
     def _magnitude(self, meter: Meter, phasor: Phasor) -> tuple[Row, Row]:
         current, guide = self._currents[meter], self._guide(meter)
         assert current.amperes
-        direction = _direction(phasor.value)
+        direction = self.bearings.get(meter) or _direction(phasor.value)
         if guide:
             direction = cmath.rect(1.0, math.radians(self._bearing_deg(guide, phasor)))
         along = _component(self._rows[meter], current, phasor, current.amperes * direction)
-        across = _component(self._curved[meter], current, phasor, current.amperes * direction * 1j)
-        # That row turns with the near voltage, so that it says nothing of the angles as a whole.
-        across.slopes[0] = -across.slopes[2]
-        precision = 0.0 if meter in self._straight else self._curvature(meter, phasor)
-        return along, across._replace(value=0.0, precision=precision)
+        straight = meter in self._straight or meter in self.bearings
+        precision = 0.0 if straight else self._curvature(meter, phasor)
+        return along, self._across(meter, phasor, direction)._replace(precision=precision)
+
+    def _across(self, ammeter: Meter, phasor: Phasor, direction: complex) -> Row:
+        current = self._currents[ammeter]
+        assert current.amperes
+        row = _component(self._curved[ammeter], current, phasor, current.amperes * direction * 1j)
+        # It turns with the near voltage, so that it says nothing of the angles as a whole.
+        row.slopes[0] = -row.slopes[2]
+        return row._replace(value=0.0)
 
     def _curvature(self, ammeter: Meter, phasor: Phasor) -> float:
         """Return the curvature of an ammeter's squared error across the phasor, if positive."""
         amperes = abs(phasor.value) * (self._currents[ammeter].amperes or 0.0)
         if ammeter.rejected or self._guide(ammeter) or amperes < ammeter.value:
             return 0.0
-        return (1 - ammeter.value / amperes if amperes else 1.0) / ammeter.variance
+        variance = max(ammeter.variance, self.widened.get(ammeter, 0.0))
+        return (1 - ammeter.value / amperes if amperes else 1.0) / variance
 
     def _angle(self, meter: Meter, phasor: Phasor) -> Row:
         radius_pu = max(abs(phasor.value), LEAST_PU)
@@ -198,6 +239,10 @@ class CurrentRows:
             return own_deg
         followed_deg = max(3 * FOLLOWED_DEG - off_deg, 0.0) / 2
         return read_deg + math.copysign(followed_deg, own_deg - read_deg)
+
+
+def _is_dead(current: BranchCurrent, dead: Flags | None) -> bool:
+    return dead is not None and bool(dead[current.columns[1]] or dead[current.columns[3]])
 
 
 def _is_idle(ammeter: Meter) -> bool:

@@ -36,8 +36,16 @@ class Increments:
 
     def receive(self, link: int, rows: Floats, precision: Floats, mean: Floats, /) -> bool:
         self._heard[link] = rows, precision, mean
-        increment = mean - rows.dot(self.origin[self._links[link]])
-        return self._layer.receive(link, rows, precision, increment)
+        return self._give(self._layer, link)
+
+    def repeat_to(self, other: Propagation) -> None:
+        """Give another layer over the same increments every message that has come."""
+        for link in self._heard:
+            self._give(other, link)
+
+    def _give(self, layer: Propagation, link: int) -> bool:
+        rows, precision, mean = self._heard[link]
+        return layer.receive(link, rows, precision, mean - rows.dot(self.origin[self._links[link]]))
 
     def message(self, link: int) -> Arrays:
         return self._absolute(self._layer.message(link), self.origin[self._links[link]])

@@ -7,6 +7,8 @@ A gross error can lead anywhere, and the equations repeat every 360 degrees. So 
 astray is given up, and the area returns to its start, which is at the pseudo-measurements. There
 residuals still show which reading is to blame.
 
+Ammeters can leave several minima. Where the steps end, `Directions` compares those.
+
 Rounding can keep steps above the tolerance, where voltages are known far less well than the drops
 across switches. So the search also ends once its steps are tiny and have stopped shrinking.
 """
@@ -19,14 +21,20 @@ import numpy as np
 
 from edgebp.solver.area import Area
 from edgebp.solver.gauss_newton import tuning
+from edgebp.solver.gauss_newton.directions import Directions
 from edgebp.solver.gauss_newton.regularisation import Regularisation
 from edgebp.solver.gauss_newton.step_length import Step, StepLength
 
 
 class Newton:
-    """The search of one area, which needs a message from every neighbour."""
+    """The search of one area, which needs a message from every neighbour.
 
-    def __init__(self, area: Area, most_steps: int = tuning.MOST_STEPS) -> None:
+    Unless it is `turning`, it stays in the nearest minimum, and widens no ammeter.
+    """
+
+    def __init__(
+        self, area: Area, most_steps: int = tuning.MOST_STEPS, *, turning: bool = True
+    ) -> None:
         self._area, self._most_steps = area, most_steps
         self._lengths = StepLength(area)
         self._steps = 0  # since it converged, or the readings changed
@@ -39,17 +47,24 @@ class Newton:
         self._may_release = False  # not under the readings that called for it
         self._alone = len(area.buses) == len(area.prior.grid.buses)
         self._since_regularised = math.inf  # in steps, if there are others who may have yet to
+        self.directions = Directions(area, alone=self._alone, turning=turning)
         self.failed = False
 
     def begin(self) -> None:
         """Start counting steps anew, since the readings have changed."""
         self._steps, self.failed = 0, False
         self._news = self._may_release = True
+        self.directions.begin()
         self._start_afresh()
 
     def pending(self) -> float:
         """Return the step from where the area has linearised to what it believes, or 0 if that
-        is only rounding."""
+        is only rounding. A revision of the currents' directions counts as a step too."""
+        if (length := self._length()) <= tuning.TOLERANCE and self.directions.due():
+            return tuning.LENGTH_THAT_MATTERS
+        return length
+
+    def _length(self) -> float:
         longest = self._lengths.next().longest
         return (
             0.0 if self._stalled >= tuning.STALLED and longest <= tuning.MOST_ROUNDING else longest
@@ -57,13 +72,21 @@ class Newton:
 
     def error(self) -> float:
         """Return how much the next step matters, which is over 1 if the estimate would change."""
-        return self._area.linearisation().error()
+        error = self._area.linearisation().error()
+        revision = error <= 1 and self.directions.due()
+        return math.inf if revision and revision.urgent else error
+
+    def redirect(self) -> bool:
+        """Revise the directions of the currents if that is due, and return whether it was."""
+        if revised := self.directions.revise():
+            self._start_afresh()
+        return revised
 
     def advance(self) -> bool:
         """Take a step, and return whether there was one. If not, it has converged or failed."""
         if self.failed:
             return False
-        step, pending = self._lengths.next(), self.pending()
+        step, pending = self._lengths.next(), self._length()
         news, self._news = self._news, False
         if self._may_release and pending <= tuning.SHORT and self._regularisation.outgrown:
             self._regularisation.release()
@@ -76,6 +99,8 @@ class Newton:
                 self._give_up(astray=True)  # it rests at a voltage of 0, not at a minimum
                 return True
             self._steps = self._long_steps = self._patience = 0
+            if self.redirect():
+                return True
             self._lengths.forget()
             if step.longest <= tuning.TOLERANCE:  # Otherwise it stays stalled, and so converged.
                 self._start_afresh()

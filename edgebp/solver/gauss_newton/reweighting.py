@@ -67,8 +67,10 @@ class Reweighting:
 Iteration = Newton | Reweighting
 
 
-def iteration(area: Area, most_steps: int = tuning.MOST_STEPS) -> Iteration | None:
+def iteration(
+    area: Area, most_steps: int = tuning.MOST_STEPS, *, turning: bool = True
+) -> Iteration | None:
     """Return what repeats an area's solve until it converges, or None if one solve is enough."""
     if not area.prior.model.linear:
-        return Newton(area, most_steps)
+        return Newton(area, most_steps, turning=turning)
     return Reweighting(area, most_steps) if area.prior.model_error else None
