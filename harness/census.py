@@ -6,6 +6,7 @@ read of it, and the diagnosis is set against what was planted.
 
 A fault's *effect* is the largest normalized residual that it would cause with no noise, of a
 meter or, under a model error, of a figure. Only faults with an effect of over 10 are counted.
+A `device` is planted only in AC, and counts only if its P and its Q each have such an effect.
 """
 
 import argparse
@@ -24,7 +25,8 @@ from edgebp.protocol.plan import Rules
 from harness.moving import MovingGrid, sigmas
 from harness.simulated import WatchedFleet
 
-CAUSES = "meter", "sign", "scale", "breaker", "tap", "substation"
+CAUSES = "meter", "sign", "scale", "breaker", "tap", "substation", "device"
+OF_METERS = "meter", "sign", "scale", "device"
 LEAST_EFFECT = 10
 THIN_SHARES = {"flow": 0.45, "injection": 0.6, "voltage": 0.5}
 MOST_MISSES = 300  # draws in a row with too small an effect, after which it gives up
@@ -36,6 +38,7 @@ class Planted(NamedTuple):
     true: dict
     read: dict
     reports: tuple = ()  # of breakers
+    factor: complex = 1  # of a device's power
 
     def is_named_by(self, entry):
         kind, bus, to_bus, circuit = self.key
@@ -81,6 +84,16 @@ class Scene(MovingGrid):
         factor = self.pick([0.001, 0.1, 10, 1000])
         return self._misread("scale", powers, lambda key: factor * self.normal[key])
 
+    def _device(self):
+        """Its current is turned by 20 to 340 degrees, reversed or scaled."""
+        key = self.pick([key for key in self.keys if key[0] in ("flow", "injection")])
+        turned = np.exp(1j * np.radians(self.rng.uniform(20, 340)))
+        factor = self.pick([turned, turned, -1, self.pick([0.1, 0.5, 2 / 3, 3**0.5, 2, 1000])])
+        q_key = f"q_{key[0]}", *key[1:]
+        power = complex(self.normal[key], self.normal[q_key]) * factor
+        read = self.normal | {key: power.real, q_key: power.imag}
+        return Planted("device", key, self.normal, read, factor=factor)
+
     def _breaker(self):
         looped = [i for i in range(len(self.ends)) if len(self.grid.islands(i.__ne__)) == 1]
         line, really_open = self.pick(looped), self.pick([0, 1])
@@ -108,12 +121,14 @@ class Scene(MovingGrid):
         return Planted("substation", (None, bus, None, None), true, read)
 
     def readings(self, planted, noise=1.0):
-        """A wrong sign or scale applies to the noise as well."""
+        """A wrong scale applies to the noise as well."""
         listed = list(planted.reports)
         for key in self.keys:
             value, gain = planted.read[key], 1.0
             if planted.cause == "scale" and key == planted.key:
                 gain = value / planted.true[key]
+            elif planted.cause == "device" and value != planted.true[key]:
+                gain = abs(planted.factor)
             value += noise * gain * self.rng.normal() * self.std[key]
             listed.append(Reading(*key[:2], value, self.std[key], to_bus=key[2], circuit=key[3]))
         return [replace(each, row=row) for row, each in enumerate(listed, 1)]
@@ -125,6 +140,11 @@ class Scene(MovingGrid):
         return estimator
 
     def effect(self, planted):
+        wrong = [key for key in self.keys if planted.read[key] != planted.true[key]]
+        if planted.cause == "device":
+            parts = (planted.true | {key: planted.read[key]} for key in wrong)
+            effects = [self.effect(planted._replace(cause="meter", read=each)) for each in parts]
+            return min(effects) if effects[1:] else 0.0
         estimator = self.estimator(self.readings(planted, noise=0.0))
         of_meters = [each.normalized or 0.0 for each in estimator.audit().residuals]
         return max(*of_meters, *estimator._judge.analysis.strained.values())
@@ -143,6 +163,8 @@ class Scene(MovingGrid):
 
 def faults(cause, size, model="dc", thin=False, seed=0, model_error=0):
     """Scenes without end, each with a fault of over the least effect."""
+    if (cause, model) == ("device", "dc"):
+        return
     misses = 0
     for draw in count(1000 * seed):
         scene = Scene(size, [draw, CAUSES.index(cause)], model, thin, model_error)
@@ -175,7 +197,7 @@ def outcome(scene, planted, agents=0):
         "first": any(named[:1]),
         "named": any(named),
         "missed": not any(named),
-        "not a meter": bool(diagnosis) and diagnosis[0]["cause"] not in CAUSES[:3],
+        "not a meter": bool(diagnosis) and diagnosis[0]["cause"] not in OF_METERS,
         "good": good,
         "wrong and good": good and error > 6,
         "sound rejected": any(planted.read[k] == planted.true[k] for k in rejected),

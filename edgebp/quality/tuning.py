@@ -33,6 +33,7 @@ WINDOW_BUSES = 40  # which one dense factorisation solves in milliseconds
 WIDE_WINDOW_BUSES = 120  # for when the first holds too little of the conflict,
 IN_VIEW = 0.7  # which is less than this share of its chi-square
 MOST_WINDOWS = 8
+MOST_GENERATED = 2.0  # times its load in the grid file, by a bus that has no generator there
 USUAL_MODEL_ERRORS = 5.0, 10.0  # in percent, which it tries where the file is taken for exact
 
 
@@ -49,6 +50,10 @@ class Penalties:
         # It says what the readings should be, where a wrong meter may read anything.
         self.exact = -5.0 * scale
         self.tap = 3.0 * scale
+        # One wrong meter then seldom passes for its device, as its partner's noise might have it.
+        self.device = 4.0 * scale
+        # A load that comes out as a large generator. The file may lack one, so this is no proof.
+        self.generating = 6.0 * scale
         # Within this, two hypotheses cannot be told apart: the odds are under 90 to 1.
         self.alternative = 9.0 * scale
         # A wrong grid file is then never an alternative to one meter, and always to two.

@@ -2,7 +2,9 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+import cmath
+import math
+from collections.abc import Iterable, Sequence
 from dataclasses import KW_ONLY, asdict, dataclass
 from typing import Any, Literal
 
@@ -13,9 +15,9 @@ from edgebp.quality.diagnosis.evidence import Measurement
 from edgebp.quality.verdict import some
 
 CauseName = Literal[
-    "meter", "sign", "scale", "breaker", "tap", "shunt", "model", "substation", "agent"
+    "meter", "sign", "scale", "device", "breaker", "tap", "shunt", "model", "substation", "agent"
 ]
-OF_ONE_METER: tuple[CauseName, ...] = "meter", "sign", "scale"
+OF_METERS: tuple[CauseName, ...] = "meter", "sign", "scale", "device"
 
 
 @dataclass(frozen=True)
@@ -42,8 +44,7 @@ def wrong_meter(grid: Grid, reading: Measurement, predicted: float, factor: floa
     kind, (bus, to_bus, circuit) = KINDS[reading.quantity.kind], numbers(reading.quantity, grid)
     name = f" {reading.meter!r}" * bool(reading.meter)
     where = f" on {_branch(grid, reading.quantity.branch)}" if kind.at_branch else ""
-    unit = kind.unit.symbol if kind.unit.symbol == "°" else f" {kind.unit.symbol}"
-    read, fitted = (f"{each:z,.{kind.unit.digits}f}{unit}" for each in (reading.value, predicted))
+    read, fitted = (_amount(reading, each) for each in (reading.value, predicted))
     text = (
         f"The {kind.label} meter{name} at {_bus(grid, bus)}{where} reads {read}, "
         f"but the other readings give {fitted}"
@@ -58,6 +59,36 @@ def wrong_meter(grid: Grid, reading: Measurement, predicted: float, factor: floa
     return Explanation(
         cause, bus, to_bus, circuit, text.removesuffix(".") + ".", kind=kind.name, meter=meter
     )
+
+
+def wrong_device(
+    grid: Grid, readings: Sequence[Measurement], predicted: Sequence[float], factor: complex
+) -> Explanation:
+    """Blame a device, whose first readings are P and Q. They fit when multiplied by `factor`."""
+    kind, _, branch = quantity = readings[0].quantity
+    bus, to_bus, circuit = numbers(quantity, grid)
+    names = dict.fromkeys(repr(each.meter) for each in readings if each.meter)
+    name = f" {_joined(names)}" if names else ""
+    labels = _joined(["P", "Q", *(KINDS[each.quantity.kind].label for each in readings[2:])])
+    where = f" on {_branch(grid, branch)}" if branch >= 0 else ""
+    read = _joined(_amount(each, each.value) for each in readings)
+    fitted = _joined(map(_amount, readings, predicted))
+    size = max(abs(factor), 1 / abs(factor))
+    scaled = f"{size:,.{2 * (size < 10)}f} times too {'small' if abs(factor) > 1 else 'large'}"
+    if factor.imag:
+        turned_deg = math.degrees(cmath.phase(factor))
+        way = "ahead" if turned_deg > 0 else "back"
+        looks = f"turned {way} by {abs(turned_deg):.0f}°, so check the wiring of its phases"
+    elif factor == -1:
+        looks = "reversed, so check its polarity and sign"
+    else:
+        looks = f"{'reversed and ' * (factor.real < 0)}{scaled}, so check its ratio and unit"
+    text = (
+        f"The {labels} meters{name} at {_bus(grid, bus)}{where} read {read}, but the other "
+        f"readings give {fitted}: their device's current looks {looks}."
+    )
+    meter = readings[0].meter or None
+    return Explanation("device", bus, to_bus, circuit, text, kind=kind, meter=meter)
 
 
 def wrong_breaker(grid: Grid, index: int, reported: Branch, fitting: Branch) -> Explanation:
@@ -130,6 +161,16 @@ def widespread(grid: Grid, bus: int, times: float) -> Explanation:
         "and signs, and the grid file."
     )
     return Explanation("model", bus, None, None, text)
+
+
+def _amount(reading: Measurement, value: float) -> str:
+    unit = KINDS[reading.quantity.kind].unit
+    return f"{value:z,.{unit.digits}f}{' ' * (unit.symbol != '°')}{unit.symbol}"
+
+
+def _joined(words: Iterable[str]) -> str:
+    *others, last = words
+    return f"{', '.join(others)} and {last}" if others else last
 
 
 def _of_branch(cause: CauseName, grid: Grid, index: int, words: str) -> Explanation:

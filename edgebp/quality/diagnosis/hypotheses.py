@@ -1,13 +1,14 @@
 """What may be wrong, and the hypotheses that put it right.
 
-A *candidate* is a meter, a branch, a substation or a shunt. Each offers some hypotheses, such as a
-reversed sign or an open breaker. Those compete by the chi-square that they leave, plus a penalty.
+A *candidate* is a meter, a device, a branch, a substation or a shunt. Each offers some hypotheses,
+such as a reversed sign or an open breaker. Those compete by the chi-square that they leave, plus a
+penalty.
 """
 
 from __future__ import annotations
 
 import math
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import replace
 from functools import partial
 from typing import NamedTuple
@@ -40,6 +41,7 @@ class Hypothesis(NamedTuple):
     explanation: Explanation
     fit: Fit
     penalty: float  # over that of a wrong meter, with whatever its fit leaves out
+    errors: Mapping[int, float] | None = None  # by row and in stds, if it says what they are
 
 
 class Candidate(NamedTuple):
@@ -80,9 +82,7 @@ def branches(window: Window, fit: Fit) -> Iterator[Candidate]:
 
 
 def substations(window: Window, fit: Fit, buses: Sequence[int]) -> Iterator[Candidate]:
-    """Yield each of those buses, and each group that transformers and couplers make with one."""
-    groups = [(bus,) for bus in buses] + [_yard(window, bus) for bus in buses]
-    for group in dict.fromkeys(groups):
+    for group in with_yards(window, buses):
         rows = [row for row in window.rows_of_buses(group) if row not in fit.dropped]
         if rows[1:]:
             hypotheses = partial(_set_aside, window, fit, group, rows)
@@ -285,6 +285,11 @@ def _switch_shunt(window: Window, fit: Fit, bus: int, rows: Sequence[int]) -> It
         for sections, moved in _likeliest(window, fit, states, rows):
             explanation = explanations.wrong_shunt(window.grid, bus, number, held, sections)
             yield Hypothesis(explanation, moved, window.penalties.exact)
+
+
+def with_yards(window: Window, buses: Sequence[int]) -> list[tuple[int, ...]]:
+    """Return each of those buses, and each group that transformers and couplers make with one."""
+    return list(dict.fromkeys([(bus,) for bus in buses] + [_yard(window, bus) for bus in buses]))
 
 
 def _yard(window: Window, bus: int) -> tuple[int, ...]:

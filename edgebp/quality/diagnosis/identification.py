@@ -68,7 +68,7 @@ class Identification:
     def plainly_wrong(self, scored: Scored) -> list[MeterKey]:
         """Return the meters that may be rejected."""
         self._look(scored)
-        return [conflict.readings[0] for conflict in self._conflicts if conflict.plain]
+        return [key for conflict in self._conflicts if conflict.plain for key in conflict.readings]
 
     def diagnosis(self, scored: Scored) -> list[Explanation]:
         """Return what would explain each conflict, starting with the largest."""

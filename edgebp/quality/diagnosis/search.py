@@ -3,7 +3,8 @@
 Dropping the worst residual until the test passes turns a wrong breaker state into a confident wrong
 answer. So meters must compete with every other candidate. Each is judged by the whole account that
 starts from it: itself, and then as many wrong meters as it takes to explain the rest. The best is
-put right, and the search goes on with what remains.
+put right, and the search goes on with what remains. Before a meter may be rejected, it competes
+again with all the other faults put right, and against every substation that may be `stuck`.
 
 Where even the remaining readings disagree, as when every std is too small, dozens of candidates
 would pay. Then only one that stands far out of that disagreement is believed.
@@ -12,18 +13,18 @@ would pay. Then only one that stands far out of that disagreement is believed.
 from __future__ import annotations
 
 import math
-from collections.abc import Iterator, Set
+from collections.abc import Iterator, Sequence, Set
 from itertools import takewhile
 from typing import NamedTuple
 
 import numpy as np
 
 from edgebp.arrays import Floats
-from edgebp.measurement.kinds import KINDS
 from edgebp.measurement.meters import MeterKey
-from edgebp.quality.diagnosis import explanations, hypotheses
-from edgebp.quality.diagnosis.explanations import OF_ONE_METER, Explanation
+from edgebp.quality.diagnosis import devices, explanations, hypotheses
+from edgebp.quality.diagnosis.explanations import OF_METERS, Explanation
 from edgebp.quality.diagnosis.hypotheses import Candidate, Hypothesis, by_chance
+from edgebp.quality.diagnosis.stuck import stuck_instead
 from edgebp.quality.diagnosis.window import LEAST_REDUNDANCY, Fit, Window
 
 SLIGHT = 0.2  # of a slight conflict, past which a cause is no alternative: little is at stake
@@ -42,7 +43,7 @@ class Conflict(NamedTuple):
     explanations: list[Explanation]  # the likeliest first
     gain: float  # what the first explains of chi-square
     readings: list[MeterKey]  # those that it bears on
-    plain: bool  # whether it is plainly one meter's, which may then be rejected
+    plain: bool  # whether it is plainly those meters', which may then be rejected
 
     @property
     def widespread(self) -> bool:
@@ -54,14 +55,23 @@ class _Account(NamedTuple):
     hypothesis: Hypothesis
     cost: float
     further: list[int]  # the rows that would have to go as well
+    hint: float  # the part of its cost that ranks it, but is too unsure to rule any account out
+
+    @property
+    def rows(self) -> Sequence[int]:
+        return list(self.hypothesis.errors or self.candidate.rows)
+
+    @property
+    def cause(self) -> str:
+        return self.hypothesis.explanation.cause
 
     @property
     def left(self) -> float:
         return self.hypothesis.fit.chi_square
 
     @property
-    def of_one_meter(self) -> bool:
-        return self.hypothesis.explanation.cause in OF_ONE_METER
+    def of_meters(self) -> bool:
+        return self.cause in OF_METERS
 
 
 class _Bound(NamedTuple):
@@ -91,7 +101,7 @@ class Search:
                 # So much is wrong that only what towers over the rest can be believed.
                 rounds = [*takewhile(lambda r: r[0] > 4 * r[1][0].left, rounds)]
                 break
-        found = self._judged(rounds)
+        found = self._judged(rounds, fit)
         self.cost += self._completed(fit, fit.residuals)[0]
         if not self._is_widespread(fit):
             return found
@@ -111,35 +121,54 @@ class Search:
         noisy = freedom > self._most_faults and left > by_chance(freedom, WIDESPREAD_SIGMAS)
         return noisy or len(rows) > max(self._most_faults / 2, FEW_METERS)
 
-    def _judged(self, rounds: list[tuple[float, list[_Account]]]) -> list[Conflict]:
-        names = {accounts[0].candidate.name for _, accounts in rounds}
-        gains = [before - accounts[0].left for before, accounts in rounds]
-        choices = [self._alternatives(r[1], g, names) for r, g in zip(rounds, gains, strict=True)]
-        doubtful = {
-            row for _, *others in choices for other in others for row in other.candidate.rows
-        }
+    def _judged(self, rounds: list[tuple[float, list[_Account]]], fit: Fit) -> list[Conflict]:
+        """Return each round's conflict, given the `fit` with all of them put right."""
+        window, names = self._window, {accounts[0].candidate.name for _, accounts in rounds}
         # What is left over beside a larger fault is likelier a part of it than a wrong meter.
-        only_meters = all(choice[0].of_one_meter for choice in choices)
+        only_meters = all(accounts[0].of_meters for _, accounts in rounds)
+        found, doubtful = [], set[int]()
+        for before, accounts in rounds:
+            best, *others = self._alternatives(accounts, gain := before - accounts[0].left, names)
+            if only_meters and not others and accounts is not rounds[-1][1]:
+                others = self._in_hindsight(best, fit, names)
+            said = [each.hypothesis.explanation for each in (best, *others)]
+            doubtful.update(row for other in others for row in other.rows)
+            listed = [other.candidate.name for other in others]
+            penalty = best.hypothesis.penalty - min(best.hint, 0.0)
+            for buses in stuck_instead(window, fit, best.rows, penalty) if best.of_meters else ():
+                if ("substation", buses) not in listed:
+                    said.append(explanations.wrong_substation(window.grid, buses, consistent=False))
+                    doubtful.update(window.rows_of_buses(buses))
+            keys = [window.testable[row].key for row in best.rows]
+            found.append(Conflict(said[:MOST_LISTED], gain, keys, only_meters and not said[1:]))
         return [
-            Conflict(
-                [each.hypothesis.explanation for each in choice[:MOST_LISTED]],
-                gain,
-                [self._window.testable[row].key for row in rows],
-                only_meters and not choice[1:] and doubtful.isdisjoint(rows),
-            )
-            for choice, gain in zip(choices, gains, strict=True)
-            for rows in [choice[0].candidate.rows]
+            each._replace(plain=each.plain and doubtful.isdisjoint(accounts[0].rows))
+            for each, (_, accounts) in zip(found, rounds, strict=True)
         ]
+
+    def _in_hindsight(self, best: _Account, fit: Fit, blamed: Set[object]) -> list[_Account]:
+        """Return a fault's alternatives, now that the others are put right in `fit`.
+
+        While those were not, the rest of each account was only a linear guess.
+        """
+        alone = self._window.fit(fit.state, fit.dropped.difference(best.rows), fit.point)
+        accounts, name = self._accounts(alone), best.candidate.name
+        own = next((each for each in accounts if each.candidate.name == name), None)
+        if own is None:
+            return accounts[:1]
+        ordered = [own, *(each for each in accounts if each is not own)]
+        return self._alternatives(ordered, alone.chi_square - own.left, blamed)[1:]
 
     def _alternatives(
         self, accounts: list[_Account], gain: float, blamed: Set[object]
     ) -> list[_Account]:
         """Return the best account, and those that the readings cannot tell from it."""
         best = accounts[0]
+        limit = best.cost + min(self._margin, SLIGHT * gain)
         return [best] + [
             other
             for other in accounts[1:]
-            if other.cost < best.cost + min(self._margin, SLIGHT * gain)
+            if other.cost - max(other.hint - best.hint, 0.0) < limit
             and other.candidate.name not in blamed - {best.candidate.name}
             and self._is_alternative(other, best)
         ]
@@ -147,27 +176,20 @@ class Search:
     def _is_alternative(self, other: _Account, best: _Account) -> bool:
         """Whether another account really differs from the best.
 
-        It does not if it blames the same meter in the end, or adds only sound ones to that.
+        It does not if it blames the same meters in the end, or adds only sound ones to those.
         """
-        if not best.of_one_meter:
+        if not best.of_meters:
             return True
-        (row,), fit, window = best.candidate.rows, best.hypothesis.fit, self._window
-        if other.hypothesis.explanation.cause != "substation":
-            return row not in other.further
-        if row not in other.candidate.rows:
-            # With more freedom than the meter, it would mimic that one only by coincidence.
-            freer = fit.redundancy.sum() - other.hypothesis.fit.redundancy.sum() > 0.5
-            return row not in other.further and bool(best.further or not freer)
-        unit = KINDS[window.quantities[row].kind].unit
-        alike = [
-            each
-            for each in other.candidate.rows
-            if each != row and KINDS[window.quantities[each].kind].unit == unit
-        ]
-        # A substation that is stuck has errors that balance, of which one may go unseen.
-        errors = np.square(fit.errors[row] / window.stds[alike])
-        unseen = (errors > self._penalty) & (errors * fit.redundancy[alike] < self._penalty)
-        return bool(unseen.any()) or not set(best.further).isdisjoint(other.candidate.rows)
+        rows, fit = set(best.rows), best.hypothesis.fit
+        if other.of_meters and not rows.isdisjoint(other.rows):
+            return fit.bias(other.hypothesis.errors or {}) ** 2 > self._penalty
+        if other.cause != "substation":
+            return not rows.issubset(other.further)
+        if rows.issubset(other.rows):  # How likely that is, and how harmful, `stuck` works out.
+            return not set(best.further).isdisjoint(other.rows)
+        # With more freedom than the meters, it would mimic those only by coincidence.
+        freer = fit.redundancy.sum() - other.hypothesis.fit.redundancy.sum() > 0.5
+        return not rows.issubset(other.further) and bool(best.further or not freer)
 
     def _accounts(self, fit: Fit) -> list[_Account]:
         """Return the accounts, the cheapest first, or none if no fault at all is cheaper still."""
@@ -179,24 +201,37 @@ class Search:
             fit = self._window.linearised_at(fit, point)
             bounds = self._bounds(fit)
         accounts: list[_Account] = []
-        least = math.inf  # of those that are worth their penalty
-        for bound in bounds[:MOST_TRIED]:
-            if bound.cost > least + self._margin or not (bound.promising or least < math.inf):
+        least, hint = math.inf, 0.0  # of the cheapest that is worth its penalty
+        # Having a meter's freedom and more, devices would otherwise crowd the others out.
+        others = [bound for bound in bounds if bound.candidate.name[0] != "device"]
+        untried = {bound.candidate.name for bound in others[MOST_TRIED:]}
+        for bound in (bound for bound in bounds if bound.candidate.name not in untried):
+            hopeless = bound.cost > least - min(hint, 0.0) + self._margin
+            if hopeless or not (bound.promising or least < math.inf):
                 continue
             found: dict[str, _Account] = {}
             for hypothesis in bound.candidate.hypotheses():
                 self._tested += 1
-                cost, further = self._completed(hypothesis.fit, hypothesis.fit.residuals)
-                cost += self._penalty + hypothesis.penalty
+                account = self._account(bound.candidate, hypothesis)
                 saves = before - hypothesis.fit.chi_square - max(hypothesis.penalty, 0.0)
                 pays = saves > self._least_saved
-                account = _Account(bound.candidate, hypothesis, cost, further)
-                held = found.get(cause := hypothesis.explanation.cause)
-                if saves > 0 and (held is None or cost < held.cost):
-                    found[cause], least = account, min(least, cost) if pays else least
+                held = found.get(account.cause)
+                if saves > 0 and (held is None or account.cost < held.cost):
+                    found[account.cause] = account
+                    if pays and account.cost < least:
+                        least, hint = account.cost, account.hint
             accounts += found.values()
         accounts.sort(key=lambda account: (account.cost != least, account.cost))
-        return accounts if least < math.inf else []
+        return _meter_before_its_device(accounts) if least < math.inf else []
+
+    def _account(self, candidate: Candidate, hypothesis: Hypothesis) -> _Account:
+        window, fit = self._window, hypothesis.fit
+        cost, further = self._completed(fit, fit.residuals)
+        hint = window.penalties.generating * window.has_a_load_generate(fit, further)
+        cost += self._penalty + hypothesis.penalty + hint
+        if hypothesis.explanation.cause == "scale":  # Of so many factors, one may fit by chance.
+            hint += hypothesis.penalty
+        return _Account(candidate, hypothesis, cost, further, hint)
 
     def _bounds(self, fit: Fit) -> list[_Bound]:
         """Return a bound for each candidate that could explain much, in the order to try them."""
@@ -234,6 +269,7 @@ class Search:
         ]
         buses = [bus for bus in dict.fromkeys(ends) if bus in window.buses]
         yield from hypotheses.meters(window, fit, rows)
+        yield from devices.devices(window, fit, LEAST_SHARE * scores.max())
         yield from hypotheses.branches(window, fit)
         yield from hypotheses.substations(window, fit, buses)
         yield from hypotheses.shunts(window, fit, buses)
@@ -260,6 +296,15 @@ class Search:
             residuals = residuals - trace @ (trace.T @ residuals)
             redundancy, taken = redundancy - np.square(trace).sum(axis=1), np.c_[taken, trace]
         return float(residuals @ residuals) + self._penalty * len(rows), rows
+
+
+def _meter_before_its_device(accounts: list[_Account]) -> list[_Account]:
+    """Put one meter first in place of its device, if no other meter of that is in conflict."""
+    best = accounts[0]
+    for each in accounts if best.cause == "device" else ():
+        if each.of_meters and {*each.rows} < {*best.rows} and {*each.further} <= {*best.further}:
+            return [each, *(other for other in accounts if other is not each)]
+    return accounts
 
 
 def _scores(residuals: Floats, redundancy: Floats, fit: Fit) -> Floats:

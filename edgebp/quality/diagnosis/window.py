@@ -7,7 +7,7 @@ sooner than messages do. It serves only to compare causes: no estimate comes fro
 
 from __future__ import annotations
 
-from collections.abc import Collection, Iterable, Sequence
+from collections.abc import Collection, Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from typing import NamedTuple
@@ -16,13 +16,14 @@ import numpy as np
 
 from edgebp.arrays import Floats, Indices
 from edgebp.grid.equations import Equations
+from edgebp.grid.network import Bus
 from edgebp.grid.state import GridState
 from edgebp.measurement.codes import code_of, codes_at
 from edgebp.measurement.kinds import KINDS
 from edgebp.measurement.model_error import FIGURES
 from edgebp.measurement.reading import Quantity
 from edgebp.quality.diagnosis.evidence import Evidence, Measurement
-from edgebp.quality.tuning import Penalties
+from edgebp.quality.tuning import MOST_GENERATED, Penalties
 from edgebp.solver.unknowns import Layout, scope_of
 
 # No std counts as less than this share of the usual one, so that every residual can be resolved.
@@ -90,19 +91,29 @@ class Fit:
 
     def variance(self, row: int) -> float:
         """Return the variance of that row's fitted value."""
-        return float(np.square(np.linalg.solve(self.triangle.T, self.slopes[row])).sum())
+        return self.covariance([row]).item()
+
+    def covariance(self, rows: Sequence[int]) -> Floats:
+        """Return the covariance of those rows' fitted values."""
+        factors = np.linalg.solve(self.triangle.T, self.slopes[rows].T)
+        return np.asarray(factors.T @ factors)
+
+    def bias(self, errors: Mapping[int, float]) -> float:
+        """Return the most that such errors of readings move any estimate. All are in stds."""
+        return float(np.linalg.norm(list(errors.values()) @ self.basis[list(errors)]))
 
 
 class Window:
     """The problem of some buses. Its rows are their readings, zero injections and unknowns.
 
-    In DC with a model error, rows of no weight follow, which give the flows that errors depend on.
+    Rows of no weight follow. They give the flows that a model error depends on in DC, and the
+    injections of the buses that have only a load.
     """
 
     def __init__(self, evidence: Evidence, buses: Sequence[int], penalties: Penalties) -> None:
         prior, grid, model = evidence.prior, evidence.prior.grid, evidence.prior.model
         self.grid, self.model, self.buses, self._evidence = grid, model, buses, evidence
-        self.penalties = penalties
+        self.penalties, self.reach = penalties, prior.reach
         variables = {variable for bus in buses for variable in scope_of(prior, bus)}
         self._layout = layout = Layout(prior, sorted(variables))
         self._angles, self._voltages = layout.of_kind("angle"), layout.of_kind("voltage")
@@ -120,10 +131,17 @@ class Window:
         flowing, self._flow_of = np.unique(
             branches[: model.linear * len(branches)], return_inverse=True
         )
-        self._codes = np.r_[tested, layout.codes, codes_at(2 * flowing, ["flow"]).ravel()]
+        loads = [bus for bus in map(grid.bus, buses) if _is_a_load(bus)]
+        drawn = np.array([code_of(grid, Quantity("injection", b.number)) for b in loads], np.intp)
+        watched = np.r_[codes_at(2 * flowing, ["flow"]).ravel(), drawn]
+        self._codes = np.r_[tested, layout.codes, watched]
+        self._loads = np.arange(len(self._codes) - len(loads), len(self._codes))
+        self._most_mw = MOST_GENERATED * np.array(
+            [abs(b.load_mw + 1j * b.load_mvar) for b in loads]
+        )
         self._flow_of += len(tested) + layout.width
-        values = np.r_[[each.value for each in self.testable], layout.start, 0.0 * flowing]
-        self.stds = np.r_[self._floored_stds(), self._loose_stds(tested), np.inf + flowing]
+        values = np.r_[[each.value for each in self.testable], layout.start, 0.0 * watched]
+        self.stds = np.r_[self._floored_stds(), self._loose_stds(tested), np.inf + watched]
         self._first = self._expecting(Expected(values, self.stds), evidence.state, 0.0)
         self._wraps = [row for row, q in enumerate(self.quantities) if KINDS[q.kind].wraps]
         self._held = np.r_[
@@ -173,6 +191,19 @@ class Window:
         stds = fit.expected.stds[self._error_rows]
         return 2 * float(np.log(np.abs(fit.triangle.diagonal())).sum() + np.log(stds).sum())
 
+    def has_a_load_generate(self, fit: Fit, further: Sequence[int]) -> bool:
+        """Whether a load surely comes out as a large generator, once those rows are dropped too."""
+        generated = -fit.errors[self._loads]
+        if further:
+            errors = np.linalg.lstsq(fit.lone_errors(further), fit.residuals)[0]
+            move = np.linalg.solve(fit.triangle, errors @ fit.basis[further])
+            generated -= fit.slopes[self._loads] @ move
+        excess = generated - self._most_mw
+        return any(
+            excess[at] ** 2 > self.penalties.meter * fit.variance(self._loads.item(at))
+            for at in np.flatnonzero(excess > 0)
+        )
+
     def figures(self, index: int) -> dict[int, str]:
         """Return the names of a branch's figures that are unknowns, by their rows."""
         errors = self._evidence.prior.errors
@@ -215,6 +246,11 @@ class Window:
         point = self._layout.start if afresh else fit.point
         expected = self._first if afresh else fit.expected
         return self._solved(fit.state, fit.equations, fit.dropped.union(rows), point, expected)
+
+    def with_rows(self, fit: Fit, rows: Iterable[int]) -> Fit:
+        """Take those dropped rows back, but stay linearised where they have not drawn the fit."""
+        dropped = fit.dropped.difference(rows)
+        return self._linearised(fit.state, fit.equations, dropped, fit.point, fit.expected)
 
     def linearised_at(self, fit: Fit, point: Floats) -> Fit:
         return self._linearised(fit.state, fit.equations, fit.dropped, point, fit.expected)
@@ -303,6 +339,10 @@ class Window:
         for row in self._wraps:  # an angle says nothing of a current that does not flow
             errors[row] = (errors[row] + 180) % 360 - 180 if slopes[row].any() else 0.0
         return errors, slopes, values
+
+
+def _is_a_load(bus: Bus) -> bool:
+    return bus.load_mw > 0 and not (bus.reference or bus.has_generator or bus.has_other_equipment)
 
 
 def _outside(basis: Floats, columns: Floats) -> Floats:
