@@ -20,7 +20,7 @@ from edgebp.measurement.kinds import KINDS, MVAR, MW, PER_UNIT
 from edgebp.quality.diagnosis.hypotheses import with_yards
 from edgebp.quality.diagnosis.window import Fit, Window
 
-REACTIVE = 0.4  # Mvar of change for each MW
+REACTIVE = 0.5, 0.1  # Mvar of change for each MW, which are tried in AC
 SIZES = 2.0 ** -np.arange(0, 16, 0.25)  # of the changes that are tried, as shares of the largest
 
 
@@ -40,19 +40,23 @@ def stuck_instead(
     limit, found = cost + window.penalties.alternative, []
     for buses in with_yards(window, window.buses):
         rows = [row for row in window.rows_of_buses(buses) if row not in fit.dropped]
-        if rows[1:] and (risk := _cost_of_harm(window, fit, without, rows, limit)) < limit:
-            found.append((risk, buses))
+        shares = REACTIVE[: 1 if window.model.linear else None] if rows[1:] else ()
+        costs = (_cost_of_harm(window, fit, without, rows, share, limit) for share in shares)
+        if (least := min(costs, default=math.inf)) < limit:
+            found.append((least, buses))
     # A yard is given only if none of its buses would do.
     alone = {buses[0] for _, buses in found if not buses[1:]}
     return [buses for _, buses in sorted(found) if not buses[1:] or alone.isdisjoint(buses)]
 
 
-def _cost_of_harm(window: Window, fit: Fit, without: Fit, rows: list[int], limit: float) -> float:
+def _cost_of_harm(
+    window: Window, fit: Fit, without: Fit, rows: list[int], reactive: float, limit: float
+) -> float:
     """Return the cost of supposing that those rows are stuck, and bias the fit `without` a meter.
 
     It is minus twice the logarithm of a probability, as chi-square is.
     """
-    changes = _changes(window, rows)
+    changes = _changes(window, rows, reactive)
     basis, strengths, axes = np.linalg.svd(fit.unexplained(changes), full_matrices=False)
     pulls = basis.T @ fit.residuals
     if (left := _squared(fit.residuals - basis @ pulls)) > limit:
@@ -70,13 +74,13 @@ def _cost_of_harm(window: Window, fit: Fit, without: Fit, rows: list[int], limit
     return float(costs.min()) - 2 * math.log(chance) if chance else math.inf
 
 
-def _changes(window: Window, rows: Sequence[int]) -> Floats:
+def _changes(window: Window, rows: Sequence[int], reactive: float) -> Floats:
     """Return a column for each thing that may have changed by 1 MW, with the errors in stds."""
     columns: dict[object, dict[int, float]] = {}
     for row in rows:
         kind, bus, branch = quantity = window.quantities[row]
         unit = KINDS[kind].unit
-        size = unit.per_mw(window.reach, bus) * (REACTIVE if unit in (MVAR, PER_UNIT) else 1.0)
+        size = unit.per_mw(window.reach, bus) * (reactive if unit in (MVAR, PER_UNIT) else 1.0)
         if unit not in (MW, MVAR):
             columns.setdefault(quantity, {})[row] = size
             continue
