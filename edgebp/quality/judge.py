@@ -52,7 +52,7 @@ class Judge:
     ) -> None:
         self._area, self._events, self._newton = area, events, newton
         self.threshold, self._patience_s = threshold, patience_s
-        self.flags = BadDataFlags(threshold)
+        self.flags = BadDataFlags(threshold, self._outlived)
         self._plausibility = Plausibility(area)
         self._absurd: list[Doubt] = []
         self.analysis: ResidualAnalysis | None = None  # of the last review
@@ -73,6 +73,7 @@ class Judge:
 
     def review(self, now: float, heard: Sequence[Doubt] = ()) -> ResidualAnalysis:
         """Test the readings and the estimate, and bring the flags and the doubts up to date."""
+        self._events.wait_for_the_needed(now)
         self.reviewed_at, self.frozen = now, self.is_frozen(now, heard)
         analysis = self.analysis = self.analyse()
         self.flags.update(analysis, now, frozen=self.frozen)
@@ -109,9 +110,11 @@ class Judge:
 
         Until then the meter may be the only one that is up to date.
         """
+        return self._outlived(meter, self.flags.last_agreed(meter), now)
+
+    def _outlived(self, meter: Meter, since: float, now: float) -> bool:
         if not (meter.ages and meter.drift.period_s):
             return True
-        since = self.flags.last_agreed(meter)
         return now - since >= self._patience_s and self._events.all_reported(since, now)
 
     def identification(
@@ -155,7 +158,9 @@ class Judge:
         """Return a function that explains the last review's conflicts, however much later."""
         analysis, flagged = self.analysis, self.flags.flagged
         assert analysis
-        scored = [(s, m.quantity.bus) for m, s in analysis.conflicts.items() if m in flagged]
+        # A flag that has neither turned the verdict nor led to a rejection may be mere chance.
+        listed = ((m, s) for m, s in analysis.conflicts.items() if m in flagged)
+        scored = [(s, m.quantity.bus) for m, s in listed if suspect or m.rejected]
         scored += ((score, bus) for bus, score in self.flags.strained.items() if suspect)
         if suspect and analysis.worst:
             scored.append((analysis.summary.worst, analysis.worst.quantity.bus))

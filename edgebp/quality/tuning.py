@@ -11,6 +11,12 @@ SEEN_BY_READINGS = 1e-3  # the redundancy from which such a figure is tested
 CLEAR_LEAD = 2.0  # by which two residuals differ by more than noise
 TIE = 1e-6  # the share within which they differ by no more than rounding
 
+# When a flag turns the verdict. Among thousands of sound readings, one is often over the threshold.
+FEW_TESTS = 16  # A grid of any size has the false alarms of this many: one scan in a thousand.
+WATCHED_S = 60.0  # A meter makes as many tests as it gives readings in this time, or else one.
+LASTING = 3  # independent readings over the threshold, which chance does not give one meter
+OWN_SHARE = 0.25  # the redundancy from which a meter's new reading is a new test by itself
+
 # The chi-square test, as the chance that sound meters fit so badly.
 SIGNIFICANCE = 0.01  # for the test that is reported
 MISFIT_P = 1e-4  # for a verdict, which one sound scan in a hundred would spoil too often
@@ -18,15 +24,23 @@ FLEET_MISFIT_P = MISFIT_P**2  # for the sum over a tree, whose areas are tested 
 
 # How far things reach, in branches.
 CONFLICT_HOPS = 3  # A conflict that is not gross matters no further.
-EVENT_HOPS = 5  # Within this an event's size is too uncertain for `good`, and jumps confirm it.
+EVENT_HOPS = 5  # Within this an event is near: too uncertain for `good`, and jumps confirm it.
+CARRIED = 0.4  # So it is along any line of branches that each carry this share of it.
 FADE = 0.7  # of an event's size, with each branch after the first
 REACH = 13  # Beyond this, less than a hundredth of it is left.
+FELT_PU = 1e-4  # the least move of an angle or a voltage that a meter can show
+
+# An event's size and time.
+LARGER = 2.0  # A change whose square is this many times what events explain is another event.
+AT_ONCE = 0.001  # of a meter's period, within which other readings are of the same scan
+MUCH_WORSE = 9.0  # times a meter's own variance, if its quantity is known no better without it
 
 # How long things are waited for, in seconds.
 SAME_SWITCHING_S = 2.0  # for the other end of a branch to report the same switching
 PATIENCE_S = 5.0  # for other areas' meters to report again, and perhaps bear a lone one out
 LONGEST_SCAN_S = 10.0  # for any meter to replace a reading from before an event
-KEPT_S = 15.0  # for readings and agents that hear of an event late
+NEWS_S = 15.0  # for an event to cross a link that loses messages
+KEPT_S = 3600.0  # for readings and agents that hear of an event late
 
 # The diagnosis looks at a window of the buses nearest to a conflict.
 WINDOW_BUSES = 40  # which one dense factorisation solves in milliseconds

@@ -35,13 +35,17 @@ class AreaQuality:
         self._readings, self._events = readings, readings.events
         self._judge, self._on_news = judge, on_news
         self.relay = NewsRelay(plan, area_id, self._events)
-        self._wait_s = timeout_s(plan.rules.heartbeat_s)  # for the others to answer an event
+        self._wait_s = timeout_s(plan.rules.heartbeat_s)  # the longest for an event to be answered
         self._heard = 0  # counts the changes to the doubts of other areas
         self._followed: object = None  # what its doubts were last worked out from,
         self._reviewed: object = None  # and what it last reviewed without delay
 
     def hear(self, source: int, news: News, now: float) -> None:
         self._heard += self.relay.hear(source, news, now)
+
+    def away(self, link: int, now: float) -> None:
+        """Take note that the agent beyond a link may have missed events until now."""
+        self._heard += self.relay.away(link, now)
 
     def follow_events(self, now: float, beat: int) -> bool:
         """Bring events and doubts up to date. Returns whether they may have changed."""
@@ -76,10 +80,10 @@ class AreaQuality:
         if self.relay.quiet:
             return []
         wait_s = max(self._wait_s, older_agents.least_wait_s(basis))
-        return self.relay.doubts(self._events.in_flight(now, wait_s))
+        return self.relay.doubts(self.relay.in_flight(now, wait_s))
 
     def _pass_on(self, now: float) -> None:
-        for link in self.relay.pass_on(self._judge.doubts(now)):
+        for link in self.relay.pass_on(self._judge.doubts(now), now):
             self._on_news(link)
 
     def _key(self, beat: int) -> object:

@@ -4,7 +4,7 @@ Dropping the worst residual until the test passes turns a wrong breaker state in
 answer. So meters must compete with every other candidate. Each is judged by the whole account that
 starts from it: itself, and then as many wrong meters as it takes to explain the rest. The best is
 put right, and the search goes on with what remains. Before a meter may be rejected, it competes
-again with all the other faults put right, and against every substation that may be `stuck`.
+again with all the other faults put right, and against every substation that may be stuck.
 
 Where even the remaining readings disagree, as when every std is too small, dozens of candidates
 would pay. Then only one that stands far out of that disagreement is believed.
@@ -22,9 +22,9 @@ import numpy as np
 from edgebp.arrays import Floats
 from edgebp.measurement.meters import MeterKey
 from edgebp.quality.diagnosis import devices, explanations, hypotheses
+from edgebp.quality.diagnosis.conforming import stuck_instead
 from edgebp.quality.diagnosis.explanations import OF_METERS, Explanation
 from edgebp.quality.diagnosis.hypotheses import Candidate, Hypothesis, by_chance
-from edgebp.quality.diagnosis.stuck import stuck_instead
 from edgebp.quality.diagnosis.window import LEAST_REDUNDANCY, Fit, Window
 
 SLIGHT = 0.2  # of a slight conflict, past which a cause is no alternative: little is at stake
@@ -185,7 +185,7 @@ class Search:
             return fit.bias(other.hypothesis.errors or {}) ** 2 > self._penalty
         if other.cause != "substation":
             return not rows.issubset(other.further)
-        if rows.issubset(other.rows):  # How likely that is, and how harmful, `stuck` works out.
+        if rows.issubset(other.rows):  # How likely that is, and how harmful, is weighed later.
             return not set(best.further).isdisjoint(other.rows)
         # With more freedom than the meters, it would mimic those only by coincidence.
         freer = fit.redundancy.sum() - other.hypothesis.fit.redundancy.sum() > 0.5
