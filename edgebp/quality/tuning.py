@@ -64,6 +64,9 @@ class Penalties:
         # It says what the readings should be, where a wrong meter may read anything.
         self.exact = -5.0 * scale
         self.tap = 3.0 * scale
+        # A stuck substation that mimics one meter is taken to be about a fifth as common as that.
+        self.conforming = 3.0 * scale
+        self.scale = scale  # of every variance, which would do the same as that threshold
         # One wrong meter then seldom passes for its device, as its partner's noise might have it.
         self.device = 4.0 * scale
         # A load that comes out as a large generator. The file may lack one, so this is no proof.
