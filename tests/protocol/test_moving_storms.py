@@ -64,7 +64,6 @@ class MovingStorm(Storm):
         live = np.isin(list(world.grid.position), self.live())
         if self.rng.random() < 0.5 and (whole or world.radial) and line not in self.opened and line:
             self.opened.append(line)
-            self.give([world.breaker(line, 0, None)])
         else:
             line = None
             self.steps_mw[self.rng.choice(np.flatnonzero((world.loads > 5) & live))] += 30
@@ -91,8 +90,6 @@ class MovingStorm(Storm):
                 self.fleet.thaw(name)
 
     def scan(self, bus, age_s):
-        tripped = [line for line in self.opened if self.world.ends[line][0] == bus]
-        self.give([self.world.breaker(line, 0, None) for line in tripped])
         readings = self.world.scan(self.truth, None, bus)
         self.give([replace(reading, row=self.marks(reading), age_s=age_s) for reading in readings])
 
@@ -160,6 +157,9 @@ class MovingStorm(Storm):
                 break
             self.fleet.run(max(time, self.fleet.now))
             action(*arguments)
+            # However slow its meters are, an agent that is back asks for its breakers at once.
+            if action != self.scan:
+                self.give([self.world.breaker(line, 0, None) for line in self.opened])
 
 
 @pytest.mark.filterwarnings("ignore")  # PYPOWER's
