@@ -277,6 +277,32 @@ def test_one_slow_meter_does_not_hold_up_the_verdict():
     assert worst_sigmas(scans[-1], after) < 4
 
 
+@pytest.mark.parametrize(("checked", "verdict"), [(True, "good"), (False, "settling")])
+def test_after_a_change_of_unknown_size_a_slow_meter_is_waited_for_only_if_it_is_needed(
+    checked, verdict
+):
+    """In a ring, a change of one flow does not tell by how much the others have changed."""
+    buses = Bus(1, reference=True), Bus(2), Bus(3)
+    ring = Grid("ring", 100.0, buses, [Branch(*ends, 0.1) for ends in [(1, 2), (2, 3), (1, 3)]])
+    estimator = Estimator(ring)
+    for time in range(-9000, 1, 900):
+        estimator.feed(Reading("flow", 1, 20.0, 0.2, to_bus=3, time=time, lifetime_s=3600))
+    for time in range(60):
+        estimator.feed(Reading("flow", 1, 10.0 + 30 * (time > 30), 0.2, to_bus=2, time=time))
+        if checked:
+            estimator.feed(Reading("flow", 3, -20.0, 0.2, to_bus=1, time=time))
+    assert estimator.audit().verdict == verdict
+
+
+def test_a_slight_conflict_is_settling_until_every_other_meter_has_reported_again():
+    grid = Scanned(bad_data="flag")
+    for sigma in 0, 1.5:
+        grid.looks(grid.offset(sigma * grid.std[FLOW]))
+    looks = [look for _ in range(2) for look in grid.looks(grid.offset(7 * grid.std[FLOW]))]
+    assert (looks[1]["verdict"], flags(looks[1])) == ("settling", [(FLOW, False, False)])
+    assert looks[-1]["verdict"] == "suspect"
+
+
 def test_a_flag_goes_within_a_scan_of_its_cause():
     grid = Scanned(bad_data="flag")
     grid.switch(LINE, 0)  # which it is not

@@ -1,10 +1,12 @@
-"""Events on a long feeder in one process, whose flows are the sums of the loads beyond them."""
+"""Events on a long feeder, whose flows are the sums of the loads beyond them."""
 
 import math
 
 import pytest
 
 from edgebp import Branch, Bus, Estimator, Grid, Reading
+from edgebp.measurement.ageing import Ageing
+from harness.simulated import WatchedFleet
 
 LAST, STD = 16, 0.05
 GRID = Grid(
@@ -71,3 +73,25 @@ def test_a_slow_meters_lone_jump_stays_in_its_band_but_holds_the_verdict_for_onl
     assert estimator.audit(901).verdict == "settling"
     assert estimator.audit(911).verdict == "good"
     assert estimator.estimate(911).flow_stds_mw[0] >= 4
+
+
+def test_a_voltage_from_before_a_loss_of_supply_says_nothing_after_it():
+    estimator = Estimator(GRID, model="ac")
+    for bus in 1, LAST:
+        estimator.feed(Reading("voltage", bus, 1.0, 0.002, time=0))
+    estimator.feed(Reading("breaker", 15, 0, to_bus=16, time=0.1))
+    head, end = estimator.audit().residuals
+    assert (head.std, end.std) == pytest.approx((0.002, 1.0), rel=0.1)
+
+
+def test_a_reading_of_the_same_scan_is_not_from_before_the_event():
+    """A gateway's scan has one time, though its readings arrive apart."""
+    for time, std in (50.0, STD), (49.9, 5.0):
+        fleet = WatchedFleet(GRID, 1, ageing=Ageing())
+        for second in range(-10, 1):
+            fleet.give(*(flow(bus, None, age_s=-second) for bus in (14, 15)))
+        fleet.after(0.5)
+        fleet.give(flow(1, time, 0.0))
+        fleet.after(0.1)
+        fleet.give(flow(14, 50.0, 0.0), flow(15, 50.0, 0.0))
+        assert fleet.after(0.3)["branches"][0]["std_mw"] == pytest.approx(std, rel=0.3)

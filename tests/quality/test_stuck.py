@@ -32,7 +32,9 @@ class Sticking(Bench):
 
     def _stuck(self, reading):
         is_it = (reading.kind, reading.bus, reading.to_bus, reading.circuit) == FLOW
-        return replace(reading, value=self.stuck_at) if is_it and self.stuck_at else reading
+        if is_it and self.stuck_at:
+            return replace(reading, value=self.stuck_at, lifetime_s=10)
+        return reading
 
 
 @pytest.mark.parametrize("agents", [0, 3])
@@ -50,9 +52,9 @@ def test_it_is_named_and_fades_while_the_verdict_stays_good_and_returns_with_its
     assert (bench.run(1)["reasons"], bench.diagnosis()) == ([], [])
 
 
-def test_it_is_still_stuck_after_its_agent_restarts():
+def test_it_is_still_stuck_after_its_last_reading_has_expired_and_its_agent_has_restarted():
     bench = Sticking(3)
-    bench.run(8)
+    assert FLOW not in map(key_of, bench.run(17)["readings"])
     name = bench.fleet.plan.name[bench.fleet.plan.area_of[9]]
     bench.fleet.start(name)
     assert bench.run(2)["reasons"] == [REASON]
