@@ -26,8 +26,8 @@ class Audit:
     verdict: Verdict = "good"
     reasons: list[str] = field(default_factory=list)
     _none_flagged: bool = field(default=False, repr=False)  # known without listing the residuals
-    _has_stuck: bool = field(default=False, repr=False)
     _diagnose: Callable[[], list[Explanation]] = field(default=list, repr=False, compare=False)
+    _has_stuck: bool = field(default=False, repr=False)
 
     @cached_property
     def diagnosis(self) -> list[Explanation]:

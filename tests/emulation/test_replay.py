@@ -6,7 +6,8 @@ from dataclasses import replace
 
 import pytest
 
-from edgebp import InputError, Reading, Series, load_grid
+from edgebp import Estimator, InputError, Reading, Series, load_grid
+from edgebp.emulation.ending import withdrawal
 from edgebp.emulation.fleet import SimulatedFleet
 from edgebp.emulation.network import Conditions
 from edgebp.emulation.orchestrator import Emulation
@@ -93,6 +94,15 @@ async def test_a_stuck_meter_is_left_out_and_named_as_by_the_series(speed, held)
     assert_same(result, expected)
     assert len(result["readings"]) == len(others) + held
     assert ("stuck" in str(result.get("diagnosis"))) != held
+
+
+def test_a_withdrawal_is_not_taken_for_a_stuck_meters_repeat():
+    estimator = Estimator(GRID)
+    for time, value in enumerate([-94.0, -93.3, -94.4] + [-93.8] * 7):
+        estimator.feed(last := Reading("injection", 3, value, 1.0, time=time))
+    assert estimator.audit().diagnosis and estimator.audit().residuals
+    estimator.feed(withdrawal(replace(last, time=10)))
+    assert not estimator.audit().residuals
 
 
 async def test_an_estimate_of_the_same_readings_with_other_weights_is_not_taken_for_final():
