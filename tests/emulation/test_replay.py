@@ -82,6 +82,7 @@ async def test_between_scans_it_ends_as_the_series_does(duration_s):
     assert_same(await replayed(readings, duration_s, 300), expected.to_json())
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("speed", "held"), [(300, False), (30, False), (300, True)])
 async def test_a_stuck_meter_is_left_out_and_named_as_by_the_series(speed, held):
     readings = []

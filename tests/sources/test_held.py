@@ -72,6 +72,7 @@ def test_a_tag_is_held_if_its_row_or_its_point_list_says_so(tmp_path):
     assert [r.held for r in read_readings(long, GRID, points=points)] == [True, False, True]
 
 
+@pytest.mark.slow
 async def test_a_meter_takes_its_sources_mark_unless_it_has_its_own(tmp_path):
     async with ModbusDevice([FLOW, INJECTION, BREAKER]) as device:
         table = device.table(held=True)

@@ -152,6 +152,7 @@ async def test_a_point_that_moves_unreported_is_not_vouched_for(tmp_path):
         await source.becomes("degraded", "its last value has expired")
 
 
+@pytest.mark.slow
 async def test_only_values_that_go_by_exception_are_marked_as_held(tmp_path):
     device = Iec104Device([FLOW, INJECTION])
     meters = [meter(FLOW, ioa=100), meter(INJECTION, ioa=101, on_change=False)]
