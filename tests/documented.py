@@ -226,3 +226,9 @@ def calibration(report):
     assert abs(load_grid("corrected.json").branches[6].tap - 0.95) < 0.005  # as make_day.py has it
     scales = {row["tag"]: float(row["scale"] or 1) for row in rows("corrected.csv")}
     assert scales["EASTFIELD.L101.P"] == pytest.approx(1 / 1.03, abs=0.005)
+
+
+@page("results.md")
+def results(_):
+    with Path("estimate.csv").open(encoding="utf-8-sig") as file:
+        assert {row["verdict"] for row in csv.DictReader(file)} == {"good"}
