@@ -32,10 +32,11 @@ class Ending(NamedTuple):
 
     @classmethod
     def of(cls, audit: Audit) -> Ending:
-        """Return an audit's readings as an ending, with any stuck meters or `settling`."""
+        """Return an audit's readings as an ending, with any stuck meters, jumps or `settling`."""
         readings = [_timeless(each.reading, each.std) for each in audit.residuals]
         parts = ["reasons", "diagnosis"] * audit._has_stuck
-        parts += ["verdict", "reasons", "bad_data", "readings"] * (audit.verdict == "settling")
+        if audit.verdict == "settling" or any(each.unconfirmed for each in audit.bad_data):
+            parts += ["verdict", "reasons", "bad_data", "readings"]
         found = audit.to_json() if parts else {}
         return cls(readings, {part: found[part] for part in parts})
 

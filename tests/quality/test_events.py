@@ -294,13 +294,13 @@ def test_after_a_change_of_unknown_size_a_slow_meter_is_waited_for_only_if_it_is
     assert estimator.audit().verdict == verdict
 
 
-def test_a_slight_conflict_is_settling_until_every_other_meter_has_reported_again():
+def test_a_slight_conflict_is_settling_at_first_and_suspect_once_it_lasts():
     grid = Scanned(bad_data="flag")
     for sigma in 0, 1.5:
         grid.looks(grid.offset(sigma * grid.std[FLOW]))
-    looks = [look for _ in range(2) for look in grid.looks(grid.offset(7 * grid.std[FLOW]))]
+    looks = [look for _ in range(6) for look in grid.looks(grid.offset(7 * grid.std[FLOW]))]
     assert (looks[1]["verdict"], flags(looks[1])) == ("settling", [(FLOW, False, False)])
-    assert looks[-1]["verdict"] == "suspect"
+    assert {look["verdict"] for look in looks[-14:]} == {"suspect"}
 
 
 def test_a_flag_goes_within_a_scan_of_its_cause():

@@ -117,3 +117,15 @@ async def test_an_hour_of_changes_is_saved_twice_a_minute(tmp_path):
     assert not state.due(0)
     agent.feed(Reading("injection", 4, 1.0, 1.0), 0)
     assert sum(map(state.due, range(3600))) == 120 + 3
+
+
+@pytest.mark.parametrize(("last_mw", "saves"), [(0.0, 120 + 3), (40.0, 360 + 120 + 6)])
+async def test_a_widening_is_saved_as_often_as_a_breaker(tmp_path, last_mw, saves):
+    await save(tmp_path / "a.state")
+    agent, now = fresh(), time.monotonic()
+    state = StateFile(tmp_path / "a.state", agent)
+    state.restore()
+    agent.feed(Reading("flow", 4, 1.0, 1.0, to_bus=7), now)
+    for second, mw in enumerate([0.0] * 5 + [last_mw] * 2):
+        agent.feed(Reading("injection", 4, mw, 1.0), now + second)
+    assert sum(map(state.due, range(3600))) == saves
