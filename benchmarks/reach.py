@@ -60,7 +60,7 @@ class Fleet:
         agents = [device.agent for device in self._network.devices.values()]
         now = self._network.now
         told = sum(
-            any(now - event.at < 2 * SCAN_S for event in a.home.readings.events.recent.values())
+            any(now - event.at < 2 * SCAN_S for event in a.home.readings.events.known.values())
             for a in agents
         )
         self._scan(self.case.true + change)

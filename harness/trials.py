@@ -256,7 +256,8 @@ def wrong_until_settled(bench, true):
 
 
 def wrong_breaker(setup):
-    """Five lines are open but reported closed, and five closed but reported open."""
+    """Five lines are open but reported closed, and five closed but reported open. On a feeder in DC
+    the first five look like a loss of load, so they cannot be named."""
     passed = named = 0
     for draw in range(10):
         bench, really_open = Bench(setup._replace(seed=setup.seed + draw), "reject"), draw % 2
