@@ -23,8 +23,9 @@ TICK_S = 0.04  # long enough for the last steps to cross a small tree
 QUIET_S = 0.15
 RETRY_S = 3.0  # after a failure, in which the audit can find the reading to blame
 LET_GO_S = 0.5  # long enough for every area to have heard of the conflict, and to let go too
-# A conflict is a new one after so long without any. One that lasts is tried again this seldom.
-CALM_S, LASTING_S = 1.0, 30.0
+# A conflict is a new one after so long without any. While one lasts, the next readings are tried
+# too, at first each time and later ever more seldom.
+CALM_S, TRIED_AGAIN_S = 1.0, (1.0, 2.0, 4.0, 8.0, 16.0, 32.0)
 CONFLICTS = Cause.CONFLICT, Cause.MISFIT, Cause.FIGURE
 
 
@@ -37,7 +38,7 @@ class NewtonSteps:
         self._read_at = self._failed_at = -math.inf
         self._ac = newton if isinstance(newton, Newton) else None
         self._conflict_at = self._let_go_at = -math.inf
-        self._letting_go = False
+        self._letting_go, self._tries = False, 0
 
     @property
     def leaning(self) -> bool:
@@ -48,9 +49,12 @@ class NewtonSteps:
         """Let go of the ammeters that lean, if the doubts show a new conflict."""
         if not (self._ac and any(doubt.cause in CONFLICTS for doubt in doubts)):
             return
-        new = now - max(self._conflict_at, self._let_go_at + LET_GO_S) > CALM_S
+        if now - max(self._conflict_at, self._let_go_at + LET_GO_S) > CALM_S:
+            self._tries = 0
         self._conflict_at = now
-        if self._read_at > self._let_go_at and (new or now - self._let_go_at > LASTING_S):
+        wait_s = TRIED_AGAIN_S[min(self._tries, 5)]
+        if self._read_at > self._let_go_at and now - self._let_go_at > wait_s:
+            self._tries += 1
             self._ac.directions.let_go()
             self._letting_go, self._let_go_at = True, now
             self.due = min(self.due, _tick_after(now))
