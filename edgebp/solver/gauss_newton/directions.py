@@ -13,7 +13,6 @@ active power is near zero, and for a moment when the area is told to `let_go`.
 
 from __future__ import annotations
 
-import cmath
 import math
 from collections.abc import Iterator, Mapping, Sequence
 from typing import NamedTuple
@@ -109,7 +108,7 @@ class Directions:
         weak = np.square([tuning.WEAK * each.amperes_per_pu for each in lone])
         distances: dict[Meter, float] = {}
         if not self._alone:
-            leans = (predicted < tuning.LEANING * by_readings) & (by_readings < weak)
+            leans = predicted < tuning.LEANING * by_readings
             distances = dict(self._of_leaning(lone, leans, by_readings))
         # A current that only the default pseudo-measurements predict is marked unobservable.
         unknown = (by_readings > OBSERVABLE_STD**2) & (predicted > weak)
@@ -131,7 +130,7 @@ class Directions:
         for each, variance in zip(lone, by_readings.tolist(), strict=True):
             meter = each.meter
             active = math.sqrt(max(meter.value**2 - each.reactive**2, 0.0))
-            if meter in leant and active**2 < tuning.NEAR_ZERO**2 * variance:
+            if meter in leant and active**2 / tuning.NEAR_ZERO**2 < variance < OBSERVABLE_STD**2:
                 self._near_zero.add(meter)
             if meter in self._near_zero or meter in self._let_go:
                 distance = active and 2 * active**2 / meter.value  # if the active power turned
@@ -213,10 +212,24 @@ def _compare(
     best, least = found.phasors[0], found.squares[0]
     fitting = found.phasors[found.squares < least + tuning.BOTH_FIT]
     distances = ((best - fitting) * np.exp(-1j * np.angle(best))).real.max(axis=0)
+    arcs = tuning.ALONG_ARC * found.stds()[0] / np.maximum(amperes, 1e-9)
+    distances = np.maximum(distances, _sag(amperes, np.minimum(arcs, np.pi)))
     # Where not even the best fits, widening would hide a conflict.
-    both = (distances**2 > tuning.APART**2 * variances) & (found.worst[0] < tuning.NEITHER_FITS)
-    turns = {m: cmath.phase(z) for m, z, wide in zip(meters, best, both, strict=True) if not wide}
-    turned = any(abs(angle) > tuning.TURNED for angle in turns.values())
-    if not (turned and squares_ahead(mean, covariance, amperes, variances) > least + 1):
-        turns = {}
-    return {meters[at]: float(distances[at]) for at in np.flatnonzero(both)}, turns
+    distances *= (distances**2 > tuning.APART**2 * variances) & (found.worst[0] < tuning.NO_FIT)
+    angles = np.angle(best)
+    # A widened ammeter is turned only if it now points beyond all that fits.
+    turning = _sag(amperes, angles) >= 2 * distances
+    if not (
+        (np.abs(angles[turning]) > tuning.TURNED).any()
+        and squares_ahead(mean, covariance, amperes, variances) > least + 1
+    ):
+        turning[:] = False
+    return (
+        {meters[at]: float(distances[at]) for at in np.flatnonzero(distances)},
+        {meters[at]: float(angles[at]) for at in np.flatnonzero(turning)},
+    )
+
+
+def _sag(radii: Floats, radians: Floats) -> Floats:
+    """Return how far circles fall short of their tangents, at those angles from them."""
+    return np.asarray(radii * (1 - np.cos(radians)))

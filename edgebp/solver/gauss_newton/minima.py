@@ -29,6 +29,11 @@ class Minima(NamedTuple):
     def phasors(self) -> Floats:
         return np.asarray(self.means[:, ::2] + 1j * self.means[:, 1::2])
 
+    def stds(self) -> Floats:
+        """Return the standard deviation of each phasor, which lies along its circle."""
+        variances = np.abs(self.covariances.diagonal(axis1=1, axis2=2))
+        return np.asarray(np.sqrt(variances[:, ::2] + variances[:, 1::2]))
+
     def only(self, which: Floats) -> Minima:
         return Minima(*(array[which] for array in self))
 

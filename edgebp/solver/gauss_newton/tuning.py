@@ -38,15 +38,16 @@ WEAK = 0.1  # Readings hold a quantity weakly if they leave more than this.
 
 # The directions of currents: see directions.py. First, sums of squares.
 BOTH_FIT = 16.0  # A minimum so far above the lowest is the true one 3 times in 100,000 at most.
-NEITHER_FITS = 25.0  # An ammeter that adds so much even to the lowest is in conflict.
+NO_FIT = 25.0  # An ammeter that adds so much even to the lowest is in conflict.
 HOPELESS = 200.0  # So far above the lowest, a minimum is not followed to the next ammeter.
 # Standard deviations.
 APART = 3.0  # of an ammeter's, within which its band covers both minima as it is
 URGENTLY_WIDER = 2.0  # times those that it has now
 PREDICTED = 5.0  # of a prediction's, within which another minimum is looked for
+ALONG_ARC = 2.5  # of a phasor's, within which its circle must stay that near to its tangent
 NEAR_ZERO = 3.0  # of those that readings alone give a current
 # Others.
-LEANING = 0.5  # of that variance. Other areas' ammeters that leave less can outvote the readings.
+LEANING = 0.9  # of that variance. Other ammeters that leave less may outvote the readings.
 SAME_WIDTH = 0.3  # A smaller share of change in a widened variance is not followed.
 TURNED = 0.3  # radians, within which the steps find the minimum themselves
 CORRELATED, MOST_COMPARED = 0.1, 8  # Such currents are compared together, up to so many.
