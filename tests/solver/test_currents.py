@@ -35,8 +35,11 @@ def with_ammeters(seed):
 
 @pytest.mark.seeds(4, 40)
 def test_with_ammeters_the_estimate_is_the_least_squares_one(seed):
-    readings = with_ammeters(seed)
-    assert CASE.verdict(readings, result_of(readings), check_stds=False) == "right"
+    """At two of the seeds, the readings leave two minima, and some ammeters are widened."""
+    estimator = CASE.estimator(readings := with_ammeters(seed))
+    weighed = [replace(each.reading, std=each.std) for each in estimator.audit().residuals]
+    assert (set(weighed) != set(readings)) == (seed in (1, 31))
+    assert CASE.verdict(weighed, estimator.estimate().to_json(), check_stds=False) == "right"
 
 
 def test_with_ammeters_the_bands_hold_the_truth():

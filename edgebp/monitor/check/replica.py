@@ -164,7 +164,9 @@ class Replica:
             own, linear = self._areas[0], area.linearisation()
             layout = linear.layout
             if self._areas[1:]:
-                layout = Area(plan.prior, area.grid_state, plan.buses[own], plan.tree[own]).tree.layout
+                layout = Area(
+                    plan.prior, area.grid_state, plan.buses[own], plan.tree[own]
+                ).tree.layout
             if len(working.point) == layout.width:
                 if any(0 < working.point[at] < DEAD for at in layout.of_kind("voltage")):
                     return False  # An older agent has other equations for a dead bus.
