@@ -6,7 +6,8 @@ from dataclasses import replace
 
 import pytest
 
-from edgebp import InputError, Reading, Series, load_grid
+from edgebp import Estimator, InputError, Reading, Series, load_grid
+from edgebp.emulation.ending import withdrawal
 from edgebp.emulation.fleet import SimulatedFleet
 from edgebp.emulation.network import Conditions
 from edgebp.emulation.orchestrator import Emulation
@@ -66,7 +67,7 @@ async def test_a_replay_ends_on_the_scan_of_that_time_or_on_none(duration_s, las
     assert result["verdict"] == "good"
 
 
-@pytest.mark.parametrize("duration_s", [130, 220.1, 299, 300, 340.5, 460])
+@pytest.mark.parametrize("duration_s", [130, 220.1, 299, 300, 340.5, 455])
 async def test_between_scans_it_ends_as_the_series_does(duration_s):
     """Meters report in turns. One falls silent, one has a spike at 300 s, and a line trips."""
     readings = [
@@ -77,8 +78,32 @@ async def test_between_scans_it_ends_as_the_series_does(duration_s):
     ]
     readings.append(Reading("breaker", 2, 0, to_bus=4, time=START + 450))
     _, expected, *_ = Series(GRID, readings, step_s=duration_s)
-    assert (expected.audit.verdict == "settling") == (duration_s >= 300)
+    assert (expected.audit.verdict == "settling") == (duration_s in (300, 455))  # within 10 s
     assert_same(await replayed(readings, duration_s, 300), expected.to_json())
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(("speed", "held"), [(300, False), (30, False), (300, True)])
+async def test_a_stuck_meter_is_left_out_and_named_as_by_the_series(speed, held):
+    readings = []
+    for n in range(16):
+        first, *others = scan(10 * n)
+        value = scan(0)[0].value + 0.1 * [0, 3, 1, 5][min(n, 3)]
+        readings += [replace(first, value=value, held=held, lifetime_s=60.0), *others]
+    expected = Series(GRID, readings).last().to_json()
+    result = await replayed(readings, None, speed)
+    assert_same(result, expected)
+    assert len(result["readings"]) == len(others) + held
+    assert ("stuck" in str(result.get("diagnosis"))) != held
+
+
+def test_a_withdrawal_is_not_taken_for_a_stuck_meters_repeat():
+    estimator = Estimator(GRID)
+    for time, value in enumerate([-94.0, -93.3, -94.4] + [-93.8] * 7):
+        estimator.feed(last := Reading("injection", 3, value, 1.0, time=time))
+    assert estimator.audit().diagnosis and estimator.audit().residuals
+    estimator.feed(withdrawal(replace(last, time=10)))
+    assert not estimator.audit().residuals
 
 
 async def test_an_estimate_of_the_same_readings_with_other_weights_is_not_taken_for_final():
