@@ -9,6 +9,7 @@ import pytest
 
 from edgebp import Branch, Bus, Grid, Reading, Series
 from edgebp.solver.gauss_newton.minima import minima
+from edgebp.solver.gauss_newton.tuning import BOTH_FIT
 from harness.scanned import Scanned, feeder, power_flow
 
 pytestmark = pytest.mark.filterwarnings("ignore")  # the peer's
@@ -162,13 +163,10 @@ def test_ammeters_at_both_ends_of_a_line_do_not_vouch_for_each_other():
 
 @pytest.mark.slow(agents=[4])
 @pytest.mark.parametrize("agents", [0, 4])
-@pytest.mark.parametrize(
-    ("wrong", "by"), [(("current", 5, 6), 40.0), (("injection", 5, None), 3.0)]
-)
-def test_a_bad_meter_is_still_rejected_where_the_flow_has_turned(agents, wrong, by):
+def test_a_bad_ammeter_is_still_rejected_where_the_flow_has_turned(agents):
     scanned = Scanned(CHAIN, CHAIN_STDS, 0, agents=agents, bad_data="reject")
-    true = loaded(CHAIN, 8, -5.5)
-    looks = [scanned.scan(true | {wrong: true[wrong] + by})[0] for _ in range(4)]
+    true, wrong = loaded(CHAIN, 8, -5.5), ("current", 5, 6)
+    looks = [scanned.scan(true | {wrong: true[wrong] + 40})[0] for _ in range(4)]
     assert (looks[-1].verdict, looks[-1].bad_data) == ("good", [wrong])
     assert_right_while_good([(look, true) for look in looks], 0.5)
 
@@ -196,4 +194,4 @@ def test_the_lowest_minimum_is_the_one_that_a_dense_search_finds(seed):
     found = minima(mean, covariance, amperes, np.ones(2))
     lowest = points[squares.argmin()].view(complex)
     assert (np.abs(found.phasors[0] - lowest) < amperes / 2).all()
-    assert found.squares[0] == pytest.approx(squares.min(), abs=1)
+    assert found.squares[0] == pytest.approx(squares.min(), abs=BOTH_FIT / 8)

@@ -144,6 +144,7 @@ class Window:
         self.stds = np.r_[self._floored_stds(), self._loose_stds(tested), np.inf + watched]
         self._first = self._expecting(Expected(values, self.stds), evidence.state, 0.0)
         self._wraps = [row for row, q in enumerate(self.quantities) if KINDS[q.kind].wraps]
+        self._ammeters = [row for row, q in enumerate(self.quantities) if q.kind == "current"]
         self._held = np.r_[
             [not each.variance for each in self.testable], [False] * (len(values) - len(tested))
         ]
@@ -281,7 +282,7 @@ class Window:
         expected: Expected,
     ) -> Fit:
         if not self.model.linear:
-            point = self._minimum(equations, self._weights(expected, dropped), point)
+            point = self._lower_minimum(equations, self._weights(expected, dropped), point)
         fit = self._linearised(state, equations, dropped, point, expected)
         for _ in range(REWEIGHINGS if len(self._flow_of) else 0):
             last, rows = fit.expected, self._error_rows
@@ -303,6 +304,22 @@ class Window:
         weights, rows = 1 / expected.stds, np.array([*dropped], dtype=np.intp)
         weights[rows] *= FREED * (rows >= len(self.testable))
         return np.asarray(weights)
+
+    def _lower_minimum(self, equations: Equations, weights: Floats, start: Floats) -> Floats:
+        """Return the nearest minimum, unless the currents fit better in the directions that the
+        other readings give them."""
+        nearest = self._minimum(equations, weights, start)
+        if not self._ammeters:
+            return nearest
+
+        def squares(point: Floats) -> float:
+            errors = self._errors(equations, point, self._first)[0]
+            return float(np.square(errors * weights)[~self._held].sum())
+
+        others = weights.copy()
+        others[self._ammeters] = 0.0
+        turned = self._minimum(equations, weights, self._minimum(equations, others, nearest))
+        return turned if squares(turned) < squares(nearest) - 1 else nearest
 
     def _minimum(self, equations: Equations, weights: Floats, start: Floats) -> Floats:
         """Return a point from which one linear step does the rest, found by Gauss-Newton.
