@@ -23,9 +23,8 @@ TICK_S = 0.04  # long enough for the last steps to cross a small tree
 QUIET_S = 0.15
 RETRY_S = 3.0  # after a failure, in which the audit can find the reading to blame
 LET_GO_S = 0.5  # long enough for every area to have heard of the conflict, and to let go too
-# A conflict is a new one after so long without any. While one lasts, the next readings are tried
-# too, at first each time and later ever more seldom.
-CALM_S, TRIED_AGAIN_S = 1.0, (1.0, 2.0, 4.0, 8.0, 16.0, 32.0)
+CALM_S = 1.0  # A conflict is a new one after so long without any.
+LONGEST_WAIT_S = 32.0  # While one lasts, new readings are tried after waits that double up to this.
 CONFLICTS = Cause.CONFLICT, Cause.MISFIT, Cause.FIGURE
 
 
@@ -38,7 +37,7 @@ class NewtonSteps:
         self._read_at = self._failed_at = -math.inf
         self._ac = newton if isinstance(newton, Newton) else None
         self._conflict_at = self._let_go_at = -math.inf
-        self._letting_go, self._tries = False, 0
+        self._letting_go, self._wait_s = False, CALM_S
 
     @property
     def leaning(self) -> bool:
@@ -50,11 +49,10 @@ class NewtonSteps:
         if not (self._ac and any(doubt.cause in CONFLICTS for doubt in doubts)):
             return
         if now - max(self._conflict_at, self._let_go_at + LET_GO_S) > CALM_S:
-            self._tries = 0
+            self._wait_s = CALM_S
         self._conflict_at = now
-        wait_s = TRIED_AGAIN_S[min(self._tries, 5)]
-        if self._read_at > self._let_go_at and now - self._let_go_at > wait_s:
-            self._tries += 1
+        if self._read_at > self._let_go_at and now - self._let_go_at > self._wait_s:
+            self._wait_s = min(2 * self._wait_s, LONGEST_WAIT_S)
             self._ac.directions.let_go()
             self._letting_go, self._let_go_at = True, now
             self.due = min(self.due, _tick_after(now))

@@ -4,7 +4,8 @@ A magnitude fits a flow in either direction, so the sum of squares may have seve
 Gauss-Newton stays in the one that it is in. So an area predicts its currents without any of its
 lone ammeters, and compares the minima that they leave. A current on which all the minima that fit
 agree is *turned* that way. An ammeter on which they differ is *widened*: its standard deviation is
-raised to the distance between them. Messages carry either to the other areas, like any reading.
+raised to the distance between them. So is one whose circle bends that far from its tangent within
+the band. Messages carry the outcome to the other areas, like any reading.
 
 An ammeter *leans* on other areas' ammeters if those do much of the predicting, as along a feeder.
 They could all hold each other in the wrong direction. So one that leans is widened while its
@@ -25,6 +26,7 @@ from edgebp.measurement.prior import OBSERVABLE_STD
 from edgebp.solver.area import Area
 from edgebp.solver.gauss_newton import tuning
 from edgebp.solver.gauss_newton.currents import LoneAmmeter
+from edgebp.solver.gauss_newton.minima import minima, squares_ahead
 from edgebp.solver.linearisation import Linearisation
 
 FAINT = 1e-8  # of the precision that a row's fitted value has: such a weight changes no variance
@@ -204,9 +206,7 @@ class _Prediction:
 def _compare(
     meters: Sequence[Meter], mean: Floats, covariance: Floats
 ) -> tuple[Mapping[Meter, float], Mapping[Meter, float]]:
-    """Return the distances of those of a group's ammeters that fit both ways, and its turns."""
-    from edgebp.solver.gauss_newton.minima import minima, squares_ahead
-
+    """Return the distances to which to widen some of a group's ammeters, and its turns."""
     amperes, variances = np.array([(meter.value, meter.variance) for meter in meters]).T
     found = minima(mean, covariance, amperes, variances)
     best, least = found.phasors[0], found.squares[0]
