@@ -7,6 +7,7 @@ read of it, and the diagnosis is set against what was planted.
 A fault's *effect* is the largest normalized residual that it would cause with no noise, of a
 meter or, under a model error, of a figure. Only faults with an effect of over 10 are counted.
 A `device` is planted only in AC, and counts only if its P and its Q each have such an effect.
+Case 0 is a radial feeder, which has no loop to open and no tap.
 """
 
 import argparse
@@ -22,11 +23,11 @@ import numpy as np
 from edgebp import Estimator, Reading
 from edgebp.measurement.models import MODELS
 from edgebp.protocol.plan import Rules
-from harness.moving import MovingGrid, sigmas
+from edgebp.quality.diagnosis.explanations import OF_METERS
+from harness.moving import FEEDER, MovingGrid, sigmas
 from harness.simulated import WatchedFleet
 
 CAUSES = "meter", "sign", "scale", "breaker", "tap", "substation", "device"
-OF_METERS = "meter", "sign", "scale", "device"
 LEAST_EFFECT = 10
 THIN_SHARES = {"flow": 0.45, "injection": 0.6, "voltage": 0.5}
 MOST_MISSES = 300  # draws in a row with too small an effect, after which it gives up
@@ -140,8 +141,8 @@ class Scene(MovingGrid):
         return estimator
 
     def effect(self, planted):
-        wrong = [key for key in self.keys if planted.read[key] != planted.true[key]]
         if planted.cause == "device":
+            wrong = [key for key in self.keys if planted.read[key] != planted.true[key]]
             parts = (planted.true | {key: planted.read[key]} for key in wrong)
             effects = [self.effect(planted._replace(cause="meter", read=each)) for each in parts]
             return min(effects) if effects[1:] else 0.0
@@ -163,7 +164,7 @@ class Scene(MovingGrid):
 
 def faults(cause, size, model="dc", thin=False, seed=0, model_error=0):
     """Scenes without end, each with a fault of over the least effect."""
-    if (cause, model) == ("device", "dc"):
+    if (cause, model) == ("device", "dc") or (size == FEEDER and cause in ("breaker", "tap")):
         return
     misses = 0
     for draw in count(1000 * seed):
@@ -220,7 +221,8 @@ def main():
         for scene, planted in islice(drawn, given.draws):
             counts.update(outcome(scene, planted, given.agents))
         figures = ", ".join(f"{word} {number}" for word, number in counts.items())
-        case = f"IEEE {size} {model} {'thin' if thin else 'full'} {cause}"
+        grid = "Feeder" if size == FEEDER else f"IEEE {size}"
+        case = f"{grid} {model} {'thin' if thin else 'full'} {cause}"
         print(f"{case}: {figures} ({time.perf_counter() - began:.0f} s)", flush=True)
 
 

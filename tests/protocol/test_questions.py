@@ -3,7 +3,7 @@
 import math
 import random
 from collections import Counter
-from itertools import islice
+from itertools import islice, product
 
 import msgpack
 import pytest
@@ -182,10 +182,11 @@ def test_no_spoilt_answer_stops_an_agent(seed):
 
 
 @pytest.mark.slow(model=["ac"])
-@pytest.mark.parametrize("model", ["dc", "ac"])
-@pytest.mark.parametrize("cause", ["meter", *CAUSES[3:]])
+@pytest.mark.parametrize(
+    ("cause", "model"), [*product(["meter", *CAUSES[3:-1]], ["dc", "ac"]), ("device", "ac")]
+)
 def test_a_small_census(cause, model):
     drawn = islice(faults(cause, 14, model, seed=1), 3)
     counts = Counter(word for scene, planted in drawn for word in outcome(scene, planted, 5))
-    assert counts["named"] == 3 and counts["good"] == 3 * (cause == "meter")
+    assert counts["named"] == 3 and counts["good"] == 3 * (cause in ("meter", "device"))
     assert not (counts["wrong and good"] or counts["sound rejected"])

@@ -45,17 +45,25 @@ def test_a_20_sigma_error_in_each_meter_heads_the_list_and_is_rejected(name):
     flagging = fed(grid, textbook.readings)
     rejecting = fed(grid, textbook.readings, bad_data="reject")
     assert not flagging.audit().bad_data
+    held_back = 0  # where a stuck substation would give the same readings
     for good, bad, residuals, without in textbook.identifiable_errors():
         for estimator in (flagging, rejecting):
             estimator.feed(bad)
             assert estimator.audit().bad_data[0].reading.row == bad.row
         found = [each.normalized or 0 for each in flagging.audit().residuals]
         np.testing.assert_allclose(found, residuals, rtol=1e-6, atol=1e-6)
-        assert [each.rejected for each in rejecting.audit().bad_data] == [True]
-        np.testing.assert_allclose(rejecting.estimate().angles_deg, without, rtol=0, atol=1e-6)
+        if (audit := rejecting.audit()).verdict == "suspect":
+            first, *others = audit.diagnosis
+            assert (first.kind, first.bus, first.to_bus) == (bad.kind, bad.bus, bad.to_bus)
+            assert {each.cause for each in others} == {"substation"}
+            held_back += 1
+        else:
+            assert [each.rejected for each in audit.bad_data] == [True]
+            np.testing.assert_allclose(rejecting.estimate().angles_deg, without, rtol=0, atol=1e-6)
         for estimator in (flagging, rejecting):
             estimator.feed(good)
     assert not any(each.rejected for each in rejecting.audit().residuals)
+    assert held_back <= {"ieee14": 0, "ieee118": 0.03 * len(textbook.readings)}[name]
 
 
 def test_flagging_changes_nothing_and_fails_the_chi_square_test():

@@ -4,14 +4,16 @@ import math
 import random
 from collections import Counter
 from dataclasses import replace
-from itertools import islice
+from itertools import islice, product
 
 import pytest
 
 from edgebp import Branch, Bus, Estimator, Grid, Reading
 from edgebp.quality.diagnosis import identification, search
+from edgebp.quality.diagnosis.explanations import OF_METERS
 from harness.census import CAUSES, Planted, Scene, faults, outcome
 from harness.equipped import EquippedCase
+from harness.moving import FEEDER, sigmas
 
 pytestmark = pytest.mark.filterwarnings("ignore")  # PYPOWER's
 
@@ -99,7 +101,8 @@ def long_feeder():
     buses = [Bus(number, reference=number == 1) for number in range(1, 102)]
     grid = Grid("long", 100.0, buses, [Branch(n, n + 1, 0.01) for n in range(1, 101)])
     angles = {n: -math.degrees(0.1 * 0.01 * (n - 1)) for n in range(1, 102)}
-    readings = [Reading("flow", n, 10.0, 1.0, to_bus=n + 1) for n in range(1, 101)]
+    readings = [Reading("flow", n, 10.0, 1.0, to_bus=n + 1) for n in range(1, 101) if n != 51]
+    readings.append(Reading("flow", 52, -10.0, 1.0, to_bus=51))  # or bus 51 could be stuck
     readings += [Reading("angle", n, angles[n] + 2 * (n == 51), 0.05) for n in (26, 51, 76, 101)]
     return grid, readings, list(angles.values())
 
@@ -127,6 +130,36 @@ def test_a_stuck_substation_is_named(model):
         "check whether that substation's values are stuck, late or wrongly mapped."
     ]
     assert (audit.verdict, rejected(audit)) == ("suspect", set())
+
+
+def thinly_metered(seed):
+    """Return a scene and a stuck substation in it, of which only one meter is in plain conflict."""
+    scene = Scene(14, [seed, CAUSES.index("substation")], thin=True)
+    return scene, scene.plant("substation")
+
+
+@pytest.mark.parametrize("seed", [155, 289, 367])
+def test_a_stuck_substation_that_looks_like_one_wrong_meter_holds_its_rejection_back(seed):
+    scene, planted = thinly_metered(seed)
+    readings = scene.readings(planted)
+    audit = scene.estimator(readings, bad_data="reject").audit()
+    assert (audit.verdict, rejected(audit)) == ("suspect", set())
+    first, *others = audit.diagnosis
+    assert first.cause in OF_METERS
+    assert ("substation", planted.key[1], 1) in [(e.cause, e.bus, e.fault) for e in others]
+    # Without that meter nothing would object, and the estimate would be far off.
+    blamed = first.kind, first.bus, first.to_bus
+    rest = scene.estimator(r for r in readings if (r.kind, r.bus, r.to_bus) != blamed)
+    flows = [row for row in rest.estimate().to_json()["branches"] if row["observable"]]
+    assert rest.audit().verdict == "good"
+    assert max(each for row in flows for each in sigmas(row, planted.true)) > 6
+
+
+@pytest.mark.slow
+def test_small_errors_in_the_file_are_not_blamed_where_they_explain_nothing():
+    for scene, planted in islice(faults("sign", FEEDER, "ac"), 10):
+        audit = scene.estimator(scene.readings(planted), bad_data="reject").audit()
+        assert (audit.verdict, planted.key in rejected(audit)) == ("good", True)
 
 
 @pytest.mark.parametrize(
@@ -276,11 +309,12 @@ def test_a_diagnosis_is_of_the_readings_at_its_audit():
 
 
 @pytest.mark.slow(model=["ac"])
-@pytest.mark.parametrize("model", MODELS)
-@pytest.mark.parametrize("cause", CAUSES)
+@pytest.mark.parametrize(
+    ("cause", "model"), [each for each in product(CAUSES, MODELS) if each != ("device", "dc")]
+)
 def test_a_small_census(cause, model):
     drawn = islice(faults(cause, 14, model, seed=1), 10)
     counts = Counter(word for scene, planted in drawn for word in outcome(scene, planted))
     assert counts["all"] == 10 and counts["first"] >= 9
     assert not (counts["wrong and good"] or counts["sound rejected"])
-    assert counts["not a meter" if cause in CAUSES[:3] else "good"] == 0
+    assert counts["not a meter" if cause in OF_METERS else "good"] == 0

@@ -93,8 +93,9 @@ class Identification:
             # Otherwise what was seen here had spread from what is explained.
             if not (explained and fit.worst <= self._threshold):
                 found = (search := Search(window)).conflicts(fit)
-                exact = not self._evidence.prior.model_error
-                return (exact and explained_by_small_errors(window, fit, search.cost)) or found
+                if self._evidence.prior.model_error:
+                    return found
+                return explained_by_small_errors(window, fit, found, search.cost) or found
         return []
 
 

@@ -16,8 +16,10 @@ from edgebp.quality.diagnosis.window import Fit, Window
 from edgebp.quality.tuning import USUAL_MODEL_ERRORS
 
 
-def explained_by_small_errors(window: Window, fit: Fit, cost: float) -> list[Conflict]:
-    """Return that explanation and the faults that it leaves, if they cost less than `cost`."""
+def explained_by_small_errors(
+    window: Window, fit: Fit, faults: list[Conflict], cost: float
+) -> list[Conflict]:
+    """Return that explanation and the faults that it leaves, if cheaper than `faults` at `cost`."""
     if cost < (freedom := window.freedom(fit)) + window.penalties.meter:
         return []  # One fault leaves nothing more to explain.
     found: list[Conflict] = []
@@ -31,7 +33,10 @@ def explained_by_small_errors(window: Window, fit: Fit, cost: float) -> list[Con
             continue  # Most readings are still in conflict.
         search = Search(loose)
         left = [each._replace(plain=False) for each in search.conflicts(loose_fit)]
-        if charge + search.cost < cost and not any(each.widespread for each in left):
+        # Where impedances hardly matter, as on a feeder, it would win half the time by a hair.
+        same = bool(left) and [each.readings for each in left] == [each.readings for each in faults]
+        limit = cost - window.penalties.alternative * (same and not found)
+        if charge + search.cost < limit and not any(each.widespread for each in left):
             said = explanations.small_errors(window.buses[0], percent, dc=window.model.linear)
             cost, found = charge + search.cost, [Conflict([said], float("inf"), [], False), *left]
             if not left:
