@@ -29,6 +29,7 @@ def test_a_20_sigma_error_in_each_meter_heads_the_list_and_is_rejected(name, age
     textbook = Textbook(grid, random.Random(3))
     fleet = WatchedFleet(grid, agents, rules=Rules(heartbeat_s=60, bad_data=mode))
     fleet.give(*textbook.readings)
+    held_back = 0  # where a stuck substation would give the same readings
     for good, bad, residuals, without in textbook.identifiable_errors():
         fleet.give(bad)
         result = fleet.audited()
@@ -37,12 +38,17 @@ def test_a_20_sigma_error_in_each_meter_heads_the_list_and_is_rejected(name, age
             found = [entry["normalized_residual"] for entry in result["readings"]]
             np.testing.assert_allclose(found, residuals, rtol=1e-6, atol=1e-6)
             assert not result["chi_square"]["passed"] or name == "ieee118"
+        elif not rejected(result):
+            assert result["verdict"] == "suspect"
+            assert {each["cause"] for each in fleet.diagnosis()[1:]} == {"substation"}
+            held_back += 1
         else:
             assert rejected(result) == [bad.row]
             angles = [entry["angle_deg"] for entry in result["buses"]]
             np.testing.assert_allclose(angles, without, rtol=0, atol=1e-6)
         fleet.give(good)
     assert not fleet.audited()["bad_data"]
+    assert held_back <= {"ieee14": 0, "ieee118": 0.03 * len(textbook.readings)}[name]
 
 
 def test_several_bad_meters_go_one_at_a_time_and_the_whole_then_passes():

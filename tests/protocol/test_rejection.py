@@ -36,8 +36,9 @@ def test_agents_act_just_over_the_threshold_and_relent_just_under_it(options, th
     assert judged(fleet, 0, 0, under) == ([], [])
 
 
-@pytest.mark.parametrize(("moved", "expected"), [(0, [3]), (3.9, [3]), (4.1, [2])])
+@pytest.mark.parametrize(("moved", "expected"), [(0, [3]), (3.9, [3]), (4.1, [])])
 def test_when_others_tie_a_rejected_meter_that_has_moved_gets_a_new_trial(moved, expected):
+    """The three then all disagree, and any one of them may be the sound one."""
     fleet = WatchedFleet(PAIR, rules=Rules(bad_data="reject"))
     assert judged(fleet, 0, 0, 20)[1] == [3]
     assert judged(fleet, 0, -20, 20 - moved)[1] == expected

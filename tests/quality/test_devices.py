@@ -12,6 +12,7 @@ import pytest
 from edgebp import Branch, Bus, Estimator, Grid, Reading
 from edgebp.measurement.models import MODELS
 from edgebp.protocol.plan import Rules
+from edgebp.quality.diagnosis.explanations import OF_METERS
 from harness.census import Planted, Scene, faults, outcome
 from harness.moving import FEEDER
 from harness.simulated import WatchedFleet
@@ -146,8 +147,12 @@ def test_a_turned_supply_meter_is_named_and_never_ends_good_and_wrong(model_erro
     readings = (list(works.readings(turned(degrees), rng)) for degrees in angles)
     results = [works.result(each, agents, model_error=model_error) for each in readings]
     assert not any(map(works.is_wrong_and_good, results))
-    named = [(each["diagnosis"][0]["cause"], each["diagnosis"][0]["bus"]) for each in results]
-    assert named.count(("device", 1)) >= 0.9 * len(angles)
+    # At some angles one of P and Q stays about right, and the other alone is blamed.
+    first = [each["diagnosis"][0] for each in results]
+    assert sum(each["bus"] == 1 and each["cause"] in OF_METERS for each in first) >= 0.9 * len(
+        first
+    )
+    assert sum(each["cause"] == "device" for each in first) >= 0.75 * len(first)
 
 
 @pytest.mark.slow

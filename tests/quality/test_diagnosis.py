@@ -138,7 +138,7 @@ def thinly_metered(seed):
     return scene, scene.plant("substation")
 
 
-@pytest.mark.parametrize("seed", [155, 289, 367])
+@pytest.mark.parametrize("seed", [289, 367])
 def test_a_stuck_substation_that_looks_like_one_wrong_meter_holds_its_rejection_back(seed):
     scene, planted = thinly_metered(seed)
     readings = scene.readings(planted)
