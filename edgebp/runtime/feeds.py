@@ -58,10 +58,17 @@ class Feed:
         self._connected_at = monotonic()
 
     def value(
-        self, point: Point, raw: float, time: float | None = None, age_s: float = 0.0
+        self,
+        point: Point,
+        raw: float,
+        time: float | None = None,
+        age_s: float = 0.0,
+        *,
+        held: bool = False,
     ) -> None:
+        held = held or point.template.held
         try:
-            self.reading(point, replace(point.reading(raw), time=time, age_s=age_s))
+            self.reading(point, replace(point.reading(raw), time=time, age_s=age_s, held=held))
         except InputError as error:
             self.bad(point, str(error))
 
@@ -173,11 +180,12 @@ class Feeds:
         angles = {point for source in config.sources for point in source.angles}
 
         def take(point: Point, reading: Reading) -> None:
+            reading = agent.dated(reading, now := monotonic())
             try:
                 if config.phase and point in angles:
-                    agent.feed_phasor(reading, config.phase.bus, monotonic())
+                    agent.feed_phasor(reading, config.phase.bus, now)
                 else:
-                    agent.feed(reading, monotonic())
+                    agent.feed(reading, now)
             finally:
                 wake()
 
