@@ -42,6 +42,8 @@ def test_a_20_sigma_error_in_each_meter_heads_the_list_and_is_rejected(name, age
             assert result["verdict"] == "suspect"
             assert {each["cause"] for each in fleet.diagnosis()[1:]} == {"substation"}
             held_back += 1
+            fleet.give(good)
+            assert not fleet.audited()["bad_data"]
         else:
             assert rejected(result) == [bad.row]
             angles = [entry["angle_deg"] for entry in result["buses"]]

@@ -120,6 +120,14 @@ def test_a_p_and_a_q_that_no_one_factor_puts_right_are_two_faults():
     assert (audit.verdict, rejected(audit)) == ("good", {FLOW, Q_FLOW})
 
 
+def test_a_meter_is_blamed_alone_while_its_partner_is_within_its_noise():
+    scene = Scene(14, 0, "ac")
+    read = misread(scene, 1.45)
+    assert 3 < abs(read[Q_FLOW] - scene.normal[Q_FLOW]) / scene.std[Q_FLOW] < 4
+    audit = audited(scene, read)
+    assert ([each.cause for each in audit.diagnosis], rejected(audit)) == (["meter"], {FLOW})
+
+
 def test_of_two_devices_at_one_place_the_wrong_one_is_named_with_its_ammeter():
     scene = Scene(14, 0, "ac")
     grid = scene.grid

@@ -253,6 +253,18 @@ def test_causes_that_cannot_be_told_apart_are_both_given():
     assert (audit.verdict, rejected(audit)) == ("suspect", set())
 
 
+@pytest.mark.parametrize("load", [2, 3])
+def test_a_cause_that_makes_a_large_generator_of_a_load_comes_last(load):
+    """The three meters tie. Without its own, either of buses 2 and 3 would give 65 MW."""
+    buses = [Bus(n, load_mw=10, has_generator=n != load) for n in (2, 3)]
+    branches = Branch(1, 2, 0.1), Branch(1, 3, 0.1)
+    estimator = Estimator(Grid("fork", 100.0, [Bus(1, reference=True), *buses], branches))
+    for bus, value in {1: -55.0, 2: -10.0, 3: -10.0}.items():
+        estimator.feed(Reading("injection", bus, value, 1.0))
+    *_, last = found = estimator.audit().diagnosis
+    assert ([each.fault for each in found], last.bus) == ([1, 1, 1], load)
+
+
 @pytest.mark.parametrize("model", MODELS)
 def test_a_wrong_meter_that_claims_to_be_perfect_is_caught(model):
     scene = Scene(14, 0, model)
