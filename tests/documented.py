@@ -103,7 +103,7 @@ def your_own_grid(converted, advice, exact, allowing, calibrated, corrected, fle
     wild = set(stated("your-own-grid.md", r"wild, at (\S+), (\S+) and (\S+) "))
     assert set(re.findall(r"^\S+ (\S+):00 +settling", allowing, re.M | re.I)) == wild
     assert set(re.findall(r"'  \S+ (\S+):00 ", corrected)) == wild  # the bad readings
-    assert set(re.findall(r"meter '(\S+)'", allowing)) == {"EASTFIELD.L101.P"}
+    assert set(re.findall(r" good .* bad: .* '(\S+)'", allowing)) == {"EASTFIELD.L101.P"}
     assert "\n  3. " not in calibrated and "bad or stuck: 3." in calibrated
     assert Path("valley/day.png").read_bytes().startswith(b"\x89PNG")
 

@@ -65,6 +65,7 @@ class Penalties:
         self.exact = -5.0 * scale
         self.tap = 3.0 * scale
         # A stuck substation that mimics one meter is taken to be about a fifth as common as that.
+        # Against a device it costs nothing, since a wrong rejection then takes P and Q both.
         self.conforming = 3.0 * scale
         self.scale = scale  # of every variance, which would do the same as that threshold
         # One wrong meter then seldom passes for its device, as its partner's noise might have it.

@@ -128,6 +128,15 @@ def test_a_meter_is_blamed_alone_while_its_partner_is_within_its_noise():
     assert ([each.cause for each in audit.diagnosis], rejected(audit)) == (["meter"], {FLOW})
 
 
+@pytest.mark.slow
+def test_a_sound_device_is_kept_where_a_stuck_neighbour_would_read_the_same():
+    scene, planted = next(islice(faults("substation", 14, "ac", thin=True), 37, None))
+    audit = scene.estimator(scene.readings(planted), bad_data="reject").audit()
+    causes = [(each.cause, each.bus) for each in audit.diagnosis]
+    assert {("device", 4), ("substation", planted.key[1])} <= set(causes)
+    assert (audit.verdict, rejected(audit)) == ("suspect", set())
+
+
 def test_of_two_devices_at_one_place_the_wrong_one_is_named_with_its_ammeter():
     scene = Scene(14, 0, "ac")
     grid = scene.grid

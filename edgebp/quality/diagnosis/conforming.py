@@ -40,7 +40,8 @@ def stuck_instead(
     # Like a substation's, a meter's error is charged for the size that fits it best.
     size = penalties.scale * (math.log1p(_squared(explained) / penalties.scale) + 1)
     cost = _squared(fit.residuals - explained) + size + penalty
-    limit, found = (cost + penalties.alternative - penalties.conforming) / penalties.scale, []
+    rarer = 0.0 if blamed[1:] else penalties.conforming
+    limit, found = (cost + penalties.alternative - rarer) / penalties.scale, []
     for buses in with_yards(window, window.buses):
         rows = [row for row in window.rows_of_buses(buses) if row not in fit.dropped]
         shares = REACTIVE[: 1 if window.model.linear else None] if rows[1:] else ()
