@@ -13,7 +13,7 @@ from edgebp import Branch, Bus, Estimator, Grid, Reading
 from edgebp.measurement.models import MODELS
 from edgebp.protocol.plan import Rules
 from edgebp.quality.diagnosis.explanations import OF_METERS
-from harness.census import Planted, Scene, faults, outcome
+from harness.census import CAUSES, Planted, Scene, faults, outcome
 from harness.moving import FEEDER
 from harness.simulated import WatchedFleet
 from tests.quality.test_diagnosis import FLOW, audited, rejected
@@ -128,9 +128,9 @@ def test_a_meter_is_blamed_alone_while_its_partner_is_within_its_noise():
     assert ([each.cause for each in audit.diagnosis], rejected(audit)) == (["meter"], {FLOW})
 
 
-@pytest.mark.slow
 def test_a_sound_device_is_kept_where_a_stuck_neighbour_would_read_the_same():
-    scene, planted = next(islice(faults("substation", 14, "ac", thin=True), 37, None))
+    scene = Scene(14, [166, CAUSES.index("substation")], "ac", thin=True)
+    assert scene.effect(planted := scene.plant("substation")) > 10
     audit = scene.estimator(scene.readings(planted), bad_data="reject").audit()
     causes = [(each.cause, each.bus) for each in audit.diagnosis]
     assert {("device", 4), ("substation", planted.key[1])} <= set(causes)
