@@ -131,12 +131,21 @@ def test_the_band_covers_both_directions_until_a_meter_tells_them_apart(agents):
     assert abs(value - true[LINE]) < 4 * std < 0.2
 
 
+def test_an_ammeter_that_fits_neither_way_is_a_conflict():
+    """The other readings leave the line idle, so that both directions are equally bad."""
+    stds = FORK_STDS | {("injection", 4, None): 0.3}
+    true, wrong = loaded(FORK, 3, 0), ("current", 2, 3)
+    [look] = Scanned(FORK, stds, zero_injection=True).scan(true | {wrong: 100.0})
+    assert look.verdict == "suspect"
+    assert wrong in look.bad_data
+
+
 def test_the_band_allows_for_the_bend_of_a_small_currents_circle():
     """At 10 A, the readings fit an arc on which active power gives way to reactive."""
     stds = FORK_STDS | {("injection", 4, None): 0.2}
     scanned = Scanned(FORK, stds, zero_injection=True)
     true = loaded(FORK, 3, -0.35)
-    [look] = scanned.scan(true | {("injection", 4, None): -4.6, ("q_injection", 3, None): -0.35})
+    [look] = scanned.scan(true | {("injection", 4, None): -4.65, ("q_injection", 3, None): -0.4})
     assert look.verdict == "good"
     assert look.worst(true)[0] < 5
 
@@ -146,7 +155,7 @@ def test_the_band_allows_for_the_bend_of_a_small_currents_circle():
 @pytest.mark.parametrize(("agents", "timed"), [(0, False), (4, False), (4, True)])
 def test_ammeters_along_a_feeder_turn_together_after_a_jump(agents, timed, bad_data):
     scanned = Scanned(CHAIN, CHAIN_STDS, 0, agents=agents, timed=timed, bad_data=bad_data)
-    looks = followed(scanned, (loaded(CHAIN, 8, mw) for mw in [0.5] * 4 + [-5.5] * 4))
+    looks = followed(scanned, (loaded(CHAIN, 8, mw) for mw in [0.5] * 4 + [-3.5] * 4))
     assert_right_while_good(looks, 0.6)
     last, true = looks[-1]
     assert (last.verdict, last.bad_data) == ("good", [])

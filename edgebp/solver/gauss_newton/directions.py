@@ -47,12 +47,13 @@ class Directions:
         self._near_zero: set[Meter] = set()  # which have leant since they came there
         self._let_go: set[Meter] = set()
         self._revisions = 0  # under the same readings
+        self._settled = False  # whether none has been due since those readings came
         self._version: object = None
         self._due: Revision | None = None
 
     def begin(self) -> None:
         """Count revisions anew, since the readings have changed."""
-        self._revisions, self._version = 0, None
+        self._revisions, self._settled, self._version = 0, False, None
 
     def let_go(self) -> None:
         """Widen the ammeters that lean, so that all areas see what the other meters predict."""
@@ -93,8 +94,10 @@ class Directions:
             turns = {}
             widened |= {m: max(had, widened.get(m, 0.0)) for m, had in before.items()}
         if widened == before and not turns:
+            self._settled = True
             return None
-        wider = any(
+        # What ageing alone widens has only just begun to fit.
+        wider = not self._settled and any(
             variance > tuning.URGENTLY_WIDER**2 * before.get(meter, meter.variance)
             for meter, variance in widened.items()
         )
@@ -225,8 +228,8 @@ def _compare(
     ):
         turning[:] = False
     return (
-        {meters[at]: float(distances[at]) for at in np.flatnonzero(distances)},
-        {meters[at]: float(angles[at]) for at in np.flatnonzero(turning)},
+        {meters[at]: float(distances[at]) for at in np.flatnonzero(distances).tolist()},
+        {meters[at]: float(angles[at]) for at in np.flatnonzero(turning).tolist()},
     )
 
 

@@ -11,7 +11,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from edgebp.arrays import Floats
+from edgebp.arrays import Flags, Floats, Indices
 from edgebp.solver.gauss_newton.tuning import HOPELESS
 
 _ANGLES = np.linspace(0, 2 * np.pi, 64, endpoint=False)
@@ -34,7 +34,7 @@ class Minima(NamedTuple):
         variances = np.abs(self.covariances.diagonal(axis1=1, axis2=2))
         return np.asarray(np.sqrt(variances[:, ::2] + variances[:, 1::2]))
 
-    def only(self, which: Floats) -> Minima:
+    def only(self, which: Flags | Indices) -> Minima:
         return Minima(*(array[which] for array in self))
 
 
