@@ -181,6 +181,16 @@ def test_a_bad_ammeter_is_still_rejected_where_the_flow_has_turned(agents):
 
 
 @pytest.mark.slow
+def test_agents_that_let_go_of_their_ammeters_do_not_hide_a_lasting_conflict():
+    scanned = Scanned(CHAIN, CHAIN_STDS, 0, agents=4)
+    true, wrong = loaded(CHAIN, 8, -5.5), ("current", 5, 6)
+    scans = [scanned.scan(true | {wrong: true[wrong] + 40}, looks=5) for _ in range(14)]
+    verdicts = [look.verdict for looks in scans for look in looks]
+    assert "good" not in verdicts
+    assert verdicts.count("suspect") > 0.9 * len(verdicts)
+
+
+@pytest.mark.slow
 @pytest.mark.parametrize("load_mw", [-0.5, -5.5])
 def test_a_monitor_confirms_agents_that_have_turned_or_widened_their_ammeters(load_mw):
     scanned = Scanned(CHAIN, CHAIN_STDS, 0, agents=4)
