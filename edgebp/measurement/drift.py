@@ -113,8 +113,11 @@ class Drift:
         self.period_s += max(WEIGHT, 1 / self.gaps) * (gap_s - self.period_s)
         self.period_s = max(self.period_s, SHORTEST_PERIOD_S)
 
-    def learn_change(self, change: float, unusual: Change) -> None:
-        """Learn from a change. Whether a jump lasts is not known yet: see `learn_jump`."""
+    def learn_change(self, change: float, unusual: Change, *, switched: bool) -> None:
+        """Learn from a change. Whether a jump lasts is not known yet: see `learn_jump`.
+
+        One that has come after equipment was `switched` says nothing of the meter's own steps.
+        """
         self.changes += 1
         weight = max(WEIGHT, 1 / (1 + self.changes))
         sudden = unusual not in (Change.USUAL, Change.NOTABLE)
@@ -123,18 +126,19 @@ class Drift:
         self.steps *= 1 - STEP_WEIGHT
         self.calm += self.changes > 1
         if unusual is Change.EXPLAINED:
-            self.learn_jump(change)
-        elif unusual in (Change.NOTABLE, Change.STEP):
+            self.learn_jump(change, switched=switched)
+        elif unusual in (Change.NOTABLE, Change.STEP) and not switched:
             self._learn_step(change)
         if not sudden:
             self.squares += weight * (change**2 - self.squares)
         elif self.sudden > RESTLESS:
             self.squares, self.steps = self.all_squares, 0.0
 
-    def learn_jump(self, size: float) -> None:
+    def learn_jump(self, size: float, *, switched: bool = False) -> None:
         """Learn that a jump was no bad sample. Slow drift may have set in with it."""
         self.calm = 1
-        self._learn_step(size)
+        if not switched:
+            self._learn_step(size)
 
     def _learn_step(self, size: float) -> None:
         self.steps += STEP_WEIGHT

@@ -111,6 +111,11 @@ class Events:
     def last_widened(self, meter: Meter) -> float:
         return self.awaited[meter].since if meter in self.awaited else meter.taken_at
 
+    def switched_since(self, time: float) -> bool:
+        """Whether a breaker or a tap is known to have moved since then."""
+        signs = Sign.SWITCHING, Sign.TAP
+        return any(each.at > time and each.origin.sign in signs for each in self.known.values())
+
     def gone(self, meter: Meter) -> None:
         if meter in self.jumped or meter in self.awaited:
             self.revision += 1
@@ -280,7 +285,8 @@ class Events:
         assert meter.jump
         size, meter.jump = meter.jump.size, None
         del self.jumped[meter], self.undecided[meter]
-        meter.drift.learn_jump(size)
+        before = meter.taken_at - meter.drift.period_s
+        meter.drift.learn_jump(size, switched=self.switched_since(before))
         self.revision += 1
         self._area.meters.reweigh(meter, now)
         return size

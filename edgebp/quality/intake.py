@@ -127,17 +127,18 @@ class Intake:
             return drift.classify(change, meter.stated_variance + reading.std**2, 0.0, 0.0), None
         noise = meter.stated_variance * meter.fading(gap_s) + reading.std**2
         unusual, shown = drift.classify(change, noise, gap_s, widening), None
+        switched = unusual is not Change.USUAL and self.events.switched_since(meter.taken_at)
         if jump:
             # Its last reading was either a bad sample, or the first of a new level.
             lasting = kind.change(jump.before, reading.value)
             since = drift.classify(lasting, jump.variance + reading.std**2, 2 * gap_s, widening)
             if since in (Change.JUMP, Change.STEP):
                 shown = Shown(abs(lasting), taken_at if unusual is Change.JUMP else meter.taken_at)
-                drift.learn_change(change, unusual)
+                drift.learn_change(change, unusual, switched=switched)
                 drift.learn_jump(lasting)
             unusual = Change.NOTABLE
         else:
-            drift.learn_change(change, unusual)
+            drift.learn_change(change, unusual, switched=switched)
             live = self._table.carries(meter.quantity)
             in_use = not meter.rejected and (live or not kind.wraps)
             larger = in_use and live and change**2 > LARGER * widening  # than events explain

@@ -303,6 +303,15 @@ def test_a_slight_conflict_is_settling_at_first_and_suspect_once_it_lasts():
     assert {look["verdict"] for look in looks[-14:]} == {"suspect"}
 
 
+def test_steps_that_switchings_explain_do_not_become_a_meters_usual_ones():
+    grid = Scanned()
+    for closed in 0, 1, 0, 1:
+        grid.switch(LINE, closed)
+        grid.looks(grid.truth([LINE] * (not closed)))
+    grid.report(grid.offset(30))
+    assert flags(grid.look()) == [(FLOW, True, False)]
+
+
 def test_a_flag_goes_within_a_scan_of_its_cause():
     grid = Scanned(bad_data="flag")
     grid.switch(LINE, 0)  # which it is not
