@@ -58,6 +58,7 @@ def test_a_dead_islands_voltmeters_are_not_biased_toward_the_grid_file():
     assert [look.values["voltage", b, None][0] for b in FAR_END] == pytest.approx([0] * 4, abs=1e-4)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("key", [("flow", 6, 7), ("injection", 7, None), ("current", 6, 7)])
 def test_power_in_a_dead_island_is_a_conflict(key):
     scanned = Scanned(FEEDER, stds := meters(FEEDER, 0.02, ammeters=True), 0)

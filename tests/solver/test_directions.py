@@ -170,7 +170,7 @@ def test_ammeters_at_both_ends_of_a_line_do_not_vouch_for_each_other():
     assert_right_while_good(followed(scanned, (loaded(FORK, 3, mw) for mw in (2, -2, -2))), 1.0)
 
 
-@pytest.mark.slow(agents=[4])
+@pytest.mark.slow
 @pytest.mark.parametrize("agents", [0, 4])
 def test_a_bad_ammeter_is_still_rejected_where_the_flow_has_turned(agents):
     scanned = Scanned(CHAIN, CHAIN_STDS, 0, agents=agents, bad_data="reject")
