@@ -24,6 +24,7 @@ from harness.moving import FEEDER, MovingGrid, sigmas
 from harness.simulated import WatchedFleet
 from harness.storms import FAULTS, Storm
 
+pytestmark = pytest.mark.filterwarnings("ignore")  # PYPOWER's
 BEGUN_S, FIRST_S, LAST_S, END_S = 1.5, 9, 21, 30
 PATIENCE_S = 120  # for a good estimate, on a network that goes on losing messages
 MOST_CHANGES = 3
@@ -162,9 +163,21 @@ class MovingStorm(Storm):
                 self.give([self.world.breaker(line, 0, None) for line in self.opened])
 
 
-@pytest.mark.filterwarnings("ignore")  # PYPOWER's
 def test_no_agent_says_good_while_it_is_far_wrong(storm, monkeypatch):
     played = MovingStorm(storm)
     played.count_in_digests(monkeypatch)
     played.play()
     assert played.checked
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    "seed",
+    [
+        pytest.param(116, id="a step after a trip and a step is no usual one"),
+        pytest.param(188, id="the first message on a link has the events"),
+        pytest.param(190, id="an agent returns with readings from before an event"),
+    ],
+)
+def test_storms_that_are_rare(seed, monkeypatch):
+    test_no_agent_says_good_while_it_is_far_wrong(seed, monkeypatch)

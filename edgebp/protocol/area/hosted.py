@@ -130,12 +130,14 @@ class HostedArea:
         for other, link in self._links.items():
             if link.heard and not link.overdue and is_overdue(link.heard):
                 link.overdue = True
+                self.quality.away(other)
                 self._changed(but=other)
 
     def forget(self, now: float) -> None:
         """Mark every link as unheard, until its neighbour repeats its message."""
-        for link in self._links.values():
+        for other, link in self._links.items():
             link.forget(now)
+            self.quality.away(other)
         self._basis = None
         self._count_heard()
 
@@ -158,9 +160,9 @@ class HostedArea:
         self._check(message)
         if message.positions:
             self._equipment.hear(message.positions)
-        same_boot = held and held.message.envelope.boot == message.envelope.boot
-        if link.overdue or publisher != source or not same_boot:
-            self.quality.away(source, now)
+        returned = link.overdue or not held or held.message.envelope.boot != message.envelope.boot
+        if returned or publisher != source:
+            self.quality.away(source, now, returned=returned)
         link.hear(Heard(publisher, message, layers, now))
         if not held:
             self._count_heard()

@@ -33,7 +33,8 @@ class NewsRelay:
         self._heard: dict[int, tuple[Doubt, ...]] = {}  # by link
         self._sides: dict[Key, set[int]] = {}  # where each event may matter, or has come from
         self._answered: dict[int, set[Key]] = {}  # by link
-        self._away_until: dict[int, float] = {}  # by link
+        self._away_until = dict.fromkeys(plan.tree[area_id], math.inf)  # by link
+        self._returned_at: dict[int, float] = {}  # by link
         self._passing: dict[int, Passing] = {}
         self._concerned = lru_cache(maxsize=256)(self._sides_concerned)
 
@@ -51,7 +52,7 @@ class NewsRelay:
             event = Event(origin, size_mw, now - age_s, serial, usual, stamp)
             if self._events.add(event, now) and age_s >= NEWS_S:
                 # This side has been away, so all beyond it have missed the event too.
-                self._away_until |= dict.fromkeys(self._plan.tree[self._area_id], now)
+                self._away_until = {link: max(t, now) for link, t in self._away_until.items()}
             if event.key in self._events.known:
                 self._sides_of(event).add(source)
             if is_answered:
@@ -60,13 +61,23 @@ class NewsRelay:
         self._heard[source], self._answered[source] = news.doubts, answered
         return changed != (news.doubts, answered)
 
-    def away(self, link: int, now: float) -> bool:
-        """Tell a link of all known events for a while. Returns whether it was not being told."""
-        told, self._away_until[link] = self._is_away(link, now), now
-        return not told
+    def away(self, link: int, until: float, *, returned: bool) -> None:
+        """Tell a link of all known events, until a while after that time. If an agent has then
+        `returned` beyond it, that one's readings are in doubt until it answers."""
+        self._away_until[link] = until
+        if returned:
+            self._returned_at[link] = until
 
     def _is_away(self, link: int, now: float) -> bool:
-        return now - self._away_until.get(link, -math.inf) < NEWS_S
+        return now - self._away_until[link] < NEWS_S
+
+    def missed(self, now: float, longest_s: float) -> list[Doubt]:
+        """Return a doubt for all if a neighbour that has returned has yet to answer an event."""
+        links = {link for link, at in self._returned_at.items() if now - at < longest_s}
+        for event in reversed(self._events.known.values()) if links else ():
+            if links & self._unanswered(event):
+                return [Doubt(Cause.EVENT, event.origin.bus, EVERYWHERE)]
+        return []
 
     def jumps_elsewhere(self) -> list[Doubt]:
         return [d for doubts in self._heard.values() for d in doubts if d.cause is Cause.JUMP]

@@ -5,6 +5,7 @@ Nothing here waits for the fleet to agree, so there is a verdict however fast re
 
 from __future__ import annotations
 
+import math
 from collections.abc import Callable
 
 from edgebp.protocol import older_agents
@@ -43,9 +44,10 @@ class AreaQuality:
     def hear(self, source: int, news: News, now: float) -> None:
         self._heard += self.relay.hear(source, news, now)
 
-    def away(self, link: int, now: float) -> None:
-        """Take note that the agent beyond a link may have missed events until now."""
-        self._heard += self.relay.away(link, now)
+    def away(self, link: int, until: float = math.inf, *, returned: bool = False) -> None:
+        """Take note that the agent beyond a link may miss events until that time."""
+        self.relay.away(link, until, returned=returned)
+        self._heard += 1
 
     def follow_events(self, now: float, beat: int) -> bool:
         """Bring events and doubts up to date. Returns whether they may have changed."""
@@ -83,7 +85,8 @@ class AreaQuality:
         return self.relay.doubts(self.relay.in_flight(now, wait_s))
 
     def _pass_on(self, now: float) -> None:
-        for link in self.relay.pass_on(self._judge.doubts(now), now):
+        own = [*self._judge.doubts(now), *self.relay.missed(now, self._wait_s)]
+        for link in self.relay.pass_on(own, now):
             self._on_news(link)
 
     def _key(self, beat: int) -> object:
