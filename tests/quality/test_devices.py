@@ -130,7 +130,8 @@ def test_a_meter_is_blamed_alone_while_its_partner_is_within_its_noise():
 
 def test_a_sound_device_is_kept_where_a_stuck_neighbour_would_read_the_same():
     scene = Scene(14, [166, CAUSES.index("substation")], "ac", thin=True)
-    assert scene.effect(planted := scene.plant("substation")) > 10
+    planted = scene.plant("substation")
+    assert scene.effect(planted) > 10
     audit = scene.estimator(scene.readings(planted), bad_data="reject").audit()
     causes = [(each.cause, each.bus) for each in audit.diagnosis]
     assert {("device", 4), ("substation", planted.key[1])} <= set(causes)
