@@ -24,6 +24,7 @@ from edgebp.solver.gauss_newton import tuning
 from edgebp.solver.gauss_newton.directions import Directions
 from edgebp.solver.gauss_newton.regularisation import Regularisation
 from edgebp.solver.gauss_newton.step_length import Step, StepLength
+from edgebp.solver.gauss_newton.switches import joined
 
 
 class Newton:
@@ -173,8 +174,9 @@ class Newton:
 
     def _return_to_start(self) -> bool:
         linear = self._area.linearisation()
-        if away := not np.array_equal(linear.point, linear.layout.start):
-            linear.linearise(linear.layout.start)
+        start = joined(linear.layout.start, linear.rows.equations.table)
+        if away := not np.array_equal(linear.point, start):
+            linear.linearise(start)
         self._start_afresh()
         return away
 

@@ -18,6 +18,10 @@ MOST_LONG_STEPS = 60  # in a row, none of them short
 MOST_STEPS = 200
 MOST_STEPS_OF_AN_AGENT = 2000  # since ageing moves its goal every second
 
+# Switches, in p.u.: see switches.py.
+SWITCH_ADMITTANCE = 1e4  # A branch with more is a switch, or a cable as short.
+TORN = 100.0  # A start that sends more power through one is of another state of the grid.
+
 # Voltages near 0, in p.u.
 DEAD = 0.15  # A bus that is believed to be under this is linearised at 0: see dead_buses.py.
 BELOW_ZERO = -0.1  # This is more than noise explains at a dead bus.
