@@ -128,8 +128,9 @@ class MeterTable:
         self._model, self._state = model, state
         self._by_key: dict[MeterKey, Meter] = {}
         self.at: dict[int, dict[Meter, None]] = {bus: {} for bus in buses}
-        # The columns: each quantity's code, its bus's position, and how often its meter has read.
-        self.codes, self.buses, self.reports = np.zeros((3, 1), dtype=np.intp)
+        # The columns: each quantity's code, its bus's position, how often its meter has read, and
+        # the `values_version` at which it last has.
+        self.codes, self.buses, self.reports, self.read_at = np.zeros((4, 1), dtype=np.intp)
         self.values, self.stds = np.zeros((2, 1))  # as the readings state them
         self.variances = np.zeros(1)  # as they have aged
         self.rejected = np.zeros(1, dtype=bool)
@@ -138,8 +139,8 @@ class MeterTable:
         self._free: list[int] = []
         self._set_aside: set[Meter] = set()
         self._with_dead_ends: set[int] = set()  # buses with a meter where nothing can flow
-        # For each meter whose branch has opened since it read: its neighbours' `reports` by then.
-        self._at_opening: dict[Meter, dict[Meter, int]] = {}
+        # For each meter whose branch has opened since it read: the `values_version` by then.
+        self._opened_at: dict[Meter, int] = {}
         # These rise with each change to which meters count, to a variance, and to anything else.
         self.rows_version = self.weights_version = self.values_version = 0
         self.reweighings = 0  # counts the changes to variances between readings
@@ -182,6 +183,7 @@ class MeterTable:
         self.values[line], self.stds[line] = reading.value, reading.std
         self.file_rows[line], self.templates[line] = reading.row, reading
         self.variances[line], self.reports[line] = variance, self.reports.item(line) + 1
+        self.read_at[line] = self.values_version
         self.values_version += 1
         meter.taken_at, meter.lifetime_s = taken_at, reading.lifetime_s
         meter.peak, meter.carried = max(meter.peak, abs(reading.value)), self.carries(quantity)
@@ -205,6 +207,7 @@ class MeterTable:
         """Take a reading from each meter of an intact group. None leaves a column as it is."""
         self.values[group.lines] = values
         self.reports[group.lines] += 1
+        self.read_at[group.lines] = self.values_version
         self.values_version += 1
         if stds is not None:
             self.stds[group.lines], self.variances[group.lines] = stds, stds * stds
@@ -234,7 +237,7 @@ class MeterTable:
         vars(table).update({name: each[[meter.line]] for name, each in self._columns().items()})
         meter.table, meter.line = table, 0
         self._set_aside.discard(meter)
-        self._at_opening.pop(meter, None)
+        self._opened_at.pop(meter, None)
         self.rows_version += 1
         if meter.group:
             meter.group.intact = False
@@ -265,28 +268,35 @@ class MeterTable:
     def _columns(self) -> dict[str, NDArray[Any]]:
         return {name: each for name, each in vars(self).items() if isinstance(each, np.ndarray)}
 
+    def _left_out(self, meter: Meter, opened_at: int) -> bool:
+        """Whether most other meters at its bus have been read in a later scan than that one.
+
+        A scan may arrive before the news of the opening. It then shows as several meters that have
+        been read both since that one and more often.
+        """
+        at_bus = self.at[meter.quantity.bus]
+        others = [each.line for each in at_bus if self.carries(each.quantity) or not each.carried]
+        read_at, own = self.read_at[others], meter.line
+        ahead = (read_at > self.read_at[own]) & (self.reports[others] > self.reports[own])
+        later = (read_at >= opened_at) | (ahead & (ahead.sum() > 1))
+        return bool(2 * later.sum() > len(others))
+
     def _set_aside_at(self, bus: int) -> None:
         """Decide which of a bus's meters are set aside.
 
         A meter on an open branch counts, since it should read 0. But a current that does not flow
         has no angle. And a reading from before the branch opened would be held against the breaker
-        for ever if it does not age. It is set aside once most others there have been read since.
+        for ever if it does not age, so it is set aside once a later scan has left it out.
         """
         self._with_dead_ends.discard(bus)
         for meter in self.at[bus]:
-            then = self._at_opening.pop(meter, None)
+            opened_at = self._opened_at.pop(meter, self.values_version)
             if aside := not self.carries(meter.quantity):
                 self._with_dead_ends.add(bus)
                 aside = KINDS[meter.quantity.kind].wraps
                 if meter.carried and not meter.ages:
-                    counts = {
-                        other: self.reports.item(other.line)
-                        for other in self.at[bus]
-                        if self.carries(other.quantity) or not other.carried
-                    }
-                    then = self._at_opening[meter] = counts if then is None else then
-                    again = sum(count > then.get(other, 0) for other, count in counts.items())
-                    aside |= 2 * again > len(counts)
+                    self._opened_at[meter] = opened_at
+                    aside |= self._left_out(meter, opened_at)
             if aside != (meter in self._set_aside):
                 self._set_aside ^= {meter}
                 self.rows_version += 1

@@ -128,3 +128,20 @@ def test_a_reading_from_before_a_trip_is_set_aside_once_later_scans_leave_it_out
     for reading in after * (how == "feed"):
         estimator.feed(reading)
     assert estimator.audit().verdict == "good"
+
+
+@pytest.mark.parametrize(
+    ("order", "verdict"),
+    [
+        ("3 4 5 3", "suspect"),  # One other meter has reported twice.
+        ("3 5 3 5 4", "suspect"),  # Both have, but before it.
+        ("4 3 5 4 3 5", "suspect"),  # It is the first of each scan.
+        ("3 4 5 3 5", "good"),  # A scan has left it out.
+    ],
+)
+def test_a_reading_counts_against_a_breaker_unless_a_later_scan_has_left_it_out(order, verdict):
+    grid = load_grid("ieee14")
+    flows = {r.to_bus: r for r in scada(grid) if (r.kind, r.bus) == ("flow", 2)}
+    estimator = fed(grid, [flows[int(to_bus)] for to_bus in order.split()])
+    estimator.feed(Reading("breaker", 2, 0, to_bus=4))
+    assert estimator.audit().verdict == verdict

@@ -40,7 +40,7 @@ NEITHER = [
 def disguised(number, text=np.str_):
     return Reading(
         **{
-            name: (text if isinstance(value, str) else number)(value)
+            name: {str: text, bool: np.bool_}.get(type(value), number)(value)
             for name, value in zip(FIELDS, astuple(FLOW), strict=True)
         }
     )
@@ -88,7 +88,7 @@ def test_anything_else_is_refused_by_its_fields_name_and_changes_nothing(field):
     estimator, fleet = Estimator(GRID), WatchedFleet(GRID, 1)
     estimator.feed(FLOW)
     fleet.give(FLOW)
-    wrong = {str: [1, None], int: [1.5, True], float: ["1", np.str_("1")]}
+    wrong = {str: [1, None], int: [1.5, True], float: ["1", np.str_("1")], bool: ["no", 2, 0.5]}
     for given in NEITHER + wrong[type(getattr(FLOW, field))]:
         reading = replace(FLOW, **{"value": 9.0, "time": 40.0, field: given})
         for feed in estimator.feed, estimator.withdraw, lambda r: fleet.feed(fleet.owner(FLOW), r):

@@ -47,10 +47,8 @@ def test_it_tells_of_agents_switching_verdicts_and_diagnoses_once_each():
     assert diagnosis == ("diagnosis", cause)
     assert fleet.news() == []
     fleet.give(breaker(1))
-    switching, verdict = fleet.news()
-    assert switching == ("switching", "Branch 2-4 is closed.")
-    assert verdict[1].startswith("The verdict is settling. ")
-    assert fleet.news(15) == [
+    assert fleet.news() == [
+        ("switching", "Branch 2-4 is closed."),
         ("verdict", "The verdict is good."),
         ("diagnosis", f"No longer found: {cause}"),
     ]

@@ -47,9 +47,7 @@ def test_a_fleet_follows_a_breaker_rejects_a_bad_meter_and_outlives_an_agent():
     converged(fleet)
     readings = after.readings(rng=random.Random(1))
     bad = next(r for r in readings if (r.kind, r.bus) == ("voltage", 6))
-    fleet.give(Reading("breaker", 2, 0, to_bus=4))
-    fleet.after(0.1)  # for the far end to hear of it before its next scan
-    fleet.give(*readings, replace(bad, value=1.2))
+    fleet.give(*readings, Reading("breaker", 2, 0, to_bus=4), replace(bad, value=1.2))
     result = converged(fleet)
     assert [(e["row"], e["rejected"]) for e in result["bad_data"]] == [(bad.row, True)]
     readings.remove(bad)

@@ -88,8 +88,8 @@ def test_a_running_estimator_follows_breakers_and_rejects_a_bad_meter():
     readings = after.readings(rng=random.Random(1))
     bad = next(r for r in readings if (r.kind, r.bus) == ("q_flow", 6))
     for reading in [
-        Reading("breaker", 2, 0, to_bus=4),
         *readings,
+        Reading("breaker", 2, 0, to_bus=4),
         replace(bad, value=bad.value + 25),
     ]:
         estimator.feed(reading)
