@@ -56,11 +56,11 @@ async def test_a_faulty_meter_leaves_the_others_working(tmp_path):
             meter(INJECTION, meter="marked", address=10, format="int16", missing=-32768),
             meter(INJECTION, meter="nan", address=11, format="float32"),
             meter(BREAKER, address=13),
-            meter(FLOW, unit=0, address=0, format="float32", meter="other unit"),
+            meter(FLOW, unit=2, address=0, format="float32", meter="other unit"),
         ]
         lines = await check(tmp_path, device.table(meters=meters, timeout_s=0.3))
     assert lines[0] == (True, "source modbus: injection at bus 4 (last) = 42")
-    causes = "illegal address", "missing value", "reads nan", "a breaker reads 0 or 1", "unit 0"
+    causes = "illegal address", "missing value", "reads nan", "a breaker reads 0 or 1", "unit 2"
     for (well, line), cause in zip(lines[1:], causes, strict=True):
         assert not well
         assert cause in line
@@ -159,6 +159,14 @@ async def test_a_scale_factor_is_read_with_its_value_unless_the_gap_is_refused(t
         assert set(units.requests) == {range(10, 15)}
         units.faults, units.words = {12: 2}, {14: 2}
         await source.reads([1000])
+
+
+async def test_unit_0_is_a_unit_like_any_other_over_tcp(tmp_path):
+    async with (
+        Units(units=[0]).over_tcp() as keys,
+        watching(tmp_path, source_of(keys, *at(10, unit=0))) as source,
+    ):
+        await source.reads([10])
 
 
 @pytest.mark.parametrize("rtu", [False, True])
