@@ -149,6 +149,9 @@ class Agent:
         self._bytes_this_beat += len(payload) + PAYLOAD_COST_BYTES
         try:
             if self._flooded(SHED_BEATS) and where.channel != "status":
+                if where.to == self.name and where.agent in self.plan.area_named:
+                    # It did arrive. To call its sender unheard would get this agent left out.
+                    self.heartbeats.failover.spoken_to(self.plan.area_named[where.agent])
                 raise ProtocolError("flood", "more is arriving than this agent can keep up with")
             if where.channel == "bp":
                 self._take_message(codec.decode(payload), where.agent, now)

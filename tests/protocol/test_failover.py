@@ -177,3 +177,19 @@ def test_three_beats_behind_an_agent_drops_what_exceeds_256_kb_a_beat(watcher, b
         watcher.agent.receive(topic, padded, watcher.now)
     watcher.beat()
     assert watcher.status["dropped"] == dropped
+
+
+@pytest.mark.parametrize(("arriving", "unheard"), [(True, []), (False, ["bus2"])])
+def test_a_neighbour_whose_messages_are_dropped_in_a_flood_is_still_heard(
+    watcher, arriving, unheard
+):
+    watcher.beat(3, echo=False)
+    topic = watcher.plan.topic
+    for beat in range(11, 23):
+        watcher.agent.receive(topic("reading", "bus1"), b"[]".ljust(300_000), watcher.now)
+        if arriving:
+            watcher.agent.receive(topic("bp", "bus2", "bus1"), b"never decoded", watcher.now)
+        watcher.hear(beat=beat, speaks_to=["bus1"])
+        watcher.beat(echo=False)
+    assert watcher.status["dropped"] == {"flood": 12 * (1 + arriving)}
+    assert watcher.status.get("unheard", []) == unheard

@@ -146,8 +146,8 @@ async def test_a_flood_grows_no_memory_and_makes_nobody_look_dead(channel, mosqu
         await fleet.feed(READINGS)
         listener, victim = fleet.listeners[0], psutil.Process(fleet.children["east"].pid)
         before, first = victim.memory_info().rss, listener.online()["east"]["beat"]
-        while listener.online()["east"]["beat"] < first + 12:
-            listener.client.send([Publication(f"edgebp/ieee14/{channel}", payload)] * 20)
+        while listener.online()["east"]["beat"] < first + 16:
+            listener.client.send([Publication(f"edgebp/ieee14/{channel}", payload)] * 50)
             await asyncio.sleep(0.01)
             online = listener.online()
             assert not {name: each["hosts"] for name, each in online.items() if each["hosts"]}
