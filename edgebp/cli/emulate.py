@@ -17,6 +17,7 @@ from edgebp.cli.options import (
     add_model_options,
     add_readings_options,
     add_strict,
+    add_traffic_options,
     check_not_an_input,
     exit_status,
     fleet_settings,
@@ -87,6 +88,7 @@ def configure(parser: argparse.ArgumentParser) -> None:
     add("--buses", metavar="BUS", nargs="+", help="to draw (default: three across the grid)")
     add_readings_options(parser)
     add_model_options(parser)
+    add_traffic_options(parser)
 
 
 def run(args: argparse.Namespace) -> int:
@@ -200,6 +202,9 @@ def _plan(
     if not args.simulate:
         sizing.check_memory(grid, agents)
         rules = replace(rules, heartbeat_s=sizing.heartbeat_s(grid, agents))
+    heartbeat_s = args.heartbeat or rules.heartbeat_s
+    rules = replace(rules, heartbeat_s=heartbeat_s, resolution=args.resolution or 0.0)
+    rules.check()
     warn_of_slips(grid, percent := args.model_error or 0.0)
     if not percent:  # so that each agent does not warn again
         grid = GridFile.of(grid).as_version_1().grid

@@ -131,6 +131,20 @@ def fleet_settings(args: argparse.Namespace) -> dict[str, Any]:
     return {key: value for key, value in given.items() if value is not None}
 
 
+def add_traffic_options(parser: argparse.ArgumentParser) -> None:
+    from edgebp.protocol.plan import COARSEST_RESOLUTION, HEARTBEATS_S  # only fleets need those
+
+    add = parser.add_argument_group("traffic").add_argument
+    add(
+        "--resolution",
+        metavar="SHARE",
+        type=number(0, COARSEST_RESOLUTION),
+        help="a change under this share of a standard deviation waits for the next repeat, "
+        "such as 0.25 (default: 0, none waits)",
+    )
+    add("--heartbeat", metavar="SECONDS", type=number(*HEARTBEATS_S), help="longer for thin links")
+
+
 def add_model_options(parser: argparse.ArgumentParser) -> None:
     add = add_fleet_options(parser)
     add(

@@ -7,7 +7,7 @@ import sys
 from pathlib import Path
 from typing import Any
 
-from edgebp.cli.options import add_fleet_options, fleet_settings, number
+from edgebp.cli.options import add_fleet_options, add_traffic_options, fleet_settings, number
 from edgebp.errors import InputError
 from edgebp.formats.grids.load import BUILT_IN
 from edgebp.provision.bundles import Outcome, provision, reissue
@@ -39,7 +39,6 @@ def configure(parser: argparse.ArgumentParser) -> None:
     add("--listen", metavar="ADDRESS", help="for the broker to bind (default: the URL's host)")
     add("--assign", metavar="FILE", help="substations' buses and meters, as TOML")
     add("--grid-name", metavar="NAME", help="in topics (default: the file's stem)")
-    add("--heartbeat", metavar="SECONDS", type=number(0.05, 60), help="longer for slow links")
     add = parser.add_argument_group("credentials").add_argument
     add("--days", type=number(1, 36500), help=f"a new certificate's life (default: {DAYS})")
     add("--renew", metavar="NAME", action="append", default=[], help="replace a device's key")
@@ -51,6 +50,7 @@ def configure(parser: argparse.ArgumentParser) -> None:
     add("--ca", metavar="FILE", help="vouches for that broker (default: the system's)")
     add("--password", help=argparse.SUPPRESS)
     add_fleet_options(parser)
+    add_traffic_options(parser)
     parser.set_defaults(**dict.fromkeys(vars(_fleet_defaults())))  # to tell which have been given
 
 
@@ -89,6 +89,8 @@ def _given(args: argparse.Namespace) -> dict[str, Any]:
     more = {"grid_name": args.grid_name, "heartbeat_s": args.heartbeat}
     given = {"grid": args.new_grid, "brokers": args.broker, "assignment": args.assign}
     given["settings"] = fleet_settings(args) | {key: value for key, value in more.items() if value}
+    if args.resolution is not None:
+        given["settings"]["resolution"] = args.resolution
     for key in ("listen", "days", "passwords", "username", "password_file", "ca"):
         given[key] = getattr(args, key)
     return {key: value for key, value in given.items() if value}

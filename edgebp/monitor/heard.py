@@ -5,9 +5,12 @@ from __future__ import annotations
 import math
 import re
 from collections import deque
+from typing import NamedTuple
+
+from msgspec.structs import replace
 
 from edgebp.protocol.membership import liveness
-from edgebp.protocol.plan import Rules
+from edgebp.protocol.plan import HEARTBEATS_S, Rules
 from edgebp.protocol.wire.breakers import BreakerDocument
 from edgebp.protocol.wire.estimate import EstimateDocument
 from edgebp.protocol.wire.status import Status, Will
@@ -17,13 +20,22 @@ RATE_BEATS = 10
 DRIFT = 0.005  # by which an agent's clock may run slower than this one, and not seem late
 
 
+class Full(NamedTuple):
+    """An agent's last estimate that was not brief."""
+
+    estimate: EstimateDocument
+    sent_at: float  # when it would have come, had it not been held up
+    arrived_at: float
+
+
 class HeardAgent:
     def __init__(self, name: str) -> None:
         self.name = name
         self.status: Status | None = None  # its last heartbeat
-        self.estimate: EstimateDocument | None = None
+        self.estimate: EstimateDocument | None = None  # if brief, with the last full one's readings
+        self.full: Full | None = None
         self.breakers: BreakerDocument | None = None
-        self.status_at = self.estimate_at = self.estimate_arrived_at = NEVER
+        self.status_at = self.estimate_at = NEVER
         self.offline = False
         self._late_s = 0.0  # how long its last heartbeat was held up on its way here
         self._started_at = math.inf  # on this clock, going by its promptest heartbeat
@@ -55,7 +67,13 @@ class HeardAgent:
         last = self.estimate
         if (at == NEVER and last) or not liveness.supersedes(estimate, last):
             return
-        self.estimate, self.estimate_at, self.estimate_arrived_at = estimate, at - self._late_s, at
+        if not estimate.brief:
+            self.full = Full(estimate, at - self._late_s, at)
+        elif last and last.boot == estimate.boot:
+            estimate = replace(estimate, readings=last.readings, working=last.working)
+        else:
+            self.full = None
+        self.estimate, self.estimate_at = estimate, at - self._late_s
         if buses := {row["bus"] for row in estimate.buses}:
             same_run = not last or last.boot == estimate.boot
             self.buses = (self.buses & buses if same_run else None) or buses
@@ -67,7 +85,7 @@ class HeardAgent:
     @property
     def _timeout_s(self) -> float:
         heartbeat_s = (self.status and self.status.heartbeat_s) or Rules.heartbeat_s
-        return liveness.timeout_s(min(heartbeat_s, 60))
+        return liveness.timeout_s(min(heartbeat_s, max(HEARTBEATS_S)))
 
     def held_up(self, now: float) -> bool:
         """Whether the agent's heartbeats do arrive, but too late to count."""

@@ -26,6 +26,7 @@ from edgebp.measurement.ageing import Ageing
 from edgebp.measurement.forecast import Forecast
 from edgebp.measurement.reading import Reading
 from edgebp.protocol import report
+from edgebp.protocol.announcer import Announcer
 from edgebp.protocol.area.hosted import HostedArea
 from edgebp.protocol.area.link import Heard
 from edgebp.protocol.area.suspected_trips import to_presume_open
@@ -33,6 +34,7 @@ from edgebp.protocol.backlog import Backlog
 from edgebp.protocol.changeover import Changeover
 from edgebp.protocol.equipment import EquipmentStatus
 from edgebp.protocol.membership.heartbeats import Heartbeats
+from edgebp.protocol.membership.liveness import REPEAT_BEATS
 from edgebp.protocol.pacing import Pacer
 from edgebp.protocol.plan import Plan, a_model_error, other_grid
 from edgebp.protocol.problems import Problems, log
@@ -49,11 +51,8 @@ if TYPE_CHECKING:
     from edgebp.protocol.phase import Phase
 
 AGE_STEP_S = 1.0
-REPEAT_BEATS = 2  # all state is sent again this often, which is all the recovery that loss needs
 # An agent this far behind works on so many bytes a beat, and drops the rest until it has caught up.
 SHED_BEATS, SHED_OVER_BYTES, PAYLOAD_COST_BYTES = 3, 256 * 1024, 500
-ESTIMATE_INTERVAL_S = 0.025
-ESTIMATE_INTERVAL_PER_BUS_S = 0.003
 
 
 class Agent:
@@ -89,14 +88,12 @@ class Agent:
         self._sequence = count()
         self._spoke: dict[int, int] = {}  # the beat of its last message to each area
         self._sent = self._received = self._bytes_this_beat = 0
+        self._sent_bytes = self._received_bytes = 0
         self._age_step_s, self._next_ageing, self._next_beat = age_step_s, now, now
         self._backlog = Backlog(min(age_step_s, plan.rules.heartbeat_s))
         self._stalled_beat = -1  # the last beat before its last stall
         self._status, self._breakers = Pacer(0.0), Pacer(0.0)
-        size = len(plan.buses[self.area_id])
-        interval_s = max(ESTIMATE_INTERVAL_S, ESTIMATE_INTERVAL_PER_BUS_S * size)
-        self._estimate = Pacer(min(interval_s, plan.rules.heartbeat_s) * paced, 4)
-        self._reported: object = None
+        self._announcer = Announcer(plan, self.area_id, paced=paced)
         self.forecast: Forecast | None = None
         if forecast:
             self.take_forecast(forecast)
@@ -159,6 +156,7 @@ class Agent:
         """Take a payload from the broker. What cannot be used is counted and dropped."""
         where = Topic.parse(topic)
         self.heartbeats.contact()
+        self._received_bytes += len(payload)
         if retained and where and (where.channel, where.agent) == ("status", self.name):
             self.heartbeats.glimpse(payload, now)
         # A retained payload may be of any age, which matters to everything but a breaker's state.
@@ -255,7 +253,7 @@ class Agent:
         """When `poll` is next due, if nothing happens first."""
         deadline = min(self._next_ageing, self._next_beat)
         if self._speaking:
-            deadline = min(deadline, self._estimate.due)
+            deadline = min(deadline, self._announcer.pacer.due)
             for hosted in self.hosted.values():
                 deadline = min(deadline, hosted.due)
         return deadline
@@ -276,32 +274,33 @@ class Agent:
         except Breakdown as error:
             self._start_over(error, now)
         self._send_breakers(out)
-        return out
+        return self._counted(out)
 
     def announce(self, now: float, unix_time: float) -> list[Publication]:
         """Return the agent's estimate to publish, if that is due."""
         if not self._speaking:
             return []
-        if not self._estimate.pending:
-            self._estimate.pending = self._revisions(now) != self._reported
-        if self._estimate.due > now:
-            return []
-        self._estimate.pending, self._reported = False, self._revisions(now)
+        areas, announcer = [each for each in self.hosted.values() if each.complete], self._announcer
         if not self.home.complete:
+            announcer.pacer.pending = False
             return []
-        self._estimate.sent(now)
-        areas = [hosted for hosted in self.hosted.values() if hosted.complete]
-        more = [Reason(Cause.DEAF, (self.name,))] if self.heartbeats.deaf else []
-        more += [Reason(Cause.DEAF_TO, pair) for pair in self.heartbeats.deaf_peers()[:1]]
         try:
-            estimate = report.report(self.plan, areas, self._blank_estimate(unix_time), more, now)
+            if not announcer.is_due(areas, now):
+                return []
+            more = [Reason(Cause.DEAF, (self.name,))] if self.heartbeats.deaf else []
+            more += [Reason(Cause.DEAF_TO, pair) for pair in self.heartbeats.deaf_peers()[:1]]
+            blank = self._blank_estimate(unix_time, brief=not announcer.in_full)
+            estimate = report.report(self.plan, areas, blank, more, now)
+            announcer.sent(areas, now)
         except Breakdown as error:
             self._start_over(error, now)
             return []
-        return [self._retained("estimate", estimate)]
+        return self._counted([self._retained("estimate", estimate)])
 
-    def _revisions(self, now: float) -> object:
-        return [report.revision(hosted, now) for hosted in self.hosted.values()]
+    def _counted(self, out: list[Publication]) -> list[Publication]:
+        for publication in out:
+            self._sent_bytes += len(publication.payload)
+        return out
 
     def _start_over(self, error: Breakdown, now: float) -> None:
         """Forget all messages. Each was checked, but extreme ones can overflow when combined."""
@@ -349,7 +348,9 @@ class Agent:
                 self.problems.note("equipment", self.equipment.unknown, now)
                 self.equipment.unknown = None
             if self.heartbeats.beat % REPEAT_BEATS == 0:
-                self._repeat()
+                self._breakers.pending = True
+                if not self.plan.rules.resolution:  # under which the sweeps repeat the rest
+                    self._repeat()
 
     def _note_deafness(self, now: float) -> None:
         failover = self.heartbeats.failover
@@ -380,7 +381,8 @@ class Agent:
             self.problems.clear("plan")
 
     def _repeat(self) -> None:
-        self._estimate.pending = self._breakers.pending = True
+        self._breakers.pending = True
+        self._announcer.repeat()
         for hosted in self.hosted.values():
             hosted.repeat()
 
@@ -513,22 +515,26 @@ class Agent:
             kernel=kernel.NAME,
             heartbeat_s=self.plan.rules.heartbeat_s,
             threshold=self.plan.rules.threshold,
+            resolution=self.plan.rules.resolution or UNSET,
             readings=len(self.home.area.meters),
             sent=self._sent,
             received=self._received,
+            sent_bytes=self._sent_bytes,
+            received_bytes=self._received_bytes,
             dropped=dict(self.problems.dropped),
             problems=tuple(self.problems.recent(now)),
             sources=self._sources,
         )
         return self._retained("status", status)
 
-    def _blank_estimate(self, unix_time: float) -> EstimateDocument:
+    def _blank_estimate(self, unix_time: float, *, brief: bool = False) -> EstimateDocument:
         return EstimateDocument(
             agent=self.name,
             boot=self.heartbeats.boot,
             beat=self.heartbeats.beat,
             time=round(unix_time, 6),
             valid_for_s=self.heartbeats.timeout_s,
+            brief=brief or UNSET,
         )
 
     def _retained(self, channel: str, document: Typed) -> Publication:

@@ -19,21 +19,30 @@ from edgebp.measurement.prior import Prior
 from edgebp.protocol.wire.topics import level
 from edgebp.quality.tuning import THRESHOLD
 from edgebp.solver.trees.partition import partition
-from edgebp.solver.trees.spanning import breadth_first, spanning_tree
+from edgebp.solver.trees.spanning import breadth_first, longest_path, spanning_tree
 from edgebp.solver.unknowns import scope_of
 
 _NAME = re.compile(r"[A-Za-z0-9][A-Za-z0-9_.-]{0,63}")
 
+HEARTBEATS_S = 0.05, 60.0  # the shortest and the longest
+COARSEST_RESOLUTION = 1.0  # Beyond this, what is held back would outweigh the error that is stated.
+
 
 @dataclass(frozen=True)
 class Rules:
-    """The settings, besides its grid, that all agents of a fleet must share."""
+    """The settings of a fleet, besides its grid. Its agents must share all but the last two."""
 
     heartbeat_s: float = 0.5
     bad_data: str = "flag"
     threshold: float = THRESHOLD
     method: str = "tree"
     damping: bool = True  # of the loopy method
+    resolution: float = 0.0  # the share of a standard deviation under which a change can wait
+
+    def check(self) -> None:
+        """Raise InputError if the settings do not go together."""
+        if self.resolution and self.method == "loopy":
+            raise InputError("the loopy method sends every round, and takes no resolution")
 
 
 class Plan:
@@ -106,6 +115,13 @@ class Plan:
                 parts.append(list(breadth_first(self.tree, area)))
                 seen.update(parts[-1])
         return parts
+
+    @cached_property
+    def parents(self) -> dict[int, int]:
+        """Each area's neighbour toward the middle of its tree. The area in the middle has none."""
+        paths = (longest_path(self.tree, min(part)) for part in self.parts)
+        rooted = (breadth_first(self.tree, path[len(path) // 2]) for path in paths)
+        return {area: parent for each in rooted for area, parent in each.items() if area != parent}
 
     @cached_property
     def fingerprint(self) -> int:

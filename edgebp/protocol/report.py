@@ -48,17 +48,10 @@ def report(
     buses: list[BusRow] = []
     branches: list[BranchRow] = []
     for hosted in areas:
-        referee = hosted.rounds and hosted.rounds.referee
-        tables = (referee.estimate() if referee else hosted.area.estimate()).to_json()
-        for row in tables["buses"] + tables["branches"] if hosted.standing_in else ():
-            row["stand_in"] = True
-        for index, row in zip(hosted.area.branches, tables["branches"], strict=True):
-            if hosted.area.grid_state[index].presumed_open:
-                _give_up(plan, row)
-            if (closed_end := hosted.area.grid_state.branches[index].energised_from) is not None:
-                row["energised_from"] = closed_end
-        buses += tables["buses"]
-        branches += tables["branches"]
+        if hosted.rounds or hosted.tabled[0] != hosted.revision:
+            hosted.tabled = hosted.revision, *_tables(plan, hosted)
+        buses += hosted.tabled[1]
+        branches += hosted.tabled[2]
     current = all(basis.sound and basis == bases[0] for basis in bases) and all(
         (index in every.switched) == plan.grid.branches[index].in_service
         for index in to_presume_open(plan, every)
@@ -77,6 +70,19 @@ def report(
     if stood_in and (working := document.working):  # so that a monitor can check a stand-in
         return replace(document, working=replace(working, forecast=working.forecast + stood_in))
     return document
+
+
+def _tables(plan: Plan, hosted: HostedArea) -> tuple[list[BusRow], list[BranchRow]]:
+    referee, state = hosted.rounds and hosted.rounds.referee, hosted.area.grid_state
+    tables = (referee.estimate() if referee else hosted.area.estimate()).to_json()
+    for row in tables["buses"] + tables["branches"] if hosted.standing_in else ():
+        row["stand_in"] = True
+    for index, row in zip(hosted.area.branches, tables["branches"], strict=True):
+        if state[index].presumed_open:
+            _give_up(plan, row)
+        if (closed_end := state.branches[index].energised_from) is not None:
+            row["energised_from"] = closed_end
+    return tables["buses"], tables["branches"]
 
 
 def _reasons(
@@ -109,10 +115,3 @@ def _give_up(plan: Plan, row: BranchRow) -> None:
             row |= {keys.std: MAX_STD, keys.observable: False}
     row |= {key: "none" for key in row if key.endswith("basis")}
     row |= dict.fromkeys(row.keys() & {*BRANCH_KEYS, *CURRENT_KEYS})
-
-
-def revision(hosted: HostedArea, now: float) -> object:
-    """Return a value that changes whenever the area's part of the report does."""
-    progress = hosted.rounds and hosted.rounds.progress
-    doubts = hosted.quality.doubts(hosted.provenance(), now)
-    return hosted.revision, hosted.auditor.revision, progress, doubts

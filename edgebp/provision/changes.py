@@ -43,7 +43,7 @@ def _settings(output: Output, files: Files, old: Settings, new: Settings) -> Ite
             yield f"{key}: from {_shown(was)} to {_shown(now)}"
         elif copy in files and files[copy].content != output.read(copy):
             yield f"{key}: its file has changed"
-    for key in sorted({"model_error", "forecast"} & (new.keys() - old.keys())):
+    for key in sorted({"model_error", "forecast", "resolution"} & (new.keys() - old.keys())):
         yield f"earlier releases refuse {key}: give their devices the new kit with the bundle"
 
 

@@ -57,8 +57,9 @@ class Order:
 
     def overridden(self, given: Mapping[str, Any]) -> Order:
         settings = {**self.settings, **given.get("settings", {})}
-        if not settings.get("model_error"):  # Earlier releases refuse the key, even with 0.
-            settings.pop("model_error", None)
+        for key in ("model_error", "resolution"):
+            if not settings.get(key):  # Earlier releases refuse the key, even with 0.
+                settings.pop(key, None)
         if "timezone" in settings and "forecast" not in settings:
             raise InputError("--timezone is for a forecast's times: give --forecast too")
         bundled = self.bundled and "assignment" not in given

@@ -19,7 +19,7 @@ from edgebp.measurement.model_error import MOST_PERCENT, warn_of_slips
 from edgebp.measurement.models import MODELS, Model
 from edgebp.measurement.prior import Prior
 from edgebp.protocol.agent import AGE_STEP_S
-from edgebp.protocol.plan import Plan, Rules
+from edgebp.protocol.plan import COARSEST_RESOLUTION, HEARTBEATS_S, Plan, Rules
 from edgebp.quality.judge import MODES
 from edgebp.solver.loopy import METHODS, check_method
 from edgebp.transport.brokers import BROKER_KEYS, read_brokers
@@ -153,12 +153,15 @@ def read_plan(file: Section, forecast_copy: Path | None = None) -> Known:
             history = read_history(history_file, grid)
     forecast = _forecast(file, grid, forecast_copy)
     rules = Rules(
-        heartbeat_s=file.number("heartbeat_s", Rules.heartbeat_s, 0.05, 60),
+        heartbeat_s=file.number("heartbeat_s", Rules.heartbeat_s, *HEARTBEATS_S),
         bad_data=file.text("bad_data", Rules.bad_data, among=MODES),
         threshold=file.number("threshold", Rules.threshold, 1e-3),
         method=file.text("method", Rules.method, among=METHODS),
         damping=file.flag("damping", Rules.damping),
+        resolution=file.number("resolution", Rules.resolution, 0, COARSEST_RESOLUTION),
     )
+    with file.blaming("resolution"):
+        rules.check()
     listed = file.section("areas", None)
     areas = {name: listed.buses(name, grid) for name in listed.table}
     model = MODELS[file.text("model", "dc", among=MODELS)]

@@ -31,7 +31,7 @@ def forecasts_of(estimate: EstimateDocument) -> dict[Part, tuple[float, float]]:
 
 
 class FleetAccount(NamedTuple):
-    """A copy of the fleet's estimates and equipment at one moment, safe for a thread to work on."""
+    """A copy of the fleet's equipment and last full estimates, safe for a thread to work on."""
 
     plan: Plan
     estimates: Mapping[str, EstimateDocument]
@@ -42,7 +42,9 @@ class FleetAccount(NamedTuple):
 
     @classmethod
     def of(cls, view: FleetView, plan: Plan, now: float) -> FleetAccount:
-        latest = {name: e for name, e in view.latest(now).items() if name in plan.area_named}
+        live = (view.agents[name] for name in view.latest(now) if name in plan.area_named)
+        full = {agent.name: agent.full for agent in live if agent.full}
+        latest = {name: each.estimate for name, each in full.items()}
         equipment, presumed = EquipmentStatus(plan.grid), set[int]()
         for document in (agent.breakers for agent in view.agents.values()):
             if document and document.fingerprint == plan.fingerprint_hex:
@@ -52,8 +54,8 @@ class FleetAccount(NamedTuple):
             with contextlib.suppress(InputError):
                 presumed.add(plan.grid.find_branch(row["bus"], row["to_bus"], row["circuit"]))
         equipment.presume_open(frozenset(presumed))
-        sent_at = {name: view.agents[name].estimate_at for name in latest}
-        arrived_at = {name: view.agents[name].estimate_arrived_at for name in latest}
+        sent_at = {name: each.sent_at for name, each in full.items()}
+        arrived_at = {name: each.arrived_at for name, each in full.items()}
         hosts = {name: status.hosts for name, status in view.online(now).items()}
         return cls(plan, latest, sent_at, arrived_at, hosts, equipment)
 

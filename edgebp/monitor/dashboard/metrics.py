@@ -40,6 +40,8 @@ _RUNNING_AGENT = {
     "agent_readings": ("readings", "Readings that it holds"),
     "agent_sent_messages_total": ("sent", "Messages to its neighbours"),
     "agent_received_messages_total": ("received", "Messages from its neighbours"),
+    "agent_sent_bytes_total": ("sent_bytes", "Payload that it has published, on all topics"),
+    "agent_received_bytes_total": ("received_bytes", "Payload that it has taken from its broker"),
     "agent_dropped_payloads_total": ("dropped", "Payloads that it could not use"),
 }
 _VERDICT = {"verdict": ("holds", "1 for the gravest verdict of any agent, and 0 for the others")}

@@ -227,6 +227,8 @@ class FleetState:
                     "readings": status and status.readings,
                     "sent": status and status.sent,
                     "received": status and status.received,
+                    "sent_bytes": status and status.sent_bytes,
+                    "received_bytes": status and status.received_bytes,
                     "dropped": status and sum(status.dropped.values()),
                     "hosts": list(map(printable, running.hosts)) if running else [],
                     "sources": [_safe(s.to_json()) for s in running.sources] if running else [],

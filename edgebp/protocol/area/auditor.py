@@ -14,7 +14,7 @@ owner reports a tie, which tells every agent that nothing is to be rejected.
 from __future__ import annotations
 
 import math
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from typing import NamedTuple
 
 from msgspec.structs import replace
@@ -54,6 +54,15 @@ class _Refusal(NamedTuple):
     at: float
 
 
+class _Tables(NamedTuple):
+    """The rows of an area's readings, with their ages in one second."""
+
+    meters: Sequence[Meter]
+    rows: Rows
+    bad: list[int]  # where the bad data stand among those, the worst first
+    second: float = math.nan
+
+
 class Auditor:
     """One area's part in that pass. It says when the `judge` is next due to review the area."""
 
@@ -70,8 +79,10 @@ class Auditor:
         self._sent: dict[int, Tally] = {}
         self._own: Tally | None = None
         self._sum: Tally | None = None  # of the whole tree
-        self._tabled: tuple[object, tuple[Rows, Rows]] = None, ((), ())
-        self._reviews, self.review_at = 0, math.inf
+        self._findings: object = None  # of the last review
+        self._revision, self.review_at = 0, math.inf  # counts the reviews that found something new
+        self._tabled: _Tables | None = None
+        self.hurrying = True  # whether a settled audit is worth more messages than the repeats
         self._leader: tuple[Meter | None, float] = None, 0.0  # and since when
         self.has_new_evidence = False  # for `ruling` to go on
 
@@ -79,9 +90,8 @@ class Auditor:
         soonest = max(now + DELAY_S, self._judge.reviewed_at + INTERVAL_S)
         self.review_at = min(self.review_at, soonest)
 
-    def repeat(self) -> None:
-        for pacer in self._pacers.values():
-            pacer.pending = True
+    def repeat(self, link: int) -> None:
+        self._pacers[link].pending = True
 
     def receive(self, message: AuditMessage) -> None:
         source = message.envelope.source
@@ -100,9 +110,15 @@ class Auditor:
         self, summary: ResidualSummary, basis: Provenance, data: ReplayData, now: float
     ) -> None:
         """Take the judge's new summary of the area's residuals, to pass it along the tree."""
-        self._reviews, self.review_at, self._replay_data = self._reviews + 1, math.inf, data
+        self.review_at, self._replay_data = math.inf, data
+        if (findings := (basis.state, summary, data, self._bad_meters())) != self._findings:
+            self._findings, self._revision, self._tabled = findings, self._revision + 1, None
         self._reconsider(summary, basis, now)
         self._tell(Tally(basis.state, basis.rejected, summary))
+
+    def _bad_meters(self) -> object:
+        analysis = self._judge.analysis
+        return analysis and ({*self._judge.flags.flagged}, analysis.jumped)
 
     def _reconsider(self, summary: ResidualSummary, basis: Provenance, now: float) -> None:
         refusal = self._refusal
@@ -184,7 +200,13 @@ class Auditor:
     @property
     def revision(self) -> object:
         """A value that changes whenever the report is worth publishing again."""
-        return self._reviews, self._concluded()
+        return self._revision, self.hurrying and self._concluded()
+
+    @property
+    def standing(self) -> object:
+        """A value that changes with those parts of the report that no resolution may hold back."""
+        failed = self._sum and self._sum.summary.failed
+        return self._bad_meters(), failed, self.hurrying and self._concluded()
 
     def _concluded(self) -> int | None:
         """Return the state that every area has reviewed, unless someone has yet to act on it."""
@@ -200,9 +222,12 @@ class Auditor:
         """Add the audit to an estimate. `audited` says that it is of that very one, and final."""
         total = self._whole(provenance)
         audited = total is not None and self._concluded() == provenance.state
-        readings, bad = self._tables(now)
-        data = self._replay_data
-        document = replace(document, audited=audited, readings=readings, bad_data=bad, working=data)
+        if not document.brief:
+            readings, data = self._tables(now).rows, self._replay_data
+            document = replace(document, audited=audited, readings=readings, working=data)
+        if self._judge.flags.flagged or (self._judge.analysis and self._judge.analysis.jumped):
+            _, rows, bad, _ = self._tables(now)
+            document = replace(document, bad_data=tuple(rows[at] for at in bad))
         if total:
             test = chi_square_json(total.summary.chi_square, max(round(total.summary.freedom), 0))
             document = replace(document, chi_square=ChiSquare(**test))
@@ -216,18 +241,21 @@ class Auditor:
             document = replace(document, converged=False, error=error)
         return document
 
-    def _tables(self, now: float) -> tuple[Rows, Rows]:
-        """Return the rows of all the readings, and of the bad ones."""
-        analysis, key = self._judge.analysis, (self._reviews, now // AGE_RESOLUTION_S)
-        if analysis and key != self._tabled[0]:
+    def _tables(self, now: float) -> _Tables:
+        """Return the rows of the last review. Until the next finds more, only their ages change."""
+        if not (analysis := self._judge.analysis):
+            return _Tables((), (), [])
+        if not self._tabled:
             residuals = analysis.residuals(self._judge.flags.flagged)
-            rows = [
-                ReadingRow(**residual.to_json(), age_s=round(now - meter.taken_at, 1))
-                for residual, meter in zip(residuals, analysis.meters, strict=True)
-            ]
-            bad_data = (rows[residuals.index(each)] for each in worst_first(residuals))
-            self._tabled = key, (tuple(rows), tuple(bad_data))
-        return self._tabled[1]
+            rows = tuple(ReadingRow(**residual.to_json()) for residual in residuals)
+            bad = [residuals.index(each) for each in worst_first(residuals)]
+            self._tabled = _Tables(analysis.meters, rows, bad)
+        meters, rows, bad, second = self._tabled
+        if second != now // AGE_RESOLUTION_S:
+            ages_s = (round(now - meter.taken_at, 1) for meter in meters)
+            rows = tuple(replace(row, age_s=age_s) for row, age_s in zip(rows, ages_s, strict=True))
+            self._tabled = _Tables(meters, rows, bad, now // AGE_RESOLUTION_S)
+        return self._tabled
 
     def _whole(self, provenance: Provenance) -> Tally | None:
         return self._sum if provenance.sound else None
@@ -251,7 +279,7 @@ class Auditor:
 
         Passing on each of N areas' summaries as it came would take N² messages.
         """
-        if new.state is not None:
+        if new.state is not None and self.hurrying:
             return new != old
         was, now = old.summary, new.summary
         if (old.rejected, was.returning) != (new.rejected, now.returning):

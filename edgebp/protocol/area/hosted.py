@@ -4,7 +4,7 @@ what the others have done."""
 from __future__ import annotations
 
 import math
-from collections.abc import Callable, Container, Iterator
+from collections.abc import Callable, Container, Iterable, Iterator
 from functools import partial
 
 from edgebp.errors import ProtocolError
@@ -17,19 +17,23 @@ from edgebp.protocol.area.link import Heard, Link
 from edgebp.protocol.area.quality import AreaQuality
 from edgebp.protocol.area.questions import Questions
 from edgebp.protocol.area.readings import OwnReadings
+from edgebp.protocol.area.resolution import EstimateChange, MessageChange
 from edgebp.protocol.area.rounds import Rounds
 from edgebp.protocol.area.steps import NewtonSteps
 from edgebp.protocol.area.suspected_trips import idle_branches
+from edgebp.protocol.area.sweep import Sweep
 from edgebp.protocol.equipment import EquipmentStatus
+from edgebp.protocol.membership.liveness import REPEAT_BEATS
 from edgebp.protocol.pacing import earliest, may_speak
 from edgebp.protocol.plan import Plan
 from edgebp.protocol.wire import digest
-from edgebp.protocol.wire.estimate import ReplayData
+from edgebp.protocol.wire.estimate import BranchRow, BusRow, ReplayData
 from edgebp.protocol.wire.messages import (
     Answer,
     AuditMessage,
     BeliefMessage,
     Envelope,
+    Found,
     LoopyMessage,
     Message,
     News,
@@ -71,11 +75,22 @@ class HostedArea:
         }
         self.rounds = Rounds(plan, area_id, self.area) if plan.rules.method == "loopy" else None
         newton = iteration(self.area, MOST_STEPS_OF_AN_AGENT)
-        self._steps = NewtonSteps(self.area, newton) if newton else None
+        swept = bool(plan.rules.resolution)
+        self._steps = NewtonSteps(self.area, newton, swept=swept) if newton else None
+        self._sweep: Sweep | None = None
+        self.sweeps = 0  # counts those that have ended here
+        if swept:
+            period_s, drifting = REPEAT_BEATS * plan.rules.heartbeat_s, not plan.prior.model.linear
+            self._sweep = Sweep(plan.parents.get(area_id), separators, period_s)
+            self._estimate_change = EstimateChange()
+            self._changes = {
+                other: (at, MessageChange(Layout(plan.prior, each).width, drifting))
+                for at, (other, each) in enumerate(separators.items())
+            }
         judge = Judge(self.area, self.readings.events, newton, plan.rules.threshold, PATIENCE_S)
         self._questions = Questions(plan, area_id, self.area, equipment, judge, self._answers)
         self.auditor = Auditor(plan, area_id, judge, self._questions)
-        self.quality = AreaQuality(plan, area_id, self.readings, judge, self._speak_on)
+        self.quality = AreaQuality(plan, area_id, self.readings, judge, self._hurry)
         self._basis: Provenance | None = None  # of its estimate, until that changes
         self._share: Provenance | None = None  # and the area's own part in that
         self._idle = frozenset[int]()
@@ -83,6 +98,7 @@ class HostedArea:
         self.revision = 0  # counts the changes to its estimate
         self._followed = -1  # the revision that the auditor, the steps and the rounds know of
         self._aged = self._reweighings = 0
+        self.tabled: tuple[object, list[BusRow], list[BranchRow]] = None, [], []  # by `report`
         self._count_heard()
         self._take_positions()
 
@@ -91,6 +107,8 @@ class HostedArea:
     def feed(self, reading: Reading, now: float) -> None:
         if self.readings.take(reading, now):
             self._changed()
+        else:  # That a meter has said the same again may still settle a doubt.
+            self.auditor.belief_changed(now)
 
     def age(self, now: float) -> None:
         if self.readings.age(now):
@@ -173,6 +191,9 @@ class HostedArea:
             self._count_heard()
         if self.area.receive(source, layers) or link.provenance(source) != shares:
             self._changed(but=source)
+            link.pacer.pending |= link.holding  # What it holds back may count for more now.
+        if message.sweep and self._sweep:
+            self._sweep.hear(source, message.sweep, now)
         if message.provenance.switched != (held and held.message.provenance.switched):
             heard = (each.heard.message.provenance for each in self._links.values() if each.heard)
             self.readings.events.switched_elsewhere = Provenance.total([*heard]).switched
@@ -193,9 +214,9 @@ class HostedArea:
         """Follow a change in the area's measurements, or in the message from `but`."""
         self.revision += 1
         self._basis, self._share = None, None if but is None else self._share
-        for other in self._links:
+        for other, link in self._links.items():
             if other != but:
-                self._speak_on(other)
+                link.pacer.pending = True
 
     def _reweighed(self, now: float) -> None:
         """Follow a change in how much the same readings count."""
@@ -218,6 +239,24 @@ class HostedArea:
             self._review_quality(now)
         if self._steps and self._steps.leaning:
             self._steps.hear(self.quality.doubts(self.provenance(), now), now)
+        if self._sweep and self._sweep.due <= now:
+            self._pass_sweep(self._sweep, now)
+
+    def _pass_sweep(self, sweep: Sweep, now: float) -> None:
+        """Step before the sweep goes inward, and review the readings before it goes outward."""
+        if sweep.inward_at <= now:
+            self._follow_belief(now)
+            readings = self._own_share()[:3], self.area.meters.reweighings, self.complete
+            if stepped := bool(self._steps and self._steps.step(now, self.complete, fine=True)):
+                self._reweighed(now)
+            found = sweep.pass_inward(now, readings, stepped=stepped)
+            self._repeat_on([] if sweep.parent is None else [sweep.parent], found)
+        if sweep.outward_at <= now:
+            self._repeat_on(sweep.children, sweep.pass_outward(now))
+            self.sweeps, self.auditor.hurrying = self.sweeps + 1, sweep.found is Found.NOTHING
+            self._follow_belief(now)
+            if self.complete and self.auditor.review_at < math.inf:
+                self._review_quality(now)
 
     def _review_quality(self, now: float) -> None:
         summary = self.quality.review(self.provenance(), now)
@@ -234,8 +273,8 @@ class HostedArea:
             reasons.append(Reason(Cause.REWEIGHING if linear else Cause.STEPPING))
         return reasons
 
-    def _speak_on(self, link: int) -> None:
-        self._links[link].pacer.pending = True
+    def _hurry(self, link: int) -> None:
+        self._links[link].hurry()
 
     def _find_idle(self, beat: int) -> None:
         """Look for idle branches: at once after a surprising reading, and otherwise each beat."""
@@ -253,37 +292,52 @@ class HostedArea:
         """The time at which the area next has something to send."""
         if self._followed != self.revision or (self.rounds and self.rounds.due):
             return -math.inf
-        step = self._steps.due if self._steps else math.inf
-        return earliest(self._speaking.values(), min(self.auditor.due, self._questions.due, step))
+        parts = filter(None, (self.auditor, self._questions, self._steps, self._sweep))
+        return earliest(self._speaking.values(), min([part.due for part in parts]))
 
     def repeat(self) -> None:
         """Send everything again in full, for whoever may have missed it."""
-        for link in self._links.values():
-            link.repeat()
-        self.auditor.repeat()
+        self._repeat_on(self._links)
         if self.rounds:
             self.rounds.repeat()
+
+    def _repeat_on(self, links: Iterable[int], sweep: Found | None = None) -> None:
+        for other in links:
+            self.auditor.repeat(other)
+            link = self._links[other]
+            link.repeat()
+            link.sweep = sweep or link.sweep
 
     def beliefs(self, seal: Seal, now: float, local: Container[int]) -> Iterator[BeliefMessage]:
         """Yield the belief messages that are due. Links to the `local` areas are not paced."""
         for target, pacer in self._speaking.items():
-            if pacer.pending and (target in local or pacer.due <= now):
+            if pacer.pending and target in local:
                 yield self._belief(seal(self.area_id, target), now)
-                if target not in local:
-                    pacer.sent(now)
+            elif pacer.pending and pacer.due <= now and not self._holds_back(target):
+                yield self._belief(seal(self.area_id, target), now)
+                pacer.sent(now)
+
+    def _holds_back(self, target: int) -> bool:
+        """Leave the message to `target` for the next sweep if it can wait, and return whether."""
+        link, share = self._links[target], self._plan.rules.resolution
+        if not (share and link.said and link.heard and link.said[1] == self._notes(target)):
+            return False
+        (at, change), outward = self._changes[target], self.area.linearisation().outward
+        # The other layers hold no values.
+        for sent, layer, back in zip(link.said[0][::2], outward[::2], link.heard.layers[::2]):
+            if change.exceeds(share, sent, layer.message(at), back):
+                return False
+        link.pacer.pending, link.holding = False, True
+        return True
+
+    def _notes(self, target: int) -> object:
+        return self.provenance(but=target).standing, self._positions[target]
 
     def follow_ups(self, seal: Seal, now: float) -> Iterator[Message]:
         """Take any Gauss-Newton step and routine review that is due, and yield their messages."""
         if self._questions.due <= now:
             yield from self._questions.messages(partial(seal, self.area_id), now)
-        if self._followed != self.revision:
-            self._followed = self.revision
-            self.auditor.belief_changed(now)
-            if self._steps and self.complete:
-                basis = self.provenance()
-                self._steps.belief_changed(basis.digest, basis.rejected, now)
-            if self.rounds and self.complete:
-                self.rounds.aim_at(self.area.estimate())
+        self._follow_belief(now)
         if self._steps and self._steps.due <= now and self._steps.step(now, self.complete):
             self._reweighed(now)
             return  # its new messages come first
@@ -295,6 +349,35 @@ class HostedArea:
             yield from self.auditor.messages(partial(seal, self.area_id), now)
         if self.rounds:
             yield from self.rounds.messages(partial(seal, self.area_id))
+
+    def _follow_belief(self, now: float) -> None:
+        if self._followed != self.revision:
+            self._followed = self.revision
+            self.auditor.belief_changed(now)
+            if self._steps and self.complete:
+                basis = self.provenance()
+                self._steps.belief_changed(basis.digest, basis.rejected, now)
+            if self.rounds and self.complete:
+                self.rounds.aim_at(self.area.estimate())
+
+    def report_revision(self, now: float) -> object:
+        """Return a value that changes whenever the area's part of the published estimate does."""
+        progress = self.rounds and self.rounds.progress
+        doubts = self.quality.doubts(self.provenance(), now)
+        return self.revision, self.auditor.revision, self.sweeps, progress, doubts
+
+    def standing(self, now: float) -> object:
+        """Return a value that changes with all of that which no resolution may hold back."""
+        equipment = self._equipment.revision
+        return self.reasons(now), self.provenance().standing, self.auditor.standing, equipment
+
+    def has_moved(self) -> bool:
+        """Whether the estimate has moved by the resolution since it was `published`."""
+        share = self._plan.rules.resolution
+        return self._estimate_change.exceeds(share, self.area.linearisation())
+
+    def published(self) -> None:
+        self._estimate_change.published(self.area.linearisation())
 
     def provenance(self, but: int | None = None) -> Provenance:
         """Return what lies behind the message to `but`, or else behind the estimate."""
@@ -347,8 +430,11 @@ class HostedArea:
     def _belief(self, envelope: Envelope, now: float) -> BeliefMessage:
         target = envelope.target
         layers, version = self.area.message(target)
-        form, shapes = self._links[target].say(envelope, layers, version)
+        sweep = (link := self._links[target]).sweep
+        form, shapes = link.say(envelope, layers, version)
         means = tuple(gaussian.mean for gaussian in layers)
         behind = self.provenance(but=target), self.oldest_s(now, but=target)
         notes = self._positions[target], self.quality.relay.for_link(target, now)
-        return BeliefMessage(envelope, form, means, shapes, *behind, *notes)
+        if self._sweep:
+            link.said = layers, (behind[0].standing, notes[0])
+        return BeliefMessage(envelope, form, means, shapes, *behind, *notes, sweep)

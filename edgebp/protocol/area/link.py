@@ -9,7 +9,7 @@ from dataclasses import dataclass
 from edgebp.errors import ProtocolError
 from edgebp.protocol import older_agents
 from edgebp.protocol.pacing import Pacer
-from edgebp.protocol.wire.messages import BeliefMessage, Envelope, Provenance, Shapes
+from edgebp.protocol.wire.messages import BeliefMessage, Envelope, Found, Provenance, Shapes
 from edgebp.solver.area import Layers
 from edgebp.solver.messages.gaussian import Gaussian
 
@@ -42,6 +42,10 @@ class Link:
         self.overdue = False
         self._version, self._form = -1, 0  # of the last message that was sent
         self._in_full = True  # the next message must stand on its own
+        self.sweep: Found | None = None  # for the next message to carry
+        # What a resolution goes by: the last message that was sent, unless the next may not wait.
+        self.said: tuple[Layers, object] | None = None
+        self.holding = False  # whether a change has been held back since
 
     def read(self, message: BeliefMessage) -> Layers | None:
         """Return a message's Gaussians, or None if it is to be ignored. Raises ProtocolError."""
@@ -66,8 +70,13 @@ class Link:
         self.heard = None
         self.pacer.sent(now)
 
+    def hurry(self) -> None:
+        """Have a message sent, however little it has changed."""
+        self.pacer.pending, self.said = True, None
+
     def repeat(self) -> None:
-        self._in_full = self.pacer.pending = True
+        self._in_full = True
+        self.hurry()
 
     def provenance(self, neighbour: int) -> list[Provenance]:
         """Return what the link adds to the provenance at this end."""
@@ -86,4 +95,5 @@ class Link:
             self._form, self._in_full = envelope.sequence, True
         shapes = tuple(gaussian[:2] for gaussian in layers) if self._in_full else None
         self._version, self._in_full, self.pacer.pending = version, False, False
+        self.sweep, self.holding = None, False
         return self._form, shapes

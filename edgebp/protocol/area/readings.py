@@ -50,6 +50,7 @@ class OwnReadings:
         full = len(meters_here) >= MOST_METERS_AT_A_BUS and not KINDS[reading.kind].is_state
         if full and not self._table.get((quantity, reading.meter)):
             raise InputError(f"bus {quantity.bus} has its {MOST_METERS_AT_A_BUS} meters already")
+        before = self.digest, self._table.weights_version, self._table.rows_version
         meter = self.intake.take(reading, quantity, now)
         if meter is None:
             return False
@@ -61,7 +62,7 @@ class OwnReadings:
         self.taken += 1
         if reading.age_s:
             self._age([meter], now)
-        return True
+        return before != (self.digest, self._table.weights_version, self._table.rows_version)
 
     def age(self, now: float) -> bool:
         meters = self._table

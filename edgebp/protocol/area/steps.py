@@ -2,7 +2,8 @@
 
 A reading reaches everyone at once through the equations as they stand, which is right to second
 order. Each step then sends full messages across the tree. So fine steps wait until the readings
-pause, and while they keep coming only coarse ones are taken, and those that matter.
+pause, or under a resolution for a sweep. Until then only coarse ones are taken, and those that
+matter.
 
 Ammeters of several areas can hold each other in the wrong direction. So when a conflict arises, all
 the areas that hear of it let go of such ammeters for a moment, and then decide afresh.
@@ -29,8 +30,10 @@ CONFLICTS = Cause.CONFLICT, Cause.MISFIT, Cause.FIGURE
 
 
 class NewtonSteps:
-    def __init__(self, area: Area, newton: Iteration) -> None:
-        self._area, self.newton = area, newton
+    """One area's steps. If it is `swept`, it takes a fine one only when it is told to."""
+
+    def __init__(self, area: Area, newton: Iteration, *, swept: bool) -> None:
+        self._area, self.newton, self._swept = area, newton, swept
         self.due = math.inf
         self._version, self._matter = (-1, -1), False  # as last worked out
         self._digest = self._rejected = 0
@@ -76,7 +79,7 @@ class NewtonSteps:
             self._version, self._matter = version, far
         return self._matter
 
-    def step(self, now: float, complete: bool) -> bool:
+    def step(self, now: float, complete: bool, *, fine: bool = False) -> bool:
         """Take a step if one is due and the belief is `complete`. Returns whether it has."""
         self.due, newton = math.inf, self.newton
         if self._ac and self._letting_go:
@@ -95,12 +98,12 @@ class NewtonSteps:
                 return False
             newton.begin()
             return True
-        busy = now < self._read_at + QUIET_S
+        busy = not fine if self._swept else now < self._read_at + QUIET_S
         if busy and TOLERANCE < newton.pending() < COARSE:
             if self._ac and self._ac.redirect():
                 return True
             if not self.still_matter():
-                self.due = _tick_after(self._read_at + QUIET_S)
+                self.due = self.due if self._swept else _tick_after(self._read_at + QUIET_S)
                 return False
         self._failed_at = now  # should this be the step that fails
         return newton.advance()

@@ -9,6 +9,7 @@ from __future__ import annotations
 from edgebp.protocol.wire.estimate import EstimateDocument
 from edgebp.protocol.wire.status import Heartbeat, Will
 
+REPEAT_BEATS = 2  # all state is sent again this often, which is all the recovery that loss needs
 SILENT_BEATS = 5  # after which an agent is silent, a message overdue and an estimate dead
 
 

@@ -25,6 +25,7 @@ from edgebp.protocol.wire.messages import (
     BeliefMessage,
     Envelope,
     EventNote,
+    Found,
     LoopyMessage,
     Message,
     News,
@@ -44,7 +45,7 @@ MAX_LIST = 1 << 17
 MOST_ASKED = 256
 
 _NOTED, _SETS = Provenance._fields[1:], Provenance._fields[4:]
-_USUAL, _NO_NEWS = {"aged", "rejected", "news"}, News()
+_USUAL, _NO_NEWS = {"aged", "rejected", "news", "sweep"}, News()
 _EQUIPMENT = {kind.number: name for name, kind in KINDS.items() if kind.is_state}
 _METERED = {KINDS[name].number: name for name in metered()}
 
@@ -79,6 +80,8 @@ def _pack_belief(message: BeliefMessage) -> list[Any]:
         notes |= {key: value for key, value in _pack_positions(message.positions).items() if value}
     if message.news:
         notes["news"] = _NO_NEWS if message.news == _NO_NEWS else _pack_news(message.news)
+    if message.sweep:
+        notes["sweep"] = int(message.sweep)
     return [
         message.form,
         provenance.digest,
@@ -111,6 +114,7 @@ def _unpack_belief(
         None if oldest_ms is None else oldest_ms / 1000,
         () if plain else _unpack_positions(note("breakers", ()), note("positions", ())),
         _unpack_news(*notes["news"][:3]) if "news" in notes else None,
+        Found(min(notes["sweep"], max(Found))) if "sweep" in notes else None,
     )
 
 

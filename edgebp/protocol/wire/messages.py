@@ -6,6 +6,7 @@ Every message but a question or an answer is state: it replaces the last of its 
 from __future__ import annotations
 
 from collections.abc import Iterable, Sequence
+from enum import IntEnum
 from typing import NamedTuple
 
 from edgebp.arrays import Floats
@@ -71,6 +72,11 @@ class Provenance(NamedTuple):
         return not self.stale and not self.balance
 
     @property
+    def standing(self) -> object:
+        """All of it but the readings' values and weights."""
+        return self.balance, self.rejected, self[4:]
+
+    @property
     def state(self) -> int:
         """A hash that is equal for two areas' totals of a tree just when they believe the same."""
         return (self.digest + self.rejected + self.aged) % MODULUS
@@ -121,6 +127,14 @@ class News(NamedTuple):
     doubts: tuple[Doubt, ...] = ()
 
 
+class Found(IntEnum):
+    """The greatest change that a sweep of the tree has found since the one before."""
+
+    NOTHING = 1
+    STEPS = 2  # of Gauss-Newton
+    READINGS = 3  # or their weights
+
+
 class BeliefMessage(NamedTuple):
     envelope: Envelope
     form: int  # changes whenever the rows or a precision do
@@ -130,6 +144,7 @@ class BeliefMessage(NamedTuple):
     oldest_s: float | None  # the age of the oldest reading behind it
     positions: tuple[Position, ...] = ()
     news: News | None = None  # None from an agent that has no part in it
+    sweep: Found | None = None  # only on the message by which a sweep crosses the link
 
 
 class LoopyMessage(NamedTuple):

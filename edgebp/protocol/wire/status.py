@@ -52,9 +52,12 @@ class Status(Heartbeat, frozen=True, kw_only=True):
     kernel: str | None = None
     heartbeat_s: Number | None = None
     threshold: Number | None = None
+    resolution: Number | msgspec.UnsetType = msgspec.UNSET  # only if it has one
     readings: Whole | None = None
     sent: Whole | None = None
     received: Whole | None = None
+    sent_bytes: Whole | None = None  # of payloads, on all topics
+    received_bytes: Whole | None = None
     dropped: dict[str, Whole] = msgspec.field(default_factory=dict)
     problems: tuple[str, ...] = ()
     sources: tuple[SourceStatus, ...] = ()
