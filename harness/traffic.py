@@ -15,10 +15,12 @@ from edgebp.emulation.network import SimulatedNetwork
 from edgebp.emulation.scenario import Scenario
 from edgebp.measurement.models import MODELS
 from edgebp.measurement.prior import Prior
+from edgebp.monitor.known_grid import key_of
 from edgebp.protocol.plan import Plan, Rules, divide
 from edgebp.protocol.wire import documents
-from edgebp.protocol.wire.estimate import read_estimate
+from edgebp.protocol.wire.estimate import EstimateDocument, read_estimate
 from edgebp.protocol.wire.topics import Publication, Topic
+from edgebp.solver.gauss_newton.reweighting import iteration
 
 LOOK_S = 0.137  # between looks at the estimates, which keeps step with no timer
 
@@ -59,15 +61,26 @@ class MeteredFleet(SimulatedNetwork):
         return [read_estimate(payload) for _, payload in sorted(self.latest.items())]
 
     def values(self):
-        """Return every published value, and its standard deviation."""
-        estimated = self.plan.prior.model.estimated
-        found = [
-            (row[keys.value], row[keys.std])
+        """Return every published value and its standard deviation, by kind and place."""
+        return {
+            (kind.name, *key_of(row)): (row[keys.value], row[keys.std])
             for estimate in self.estimates()
-            for kind, keys in estimated
+            for kind, keys in self.plan.prior.model.estimated
             for row in (estimate.branches if kind.at_branch else estimate.buses)
-        ]
-        return np.array(found).T
+        }
+
+
+class Central(MeteredFleet):
+    """One agent for the whole grid, whose estimate is worked out to the end when it is asked for."""
+
+    def __init__(self, prior):
+        super().__init__(prior, 1)
+
+    def estimates(self):
+        (device,) = self.devices.values()
+        if steps := iteration(area := device.agent.home.area):
+            steps.converge()
+        return [EstimateDocument(boot=0, beat=0, **area.estimate().to_json())]
 
 
 def instants_of(scenario, prior, until_s):
@@ -78,15 +91,14 @@ def instants_of(scenario, prior, until_s):
     return [(event.time_s, event.readings) for event in events]
 
 
-def added_errors(coarse, exact, instants, since_s, until_s, look_s=LOOK_S):
-    """Play the same readings to both fleets. Return how far each of the first's values is from the
-    second's at each look, in standard deviations."""
-    found = []
-    for time_s in np.arange(since_s, until_s, look_s):
-        for fleet in coarse, exact:
-            fleet.play(instants, time_s)
-        (values, _), (due, stds) = coarse.values(), exact.values()
-        found.append(np.abs(values - due) / np.maximum(stds, 1e-6))
+def added_errors(fleet, instants, until_s, look_s=LOOK_S):
+    """Play on, and return how far each value is from the exact one at each look, in stds."""
+    exact, found = Central(fleet.plan.prior), []
+    for time_s in np.arange(fleet.now, until_s, look_s):
+        exact.play(instants, time_s)
+        fleet.play(instants, time_s)
+        given, due = fleet.values(), exact.values()
+        found.append([abs(given[key][0] - v) / max(std, 1e-6) for key, (v, std) in due.items()])
     return np.array(found)
 
 
@@ -100,14 +112,10 @@ def main():
     given = parser.parse_args()
     grid, model, warm_s = load_grid(given.grid), MODELS[given.model], given.seconds / 2
     prior = Prior(grid, {}, given.zero_injection, model, model_error=given.model_error)
-    instants, fleets = instants_of(given.scenario, prior, warm_s + 2 * given.seconds), []
+    instants = instants_of(given.scenario, prior, warm_s + 2 * given.seconds)
     for resolution in given.resolution, 0.0:
-        fleets.append(
-            fleet := MeteredFleet(
-                prior, given.agents, resolution=resolution, heartbeat_s=given.heartbeat
-            )
-        )
-        fleet.play(instants, warm_s)
+        rules = {"resolution": resolution, "heartbeat_s": given.heartbeat}
+        (fleet := MeteredFleet(prior, given.agents, **rules)).play(instants, warm_s)
         fleet.payloads.clear()
         fleet.bytes.clear()
         began, each_s = time.process_time(), given.seconds * len(fleet.devices)
@@ -116,9 +124,9 @@ def main():
         for channel, size in sorted(fleet.bytes.items()):
             count = fleet.payloads[channel] / each_s
             print(f"  {channel:9} {count:6.2f} a second {size / each_s / 1000:8.3f} kB/s")
-    errors = added_errors(*fleets, instants, fleet.now, fleet.now + given.seconds)
-    tail, worst = np.percentile(errors, 99), np.percentile(errors, 99, axis=0).max()
-    print(f"added: p99 {tail:.2f}, of the worst value {worst:.2f}, most {errors.max():.2f}")
+        errors = added_errors(fleet, instants, fleet.now + given.seconds)
+        tail, worst = np.percentile(errors, 99), np.percentile(errors, 99, axis=0).max()
+        print(f"  added: p99 {tail:.2f}, of the worst value {worst:.2f}, most {errors.max():.2f}")
 
 
 if __name__ == "__main__":

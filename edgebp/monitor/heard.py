@@ -12,7 +12,7 @@ from msgspec.structs import replace
 from edgebp.protocol.membership import liveness
 from edgebp.protocol.plan import HEARTBEATS_S, Rules
 from edgebp.protocol.wire.breakers import BreakerDocument
-from edgebp.protocol.wire.estimate import EstimateDocument
+from edgebp.protocol.wire.estimate import LEFT_OUT_OF_BRIEF, EstimateDocument
 from edgebp.protocol.wire.status import Status, Will
 
 NEVER = -math.inf  # when a retained payload was heard, since it may be of any age
@@ -70,7 +70,7 @@ class HeardAgent:
         if not estimate.brief:
             self.full = Full(estimate, at - self._late_s, at)
         elif last and last.boot == estimate.boot:
-            estimate = replace(estimate, readings=last.readings, working=last.working)
+            estimate = replace(estimate, **{key: getattr(last, key) for key in LEFT_OUT_OF_BRIEF})
         else:
             self.full = None
         self.estimate, self.estimate_at = estimate, at - self._late_s

@@ -39,11 +39,13 @@ class Announcer:
             if standing != self._standing:
                 self._standing = standing
                 self.repeat()
-            pacer.pending = pacer.pending or any(hosted.has_moved() for hosted in areas)
+            pacer.pending = pacer.pending or not all(
+                hosted.estimate_gate.holds(hosted.area.linearisation()) for hosted in areas
+            )
         return pacer.due <= now
 
     def sent(self, areas: Sequence[HostedArea], now: float) -> None:
         self.pacer.sent(now)
         self.in_full = not self._resolution
         for hosted in areas if self._resolution else ():
-            hosted.published()
+            hosted.estimate_gate.sent(hosted.area.linearisation())

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import contextlib
 import math
 from collections import deque
 from collections.abc import Iterator, Mapping, Sequence
@@ -11,6 +12,7 @@ from itertools import count
 from typing import NamedTuple
 
 from edgebp.errors import ProtocolError
+from edgebp.protocol.area.link import layers_of
 from edgebp.protocol.plan import Plan
 from edgebp.protocol.wire import codec
 from edgebp.protocol.wire.messages import BeliefMessage
@@ -88,13 +90,19 @@ class Transcript:
 
     def layers(self, heard: Overheard) -> tuple[Gaussian, ...] | None:
         """Return a message's Gaussians, or None if its shapes were missed or do not fit."""
-        message, (_, source, target, boot, _) = heard.message, heard.message.envelope
-        earlier = (each.message for each in self.on(source, target, heard.at))
-        alike = (m for m in earlier if (m.envelope.boot, m.form) == (boot, message.form))
-        shapes = message.shapes or next((m.shapes for m in alike if m.shapes), None) or ()
-        prior = self._plan.prior
-        width = Layout(prior, self._plan.tree[source][target]).width
-        expected = [(len(mean), width) for mean in message.means]
-        if [rows.shape for rows, _ in shapes] != expected or len(shapes) != prior.layers:
-            return None
-        return tuple(Gaussian(*s, mean) for s, mean in zip(shapes, message.means, strict=True))
+        _, source, target, boot, _ = heard.message.envelope
+        prior, needed = self._plan.prior, [heard.message]
+        for earlier in (each.message for each in self.on(source, target, heard.at)):
+            if needed[-1].shapes and len(needed[-1].means) == prior.layers:
+                break
+            whole = len(earlier.means) == prior.layers
+            builds_on = whole if needed[-1].shapes else earlier.form == needed[-1].form
+            if earlier.shapes and builds_on and earlier.envelope.boot == boot:
+                needed.append(earlier)
+        width, last = Layout(prior, self._plan.tree[source][target]).width, None
+        with contextlib.suppress(ProtocolError):
+            for message in reversed(needed):
+                layers = layers_of(message, last, prior.layers, width)
+                last = (message, layers) if layers else None
+            return layers
+        return None

@@ -140,7 +140,8 @@ class Auditor:
         if not self._sum:
             return False
         total, threshold = self._sum.summary, self._rules.threshold
-        spread = total.worst <= self._sure and total.p_value() < FLEET_MISFIT_P
+        large = total.worst <= self._sure and total.chi_square > total.freedom
+        spread = large and total.p_value() < FLEET_MISFIT_P
         return spread or older_agents.may_hide_a_doubt(basis, total, threshold)
 
     def messages(self, envelope: Callable[[int], Envelope], now: float) -> Iterator[AuditMessage]:
@@ -228,7 +229,7 @@ class Auditor:
         if self._judge.flags.flagged or (self._judge.analysis and self._judge.analysis.jumped):
             _, rows, bad, _ = self._tables(now)
             document = replace(document, bad_data=tuple(rows[at] for at in bad))
-        if total:
+        if total and not document.brief:
             test = chi_square_json(total.summary.chi_square, max(round(total.summary.freedom), 0))
             document = replace(document, chi_square=ChiSquare(**test))
         if not self._linear:
@@ -282,10 +283,10 @@ class Auditor:
         if new.state is not None and self.hurrying:
             return new != old
         was, now = old.summary, new.summary
-        if (old.rejected, was.returning) != (new.rejected, now.returning):
+        if (old.rejected, was.returning, was.failed) != (new.rejected, now.returning, now.failed):
             return True
-        if (was.step > SHORT, was.failed) != (now.step > SHORT, now.failed):
+        suspect = max(was.worst, now.worst) > self._rules.threshold
+        if (was.step > SHORT) != (now.step > SHORT) and (self.hurrying or suspect):
             return True
         moved = max(abs(now.worst - was.worst), abs(now.runner_up - was.runner_up))
-        suspect = max(was.worst, now.worst) > self._rules.threshold
         return self._rules.bad_data == "reject" and suspect and moved > CLEAR_LEAD / 4

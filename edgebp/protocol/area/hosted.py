@@ -17,7 +17,7 @@ from edgebp.protocol.area.link import Heard, Link
 from edgebp.protocol.area.quality import AreaQuality
 from edgebp.protocol.area.questions import Questions
 from edgebp.protocol.area.readings import OwnReadings
-from edgebp.protocol.area.resolution import EstimateChange, MessageChange
+from edgebp.protocol.area.resolution import EstimateGate, MessageGate
 from edgebp.protocol.area.rounds import Rounds
 from edgebp.protocol.area.steps import NewtonSteps
 from edgebp.protocol.area.suspected_trips import idle_branches
@@ -70,23 +70,24 @@ class HostedArea:
         self.area = Area(plan.prior, equipment.grid_state, plan.buses[area_id], separators)
         self.readings = OwnReadings(plan, self.area, ageing, equipment.read)
         self._links = {
-            other: Link(each, (plan.prior.layers, Layout(plan.prior, each).width), paced=paced)
-            for other, each in separators.items()
+            other: Link(at, each, (plan.prior.layers, Layout(plan.prior, each).width), paced=paced)
+            for at, (other, each) in enumerate(separators.items())
         }
         self.rounds = Rounds(plan, area_id, self.area) if plan.rules.method == "loopy" else None
         newton = iteration(self.area, MOST_STEPS_OF_AN_AGENT)
-        swept = bool(plan.rules.resolution)
-        self._steps = NewtonSteps(self.area, newton, swept=swept) if newton else None
-        self._sweep: Sweep | None = None
+        share = plan.rules.resolution
+        self._steps = NewtonSteps(self.area, newton, share) if newton else None
+        # Without a resolution there are no sweeps, and no gates on the links.
+        period_s, drifting = REPEAT_BEATS * plan.rules.heartbeat_s, not plan.prior.model.linear
+        self._sweep = Sweep(plan.parents.get(area_id), separators, period_s) if share else None
+        self._gates = {
+            other: MessageGate(share, link.number, link.shape[1], drifting=drifting)
+            for other, link in self._links.items()
+            if share
+        }
+        self.estimate_gate = EstimateGate(share)
         self.sweeps = 0  # counts those that have ended here
-        if swept:
-            period_s, drifting = REPEAT_BEATS * plan.rules.heartbeat_s, not plan.prior.model.linear
-            self._sweep = Sweep(plan.parents.get(area_id), separators, period_s)
-            self._estimate_change = EstimateChange()
-            self._changes = {
-                other: (at, MessageChange(Layout(plan.prior, each).width, drifting))
-                for at, (other, each) in enumerate(separators.items())
-            }
+        self._determined = dict.fromkeys(separators, 0)  # by link: the others' news of that
         judge = Judge(self.area, self.readings.events, newton, plan.rules.threshold, PATIENCE_S)
         self._questions = Questions(plan, area_id, self.area, equipment, judge, self._answers)
         self.auditor = Auditor(plan, area_id, judge, self._questions)
@@ -191,7 +192,10 @@ class HostedArea:
             self._count_heard()
         if self.area.receive(source, layers) or link.provenance(source) != shares:
             self._changed(but=source)
-            link.pacer.pending |= link.holding  # What it holds back may count for more now.
+            if gate := self._gates.get(source):  # What it holds back may count for more now.
+                link.pacer.pending |= gate.holding
+        for other in self._gates if len(message.means) == len(layers) > 1 else ():
+            self._determined[other] += other != source
         if message.sweep and self._sweep:
             self._sweep.hear(source, message.sweep, now)
         if message.provenance.switched != (held and held.message.provenance.switched):
@@ -247,7 +251,7 @@ class HostedArea:
         if sweep.inward_at <= now:
             self._follow_belief(now)
             readings = self._own_share()[:3], self.area.meters.reweighings, self.complete
-            if stepped := bool(self._steps and self._steps.step(now, self.complete, fine=True)):
+            if stepped := bool(self._steps and self._steps.step(now, self.complete, swept=True)):
                 self._reweighed(now)
             found = sweep.pass_inward(now, readings, stepped=stepped)
             self._repeat_on([] if sweep.parent is None else [sweep.parent], found)
@@ -264,17 +268,24 @@ class HostedArea:
 
     def reasons(self, now: float) -> list[Reason]:
         """Return why the estimate of the area's own buses may not be `good`."""
-        reasons = [doubt.reason for doubt in self.quality.doubts(self.provenance(), now)]
-        settling = any(each.cause.verdict == "settling" for each in reasons)
-        if not settling and self.auditor.misfit(self.provenance()):
-            reasons.append(Reason(Cause.MISFIT))
-        if self._steps and self._steps.still_matter():
+        reasons = self._doubted(now)
+        if self._steps and self._steps.still_matter(now):
             linear = self._plan.prior.model.linear
             reasons.append(Reason(Cause.REWEIGHING if linear else Cause.STEPPING))
         return reasons
 
+    def _doubted(self, now: float) -> list[Reason]:
+        reasons = [doubt.reason for doubt in self.quality.doubts(self.provenance(), now)]
+        settling = any(each.cause.verdict == "settling" for each in reasons)
+        if not settling and self.auditor.misfit(self.provenance()):
+            reasons.append(Reason(Cause.MISFIT))
+        return reasons
+
     def _hurry(self, link: int) -> None:
-        self._links[link].hurry()
+        """Have a message sent on the link, however little has changed."""
+        self._links[link].pacer.pending = True
+        if gate := self._gates.get(link):
+            gate.open()
 
     def _find_idle(self, beat: int) -> None:
         """Look for idle branches: at once after a surprising reading, and otherwise each beat."""
@@ -292,8 +303,10 @@ class HostedArea:
         """The time at which the area next has something to send."""
         if self._followed != self.revision or (self.rounds and self.rounds.due):
             return -math.inf
-        parts = filter(None, (self.auditor, self._questions, self._steps, self._sweep))
-        return earliest(self._speaking.values(), min([part.due for part in parts]))
+        step = self._steps.due if self._steps else math.inf
+        sweep = self._sweep.due if self._sweep else math.inf
+        due = min(self.auditor.due, self._questions.due, step, sweep)
+        return earliest(self._speaking.values(), due)
 
     def repeat(self) -> None:
         """Send everything again in full, for whoever may have missed it."""
@@ -304,9 +317,8 @@ class HostedArea:
     def _repeat_on(self, links: Iterable[int], sweep: Found | None = None) -> None:
         for other in links:
             self.auditor.repeat(other)
-            link = self._links[other]
-            link.repeat()
-            link.sweep = sweep or link.sweep
+            self._links[other].repeat(sweep)
+            self._hurry(other)
 
     def beliefs(self, seal: Seal, now: float, local: Container[int]) -> Iterator[BeliefMessage]:
         """Yield the belief messages that are due. Links to the `local` areas are not paced."""
@@ -319,19 +331,12 @@ class HostedArea:
 
     def _holds_back(self, target: int) -> bool:
         """Leave the message to `target` for the next sweep if it can wait, and return whether."""
-        link, share = self._links[target], self._plan.rules.resolution
-        if not (share and link.said and link.heard and link.said[1] == self._notes(target)):
+        link, gate = self._links[target], self._gates.get(target)
+        if not (gate and link.heard):
             return False
-        (at, change), outward = self._changes[target], self.area.linearisation().outward
-        # The other layers hold no values.
-        for sent, layer, back in zip(link.said[0][::2], outward[::2], link.heard.layers[::2]):
-            if change.exceeds(share, sent, layer.message(at), back):
-                return False
-        link.pacer.pending, link.holding = False, True
-        return True
-
-    def _notes(self, target: int) -> object:
-        return self.provenance(but=target).standing, self._positions[target]
+        notes = self.provenance(but=target).standing, self._positions[target]
+        link.pacer.pending = not gate.holds(self.area.linearisation(), link.heard.layers, notes)
+        return not link.pacer.pending
 
     def follow_ups(self, seal: Seal, now: float) -> Iterator[Message]:
         """Take any Gauss-Newton step and routine review that is due, and yield their messages."""
@@ -368,16 +373,10 @@ class HostedArea:
 
     def standing(self, now: float) -> object:
         """Return a value that changes with all of that which no resolution may hold back."""
-        equipment = self._equipment.revision
-        return self.reasons(now), self.provenance().standing, self.auditor.standing, equipment
-
-    def has_moved(self) -> bool:
-        """Whether the estimate has moved by the resolution since it was `published`."""
-        share = self._plan.rules.resolution
-        return self._estimate_change.exceeds(share, self.area.linearisation())
-
-    def published(self) -> None:
-        self._estimate_change.published(self.area.linearisation())
+        # Steps begin to matter only as the estimate moves, and then it is published in any case.
+        stepping = self._steps and self._steps.mattered and self._steps.still_matter(now)
+        basis, equipment = self.provenance().standing, self._equipment.revision
+        return self._doubted(now), stepping, basis, self.auditor.standing, equipment
 
     def provenance(self, but: int | None = None) -> Provenance:
         """Return what lies behind the message to `but`, or else behind the estimate."""
@@ -429,12 +428,16 @@ class HostedArea:
 
     def _belief(self, envelope: Envelope, now: float) -> BeliefMessage:
         target = envelope.target
-        layers, version = self.area.message(target)
-        sweep = (link := self._links[target]).sweep
-        form, shapes = link.say(envelope, layers, version)
+        link, gate, linear = self._links[target], self._gates.get(target), self.area.linearisation()
+        if gate and link.may_be_brief((linear.rows.version, self._determined[target])):
+            layers = values = gate.values(linear)
+        else:
+            layers, _ = self.area.message(target)
+            values = layers[::2]
+        sweep, (form, shapes) = link.sweep, link.say(envelope, layers, linear.form(link.number))
         means = tuple(gaussian.mean for gaussian in layers)
         behind = self.provenance(but=target), self.oldest_s(now, but=target)
         notes = self._positions[target], self.quality.relay.for_link(target, now)
-        if self._sweep:
-            link.said = layers, (behind[0].standing, notes[0])
+        if gate:
+            gate.sent(values, (behind[0].standing, notes[0]))
         return BeliefMessage(envelope, form, means, shapes, *behind, *notes, sweep)

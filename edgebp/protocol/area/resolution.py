@@ -8,73 +8,93 @@ deviations, be it an angle, a flow or an injection.
 
 from __future__ import annotations
 
-import math
-
 import numpy as np
 
 from edgebp.arrays import Floats
+from edgebp.solver.area import Layers
 from edgebp.solver.linearisation import Linearisation
-from edgebp.solver.messages.propagation import Arrays, Propagation
+from edgebp.solver.messages.gaussian import Gaussian
+from edgebp.solver.messages.propagation import Propagation
 
 ROUNDING = 1e-9  # A smaller move is none, even in a value that is known exactly.
 
 
-class MessageChange:
-    """Measures what a new message would change beyond a link that carries `width` unknowns."""
+class MessageGate:
+    """Holds back the messages on an area's link number `link`, which carries `width` unknowns."""
 
-    def __init__(self, width: int, drifting: bool) -> None:
+    def __init__(self, share: float, link: int, width: int, *, drifting: bool) -> None:
+        self._share, self._link = share, link
         shape = ((width, None, (), ()),), ((0, tuple(range(width))),) * 2
         self._old, self._new = Propagation(*shape, drifting), Propagation(*shape, drifting)
         self._heights, self._all = np.array([width]), np.arange(width)[None]
-        self._rows: Floats | None = None  # in which the two beliefs are compared
+        self._zeros = np.zeros(width)
         self._new.set_rows(0 * self._heights, np.zeros(0))
         self._new.set_precisions(np.zeros(0))
         self._new.set_means(np.zeros(0))
+        self._sent: Layers = ()
+        self._notes: object = None
+        self.holding = False  # whether a change has been held back since the last message
 
-    def exceeds(self, share: float, sent: Arrays, due: Arrays, back: Arrays) -> bool:
-        """Whether a value or its standard deviation could move by that share of the latter.
-        `back` is the message that comes the other way."""
+    def open(self) -> None:
+        """Let the next message through, however little has changed."""
+        self._sent = ()
+
+    def values(self, linear: Linearisation) -> Layers:
+        """Return those layers of the message now due that hold values."""
+        return tuple([Gaussian(*layer.message(self._link)) for layer in linear.outward[::2]])
+
+    def sent(self, values: Layers, notes: object) -> None:
+        self._sent, self._notes, self.holding = values, notes, False
+
+    def holds(self, linear: Linearisation, back: Layers, notes: object) -> bool:
+        """Whether the message can wait, given the one that comes `back`. No change in its `notes`
+        can."""
+        if not self._sent or notes != self._notes:
+            return False
+        self.holding = not any(map(self._moves, self._sent, self.values(linear), back[::2]))
+        return self.holding
+
+    def _moves(self, sent: Gaussian, due: Gaussian, back: Gaussian) -> bool:
         old, new = self._old, self._new
         new.receive(0, *due)
         new.receive(1, *back)
         rows, precision, mean = new.belief(0)
-        if len(rows) != self._heights[0]:
+        if len(rows) != len(self._zeros):
             return True
-        if rows is not self._rows:
-            self._rows, nothing = rows, np.zeros(len(rows))
-            old.set_rows(self._heights, rows.ravel())
-            old.set_precisions(nothing)
-            old.set_means(nothing)
+        old.set_rows(self._heights, rows.ravel())  # With no weight, they only read the belief off.
+        old.set_precisions(self._zeros)
+        old.set_means(self._zeros)
         old.receive(0, *sent)
         old.receive(1, *back)
         move = old.fitted() - mean
         move[np.abs(move) < ROUNDING] = 0.0
-        if not move.dot(precision).dot(move) <= share**2:
+        if not move.dot(precision).dot(move) <= self._share**2:
             return True
         # The eigenvalues of this product are the ratios of the old variances to the new.
         ratios = precision.dot(old.covariances(self._all).reshape(precision.shape))
         ratios.flat[:: len(rows) + 1] -= 1.0
-        return not math.sqrt(abs(np.vdot(ratios, ratios.T))) <= 2 * share
+        return not abs(np.vdot(ratios, ratios.T)) <= (2 * self._share) ** 2
 
 
-class EstimateChange:
-    """Measures how far an area's estimate has moved since it was last published."""
+class EstimateGate:
+    """Holds back an area's estimate."""
 
-    def __init__(self) -> None:
-        self._rows = -1  # the version of those that the arrays follow
+    def __init__(self, share: float) -> None:
+        self._share = share
+        self._rows = -1  # the version of those that were last published
 
-    def published(self, linear: Linearisation) -> None:
-        self._rows, (self._values, self._stds) = linear.rows.version, _reported(linear)
+    def sent(self, linear: Linearisation) -> None:
+        self._rows, self._sent = linear.rows.version, _reported(linear)
+        self._allowed = self._share * self._sent[1] + ROUNDING
 
-    def exceeds(self, share: float, linear: Linearisation) -> bool:
-        """Whether a value or its standard deviation has moved by that share of the latter."""
+    def holds(self, linear: Linearisation) -> bool:
+        """Whether no value and no standard deviation has moved by the share of the latter."""
         if linear.rows.version != self._rows:
-            return True
-        values, stds = _reported(linear)
-        moves = np.maximum(np.abs(values - self._values), np.abs(stds - self._stds))
-        return bool((moves > share * np.minimum(stds, self._stds) + ROUNDING).any())
+            return False
+        return bool((np.abs(_reported(linear) - self._sent) <= self._allowed).all())
 
 
-def _reported(linear: Linearisation) -> tuple[Floats, Floats]:
-    layer, rows = linear.layer, linear.rows.reported
-    return (layer.fitted() + linear.offsets).take(rows), np.sqrt(layer.variances().take(rows))
+def _reported(linear: Linearisation) -> Floats:
+    layer = linear.layer
+    both = np.array([layer.fitted() + linear.offsets, np.sqrt(layer.variances())])
+    return both.take(linear.rows.reported, axis=1)

@@ -2,8 +2,8 @@
 
 A reading reaches everyone at once through the equations as they stand, which is right to second
 order. Each step then sends full messages across the tree. So fine steps wait until the readings
-pause, or under a resolution for a sweep. Until then only coarse ones are taken, and those that
-matter.
+pause, and while they keep coming only coarse ones are taken, and those that matter. Under a
+resolution, a step that would move nothing by as much waits for the next sweep.
 
 Ammeters of several areas can hold each other in the wrong direction. So when a conflict arises, all
 the areas that hear of it let go of such ammeters for a moment, and then decide afresh.
@@ -30,12 +30,14 @@ CONFLICTS = Cause.CONFLICT, Cause.MISFIT, Cause.FIGURE
 
 
 class NewtonSteps:
-    """One area's steps. If it is `swept`, it takes a fine one only when it is told to."""
+    """One area's steps. Under a `resolution`, they are not looked into after every change: only
+    in a sweep, when the estimate is published, and after another step."""
 
-    def __init__(self, area: Area, newton: Iteration, *, swept: bool) -> None:
-        self._area, self.newton, self._swept = area, newton, swept
+    def __init__(self, area: Area, newton: Iteration, resolution: float) -> None:
+        self._area, self.newton, self._resolution = area, newton, resolution
         self.due = math.inf
-        self._version, self._matter = (-1, -1), False  # as last worked out
+        self._version, self._error = (-1, -1), 0.0  # as last worked out
+        self.mattered = self._stepping = False
         self._digest = self._rejected = 0
         self._read_at = self._failed_at = -math.inf
         self._ac = newton if isinstance(newton, Newton) else None
@@ -65,22 +67,36 @@ class NewtonSteps:
             if rejected != self._rejected or not self.newton.failed:
                 self.newton.begin()
             self._digest, self._rejected, self._read_at = digest, rejected, now
-        self.due = min(self.due, _tick_after(now))
+        if self._stepping or not self._resolution:
+            self.due = min(self.due, _tick_after(now))
 
-    def still_matter(self) -> bool:
+    def still_matter(self, now: float) -> bool:
         """Whether the steps still to come would move the estimate by more than its uncertainty."""
+        self.mattered = (error := self._next_error()) > 1
+        if self._resolution and error > self._resolution:
+            self.due = min(self.due, _tick_after(now))
+        return self.mattered
+
+    def _next_error(self) -> float:
+        """Return by how many standard deviations the steps to come would move the estimate."""
         newton = self.newton
         if newton.failed:
-            return False
+            return 0.0
         if self._letting_go:
-            return True
+            return math.inf
         if (version := self._area.version()) != self._version:
-            far = newton.error() > 1 and newton.pending() > TOLERANCE
-            self._version, self._matter = version, far
-        return self._matter
+            error = newton.error()
+            far = error > (self._resolution or 1) and newton.pending() > TOLERANCE
+            self._version, self._error = version, error if far else 0.0
+        return self._error
 
-    def step(self, now: float, complete: bool, *, fine: bool = False) -> bool:
+    def step(self, now: float, complete: bool, *, swept: bool = False) -> bool:
         """Take a step if one is due and the belief is `complete`. Returns whether it has."""
+        stepped = self._step(now, complete, swept)
+        self._stepping = stepped and not swept
+        return stepped
+
+    def _step(self, now: float, complete: bool, swept: bool) -> bool:
         self.due, newton = math.inf, self.newton
         if self._ac and self._letting_go:
             if now < self._let_go_at + LET_GO_S:
@@ -98,12 +114,15 @@ class NewtonSteps:
                 return False
             newton.begin()
             return True
-        busy = not fine if self._swept else now < self._read_at + QUIET_S
-        if busy and TOLERANCE < newton.pending() < COARSE:
+        if self._resolution:
+            can_wait = not swept and newton.pending() > TOLERANCE
+        else:
+            can_wait = now < self._read_at + QUIET_S and TOLERANCE < newton.pending() < COARSE
+        if can_wait:
             if self._ac and self._ac.redirect():
                 return True
-            if not self.still_matter():
-                self.due = self.due if self._swept else _tick_after(self._read_at + QUIET_S)
+            if not self._next_error():
+                self.due = self.due if self._resolution else _tick_after(self._read_at + QUIET_S)
                 return False
         self._failed_at = now  # should this be the step that fails
         return newton.advance()

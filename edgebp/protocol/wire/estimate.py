@@ -118,12 +118,14 @@ class EstimateDocument(Typed, frozen=True, kw_only=True):
     readings: tuple[ReadingRow, ...] = ()
     stuck: tuple[ReadingRow, ...] | UnsetType = UNSET  # the meters whose repeats are left out
     working: ReplayData | None = None
-    brief: bool | UnsetType = UNSET  # `readings` and `working` are left to the next repeat
+    brief: bool | UnsetType = UNSET  # only if it leaves LEFT_OUT_OF_BRIEF to the next repeat
     converged: bool | UnsetType = UNSET  # these two only in AC, or with a model error
     step: Number | UnsetType | None = UNSET
     loopy: LoopyProgress | UnsetType = UNSET
     error: str | UnsetType = UNSET
 
+
+LEFT_OUT_OF_BRIEF = "chi_square", "readings", "working"
 
 _DECODER = msgspec.json.Decoder(EstimateDocument)
 
