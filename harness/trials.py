@@ -1,7 +1,7 @@
 """Trials on a grid that moves, in one process or among simulated agents.
 
     python -m harness.trials [--case 0|14|30|57|118] [--seeds N] [--model ac] [--agents N]
-                             [--pmus N] [--model-error PERCENT]
+                             [--pmus N] [--model-error PERCENT] [--resolution SHARE]
 
 Case 0 is a feeder. Each trial prints its figures, with their limits in brackets. The exit
 status is 1 if any fails.
@@ -33,6 +33,7 @@ class Setup(NamedTuple):
     agents: int = 0  # none is one process
     pmus: int = 0
     model_error: int = 0  # that the true grid has, and that the estimate allows for
+    resolution: float = 0.0  # of the agents
 
 
 class Look(NamedTuple):
@@ -48,7 +49,8 @@ class Bench(MovingGrid):
         shared = {"model_error": setup.model_error}
         self.estimator = self.fleet = None
         if setup.agents:
-            options = {"rules": Rules(bad_data=bad_data), "model": MODELS[setup.model]}
+            rules = Rules(bad_data=bad_data, resolution=setup.resolution)
+            options = {"rules": rules, "model": MODELS[setup.model]}
             self.fleet = WatchedFleet(self.grid, setup.agents, ageing=Ageing(), **options, **shared)
         else:
             self.estimator = Estimator(self.grid, model=setup.model, bad_data=bad_data, **shared)
@@ -289,13 +291,12 @@ def main(trials):
     for name, default in {"case": 14, "seeds": 1, "model": "dc", "agents": 0, "pmus": 0}.items():
         parser.add_argument(f"--{name}", type=type(default), default=default)
     parser.add_argument("--model-error", type=int, default=0)
+    parser.add_argument("--resolution", type=float, default=0.0)
     parser.add_argument("trials", nargs="*", default=list(trials))
     given, failed = parser.parse_args(), False
     for name in given.trials:
         for seed in range(given.seeds):
-            setup = Setup(
-                given.case, seed, given.model, given.agents, given.pmus, given.model_error
-            )
+            setup = Setup(given.case, seed, *(vars(given)[field] for field in Setup._fields[2:]))
             holds, text = trials[name](setup)
             print(f"{'holds' if holds else 'FAILS'}  {name}, seed {seed}: {text}", flush=True)
             failed |= not holds

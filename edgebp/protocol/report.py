@@ -66,10 +66,13 @@ def report(
         more = [*more, Reason(Cause.STUCK, tuple(quantity.bus for quantity, _ in stuck))]
     document = judged(document, [*_reasons(plan, areas, every, current, now), *more])
     document = areas[0].auditor.report(document, bases[0], now)
+    if not (working := document.working):
+        return document
+    # So that a monitor can check a stand-in, and an agent whose fleet never settles.
     stood_in = tuple(row for hosted in areas[1:] for row in hosted.forecast_rows())
-    if stood_in and (working := document.working):  # so that a monitor can check a stand-in
-        return replace(document, working=replace(working, forecast=working.forecast + stood_in))
-    return document
+    in_use = bool(plan.rules.resolution) and working.share == areas[0].own_share().tag
+    working = replace(working, forecast=working.forecast + stood_in, in_use=in_use)
+    return replace(document, working=working)
 
 
 def _tables(plan: Plan, hosted: HostedArea) -> tuple[list[BusRow], list[BranchRow]]:

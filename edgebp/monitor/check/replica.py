@@ -232,7 +232,9 @@ class Replica:
         its last audit, which may be older than its estimate."""
         if not (working := self._estimate.working):
             return False
-        return self._estimate.audited or any(
+        if self._estimate.audited or working.in_use:
+            return True
+        return any(
             last and sent.at == last.at
             for link in self._links
             for last in [self._last_sent(link)]

@@ -250,7 +250,7 @@ class HostedArea:
         """Step before the sweep goes inward, and review the readings before it goes outward."""
         if sweep.inward_at <= now:
             self._follow_belief(now)
-            readings = self._own_share()[:3], self.area.meters.reweighings, self.complete
+            readings = self.own_share()[:3], self.area.meters.reweighings, self.complete
             if stepped := bool(self._steps and self._steps.step(now, self.complete, swept=True)):
                 self._reweighed(now)
             found = sweep.pass_inward(now, readings, stepped=stepped)
@@ -369,14 +369,16 @@ class HostedArea:
         """Return a value that changes whenever the area's part of the published estimate does."""
         progress = self.rounds and self.rounds.progress
         doubts = self.quality.doubts(self.provenance(), now)
-        return self.revision, self.auditor.revision, self.sweeps, progress, doubts
+        stuck = [*self.readings.intake.stuck.values]
+        return self.revision, self.auditor.revision, self.sweeps, progress, doubts, stuck
 
     def standing(self, now: float) -> object:
         """Return a value that changes with all of that which no resolution may hold back."""
         # Steps begin to matter only as the estimate moves, and then it is published in any case.
         stepping = self._steps and self._steps.mattered and self._steps.still_matter(now)
-        basis, equipment = self.provenance().standing, self._equipment.revision
-        return self._doubted(now), stepping, basis, self.auditor.standing, equipment
+        basis, stuck = self.provenance().standing, [*self.readings.intake.stuck.values]
+        audit, equipment = self.auditor.standing, self._equipment.revision
+        return self._doubted(now), stepping, basis, stuck, audit, equipment
 
     def provenance(self, but: int | None = None) -> Provenance:
         """Return what lies behind the message to `but`, or else behind the estimate."""
@@ -386,13 +388,13 @@ class HostedArea:
         return self._basis
 
     def _provenance(self, but: int | None) -> Provenance:
-        shares = [self._own_share()]
+        shares = [self.own_share()]
         for other, link in self._links.items():
             if other != but:
                 shares += link.provenance(other)
         return Provenance.total(shares)
 
-    def _own_share(self) -> Provenance:
+    def own_share(self) -> Provenance:
         self._share = self._share or Provenance(
             (self.readings.digest + self._state_digest) % digest.MODULUS,
             self._balance,
@@ -412,7 +414,7 @@ class HostedArea:
         )
 
     def _replay_data(self) -> ReplayData:
-        area, tag, forecast = self.area, self._own_share().tag, self.forecast_rows()
+        area, tag, forecast = self.area, self.own_share().tag, self.forecast_rows()
         if area.prior.model.linear:
             flows = area.linearisation().flows.tolist() if area.prior.errors else ()
             return ReplayData(tag, flows=tuple(flows), forecast=forecast)

@@ -89,9 +89,9 @@ class ReplayData(Typed, frozen=True, omit_defaults=True):
     point: tuple[Number, ...] = ()  # where each cluster is linearised, in AC
     cap: Number | None = None  # on the pseudo-measurements' standard deviations
     flows: tuple[Number, ...] = ()  # from which its branches' errors are expected, in DC
-    forecast: tuple[
-        tuple[str, Whole, str, Number, Number], ...
-    ] = ()  # kind, bus, group, value, std
+    # Each one's kind, bus, group, value and std.
+    forecast: tuple[tuple[str, Whole, str, Number, Number], ...] = ()
+    in_use: bool = False  # under a resolution: `readings` are those behind this very estimate
 
 
 class EstimateDocument(Typed, frozen=True, kw_only=True):
