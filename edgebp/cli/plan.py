@@ -1,8 +1,9 @@
-"""`edgebp plan`: what an agent in another language needs in order to join a fleet."""
+"""`edgebp plan`: a fleet's areas and tree, and the traffic to expect of each agent."""
 
 import argparse
 import json
 
+from edgebp.protocol import traffic
 from edgebp.runtime.config import load_config
 
 
@@ -12,7 +13,11 @@ def configure(parser: argparse.ArgumentParser) -> None:
 
 def run(args: argparse.Namespace) -> int:
     plan = load_config(args.config).plan
-    areas = [{"area": a, "agent": plan.name[a], "buses": plan.buses[a]} for a in plan.buses]
+    expected = traffic.expected(plan)
+    areas = [
+        {"area": area, "agent": name, "buses": plan.buses[area], **expected[name]._asdict()}
+        for area, name in plan.name.items()
+    ]
     links = [
         {"areas": [area, other], "separator": separator}
         for area, separators in plan.tree.items()

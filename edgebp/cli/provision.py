@@ -10,6 +10,8 @@ from typing import Any
 from edgebp.cli.options import add_fleet_options, add_traffic_options, fleet_settings, number
 from edgebp.errors import InputError
 from edgebp.formats.grids.load import BUILT_IN
+from edgebp.protocol import traffic
+from edgebp.protocol.plan import Plan
 from edgebp.provision.bundles import Outcome, provision, reissue
 from edgebp.provision.network import DEFAULT_BROKER
 from edgebp.provision.order import DAYS, Order, last_order
@@ -101,6 +103,15 @@ def _announce(changes: list[str]) -> None:
         print("This changes, for the whole fleet:", *changes, sep="\n  ", flush=True)
 
 
+def _traffic(plan: Plan) -> str:
+    name, (idle_mb, change_kb) = max(traffic.expected(plan).items(), key=lambda each: each[1])
+    reaching = "near it" if plan.rules.resolution else "in the fleet (see --resolution)"
+    return (
+        f"Expect the most traffic at {name}: {idle_mb:,g} MB a day at rest, "
+        f"and {change_kb:,g} kB more for each reading {reaching}."
+    )
+
+
 def _report(outcome: Outcome, args: argparse.Namespace) -> None:
     agents = sum(device.role == "agent" for device in outcome.members)
     where = " or ".join(outcome.brokers)
@@ -110,6 +121,8 @@ def _report(outcome: Outcome, args: argparse.Namespace) -> None:
     if outcome.brokers == [DEFAULT_BROKER] and not args.broker:
         print("Only this computer can reach that broker: for real devices, give --broker.")
     changed = outcome.changed
+    if changed and outcome.plan:
+        print(_traffic(outcome.plan))
     if not changed:
         print("Nothing has changed.")
     elif outcome.only_forecast and not outcome.changes_over:

@@ -100,6 +100,7 @@ def _message(message: Message) -> dict[str, Any]:
         ],
         "events": [event._asdict() for event in news.events],
         "doubts": [doubt._asdict() | {"cause": doubt.cause.name.lower()} for doubt in news.doubts],
+        "sweep": message.sweep and message.sweep.name.lower(),
         "layers": layers,
     }
 
@@ -127,6 +128,7 @@ def _bp(message: dict[str, Any]) -> str:
         return f"{line}, of area {message['asker']}: buses {_some(map(str, message['buses']))}"
     layer = message["layers"][0]
     line += ", in full" if "rows" in layer else ", new means"
+    line += ", a sweep" * bool(message["sweep"])
     return f"{line}: [{_some([f'{y:.4g}' for y in layer['mean']])}] digest {message['digest'][:8]}"
 
 

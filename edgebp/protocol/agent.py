@@ -34,9 +34,9 @@ from edgebp.protocol.backlog import Backlog
 from edgebp.protocol.changeover import Changeover
 from edgebp.protocol.equipment import EquipmentStatus
 from edgebp.protocol.membership.heartbeats import Heartbeats
-from edgebp.protocol.membership.liveness import REPEAT_BEATS
+from edgebp.protocol.membership.liveness import REPEAT_BEATS, timeout_s
 from edgebp.protocol.pacing import Pacer
-from edgebp.protocol.plan import Plan, a_model_error, other_grid
+from edgebp.protocol.plan import Plan, Rules, a_model_error, other_grid
 from edgebp.protocol.problems import Problems, log
 from edgebp.protocol.wire import codec, documents
 from edgebp.protocol.wire.breakers import BreakerDocument, read_breakers
@@ -104,6 +104,8 @@ class Agent:
         self.online = True
         self.heartbeats.connected()
         self._next_beat = now
+        # However slow the heartbeat is, messages may have been missed since the last that came.
+        self._mark_overdue(now, min(self.heartbeats.timeout_s, timeout_s(Rules.heartbeat_s)))
         self._repeat()
 
     def disconnected(self) -> None:
@@ -386,12 +388,11 @@ class Agent:
         for hosted in self.hosted.values():
             hosted.repeat()
 
-    def _mark_overdue(self, now: float) -> None:
+    def _mark_overdue(self, now: float, after_s: float | None = None) -> None:
         def is_overdue(heard: Heard) -> bool:
             silent = self.heartbeats.failover.silent(heard.publisher)
-            return (
-                silent or now - heard.at > self.heartbeats.timeout_s or self.heartbeats.far_behind
-            )
+            late = now - heard.at > (after_s or self.heartbeats.timeout_s)
+            return silent or late or self.heartbeats.far_behind
 
         for hosted in self.hosted.values():
             hosted.mark_overdue(is_overdue)
@@ -445,7 +446,7 @@ class Agent:
             hosted = areas.pop()
             if self.forecast:
                 hosted.expect(self.forecast, unix_time)
-            hosted.catch_up(now, self.heartbeats.beat)
+            hosted.catch_up(now, (self.heartbeats.beat, self._next_ageing))
             for belief in hosted.beliefs(self._envelope, now, self.hosted):
                 if receiver := self._dispatch(belief, now, out):
                     areas.append(receiver)

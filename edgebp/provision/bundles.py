@@ -14,6 +14,7 @@ import tomli_w
 
 from edgebp.errors import EdgebpError, InputError
 from edgebp.measurement.models import DC, MODELS
+from edgebp.protocol.plan import Plan
 from edgebp.protocol.wire.topics import Topic, level
 from edgebp.provision import contents
 from edgebp.provision.assignment import Assignment, bundled_assignment, read_assignment
@@ -42,6 +43,7 @@ class Outcome:
     changed: list[str]  # the folders that must be copied to their devices
     changes_over: bool  # to another plan, by itself
     only_forecast: bool  # has changed in those folders, which running agents take by themselves
+    plan: Plan | None = None  # unless only credentials were changed
 
 
 def provision(order: Order, output: Output, announce: Announce) -> Outcome:
@@ -83,8 +85,9 @@ def provision(order: Order, output: Output, announce: Announce) -> Outcome:
         files |= issuer.issue(device)
     files |= issuer.conclude() | order.record(output, files)
     output.changes_over |= earlier.last is not None
-    output.commit(files, lambda staged: _check(staged, assignment), earlier.dropped)
-    return _outcome(output)
+    plans: list[Plan] = []
+    output.commit(files, lambda staged: plans.append(_check(staged, assignment)), earlier.dropped)
+    return replace(_outcome(output), plan=plans[0])
 
 
 def reissue(
@@ -188,8 +191,9 @@ def _configurations(
     return files
 
 
-def _check(staged: Path, assignment: Assignment) -> None:
-    """Load the files as their agents will. Those that differ only in name are loaded once."""
+def _check(staged: Path, assignment: Assignment) -> Plan:
+    """Load the files as their agents will, and return their plan. Those that differ only in name
+    are loaded once."""
     own = [name for name, (settings, _) in assignment.carried.items() if settings]
     names = [name for name in assignment.agents if name not in own][:1] + own
     reported = time.monotonic()
@@ -197,13 +201,14 @@ def _check(staged: Path, assignment: Assignment) -> None:
         path = staged / name / "agent.toml"
         try:
             with contents.quiet():
-                load_config(path)
+                plan = load_config(path).plan
         except InputError as error:  # The assignment is sound, so the others would have it too.
             cause = str(error).replace(f"{path}: ", "").replace(f"{staged}{os.sep}", "")
             raise InputError(cause) from None
         if time.monotonic() - reported > 5:
             reported = time.monotonic()
             log.info("%d of %d configurations are checked", done, len(names))
+    return plan
 
 
 def _outcome(output: Output) -> Outcome:

@@ -233,10 +233,11 @@ class HostedArea:
         self.complete = len(heard) == len(self._links)
         self._speaking = {k: self._links[k].pacer for k in may_speak(self._links, heard)}
 
-    def catch_up(self, now: float, beat: int) -> None:
-        """Update idle branches and events before sending, and judge any surprise at once."""
-        self._find_idle(beat)
-        eventful = self.quality.follow_events(now, beat)
+    def catch_up(self, now: float, tick: object) -> None:
+        """Update idle branches and events before sending, and judge any surprise at once. `tick`
+        changes with each heartbeat and each step of ageing."""
+        self._find_idle(tick)
+        eventful = self.quality.follow_events(now, tick)
         if self._reweighings != self.area.meters.reweighings:
             self._reweighed(now)
         if self.complete and self.quality.urgent(self.provenance(), now, eventful=eventful):
@@ -287,9 +288,9 @@ class HostedArea:
         if gate := self._gates.get(link):
             gate.open()
 
-    def _find_idle(self, beat: int) -> None:
-        """Look for idle branches: at once after a surprising reading, and otherwise each beat."""
-        key = self.readings.surprises, self.readings.rejected_digest, self._equipment.revision, beat
+    def _find_idle(self, tick: object) -> None:
+        """Look for idle branches: at once after a surprising reading, and otherwise each tick."""
+        key = self.readings.surprises, self.readings.rejected_digest, self._equipment.revision, tick
         if key != self._idle_key:
             self._idle_key, before = key, self._idle
             self._idle = idle_branches(self.area, before)

@@ -49,13 +49,13 @@ class AreaQuality:
         self.relay.away(link, until, returned=returned)
         self._heard += 1
 
-    def follow_events(self, now: float, beat: int) -> bool:
+    def follow_events(self, now: float, tick: object) -> bool:
         """Bring events and doubts up to date. Returns whether they may have changed."""
-        if self._key(beat) == self._followed:
+        if self._key(tick) == self._followed:
             return False
         self._events.pair_jumps(self.relay.jumps_elsewhere(), now)
         self._pass_on(now)
-        self._followed = self._key(beat)
+        self._followed = self._key(tick)
         return True
 
     def urgent(self, basis: Provenance, now: float, *, eventful: bool) -> bool:
@@ -89,6 +89,6 @@ class AreaQuality:
         for link in self.relay.pass_on(own, now):
             self._on_news(link)
 
-    def _key(self, beat: int) -> object:
-        """Return what doubts follow from. That includes the beat, as meters fall overdue."""
-        return self._events.revision, self._heard, self._judge.search_failed, beat
+    def _key(self, tick: object) -> object:
+        """Return what doubts follow from. That includes the time, as meters fall overdue."""
+        return self._events.revision, self._heard, self._judge.search_failed, tick
