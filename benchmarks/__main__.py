@@ -9,7 +9,19 @@ import platform
 import tempfile
 from pathlib import Path
 
-from benchmarks import ac, diagnosis, large, latency, load, one_process, reach, scale, series
+from benchmarks import (
+    ac,
+    diagnosis,
+    large,
+    latency,
+    load,
+    one_process,
+    reach,
+    scale,
+    series,
+    thin_link,
+    throttled,
+)
 from edgebp import kernel
 from edgebp.runtime.broker import LocalBroker
 from harness.needs import ROOT
@@ -20,6 +32,9 @@ PARTS = {
     "first": one_process.first_estimates,
     "series": series.measure,
     "load": load.measure,
+    "live": load.under_live,
+    "throttled": throttled.measure,
+    "thin": thin_link.measure,
     "large": large.measure,
     "scale": scale.measure,
     "reach": reach.measure,

@@ -84,6 +84,9 @@ class Case:
             angles += solve(values - self._h @ angles[self._free]) - self._held
         return angles
 
+    def flows(self, angles):
+        return (self._h @ angles[self._free] + self._offsets)[len(angles) :]
+
     def check(self, angles, values, tolerance_deg=1e-6, stds=1.0):
         np.testing.assert_allclose(angles, self.reference(values, stds), rtol=0, atol=tolerance_deg)
 

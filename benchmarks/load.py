@@ -2,12 +2,12 @@
 
 import asyncio
 import contextlib
+import functools
 import json
 import math
 import random
 import time
 from dataclasses import replace
-from itertools import takewhile
 
 import numpy as np
 import psutil
@@ -15,16 +15,16 @@ import psutil
 from benchmarks.cases import Case
 from benchmarks.latency import peer, ready
 from benchmarks.table import row
-from edgebp.emulation.scenario import Scenario
-from edgebp.measurement.models import AC
 from edgebp.protocol.wire import documents
 from edgebp.protocol.wire.topics import Publication
 from edgebp.transport import mqtt
 from harness.commands import until
 from harness.fleets import RealFleet
-from harness.release import FIRST
+from harness.release import SECOND
+from harness.traffic import instants_of
 
-RATE_HZ = 50
+RATE_HZ, RESOLUTION = 50, 0.25
+AGEING = {"ageing": {}}  # as users have it
 
 
 def cpu_s(processes):
@@ -32,46 +32,63 @@ def cpu_s(processes):
 
 
 async def measure(folder, broker, quick):
-    """Today's agents, and then the release's."""
-    ours, released = [await loaded(folder / n, broker, quick, n == "old") for n in ("new", "old")]
-    for (what, unit), figure in ours.items():
-        row(what, figure, released[what, unit], unit, "the release")
+    """Idle and flooded: the second release's agents, and today's without and with a resolution."""
+    for resolution in [RESOLUTION] if quick else [0, RESOLUTION]:
+        print(f"resolution {resolution}")
+        given, where = (broker, quick, 2 * resolution), folder / str(resolution)
+        released = await loaded(where / "old", *given, release=SECOND)
+        ours = await loaded(where / "new", *given, resolution=resolution)
+        for (what, unit), figure in ours.items():
+            row(what, figure, released[what, unit], unit, str(SECOND))
 
 
-async def loaded(folder, broker, quick, released):
+async def loaded(folder, broker, quick, within, **options):
     case, figures = Case("ieee14"), {}
-    async with fleet_of(folder / "dc", broker, released) as (fleet, agents):
+    async with fleet_of(folder, broker, **options) as (fleet, agents):
         await fleet.feed(case.readings(case.true))
         ready([bare := peer(fleet, "bare", broker.address.port)])
         shares, _ = await with_shares(agents, asyncio.sleep(1 if quick else 20))
         largest_mb = max(process.memory_info().rss for process in agents) / 1e6
-        if not released:
+        if "release" not in options:
             bare_mb = psutil.Process(bare.pid).memory_info().rss / 1e6
             row("An idle agent's memory, the largest", largest_mb, bare_mb, "MB", "bare")
         figures["An idle agent's share of a core, the busiest", "%"] = shares.max()
 
         fleet.stop_listening()
-        shares, lags = await with_shares(agents, busy(fleet, case, 3 if quick else 60))
-    figures |= {
+        shares, lags = await with_shares(agents, busy(fleet, case, 2 if quick else 40, within))
+    return figures | {
         (f"{RATE_HZ} readings a second at each agent: median lag", "ms"): np.median(lags),
         ("  p99", "ms"): np.percentile(lags, 99),
-        ("  median of the last 20 probes", "ms"): np.median(lags[-20:]),
         ("  share of a core, the mean agent", "%"): shares.mean(),
         ("  the busiest", "%"): shares.max(),
     }
-    async with fleet_of(folder / "ac", broker, released, model="ac") as (fleet, agents):
-        shares = await live(fleet, agents, 2 if quick else 60)
-    return figures | {
-        ("AC under `live`: share of a core, the mean agent", "%"): shares.mean(),
-        ("  the busiest ", "%"): shares.max(),
-    }
+
+
+async def under_live(folder, broker, quick):
+    """The scenario `live`: the second release's agents, and then today's."""
+    coarse, span_s = {"resolution": RESOLUTION}, 1 if quick else 40
+    fleets = {"dc": [{}, coarse], "ac": [{}, coarse, coarse | {"model_error": 5}]}
+    for model, ours in ({"ac": [coarse]} if quick else fleets).items():
+        found = []
+        for number, options in enumerate([{"release": SECOND}, *ours]):
+            where = folder / f"{model}{number}"
+            async with fleet_of(where, broker, own=AGEING, model=model, **options) as (
+                fleet,
+                agents,
+            ):
+                found.append(await live(fleet, agents, span_s))
+        for options, (shares, kb_s) in zip(ours, found[1:], strict=True):
+            print(f"{model} under `live`, {options or 'no options'}")
+            row("  published each second, the mean agent", kb_s, found[0][1], "kB", str(SECOND))
+            for what, of in ("share of a core, the mean agent", np.mean), ("the busiest", np.max):
+                row(f"  {what}", of(shares), of(found[0][0]), "%", str(SECOND))
 
 
 @contextlib.asynccontextmanager
-async def fleet_of(folder, broker, released, **options):
+async def fleet_of(folder, broker, release=None, own=None, **options):
     folder.mkdir(parents=True)
     async with RealFleet(folder, broker.address, **options) as fleet:
-        await fleet.start(*fleet.names, release=FIRST if released else None)
+        await fleet.start(*fleet.names, release=release, **(own or {}))
         await until(lambda: len(fleet.listeners[0].online()) == len(fleet.names))
         yield fleet, [psutil.Process(child.pid) for child in fleet.children.values()]
 
@@ -83,47 +100,80 @@ async def with_shares(agents, work):
     return 100 * (cpu_s(agents) - before) / (time.perf_counter() - began), result
 
 
-async def live(fleet, agents, span_s):
-    """The readings of the scenario `live`, of which the first seconds are not counted."""
-    timeline = Scenario("live").timeline(fleet.grid, 0, AC, lambda: fleet.names)
-    warm_s = span_s / 6
-    instants = list(takewhile(lambda each: each.time_s < warm_s + span_s, timeline.events))
-    client, began = fleet.listeners[0].client, time.perf_counter()
-    await client.unsubscribe([fleet.plan.topic(channel, "+") for channel in ("status", "estimate")])
+class Live:
+    """Publishes the readings of the scenario `live` at their times, from when it is made."""
 
-    async def play(since_s, until_s):
-        for instant in (each for each in instants if since_s <= each.time_s < until_s):
-            await asyncio.sleep(began + instant.time_s - time.perf_counter())
-            for reading in instant.readings:
-                topic = fleet.plan.topic("reading", fleet.owner(reading))
+    def __init__(self, fleet, span_s):
+        self._fleet, self._instants = fleet, instants_of("live", fleet.plan.prior, span_s)[::-1]
+        self._began = time.perf_counter()
+
+    async def play(self, client, until_s):
+        while self._instants and self._instants[-1][0] < until_s:
+            time_s, readings = self._instants.pop()
+            await asyncio.sleep(self._began + time_s - time.perf_counter())
+            for reading in readings:
+                topic = self._fleet.plan.topic("reading", self._fleet.owner(reading))
                 client.send([Publication(topic, documents.dump_readings([reading]))])
 
-    await play(0, warm_s)
-    return (await with_shares(agents, play(warm_s, math.inf)))[0]
+
+async def live(fleet, agents, span_s):
+    """Each agent's share of a core with nobody listening, and then the mean kB published a second.
+    The first seconds are not counted."""
+    warm_s, sizes = span_s / 4, []
+    fleet.stop_listening()
+
+    def hear(topic, payload, retained):
+        sizes.append(0 if retained or "/reading/" in topic else len(payload))
+
+    async with mqtt.connect(fleet.listeners[0].address, on_message=hear, keepalive_s=600) as client:
+        scenario = Live(fleet, warm_s + 1.5 * span_s)
+        await scenario.play(client, warm_s)
+        shares, _ = await with_shares(agents, scenario.play(client, warm_s + span_s))
+        await client.subscribe("edgebp/#")
+        began = time.perf_counter()
+        await scenario.play(client, math.inf)
+        return shares, sum(sizes) / 1000 / len(agents) / (time.perf_counter() - began)
 
 
-async def busy(fleet, case, span_s):
+async def busy(fleet, case, span_s, within):
     """The lags of probes among the readings.
 
     Readings are true to within 1e-10 MW, which changes every message but shows in no estimate. A
-    probe puts one meter 3 MW off, or right again. Its lag ends when every agent has shown that.
+    probe puts one meter 3 MW off, or right again. Its lag ends when every agent has shown that, or
+    else has its angle and its flows `within` so many standard deviations of the new estimate.
     """
     rng, true = random.Random(0), case.readings(case.true)
-    angles, flows = case.reference(case.true), case.true[len(case.grid.buses) :]
     meters = [[r for r in true if r.bus == bus.number] for bus in case.grid.buses]
-    lags, waiting, off, probed_at = [], set(fleet.names), None, 0.0
+    order = {(b.from_bus, b.to_bus): at for at, b in enumerate(case.grid.branches)}
+
+    @functools.cache
+    def exact(off):
+        angles = case.reference(case.true + [3 * (reading is off) for reading in true])
+        return angles, case.flows(angles)
+
+    def shows(estimate):
+        angles, flows = exact(off if within else None)
+        (bus,), branches = estimate["buses"], estimate["branches"]
+        errors = [(abs(bus["angle_deg"] - angles[bus["bus"] - 1]), bus["std_deg"])]
+        errors += [
+            (abs(row["flow_mw"] - flows[order[row["bus"], row["to_bus"]]]), row["std_mw"])
+            for row in branches
+        ]
+        near = all(error <= within * std + 1e-8 for error, std in errors)
+        return estimate["current"] and (near if within else near != bool(off))
+
+    lags, waiting, latest, off, probed_at = [], set(fleet.names), {}, None, 0.0
 
     def hear(topic, payload, retained):
         estimate = json.loads(payload)
-        (bus,), branches = estimate["buses"], estimate["branches"]
-        error = abs(bus["angle_deg"] - angles[bus["bus"] - 1])
-        if bus["bus"] == 1:  # its angle is held
-            error = abs(branches[0]["flow_mw"] - flows[0]) + abs(branches[1]["flow_mw"] - flows[1])
-        if estimate["current"] and (error > 1e-8) == bool(off) and estimate["agent"] in waiting:
-            waiting.remove(estimate["agent"])
+        latest[name := estimate["agent"]] = estimate
+        if name in waiting and shows(estimate):
+            waiting.remove(name)
             if not waiting and probed_at:
                 lags.append(1000 * (time.perf_counter() - probed_at))
 
+    for reading in None, *true:
+        exact(reading)
     async with mqtt.connect(fleet.listeners[0].address, on_message=hear, keepalive_s=600) as client:
         await client.subscribe(fleet.plan.topic("estimate", "+"))
         began = time.perf_counter()
@@ -132,7 +182,7 @@ async def busy(fleet, case, span_s):
             reading = rng.choice(meters[number % 14])
             if not waiting and (reading is off if off else rng.random() < 0.05):
                 off, probed_at = None if off else reading, time.perf_counter()
-                waiting.update(fleet.names)
+                waiting.update(name for name in fleet.names if not shows(latest[name]))
             value = reading.value + rng.uniform(-1e-10, 1e-10) + 3 * (reading is off)
             payload = documents.dump_readings([replace(reading, value=value, lifetime_s=60)])
             client.send([Publication(fleet.plan.topic("reading", fleet.owner(reading)), payload)])

@@ -12,13 +12,45 @@ from edgebp.emulation.network import SimulatedNetwork
 from edgebp.measurement.ageing import NO_AGEING
 from edgebp.measurement.prior import Prior
 from edgebp.monitor.view import FleetView
-from edgebp.protocol.plan import Plan
+from edgebp.protocol.plan import Plan, Rules
 from edgebp.solver.trees.spanning import longest_path
 
 
 def measure(quick):
     for name in ("ieee14",) if quick else ("ieee118", "pegase1354", "pegase9241"):
         one_fleet(Case(name))
+    names, count = (("ieee14",), 2) if quick else (("ieee118", "pegase1354"), 60)
+    for resolution in 0.0, 0.25:
+        print(f"resolution {resolution}: payloads for one reading, in the whole fleet")
+        means = [payloads_for_a_reading(Case(name), resolution, count) for name in names]
+        row(f"  {names[-1]}", means[-1], means[0], against=names[0])
+
+
+def payloads_for_a_reading(case, resolution, count):
+    """The mean number of messages and estimates that follow when a meter reads with new noise.
+
+    Heartbeats are so slow that no repeat falls among the readings.
+    """
+    plan = Plan(Prior(case.grid), rules=Rules(heartbeat_s=60, resolution=resolution))
+    network, rng = SimulatedNetwork(plan, ageing=NO_AGEING, age_step_s=3600), random.Random(0)
+    for name in plan.area_named:
+        network.start(name)
+    for reading in case.readings(case.values()):
+        network.feed(plan.name[reading.bus], reading)
+    network.run(2)
+    counts, sent = [], []
+    network.listeners.append(sent.append)
+    for _ in range(count if resolution else min(count, 5)):
+        for device in network.devices.values():  # so that nothing is held back from before
+            device.agent._repeat()
+            network._wake(device, network.now)
+        network.run(network.now + 0.4)
+        sent.clear()
+        reading = rng.choice(case.readings(case.values()))
+        network.feed(plan.name[reading.bus], reading)
+        network.run(network.now + 0.4)
+        counts.append(len(sent))
+    return np.mean(counts)
 
 
 def one_fleet(case):

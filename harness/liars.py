@@ -1,7 +1,7 @@
 """Agents whose messages are well formed but wrong, and a monitor that is to name them.
 
-python -m harness.liars [--model ac] [--model-error 5]  # simulated: each agent in turn, and none
-python -m harness.liars agent FILE                      # a real one
+python -m harness.liars [--model ac] [--model-error 5] [--resolution 0.25]  # each in turn, and none
+python -m harness.liars agent FILE                                          # a real one
 """
 
 import argparse
@@ -82,7 +82,7 @@ def named(found):
     return {each.agent for each in found.diagnosis if each.cause == "agent"}
 
 
-def each_in_turn(model, names, model_error=0):
+def each_in_turn(model, names, **options):
     """For each, the seconds until it was named; and any agent that was named out of its turn."""
 
     def turn(time_s):
@@ -94,7 +94,7 @@ def each_in_turn(model, names, model_error=0):
         return name if since_s < TURN_S / 2 else None
 
     took_s, wronged = dict.fromkeys(names, math.inf), set()
-    for time_s, found in play("live", model, TURN_S * len(names), liar_at, model_error=model_error):
+    for time_s, found in play("live", model, TURN_S * len(names), liar_at, **options):
         name, since_s = turn(time_s)
         wronged |= named(found) - {name}
         if name in named(found):
@@ -110,14 +110,13 @@ def main():
     parser = argparse.ArgumentParser()
     parser.add_argument("--model", default="dc")
     parser.add_argument("--model-error", type=int, default=0)
-    model, percent = vars(parser.parse_args()).values()
-    took_s, wronged = each_in_turn(model, [f"bus{number}" for number in range(1, 15)], percent)
+    parser.add_argument("--resolution", type=float, default=0.0)
+    model = (options := vars(parser.parse_args())).pop("model")
+    took_s, wronged = each_in_turn(model, [f"bus{number}" for number in range(1, 15)], **options)
     print(f"named after {min(took_s.values()):.1f} to {max(took_s.values()):.1f} s", flush=True)
     played_s = 0.0
     for seed, name in enumerate(["events"] * 5 + ["faults"] * 2):
-        rounds = play(
-            name, model, seed=seed, model_error=percent, bad_data=["flag", "reject"][seed % 2]
-        )
+        rounds = play(name, model, seed=seed, bad_data=["flag", "reject"][seed % 2], **options)
         wronged = wronged.union(*(named(found) for _, found in rounds))
         played_s += rounds[-1][0]
     print(f"sound agents named, then and in {played_s:.0f} s of events: {sorted(wronged)}")

@@ -57,6 +57,11 @@ class MeteredFleet(SimulatedNetwork):
                 self.give(readings)
         self.run(until_s)
 
+    def payload_bytes(self):
+        """Return what each agent has published and taken in so far."""
+        agents = (device.agent for device in self.devices.values())
+        return {agent.name: agent._sent_bytes + agent._received_bytes for agent in agents}
+
     def estimates(self):
         return [read_estimate(payload) for _, payload in sorted(self.latest.items())]
 
@@ -71,7 +76,7 @@ class MeteredFleet(SimulatedNetwork):
 
 
 class Central(MeteredFleet):
-    """One agent for the whole grid, whose estimate is worked out to the end when it is asked for."""
+    """One agent for the whole grid, which takes all its steps when asked for its estimate."""
 
     def __init__(self, prior):
         super().__init__(prior, 1)

@@ -5,11 +5,11 @@ import pytest
 
 from harness.needs import ROOT, program
 
+SLOW = ["latency", "load", "live", "throttled", "thin", "large", "reach", "ac", "diagnosis"]
 
-@pytest.mark.slow(part=["latency", "load", "large", "reach", "ac", "diagnosis"])
-@pytest.mark.parametrize(
-    "part", ["latency", "scan", "first", "load", "large", "scale", "reach", "ac", "diagnosis"]
-)
+
+@pytest.mark.slow(part=SLOW)
+@pytest.mark.parametrize("part", ["scan", "first", "scale", *SLOW])
 def test_each_benchmark_runs_and_its_answers_agree(part):
     """No figure is judged here."""
     program("mosquitto")

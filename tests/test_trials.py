@@ -75,6 +75,24 @@ def test_on_a_feeder(trial, setup):
     holds(trial, setup)
 
 
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    "setup",
+    [Setup(agents=14), Setup(model="ac", agents=3, model_error=5), Setup(FEEDER, agents=7)],
+    ids=["dc", "imperfect ac", "feeder"],
+)
+@pytest.mark.parametrize("trial", STEADY + EVENTS)
+def test_agents_with_a_resolution(trial, setup):
+    agents = min(setup.agents, 3) if trial in STEADY else setup.agents
+    holds(trial, setup._replace(agents=agents, resolution=0.25))
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("trial", [*MISREAD, *field.TRIALS])
+def test_what_is_misread_and_the_field_trials_with_a_resolution(trial):
+    holds(trial, Setup(agents=5, resolution=0.25))
+
+
 @pytest.mark.seeds(1, 5)
 @pytest.mark.parametrize("trial", field.TRIALS)
 def test_field_trials_in_one_process(trial, seed):

@@ -163,6 +163,7 @@ def test_too_many_readings_or_meters_are_refused():
 def test_a_bug_of_ours_is_not_blamed_on_a_neighbour(method, monkeypatch):
     fleet, _ = recorded()
     monkeypatch.setattr(f"edgebp.solver.area.Area.{method}", lambda *_: int("ours"))
+    fleet.give(Reading("angle", 8, 0.0, 1e30, meter="spare"))
     with pytest.raises(ValueError, match="ours"):
         fleet.after(1)
 

@@ -7,6 +7,7 @@ from itertools import product
 
 from edgebp import Reading
 from edgebp.formats.grids.load import load_grid
+from edgebp.protocol.plan import Rules
 from harness import oracle
 from harness.cases import random_breaker, random_grid, random_readings
 from harness.simulated import WatchedFleet
@@ -18,11 +19,11 @@ PATIENCE_S = 120.0  # on one that goes on losing
 
 
 class StillStorm(Storm):
-    def __init__(self, seed):
+    def __init__(self, seed, rules):
         rng = random.Random(seed)
         self.grid = IEEE14 if rng.random() < 0.1 else random_grid(rng, 9)
         agents = rng.randint(1, len(self.grid.buses)) if rng.random() < 0.2 else None
-        super().__init__(rng, WatchedFleet(self.grid, agents, seed=seed, start=False))
+        super().__init__(rng, WatchedFleet(self.grid, agents, seed=seed, rules=rules, start=False))
         self.pool, self.latest = random_readings(rng, self.grid), {}
         self.begin()
         for reading in self.pool:
@@ -92,7 +93,8 @@ class StillStorm(Storm):
 
 
 def test_the_survivors_end_at_the_exact_estimate(schedule):
-    storm = StillStorm(schedule)
+    """Every third fleet has a resolution."""
+    storm = StillStorm(schedule, Rules(resolution=0.25 * (schedule % 3 == 2)))
     fleet = storm.fleet
     for _ in range(storm.rng.randint(2, 9)):
         fleet.run(fleet.now + storm.rng.choice([0, 0.01, 0.3, 3]) * storm.rng.random())

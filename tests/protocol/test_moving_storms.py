@@ -32,14 +32,15 @@ SLOW_S = 60.0
 
 
 class MovingStorm(Storm):
-    def __init__(self, seed):
+    def __init__(self, seed, resolution=0.0):
         rng = random.Random(seed)
         model = "ac" if seed % 16 in (7, 14) else "dc"
         self.world = MovingGrid(FEEDER if seed % 2 else 14, seed, model)
         buses = list(self.world.grid.position)
         slow = rng.sample(buses, rng.choice([0, 2, len(buses) // 2]))
         self.world.slow = dict.fromkeys(slow, SLOW_S)
-        options = {"rules": Rules(bad_data=rng.choice(["flag", "reject"])), "model": MODELS[model]}
+        rules = Rules(bad_data=rng.choice(["flag", "reject"]), resolution=resolution)
+        options = {"rules": rules, "model": MODELS[model]}
         self.agents = rng.choice([14, 14, 7, 4] if model == "dc" else [4])
         fleet = WatchedFleet(
             self.world.grid, self.agents, seed=seed, start=False, ageing=Ageing(), **options
@@ -163,11 +164,16 @@ class MovingStorm(Storm):
                 self.give([self.world.breaker(line, 0, None) for line in self.opened])
 
 
-def test_no_agent_says_good_while_it_is_far_wrong(storm, monkeypatch):
-    played = MovingStorm(storm)
+def test_no_agent_says_good_while_it_is_far_wrong(storm, monkeypatch, resolution=0.0):
+    played = MovingStorm(storm, resolution)
     played.count_in_digests(monkeypatch)
     played.play()
     assert played.checked
+
+
+@pytest.mark.slow
+def test_nor_does_one_with_a_resolution(storm, monkeypatch):
+    test_no_agent_says_good_while_it_is_far_wrong(storm, monkeypatch, 0.25)
 
 
 @pytest.mark.slow

@@ -82,7 +82,9 @@ class Auditor:
         self._findings: object = None  # of the last review
         self._revision, self.review_at = 0, math.inf  # counts the reviews that found something new
         self._tabled: _Tables | None = None
-        self.hurrying = True  # whether a settled audit is worth more messages than the repeats
+        # Under a resolution, only the audit of a state that a sweep has left as it was is hurried.
+        self.paused_at: int | None = None
+        self._hurried: int | None = None  # the last such state whose audit has concluded
         self._leader: tuple[Meter | None, float] = None, 0.0  # and since when
         self.has_new_evidence = False  # for `ruling` to go on
 
@@ -201,13 +203,13 @@ class Auditor:
     @property
     def revision(self) -> object:
         """A value that changes whenever the report is worth publishing again."""
-        return self._revision, self.hurrying and self._concluded()
+        return self._revision, self._concluded()
 
     @property
     def standing(self) -> object:
         """A value that changes with those parts of the report that no resolution may hold back."""
         failed = self._sum and self._sum.summary.failed
-        return self._bad_meters(), failed, self.hurrying and self._concluded()
+        return self._bad_meters(), failed, self._hurried
 
     def _concluded(self) -> int | None:
         """Return the state that every area has reviewed, unless someone has yet to act on it."""
@@ -269,6 +271,8 @@ class Auditor:
         self.has_new_evidence = True
         if self._own and len(self._heard) == len(self._pacers):
             self._sum = self._total()
+            if self.paused_at is not None and self._concluded() == self.paused_at:
+                self._hurried = self.paused_at
         if self._own and len(self._speaking) < len(self._pacers):
             self._speaking = {k: self._pacers[k] for k in may_speak(self._pacers, self._heard)}
         for other, pacer in self._speaking.items():
@@ -280,13 +284,14 @@ class Auditor:
 
         Passing on each of N areas' summaries as it came would take N² messages.
         """
-        if new.state is not None and self.hurrying:
+        swept = bool(self._rules.resolution)
+        if new.state is not None and (not swept or new.state == self.paused_at):
             return new != old
         was, now = old.summary, new.summary
         if (old.rejected, was.returning, was.failed) != (new.rejected, now.returning, now.failed):
             return True
         suspect = max(was.worst, now.worst) > self._rules.threshold
-        if (was.step > SHORT) != (now.step > SHORT) and (self.hurrying or suspect):
+        if (was.step > SHORT) != (now.step > SHORT) and (suspect or not swept):
             return True
         moved = max(abs(now.worst - was.worst), abs(now.runner_up - was.runner_up))
         return self._rules.bad_data == "reject" and suspect and moved > CLEAR_LEAD / 4

@@ -258,7 +258,8 @@ class HostedArea:
             self._repeat_on([] if sweep.parent is None else [sweep.parent], found)
         if sweep.outward_at <= now:
             self._repeat_on(sweep.children, sweep.pass_outward(now))
-            self.sweeps, self.auditor.hurrying = self.sweeps + 1, sweep.found is Found.NOTHING
+            paused, self.sweeps = sweep.found is Found.NOTHING, self.sweeps + 1
+            self.auditor.paused_at = self.provenance().state if paused else None
             self._follow_belief(now)
             if self.complete and self.auditor.review_at < math.inf:
                 self._review_quality(now)
