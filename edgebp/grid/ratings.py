@@ -1,4 +1,4 @@
-"""Amperes and loading, from powers and voltages. Each is NaN where the grid file is silent.
+"""Branches' ratings, and the amperes in 1 MVA. Each is NaN where the grid file is silent.
 
 Arrays have a row for the from ends and one for the to ends, and a column for each branch.
 """
@@ -24,12 +24,13 @@ class Ratings:
         branches = [grid.branches[index] for index in positions]
         ends = [(branch.from_bus, branch.to_bus) for branch in branches]
         at = {bus: grid.bus(bus).amperes_per_mva for bus in set[int]().union(*ends)}
-        self._amperes_per_mva = _by_end([[at[near], at[far]] for near, far in ends])
-        self._amperes = _by_end([[each.from_rating_a, each.to_rating_a] for each in branches])
-        self._mva = _by_end([[each.rating_mva] * 2 for each in branches])
+        per_mva = _by_end([[at[near], at[far]] for near, far in ends])
+        amperes = _by_end([[each.from_rating_a, each.to_rating_a] for each in branches])
+        mva = _by_end([[each.rating_mva] * 2 for each in branches])
+        self.table: Floats = np.array([*mva, *amperes, *per_mva])
         # The least of each branch's, at nominal voltage.
-        self.least_mva: Floats = np.fmin(*np.fmin(self._mva, self._amperes / self._amperes_per_mva))
-        self.silent = bool(np.isnan(self._amperes_per_mva).all() and np.isnan(self._mva).all())
+        self.least_mva: Floats = np.fmin(*np.fmin(mva, amperes / per_mva))
+        self.silent = bool(np.isnan(per_mva).all() and np.isnan(mva).all())
 
     @cached_property
     def resistances_and_lines(self) -> tuple[Floats, Flags]:
@@ -38,22 +39,6 @@ class Ratings:
         marked = zip(self._positions, branches, strict=True)
         lines = np.array([not (b.transformer or grid.transforms(at)) for at, b in marked], bool)
         return np.abs([each.resistance_pu for each in branches]) / grid.base_mva, lines
-
-    def amperes(self, mva: Floats, voltages_pu: Floats) -> Floats:
-        return np.asarray(self._amperes_per_mva * mva / np.maximum(np.abs(voltages_pu), DEAD_PU))
-
-    def loading_percent(self, mva: Floats, amperes: Floats) -> Floats:
-        """Return each branch's loading, against the rating it comes closest to at either end."""
-        return np.asarray(100 * np.fmax(*np.fmax(mva / self._mva, amperes / self._amperes)))
-
-    def loading_std_percent(
-        self, mva: Floats, amperes: Floats, stds_mva: Floats, stds_a: Floats
-    ) -> Floats:
-        """Return the standard deviation of each branch's loading, against that same rating."""
-        ratings = np.concatenate([self._mva, self._amperes])
-        closest = np.fmax(np.concatenate([mva, amperes]) / ratings, -1.0).argmax(axis=0)
-        stds = np.concatenate([stds_mva, stds_a]) / ratings
-        return np.asarray(100 * stds[closest, np.arange(len(closest))])
 
 
 def _by_end(pairs: list[list[float | None]]) -> Floats:

@@ -14,7 +14,7 @@ from typing import Any, TypeVar, cast
 
 from edgebp.errors import InputError
 
-VERSION = 5  # rises with that in module.c, so that a build from other sources is not used
+VERSION = 6  # rises with that in module.c, so that a build from other sources is not used
 
 Twinned = TypeVar("Twinned", bound=Callable[..., Any])
 

@@ -29,6 +29,7 @@ PyObject *object_to(const char *reason, const char *why); /* raises ProtocolErro
 extern PyType_Spec propagation_spec;
 PyObject *by_minimum_degree(PyObject *module, PyObject *args);
 PyObject *tangents(PyObject *module, PyObject *args);
+PyObject *loads(PyObject *module, PyObject *args);
 PyObject *is_finite(PyObject *module, PyObject *array);
 PyObject *pack_shape(PyObject *module, PyObject *const *args, Py_ssize_t count);
 PyObject *unpack_shape(PyObject *module, PyObject *const *args, Py_ssize_t count);

@@ -98,6 +98,7 @@ PyObject *copy_floats(const double *values, size_t rows, size_t columns)
 static PyMethodDef functions[] = {
     METHOD(by_minimum_degree, METH_VARARGS),
     METHOD(tangents, METH_VARARGS),
+    METHOD(loads, METH_VARARGS),
     METHOD(is_finite, METH_O),
     METHOD(pack_shape, METH_FASTCALL),
     METHOD(unpack_shape, METH_FASTCALL),
@@ -116,7 +117,7 @@ PyMODINIT_FUNC PyInit_compiled(void)
     PyObject *module = PyModule_Create(&definition);
     PyObject *type = module ? PyType_FromSpec(&propagation_spec) : NULL;
     if (!type || PyModule_AddObjectRef(module, "Propagation", type) < 0 ||
-        PyModule_AddIntConstant(module, "VERSION", 5) < 0)
+        PyModule_AddIntConstant(module, "VERSION", 6) < 0)
         Py_CLEAR(module);
     Py_XDECREF(type);
     return module;

@@ -63,6 +63,8 @@ class Plausibility:
 
     def _absurd_flows(self, kind: str, estimate: Estimate) -> list[int]:
         """Return the buses whose flows exceed what their branches could carry."""
+        if not np.count_nonzero(np.abs(estimate._values_of(kind)) > self._most_mw):
+            return []
         values, stds, observable = estimate._of_kind(kind)
         least = np.abs(values) - SIGMAS * stds
         found = []
@@ -74,7 +76,10 @@ class Plausibility:
         return found
 
     def _absurd_voltages(self, estimate: Estimate) -> list[int]:
-        values, stds, observable = estimate._of_kind("voltage")
+        values = estimate._values_of("voltage")
+        if not np.count_nonzero((values < LIVE_PU[0]) | (values > LIVE_PU[1])):
+            return []
+        _, stds, observable = estimate._of_kind("voltage")
         least, most = values - SIGMAS * stds, values + SIGMAS * stds
         outside = (least > LIVE_PU[1]) | ((most < LIVE_PU[0]) & (least > DEAD_PU))
         found = []

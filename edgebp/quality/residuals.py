@@ -125,7 +125,7 @@ class ResidualAnalysis:
         self._rows, self.meters, metered = linear.rows, linear.rows.meters, linear.rows.metered
         lines = linear.rows.lines[metered]
         self._snapshot, self._values = table.snapshot(lines), table.values[lines]
-        left_out = np.flatnonzero(table.rejected[lines]).tolist()
+        left_out = table.rejected[lines].nonzero()[0].tolist()
         self.rejected = {self.meters[at] for at in left_out}
         self._variances = np.maximum(table.variances[lines], linear.least_variances[metered])
         chi_square, freedom = self._test(linear, left_out)
@@ -144,16 +144,17 @@ class ResidualAnalysis:
             at = int(metered.searchsorted(row))
             self._unconfirmed[at], scores[at] = self._as_unconfirmed(at, linear), -1.0
         self.jumped = [self.meters[at] for at in self._unconfirmed]
-        over = sorted(np.flatnonzero(scores > threshold).tolist(), key=lambda at: -scores[at])
+        over = sorted((scores > threshold).nonzero()[0].tolist(), key=lambda at: -scores[at])
         # Rejected or not, the worst first.
         self.conflicts = {self.meters[at]: float(scores[at]) for at in over}
         self.returning = [self.meters[at] for at in left_out if 0 <= scores[at] <= threshold]
 
-        scores[left_out] = -1.0
-        self.worst, first = None, 0.0
+        if left_out:
+            scores[left_out] = -1.0
+        self.worst, first, second = None, 0.0, 0.0
         if len(scores) and scores[worst := scores.argmax()] >= 0:
             self.worst, first, scores[worst] = self.meters[worst], float(scores[worst]), 0.0
-        second = float(scores.max(initial=0.0))
+            second = scores.item(scores.argmax())
         step, failed = (newton.pending(), newton.failed) if newton else (0.0, False)
         if not math.isfinite(chi_square + freedom + first + second + step):
             raise Breakdown("a result is not finite")
@@ -176,7 +177,7 @@ class ResidualAnalysis:
         if linear.rows.currents:  # An ammeter makes nothing observable, but can check others.
             testable |= redundancy > CHECKED_BY_AMMETERS
         normalized = differences / np.sqrt(np.where(testable, spread, 1.0))
-        if own.min(initial=math.inf) < TOO_SURE:
+        if np.count_nonzero(own < TOO_SURE):
             for at in np.flatnonzero((firm <= LEAST_REDUNDANCY) & (own < TOO_SURE)).tolist():
                 if (predicted := _prediction(linear, rows[at], self._values[at])) is not None:
                     std = math.sqrt(own[at] + predicted[1])
@@ -185,7 +186,8 @@ class ResidualAnalysis:
         self._differences, self._normalized, self._testable = differences, normalized, testable
         self._redundancy = redundancy
         squares = differences * differences / own
-        squares[left_out] = 0.0
+        if left_out:
+            squares[left_out] = 0.0
         return float(squares.sum()), float(redundancy.sum())
 
     def _test_parameters(self, area: Area, least: float) -> tuple[float, float]:

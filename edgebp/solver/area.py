@@ -5,11 +5,14 @@ from __future__ import annotations
 import math
 from bisect import bisect_left
 from collections.abc import Iterator, Mapping, Sequence
+from contextlib import suppress
+from weakref import ref
 
 import numpy as np
 
 from edgebp import kernel
-from edgebp.arrays import Flags, Floats
+from edgebp.arrays import Floats
+from edgebp.errors import Breakdown
 from edgebp.grid.ac import admittances_at
 from edgebp.grid.network import Branch
 from edgebp.grid.ratings import Ratings
@@ -17,13 +20,12 @@ from edgebp.grid.state import GridState
 from edgebp.measurement.codes import NUMBERS
 from edgebp.measurement.kinds import KINDS
 from edgebp.measurement.meters import MeterTable
-from edgebp.measurement.prior import OBSERVABLE_STD, Prior
-from edgebp.solver.estimate import Estimate, EstimatedTap, spans
+from edgebp.measurement.prior import Prior
+from edgebp.solver.estimate import LOAD_KINDS, Estimate, EstimatedTap, spans
 from edgebp.solver.linearisation import Linearisation
-from edgebp.solver.magnitudes import BranchErrors
 from edgebp.solver.messages.gaussian import Gaussian, check_finite
-from edgebp.solver.messages.propagation import Propagation
 from edgebp.solver.rows import Rows, RowTemplate
+from edgebp.solver.spread import BranchRows, Spread
 from edgebp.solver.trees.clusters import CLUSTER_SIZE
 from edgebp.solver.trees.junction import JunctionTree
 
@@ -67,8 +69,10 @@ class Area:
         self._links = {neighbour: link for link, neighbour in enumerate(separators)}
         sizes = len(self.buses), len(self.branches)
         self._head = grid, self.buses, self.branches, spans(prior.model, *sizes)
-        self._rows_version, self._spread_version = -1, (-1, -1, -1, -1)
-        self._grouped: Rows | None = None  # for which the branches' rows were last listed
+        self._rows_version, self._spread_version = -1, (-1, -1)
+        self._branch_rows: tuple[Rows, BranchRows] | None = None
+        self._spread: Spread | None = None
+        self._earlier: ref[Spread] | None = None  # the spread before that
         self._altered: dict[int, Branch] = {}  # as its equations have them,
         self._shunt_changes: dict[int, complex] = {}  # and these
         self._unreported = self._unreported_taps()
@@ -151,55 +155,40 @@ class Area:
         check_finite(values)
         if len(rows.unreported):  # An open branch has no row, and its flow is exactly 0.
             values[rows.unreported] = 0.0
-        version = (
-            rows.version,
-            linear.layer.weights_version(),
-            linear.strict.weights_version(),
-            linear.determined.weights_version(),
-        )
-        if version != self._spread_version:
-            self._spread, self._spread_version = self._spread_of(linear), version
-        ends_pu = None if self.prior.model.linear else fitted[rows.end_voltages]
+        if (version := linear.weights_version()) != self._spread_version:
+            self._renew_spread(linear)
+            self._spread_version = version
+        ends_pu = None if self.prior.model.linear else fitted.take(rows.end_voltages)
         taps = tuple(self._taps()) if self._unreported else ()
-        stds, observable, determined, errors = self._spread
-        if errors and linear.widened:
-            errors = errors._replace(most_mva=self._as_read(linear, fitted))
-        arrays, ratings = (values, stds, observable), self.ratings
-        return Estimate(*self._head, arrays, True, None, ends_pu, ratings, taps, determined, errors)
+        most_mva = self._as_read(linear, fitted) if linear.widened else None
+        return Estimate(
+            *self._head, (values,), _ends_pu=ends_pu, _kept_ratings=self.ratings, taps=taps,
+            _spread=self._spread, _most_mva=most_mva,
+        )  # fmt: skip
 
-    def _spread_of(
-        self, linear: Linearisation
-    ) -> tuple[Floats, Flags, Flags | None, BranchErrors | None]:
-        """Return how well the values are known, which follows from the rows and weights alone."""
-        rows = linear.rows
-        stds = np.sqrt(linear.layer.variances()[rows.reported])
-        check_finite(stds)
-        stds[rows.unreported] = 0.0
-        stds.flags.writeable = False  # Estimates share it.
-        observable = _determined(rows, linear.strict)
-        determined = _determined(rows, linear.determined) if self.prior.forecast else None
+    def _renew_spread(self, linear: Linearisation) -> None:
         rated = not (self.prior.model.linear or self.ratings.silent)
-        return stds, observable, determined, self._branch_errors(linear) if rated else None
+        spread = Spread(linear, self._rows_of_branches(linear.rows) if rated else None)
+        # One that is put off keeps whole matrices, which is too much for a long list of estimates.
+        if held := self._earlier and self._earlier():
+            with suppress(Breakdown):  # which its holder gets on asking
+                held.figures()
+        self._earlier, self._spread = ref(self._spread) if self._spread else None, spread
 
-    def _branch_errors(self, linear: Linearisation) -> BranchErrors:
-        rows, variances = linear.rows, linear.layer.variances()
-        if rows is not self._grouped:
-            self._grouped, kinds = rows, ("flow", "q_flow", "loss", "q_loss")
-            powers = [rows.reported[self._head[-1][kind]] for kind in kinds]
-            self._order = rows.end_voltages[0].argsort()  # by cluster, which is quickest
-            self._groups = np.column_stack([*powers, rows.end_voltages[0]])[self._order]
+    def _rows_of_branches(self, rows: Rows) -> BranchRows:
+        if not self._branch_rows or self._branch_rows[0] is not rows:
+            powers = [rows.reported[self._head[-1][kind]] for kind in LOAD_KINDS]
+            near, far = rows.end_voltages
+            order = near.argsort()  # by cluster, which is quickest
             own = self.grid_state.at_ends(admittances_at, 2 * np.array(self.branches, np.intp))
-            self._own_mva = self.prior.grid.base_mva * own.reshape(-1, 2)[:, 0].conj()
+            own_mva = self.prior.grid.base_mva * own.reshape(-1, 2)[:, :1].conj()
             ammeters = rows.metered[rows.codes[rows.metered] % NUMBERS == KINDS["current"].number]
             on = np.isin(branches := rows.codes[ammeters] // NUMBERS // 2, self.branches)
-            self._ammeters = ammeters[on], np.searchsorted(self.branches, branches[on])
-        covariances = np.empty((len(self.branches), 5, 5))
-        covariances[self._order] = linear.layer.covariances(self._groups).reshape(-1, 5, 5)
-        unpinned, (at, branches) = np.ones(len(self.branches)), self._ammeters
-        if len(at):
-            leverages = variances[at] / np.maximum(linear.variances[at], linear.least_variances[at])
-            unpinned = np.maximum(1 - np.bincount(branches, leverages, len(unpinned)), 0.0)
-        return BranchErrors(covariances, variances[rows.end_voltages[1]], self._own_mva, unpinned)
+            self._branch_rows = rows, BranchRows(
+                np.column_stack([*powers, near])[order], order.argsort(), far, own_mva.view(float),
+                np.ones(len(far)), ammeters[on], np.searchsorted(self.branches, branches[on]),
+            )  # fmt: skip
+        return self._branch_rows[1]
 
     def _as_read(self, linear: Linearisation, fitted: Floats) -> Floats:
         """Return how far from the truth widened ammeters put their ends' currents, or else NaN."""
@@ -242,11 +231,3 @@ class Area:
         rows, _, mean = self.linearisation().outward[0].belief(cluster)
         values = np.linalg.lstsq(rows, mean, rcond=None)[0].tolist()
         return [values[column] for column in self.tree.layout.among(cluster, [bus])]
-
-
-def _determined(rows: Rows, layer: Propagation) -> Flags:
-    """Return which of the reported values that layer determines."""
-    found = layer.variances()[rows.reported] < OBSERVABLE_STD**2
-    found[rows.unreported] = True
-    found.flags.writeable = False  # Estimates share it.
-    return found

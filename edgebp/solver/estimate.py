@@ -21,11 +21,14 @@ from edgebp.measurement.models import DC, Model
 from edgebp.solver.basis import BASES, basis_key
 from edgebp.solver.limits import Limits
 from edgebp.solver.losses import Losses, total_losses
-from edgebp.solver.magnitudes import BranchErrors, Phasors
+from edgebp.solver.magnitudes import loads
+from edgebp.solver.spread import Spread
 
 T = TypeVar("T")
 
 _VALUES, _STDS, _OBSERVABLE = range(3)
+
+LOAD_KINDS = "flow", "q_flow", "loss", "q_loss"  # from which the powers at both ends follow
 
 # What is worked out from the estimated kinds.
 BRANCH_KEYS = "loading_percent", "loading_std_percent", "overload_probability"
@@ -54,7 +57,8 @@ class _Column(Generic[T]):
             return self
         if self._kind not in estimate._spans:
             raise AttributeError(f'a DC estimate has no {self._kind}: use model="ac"')
-        column: T = estimate._arrays[self._which][estimate._spans[self._kind]]
+        arrays = estimate._given if self._which == _VALUES else estimate._arrays
+        column: T = arrays[self._which][estimate._spans[self._kind]]
         return column
 
 
@@ -78,14 +82,15 @@ class Estimate:
     buses: Sequence[int] = field(repr=False)
     branches: Sequence[int] = field(repr=False)
     _spans: dict[str, slice] = field(repr=False)
-    _arrays: tuple[Any, Any, Any] = field(repr=False)
+    _given: tuple[Any, ...] = field(repr=False)  # `_arrays`, or with a spread only the values
     converged: bool = True  # only an AC estimate may not have
     loopy_stds_deg: Floats | None = field(default=None, repr=False)  # as the loops have them
     _ends_pu: Floats | None = field(default=None, repr=False)  # each branch's voltages, in AC
     _kept_ratings: Ratings | None = field(default=None, repr=False)  # saves making them anew
     taps: Sequence[EstimatedTap] = field(default=(), repr=False)  # only with a model error
-    _determined: Flags | None = field(default=None, repr=False)  # with forecasts, if there are any
-    _branch_errors: BranchErrors | None = field(default=None, repr=False)  # in AC, if any is rated
+    _determined: Flags | None = field(default=None, repr=False)  # with forecasts, and no spread
+    _spread: Spread | None = field(default=None, repr=False)
+    _most_mva: Floats | None = field(default=None, repr=False)  # if ammeters have been widened
     limits: Limits = field(default=Limits(), repr=False)  # that its probabilities refer to
 
     angles_deg = _Column[Floats]("angle", _VALUES)
@@ -119,25 +124,25 @@ class Estimate:
 
     @property
     def currents_a(self) -> Floats:
-        return np.asarray(self._ac_ends()[1][0])
+        return np.array(self._loads_alone[2])
 
     @property
     def to_currents_a(self) -> Floats:
-        return np.asarray(self._ac_ends()[1][1])
+        return np.array(self._loads_alone[3])
 
     @property
     def current_stds_a(self) -> Floats:
-        return np.array(self._ac_end_stds[1][0])
+        return np.array(self._loads[4])
 
     @property
     def to_current_stds_a(self) -> Floats:
-        return np.array(self._ac_end_stds[1][1])
+        return np.array(self._loads[5])
 
     @property
     def loadings_percent(self) -> Floats:
         if self._ends_pu is None:  # at nominal voltage
             return np.asarray(100 * np.abs(self.flows_mw) / self._ratings.least_mva)
-        return self._ratings.loading_percent(*self._ac_ends())
+        return np.array(self._loads_alone[0])
 
     @property
     def loading_stds_percent(self) -> Floats:
@@ -147,7 +152,7 @@ class Estimate:
     def _loading_stds(self) -> Floats:
         if self._ends_pu is None:
             return np.asarray(100 * self.flow_stds_mw / self._ratings.least_mva)
-        return self._ratings.loading_std_percent(*self._ac_ends(), *self._ac_end_stds)
+        return np.asarray(self._loads[1])
 
     @property
     def loadings_observable(self) -> Flags:
@@ -213,44 +218,45 @@ class Estimate:
         if kind in ("loading", "current"):
             reactive = 0 if self._ends_pu is None else self._ranks("q_flow")
             return np.asarray(np.maximum(self._ranks("flow"), reactive))
-        span, observable, determined = (
-            self._spans[kind],
-            self._arrays[_OBSERVABLE],
-            self._determined,
-        )
+        span, observable = self._spans[kind], self._arrays[_OBSERVABLE]
+        determined = self._spread.figures().determined if self._spread else self._determined
         return np.where(observable[span], 0, 2 if determined is None else 2 - determined[span])
 
     @property
     def _ratings(self) -> Ratings:
         return self._kept_ratings or Ratings(self.grid, self.branches)
 
+    @property
+    def _arrays(self) -> tuple[Any, ...]:
+        """The values, their standard deviations, and whether each is observable."""
+        return self._given + self._spread.figures()[:2] if self._spread else self._given
+
     @cached_property
-    def _ends(self) -> tuple[Phasors, Floats]:
-        """The complex power into each branch's ends, and the voltages there."""
+    def _loads(self) -> Floats:
+        return self._find_loads(self._spread)
+
+    @cached_property
+    def _loads_alone(self) -> Floats:
+        """The loads without their standard deviations."""
+        return self._find_loads(None)
+
+    def _find_loads(self, spread: Spread | None) -> Floats:
         if self._ends_pu is None:
             raise AttributeError('a DC estimate has no current: use model="ac"')
-        near = self.flows_mw + 1j * self.flows_mvar
-        return np.array([near, self.losses_mw + 1j * self.losses_mvar - near]), self._ends_pu
+        flows = np.array([self._values_of(kind) for kind in LOAD_KINDS])
+        errors = spread.figures().errors if spread else None
+        return loads(flows, self._ends_pu, self._ratings.table, errors, self._most_mva)
 
-    def _ac_ends(self) -> tuple[Floats, Floats]:
-        """Return the MVA and the amperes at each branch's ends."""
-        powers, voltages_pu = self._ends
-        return (mva := np.abs(powers)), self._ratings.amperes(mva, voltages_pu)
-
-    @cached_property
-    def _ac_end_stds(self) -> tuple[Floats, Floats]:
-        powers, voltages_pu = self._ends
-        if (errors := self._branch_errors) is None:
-            return np.nan * voltages_pu, np.nan * voltages_pu
-        stds_mva, of_currents = errors.stds_mva(powers, voltages_pu)
-        return stds_mva, self._ratings.amperes(of_currents, voltages_pu)
+    def _values_of(self, kind: str) -> Floats:
+        values: Floats = self._given[_VALUES][self._spans[kind]]
+        return values
 
     def _of_kind(self, kind: str) -> tuple[Floats, Floats, Flags]:
         values, stds, observable = (array[self._spans[kind]] for array in self._arrays)
         return values, stds, observable
 
     def _with_values(self, values: Floats, **changes: Any) -> Estimate:
-        return replace(self, _arrays=(values, *self._arrays[1:]), **changes)
+        return replace(self, _given=(values, *self._given[1:]), **changes)
 
     def to_json(self) -> dict[str, Any]:
         """Return `buses` and `branches` as `--json` prints them, and in AC `converged`."""
@@ -286,7 +292,8 @@ class Estimate:
                 entry.update(zip(CURRENT_KEYS, currents, strict=True))
         for entry, std in zip(branches, loading_stds, strict=True):
             entry["loading_std_percent"] = std
-        for name in () if self._determined is None else self._spans:
+        determined = self._spread.figures().determined if self._spread else self._determined
+        for name in () if determined is None else self._spans:
             key, ranks = basis_key(name, ac), self._ranks(name).tolist()
             for entry, rank in zip(
                 branches if KINDS[name].at_branch else buses, ranks, strict=True
@@ -299,20 +306,14 @@ class Estimate:
         """Return each branch's loading and its std, and in AC the values of CURRENT_KEYS."""
         if self._ratings.silent:
             return [[None] * len(self.branches)] * (2 + len(CURRENT_KEYS))
-        if self._ends_pu is None:
-            return [_nulled(self.loadings_percent), _nulled(self.loading_stds_percent)]
-        ends, stds, ratings = self._ac_ends(), self._ac_end_stds, self._ratings
-        loadings = ratings.loading_percent(*ends), ratings.loading_std_percent(*ends, *stds)
-        return [*map(_nulled, (*loadings, *ends[1], *stds[1]))]
+        ac = self._ends_pu is not None
+        rows = self._loads if ac else np.array([self.loadings_percent, self._loading_stds])
+        return [[None if math.isnan(each) else each for each in row] for row in rows.tolist()]
 
     def to_pandas(self) -> tuple[Any, Any]:
         """Return the estimate as two DataFrames: by `bus`, and by `bus`, `to_bus` and `circuit`."""
         tables = self.to_json()
         return frame(tables["buses"], "bus"), frame(tables["branches"], "bus", "to_bus", "circuit")
-
-
-def _nulled(values: Floats) -> list[float | None]:
-    return [None if math.isnan(value) else value for value in values.tolist()]
 
 
 def entries(

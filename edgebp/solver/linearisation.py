@@ -12,12 +12,14 @@ A new value, a whole scan or a Gauss-Newton step changes only arrays here, and l
 
 from __future__ import annotations
 
+import math
 from collections.abc import Iterable, Mapping
 from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 
-from edgebp.arrays import Flags, Floats
+from edgebp.arrays import Flags, Floats, Indices
 from edgebp.grid.equations import tangents
 from edgebp.measurement.codes import PARAMETER
 from edgebp.measurement.kinds import KINDS
@@ -27,7 +29,7 @@ from edgebp.solver.gauss_newton.currents import Row
 from edgebp.solver.gauss_newton.dead_buses import FADED, DeadBuses, without_voltage
 from edgebp.solver.gauss_newton.increments import Increments
 from edgebp.solver.gauss_newton.tuning import DEAD
-from edgebp.solver.messages.propagation import Propagation
+from edgebp.solver.messages.propagation import ClusterShape, Propagation
 from edgebp.solver.rows import CURVED, Rows
 from edgebp.solver.trees.junction import JunctionTree
 
@@ -35,6 +37,24 @@ from edgebp.solver.trees.junction import JunctionTree
 # Zero injections at every bus of an idle bay depend on each other, and if they were held exactly,
 # the rounding of their slopes would pass for knowledge of the bay's voltage.
 LEAST_STD = 1e-14
+
+
+class Given(NamedTuple):
+    """The rows and the weights that a layer has been given."""
+
+    clusters: tuple[ClusterShape, ...]
+    drifting: bool
+    heights: Indices
+    matrix: Floats
+    precisions: Floats
+
+    def remade(self) -> Propagation:
+        """Return a layer with no links that has the same variances."""
+        layer = Propagation(self.clusters, (), self.drifting)
+        layer.set_rows(self.heights, self.matrix)
+        layer.set_precisions(self.precisions)
+        layer.set_means(np.zeros(len(self.precisions)))
+        return layer
 
 
 class Linearisation:
@@ -56,6 +76,10 @@ class Linearisation:
             self.tested = Propagation(tree.clusters, tree.links, not linear)
             self.determined = Propagation(tree.clusters, tree.links, False)
         self._fitting = [*dict.fromkeys([self.layer, self.tested])]
+        # An estimate's standard deviations come from the first, and their basis from the others.
+        self.reporting = [self.layer, self.strict, self.determined][: 2 + bool(prior.forecast)]
+        self._matrices: dict[Propagation, Floats] = {}
+        self.precisions: dict[Propagation, Floats] = {}  # as each layer last got them
         self._increments = [] if linear else [Increments(each, tree) for each in self._fitting]
         # The layers as other areas see them.
         seen: list[Increments | Propagation] = [*(self._increments or self._fitting)]
@@ -100,10 +124,10 @@ class Linearisation:
             self._pseudo[rows.currents.ambiguous()] = True
             for row in rows.currents.plain_rows(self.layout.start):
                 np.add.at(matrix, self._cells[0][row.at] + row.columns, row.slopes)
-        self.strict.set_rows(rows.heights, matrix)
+        self._give_rows(self.strict, matrix)
         self.strict.set_means(np.zeros(len(rows.codes)))
         if self.determined is not self.strict:
-            self.determined.set_rows(rows.heights, self._without_parameters(matrix))
+            self._give_rows(self.determined, self._without_parameters(matrix))
             self.determined.set_means(np.zeros(len(rows.codes)))
 
     def _without_parameters(self, matrix: Floats) -> Floats:
@@ -118,6 +142,26 @@ class Linearisation:
         mixed = (layout.kinds[columns] == PARAMETER) & (rows.codes[at] != layout.codes[columns])
         mixed &= ~np.isin(layout.codes, rows.codes[rows.pseudo])[columns]
         return np.where(mixed, 0.0, matrix)
+
+    def _give_rows(self, layer: Propagation, matrix: Floats) -> None:
+        layer.set_rows(self.rows.heights, matrix)
+        self._matrices[layer] = matrix
+
+    def given(self) -> list[Given]:
+        """Return what the `reporting` layers could be made anew from, or nothing if they cannot be:
+        other areas' messages are not kept, and the rows of currents are rewritten in place."""
+        if self._tree.links or self.rows.currents:
+            return []
+        found = {}
+        for layer in self.reporting:
+            arrays = self.rows.heights, self._matrices[layer], self.precisions[layer]
+            drifting = bool(self._increments) and layer is self.layer
+            found[layer] = Given(self._tree.clusters, drifting, *arrays)
+        return [found[layer] for layer in self.reporting]
+
+    def weights_version(self) -> tuple[int, int]:
+        """Return what changes whenever the variances of the `reporting` layers may have."""
+        return self.rows.version, sum(map(Propagation.weights_version, self.reporting))
 
     def form(self, link: int) -> int:
         """Return a number that rises whenever a layer's message has other rows or weights."""
@@ -213,7 +257,7 @@ class Linearisation:
             versions[0] = self.version
         self._offered = versions
         for layer in self._fitting if offered[0] != versions[0] else ():
-            layer.set_rows(rows.heights, self._matrix)
+            self._give_rows(layer, self._matrix)
         if offered[:2] != versions[:2] or rows.forecast:
             self._offer_precisions()
         means = table.values.take(rows.lines) + self._given_means
@@ -239,14 +283,16 @@ class Linearisation:
     def _offer(self, precisions: Floats, layer: Propagation, without: Propagation) -> None:
         """Give the precisions to a layer, and to its like `without` forecasts."""
         layer.set_precisions(precisions)
+        self.precisions[layer] = precisions
         if without is not layer:
+            self.precisions[without] = precisions = precisions.copy()
             precisions[self.rows.forecasts] = 0.0
             without.set_precisions(precisions)
 
     def believed(self) -> Floats:
         """Return the point that an AC estimate is at."""
         rows = self.rows.unknowns
-        return self.layer.fitted()[rows] + self.offsets[rows]
+        return self.layer.fitted().take(rows) + self.offsets.take(rows)
 
     def error(self) -> float:
         """Return how far the linear equations are from the true ones at the belief.
@@ -259,5 +305,5 @@ class Linearisation:
         for row in self.rows.currents.rows(point, dead) if self.rows.currents else ():
             values[row.at] = row.value
         errors = values - self.offsets - self.layer.fitted()
-        squares = (errors * errors / (self.layer.variances() + 1e-18))[self.rows.watched]
-        return float(np.sqrt(squares[squares.argmax()]))
+        squares = (errors * errors / (self.layer.variances() + 1e-18)).take(self.rows.watched)
+        return math.sqrt(squares[squares.argmax()])

@@ -1,4 +1,4 @@
-"""The standard deviations of the apparent powers and the currents at branches' ends, in AC.
+"""The apparent powers and the currents at branches' ends in AC, and their standard deviations.
 
 Both are magnitudes. To first order one errs as its phasor does along itself, which takes the
 covariance of the branch's flows, its losses and its voltage. An error across the phasor lengthens
@@ -17,6 +17,7 @@ from numpy.typing import NDArray
 
 from edgebp.arrays import Floats
 from edgebp.grid.ratings import DEAD_PU
+from edgebp.kernel import twinned
 
 Phasors = NDArray[np.complex128]
 
@@ -30,13 +31,12 @@ class BranchErrors(NamedTuple):
 
     covariances: Floats  # of each one's P, Q, active loss, reactive loss and from end's voltage
     far_variances: Floats  # of the voltage at its to end
-    own_mva: Phasors  # what its from end would take at 1 p.u., were its to end earthed
+    own_mva: Floats  # the P and Q that its from end would take at 1 p.u., were its to end earthed
     unpinned: Floats  # the share of an error in its current that no ammeter on it corrects
-    # The most that each end's current errs, in MVA at 1 p.u. It is for an ammeter that has been
-    # widened since the direction is in doubt, which leaves the magnitude as it was read.
-    most_mva: Floats | None = None
 
-    def stds_mva(self, powers: Phasors, voltages_pu: Floats) -> tuple[Floats, Floats]:
+    def stds_mva(
+        self, powers: Phasors, voltages_pu: Floats, most_mva: Floats | None
+    ) -> tuple[Floats, Floats]:
         """Return the standard deviations of the ends' apparent powers, and of their currents as
         the MVA that those carry at the ends' voltages."""
         sizes, live = np.abs(powers), np.abs(voltages_pu) > DEAD_PU
@@ -52,8 +52,8 @@ class BranchErrors(NamedTuple):
         carrying = live | (sizes > 0)  # A dead branch carries exactly nothing.
         current += sizes**2 * rest
         of_powers, of_currents = np.sqrt(along + added), np.sqrt(current + added)
-        if self.most_mva is not None:
-            most = self.most_mva * np.abs(voltages_pu)
+        if most_mva is not None:
+            most = most_mva * np.abs(voltages_pu)
             most = np.fmin(
                 most, most[::-1] + np.abs(powers.sum(axis=0))
             )  # Ends differ by the loss.
@@ -71,7 +71,7 @@ class BranchErrors(NamedTuple):
         the variables, so the slopes are made to agree with the variance that it is known to have.
         """
         per_near = 1 / voltages_pu[0]
-        own = self.own_mva * np.where(per_near, voltages_pu[0], 0.0)
+        own = self.own_mva.view(complex)[:, 0] * np.where(per_near, voltages_pu[0], 0.0)
         drop = power * per_near - own
         by_voltage = -(power * per_near + own)[:, None] * _VOLTAGE
         relative = np.divide(per_near, drop, out=np.zeros_like(drop), where=drop != 0)
@@ -82,5 +82,34 @@ class BranchErrors(NamedTuple):
         return np.array([per_near[:, None] * _VOLTAGE, far]), np.array([0 * rest, rest])
 
     def _variances(self, slopes: Floats) -> Floats:
-        products = np.einsum("...bi,bij,...bj->...b", slopes, self.covariances, slopes)
+        covariances = self.covariances.reshape(-1, 5, 5)
+        products = np.einsum("...bi,bij,...bj->...b", slopes, covariances, slopes)
         return np.asarray(np.maximum(products, 0.0))
+
+
+@twinned
+def loads(
+    flows: Floats,
+    voltages_pu: Floats,
+    ratings: Floats,
+    errors: BranchErrors | None,
+    most_mva: Floats | None,
+    /,
+) -> Floats:
+    """Return rows of the branches' loadings, of their stds, of the currents at each end, and of the
+    stds of those. A loading is against the rating that the branch comes closest to at either end.
+
+    `flows` has rows of P, Q and the two losses, and `ratings` is a `Ratings.table`. `most_mva` is
+    the most that each end's current errs, in MVA at 1 p.u. It is for an ammeter that has been
+    widened since the direction is in doubt, which leaves the magnitude as it was read.
+    """
+    near, losses = flows[::2] + 1j * flows[1::2]
+    powers, divisors = np.array([near, losses - near]), np.maximum(np.abs(voltages_pu), DEAD_PU)
+    sizes = np.concatenate([mva := np.abs(powers), ratings[4:] * mva / divisors])
+    stds = np.full(sizes.shape, np.nan)
+    if errors:
+        stds[:2], of_currents = errors.stds_mva(powers, voltages_pu, most_mva)
+        stds[2:] = ratings[4:] * of_currents / divisors
+    shares = np.array([sizes, stds]) / ratings[:4]
+    closest = np.fmax(shares[0], -1.0).argmax(axis=0)
+    return np.concatenate([100 * shares[:, closest, np.arange(len(closest))], sizes[2:], stds[2:]])

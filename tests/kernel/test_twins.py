@@ -15,6 +15,7 @@ from edgebp.measurement.models import AC
 from edgebp.measurement.prior import Prior
 from edgebp.protocol.wire import matrices
 from edgebp.solver.area import Area
+from edgebp.solver.magnitudes import BranchErrors, loads
 from edgebp.solver.messages.propagation import Propagation
 from edgebp.solver.trees.clusters import by_minimum_degree
 from harness.commands import run
@@ -100,6 +101,28 @@ def test_their_tangents_are_alike():
     both = tangents(*arguments), kernel.references["tangents"](*arguments)
     for ours, reference in zip(*both, strict=True):
         np.testing.assert_allclose(ours, reference, rtol=1e-11, atol=1e-9)
+
+
+def test_their_loads_are_alike():
+    """Some branches are idle, dead, unrated or widened, at one end or both."""
+    rng, count = np.random.default_rng(0), 300
+
+    def some(array, other):
+        return np.where(rng.random(array.shape) < 0.3, other, array)
+
+    flows = rng.normal(size=(4, count)) * some(np.ones(count), 0.0)
+    voltages = some(rng.normal(1, 0.1, (2, count)), rng.choice([0, 0.01, -1], (2, count)))
+    ratings, most = (some(rng.uniform(0.1, 2, (rows, count)), np.nan) for rows in (6, 2))
+    roots = rng.normal(size=(count, 5, 5)) * some(np.ones((count, 1, 1)), 0.0)
+    covariances = (roots @ roots.transpose(0, 2, 1)).reshape(count, 25)
+    own = some(rng.normal(size=(count, 2)), 0.0)
+    errors = BranchErrors(covariances, 9 * rng.random(count), own, rng.random(count))
+    for more in (None, None), (errors, None), (errors, most):
+        given = flows, voltages, ratings, *more
+        np.testing.assert_allclose(loads(*given), kernel.references["loads"](*given), rtol=1e-10)
+    for at in range(3):
+        with pytest.raises(ValueError, match="wrong shape"):
+            loads(*given[:at], given[at][:, 1:].copy(), *given[at + 1 :])
 
 
 def test_they_pack_the_same_bytes_and_accept_the_same_shapes():
