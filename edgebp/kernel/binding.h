@@ -19,6 +19,7 @@ bool borrow_indices(PyObject *array, Py_buffer *view, size_t rows, size_t column
 
 /* New read-only arrays. */
 PyObject *floats_of(PyObject *bytes, size_t rows, size_t columns);
+PyObject *new_floats(size_t rows, size_t columns, double **values); /* which are yet to be written */
 PyObject *copy_floats(const double *values, size_t rows, size_t columns);
 
 bool succeeded(Outcome outcome); /* or else raises */

@@ -1,5 +1,6 @@
 /* Gaussian elimination with weighted pivots and exact cancellation, as `eliminate` in gaussian.py.
- * Rows are sparse, so each step visits only the pivot's columns in the rows that it touches. */
+ * Rows are sparse and short. So they are kept in blocks, whose rows the processor works on side by side,
+ * and each step visits only the pivot's columns in the blocks that it touches. */
 
 #include <math.h>
 #include <string.h>
@@ -10,27 +11,49 @@
 #define MOST_LOST 1e-13
 #define MOST_GROWTH 1e3
 
+#define LANES 8 /* rows in a block */
+/* Were these loops unrolled first, the compiler would no longer see them as vectors. */
+#define EACH_LANE _Pragma("GCC unroll 1") for (size_t lane = 0; lane < LANES; lane++)
+
+/* One column of a block. Once the column has had its pivot, `entry` is of L. */
 typedef struct {
-    size_t height, width;
+    double entry[LANES], magnitude[LANES]; /* of the largest term that has gone into each entry */
+} Cell;
+
+typedef struct {
+    size_t blocks, width;
     double cancelled;
-    double *matrix, *magnitude; /* of the largest term that has gone into each entry */
-    double *lower, *upper;
-    double *weights, *scores, *sizes; /* of each row: `sizes` is its largest entry at the start */
-    double *lost; /* the most that has been set to zero in each column, over its row's size */
-    size_t *pivots, *present;
+    Cell *cells;
+    double *upper;
+    double *weights, *scores, *sizes; /* of each row: its size is its largest entry at first */
+    double *lost; /* the most that has been set to zero in each row */
+    double *terms;
+    size_t *pivots, *present, *touched;
+    size_t *order; /* of the columns: those of the pivots so far, the others rising, and the width */
 } Tableau;
+
+static const double ONES[LANES] = {1, 1, 1, 1, 1, 1, 1, 1};
 
 static inline double larger(double a, double b) { return a > b ? a : b; }
 
-static inline double largest(const double *row, size_t start, size_t stop)
+static inline Cell *block_of(const Tableau *t, size_t row) { return t->cells + row / LANES * t->width; }
+
+/* Each of a block's rows' largest entry times its factor, in the columns before `stop` that stand in
+ * the order from `start` on. With no such column it is not positive. */
+static inline void largest(const Tableau *t, size_t block, size_t start, size_t stop,
+                           const double *restrict factors, double *restrict to)
 {
-    double most[4] = {0.0}; /* four chains, which the processor runs side by side */
-    for (; start + 4 <= stop; start += 4)
-        for (size_t k = 0; k < 4; k++)
-            most[k] = larger(most[k], fabs(row[start + k]));
-    for (; start < stop; start++)
-        most[0] = larger(most[0], fabs(row[start]));
-    return larger(larger(most[0], most[1]), larger(most[2], most[3]));
+    const Cell *cells = t->cells + block * t->width;
+    double most[LANES];
+    EACH_LANE most[lane] = -factors[lane]; /* not 0, which would be stored in pieces, and load slowly */
+    for (const size_t *j = t->order + start; *j < stop; j++)
+        EACH_LANE most[lane] = larger(most[lane], fabs(cells[*j].entry[lane]));
+    EACH_LANE to[lane] = factors[lane] * most[lane];
+}
+
+static inline void score(const Tableau *t, size_t block, size_t start, size_t stop)
+{
+    largest(t, block, start, stop, t->weights + block * LANES, t->scores + block * LANES);
 }
 
 void stack_weights(const Product *product, double *weights)
@@ -43,117 +66,146 @@ void stack_weights(const Product *product, double *weights)
     }
 }
 
-static void stack_rows(const Product *product, double *row)
+static void stack_rows(const Product *product, const Tableau *t)
 {
-    for (size_t k = 0; k < product->count; k++) {
+    for (size_t k = 0, row = 0; k < product->count; k++) {
         const Gaussian *part = product->parts[k].gaussian;
         const uint32_t *columns = product->parts[k].columns;
-        for (size_t i = 0; k != product->skipped && i < part->height; i++, row += product->width)
+        for (size_t j = 0; k != product->skipped && j < part->width; j++)
+            t->present[j] = product->place[columns ? columns[j] : j];
+        for (size_t i = 0; k != product->skipped && i < part->height; i++, row++) {
+            Cell *block = block_of(t, row);
             for (size_t j = 0; j < part->width; j++)
-                row[product->place[columns ? columns[j] : j]] = part->rows[i * part->width + j];
+                block[t->present[j]].entry[row % LANES] = part->rows[i * part->width + j];
+        }
+    }
+    for (Cell *cell = t->cells; cell < t->cells + t->blocks * t->width; cell++)
+        EACH_LANE cell->magnitude[lane] = fabs(cell->entry[lane]);
+}
+
+/* Takes a multiple of the pivot's row, which has `count` other entries, from each row of a block. */
+static inline void subtract(const Tableau *t, size_t block, const double *pivot, size_t column,
+                            size_t count, double scale, double *restrict lost)
+{
+    Cell *cells = t->cells + block * t->width;
+    const double cancelled = t->cancelled, divisor = pivot[column];
+    double multipliers[LANES];
+    EACH_LANE multipliers[lane] = cells[column].entry[lane] / divisor;
+    EACH_LANE cells[column].entry[lane] = multipliers[lane] * scale;
+    for (size_t k = 0; k < count; k++) {
+        Cell *restrict cell = cells + t->present[k];
+        const double value = pivot[t->present[k]], pivots_term = t->terms[t->present[k]];
+        EACH_LANE {
+            const double left = cell->entry[lane] - multipliers[lane] * value;
+            const double term = larger(cell->magnitude[lane], fabs(multipliers[lane]) * pivots_term);
+            const bool noise = fabs(left) - cancelled * term <= 0.0; /* which no overflow is */
+            cell->entry[lane] = noise ? 0.0 : left;
+            cell->magnitude[lane] = noise ? 0.0 : term;
+            lost[lane] = larger(lost[lane], noise ? fabs(left) : 0.0);
+        }
     }
 }
 
-static inline void subtract(double *restrict entry, double *restrict magnitude, double *restrict lost,
-                            double multiplier, double pivot, double pivots_term, double per_size,
-                            double cancelled)
+/* The first of the rows with the best score, or -1 if none is positive. */
+static inline ptrdiff_t best_row(const Tableau *t)
 {
-    const double left = *entry - multiplier * pivot;
-    const double term = larger(*magnitude, fabs(multiplier) * pivots_term);
-    const double signal = fabs(left) > cancelled * term ? 1.0 : 0.0;
-    *entry = left * signal;
-    *magnitude = term * signal;
-    *lost = larger(*lost, fabs(left - *entry) * per_size);
+    double most[LANES] = {0.0}, best = 0.0;
+    for (size_t block = 0; block < t->blocks; block++)
+        EACH_LANE most[lane] = larger(t->scores[block * LANES + lane], most[lane]);
+    for (size_t lane = 0; lane < LANES; lane++)
+        best = larger(most[lane], best);
+    if (!(best > 0.0))
+        return -1;
+    ptrdiff_t row = 0;
+    while (t->scores[row] != best)
+        row++;
+    return row;
 }
 
-/* One step, in the columns from `start` to `stop`. Returns false if no pivot is left there. */
+/* One step, in the open columns before `stop`, which stand in the order from `start` on. Returns false
+ * if no pivot is left there. */
 static bool step(const Tableau *t, size_t rank, size_t start, size_t stop)
 {
-    const size_t width = t->width;
-    const double cancelled = t->cancelled;
-    size_t top = 0, column = start, count = 0;
-    double best = 0.0;
-    for (size_t i = 0; i < t->height; i++)
-        if (t->scores[i] > best)
-            best = t->scores[top = i];
-    if (!(best > 0.0))
+    const ptrdiff_t top = start < stop ? best_row(t) : -1;
+    if (top < 0)
         return false;
-
-    double *restrict pivot = t->upper + rank * width, *restrict lost = t->lost;
-    const double *restrict terms = t->magnitude + top * width;
-    memcpy(pivot, t->matrix + top * width, width * sizeof *pivot);
-    memset(t->matrix + top * width, 0, width * sizeof *pivot);
-    for (size_t j = start; j < stop; j++)
-        if (fabs(pivot[j]) > fabs(pivot[column]))
-            column = j;
-    for (size_t j = start; j < width; j++) {
-        t->present[count] = j;
-        count += pivot[j] != 0.0 && j != column;
+    const size_t width = t->width, own = (size_t)top % LANES;
+    Cell *cells = block_of(t, (size_t)top);
+    double *restrict pivot = memset(t->upper + rank * width, 0, width * sizeof *pivot);
+    double most = 0.0;
+    size_t chosen = start, count = 0, touched = 0;
+    for (size_t k = start; k < width; k++) {
+        const size_t j = t->order[k];
+        const double size = fabs(pivot[j] = cells[j].entry[own]);
+        t->terms[j] = cells[j].magnitude[own];
+        chosen = size > most && k < stop ? k : chosen;
+        most = larger(size, most);
+    }
+    const size_t column = t->order[chosen];
+    for (size_t k = chosen; k > rank; k--)
+        t->order[k] = t->order[k - 1];
+    t->order[rank] = column;
+    for (size_t k = start + 1; k < width; k++) {
+        t->present[count] = t->order[k];
+        count += pivot[t->order[k]] != 0.0;
     }
     int exponent = 0; /* a power of two brings the row to about 1 without rounding anything */
-    frexp(largest(pivot, start, width), &exponent);
+    frexp(most, &exponent);
     const double scale = ldexp(1.0, exponent);
-    t->pivots[rank] = top;
-    t->scores[top] = 0.0;
-    t->lower[top * width + rank] = scale;
+    t->pivots[rank] = (size_t)top;
 
-    for (size_t i = 0; i < t->height; i++) {
-        double *restrict row = t->matrix + i * width;
-        if (row[column] == 0.0)
-            continue;
-        double *restrict magnitude = t->magnitude + i * width;
-        const double multiplier = row[column] / pivot[column];
-        t->lower[i * width + rank] = multiplier * scale;
-        const double per_size = 1.0 / t->sizes[i];
-        if (3 * count > width - start) /* then it is quicker to do them all, several at a time */
-            for (size_t j = start; j < width; j++)
-                subtract(row + j, magnitude + j, lost + j, multiplier, pivot[j], terms[j], per_size,
-                         cancelled);
-        else
-            for (size_t k = 0, j; k < count; k++) {
-                j = t->present[k];
-                subtract(row + j, magnitude + j, lost + j, multiplier, pivot[j], terms[j], per_size,
-                         cancelled);
-            }
-        row[column] = magnitude[column] = 0.0;
-        if (t->weights[i] > 0.0)
-            t->scores[i] = t->weights[i] * largest(row, start, stop);
+    for (size_t block = 0; block < t->blocks; block++) {
+        const double *entry = t->cells[block * width + column].entry;
+        uint64_t bits, any = 0;
+        for (size_t lane = 0; lane < LANES; lane++)
+            any |= (memcpy(&bits, entry + lane, sizeof bits), bits);
+        t->touched[touched] = block;
+        touched += any << 1 != 0; /* whatever the sign */
     }
-    for (size_t j = start; j < width; j++)
+    for (size_t k = 0; k < touched; k++) { /* the pivot's own row cancels exactly */
+        subtract(t, t->touched[k], pivot, column, count, scale, t->lost + t->touched[k] * LANES);
+        score(t, t->touched[k], start + 1, stop);
+    }
+    for (size_t j = 0; j < width; j++)
         pivot[j] /= scale;
     return true;
 }
 
 static Outcome keep_lower(Product *product, const Tableau *t)
 {
-    const size_t height = t->height, rank = product->rank;
+    const size_t height = product->height, rank = product->rank;
     size_t entries = 0;
-    for (size_t i = 0; i < height; i++)
+    for (size_t block = 0; block < t->blocks; block++)
         for (size_t j = 0; j < rank; j++)
-            entries += t->lower[i * t->width + j] != 0.0;
+            EACH_LANE entries += t->cells[block * t->width + t->order[j]].entry[lane] != 0.0;
     TRY(reserve(&product->room, (entries + 1) * sizeof(Entry) + rank * (rank + 1) * sizeof(double) +
                                     (height + 1 + rank) * sizeof(size_t)));
-    product->lower = product->room.at;
+    Entry *restrict lower = product->lower = product->room.at;
     product->triangle = (double *)(product->lower + entries + 1);
     product->y = product->triangle + rank * rank;
     product->starts = (size_t *)(product->y + rank);
     product->pivots = product->starts + height + 1;
     memcpy(product->pivots, t->pivots, rank * sizeof(size_t));
 
-    bool tame = product->spanned = true;
+    bool faithful = true, spanned = true;
+    double left[LANES];
     entries = 0;
     for (size_t i = 0; i < height; i++) {
-        const double *row = t->lower + i * t->width;
+        const Cell *cells = block_of(t, i);
         product->starts[i] = entries;
         for (size_t j = 0; j < rank; j++) { /* the spare entry takes the zeros */
-            product->lower[entries] = (Entry){(uint32_t)i, (uint32_t)j, row[j]};
-            entries += row[j] != 0.0;
+            const double value = cells[t->order[j]].entry[i % LANES];
+            lower[entries] = (Entry){(uint32_t)i, (uint32_t)j, value};
+            entries += value != 0.0;
         }
-        tame = tame && largest(row, 0, rank) <= MOST_GROWTH * t->sizes[i];
-        if (!(t->weights[i] > 0.0) && largest(t->matrix + i * t->width, 0, t->width) > 0.0)
-            product->spanned = false;
+        if (i % LANES == 0)
+            largest(t, i / LANES, rank, t->width, ONES, left);
+        faithful &= t->lost[i] <= MOST_LOST * t->sizes[i];
+        spanned &= (t->weights[i] > 0.0) | !(left[i % LANES] > 0.0);
     }
-    product->conditional = product->spanned && tame && largest(t->lost, 0, t->width) <= MOST_LOST;
+    for (const Entry *e = lower; e < lower + entries; e++)
+        faithful &= fabs(e->value) <= MOST_GROWTH * t->sizes[e->row];
+    product->spanned = spanned, product->conditional = spanned && faithful;
     product->starts[height] = product->entries = entries;
     return DONE;
 }
@@ -171,37 +223,38 @@ static Outcome keep_message_rows(Product *product, const Tableau *t)
 
 WIDE Outcome eliminate(Product *product, Room *scratch)
 {
-    const size_t height = product->height, width = product->width, cells = height * width;
-    TRY(reserve(scratch, (3 * cells + width * (width + 1) + 3 * height) * sizeof(double) +
-                             (2 * width + 1) * sizeof(size_t)));
-    Tableau t = {.height = height, .width = width, .cancelled = product->cancelled};
-    t.matrix = scratch->at;
-    t.lower = t.matrix + cells;
-    t.magnitude = t.lower + cells;
-    t.upper = t.magnitude + cells;
-    t.weights = t.upper + width * width;
-    t.scores = t.weights + height;
-    t.sizes = t.scores + height;
-    t.lost = memset(t.sizes + height, 0, width * sizeof(double));
-    t.pivots = (size_t *)(t.lost + width);
+    const size_t width = product->width, blocks = (product->height + LANES - 1) / LANES;
+    const size_t rows = blocks * LANES, zeroed = blocks * width * sizeof(Cell) + 2 * rows * sizeof(double);
+    TRY(reserve(scratch, sizeof(Cell) + zeroed + (width * (width + 1) + 2 * rows) * sizeof(double) +
+                             (3 * width + 1 + blocks) * sizeof(size_t)));
+    Tableau t = {.blocks = blocks, .width = width, .cancelled = product->cancelled};
+    t.cells = memset((char *)scratch->at + -(uintptr_t)scratch->at % sizeof(Cell), 0, zeroed); /* aligned */
+    t.weights = (double *)(t.cells + blocks * width);
+    t.lost = t.weights + rows;
+    t.scores = t.lost + rows;
+    t.sizes = t.scores + rows;
+    t.upper = t.sizes + rows;
+    t.terms = t.upper + width * width;
+    t.pivots = (size_t *)(t.terms + width);
     t.present = t.pivots + width;
+    t.order = t.present + width;
+    t.touched = t.order + width + 1;
 
-    memset(t.matrix, 0, 2 * cells * sizeof(double));
-    stack_rows(product, t.matrix);
+    stack_rows(product, &t);
     stack_weights(product, t.weights);
-    for (size_t at = 0; at < cells; at++)
-        t.magnitude[at] = fabs(t.matrix[at]);
-    for (size_t i = 0; i < height; i++)
-        t.sizes[i] = largest(t.matrix + i * width, 0, width);
+    for (size_t j = 0; j <= width; j++)
+        t.order[j] = j;
+    for (size_t block = 0; block < blocks; block++)
+        largest(&t, block, 0, width, ONES, t.sizes + block * LANES);
 
     const size_t bounds[] = {0, product->drop, width};
     size_t rank = 0;
     for (int phase = 0; phase < 2; phase++) {
-        const size_t start = bounds[phase], stop = bounds[phase + 1];
+        size_t start = bounds[phase];
         product->dropped = rank;
-        for (size_t i = 0; i < height; i++)
-            t.scores[i] = t.weights[i] * largest(t.matrix + i * width, start, stop);
-        while (rank - product->dropped < stop - start && step(&t, rank, start, stop))
+        for (size_t block = 0; block < blocks; block++)
+            score(&t, block, start, bounds[phase + 1]);
+        while (step(&t, rank, start++, bounds[phase + 1]))
             rank++;
     }
     product->rank = rank;

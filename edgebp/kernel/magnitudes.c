@@ -97,7 +97,7 @@ static void load_of(const double *const given[COUNT], size_t at, size_t count, d
 
 PyObject *loads(PyObject *Py_UNUSED(module), PyObject *args)
 {
-    PyObject *arrays[COUNT] = {NULL}, *errors, *bytes = NULL, *result = NULL;
+    PyObject *arrays[COUNT] = {NULL}, *errors;
     if (!PyArg_ParseTuple(args, "OOOOO", &arrays[POWERS], &arrays[VOLTAGES], &arrays[RATINGS], &errors,
                           &arrays[MOST]) ||
         (errors != Py_None && !PyArg_Parse(errors, "(OOOO)", &arrays[COVARIANCES], &arrays[FAR_VARIANCES],
@@ -114,12 +114,10 @@ PyObject *loads(PyObject *Py_UNUSED(module), PyObject *args)
         sound = !arrays[array] || borrow_floats(arrays[array], &view[array], shapes[array][0], shapes[array][1]);
         given[array] = view[array].buf;
     }
-    if (sound && (bytes = PyBytes_FromStringAndSize(NULL, (Py_ssize_t)(6 * count * sizeof(double))))) {
-        for (size_t at = 0; at < count; at++)
-            load_of(given, at, count, (double *)PyBytes_AsString(bytes));
-        result = floats_of(bytes, 6, count);
-    }
-    Py_XDECREF(bytes);
+    double *found;
+    PyObject *result = sound ? new_floats(6, count, &found) : NULL;
+    for (size_t at = 0; result && at < count; at++)
+        load_of(given, at, count, found);
     for (int array = 0; array < COUNT; array++)
         PyBuffer_Release(&view[array]);
     return result;

@@ -86,12 +86,22 @@ PyObject *floats_of(PyObject *bytes, size_t rows, size_t columns)
                                  bytes);
 }
 
+PyObject *new_floats(size_t rows, size_t columns, double **values)
+{
+    const size_t size = rows * (columns == ANY ? 1 : columns) * sizeof **values;
+    PyObject *bytes = PyBytes_FromStringAndSize(NULL, (Py_ssize_t)size);
+    PyObject *array = bytes ? floats_of(bytes, rows, columns) : NULL;
+    *values = array ? (double *)PyBytes_AsString(bytes) : NULL;
+    Py_XDECREF(bytes);
+    return array;
+}
+
 PyObject *copy_floats(const double *values, size_t rows, size_t columns)
 {
-    const size_t size = rows * (columns == ANY ? 1 : columns) * sizeof *values;
-    PyObject *bytes = PyBytes_FromStringAndSize((const char *)values, (Py_ssize_t)size);
-    PyObject *array = bytes ? floats_of(bytes, rows, columns) : NULL;
-    Py_XDECREF(bytes);
+    double *copy;
+    PyObject *array = new_floats(rows, columns, &copy);
+    if (array && rows && columns)
+        memcpy(copy, values, rows * (columns == ANY ? 1 : columns) * sizeof *values);
     return array;
 }
 

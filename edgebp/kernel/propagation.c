@@ -328,12 +328,10 @@ static PyObject *for_each_row(Forest *forest, Kept *kept, uint64_t revision,
                               Outcome (*work)(Forest *, double *))
 {
     if (kept->version != revision) {
-        const size_t height = forest->height;
-        PyObject *bytes = PyBytes_FromStringAndSize(NULL, (Py_ssize_t)(height * sizeof(double)));
-        PyObject *array = bytes && succeeded(work(forest, (double *)PyBytes_AsString(bytes)))
-                              ? floats_of(bytes, height, ANY)
-                              : NULL;
-        Py_XDECREF(bytes);
+        double *values;
+        PyObject *array = new_floats(forest->height, ANY, &values);
+        if (array && !succeeded(work(forest, values)))
+            Py_CLEAR(array);
         if (!array)
             return NULL;
         keep(kept, array, revision);
@@ -371,18 +369,17 @@ _Static_assert(sizeof(Py_ssize_t) == sizeof(ptrdiff_t), "indices are handed on a
 static PyObject *covariances(Propagation *self, PyObject *array)
 {
     Py_buffer groups = {0};
-    PyObject *bytes = NULL, *found = NULL;
+    PyObject *found = NULL;
+    double *values;
     if (borrow_indices(array, &groups, ANY, ANY_COLUMNS)) {
         const size_t count = (size_t)groups.shape[0], size = (size_t)groups.shape[1];
         if (!size || size > MOST_GROUP)
             refuse("a group's size is out of range");
         else
-            bytes = PyBytes_FromStringAndSize(NULL, (Py_ssize_t)(count * size * size * sizeof(double)));
-        if (bytes && succeeded(forest_covariances(&self->forest, groups.buf, count, size,
-                                                  (double *)PyBytes_AsString(bytes))))
-            found = floats_of(bytes, count, size * size);
+            found = new_floats(count, size * size, &values);
+        if (found && !succeeded(forest_covariances(&self->forest, groups.buf, count, size, values)))
+            Py_CLEAR(found);
     }
-    Py_XDECREF(bytes);
     PyBuffer_Release(&groups);
     return found;
 }

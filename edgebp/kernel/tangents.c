@@ -69,27 +69,23 @@ static bool add_linear(const Rows *to, const size_t *place, const double *slope,
 static PyObject *evaluate(Rows to, const double *constants, const Py_buffer *places,
                           const Py_buffer *admittances, const Py_buffer *linear, const double *slopes)
 {
-    if (!(to.values = PyMem_Calloc(2 * to.height + to.cells + 1, sizeof(double))))
-        return PyErr_NoMemory();
-    if (to.height)
-        memcpy(to.values, constants, to.height * sizeof(double));
-    to.offsets = to.values + to.height;
-    to.matrix = to.offsets + to.height;
     PyObject *result = NULL, *values = NULL, *offsets = NULL, *matrix = NULL;
-    if (add_terms(&to, places->buf, admittances->buf, (size_t)places->shape[0]) &&
-        add_linear(&to, linear->buf, slopes, (size_t)linear->shape[0])) {
+    if ((values = new_floats(to.height, ANY, &to.values)) && (offsets = new_floats(to.height, ANY, &to.offsets)) &&
+        (matrix = new_floats(to.cells, ANY, &to.matrix))) {
         for (size_t row = 0; row < to.height; row++)
-            to.offsets[row] += to.values[row];
-        if ((values = copy_floats(to.values, to.height, ANY)) &&
-            (offsets = copy_floats(to.offsets, to.height, ANY)) &&
-            (matrix = copy_floats(to.matrix, to.cells, ANY)))
+            to.values[row] = constants[row], to.offsets[row] = 0.0;
+        memset(to.matrix, 0, to.cells * sizeof *to.matrix);
+        if (add_terms(&to, places->buf, admittances->buf, (size_t)places->shape[0]) &&
+            add_linear(&to, linear->buf, slopes, (size_t)linear->shape[0])) {
+            for (size_t row = 0; row < to.height; row++)
+                to.offsets[row] += to.values[row];
             result = PyTuple_Pack(3, values, offsets, matrix);
-    } else
-        refuse("an index is out of range");
+        } else
+            refuse("an index is out of range");
+    }
     Py_XDECREF(values);
     Py_XDECREF(offsets);
     Py_XDECREF(matrix);
-    PyMem_Free(to.values);
     return result;
 }
 

@@ -59,7 +59,7 @@ class StepLength:
 
     def changes(self, move: Floats) -> Floats:
         """Return what a move does to the angles across branches, the voltages and the figures."""
-        across = _RADIANS * (move[self._near] - move[self._far])
+        across = _RADIANS * (move.take(self._near) - move.take(self._far))
         return np.concatenate([across, move[self.voltages], self._sizes * move[self._errors]])
 
     def take(self, step: Step, point: Floats) -> Floats:
