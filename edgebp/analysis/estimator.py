@@ -23,7 +23,7 @@ from edgebp.measurement.meters import TIMELESS, MeterGroup, MeterKey
 from edgebp.measurement.model_error import checked_percent, warn_of_slips
 from edgebp.measurement.models import MODELS
 from edgebp.measurement.prior import UNKNOWN_STD, Parameter, Prior
-from edgebp.measurement.reading import Quantity, Reading, apply
+from edgebp.measurement.reading import NAMES, TYPES, Quantity, Reading, apply, label_of
 from edgebp.quality.diagnosis.identification import Identification
 from edgebp.quality.intake import Intake
 from edgebp.quality.judge import MODES, Judge
@@ -110,12 +110,19 @@ class Estimator:
 
         Raises InputError if the reading is faulty, and then nothing has changed.
         """
+        untimed = type(reading) is Reading and reading.time is None
+        label = label_of(reading, NAMES, TYPES) if untimed else None
+        if self._area.meters.renew(label, reading):
+            self._up_to_date = False
+            return
         reading, quantity = self._intake.check(reading)
         if reading.time is not None:
             self._now, self._timed = max(self._now, reading.time), True
-        self._up_to_date = False
-        self._intake.take(reading, quantity, TIMELESS if reading.time is None else reading.time)
-        self._intake.shed(self._now)
+        self._up_to_date, now = False, TIMELESS if reading.time is None else reading.time
+        if (meter := self._intake.take(reading, quantity, now)) and label:
+            self._area.meters.label(meter, label)
+        if self._timed:
+            self._intake.shed(self._now)
 
     def withdraw(self, reading: Reading) -> None:
         """Drop the last reading of the meter that this reading is from, if there is one."""

@@ -132,10 +132,12 @@ class Grid:
     @cached_property
     def neighbours(self) -> dict[int, list[int]]:
         """The buses one branch away from each bus, open branches included."""
-        return {
-            bus: sorted({self.branches[index].far_end(bus) for index in indices})
-            for bus, indices in self.incident.items()
-        }
+        found: dict[int, list[int]] = {bus: [] for bus in self.position}
+        for bus, other in self.between:
+            found[bus].append(other)
+        for others in found.values():
+            others.sort()
+        return found
 
     @cached_property
     def arrays(self) -> GridArrays:
@@ -144,8 +146,8 @@ class Grid:
     @cached_property
     def circuits(self) -> tuple[int, ...]:
         """Each branch's number, from 1, among those that join the same two buses."""
-        ends = ((branch.from_bus, branch.to_bus) for branch in self.branches)
-        return tuple(self.between[pair].index(index) + 1 for index, pair in enumerate(ends))
+        between, listed = self.between, enumerate(self.branches)
+        return tuple([between[b.from_bus, b.to_bus].index(index) + 1 for index, b in listed])
 
     @cached_property
     def between(self) -> dict[tuple[int, int], list[int]]:
@@ -210,6 +212,10 @@ class Grid:
     ) -> int:
         """Return the index of a branch between two buses. `circuit` is its number, label, name or
         id, and may be left out if only one is in service."""
+        if type(bus) is type(to_bus) is type(circuit) is int:
+            parallel = self.between.get((bus, to_bus), [])
+            if 1 <= circuit <= len(parallel):
+                return parallel[circuit - 1]
         bus, to_bus, circuit = self.find_bus(bus), self.find_bus(to_bus), as_number(circuit)
         parallel = self.between.get((bus, to_bus), [])
         if len(parallel) == 1 and circuit in (None, 1):
@@ -237,20 +243,26 @@ class Grid:
     def islands(self, closed: Callable[[int], bool]) -> list[list[int]]:
         """Return the groups of buses that closed branches join, each in file order."""
         seen: set[int] = set()
-        islands = []
+        islands, incident, branches = [], self.incident, self.branches
         for first in self.position:
             if first in seen:
                 continue
             seen.add(first)
             island = [first]
             for bus in island:
-                for index in self.incident[bus]:
-                    other = self.branches[index].far_end(bus)
+                for index in incident[bus]:
+                    branch = branches[index]
+                    other = branch.to_bus if bus == branch.from_bus else branch.from_bus
                     if other not in seen and closed(index):
                         seen.add(other)
                         island.append(other)
             islands.append(sorted(island, key=self.position.__getitem__))
         return islands
+
+    @cached_property
+    def filed_islands(self) -> list[list[int]]:
+        """The islands with every branch as the file has it."""
+        return self.islands([branch.in_service for branch in self.branches].__getitem__)
 
     def first_reference(self, island: Iterable[int]) -> int | None:
         return next((bus for bus in island if self.bus(bus).reference), None)

@@ -89,7 +89,7 @@ def _powers(grid: Grid, injections: Mapping[int, complex] | None) -> NDArray[np.
 def _not_slack(grid: Grid) -> Flags:
     """Flag every bus but each island's first reference bus, or failing that its first bus."""
     free = np.ones(len(grid.buses), dtype=bool)
-    for island in grid.islands(GridState(grid).closed):
+    for island in grid.filed_islands:
         reference = grid.first_reference(island)
         free[grid.position[island[0] if reference is None else reference]] = False
     return free

@@ -21,16 +21,25 @@ class Ratings:
 
     def __init__(self, grid: Grid, positions: Sequence[int]) -> None:
         self._grid, self._positions = grid, positions
-        branches = [grid.branches[index] for index in positions]
-        ends = [(branch.from_bus, branch.to_bus) for branch in branches]
-        at = {bus: grid.bus(bus).amperes_per_mva for bus in set[int]().union(*ends)}
-        per_mva = _by_end([[at[near], at[far]] for near, far in ends])
-        amperes = _by_end([[each.from_rating_a, each.to_rating_a] for each in branches])
-        mva = _by_end([[each.rating_mva] * 2 for each in branches])
-        self.table: Floats = np.array([*mva, *amperes, *per_mva])
-        # The least of each branch's, at nominal voltage.
-        self.least_mva: Floats = np.fmin(*np.fmin(mva, amperes / per_mva))
-        self.silent = bool(np.isnan(per_mva).all() and np.isnan(mva).all())
+
+    @cached_property
+    def table(self) -> Floats:
+        """Rows of the ratings in MVA, of those in amperes, and of the amperes in 1 MVA."""
+        grid, branches = self._grid, [self._grid.branches[at] for at in self._positions]
+        mva = [each.rating_mva for each in branches]
+        rows = [mva, mva, [b.from_rating_a for b in branches], [b.to_rating_a for b in branches]]
+        for buses in [b.from_bus for b in branches], [b.to_bus for b in branches]:
+            rows.append([grid.bus(bus).amperes_per_mva for bus in buses])
+        return np.array(rows, dtype=float)
+
+    @cached_property
+    def least_mva(self) -> Floats:
+        """The least of each branch's ratings, at nominal voltage."""
+        return np.asarray(np.fmin(*np.fmin(self.table[:2], self.table[2:4] / self.table[4:])))
+
+    @cached_property
+    def silent(self) -> bool:
+        return bool(np.isnan(self.table[[0, 4, 5]]).all())
 
     @cached_property
     def resistances_and_lines(self) -> tuple[Floats, Flags]:
@@ -39,7 +48,3 @@ class Ratings:
         marked = zip(self._positions, branches, strict=True)
         lines = np.array([not (b.transformer or grid.transforms(at)) for at, b in marked], bool)
         return np.abs([each.resistance_pu for each in branches]) / grid.base_mva, lines
-
-
-def _by_end(pairs: list[list[float | None]]) -> Floats:
-    return np.array(pairs, dtype=float).reshape(-1, 2).T

@@ -175,6 +175,8 @@ class GridState:
         if not self.grid.bus(bus).reference:
             return False
         if self._held is None:
-            firsts = map(self.grid.first_reference, self.grid.islands(self.closed))
+            grid = self.grid
+            islands = grid.islands(self.closed) if self.altered else grid.filed_islands
+            firsts = map(grid.first_reference, islands)
             self._held = frozenset(first for first in firsts if first is not None)
         return bus in self._held

@@ -31,6 +31,7 @@ extern PyType_Spec propagation_spec;
 PyObject *by_minimum_degree(PyObject *module, PyObject *args);
 PyObject *tangents(PyObject *module, PyObject *args);
 PyObject *loads(PyObject *module, PyObject *args);
+PyObject *label_of(PyObject *module, PyObject *const *args, Py_ssize_t count);
 PyObject *is_finite(PyObject *module, PyObject *array);
 PyObject *pack_shape(PyObject *module, PyObject *const *args, Py_ssize_t count);
 PyObject *unpack_shape(PyObject *module, PyObject *const *args, Py_ssize_t count);

@@ -109,6 +109,7 @@ static PyMethodDef functions[] = {
     METHOD(by_minimum_degree, METH_VARARGS),
     METHOD(tangents, METH_VARARGS),
     METHOD(loads, METH_VARARGS),
+    METHOD(label_of, METH_FASTCALL),
     METHOD(is_finite, METH_O),
     METHOD(pack_shape, METH_FASTCALL),
     METHOD(unpack_shape, METH_FASTCALL),

@@ -92,6 +92,10 @@ class Kind:
     def is_state(self) -> bool:
         return self.role is Role.STATE
 
+    @cached_property
+    def is_derived(self) -> bool:
+        return self.role is Role.DERIVED
+
     @property
     def adds_up(self) -> bool:
         """Whether a reading may be the sum of several meters' values."""

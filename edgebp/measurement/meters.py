@@ -8,6 +8,7 @@ from __future__ import annotations
 import math
 from collections.abc import Iterable, Iterator, Mapping
 from dataclasses import dataclass, field, replace
+from itertools import filterfalse
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -21,7 +22,7 @@ from edgebp.measurement.drift import Drift
 from edgebp.measurement.forecast import Part
 from edgebp.measurement.kinds import KINDS
 from edgebp.measurement.models import Model
-from edgebp.measurement.reading import MAX_STD, Quantity, Reading
+from edgebp.measurement.reading import MAX_STD, Label, Quantity, Reading
 
 MeterKey = tuple[Quantity, str]
 
@@ -62,6 +63,7 @@ class Meter:
     judged_value: float = 0.0  # what it read when it was last rejected or taken back
     carried: bool = True  # whether its branch, if it has one, was closed at its last reading
     group: MeterGroup | None = None
+    label: Label | None = None  # of its last reading, if others like that may `renew` it
 
     @property
     def key(self) -> MeterKey:
@@ -86,7 +88,7 @@ class Meter:
 
     @property
     def template(self) -> Reading:
-        """The meter's last single reading. A scan may have given it other values since."""
+        """The reading that was last `put`. The meter may have had other values since."""
         return self.table.templates[self.line]  # type: ignore[no-any-return]
 
     @property
@@ -138,6 +140,7 @@ class MeterTable:
         # A template is a `Reading`, for its fields that have no column.
         self.file_rows, self.templates = np.zeros((2, 1), dtype=object)
         self.expected: Mapping[Part, tuple[float, float]] = {}  # the forecasts in use
+        self._labelled: dict[Label | None, Meter] = {}
         self._free: list[int] = []
         self._set_aside: set[Meter] = set()
         self._with_dead_ends: set[int] = set()  # buses with a meter where nothing can flow
@@ -159,7 +162,7 @@ class MeterTable:
     def counting(self, buses: Iterable[int] | None = None) -> list[Meter]:
         """Return the meters that are not set aside, at those buses or else at all."""
         meters = self if buses is None else (meter for bus in buses for meter in self.at[bus])
-        return [meter for meter in meters if meter not in self._set_aside]
+        return list(filterfalse(self._set_aside.__contains__, meters))
 
     def carries(self, quantity: Quantity) -> bool:
         _, bus, branch = quantity
@@ -174,26 +177,52 @@ class MeterTable:
     def put(self, quantity: Quantity, reading: Reading, taken_at: float = TIMELESS) -> Meter:
         """Take a checked reading, in place of the same meter's last."""
         assert reading.std is not None
-        meter, variance = self._by_key.get((quantity, reading.meter)), reading.std**2
-        if meter is None:
-            meter = self._add(quantity, reading.meter)
+        key, value, variance = (quantity, reading.meter), reading.value, reading.std**2
+        if (meter := self._by_key.get(key)) is None:
+            meter = self._add(key)
         elif meter.variance != variance:
             # The digest goes by value and std, and would not show that it is merely fresh again.
-            self.reweighings += reading.value == meter.value
+            self.reweighings += value == meter.value
             self.weights_version += 1
         line = meter.line
-        self.values[line], self.stds[line] = reading.value, reading.std
+        self.stds[line], self.variances[line] = reading.std, variance
         self.file_rows[line], self.templates[line] = reading.row, reading
-        self.variances[line], self.reports[line] = variance, self.reports.item(line) + 1
-        self.read_at[line] = self.values_version
-        self.values_version += 1
+        self._record(meter, value)
         meter.taken_at, meter.lifetime_s = taken_at, reading.lifetime_s
-        meter.peak, meter.carried = max(meter.peak, abs(reading.value)), self.carries(quantity)
+        meter.carried = self.carries(quantity)
+        if meter.label:
+            del self._labelled[meter.label]
+            meter.label = None
         if meter.group:
             meter.group.intact = False
         if not meter.carried or quantity.bus in self._with_dead_ends:
             self._set_aside_at(quantity.bus)
         return meter
+
+    def _record(self, meter: Meter, value: float) -> None:
+        line = meter.line
+        self.values[line] = value
+        self.reports[line] = self.reports.item(line) + 1
+        self.read_at[line] = self.values_version
+        self.values_version += 1
+        if abs(value) > meter.peak:
+            meter.peak = abs(value)
+
+    def label(self, meter: Meter, label: Label) -> None:
+        """Note the label of the reading that a meter has just been given, which never ages."""
+        meter.label, self._labelled[label] = label, meter
+
+    def renew(self, label: Label | None, reading: Reading) -> bool:
+        """Take a reading if it differs from its meter's last only by a sound value, so that all
+        else has been checked before. Returns whether it has."""
+        meter = self._labelled.get(label)
+        if meter is None or not meter.carried or meter.quantity.bus in self._with_dead_ends:
+            return False
+        low, high = KINDS[reading.kind].limits
+        if not low <= reading.value <= high:
+            return False
+        self._record(meter, reading.value)
+        return True
 
     def group(self, keys: Iterable[MeterKey]) -> MeterGroup:
         """Join meters that do not age, and have just been `put`, so as to `write` them at once."""
@@ -242,10 +271,12 @@ class MeterTable:
     def remove(self, meter: Meter) -> None:
         """Drop a meter. Whoever still holds it finds its last values in a table of its own."""
         del self._by_key[meter.key], self.at[meter.quantity.bus][meter]
-        self._free.append(meter.line)
+        self._labelled.pop(meter.label, None)
+        self._free.append(line := meter.line)
         table = MeterTable(self._model, self._state, ())
-        vars(table).update({name: each[[meter.line]] for name, each in self._columns().items()})
+        vars(table).update({name: each[[line]] for name, each in self._columns().items()})
         meter.table, meter.line = table, 0
+        self.rejected[line], self.reports[line] = False, 0
         self._set_aside.discard(meter)
         self._opened_at.pop(meter, None)
         self.rows_version += 1
@@ -262,7 +293,8 @@ class MeterTable:
                 if meter.group and meter.carried != self.carries(meter.quantity):
                     meter.group.intact = False
 
-    def _add(self, quantity: Quantity, meter_name: str) -> Meter:
+    def _add(self, key: MeterKey) -> Meter:
+        quantity, meter_name = key
         if not self._free:
             size = len(self.codes)
             self._free = list(reversed(range(size, 2 * size + 3)))
@@ -270,8 +302,7 @@ class MeterTable:
                 setattr(self, name, np.append(column, np.zeros(size + 3, column.dtype)))
         meter, grid = Meter(self, line := self._free.pop(), quantity, meter_name), self._state.grid
         self.codes[line], self.buses[line] = code_of(grid, quantity), grid.position[quantity.bus]
-        self.rejected[line], self.reports[line] = False, 0
-        self._by_key[meter.key], self.at[quantity.bus][meter] = meter, None
+        self._by_key[key], self.at[quantity.bus][meter] = meter, None
         self.rows_version += 1
         return meter
 

@@ -62,9 +62,13 @@ class Model:
     def measures(self, kind: str) -> bool:
         return self.has(KINDS[kind]) and KINDS[kind].role is not Role.DERIVED
 
+    @cached_property
+    def _taken(self) -> frozenset[str]:
+        return frozenset(filter(self.measures, KINDS))
+
     def check(self, kind: str) -> None:
         """Raise InputError unless this model can take a reading of that kind."""
-        if KINDS[kind].is_state or self.measures(kind):
+        if kind in self._taken or KINDS[kind].is_state or self.measures(kind):
             return
         other = next((name for name, model in MODELS.items() if model.measures(kind)), None)
         if other is None:

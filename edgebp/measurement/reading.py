@@ -5,14 +5,15 @@ from __future__ import annotations
 import math
 from collections.abc import Callable
 from dataclasses import KW_ONLY, dataclass, replace
-from itertools import product
-from operator import attrgetter
+from itertools import repeat
+from operator import contains
 from types import NoneType
 from typing import Any, NamedTuple
 
 from edgebp.errors import InputError
 from edgebp.grid.network import Grid
 from edgebp.grid.state import GridState
+from edgebp.kernel import twinned
 from edgebp.measurement import kinds, plain
 from edgebp.measurement.kinds import MAX_VALUE
 
@@ -31,6 +32,9 @@ class Quantity(NamedTuple):
     kind: str
     bus: int
     branch: int = -1
+
+
+_new = tuple.__new__  # makes a named tuple in half the time of its own constructor
 
 
 @dataclass(frozen=True, slots=True)
@@ -74,19 +78,27 @@ _FIELDS: dict[str, tuple[tuple[type, ...], Callable[[str, object], object]]] = {
     "row": ((int, NoneType), plain.whole),
     "held": ((bool,), plain.truth),
 }
-_PLAIN_TYPES = frozenset(product(*(types for types, _ in _FIELDS.values())))
-_fields_of = attrgetter(*_FIELDS)
+NAMES = tuple(sorted(_FIELDS, key="value".__ne__))  # of the fields, with the value first
+TYPES = tuple(_FIELDS[name][0] for name in NAMES)
+
+Label = tuple[object, ...]  # all that a reading says besides its value
+
+
+@twinned
+def label_of(
+    reading: Reading, names: tuple[str, ...], types: tuple[tuple[type, ...], ...], /
+) -> Label | None:
+    """Return the fields of those names but the first, or None unless each has one of its types."""
+    fields = tuple(map(getattr, repeat(reading), names))
+    return fields[1:] if all(map(contains, types, map(type, fields))) else None
 
 
 def _in_plain_values(reading: Reading) -> Reading:
     if not isinstance(reading, Reading):
         raise InputError(f"a reading must be a Reading, not a {type(reading).__name__}")
-    fields = _fields_of(reading)
-    if tuple(map(type, fields)) in _PLAIN_TYPES:
-        return reading
     converted: dict[str, Any] = {
-        name: given if type(given) in types else convert(name, given)
-        for (name, (types, convert)), given in zip(_FIELDS.items(), fields, strict=True)
+        name: given if type(given := getattr(reading, name)) in types else convert(name, given)
+        for name, (types, convert) in _FIELDS.items()
     }
     return Reading(**converted)
 
@@ -98,7 +110,8 @@ def checked(reading: Reading, grid: Grid) -> Reading:
 
 def placed(reading: Reading, grid: Grid) -> tuple[Reading, Quantity]:
     """Return the reading as `checked` does, and the quantity that it measures."""
-    reading = _in_plain_values(reading)
+    if not (isinstance(reading, Reading) and label_of(reading, NAMES, TYPES)):
+        reading = _in_plain_values(reading)
     quantity = locate(reading, grid)
     kind, value, std = kinds.KINDS[reading.kind], reading.value, reading.std
     if not abs(value) <= MAX_VALUE:
@@ -107,9 +120,9 @@ def placed(reading: Reading, grid: Grid) -> tuple[Reading, Quantity]:
         check_position(grid, quantity, value)
     elif std is None:
         raise InputError("std is missing")
-    else:
+    elif not MIN_STD <= std <= MAX_STD:
         check_std("std", std)
-    low, high = limits(reading)
+    low, high = limits(reading) if kind.in_amperes else kind.limits
     if not low <= value <= high:
         within = "in {}, from {:g} to {:g}".format(kind.unit.symbol, *kind.limits)
         raise InputError(f"{kind.name} is {value:g}: it must be {within}")
@@ -129,8 +142,9 @@ def placed(reading: Reading, grid: Grid) -> tuple[Reading, Quantity]:
         raise InputError(f"a meter's name has at most {MAX_METER_NAME} characters")
     if not reading.meter.isascii() and any("\ud800" <= c <= "\udfff" for c in reading.meter):
         raise InputError("a meter's name is not valid Unicode")
-    bus, to_bus, circuit = site = numbers(quantity, grid)
-    if site != (reading.bus, reading.to_bus, reading.circuit):
+    numbered = type(reading.circuit) is int and type(reading.to_bus) is not str
+    if type(reading.bus) is str or (quantity.branch >= 0 and not numbered):
+        bus, to_bus, circuit = numbers(quantity, grid)
         reading = replace(reading, bus=bus, to_bus=to_bus, circuit=circuit)
     return reading, quantity
 
@@ -178,15 +192,18 @@ def locate(reading: Reading, grid: Grid) -> Quantity:
     """Return the quantity that a reading measures, or raise InputError if the grid has none."""
     kind = reading.kind
     known = kinds.KINDS.get(kind) if isinstance(kind, str) else None
-    if known is None or known.role is kinds.Role.DERIVED:
+    if known is None or known.is_derived:
         raise InputError(f"unknown kind {kind!r:.40} (the kinds are {', '.join(kinds.readable())})")
     if known.at_branch and reading.to_bus is None:
         raise InputError(f"a {kind} needs to_bus")
-    bus = grid.find_bus(reading.bus)
+    if type(bus := reading.bus) is not int or bus not in grid.position:
+        bus = grid.find_bus(bus)
     if known.in_amperes and not grid.bus(bus).base_kv:
         raise InputError(f"a {kind} needs a base voltage, and the grid file has none for bus {bus}")
     if known.at_branch and reading.to_bus is not None:
-        quantity = Quantity(kind, bus, grid.find_branch(bus, reading.to_bus, reading.circuit))
+        quantity = _new(
+            Quantity, (kind, bus, grid.find_branch(bus, reading.to_bus, reading.circuit))
+        )
         if known.equipment:
             known.equipment.positions(grid, bus, quantity.branch)
         return quantity
@@ -194,7 +211,9 @@ def locate(reading: Reading, grid: Grid) -> Quantity:
         article = "an" if kind[0] in "aeiou" else "a"
         empty = "to_bus" if known.at_bank else "to_bus and circuit"
         raise InputError(f"{article} {kind} belongs to one bus: leave {empty} empty")
-    return Quantity(kind, bus, grid.find_bank(bus, reading.circuit) if known.at_bank else -1)
+    return _new(
+        Quantity, (kind, bus, grid.find_bank(bus, reading.circuit) if known.at_bank else -1)
+    )
 
 
 def apply(state: GridState, quantity: Quantity, position: int) -> bool:

@@ -46,25 +46,27 @@ class Intake:
 
     def take(self, reading: Reading, quantity: Quantity, now: float) -> Meter | None:
         """Take a checked reading. Returns its meter, unless it is late, a repeat or a state."""
-        is_state = KINDS[reading.kind].is_state
-        if self._late(quantity if is_state else (quantity, reading.meter), reading, now):
+        if KINDS[reading.kind].is_state:
+            if not self._late(quantity, reading, now):
+                self._switch(quantity, int(reading.value))
             return None
-        if is_state:
-            self._switch(quantity, int(reading.value))
+        last = self._table.get(key := (quantity, reading.meter))
+        if now == TIMELESS and not (self._stamps or self.statistics or self.stuck.repeats):
+            return self._table.put(quantity, reading)  # Nothing here has a past in time.
+        if self._late(key, reading, now):
             return None
         if now != TIMELESS:
             reading = self._ageing.apply(reading)
-        last = self._table.get((quantity, reading.meter))
         taken_at = now - reading.age_s
-        if last and _sent_again(last, reading, taken_at):
+        if last and reading.age_s and _sent_again(last, reading, taken_at):
             return None
-        if self._is_stuck((quantity, reading.meter), last, reading, taken_at):
+        if self._is_stuck(key, last, reading, taken_at):
             return None
         change, shown = self._follow(last, reading, taken_at) if last else (None, None)
         self.surprises += change is not Change.USUAL
         meter = self._table.put(quantity, reading, taken_at)
-        if not last and meter.key in self.statistics:
-            meter.drift.presume(self.statistics[meter.key])
+        if not last and key in self.statistics:
+            meter.drift.presume(self.statistics[key])
         if meter.ages:
             self.events.reported(meter, shown, now)
             self._table.reweigh(meter, now)
@@ -166,6 +168,6 @@ class Intake:
 
 def _sent_again(meter: Meter, reading: Reading, taken_at: float) -> bool:
     """Whether a gateway has repeated the last reading with its age, in case it was missed."""
-    if not (reading.age_s and abs(taken_at - meter.taken_at) < SAME_READING_S):
+    if not abs(taken_at - meter.taken_at) < SAME_READING_S:
         return False
     return replace(reading, age_s=0.0) == replace(meter.reading, age_s=0.0)

@@ -32,8 +32,11 @@ _ALIKE = 8.0  # the factor by which the grid's real loading may differ from its 
 class Plausibility:
     def __init__(self, area: Area) -> None:
         self._area, self._prior = area, area.prior
-        self._most_mw = self._limits_mw(area.branches, area.ratings)
         self._rows_version = -1  # of the meters that it has listed
+
+    @cached_property
+    def _most_mw(self) -> Floats:
+        return self._limits_mw(self._area.branches, self._area.ratings)
 
     def _limits_mw(self, positions: Sequence[int], ratings: Ratings) -> Floats:
         """Return many times each branch's rating, or what it would carry across 90 degrees."""

@@ -53,10 +53,8 @@ class Area:
         grid = prior.grid
         self.prior, self.grid_state = prior, grid_state
         self.buses = sorted(buses, key=grid.position.__getitem__)
-        self.branches = sorted(
-            index for bus in buses for index in grid.incident[bus]
-            if grid.branches[index].from_bus == bus
-        )  # fmt: skip
+        ends = grid.arrays.ends_at(np.array([grid.position[bus] for bus in buses], np.intp))[1]
+        self.branches: list[int] = np.sort(ends[ends % 2 == 0] // 2).tolist()
         self.meters = MeterTable(prior.model, grid_state, buses)
         self.ratings = Ratings(grid, self.branches)
         # An agent's clusters are the same with either kernel, for a monitor to check its work.

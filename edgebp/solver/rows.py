@@ -47,10 +47,11 @@ class RowTemplate:
     ) -> None:
         grid, model, position = prior.grid, prior.model, prior.grid.position
         self._grid, self._model, self.branches, self.layout = grid, model, branches, tree.layout
-        self.references = [bus for bus in buses if grid.bus(bus).reference]
+        self.references = [bus for bus in buses if grid.buses[position[bus]].reference]
         self._with_parameters = {key for each in prior.parameters for key in each.slopes}
         cluster_of = {bus: at for at, held in enumerate(tree.buses) for bus in held}
-        self._own, self._clusters = np.array([(position[bus], cluster_of[bus]) for bus in buses]).T
+        self._own = np.array([position[bus] for bus in buses])
+        self._clusters = np.array([cluster_of[bus] for bus in buses])
         own, ends = self._own, 2 * np.array(branches, dtype=np.intp)
         passive = np.array([position[bus] for bus in buses if prior.injects_nothing(bus)], np.intp)
         owned = [at for at, each in enumerate(prior.parameters) if each.bus in cluster_of]

@@ -11,6 +11,7 @@ from collections import defaultdict
 from collections.abc import Container, Mapping, Sequence
 from functools import cached_property
 from itertools import accumulate, pairwise
+from operator import invert
 
 import numpy as np
 
@@ -25,7 +26,7 @@ from edgebp.measurement.prior import Prior
 
 def scope_of(prior: Prior, bus: int) -> list[int]:
     """Return the variables that the measurements at a bus can involve."""
-    return [bus, *prior.grid.neighbours[bus], *(~at for at in prior.parameters_at.get(bus, ()))]
+    return [bus, *prior.grid.neighbours[bus], *map(invert, prior.parameters_at.get(bus, ()))]
 
 
 def owner_of(prior: Prior, variable: int) -> int:

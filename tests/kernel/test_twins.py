@@ -3,6 +3,7 @@
 import ast
 import random
 import sys
+from dataclasses import replace
 
 import numpy as np
 import pytest
@@ -13,6 +14,7 @@ from edgebp.grid.equations import tangents
 from edgebp.grid.state import GridState
 from edgebp.measurement.models import AC
 from edgebp.measurement.prior import Prior
+from edgebp.measurement.reading import NAMES, TYPES, Reading, label_of
 from edgebp.protocol.wire import matrices
 from edgebp.solver.area import Area
 from edgebp.solver.magnitudes import BranchErrors, loads
@@ -123,6 +125,16 @@ def test_their_loads_are_alike():
     for at in range(3):
         with pytest.raises(ValueError, match="wrong shape"):
             loads(*given[:at], given[at][:, 1:].copy(), *given[at + 1 :])
+
+
+def test_their_labels_are_alike():
+    reading, labelled = Reading("flow", 1, 2.0, 3.0, to_bus=4), 0
+    for name in NAMES:
+        for field in None, True, 1, 1.5, np.float64(1), "x", [1]:
+            given = replace(reading, **{name: field}), NAMES, TYPES
+            assert label_of(*given) == kernel.references["label_of"](*given)
+            labelled += bool(label_of(*given))
+    assert labelled == sum(map(len, TYPES))
 
 
 def test_they_pack_the_same_bytes_and_accept_the_same_shapes():
