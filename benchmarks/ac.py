@@ -96,15 +96,21 @@ def compare(case, folder, repeats):
         estimate = estimator.estimate()
         return np.concatenate([estimate.angles_deg, estimate.voltages_pu])
 
+    def with_stds(values):
+        state = update(values)
+        return estimator.estimate().angle_stds_deg.size and state
+
     def audited(values):
         state = update(values)
         return estimator.audit().verdict and state
 
     scans = [case.readings(rng=random.Random(seed)) for seed in range(1, repeats + 1)]
     inputs = [np.array([reading.value for reading in readings]) for readings in scans]
-    (other, ours, with_audit), found, _ = side_by_side(inputs, peer.estimate, update, audited)
-    np.testing.assert_allclose(found[1:], [found[0]] * 2, rtol=0, atol=1e-6)
+    works = peer.estimate, update, with_stds, audited
+    (other, ours, spread, with_audit), found, _ = side_by_side(inputs, *works)
+    np.testing.assert_allclose(found[1:], [found[0]] * 3, rtol=0, atol=1e-6)
     row(f"An AC update, {case.grid.name}", ours, other, "ms", "power-grid-model")
+    row("  with standard deviations", spread, other, "ms", "power-grid-model")
     row("  with an audit", with_audit, other, "ms", "power-grid-model")
     if not any(branch.shift_deg for branch in case.grid.branches):
         pandapower = Pandapower(case.grid, first)

@@ -76,22 +76,24 @@ def compare_variances(case, repeats):
 
     def reweighed(given):
         scan.feed(given[0], stds=given[1])
-        return estimator.estimate()
+        estimate = estimator.estimate()
+        return estimate.angles_deg, estimate.angle_stds_deg
 
     inputs = [(case.values(), rng.uniform(0.5, 2, len(case.true))) for _ in range(repeats)]
-    times, (estimate, _), (values, stds) = side_by_side(
+    times, ((angles, angle_stds), _), (values, stds) = side_by_side(
         inputs, reweighed, lambda g: case.central(*g)
     )
-    case.check(estimate.angles_deg, values, stds=stds)
-    case.check_stds(estimate.angle_stds_deg, stds)
+    case.check(angles, values, stds=stds)
+    case.check_stds(angle_stds, stds)
     row("  every variance changed", *times, "ms", "SciPy forming and solving")
 
 
 def first_estimates(quick):
     for name in ("ieee118",) if quick else ("pegase1354", "pegase9241"):
         command = sys.executable, "-m", "benchmarks.one_process", name
-        ours, scipy, memory_mb = json.loads(subprocess.check_output(command))
+        ours, with_stds, scipy, memory_mb = json.loads(subprocess.check_output(command))
         row(f"A first estimate, {name}", ours, scipy, "ms", "SciPy forming and solving")
+        row("  with standard deviations", with_stds, scipy, "ms", "SciPy forming and solving")
         row("  the process's memory", memory_mb, unit="MB")
 
 
@@ -104,16 +106,17 @@ def first_estimate(case):
             estimator.feed(reading)
         return estimator.estimate()
 
-    ours, scipy = [], []
+    ours, with_stds, scipy = [], [], []
     for _ in range(3):
         values = case.values()
         fresh = edgebp.Grid(case.name, case.grid.base_mva, case.grid.buses, case.grid.branches)
         taken, estimate = seconds(from_nothing, fresh, case.readings(values))
         case.check(estimate.angles_deg, values)
         ours.append(taken)
+        with_stds.append(taken + seconds(getattr, estimate, "angle_stds_deg")[0])
         scipy += [seconds(case.central, values)[0] for _ in range(3)]
     memory_mb = psutil.Process().memory_info().rss / 1e6
-    return 1000 * statistics.median(ours), 1000 * statistics.median(scipy), memory_mb
+    return *(1000 * statistics.median(each) for each in (ours, with_stds, scipy)), memory_mb
 
 
 if __name__ == "__main__":
