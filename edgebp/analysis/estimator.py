@@ -110,11 +110,12 @@ class Estimator:
 
         Raises InputError if the reading is faulty, and then nothing has changed.
         """
-        untimed = type(reading) is Reading and reading.time is None
-        label = label_of(reading, NAMES, TYPES) if untimed else None
-        if self._area.meters.renew(label, reading):
-            self._up_to_date = False
-            return
+        label = None
+        if type(reading) is Reading and reading.time is None:
+            label = label_of(reading, NAMES, TYPES)
+            if self._area.meters.renew(label, reading):
+                self._up_to_date = False
+                return
         reading, quantity = self._intake.check(reading)
         if reading.time is not None:
             self._now, self._timed = max(self._now, reading.time), True

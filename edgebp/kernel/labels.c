@@ -5,7 +5,7 @@
 /* Whether the value is of exactly one of the types. */
 static bool is_among(PyObject *value, PyObject *types)
 {
-    for (Py_ssize_t at = 0, count = PyTuple_Size(types); at < count; at++)
+    for (Py_ssize_t at = PyTuple_Size(types); at-- > 0;) /* None comes last, and is the likeliest */
         if (PyTuple_GetItem(types, at) == (PyObject *)Py_TYPE(value))
             return true;
     return false;

@@ -191,8 +191,7 @@ class MeterTable:
         meter.taken_at, meter.lifetime_s = taken_at, reading.lifetime_s
         meter.carried = self.carries(quantity)
         if meter.label:
-            del self._labelled[meter.label]
-            meter.label = None
+            self._unlabel(meter)
         if meter.group:
             meter.group.intact = False
         if not meter.carried or quantity.bus in self._with_dead_ends:
@@ -210,13 +209,17 @@ class MeterTable:
 
     def label(self, meter: Meter, label: Label) -> None:
         """Note the label of the reading that a meter has just been given, which never ages."""
-        meter.label, self._labelled[label] = label, meter
+        if meter.quantity.bus not in self._with_dead_ends:
+            meter.label, self._labelled[label] = label, meter
+
+    def _unlabel(self, meter: Meter) -> None:
+        self._labelled.pop(meter.label, None)
+        meter.label = None
 
     def renew(self, label: Label | None, reading: Reading) -> bool:
         """Take a reading if it differs from its meter's last only by a sound value, so that all
         else has been checked before. Returns whether it has."""
-        meter = self._labelled.get(label)
-        if meter is None or not meter.carried or meter.quantity.bus in self._with_dead_ends:
+        if (meter := self._labelled.get(label)) is None:
             return False
         low, high = KINDS[reading.kind].limits
         if not low <= reading.value <= high:
@@ -271,7 +274,7 @@ class MeterTable:
     def remove(self, meter: Meter) -> None:
         """Drop a meter. Whoever still holds it finds its last values in a table of its own."""
         del self._by_key[meter.key], self.at[meter.quantity.bus][meter]
-        self._labelled.pop(meter.label, None)
+        self._unlabel(meter)
         self._free.append(line := meter.line)
         table = MeterTable(self._model, self._state, ())
         vars(table).update({name: each[[line]] for name, each in self._columns().items()})
@@ -331,6 +334,7 @@ class MeterTable:
         """
         self._with_dead_ends.discard(bus)
         for meter in self.at[bus]:
+            self._unlabel(meter)
             opened_at = self._opened_at.pop(meter, self.values_version)
             if aside := not self.carries(meter.quantity):
                 self._with_dead_ends.add(bus)
