@@ -25,7 +25,7 @@ from edgebp.solver.estimate import LOAD_KINDS, Estimate, EstimatedTap, spans
 from edgebp.solver.linearisation import Linearisation
 from edgebp.solver.messages.gaussian import Gaussian, check_finite
 from edgebp.solver.rows import Rows, RowTemplate
-from edgebp.solver.spread import BranchRows, Spread
+from edgebp.solver.spread import Arrays, BranchRows, Spread
 from edgebp.solver.trees.clusters import CLUSTER_SIZE
 from edgebp.solver.trees.junction import JunctionTree
 
@@ -159,9 +159,11 @@ class Area:
         ends_pu = None if self.prior.model.linear else fitted.take(rows.end_voltages)
         taps = tuple(self._taps()) if self._unreported else ()
         most_mva = self._as_read(linear, fitted) if linear.widened else None
+        spread = self._spread
+        assert spread
         return Estimate(
-            *self._head, (values,), _ends_pu=ends_pu, _kept_ratings=self.ratings, taps=taps,
-            _spread=self._spread, _most_mva=most_mva,
+            *self._head, Arrays(values, spread), True, None, ends_pu, self.ratings, taps, None,
+            spread, most_mva,
         )  # fmt: skip
 
     def _renew_spread(self, linear: Linearisation) -> None:

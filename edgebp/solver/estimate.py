@@ -22,7 +22,7 @@ from edgebp.solver.basis import BASES, basis_key
 from edgebp.solver.limits import Limits
 from edgebp.solver.losses import Losses, total_losses
 from edgebp.solver.magnitudes import loads
-from edgebp.solver.spread import Spread
+from edgebp.solver.spread import Arrays, Spread
 
 T = TypeVar("T")
 
@@ -57,8 +57,7 @@ class _Column(Generic[T]):
             return self
         if self._kind not in estimate._spans:
             raise AttributeError(f'a DC estimate has no {self._kind}: use model="ac"')
-        arrays = estimate._given if self._which == _VALUES else estimate._arrays
-        column: T = arrays[self._which][estimate._spans[self._kind]]
+        column: T = estimate._arrays[self._which][estimate._spans[self._kind]]
         return column
 
 
@@ -82,7 +81,7 @@ class Estimate:
     buses: Sequence[int] = field(repr=False)
     branches: Sequence[int] = field(repr=False)
     _spans: dict[str, slice] = field(repr=False)
-    _given: tuple[Any, ...] = field(repr=False)  # `_arrays`, or with a spread only the values
+    _arrays: tuple[Any, Any, Any] | Arrays = field(repr=False)
     converged: bool = True  # only an AC estimate may not have
     loopy_stds_deg: Floats | None = field(default=None, repr=False)  # as the loops have them
     _ends_pu: Floats | None = field(default=None, repr=False)  # each branch's voltages, in AC
@@ -226,11 +225,6 @@ class Estimate:
     def _ratings(self) -> Ratings:
         return self._kept_ratings or Ratings(self.grid, self.branches)
 
-    @property
-    def _arrays(self) -> tuple[Any, ...]:
-        """The values, their standard deviations, and whether each is observable."""
-        return self._given + self._spread.figures()[:2] if self._spread else self._given
-
     @cached_property
     def _loads(self) -> Floats:
         return self._find_loads(self._spread)
@@ -248,7 +242,7 @@ class Estimate:
         return loads(flows, self._ends_pu, self._ratings.table, errors, self._most_mva)
 
     def _values_of(self, kind: str) -> Floats:
-        values: Floats = self._given[_VALUES][self._spans[kind]]
+        values: Floats = self._arrays[_VALUES][self._spans[kind]]
         return values
 
     def _of_kind(self, kind: str) -> tuple[Floats, Floats, Flags]:
@@ -256,7 +250,8 @@ class Estimate:
         return values, stds, observable
 
     def _with_values(self, values: Floats, **changes: Any) -> Estimate:
-        return replace(self, _given=(values, *self._given[1:]), **changes)
+        _, stds, observable = self._arrays
+        return replace(self, _arrays=(values, stds, observable), **changes)
 
     def to_json(self) -> dict[str, Any]:
         """Return `buses` and `branches` as `--json` prints them, and in AC `converged`."""

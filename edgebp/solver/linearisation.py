@@ -161,7 +161,8 @@ class Linearisation:
 
     def weights_version(self) -> tuple[int, int]:
         """Return what changes whenever the variances of the `reporting` layers may have."""
-        return self.rows.version, sum(map(Propagation.weights_version, self.reporting))
+        firm = self.strict.weights_version() + self.determined.weights_version()
+        return self.rows.version, self.layer.weights_version() + firm
 
     def form(self, link: int) -> int:
         """Return a number that rises whenever a layer's message has other rows or weights."""

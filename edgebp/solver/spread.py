@@ -6,6 +6,8 @@ asked for. If the area has moved on by then, the layers are made anew from what 
 
 from __future__ import annotations
 
+from collections.abc import Iterator
+from dataclasses import dataclass
 from threading import get_ident
 from typing import Any, NamedTuple
 from weakref import ref
@@ -98,3 +100,17 @@ class Spread:
             found[self._unreported] = True
         found.setflags(write=False)
         return found
+
+
+@dataclass(slots=True)
+class Arrays:
+    """An estimate's values, their standard deviations and their observability, read as a tuple."""
+
+    values: Floats
+    spread: Spread
+
+    def __getitem__(self, which: int) -> Any:
+        return (self.values, *self.spread.figures()[:2])[which] if which else self.values
+
+    def __iter__(self) -> Iterator[Any]:
+        return iter((self.values, *self.spread.figures()[:2]))
