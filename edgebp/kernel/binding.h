@@ -19,6 +19,7 @@ bool borrow_indices(PyObject *array, Py_buffer *view, size_t rows, size_t column
 
 /* New read-only arrays. */
 PyObject *floats_of(PyObject *bytes, size_t rows, size_t columns);
+PyObject *new_floats(size_t rows, size_t columns, double **values); /* which are yet to be written */
 PyObject *copy_floats(const double *values, size_t rows, size_t columns);
 
 bool succeeded(Outcome outcome); /* or else raises */
@@ -29,6 +30,8 @@ PyObject *object_to(const char *reason, const char *why); /* raises ProtocolErro
 extern PyType_Spec propagation_spec;
 PyObject *by_minimum_degree(PyObject *module, PyObject *args);
 PyObject *tangents(PyObject *module, PyObject *args);
+PyObject *loads(PyObject *module, PyObject *args);
+PyObject *label_of(PyObject *module, PyObject *const *args, Py_ssize_t count);
 PyObject *is_finite(PyObject *module, PyObject *array);
 PyObject *pack_shape(PyObject *module, PyObject *const *args, Py_ssize_t count);
 PyObject *unpack_shape(PyObject *module, PyObject *const *args, Py_ssize_t count);

@@ -86,18 +86,30 @@ PyObject *floats_of(PyObject *bytes, size_t rows, size_t columns)
                                  bytes);
 }
 
+PyObject *new_floats(size_t rows, size_t columns, double **values)
+{
+    const size_t size = rows * (columns == ANY ? 1 : columns) * sizeof **values;
+    PyObject *bytes = PyBytes_FromStringAndSize(NULL, (Py_ssize_t)size);
+    PyObject *array = bytes ? floats_of(bytes, rows, columns) : NULL;
+    *values = array ? (double *)PyBytes_AsString(bytes) : NULL;
+    Py_XDECREF(bytes);
+    return array;
+}
+
 PyObject *copy_floats(const double *values, size_t rows, size_t columns)
 {
-    const size_t size = rows * (columns == ANY ? 1 : columns) * sizeof *values;
-    PyObject *bytes = PyBytes_FromStringAndSize((const char *)values, (Py_ssize_t)size);
-    PyObject *array = bytes ? floats_of(bytes, rows, columns) : NULL;
-    Py_XDECREF(bytes);
+    double *copy;
+    PyObject *array = new_floats(rows, columns, &copy);
+    if (array && rows && columns)
+        memcpy(copy, values, rows * (columns == ANY ? 1 : columns) * sizeof *values);
     return array;
 }
 
 static PyMethodDef functions[] = {
     METHOD(by_minimum_degree, METH_VARARGS),
     METHOD(tangents, METH_VARARGS),
+    METHOD(loads, METH_VARARGS),
+    METHOD(label_of, METH_FASTCALL),
     METHOD(is_finite, METH_O),
     METHOD(pack_shape, METH_FASTCALL),
     METHOD(unpack_shape, METH_FASTCALL),
@@ -116,7 +128,7 @@ PyMODINIT_FUNC PyInit_compiled(void)
     PyObject *module = PyModule_Create(&definition);
     PyObject *type = module ? PyType_FromSpec(&propagation_spec) : NULL;
     if (!type || PyModule_AddObjectRef(module, "Propagation", type) < 0 ||
-        PyModule_AddIntConstant(module, "VERSION", 5) < 0)
+        PyModule_AddIntConstant(module, "VERSION", 6) < 0)
         Py_CLEAR(module);
     Py_XDECREF(type);
     return module;

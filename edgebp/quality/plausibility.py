@@ -32,8 +32,11 @@ _ALIKE = 8.0  # the factor by which the grid's real loading may differ from its 
 class Plausibility:
     def __init__(self, area: Area) -> None:
         self._area, self._prior = area, area.prior
-        self._most_mw = self._limits_mw(area.branches, area.ratings)
         self._rows_version = -1  # of the meters that it has listed
+
+    @cached_property
+    def _most_mw(self) -> Floats:
+        return self._limits_mw(self._area.branches, self._area.ratings)
 
     def _limits_mw(self, positions: Sequence[int], ratings: Ratings) -> Floats:
         """Return many times each branch's rating, or what it would carry across 90 degrees."""
@@ -63,6 +66,8 @@ class Plausibility:
 
     def _absurd_flows(self, kind: str, estimate: Estimate) -> list[int]:
         """Return the buses whose flows exceed what their branches could carry."""
+        if not np.count_nonzero(np.abs(estimate._values_of(kind)) > self._most_mw):
+            return []
         values, stds, observable = estimate._of_kind(kind)
         least = np.abs(values) - SIGMAS * stds
         found = []
@@ -74,7 +79,10 @@ class Plausibility:
         return found
 
     def _absurd_voltages(self, estimate: Estimate) -> list[int]:
-        values, stds, observable = estimate._of_kind("voltage")
+        values = estimate._values_of("voltage")
+        if not np.count_nonzero((values < LIVE_PU[0]) | (values > LIVE_PU[1])):
+            return []
+        _, stds, observable = estimate._of_kind("voltage")
         least, most = values - SIGMAS * stds, values + SIGMAS * stds
         outside = (least > LIVE_PU[1]) | ((most < LIVE_PU[0]) & (least > DEAD_PU))
         found = []
