@@ -144,6 +144,17 @@ class Fuzzer:
         for _ in range(10):
             self.call(self.kernel.tangents, table, *layout, *rng.normal(size=(2, width)))
 
+    def loads(self):
+        rng, count = self.rng, int(self.rng.integers(4))
+        flows, voltages, ratings, most = (rng.random((rows, count)) for rows in (4, 2, 6, 2))
+        errors = tuple(rng.random(shape) for shape in [(count, 25), count, (count, 2), count])
+        for _ in range(10):
+            self.call(self.kernel.loads, flows, voltages, ratings, errors, most)
+
+    def labels(self):
+        for _ in range(10):
+            self.call(self.kernel.label_of, 1.5j, ("real", "imag"), ((float,), (int, float)))
+
     def clusters(self):
         lengths = self.rng.integers(5, size=self.rng.integers(40))
         angles = self.rng.integers(1 + lengths.sum() // 2, size=lengths.sum())
@@ -154,8 +165,8 @@ def fuzz(path, rounds, seed):
     spec = importlib.util.spec_from_file_location("compiled", path)
     fuzzer = Fuzzer(importlib.util.module_from_spec(spec), seed)
     for _ in range(rounds):
-        for part in fuzzer.propagation, fuzzer.wire, fuzzer.tangents, fuzzer.clusters:
-            part()
+        for part in "propagation", "wire", "tangents", "loads", "labels", "clusters":
+            getattr(fuzzer, part)()
     print(dict(fuzzer.outcomes))
 
 

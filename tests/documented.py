@@ -258,6 +258,12 @@ def a_bundle_for_each_bus(output):
     assert len(list(Path("fleet").glob("bus*/agent.toml"))) == 14
 
 
+@page("traffic.md")
+def a_resolution(emulated, _):
+    assert_near_the_truth(emulated, 14)
+    assert tomllib.loads(Path("thin/bus4/agent.toml").read_text())["resolution"] == 0.5
+
+
 @page("security.md")
 def credentials(provisioned, renewed, revoked):
     agents = len(list(Path("fleet").glob("*/agent.toml")))

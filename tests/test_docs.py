@@ -69,6 +69,7 @@ def quoted_output(page, command):
     page=[DOCS / "scenarios.md", DOCS / "ac.md", DOCS / "verdicts.md", DOCS / "your-own-grid.md"]
 )
 @pytest.mark.slow(page=[DOCS / "limits.md", DOCS / "feeder.md", DOCS / "exports.md"])
+@pytest.mark.slow(page=[DOCS / "traffic.md"])
 @pytest.mark.parametrize("page", [pytest.param(p, id=p.name) for p in PAGES if commands(p)])
 def test_commands_print_what_their_page_says(page, clone):
     for command in commands(DOCS / "security.md")[:1] * (page.name == "changing.md"):

@@ -8,7 +8,7 @@ import logging
 import sys
 from typing import TYPE_CHECKING
 
-from edgebp.cli.options import run_until_signalled
+from edgebp.cli.signals import run_until_signalled
 from edgebp.errors import InputError
 from edgebp.runtime.children import announce_ready, supervised
 from edgebp.runtime.config import Config, load_config

@@ -24,8 +24,8 @@ from edgebp.cli.options import (
     grid_for,
     log_for,
     number,
-    run_until_signalled,
 )
+from edgebp.cli.signals import run_until_signalled
 from edgebp.emulation import scenario, sizing
 from edgebp.emulation.fleet import Fleet, SimulatedFleet
 from edgebp.emulation.orchestrator import Emulation

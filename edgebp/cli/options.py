@@ -3,16 +3,14 @@
 from __future__ import annotations
 
 import argparse
-import asyncio
 import contextlib
 import logging
 import math
 import re
-import signal
-from collections.abc import Callable, Coroutine, Iterator
+from collections.abc import Callable, Iterator
 from functools import partial
 from pathlib import Path
-from typing import Any, TypeVar
+from typing import Any
 
 from edgebp.errors import InputError
 from edgebp.formats.grids.load import load_grid
@@ -29,8 +27,6 @@ from edgebp.quality.judge import MODES
 from edgebp.quality.tuning import THRESHOLD
 from edgebp.quality.verdict import Verdict
 from edgebp.solver.loopy import METHODS
-
-T = TypeVar("T")
 
 STRICT_STATUS: dict[Verdict, int] = {"good": 0, "settling": 3, "suspect": 4}
 
@@ -227,23 +223,3 @@ def check_not_an_input(output: str, *inputs: str | None) -> None:
         with contextlib.suppress(OSError):
             if Path(output).samefile(given):
                 raise InputError(f"{output}: this is an input, and would be overwritten")
-
-
-def run_until_signalled(work: Coroutine[Any, Any, T]) -> T:
-    """Run a coroutine. Ctrl-C or SIGTERM cancels it, once, and then raises KeyboardInterrupt."""
-    from edgebp.transport.mqtt import new_loop  # Commands on files load no MQTT client.
-
-    async def main() -> T:
-        task = asyncio.ensure_future(work)
-        for each in (signal.SIGINT, signal.SIGTERM):
-            with contextlib.suppress(NotImplementedError):  # on Windows, Ctrl-C works as it is
-                asyncio.get_running_loop().add_signal_handler(
-                    each, lambda: task.cancelling() or task.cancel()
-                )
-        return await task
-
-    try:
-        with asyncio.Runner(loop_factory=new_loop) as runner:
-            return runner.run(main())
-    except asyncio.CancelledError:
-        raise KeyboardInterrupt from None

@@ -8,7 +8,7 @@ import shutil
 import sys
 import time
 
-from edgebp.cli.options import run_until_signalled
+from edgebp.cli.signals import run_until_signalled
 from edgebp.errors import InputError
 from edgebp.monitor import tap
 from edgebp.protocol.wire.topics import Topic, level

@@ -10,7 +10,8 @@ from collections.abc import Sequence
 from pathlib import Path
 
 from edgebp.cli.limits import add_limits, limits_of
-from edgebp.cli.options import check_not_an_input, run_until_signalled
+from edgebp.cli.options import check_not_an_input
+from edgebp.cli.signals import run_until_signalled
 from edgebp.cli.tap import DEFAULT_BROKER
 from edgebp.errors import InputError
 from edgebp.formats.grids.load import load_grid

@@ -14,7 +14,6 @@ would blame the user for a default that they never wrote.
 from __future__ import annotations
 
 import contextlib
-import difflib
 import math
 import re
 import sys
@@ -135,7 +134,9 @@ class Section:
         """Refuse every key of the table that is not among these."""
         for key in self.table:
             if key not in keys:
-                close = difflib.get_close_matches(key.lower(), keys, n=1)
+                from difflib import get_close_matches
+
+                close = get_close_matches(key.lower(), keys, n=1)
                 hint = f"did you mean {close[0]}?" if close else f"the keys are {', '.join(keys)}"
                 self.refuse(key, f"unknown key ({hint})")
                 self._doubt(meant for meant in close if meant not in self.table)

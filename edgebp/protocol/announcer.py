@@ -22,6 +22,7 @@ class Announcer:
         self.in_full = True  # of the next one
         self._seen: object = None  # the areas' revisions, when it last looked
         self._standing: object = None  # of the last one
+        self._waited = False  # for a Gauss-Newton step, since then
 
     def repeat(self) -> None:
         self.in_full = self.pacer.pending = True
@@ -42,7 +43,12 @@ class Announcer:
             pacer.pending = pacer.pending or not all(
                 hosted.estimate_gate.holds(hosted.area.linearisation()) for hosted in areas
             )
-        return pacer.due <= now
+        if pacer.due > now:
+            return False
+        # One step usually does, so that a healthy fleet need not be `settling` for a moment.
+        may_wait = self._resolution and not self._waited
+        self._waited = bool(may_wait and any([hosted.steps_first(now) for hosted in areas]))  # noqa: C419
+        return not self._waited
 
     def sent(self, areas: Sequence[HostedArea], now: float) -> None:
         self.pacer.sent(now)

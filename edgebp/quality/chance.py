@@ -14,7 +14,6 @@ import math
 from collections.abc import Collection
 from dataclasses import dataclass
 from itertools import islice
-from statistics import NormalDist
 
 from edgebp.measurement.meters import Meter
 from edgebp.quality.residuals import ResidualAnalysis
@@ -28,6 +27,8 @@ def corrected(threshold: float, tests: float) -> float:
     threshold. This is Bonferroni's correction, and is never under the threshold."""
     if tests <= FEW_TESTS:
         return threshold
+    from statistics import NormalDist  # which costs an agent a megabyte
+
     tail = math.erfc(threshold / math.sqrt(2)) / 2 * FEW_TESTS / tests
     return max(-NormalDist().inv_cdf(tail), threshold) if tail else threshold
 

@@ -88,6 +88,7 @@ class Events:
         self.undecided: dict[Meter, Footprint] = {}  # those of them that may yet be confirmed soon
         self.awaited: dict[Meter, Wait] = {}
         self.young: dict[tuple[int, int], Young] = {}
+        self.young_s = 4 * NEWS_S
         self._serial, self._latest = 0, -math.inf
 
     # What makes one.
@@ -189,7 +190,7 @@ class Events:
             assert meter.jump
             self._raise_for(meter, Shown(meter.jump.size, meter.taken_at), now)
         if self.known:
-            self.young = {key: e for key, e in self.young.items() if now - e.since < 4 * NEWS_S}
+            self.young = {key: e for key, e in self.young.items() if now - e.since < self.young_s}
             self.known = {key: e for key, e in self.known.items() if now - e.at < KEPT_S}
 
     def footprint(self, origin: Origin) -> Footprint:

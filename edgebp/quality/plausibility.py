@@ -6,7 +6,6 @@ from __future__ import annotations
 import math
 from collections.abc import Sequence
 from functools import cached_property
-from statistics import median
 
 import numpy as np
 
@@ -126,9 +125,9 @@ class Plausibility:
         quantities, sizes, _ = self._powers()
         if not (powers := {at: size for at, size in enumerate(sizes.tolist()) if size}):
             return None
-        usual = median(abs(self._prior.expected(quantities[at])) for at in powers)
+        usual = float(np.median([abs(self._prior.expected(quantities[at])) for at in powers]))
         base_mva = self._prior.grid.base_mva
         usual = usual if usual > 1e-9 * base_mva else TYPICAL_PU * base_mva
-        ratio = median(powers.values()) / usual
+        ratio = np.median([*powers.values()]) / usual
         looks = (cause for cause, size in _LOOKS.items() if size / _ALIKE < ratio < size * _ALIKE)
         return next(looks, None)

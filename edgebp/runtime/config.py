@@ -9,7 +9,6 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any, NamedTuple
 
 from edgebp.formats.grids.load import load_grid
-from edgebp.formats.history import read_history
 from edgebp.formats.settings import Section, SettingsFile
 from edgebp.formats.tables.zones import zone_named
 from edgebp.grid.network import Grid
@@ -149,6 +148,8 @@ def read_plan(file: Section, forecast_copy: Path | None = None) -> Known:
             grid = load_grid(source)
             grid = replace(grid, name=name or grid.name)
     if grid and history_file:
+        from edgebp.formats.history import read_history  # an agent without one does not pay for it
+
         with file.blaming("history"):
             history = read_history(history_file, grid)
     forecast = _forecast(file, grid, forecast_copy)

@@ -138,10 +138,11 @@ class Area:
         linear = self.linearisation()
         return linear.version, linear.layer.version()
 
-    def message(self, neighbour: int) -> tuple[Layers, int]:
-        """Return the message for a neighbour, and the version of its rows and weights."""
+    def message(self, neighbour: int, *, brief: bool = False) -> tuple[Layers, int]:
+        """Return the message for a neighbour, and the version of its rows and weights. A `brief`
+        one has only the layers that hold values, which are every second."""
         linear, link = self.linearisation(), self._links[neighbour]
-        layers = tuple([Gaussian(*layer.message(link)) for layer in linear.outward])
+        layers = tuple([Gaussian(*layer.message(link)) for layer in linear.outward[:: 1 + brief]])
         return layers, linear.form(link)
 
     def estimate(self) -> Estimate:

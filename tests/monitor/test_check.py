@@ -187,3 +187,13 @@ async def test_on_a_busy_computer_a_distribution_grid_converges_and_no_agent_is_
     errors, named, checks, worst_pu = await busy.play(tmp_path, any_broker.address, steps=12)
     assert (errors, named, list(checks.values())) == (set(), set(), [True] * 4)
     assert worst_pu < 1e-6
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(("model", "percent"), [("dc", 0), ("ac", 5)])
+def test_under_a_resolution_a_liar_is_named_and_no_agent_through_events(model, percent):
+    options = {"resolution": 0.25, "model_error": percent}
+    took_s, wronged = liars.each_in_turn(model, ["bus4"], **options)
+    assert max(took_s.values()) < 10 and not wronged
+    found = [found for _, found in liars.play("events", model, 40, **options)]
+    assert not any(map(liars.named, found)) and list(found[-1].agents.values()) == [True] * 14

@@ -1,6 +1,7 @@
 """`edgebp watch` on real fleets, without a browser."""
 
 import asyncio
+import re
 import socket
 from urllib.error import HTTPError
 from urllib.parse import urlsplit
@@ -12,7 +13,7 @@ from edgebp.formats.readings import read_readings
 from edgebp.monitor.dashboard.server import serving
 from edgebp.runtime.broker import free_port
 from edgebp.transport.mqtt import Address
-from harness.commands import EDGEBP, background, edgebp, emulation, line_matching
+from harness.commands import EDGEBP, background, edgebp, emulation, line_matching, wait_until
 from harness.needs import ROOT
 from harness.provisioned import ProvisionedFleet, config_of, provision
 from harness.watching import DIRECT, get, state_when, watch
@@ -31,6 +32,9 @@ def test_it_needs_only_the_broker_even_for_a_grid_that_is_not_built_in(tmp_path)
         state = state_when(url, lambda state: all_live(state) and len(state["branches"]) == 20)
         assert (state["grid"], state["notices"], len(state["buses"])) == ("my grid", [], 14)
         assert 'edgebp_agent_up{agent="area2",grid="my grid"} 1.0' in get(f"{url}metrics")
+        for way in "sent", "received":
+            series = rf'edgebp_agent_{way}_bytes_total{{agent="area2",grid="my grid"}} [1-9]'
+            wait_until(lambda series=series: re.search(series, get(f"{url}metrics")))
         line_matching(terminal.stdout, "2 of 2 agents online, 1 of 14 buses observable")
         for each in process, terminal:
             each.terminate()

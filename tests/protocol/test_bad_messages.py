@@ -162,14 +162,14 @@ def test_too_many_readings_or_meters_are_refused():
 @pytest.mark.parametrize("method", ["message", "estimate"])
 def test_a_bug_of_ours_is_not_blamed_on_a_neighbour(method, monkeypatch):
     fleet, _ = recorded()
-    monkeypatch.setattr(f"edgebp.solver.area.Area.{method}", lambda *_: int("ours"))
+    monkeypatch.setattr(f"edgebp.solver.area.Area.{method}", lambda *_, **options: int("ours"))
     fleet.give(Reading("angle", 8, 0.0, 1e30, meter="spare"))
     with pytest.raises(ValueError, match="ours"):
         fleet.after(1)
 
 
 def test_messages_that_cannot_be_combined_are_counted_and_forgotten(monkeypatch):
-    def singular(area, neighbour):
+    def singular(area, neighbour, brief):
         raise Breakdown("a precision is not positive definite")
 
     fleet, _ = recorded()

@@ -122,8 +122,9 @@ def test_the_gate_measures_the_mahalanobis_distance(seed):
     (old, information), (new, _) = belief(sent, back), belief(due, back)
     distance = ((new - old) @ information @ (new - old)) ** 0.5
     for factor in 0.999, 1.001:
-        gate = MessageGate(factor * distance, 0, width, drifting=bool(seed % 2))
-        assert gate._moves(sent, due, back) == (factor < 1)
+        gate = MessageGate(factor * distance, width, drifting=bool(seed % 2))
+        gate.sent((sent,), None)
+        assert gate.holds((due,), (back,), None) == (factor > 1)
 
 
 def test_a_breaker_that_moves_nothing_is_not_held_back():

@@ -1,5 +1,6 @@
 """`edgebp provision` with no grid, and what any run says will change."""
 
+import re
 import shutil
 
 import pytest
@@ -112,3 +113,18 @@ def test_the_releases_folder_is_read_from_its_bundles(inputs, login, capsys):
     changed = differences(before, contents(inputs / "fleet"))
     assert [name for name in changed if not name.startswith(("authority/", "broker/"))] == []
     assert_brokers_only_gain_a_service(before, contents(inputs / "fleet"))
+
+
+def test_a_resolution_is_no_change_of_plan_and_at_0_leaves_no_key(inputs, capsys):
+    def traffic_mb():
+        return float(re.search(r"(\S+) MB a day", capsys.readouterr().out)[1].replace(",", ""))
+
+    assert again("fleet", "ieee14") == 0
+    usual, before = traffic_mb(), load_config(config_of(inputs / "fleet", "bus9")).plan
+    assert again("fleet", "--resolution", 0.5) == 0
+    assert changes(capsys)[1].startswith("earlier releases refuse resolution")
+    plan = load_config(config_of(inputs / "fleet", "bus9")).plan
+    assert (plan.rules.resolution, plan.fingerprint) == (0.5, before.fingerprint)
+    assert again("fleet", "--resolution", 0, "--heartbeat", 30) == 0
+    assert traffic_mb() == pytest.approx(usual / 60, rel=0.1)
+    assert "resolution" not in config_of(inputs / "fleet", "bus9").read_text()

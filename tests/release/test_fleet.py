@@ -335,3 +335,27 @@ async def test_taps_and_shunts_cross_from_the_second_release_and_outlast_it(any_
             await asyncio.gather(*map(fleet.stop, fleet.names))
         await any_broker.kill()
         await any_broker.restart()
+
+
+@pytest.mark.slow
+@pytest.mark.filterwarnings("ignore")  # the peers'
+async def test_agents_with_a_resolution_share_an_ac_fleet_with_the_releases(
+    release, any_broker, tmp_path
+):
+    from harness.ac_peers import AcCase  # slow to import
+
+    case = AcCase("case14")
+    async with (
+        RealFleet(tmp_path, any_broker.address, areas=AREAS, model="ac") as fleet,
+        listening(any_broker.address) as (_, heard),
+    ):
+        await fleet.start("east", release=release)
+        await fleet.start(*AREAS.keys() - {"east"}, resolution=0.25)
+        for seed in range(2):
+            await fleet.send(readings := case.readings(rng=random.Random(seed)))
+
+            def right(result, readings=readings):
+                assert case.verdict(readings, result) == "right"
+
+            await agreed(fleet, heard, right)
+        assert_no_complaints(fleet, heard)

@@ -41,6 +41,8 @@ def test_buses_outside_every_area_have_agents_of_their_own(tmp_path):
         (BASE + '[areas]\n"a/b" = [1]', "areas: 'a/b' cannot name an agent"),
         (BASE + "[ageing.flow]\nlifetime_s = -1", "ageing.flow.lifetime_s: must be from"),
         (BASE + "heartbeat_s = nan", "heartbeat_s: must be from"),
+        (BASE + "resolution = 25", "resolution: must be from 0 to 1"),
+        (BASE + 'resolution = 0.25\nmethod = "loopy"', "resolution: the loopy method sends every"),
         ("name = bus4", r"not valid TOML: .*line 1"),
     ],
 )

@@ -141,12 +141,13 @@ def test_the_check_says_when_the_forecast_runs_out(tmp_path, span_s, verdict, wo
     assert found.verdict is verdict and f"for 2 buses, {words} {end} UTC" in found.text
 
 
-def test_an_agent_without_a_forecast_loads_no_reader_of_one():
+def test_an_agent_without_a_forecast_or_a_history_loads_no_reader_of_tables():
     code = "import sys, edgebp.cli.agent as cli; cli.AgentService('nodes/bus4.toml');"
     code += "print(*sys.modules)"
     loaded = run(sys.executable, "-c", code.replace("nodes/", f"{ROOT.as_posix()}/nodes/"))
     assert "edgebp.runtime.service" in (modules := loaded.stdout.split())
     assert not {"edgebp.runtime.forecast", "edgebp.formats.forecast"} & set(modules)
+    assert not {"edgebp.formats.readings", "edgebp.formats.tables.table", "decimal"} & set(modules)
 
 
 @pytest.mark.slow

@@ -69,8 +69,7 @@ class Auditor:
     def __init__(self, plan: Plan, area_id: int, judge: Judge, questions: Questions) -> None:
         self._rules, self._linear = plan.rules, plan.prior.model.linear and not plan.prior.errors
         self._judge, self._questions = judge, questions
-        # An area may put a normalized residual of up to this down to chance, and raise no doubt.
-        self._sure = corrected(plan.rules.threshold, MOST_METERS_AT_A_BUS * len(plan.grid.buses))
+        self._most_meters = MOST_METERS_AT_A_BUS * len(plan.grid.buses)
         self._refusal: _Refusal | None = None
         self._replay_data: ReplayData | None = None  # at the last review
         self._pacers = {other: Pacer(LINK_INTERVAL_S, LINK_BURST) for other in plan.tree[area_id]}
@@ -142,8 +141,9 @@ class Auditor:
         if not self._sum:
             return False
         total, threshold = self._sum.summary, self._rules.threshold
-        large = total.worst <= self._sure and total.chi_square > total.freedom
-        spread = large and total.p_value() < FLEET_MISFIT_P
+        poor = total.chi_square > total.freedom and total.p_value() < FLEET_MISFIT_P
+        # An area may put a normalized residual of up to this down to chance, and raise no doubt.
+        spread = poor and total.worst <= corrected(threshold, self._most_meters)
         return spread or older_agents.may_hide_a_doubt(basis, total, threshold)
 
     def messages(self, envelope: Callable[[int], Envelope], now: float) -> Iterator[AuditMessage]:

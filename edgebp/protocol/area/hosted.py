@@ -17,7 +17,7 @@ from edgebp.protocol.area.link import Heard, Link
 from edgebp.protocol.area.quality import AreaQuality
 from edgebp.protocol.area.questions import Questions
 from edgebp.protocol.area.readings import OwnReadings
-from edgebp.protocol.area.resolution import EstimateGate, MessageGate
+from edgebp.protocol.area.resolution import EstimateGate
 from edgebp.protocol.area.rounds import Rounds
 from edgebp.protocol.area.steps import NewtonSteps
 from edgebp.protocol.area.suspected_trips import idle_branches
@@ -46,7 +46,6 @@ from edgebp.quality.verdict import Cause, Reason
 from edgebp.solver.area import Area
 from edgebp.solver.gauss_newton.reweighting import iteration
 from edgebp.solver.gauss_newton.tuning import MOST_STEPS_OF_AN_AGENT
-from edgebp.solver.unknowns import Layout
 
 Seal = Callable[[int, int], Envelope]  # makes the envelope for a link's next message
 
@@ -70,24 +69,16 @@ class HostedArea:
         self.area = Area(plan.prior, equipment.grid_state, plan.buses[area_id], separators)
         self.readings = OwnReadings(plan, self.area, ageing, equipment.read)
         self._links = {
-            other: Link(at, each, (plan.prior.layers, Layout(plan.prior, each).width), paced=paced)
-            for at, (other, each) in enumerate(separators.items())
+            other: Link(plan, other, each, paced=paced) for other, each in separators.items()
         }
         self.rounds = Rounds(plan, area_id, self.area) if plan.rules.method == "loopy" else None
         newton = iteration(self.area, MOST_STEPS_OF_AN_AGENT)
         share = plan.rules.resolution
         self._steps = NewtonSteps(self.area, newton, share) if newton else None
-        # Without a resolution there are no sweeps, and no gates on the links.
-        period_s, drifting = REPEAT_BEATS * plan.rules.heartbeat_s, not plan.prior.model.linear
+        period_s = REPEAT_BEATS * plan.rules.heartbeat_s
         self._sweep = Sweep(plan.parents.get(area_id), separators, period_s) if share else None
-        self._gates = {
-            other: MessageGate(share, link.number, link.shape[1], drifting=drifting)
-            for other, link in self._links.items()
-            if share
-        }
-        self.estimate_gate = EstimateGate(share)
         self.sweeps = 0  # counts those that have ended here
-        self._determined = dict.fromkeys(separators, 0)  # by link: the others' news of that
+        self.estimate_gate = EstimateGate(share)
         judge = Judge(self.area, self.readings.events, newton, plan.rules.threshold, PATIENCE_S)
         self._questions = Questions(plan, area_id, self.area, equipment, judge, self._answers)
         self.auditor = Auditor(plan, area_id, judge, self._questions)
@@ -178,7 +169,7 @@ class HostedArea:
     def _receive_belief(self, message: BeliefMessage, publisher: int, now: float) -> None:
         source = message.envelope.source
         link = self._links[source]
-        held, shares = link.heard, link.provenance(source)
+        held, shares = link.heard, link.provenance()
         if (layers := link.read(message)) is None:
             return
         self._check(message)
@@ -190,12 +181,11 @@ class HostedArea:
         link.hear(Heard(publisher, message, layers, now))
         if not held:
             self._count_heard()
-        if self.area.receive(source, layers) or link.provenance(source) != shares:
+        if self.area.receive(source, layers) or link.provenance() != shares:
             self._changed(but=source)
-            if gate := self._gates.get(source):  # What it holds back may count for more now.
-                link.pacer.pending |= gate.holding
-        for other in self._gates if len(message.means) == len(layers) > 1 else ():
-            self._determined[other] += other != source
+        if self._sweep and len(message.means) == len(layers) > 1:
+            for other in self._links.keys() - {source}:
+                self._links[other].redetermine()
         if message.sweep and self._sweep:
             self._sweep.hear(source, message.sweep, now)
         if message.provenance.switched != (held and held.message.provenance.switched):
@@ -271,7 +261,7 @@ class HostedArea:
     def reasons(self, now: float) -> list[Reason]:
         """Return why the estimate of the area's own buses may not be `good`."""
         reasons = self._doubted(now)
-        if self._steps and self._steps.still_matter(now):
+        if self._steps and self._steps.still_matter():
             linear = self._plan.prior.model.linear
             reasons.append(Reason(Cause.REWEIGHING if linear else Cause.STEPPING))
         return reasons
@@ -284,10 +274,7 @@ class HostedArea:
         return reasons
 
     def _hurry(self, link: int) -> None:
-        """Have a message sent on the link, however little has changed."""
-        self._links[link].pacer.pending = True
-        if gate := self._gates.get(link):
-            gate.open()
+        self._links[link].hurry()
 
     def _find_idle(self, tick: object) -> None:
         """Look for idle branches: at once after a surprising reading, and otherwise each tick."""
@@ -320,25 +307,21 @@ class HostedArea:
         for other in links:
             self.auditor.repeat(other)
             self._links[other].repeat(sweep)
-            self._hurry(other)
 
     def beliefs(self, seal: Seal, now: float, local: Container[int]) -> Iterator[BeliefMessage]:
         """Yield the belief messages that are due. Links to the `local` areas are not paced."""
         for target, pacer in self._speaking.items():
-            if pacer.pending and target in local:
-                yield self._belief(seal(self.area_id, target), now)
-            elif pacer.pending and pacer.due <= now and not self._holds_back(target):
-                yield self._belief(seal(self.area_id, target), now)
-                pacer.sent(now)
-
-    def _holds_back(self, target: int) -> bool:
-        """Leave the message to `target` for the next sweep if it can wait, and return whether."""
-        link, gate = self._links[target], self._gates.get(target)
-        if not (gate and link.heard):
-            return False
-        notes = self.provenance(but=target).standing, self._positions[target]
-        link.pacer.pending = not gate.holds(self.area.linearisation(), link.heard.layers, notes)
-        return not link.pacer.pending
+            if not (pacer.pending and (target in local or pacer.due <= now)):
+                continue
+            link, behind = self._links[target], self.provenance(but=target)
+            notes = behind.standing, (positions := self._positions[target])
+            if target in local or not link.holds_back(self.area, notes):
+                envelope, oldest_s = seal(self.area_id, target), self.oldest_s(now, but=target)
+                form, means, shapes, sweep = link.say(envelope, self.area, notes)
+                more = positions, self.quality.relay.for_link(target, now), sweep
+                yield BeliefMessage(envelope, form, means, shapes, behind, oldest_s, *more)
+                if target not in local:
+                    pacer.sent(now)
 
     def follow_ups(self, seal: Seal, now: float) -> Iterator[Message]:
         """Take any Gauss-Newton step and routine review that is due, and yield their messages."""
@@ -374,10 +357,14 @@ class HostedArea:
         stuck = [*self.readings.intake.stuck.values]
         return self.revision, self.auditor.revision, self.sweeps, progress, doubts, stuck
 
+    def steps_first(self, now: float) -> bool:
+        """Whether the area has a step to take at once, which its estimate should wait for."""
+        return bool(self._steps and self._steps.hurry(now))
+
     def standing(self, now: float) -> object:
         """Return a value that changes with all of that which no resolution may hold back."""
         # Steps begin to matter only as the estimate moves, and then it is published in any case.
-        stepping = self._steps and self._steps.mattered and self._steps.still_matter(now)
+        stepping = self._steps and self._steps.mattered and self._steps.still_matter()
         basis, stuck = self.provenance().standing, [*self.readings.intake.stuck.values]
         audit, equipment = self.auditor.standing, self._equipment.revision
         return self._doubted(now), stepping, basis, stuck, audit, equipment
@@ -393,7 +380,7 @@ class HostedArea:
         shares = [self.own_share()]
         for other, link in self._links.items():
             if other != but:
-                shares += link.provenance(other)
+                shares += link.provenance()
         return Provenance.total(shares)
 
     def own_share(self) -> Provenance:
@@ -429,19 +416,3 @@ class HostedArea:
         links = (link for other, link in self._links.items() if other != but)
         oldest = min([self.readings.oldest, *(link.heard.oldest for link in links if link.heard)])
         return now - oldest if oldest < math.inf else None
-
-    def _belief(self, envelope: Envelope, now: float) -> BeliefMessage:
-        target = envelope.target
-        link, gate, linear = self._links[target], self._gates.get(target), self.area.linearisation()
-        if gate and link.may_be_brief((linear.rows.version, self._determined[target])):
-            layers = values = gate.values(linear)
-        else:
-            layers, _ = self.area.message(target)
-            values = layers[::2]
-        sweep, (form, shapes) = link.sweep, link.say(envelope, layers, linear.form(link.number))
-        means = tuple(gaussian.mean for gaussian in layers)
-        behind = self.provenance(but=target), self.oldest_s(now, but=target)
-        notes = self._positions[target], self.quality.relay.for_link(target, now)
-        if gate:
-            gate.sent(values, (behind[0].standing, notes[0]))
-        return BeliefMessage(envelope, form, means, shapes, *behind, *notes, sweep)

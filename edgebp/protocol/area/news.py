@@ -14,6 +14,7 @@ from collections.abc import Iterable, Iterator
 from functools import lru_cache
 
 from edgebp.errors import ProtocolError
+from edgebp.protocol.membership.liveness import timeout_s
 from edgebp.protocol.plan import Plan
 from edgebp.protocol.wire.messages import MOST_DOUBTS, EventNote, News
 from edgebp.quality.events import Event, Events
@@ -29,6 +30,10 @@ class NewsRelay:
 
     def __init__(self, plan: Plan, area_id: int, events: Events) -> None:
         self._plan, self._area_id, self._events = plan, area_id, events
+        # An outage that is too short to make a link overdue must not outlast the news, and nor
+        # must the wait for an answer after it.
+        self._news_s = max(NEWS_S, 2.5 * timeout_s(plan.rules.heartbeat_s))
+        events.young_s = max(events.young_s, self._news_s)
         self._own: list[Doubt] = []
         self._heard: dict[int, tuple[Doubt, ...]] = {}  # by link
         self._sides: dict[Key, set[int]] = {}  # where each event may matter, or has come from
@@ -69,7 +74,7 @@ class NewsRelay:
             self._returned_at[link] = until
 
     def _is_away(self, link: int, now: float) -> bool:
-        return now - self._away_until[link] < NEWS_S
+        return now - self._away_until[link] < self._news_s
 
     def missed(self, now: float, longest_s: float) -> list[Doubt]:
         """Return a doubt for all if a neighbour that has returned has yet to answer an event."""
@@ -86,7 +91,8 @@ class NewsRelay:
         """Take the area's own doubts. Returns the links on which there is something new to say."""
         self._own, known, links = own, self._events.known, []
         self._sides = {key: sides for key, sides in self._sides.items() if key in known}
-        news = [key for key, each in self._events.young.items() if now - each.since < NEWS_S]
+        young = self._events.young.items()
+        news = [key for key, each in young if now - each.since < self._news_s]
         for link in self._plan.tree[self._area_id]:
             events = {
                 event: self._unanswered(event) <= {link}

@@ -8,9 +8,12 @@ deviations, be it an angle, a flow or an injection.
 
 from __future__ import annotations
 
+import contextlib
+
 import numpy as np
 
 from edgebp.arrays import Floats
+from edgebp.errors import Breakdown
 from edgebp.solver.area import Layers
 from edgebp.solver.linearisation import Linearisation
 from edgebp.solver.messages.gaussian import Gaussian
@@ -20,10 +23,11 @@ ROUNDING = 1e-9  # A smaller move is none, even in a value that is known exactly
 
 
 class MessageGate:
-    """Holds back the messages on an area's link number `link`, which carries `width` unknowns."""
+    """Holds back the messages on a link that carries `width` unknowns. It is given only those of
+    their layers that hold values."""
 
-    def __init__(self, share: float, link: int, width: int, *, drifting: bool) -> None:
-        self._share, self._link = share, link
+    def __init__(self, share: float, width: int, *, drifting: bool) -> None:
+        self._share = share
         shape = ((width, None, (), ()),), ((0, tuple(range(width))),) * 2
         self._old, self._new = Propagation(*shape, drifting), Propagation(*shape, drifting)
         self._heights, self._all = np.array([width]), np.arange(width)[None]
@@ -39,19 +43,15 @@ class MessageGate:
         """Let the next message through, however little has changed."""
         self._sent = ()
 
-    def values(self, linear: Linearisation) -> Layers:
-        """Return those layers of the message now due that hold values."""
-        return tuple([Gaussian(*layer.message(self._link)) for layer in linear.outward[::2]])
-
     def sent(self, values: Layers, notes: object) -> None:
         self._sent, self._notes, self.holding = values, notes, False
 
-    def holds(self, linear: Linearisation, back: Layers, notes: object) -> bool:
-        """Whether the message can wait, given the one that comes `back`. No change in its `notes`
-        can."""
-        if not self._sent or notes != self._notes:
-            return False
-        self.holding = not any(map(self._moves, self._sent, self.values(linear), back[::2]))
+    def holds(self, due: Layers, back: Layers, notes: object) -> bool:
+        """Whether the message that is `due` can wait, given the one that comes `back`."""
+        self.holding = False
+        if self._sent and notes == self._notes:
+            with contextlib.suppress(Breakdown):  # Then the neighbour needs the new one.
+                self.holding = not any(map(self._moves, self._sent, due, back))
         return self.holding
 
     def _moves(self, sent: Gaussian, due: Gaussian, back: Gaussian) -> bool:

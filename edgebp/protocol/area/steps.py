@@ -31,7 +31,7 @@ CONFLICTS = Cause.CONFLICT, Cause.MISFIT, Cause.FIGURE
 
 class NewtonSteps:
     """One area's steps. Under a `resolution`, they are not looked into after every change: only
-    in a sweep, when the estimate is published, and after another step."""
+    in a sweep, before the estimate is published, and after another step."""
 
     def __init__(self, area: Area, newton: Iteration, resolution: float) -> None:
         self._area, self.newton, self._resolution = area, newton, resolution
@@ -70,11 +70,16 @@ class NewtonSteps:
         if self._stepping or not self._resolution:
             self.due = min(self.due, _tick_after(now))
 
-    def still_matter(self, now: float) -> bool:
+    def hurry(self, now: float) -> bool:
+        """Have a step taken at once if it would move the estimate by the resolution, and is the
+        first of its run. Returns whether it is."""
+        if first := bool(not self._stepping and self._next_error()):
+            self.due = now
+        return first
+
+    def still_matter(self) -> bool:
         """Whether the steps still to come would move the estimate by more than its uncertainty."""
-        self.mattered = (error := self._next_error()) > 1
-        if self._resolution and error > self._resolution:
-            self.due = min(self.due, _tick_after(now))
+        self.mattered = self._next_error() > 1
         return self.mattered
 
     def _next_error(self) -> float:
