@@ -11,6 +11,7 @@ from edgebp.measurement.forecast import Curve, Forecast
 from edgebp.measurement.models import MODELS
 from edgebp.monitor.check import plans
 from edgebp.monitor.view import FleetView
+from edgebp.protocol.plan import Rules
 from harness import liars
 from harness.needs import ROOT
 from harness.simulated import WatchedFleet
@@ -32,8 +33,10 @@ def ramp(end_s, factor=1.0):
     )
 
 
-def fleet_of(model, forecast):
-    fleet = WatchedFleet(GRID, 4, model=MODELS[model], zero_injection=True, forecast=forecast)
+def fleet_of(model, forecast, **options):
+    fleet = WatchedFleet(
+        GRID, 4, model=MODELS[model], zero_injection=True, forecast=forecast, **options
+    )
     fleet.check()
     return fleet
 
@@ -82,8 +85,9 @@ def test_a_liar_with_forecasts_is_named(model):
     assert liars.named(found) == {"area2"}
 
 
-def test_a_stand_in_that_lies_is_named():
-    fleet = fleet_of("dc", ramp(60))
+@pytest.mark.parametrize("resolution", [0, 0.25])
+def test_a_stand_in_that_lies_is_named(resolution):
+    fleet = fleet_of("dc", ramp(60), rules=Rules(resolution=resolution))
     fleet.after(2)
     fleet.kill("area4")
     fleet.after(3)

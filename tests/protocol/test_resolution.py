@@ -1,6 +1,7 @@
 """What a resolution holds back and what it never does, and the sweeps that make up for it."""
 
 import json
+import math
 import random
 from dataclasses import replace
 
@@ -135,6 +136,36 @@ def test_a_breaker_that_moves_nothing_is_not_held_back():
     assert fleet.after(0.05)["branches"][-1]["std_mw"] == 0
     *_, to_the_far_end = (fields for fields in beliefs(sent) if fields[4] == 4)
     assert to_the_far_end[12]["switched"] == [3]
+
+
+def test_an_agent_with_no_readings_is_missed_at_once():
+    grid = line(5)
+    fleet, _ = just_swept(grid, flows(grid))
+    fleet.kill("bus5")
+    fleet.after(0.05)
+    assert [each["missing"] for each in fleet.estimates().values()] == [["bus5"]] * 4
+
+
+def test_what_is_held_back_goes_once_the_far_side_comes_to_depend_on_it():
+    grid, pmu = line(2), Reading("angle", 2, -math.degrees(0.01), 1e-3)
+    fleet, sent = just_swept(grid, [*flows(grid), pmu])
+    fleet.give(replace(flows(grid)[0], value=11.0))
+    fleet.after(0.05)
+    assert not sent
+    fleet.give(replace(pmu, std=1e3))
+    assert fleet.after(0.05)["buses"][1]["angle_deg"] == pytest.approx(1.1 * pmu.value)
+
+
+def test_a_step_that_matters_is_taken_before_the_estimate_is_published():
+    """A loss goes with the square of a flow, so near 0 its tangent holds for only a short way."""
+    grid = replace(line(2), branches=(Branch(1, 2, 0.1, resistance_pu=0.05),))
+    flow, others = replace(flows(grid)[0], value=0.1), [Reading("q_flow", 1, 0.0, 1.0, to_bus=2)]
+    others += [Reading("voltage", 1, 1.0, 0.01)]
+    fleet, sent = just_swept(grid, [flow, *others], model=AC)
+    fleet.give(replace(flow, value=2.0))
+    assert fleet.after(0.1)["branches"][0]["loss_mw"] == pytest.approx(0.05 * 2**2 / 100, rel=0.01)
+    own = [json.loads(each.payload) for each in sent if each.topic.endswith("estimate/bus1")]
+    assert {each["verdict"] for each in own} == {"good"}
 
 
 def test_a_verdict_is_not_held_back_nor_the_readings_behind_it():

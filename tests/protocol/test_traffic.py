@@ -6,6 +6,7 @@ from dataclasses import replace
 import pytest
 
 from edgebp import Reading, load_grid
+from edgebp.emulation.network import Conditions
 from edgebp.measurement.ageing import NO_AGEING, Ageing
 from edgebp.measurement.models import MODELS
 from edgebp.measurement.prior import Prior
@@ -113,6 +114,19 @@ def test_a_change_costs_within_a_third_of_what_is_expected():
     found_kb = (sum(fleet.payload_bytes().values()) - before) / 20 / 1000
     expected_kb = sum(each.change_kb for each in traffic.expected(fleet.plan).values())
     assert found_kb == pytest.approx(expected_kb, rel=1 / 3)
+
+
+def test_with_slow_heartbeats_an_agent_that_reconnects_is_not_current_until_it_hears_again():
+    fleet = WatchedFleet(load_grid("ieee14"), 2, rules=Rules(heartbeat_s=30))
+    fleet.after(10)
+    name, device = next(iter(fleet.devices.items()))
+    fleet.conditions = Conditions(delay_s=(0.1, 0.1))
+    device.agent.disconnected()
+    fleet._reconnect(device)
+    fleet.after(0.15)
+    assert name not in fleet.estimates()
+    fleet.after(0.2)
+    assert name in fleet.estimates()
 
 
 @pytest.mark.slow

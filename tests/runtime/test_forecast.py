@@ -147,7 +147,9 @@ def test_an_agent_without_a_forecast_or_a_history_loads_no_reader_of_tables():
     loaded = run(sys.executable, "-c", code.replace("nodes/", f"{ROOT.as_posix()}/nodes/"))
     assert "edgebp.runtime.service" in (modules := loaded.stdout.split())
     assert not {"edgebp.runtime.forecast", "edgebp.formats.forecast"} & set(modules)
-    assert not {"edgebp.formats.readings", "edgebp.formats.tables.table", "statistics"} & set(modules)
+    assert not {"edgebp.formats.readings", "edgebp.formats.tables.table", "statistics"} & set(
+        modules
+    )
 
 
 @pytest.mark.slow
