@@ -259,7 +259,9 @@ def a_bundle_for_each_bus(output):
 
 
 @page("traffic.md")
-def a_resolution(emulated, _):
+def a_resolution(emulated, provisioned, planned):
+    most = max(area["idle_mb_a_day"] for area in json.loads(planned)["areas"])
+    assert f"{most:g} MB a day" in provisioned
     assert_near_the_truth(emulated, 14)
     assert tomllib.loads(Path("thin/bus4/agent.toml").read_text())["resolution"] == 0.5
 

@@ -81,16 +81,15 @@ def test_on_a_feeder(trial, setup):
     [Setup(agents=14), Setup(model="ac", agents=3, model_error=5), Setup(FEEDER, agents=7)],
     ids=["dc", "imperfect ac", "feeder"],
 )
-@pytest.mark.parametrize("trial", STEADY + EVENTS)
+@pytest.mark.parametrize("trial", EVENTS)
 def test_agents_with_a_resolution(trial, setup):
-    agents = min(setup.agents, 3) if trial in STEADY else setup.agents
-    holds(trial, setup._replace(agents=agents, resolution=0.25))
+    holds(trial, setup._replace(resolution=0.25))
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("trial", [*MISREAD, *field.TRIALS])
-def test_what_is_misread_and_the_field_trials_with_a_resolution(trial):
-    holds(trial, Setup(agents=5, resolution=0.25))
+@pytest.mark.parametrize("trial", [*STEADY, *MISREAD, *field.TRIALS])
+def test_the_other_trials_with_a_resolution(trial):
+    holds(trial, Setup(agents=3 if trial in STEADY else 5, resolution=0.25))
 
 
 @pytest.mark.seeds(1, 5)

@@ -9,13 +9,14 @@ from edgebp.runtime.config import load_config
 
 def configure(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("config", metavar="CONFIG", help="any one agent's TOML file")
+    parser.add_argument("--traffic", action="store_true", help="add what to expect of each agent")
 
 
 def run(args: argparse.Namespace) -> int:
     plan = load_config(args.config).plan
-    expected = traffic.expected(plan)
+    more = {n: e._asdict() for n, e in traffic.expected(plan).items()} if args.traffic else {}
     areas = [
-        {"area": area, "agent": name, "buses": plan.buses[area], **expected[name]._asdict()}
+        {"area": area, "agent": name, "buses": plan.buses[area], **more.get(name, {})}
         for area, name in plan.name.items()
     ]
     links = [

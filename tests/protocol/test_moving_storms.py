@@ -171,9 +171,9 @@ def test_no_agent_says_good_while_it_is_far_wrong(storm, monkeypatch, resolution
     assert played.checked
 
 
-@pytest.mark.slow
-def test_nor_does_one_with_a_resolution(storm, monkeypatch):
-    test_no_agent_says_good_while_it_is_far_wrong(storm, monkeypatch, 0.25)
+@pytest.mark.seeds(0, 16)
+def test_nor_does_one_with_a_resolution(seed, monkeypatch):
+    test_no_agent_says_good_while_it_is_far_wrong(seed, monkeypatch, 0.25)
 
 
 @pytest.mark.slow

@@ -114,6 +114,9 @@ class Auditor:
         self.review_at, self._replay_data = math.inf, data
         if (findings := (basis.state, summary, data, self._bad_meters())) != self._findings:
             self._findings, self._revision, self._tabled = findings, self._revision + 1, None
+        elif self._tabled:  # Meters may have said the same again, so only their ages are new.
+            self._tabled = self._tabled._replace(second=math.nan)
+            self._tables(now)
         self._reconsider(summary, basis, now)
         self._tell(Tally(basis.state, basis.rejected, summary))
 
