@@ -10,7 +10,6 @@ from collections.abc import Iterator
 from dataclasses import dataclass
 from threading import get_ident
 from typing import Any, NamedTuple
-from weakref import ref
 
 import numpy as np
 
@@ -61,15 +60,16 @@ class Spread:
         self._branches, self._precisions = branches, linear.precisions[linear.layer]
         self._given = linear.given()
         if self._given:
-            self._linear, self._thread = ref(linear), get_ident()
-            self._version = linear.weights_version()
+            # Layers made anew round differently, so garbage collection must not decide on that.
+            self._linear: Linearisation | None = linear
+            self._thread, self._version = get_ident(), linear.weights_version()
         else:
             self._figures = self._read_off(linear.reporting)
 
     def figures(self) -> Figures:
         if given := self._given:
             self._figures = self._read_off(self._layers(given))
-            self._given = []
+            self._given, self._linear = [], None
         return self._figures
 
     def __getstate__(self) -> dict[str, Any]:
@@ -77,7 +77,7 @@ class Spread:
 
     def _layers(self, given: list[Given]) -> list[Propagation]:
         # Another thread keeps off the area's own layers, which may be in the middle of a change.
-        linear = self._linear() if self._thread == get_ident() else None
+        linear = self._linear if self._thread == get_ident() else None
         if linear and linear.weights_version() == self._version:
             return linear.reporting
         made = {key: each.remade() for key, each in {id(g): g for g in given}.items()}

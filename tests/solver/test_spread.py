@@ -1,5 +1,6 @@
 """Standard deviations are worked out when they are asked for, and are those of their own moment."""
 
+import gc
 import pickle
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import replace
@@ -58,8 +59,11 @@ def test_a_held_estimate_keeps_its_own_figures(start, change):
     assert cells(held) == alike(expected)
 
 
-def test_it_outlasts_its_estimator_and_can_be_pickled(start):
-    expected = cells(start().estimate())
+def test_it_outlasts_its_estimator_and_can_be_pickled(start, monkeypatch):
+    expected, held = cells(start().estimate()), start().estimate()
+    gc.collect(1)
+    monkeypatch.setattr(Given, "remade", None)  # which would round differently
+    assert cells(held) == expected
     assert cells(pickle.loads(pickle.dumps(start().estimate()))) == alike(expected)
 
 
