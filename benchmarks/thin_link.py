@@ -9,9 +9,9 @@ import numpy as np
 
 from benchmarks.table import row
 from edgebp import load_grid
+from edgebp.measurement.forecast import DAY_S
 from edgebp.measurement.models import AC
 from edgebp.measurement.prior import Prior
-from edgebp.protocol.traffic import DAY_S
 from harness.needs import ROOT
 from harness.traffic import MeteredFleet, added_errors, instants_of
 

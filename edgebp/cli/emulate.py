@@ -196,14 +196,18 @@ def _plan(
 ) -> Plan:
     agents = _agents(args, grid)
     areas = divide(grid, agents)
-    rules = Rules(
-        bad_data=args.bad_data, threshold=args.threshold, method=args.method, damping=args.damping
-    )
+    usual_s = Rules.heartbeat_s
     if not args.simulate:
         sizing.check_memory(grid, agents)
-        rules = replace(rules, heartbeat_s=sizing.heartbeat_s(grid, agents))
-    heartbeat_s = args.heartbeat or rules.heartbeat_s
-    rules = replace(rules, heartbeat_s=heartbeat_s, resolution=args.resolution or 0.0)
+        usual_s = sizing.heartbeat_s(grid, agents)
+    rules = Rules(
+        heartbeat_s=args.heartbeat or usual_s,
+        bad_data=args.bad_data,
+        threshold=args.threshold,
+        method=args.method,
+        damping=args.damping,
+        resolution=args.resolution or 0.0,
+    )
     rules.check()
     warn_of_slips(grid, percent := args.model_error or 0.0)
     if not percent:  # so that each agent does not warn again

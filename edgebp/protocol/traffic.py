@@ -10,6 +10,7 @@ import math
 from collections import Counter
 from typing import NamedTuple
 
+from edgebp.measurement.forecast import DAY_S
 from edgebp.protocol.area.sweep import REST
 from edgebp.protocol.membership.liveness import REPEAT_BEATS
 from edgebp.protocol.plan import Plan
@@ -17,7 +18,6 @@ from edgebp.solver.unknowns import Layout
 
 STATUS, AUDIT, MESSAGE_HEAD, ESTIMATE_HEAD, READING_ROW = 450, 65, 60, 350, 260
 DC_ROW, AC_ROW = 220, 600  # of a bus or a branch
-DAY_S = 86_400
 
 
 class Traffic(NamedTuple):

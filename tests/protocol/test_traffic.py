@@ -8,6 +8,7 @@ import pytest
 from edgebp import Reading, load_grid
 from edgebp.emulation.network import Conditions
 from edgebp.measurement.ageing import NO_AGEING, Ageing
+from edgebp.measurement.forecast import DAY_S
 from edgebp.measurement.models import MODELS
 from edgebp.measurement.prior import Prior
 from edgebp.protocol import traffic
@@ -96,7 +97,7 @@ def test_the_traffic_is_within_a_third_of_what_is_expected(model, percent, agent
     before = fleet.payload_bytes()
     fleet.run(13)
     for name, expected in traffic.expected(fleet.plan).items():
-        mb_a_day = (fleet.payload_bytes()[name] - before[name]) / 7 * traffic.DAY_S / 1e6
+        mb_a_day = (fleet.payload_bytes()[name] - before[name]) / 7 * DAY_S / 1e6
         assert mb_a_day == pytest.approx(expected.idle_mb_a_day, rel=1 / 3), name
 
 
