@@ -31,6 +31,8 @@ VERSION = 1
 MOST_CAUSES = 3  # other model errors that get a notice
 OTHER_GRID_S = 30.0  # for which another fleet is mentioned after its last heartbeat
 
+RATINGS = "rating_mva", "from_rating_a", "to_rating_a"
+
 _PLACE = ("bus", "to_bus", "circuit")
 _NOBODY = {"live": False, "age_s": None, "agent": None}
 _NO_BUS = {"angle_deg": None, "std_deg": None}
@@ -148,6 +150,8 @@ class FleetState:
         for key, entry in branches.items():
             tapped = entry["taps"] or estimated_taps(entry)
             entry["transformer"] = key in view.known.transformers or bool(tapped)
+            if filed := view.known.filed_branch(key):
+                entry |= {name: value for name in RATINGS if (value := getattr(filed, name))}
 
     def _mark_voltages(self, buses: dict[Key, Document], limits: Limits) -> None:
         """Mark the live voltages that are likely outside their limits."""
