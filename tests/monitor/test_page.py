@@ -3,7 +3,6 @@
 # ruff: noqa: RUF001 (the page has real dashes and apostrophes)
 
 import contextlib
-import json
 import math
 import os
 import re
@@ -14,7 +13,6 @@ from itertools import combinations
 
 import psutil
 import pytest
-from paho.mqtt.publish import single
 from playwright.sync_api import expect
 
 from edgebp.formats.grids.load import load_grid
@@ -27,6 +25,7 @@ from harness.commands import EDGEBP, background, line_matching
 from harness.needs import ROOT
 from harness.watching import state_when, watch
 from tests.monitor.feeders import feeder_at
+from tests.monitor.pages import boxes, broker, cells, drawn, field, pretend, publish
 from tests.monitor.watched import (
     MARKUP,
     ac_estimate,
@@ -54,11 +53,6 @@ noise = false
 """
 
 
-def publish(address, topic, document):
-    payload = document if isinstance(document, bytes) else json.dumps(document)
-    single(f"edgebp/{topic}", payload, qos=1, hostname=address.host, port=address.port)
-
-
 @contextlib.contextmanager
 def watched_emulation(*args):
     command = *EDGEBP, "emulate", "--watch", "--agents", 4, *args
@@ -67,16 +61,6 @@ def watched_emulation(*args):
         url = line_matching(process.stderr, r"http://\S+")[0]
         state_when(url, all_live)
         yield process, address, url
-
-
-@contextlib.contextmanager
-def broker(port=0):
-    with background(*EDGEBP, "broker", "--port", port) as process:
-        yield Address.parse(line_matching(process.stdout, r"mqtt://\S+")[0])
-
-
-def drawn(page, key):
-    return page.locator(f"#diagram [data-key='{key}']")
 
 
 def click_on(page, key):
@@ -160,17 +144,6 @@ def test_a_killed_agent_shows_as_silent_and_recovers(page, tmp_path):
         expect(page.locator("#diagram .tree")).to_have_attribute("d", re.compile("^(M[^M]+){3}$"))
 
 
-def pretend(address, url, agent, said, estimated):
-    """An agent of a grid that the watcher has no file for, which stays alive for minutes."""
-
-    def heard(state):
-        publish(address, f"{MARKUP}/status/{agent}", said | {"heartbeat_s": 60})
-        publish(address, f"{MARKUP}/estimate/{agent}", estimated)
-        return all_live(state)
-
-    state_when(url, heard)
-
-
 def test_markup_stays_text_and_ac_values_are_shown(page):
     source = {"name": MARKUP, "type": MARKUP, "state": "failed", "problem": MARKUP}
     source["warning"] = f"beware {MARKUP}"
@@ -237,10 +210,6 @@ def test_the_banner_follows_the_verdict_and_its_reasons_stay_text(page):
         expect(page.locator("img")).to_have_count(0)
         page.route("**/page/state", lambda route: route.abort())
         expect(banner).to_have_text("○ unknown")
-
-
-def field(page, name):
-    return page.locator(f"#values [data-field={name}]")
 
 
 @pytest.mark.slow
@@ -530,10 +499,6 @@ def test_a_wrong_breaker_is_diagnosed_and_logged(page):
         expect(page.locator("img")).to_have_count(0)
 
 
-def cells(page, column):
-    return page.locator(f"#listing tbody td:nth-child({column})")
-
-
 def test_the_tables_put_trouble_first_sort_and_show_no_guess(page):
     with (
         broker() as address,
@@ -583,13 +548,6 @@ def test_trouble_in_a_large_grid_shows_on_a_phone_with_no_zoom(page):
         page.goto(url)
         expect(page.locator("#diagram .callout")).to_have_text("8–30 open")
         expect(drawn(page, "8-9-1")).to_have_text("450")
-
-
-def boxes(page, selector):
-    """The text and the rectangle of each of the diagram's elements of that kind."""
-    script = """selector => [...document.querySelectorAll(selector)].map(
-        (each) => [each.textContent, each.getBoundingClientRect().toJSON()])"""
-    return page.evaluate(script, f"#diagram {selector}")
 
 
 @pytest.mark.slow
