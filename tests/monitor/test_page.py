@@ -102,7 +102,7 @@ def test_readings_change_values_get_flagged_and_open_a_breaker(page):
         send("breaker", 5, 4, 0)
         expect(drawn(page, "4-5-1")).to_have_text("open")
         expect(page.locator("#diagram .breaker")).to_be_attached()
-        page.get_by_role("searchbox").fill("5-4")
+        page.get_by_role("combobox").fill("5-4")
         page.keyboard.press("Enter")
         expect(page.locator("#values")).to_contain_text("Open at bus 5")
 
@@ -294,7 +294,7 @@ def test_the_search_takes_names_and_they_stay_text(page):
 
         def find(text):
             page.evaluate("location.hash = ''")
-            page.get_by_role("searchbox").fill(text)
+            page.get_by_role("combobox").fill(text)
             page.keyboard.press("Enter")
             return page.evaluate("location.hash")[1:]
 
@@ -313,7 +313,7 @@ def test_the_search_takes_names_and_they_stay_text(page):
         expect(listed).to_have_count(0)
 
         assert find("<img") == "4"
-        page.get_by_role("searchbox").fill("<")
+        page.get_by_role("combobox").fill("<")
         expect(listed).to_contain_text([MARKUP, "</text>"])
         expect(page.locator("#chosen")).to_contain_text(MARKUP)
         expect(page.locator("img")).to_have_count(0)
@@ -377,7 +377,7 @@ def test_a_large_grid_zooms_and_pans_on_a_phone(page):
         expect(page.locator("#notices")).to_contain_text("No agent of this grid is heard")
         expect(page.locator("#diagram .dot")).to_be_attached()
         assert page.evaluate("document.documentElement.scrollWidth") == 360
-        page.get_by_role("searchbox").fill("69")
+        page.get_by_role("combobox").fill("69")
         page.keyboard.press("Enter")
         expect(drawn(page, 69)).to_contain_text("69 ref")
         expect(drawn(page, 1)).not_to_be_attached()
@@ -524,6 +524,7 @@ def test_the_tables_put_trouble_first_sort_and_show_no_guess(page):
         page.locator("#listing a").first.click()
         expect(page.locator("#values")).to_contain_text("0.950 to 1.050 p.u.")
         expect(page.locator("#values .alarm")).to_contain_text("low")
+        page.get_by_role("button", name="Buses").click()
         for title, order in (
             ("Inj. MW", "1 2 10"),
             ("Inj. MW", "2 1 10"),

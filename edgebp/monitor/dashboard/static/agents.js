@@ -2,11 +2,12 @@
 
 import { byId, html, show, table } from "./dom.js";
 import { age, count, fixed } from "./format.js";
+import { Rows } from "./rows.js";
 
 const MOST = 200;
 
 function health(agent) {
-  if (agent.state === "unknown") return ["? unknown", "faint"];
+  if (agent.state === "unknown" || agent.gone) return ["? unknown", "faint"];
   if (agent.state === "online") {
     if (agent.passes_check === false) return ["▲ online, fails the check", "alarm"];
     if (!agent.current) return ["◐ online, not current", "caution"];
@@ -56,19 +57,26 @@ function rows(agent) {
   ];
 }
 
-function trouble(agent) {
-  if (agent.passes_check === false) return 3;
-  if (agent.state !== "online") return 2;
-  return Number(agent.problems.length > 0 || agent.sources.some(({ state }) => state !== "ok"));
+function trouble({ passes_check, state, verdict, current, problems, sources }) {
+  if (passes_check === false) return 5;
+  if (state !== "online") return 4;
+  if (verdict === "suspect") return 3;
+  if (problems.length || sources.some((source) => source.state !== "ok")) return 2;
+  return Number(!current || verdict === "settling");
 }
 
-export function showAgents({ agents }) {
-  if (!agents.length) return show(byId("agents"), html("p", { class: "faint" }, "None is heard."));
-  const first = [...agents].sort((a, b) => trouble(b) - trouble(a)).slice(0, MOST);
-  show(
-    byId("agents"),
-    table(["Agent", "State", "Buses", "Meters", "Msg/s"], first.flatMap(rows)),
-    agents.length > MOST &&
-      html("p", { class: "faint" }, `and ${count(agents.length - MOST)} more`),
-  );
+export class Agents {
+  constructor(redraw) {
+    this.rows = new Rows(byId("agents"), MOST, ({ name }) => name, redraw);
+  }
+
+  update({ agents }) {
+    const first = this.rows.arrange(agents.toSorted((a, b) => trouble(b) - trouble(a)));
+    if (!first.length) return show(byId("agents"), html("p", { class: "faint" }, "None is heard."));
+    show(
+      byId("agents"),
+      table(["Agent", "State", "Buses", "Meters", "Msg/s"], first.flatMap(rows)),
+      this.rows.button(),
+    );
+  }
 }

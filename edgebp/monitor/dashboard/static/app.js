@@ -1,36 +1,39 @@
 // Asks the server for the state, over and over, and hands it to each part of the page.
 
-import { showAgents } from "./agents.js";
-import { showAlarms } from "./alarms.js";
+import { Agents } from "./agents.js";
+import { Alarms } from "./alarms.js";
 import { Detail } from "./detail.js";
-import { showDiagnosis } from "./diagnosis.js";
+import { Diagnosis } from "./diagnosis.js";
 import { Diagram } from "./diagram.js";
-import { byId, show } from "./dom.js";
+import { byId } from "./dom.js";
 import { showEvents } from "./events.js";
 import { Listing } from "./listing.js";
 import { Model } from "./model.js";
-import { suspectsTable } from "./readings.js";
+import { asked, Navigation } from "./navigation.js";
+import { Suspects } from "./readings.js";
 import { get, Resource } from "./requests.js";
+import { keepingAim } from "./rows.js";
 import { Search } from "./search.js";
 import { showSummary } from "./summary.js";
 
 const POLL_MS = 400;
 const PATIENCE_MS = 3000; // with no new state, after which all that is shown counts as old
 
-const chosen = () => location.hash.slice(1);
-const choose = (key) => location.replace(`#${key ?? ""}`);
-
-const diagram = new Diagram(byId("diagram"), choose);
-const detail = new Detail();
-const listing = new Listing();
-const search = new Search((key) => {
-  choose(key);
-  diagram.reveal(key);
+const diagram = new Diagram(byId("diagram"), (key) => navigation.choose(key));
+const detail = new Detail(render);
+const listing = new Listing(render);
+const navigation = new Navigation(diagram, listing, render);
+const search = new Search((key) => navigation.choose(key, true));
+const lists = [Diagnosis, Alarms, Suspects, Agents].map((List) => new List(render));
+const places = new Resource("places", (value) => {
+  supplies = new Set(value.filter(({ reference }) => reference).map(({ bus }) => bus));
+  diagram.place(value);
+  render();
 });
-const places = new Resource("places", (value) => diagram.place(value));
 const tree = new Resource("tree", (links) => diagram.set({ links }));
 const events = new Resource("events", showEvents);
-let state, model;
+let state;
+let supplies = new Set();
 let heardAt = 0;
 let refused = false;
 
@@ -43,16 +46,17 @@ function silenceMs() {
 function render() {
   if (!state) return;
   const silence = silenceMs();
-  model = new Model(state, silence == null ? null : silence / 1000);
-  showSummary(model);
-  showDiagnosis(model);
-  showAgents(model);
-  showAlarms(model);
+  const model = new Model(state, supplies, silence == null ? null : silence / 1000);
+  const chosen = model.resolve(asked());
+  keepingAim(() => {
+    showSummary(model);
+    for (const list of lists) list.update(model);
+    listing.update(model, chosen);
+    detail.update(model, chosen, asked());
+  });
   search.update(model);
-  listing.update(model);
-  show(byId("suspects"), suspectsTable(model));
-  diagram.set({ model, chosen: chosen(), treeShown: byId("show-tree").checked });
-  detail.update(model, chosen());
+  diagram.set({ model, chosen, treeShown: byId("show-tree").checked });
+  navigation.update(chosen);
   if (silence != null) return;
   events.need([state.events, state.broker.url]);
   places.need([state.grid, state.fingerprint, state.buses.length, state.branches.length]);
@@ -73,16 +77,7 @@ async function poll() {
   render();
 }
 
-addEventListener("hashchange", render);
-addEventListener("keydown", (event) => event.key === "Escape" && choose(null));
-document.addEventListener("click", (event) => {
-  const link = event.target.closest(":is(aside, #listing) a[href^='#']");
-  if (!link) return;
-  diagram.reveal(link.hash.slice(1));
-  byId("detail").scrollIntoView({ block: "nearest" });
-});
 byId("show-tree").addEventListener("change", render);
-byId("unchoose").addEventListener("click", () => choose(null));
 byId("zoom-in").addEventListener("click", () => diagram.viewport.zoom(1.5));
 byId("zoom-out").addEventListener("click", () => diagram.viewport.zoom(1 / 1.5));
 byId("zoom-fit").addEventListener("click", () => diagram.viewport.fit());

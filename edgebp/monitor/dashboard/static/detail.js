@@ -5,7 +5,7 @@ import { Chart } from "./chart.js";
 import { byId, html, show } from "./dom.js";
 import { age, amount, chance, figure, fixed, PER_UNIT, PERCENT, place, Z95 } from "./format.js";
 import { about, estimatedTaps, keyOf, onForecasts, openEnd, quality, stdOf } from "./model.js";
-import { readingsTable } from "./readings.js";
+import { Readings } from "./readings.js";
 import { get } from "./requests.js";
 
 // One that is `filed` needs a base voltage or a rating. A `strict` one never shows a guess.
@@ -74,6 +74,16 @@ function value(model, whole, quantity) {
   ];
 }
 
+/** A branch's ratings in the grid file. A rating is no estimate, so it is never shown as old. */
+function ratings({ bus, to_bus, rating_mva: mva, from_rating_a: near, to_rating_a: far }) {
+  const rounded = (value) => `${value < 1000 ? Number(value.toPrecision(4)) : Math.round(value)}`;
+  const power = mva && (mva < 1 ? `${rounded(1000 * mva)} kVA` : `${rounded(mva)} MVA`);
+  const amperes = (value, end) => value && `${rounded(value)} A${near === far ? "" : ` at bus ${end}`}`;
+  const given = [...new Set([power, amperes(near, bus), amperes(far, to_bus)])].filter(Boolean);
+  if (!given.length) return [];
+  return [html("dt", {}, "Rating"), html("dd", { "data-field": "rating" }, given.join(", "))];
+}
+
 function positions(entry) {
   const { taps = [], shunts = [], live, voltage_limits_pu: limits } = entry;
   const pair = (name, text) => [html("dt", {}, name), html("dd", { class: live ? null : "old" }, text)];
@@ -95,6 +105,8 @@ function positions(entry) {
 function remarks(model, entry) {
   const said = [];
   const say = (kind, text) => said.push(html("p", { class: kind }, text));
+  if (entry.to_bus == null && model.supplies.has(entry.bus))
+    say(null, "Supply point: the reference bus of its part of the grid.");
   if (openEnd(entry) != null) {
     say("caution", `□ Open at bus ${openEnd(entry)}, and energised from bus ${entry.energised_from}.`);
   } else if (entry.closed === false) {
@@ -132,18 +144,28 @@ export class Detail {
   #readings = null;
   #charts = new Map();
   #busy = false;
+  #table;
 
-  update(model, key) {
+  constructor(redraw) {
+    this.#table = new Readings(redraw);
+  }
+
+  /** `asked` is what the address names, and `key` is that place's key if the grid has it. */
+  update(model, key, asked) {
     const entry = model.entries.get(key);
     this.#model = model;
     if (!entry || key !== this.#key) this.#clear(entry ? key : null);
-    byId("unchoose").hidden = !entry;
+    byId("unchoose").hidden = !asked;
+    byId("detail").classList.toggle("open", Boolean(asked));
     if (!entry) {
+      const hint = asked ? `No bus or branch “${asked}” is known.` : "Its history and readings appear here.";
       show(byId("chosen"), "Choose a bus or a branch");
-      show(byId("values"), html("p", { class: "faint" }, "Its history and readings appear here."));
+      show(byId("values"), html("p", { class: asked ? "caution" : "faint" }, hint));
       return;
     }
     const values = QUANTITIES.filter((q) => applies(entry, q)).flatMap((q) => value(model, entry, q));
+    // The rating follows the loading, which a rated branch has first.
+    values.splice(2, 0, ...ratings(entry));
     const title = `${entry.to_bus == null ? "Bus" : "Branch"} ${place(entry)}`;
     const ends = entry.to_bus != null && model.nameOf({ ...entry, name: null });
     show(byId("chosen"), title, entry.name && [" · ", html("bdi", {}, entry.name)]);
@@ -153,7 +175,7 @@ export class Detail {
       html("dl", {}, values, positions(entry)),
       remarks(model, entry),
     );
-    if (this.#readings) show(byId("readings"), readingsTable(model, this.#readings));
+    if (this.#readings) this.#table.update(model, this.#readings);
     if (model.lostFor == null) this.#fetch();
   }
 
@@ -162,7 +184,7 @@ export class Detail {
     this.#readings = null;
     this.#charts.forEach((chart) => chart.remove());
     this.#charts.clear();
-    show(byId("readings"));
+    this.#table.clear();
   }
 
   async #fetch() {
@@ -173,7 +195,7 @@ export class Detail {
     this.#busy = false;
     if (!answer || key !== this.#key) return;
     this.#readings = answer.readings;
-    show(byId("readings"), readingsTable(this.#model, answer.readings));
+    this.#table.update(this.#model, answer.readings);
     const times = answer.history.age_s.map((seconds) => answer.time - seconds);
     for (const quantity of QUANTITIES.filter(({ field }) => field in answer.history)) {
       if (!this.#charts.has(quantity)) {

@@ -7,6 +7,8 @@ import * as symbols from "./symbols.js";
 import { Viewport } from "./viewport.js";
 
 const READABLE_CELL = 76;
+const REACH_PX = { mouse: 10, finger: 18 };
+const NO_TREE = { links: [], names: { elements: [], spots: [] } };
 
 export class Diagram {
   #shown = { model: null, chosen: "", links: [], treeShown: false };
@@ -19,10 +21,10 @@ export class Diagram {
     this.viewport = new Viewport(
       element,
       () => this.#redraw(),
-      (at) => onChoose(this.#scene?.pick(at)),
+      (at, finger) => onChoose(this.#scene?.pick(at, finger ? REACH_PX.finger : REACH_PX.mouse)),
     );
     element.addEventListener("mousemove", (event) => {
-      const over = !event.buttons && this.#scene?.pick(this.viewport.locate(event));
+      const over = !event.buttons && this.#scene?.pick(this.viewport.locate(event), REACH_PX.mouse);
       element.classList.toggle("pointing", Boolean(over));
     });
   }
@@ -30,9 +32,12 @@ export class Diagram {
   place(places) {
     this.#places = new Map(places.map((place) => [place.bus, place]));
     byId("waiting").hidden = places.length > 0;
+    byId("supply-key").hidden = !places.some(({ reference }) => reference);
     this.viewport.fit(
       ["x", "y"].map((axis) => places.reduce((most, p) => Math.max(most, p[axis]), 0)),
     );
+    const { chosen } = this.#shown;
+    if (chosen && this.has(chosen)) this.reveal(chosen);
   }
 
   set(changes) {
@@ -40,11 +45,24 @@ export class Diagram {
     this.#redraw();
   }
 
+  /** Whether a bus or a branch has its place yet. */
+  has(key) {
+    return this.#ends(key).every(Boolean);
+  }
+
   reveal(key) {
-    const ends = key.split("-", 2).map((bus) => this.#places.get(Number(bus)));
-    if (!ends.every(Boolean)) return;
-    const middle = (axis) => (ends[0][axis] + ends.at(-1)[axis]) / 2;
-    this.viewport.reveal({ x: middle("x"), y: middle("y") }, READABLE_CELL);
+    this.viewport.reveal(this.#ends(key), READABLE_CELL);
+  }
+
+  /** How far down the window the middle of a bus or a branch is drawn. */
+  depthOf(key) {
+    const ys = this.#ends(key).map((end) => this.viewport.toScreen(end)[1]);
+    const { top, height } = this.element.getBoundingClientRect();
+    return top + Math.min(Math.max((ys[0] + ys.at(-1)) / 2, 0), height);
+  }
+
+  #ends(key) {
+    return key.split("-", 2).map((bus) => this.#places.get(Number(bus)));
   }
 
   #redraw() {
@@ -56,17 +74,21 @@ export class Diagram {
 
   #draw({ model, chosen, links, treeShown }) {
     const scene = (this.#scene = new Scene(model, this.#places, this.viewport));
-    const tree = treeShown ? symbols.tree(scene, model, links) : { links: [], names: [] };
+    const tree = treeShown ? symbols.tree(scene, model, links) : NO_TREE;
     const labels = branchLabels(scene, model);
+    const marked = ({ elements, spots }) => {
+      for (const { key, at, size } of spots) scene.mark(key, at, size);
+      return elements;
+    };
     const layers = [
       tree.links,
       symbols.highlight(scene, chosen),
       symbols.branches(scene, model),
-      labels.figures,
+      marked(labels.figures),
       symbols.buses(scene, model),
       symbols.alerts(scene, model),
-      labels.plates,
-      tree.names,
+      marked(labels.plates),
+      marked(tree.names),
     ];
     this.element.classList.toggle("moved", this.viewport.moved);
     this.element.replaceChildren(...layers.flat());

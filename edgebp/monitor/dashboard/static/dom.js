@@ -29,9 +29,19 @@ function patch(parent, wanted) {
   nodes.forEach((node, i) => {
     const held = parent.childNodes[i];
     if (!held) parent.append(node);
-    else if (held.cloneNode().isEqualNode(node.cloneNode())) patch(held, node);
-    else held.replaceWith(node);
+    else if (held.nodeName !== node.nodeName) held.replaceWith(node);
+    else if (node.nodeType === Node.TEXT_NODE) held.data === node.data || held.replaceWith(node);
+    else {
+      copyAttributes(held, node);
+      patch(held, node);
+    }
   });
+}
+
+function copyAttributes(held, wanted) {
+  for (const name of held.getAttributeNames()) if (!wanted.hasAttribute(name)) held.removeAttribute(name);
+  for (const { name, value } of wanted.attributes)
+    if (held.getAttribute(name) !== value) held.setAttribute(name, value);
 }
 
 export function table(headings, rows) {

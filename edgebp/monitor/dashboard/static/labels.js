@@ -66,11 +66,16 @@ function crosses({ a, unit: [ux, uy], length }, { at, size }) {
   return reach > 0 && reach < length && Math.abs(dx * uy - dy * ux) < abreast([ux, uy], size);
 }
 
-/** Hands out the free spots, each once. */
+/** Hands out the free spots, each once, and remembers the key of whatever took each. */
 class Room {
   constructor(scene) {
     this.scene = scene;
     this.taken = scene.lines ? scene.buses.map(({ at }) => ({ at, size: scene.size })) : [];
+  }
+
+  /** The spots that labels have taken. */
+  get labels() {
+    return this.taken.slice(this.scene.lines ? this.scene.buses.length : 0);
   }
 
   inView({ at, size }) {
@@ -85,7 +90,8 @@ class Room {
     const beyond = abreast(branch.unit, this.scene.size) + 1;
     const free = [...at(8), ...(this.scene.lines > 1 ? [...at(5), ...at(beyond).filter(plain)] : [])];
     const apart = ({ at }) => !this.crossed({ at, size: size.map((side) => side + 18) }, branch);
-    return this.#take(free.find(apart) ?? free.find((each) => !this.crossed(each)) ?? free[0]);
+    const spot = free.find(apart) ?? free.find((each) => !this.crossed(each)) ?? free[0];
+    return this.#take(spot, branch.key);
   }
 
   /** For a text that runs along the branch, which is taken as a row of squares. */
@@ -105,32 +111,47 @@ class Room {
         }));
         if (this.#free(row).length < squares) continue;
         if (row.some((square) => this.crossed(square, branch))) continue;
-        this.taken.push(...row);
+        for (const square of row) this.#take(square, branch.key);
         return point(0);
       }
     }
     return null;
   }
 
-  /** Near a point, even over a bus. It stays within the diagram. */
-  claimNear([x, y], size) {
+  /** Right above or below a bus, and clear of all others. */
+  claimBeside(key, at, size) {
+    return this.#take(this.#free(this.#around(at, size, [-1, 1]))[0], key);
+  }
+
+  /** On the upper or lower edge of a bus's own box. */
+  claimEdge(key, [x, y], size) {
+    const rise = this.scene.size[1] / 2 + size[1] / 4;
+    const edges = [-rise, rise].map((by) => ({ at: [x, y + by], size }));
+    return this.#take(edges.find((spot) => this.inView(spot) && !this.#covered(spot)), key);
+  }
+
+  /** Near a point, even over a bus. */
+  claimNear(key, at, size) {
+    return this.#take(this.#around(at, size, [-1, 1, -2, 2]).find((spot) => !this.#covered(spot)), key);
+  }
+
+  /** The spots that lie these numbers of rows below a point, moved to within the diagram. */
+  #around([x, y], size, rows) {
     const within = (at, axis) =>
       Math.min(Math.max(at, size[axis] / 2), this.scene.extent[axis] - size[axis] / 2);
     const clear = this.scene.size[1] / 2 + 4;
-    const rises = [-1, 1, -2, 2].map((rows) => rows * size[1] + Math.sign(rows) * clear);
-    const candidates = rises.map((rise) => ({ at: [x, y + rise].map(within), size }));
-    return this.#take(candidates.find((spot) => !this.#covered(spot)));
+    const rises = rows.map((row) => row * size[1] + Math.sign(row) * clear);
+    return rises.map((rise) => ({ at: [x, y + rise].map(within), size }));
   }
 
   /** On the branch itself, even over a bus. */
   claimOn(branch, size) {
     const spot = { at: branch.along(0.5), size };
-    return this.#covered(spot) ? null : this.#take(spot);
+    return this.#covered(spot) ? null : this.#take(spot, branch.key);
   }
 
   #covered(spot) {
-    const labels = this.taken.slice(this.scene.lines ? this.scene.buses.length : 0);
-    return labels.some((other) => overlap(spot, other));
+    return this.labels.some((other) => overlap(spot, other));
   }
 
   #free(candidates) {
@@ -141,8 +162,8 @@ class Room {
     return this.scene.branches.some((other) => other !== own && crosses(other, spot));
   }
 
-  #take(spot) {
-    if (spot) this.taken.push(spot);
+  #take(spot, key) {
+    if (spot) this.taken.push({ ...spot, key });
     return spot?.at;
   }
 }
@@ -161,7 +182,7 @@ function badges(scene, model, room, font) {
     const text = `${alarm.basis === "forecast" ? "≈" : ""}${fixed(percent, 0)}%`;
     const size = [(0.68 * text.length + 0.8) * font, 1.35 * font];
     const at = room.claim(branch, size, (spot) => room.inView(spot)) ?? room.claimOn(branch, size);
-    return at ? plate(text, at, size, font, "badge") : [];
+    return at ? { text, at, size, style: "badge" } : [];
   });
 }
 
@@ -174,7 +195,7 @@ function callouts(scene, model, room, font) {
     const trouble = found.get(key)?.find(({ kind }) => kinds.includes(kind));
     return trouble && inView(at ?? along(0.5)) ? { ...trouble, entry, at: at ?? along(0.5) } : [];
   });
-  named.sort((a, b) => b.rank - a.rank);
+  named.sort((a, b) => b.rank - a.rank || b.excess - a.excess);
   const said = new Set(); // once for an agent, however many buses it has
   const fresh = named.filter(({ kind, entry }) => {
     const owner = kind === "agent" && model.owners.get(entry.bus);
@@ -183,13 +204,25 @@ function callouts(scene, model, room, font) {
   const most = scene.lines < 2 ? MOST_NAMED : MOST_BADGES;
   return fresh.slice(0, most).flatMap(({ entry, at, text, style }) => {
     const words = scene.lines < 2 ? `${place(entry)} ${text}` : text;
-    const size = [(1.1 * widthOf(words) + 0.8) * font, 1.35 * font];
-    const spot = room.claimNear(at, size);
-    return spot ? plate(words, spot, size, font, `callout ${style}`) : [];
+    const attempts = [
+      [words, room.claimBeside],
+      // A box gives the voltage itself, so one word will do where more would hide another bus.
+      ...(scene.lines < 2 ? [] : [[text.split(" ")[0], room.claimEdge]]),
+      [words, room.claimNear],
+    ];
+    for (const [wording, claim] of attempts) {
+      const size = [(1.1 * widthOf(wording) + 0.8) * font, 1.35 * font];
+      const spot = claim.call(room, keyOf(entry), at, size);
+      if (spot) return { text: wording, at: spot, size, style: `callout ${style}`, owner: at };
+    }
+    return [];
   });
 }
 
-function plate(text, at, [width, height], font, style) {
+/** A line ties a plate to its place, since the nearest bus may be another. */
+const leader = ({ at, owner }) => (owner ? svg("path", { class: "leader", d: `M${at}L${owner}` }) : []);
+
+function plate({ text, at, size: [width, height], style }, font) {
   const shape = { x: at[0] - width / 2, y: at[1] - height / 2, width, height, rx: 3 };
   return svg("g", { class: style, "font-size": font }, svg("rect", shape), stack([text], at, font));
 }
@@ -258,15 +291,27 @@ function caption(model, branch, room, font) {
   return svg("g", attributes, svg("text", {}, text));
 }
 
-export function branchLabels(scene, model) {
-  const [room, font] = [new Room(scene), Math.max(scene.font - 1.5, 9)];
-  const plates = [badges, callouts].flatMap((each) => each(scene, model, room, Math.max(font, 10)));
+function figures(scene, model, room, font) {
   if (scene.lines < 2) {
     const shown = heaviest(scene).slice(0, scene.lines ? undefined : MOST_NAMED);
-    return { figures: shown.flatMap((branch) => flow(model, branch, room, font)), plates };
+    return shown.flatMap((branch) => flow(model, branch, room, font));
   }
   const flows = everyFlow(scene, model, room, font);
   const small = Math.max(font - 1.5, 9);
-  const captions = scene.branches.flatMap((branch) => caption(model, branch, room, small));
-  return { figures: [...captions, ...flows], plates };
+  return [...scene.branches.flatMap((branch) => caption(model, branch, room, small)), ...flows];
+}
+
+/** The labels in two layers, of which the plates lie above the buses. Each has its `spots`. */
+export function branchLabels(scene, model) {
+  const [room, font] = [new Room(scene), Math.max(scene.font - 1.5, 9)];
+  const large = Math.max(font, 10);
+  const plates = [badges, callouts].flatMap((each) => each(scene, model, room, large));
+  const beneath = [...plates.flatMap(leader), ...figures(scene, model, room, font)];
+  return {
+    figures: { elements: beneath, spots: room.labels.slice(plates.length) },
+    plates: {
+      elements: plates.map((each) => plate(each, large)),
+      spots: room.labels.slice(0, plates.length),
+    },
+  };
 }

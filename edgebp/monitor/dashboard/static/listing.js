@@ -1,13 +1,16 @@
-// Every bus or branch as a table. It opens with what is wrong, and any heading sorts it.
+// Every bus or branch as a table. It opens with the worst first, and any heading sorts it.
 
-import { known, troubles } from "./attention.js";
+import { gravity, known, troubles } from "./attention.js";
 import { byId, html, show } from "./dom.js";
-import { count, figure, margin, PER_UNIT, PERCENT, place } from "./format.js";
+import { figure, margin, PER_UNIT, PERCENT, place } from "./format.js";
 import { about, keyOf, quality, stdOf } from "./model.js";
+import { Rows } from "./rows.js";
 
 const MOST_ROWS = 300;
 const QUIET = { old: "not live", forecast: "on forecasts", unobservable: "unobservable" };
 const byName = new Intl.Collator("en", { numeric: true }).compare;
+const inTurn = (a, b) => a.map((each, at) => each - b[at]).find(Boolean) ?? 0;
+const WORST_FIRST = { title: "State", descending: true };
 
 // A title is followed by the unit of most rows. `share` places a value on a bar that ends at its
 // limit, or runs between its limits. A `banded` one has its band even where it rests on readings.
@@ -71,7 +74,11 @@ function columns(model, table) {
   const found = troubles(model);
   const wrong = (entry) => found.get(keyOf(entry)) ?? [];
   const link = (entry) => html("a", { href: `#${keyOf(entry)}` }, place(entry));
-  const kind = (entry) => entry.transformer && html("small", { class: "faint" }, " transformer");
+  const kind = (entry) => {
+    const supply = table === "buses" && model.supplies.has(entry.bus);
+    const word = entry.transformer ? " transformer" : supply && " supply";
+    return word && html("small", { class: "faint" }, word);
+  };
   const given = FIGURES[table].filter(({ field, needs }) =>
     model[table].some((entry) => entry[needs ?? field] != null),
   );
@@ -91,7 +98,8 @@ function columns(model, table) {
     {
       title: "State",
       left: true,
-      value: (entry) => wrong(entry)[0]?.rank ?? (quality(entry) in QUIET ? 0.5 : 0),
+      value: (entry) => gravity(model, entry, wrong(entry)[0]),
+      compare: inTurn,
       cell: (entry) =>
         wrong(entry).length
           ? html("span", { class: wrong(entry)[0].style }, wrong(entry).map((t) => t.text).join(", "))
@@ -102,8 +110,7 @@ function columns(model, table) {
 }
 
 /** What has no value comes last, either way. */
-function sorted(entries, { value, text }, descending) {
-  const compare = text ? byName : (a, b) => a - b;
+function sorted(entries, { value, text, compare = text ? byName : (a, b) => a - b }, descending) {
   return entries
     .map((entry) => [value(entry), entry])
     .sort(([a], [b]) =>
@@ -114,37 +121,48 @@ function sorted(entries, { value, text }, descending) {
 
 export class Listing {
   #table = null; // null while the diagram is shown
-  #order = { title: "State", descending: true };
-  #model = null;
+  #orders = { buses: WORST_FIRST, branches: WORST_FIRST };
+  #scrolled = { buses: 0, branches: 0 };
+  #rows;
+  #redraw;
 
-  constructor() {
+  constructor(redraw) {
+    this.#redraw = redraw;
+    this.#rows = new Rows(byId("listing"), MOST_ROWS, keyOf, redraw);
     byId("views").addEventListener("click", ({ target }) => target.value && this.open(target.value));
     byId("listing").addEventListener("click", ({ target }) => {
       if (!target.matches("th button")) return;
-      const again = target.value === this.#order.title;
-      const descending = again ? !this.#order.descending : !("text" in target.dataset);
-      this.#order = { title: target.value, descending };
-      this.update(this.#model);
+      const order = this.#orders[this.#table];
+      const descending = target.value === order.title ? !order.descending : !("text" in target.dataset);
+      this.#orders[this.#table] = { title: target.value, descending };
+      this.#rows.release();
+      redraw();
     });
   }
 
+  /** A table opens as it was left, since choosing one of its rows leaves it for the diagram. */
   open(view) {
-    this.#table = view === "diagram" ? null : view;
-    this.#order = { title: "State", descending: true };
+    const table = view === "diagram" ? null : view;
+    if (table === this.#table) return;
+    if (this.#table) this.#scrolled[this.#table] = byId("listing").scrollTop;
+    this.#table = table;
     for (const button of byId("views").children)
       button.setAttribute("aria-pressed", button.value === view);
-    byId("listing").hidden = !this.#table;
-    this.update(this.#model);
+    byId("listing").hidden = !table;
+    if (!table) return;
+    this.#rows.release();
+    this.#redraw();
+    byId("listing").scrollTop = this.#scrolled[table];
   }
 
-  update(model) {
-    this.#model = model;
-    if (!(model && this.#table)) return;
+  update(model, chosen) {
+    if (!this.#table) return;
+    const order = this.#orders[this.#table];
     const all = columns(model, this.#table);
-    const by = all.find(({ title }) => title === this.#order.title) ?? all[0];
-    const entries = sorted(model[this.#table], by, this.#order.descending);
+    const by = all.find(({ title }) => title === order.title) ?? all[0];
+    const entries = this.#rows.arrange(sorted(model[this.#table], by, order.descending));
     const side = ({ text, left }) => (text || left ? "text" : null);
-    const sort = this.#order.descending ? "descending" : "ascending";
+    const sort = order.descending ? "descending" : "ascending";
     const heading = (column) =>
       html(
         "th",
@@ -154,19 +172,22 @@ export class Listing {
     const row = (entry) =>
       html(
         "tr",
-        { "data-row": keyOf(entry) },
+        {
+          "data-row": keyOf(entry),
+          "aria-current": keyOf(entry) === chosen || null,
+          class: entry.gone ? "old" : null,
+        },
         all.map((column) => html("td", { class: side(column) }, column.cell(entry))),
       );
-    const more = entries.length - MOST_ROWS;
     show(
       byId("listing"),
       html(
         "table",
         {},
         html("thead", {}, html("tr", {}, all.map(heading))),
-        html("tbody", {}, entries.slice(0, MOST_ROWS).map(row)),
+        html("tbody", {}, entries.map(row)),
       ),
-      more > 0 && html("p", { class: "faint" }, `and ${count(more)} more: sort to see others`),
+      this.#rows.button(),
     );
   }
 }

@@ -3,6 +3,9 @@
 export const keyOf = ({ bus, to_bus, circuit }) =>
   to_bus == null ? `${bus}` : `${bus}-${to_bus}-${circuit ?? 1}`;
 
+/** How far an alarm's value is past its limit, in percent or p.u. */
+export const excessOf = ({ value, limit }) => Math.abs(value - limit);
+
 const fineness = ({ digits, factor }) => factor * 10 ** digits;
 
 /** The server's notations by kind, each with its unit ready to follow a figure. */
@@ -15,9 +18,12 @@ const spaced = (kinds) =>
   );
 
 export class Model {
-  /** `lostFor` is the seconds since the server last answered, if it has stopped answering. */
-  constructor(state, lostFor = null) {
-    Object.assign(this, state, { lostFor });
+  /**
+   * `supplies` has the numbers of the reference buses. `lostFor` is the seconds since the server
+   * last answered, if it has stopped answering.
+   */
+  constructor(state, supplies, lostFor = null) {
+    Object.assign(this, state, { supplies, lostFor });
     if (lostFor != null) {
       for (const table of ["buses", "branches", "bad_data"]) this[table] = this.aged(state[table]);
       const unknown = { state: "unknown", hosted_by: null, verdict: null, messages_per_s: null };
@@ -33,8 +39,9 @@ export class Model {
     this.suspects = this.flagged.filter((reading) => !this.mayBeChance(reading));
     this.named = [this.buses, this.branches].some((table) => table.some(({ name }) => name));
     this.alarmAt = new Map(this.alarms.map((alarm) => [keyOf(alarm), alarm]));
-    this.offLimits = this.alarms.filter((alarm) => alarm.to_bus == null);
-    this.overloaded = this.alarms.filter((alarm) => alarm.to_bus != null);
+    const worstFirst = this.alarms.toSorted((a, b) => excessOf(b) - excessOf(a));
+    this.offLimits = worstFirst.filter((alarm) => alarm.to_bus == null);
+    this.overloaded = worstFirst.filter((alarm) => alarm.to_bus != null);
     this.forecasts = state.basis.buses.forecast + state.basis.branches.forecast > 0;
     this.kinds = spaced(state.kinds);
     this.levels = new Map();
@@ -79,6 +86,17 @@ export class Model {
   find(place) {
     const reversed = { ...place, bus: place.to_bus, to_bus: place.bus };
     return [keyOf(place), keyOf(reversed)].find((key) => this.entries.has(key));
+  }
+
+  /** The key that "4", "5-4" or "4-5-2" stands for. Ends alone stand for their first circuit. */
+  resolve(text) {
+    const parts = text.match(/^(\d+)(?:[-–](\d+)(?:[-/](\d+))?)?$/);
+    if (!parts) return undefined;
+    const [bus, to_bus, circuit] = parts.slice(1).map((part) => part && Number(part));
+    if (to_bus == null || circuit != null) return this.find({ bus, to_bus, circuit });
+    const joins = (a, b) => (a === bus && b === to_bus) || (a === to_bus && b === bus);
+    const circuits = this.branches.filter((entry) => joins(entry.bus, entry.to_bus));
+    return circuits.sort((a, b) => a.circuit - b.circuit).map(keyOf)[0];
   }
 }
 

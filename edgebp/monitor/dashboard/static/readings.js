@@ -1,7 +1,8 @@
 // Tables of readings: the suspects of the whole grid, and all those of one bus or branch.
 
-import { html, table } from "./dom.js";
-import { age, amount, count, figure, fixed, place } from "./format.js";
+import { byId, html, show, table } from "./dom.js";
+import { age, amount, figure, fixed, place } from "./format.js";
+import { Rows } from "./rows.js";
 
 const MOST_SUSPECTS = 8;
 const MOST_READINGS = 100;
@@ -20,7 +21,7 @@ function row(model, reading, suspect) {
   const style = model.mayBeChance(reading) ? "caution" : "alarm";
   return html(
     "tr",
-    { class: reading.live ? null : "old" },
+    { class: reading.live && !reading.gone ? null : "old" },
     html(
       "td",
       {},
@@ -37,21 +38,39 @@ function row(model, reading, suspect) {
   );
 }
 
-function listing(model, readings, most, none) {
-  if (!readings.length) return html("p", { class: "faint" }, none);
+function listing(model, list, readings, none) {
   const suspects = new Set(model.bad_data.map(identity));
-  const rows = readings.slice(0, most).map((r) => row(model, r, suspects.has(identity(r))));
-  return [
-    table(["Reading", "Value", "Residual", "Normalized", "Age"], rows),
-    readings.length > most &&
-      html("p", { class: "faint" }, `and ${count(readings.length - most)} more`),
-  ];
+  const rows = list.arrange(readings).map((r) => row(model, r, suspects.has(identity(r))));
+  if (!rows.length) return html("p", { class: "faint" }, none);
+  return [table(["Reading", "Value", "Residual", "Normalized", "Age"], rows), list.button()];
 }
 
-export function suspectsTable(model) {
-  const known = model.buses.some((bus) => bus.live);
-  return listing(model, model.bad_data, MOST_SUSPECTS, known ? "None." : "Unknown.");
+export class Suspects {
+  constructor(redraw) {
+    this.rows = new Rows(byId("suspects"), MOST_SUSPECTS, identity, redraw);
+  }
+
+  update(model) {
+    const none = model.buses.some((bus) => bus.live) ? "None." : "Unknown.";
+    show(byId("suspects"), listing(model, this.rows, model.bad_data, none));
+  }
 }
 
-export const readingsTable = (model, readings) =>
-  listing(model, model.aged(readings), MOST_READINGS, "No readings here.");
+/** The readings of the chosen place. Its suspects come first, and the rest keep their order. */
+export class Readings {
+  constructor(redraw) {
+    this.rows = new Rows(byId("readings"), MOST_READINGS, identity, redraw);
+  }
+
+  update(model, readings) {
+    const ranks = new Map(model.bad_data.map((reading, at) => [identity(reading), at]));
+    const rank = (reading) => ranks.get(identity(reading)) ?? model.bad_data.length;
+    const worstFirst = model.aged(readings).toSorted((a, b) => rank(a) - rank(b));
+    show(byId("readings"), listing(model, this.rows, worstFirst, "No readings here."));
+  }
+
+  clear() {
+    this.rows.release();
+    show(byId("readings"));
+  }
+}

@@ -4,7 +4,6 @@ import { widthOf } from "./lettering.js";
 import { keyOf } from "./model.js";
 
 const PARALLEL_GAP = 14;
-const REACH_PX = 10;
 const WIDEST_BOX = 12; // in font sizes
 
 /** How much of a bus there is room to show: a dot, its number, its values too, and its name. */
@@ -49,6 +48,7 @@ export class Scene {
       shows,
       buses: [],
       branches: [],
+      marks: [],
     });
     this.cell = viewport.cell;
     this.extent = [width, height];
@@ -105,18 +105,23 @@ export class Scene {
     });
   }
 
-  /** The key of the bus under a point, or else of the nearest thing within reach. */
-  pick([x, y]) {
-    let best = { key: null, distance: REACH_PX };
+  /** Note that a label or a symbol of `key` covers a rectangle, above those noted before. */
+  mark(key, at, size) {
+    this.marks.push({ key, at, size });
+  }
+
+  /** The key of what is drawn uppermost at a point, or else of the nearest thing within reach. */
+  pick(point, reach) {
+    const outside = ({ at, size }) =>
+      Math.max(...[0, 1].map((axis) => Math.abs(point[axis] - at[axis]) - size[axis] / 2));
+    const boxes = this.buses.map(({ key, at }) => ({ key, at, size: this.size }));
+    const under = this.marks.findLast((mark) => outside(mark) <= 0);
+    if (under) return under.key;
+    let best = { key: null, distance: reach };
     const consider = (key, distance) => distance < best.distance && (best = { key, distance });
-    for (const { key, at } of this.buses) {
-      const outside = Math.max(
-        Math.abs(x - at[0]) - this.size[0] / 2,
-        Math.abs(y - at[1]) - this.size[1] / 2,
-      );
-      consider(key, outside - 2);
-    }
-    for (const branch of this.branches) consider(branch.key, distance(branch, [x, y]));
+    for (const box of boxes) consider(box.key, outside(box) - 2);
+    for (const branch of this.branches) consider(branch.key, distance(branch, point));
+    for (const mark of this.marks) consider(mark.key, outside(mark));
     return best.key;
   }
 }

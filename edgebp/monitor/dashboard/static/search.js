@@ -3,21 +3,24 @@
 import { byId, html, show } from "./dom.js";
 import { count, place } from "./format.js";
 import { keyOf } from "./model.js";
+import { spellings, tidied } from "./spelling.js";
 
 const MOST_LISTED = 8;
 
-const folded = (text) => text.normalize("NFC").toLowerCase().trim().replace(/\s+/g, " ");
-
 function numbered(model, text) {
-  const [bus, to_bus, circuit] = text.match(/\d+/g) ?? [];
-  const key = model.find({ bus, to_bus, circuit });
+  const key = model.resolve((text.match(/\d+/g) ?? []).slice(0, 3).join("-"));
   return key ? [model.entries.get(key)] : [];
 }
 
-/** Those whose name is this text, and those whose name holds it. */
+/** Those whose name is this text, and those whose name holds it. One spelt as typed comes first. */
 function named(entries, text) {
-  const partly = entries.filter(({ name }) => name && folded(name).includes(text));
-  return [partly.filter(({ name }) => folded(name) === text), partly];
+  const typed = spellings(text);
+  const where = (fits) => (entry) =>
+    entry.name && spellings(entry.name).some((name) => typed.some((part) => fits(name, part)));
+  const partly = entries.filter(where((name, part) => name.includes(part)));
+  const asTyped = ({ name }) => tidied(name).includes(text);
+  partly.sort((a, b) => asTyped(b) - asTyped(a));
+  return [partly.filter(where((name, part) => name === part)), partly];
 }
 
 const firstFound = (...lists) => lists.find((list) => list.length) ?? [];
@@ -52,7 +55,7 @@ function between(model, text) {
 }
 
 function matches(model, typed) {
-  const text = folded(typed);
+  const text = tidied(typed);
   if (!text) return [];
   if (!model.named) return numbered(model, text);
   const [exactly, partly] = named([...model.entries.values()], text);
@@ -63,34 +66,33 @@ function matches(model, typed) {
   return found.length ? found : between(model, text);
 }
 
+/** A combobox: the focus stays in the field, while the arrow keys move among the matches. */
 export class Search {
   #model = null;
   #input = byId("find").querySelector("input");
+  #found = [];
+  #active = -1; // the index of the highlighted match, if there is one
 
   constructor(onFound) {
-    const take = (key) => {
-      this.#list([]);
-      onFound(key);
-    };
+    this.onFound = onFound;
     byId("find").addEventListener("submit", (event) => {
       event.preventDefault();
-      const found = this.#matches();
-      this.#input.setCustomValidity(found.length ? "" : "This grid has no such bus or branch.");
-      if (!this.#input.reportValidity()) return;
-      if (found.length === 1) return take(keyOf(found[0]));
-      this.#list(found);
-      byId("matches").querySelector("a").focus();
+      this.#enter();
     });
     this.#input.addEventListener("input", () => {
       this.#input.setCustomValidity("");
-      this.#list(this.#model?.named ? this.#matches() : []);
+      this.#list(this.#matches());
     });
+    this.#input.addEventListener("keydown", (event) => this.#key(event));
+    this.#input.addEventListener("blur", () => this.#list([]));
+    // The field keeps the focus, or else the list would close before the click.
+    byId("matches").addEventListener("mousedown", (event) => event.preventDefault());
     byId("matches").addEventListener("click", (event) => {
+      event.preventDefault();
       const link = event.target.closest("a");
-      if (link) take(link.hash.slice(1));
+      if (link) this.#take(link.hash.slice(1));
     });
-    addEventListener("keydown", (event) => event.key === "Escape" && this.#list([]));
-    addEventListener("click", ({ target }) => byId("find").contains(target) || this.#list([]));
+    byId("diagram").addEventListener("pointerdown", () => this.#input.blur());
   }
 
   update(model) {
@@ -102,17 +104,52 @@ export class Search {
     return this.#model ? matches(this.#model, this.#input.value) : [];
   }
 
-  #list(found) {
-    const item = (entry) => {
+  #key(event) {
+    const step = { ArrowDown: 1, ArrowUp: -1 }[event.key];
+    if (event.isComposing) return;
+    if (step) {
+      const found = this.#found.length ? this.#found : this.#matches();
+      const listed = Math.min(found.length, MOST_LISTED);
+      const from = this.#active < 0 && step < 0 ? 0 : this.#active;
+      this.#list(found, listed ? (from + step + listed) % listed : -1);
+    } else if (event.key === "Escape" && this.#found.length) this.#list([]);
+    else return;
+    event.preventDefault();
+  }
+
+  /** Take the highlighted match, or the only one. Of several, highlight the first. */
+  #enter() {
+    const found = this.#active < 0 ? this.#matches() : [this.#found[this.#active]];
+    this.#input.setCustomValidity(found.length ? "" : "This grid has no such bus or branch.");
+    if (!this.#input.reportValidity()) return;
+    if (found.length === 1) this.#take(keyOf(found[0]));
+    else this.#list(found, 0);
+  }
+
+  #take(key) {
+    this.#list([]);
+    // A phone's keyboard would cover the details.
+    if (matchMedia("(pointer: coarse)").matches) this.#input.blur();
+    this.onFound(key);
+  }
+
+  #list(found, active = -1) {
+    [this.#found, this.#active] = [found, active];
+    const item = (entry, at) => {
       const kind = entry.to_bus == null ? "Bus" : "Branch";
+      const option = { id: `match-${at}`, role: "option", "aria-selected": at === active, tabindex: -1 };
       const name = html("bdi", {}, this.#model.nameOf(entry));
-      return html("li", {}, html("a", { href: `#${keyOf(entry)}` }, `${kind} ${place(entry)} `, name));
+      const link = html("a", { href: `#${keyOf(entry)}`, ...option }, `${kind} ${place(entry)} `, name);
+      return html("li", { role: "none" }, link);
     };
     const more = found.length - MOST_LISTED;
     show(
       byId("matches"),
       found.slice(0, MOST_LISTED).map(item),
-      more > 0 && html("li", { class: "faint" }, `and ${count(more)} more`),
+      more > 0 && html("li", { class: "faint", role: "none" }, `and ${count(more)} more`),
     );
+    this.#input.setAttribute("aria-expanded", found.length > 0);
+    if (active < 0) this.#input.removeAttribute("aria-activedescendant");
+    else this.#input.setAttribute("aria-activedescendant", `match-${active}`);
   }
 }

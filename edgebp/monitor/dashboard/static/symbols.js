@@ -2,9 +2,10 @@
 
 import { svg } from "./dom.js";
 import { amount, figure, fixed, margin, PER_UNIT } from "./format.js";
-import { shortened } from "./lettering.js";
+import { shortened, widthOf } from "./lettering.js";
 import { about, keyOf, openEnd, quality } from "./model.js";
 
+const AREA_FONT = 14;
 const WIDTHS = [1, 1.5, 2.2, 3, 4]; // for no flow, up to the grid's largest
 
 const xy = ([x, y]) => `${x.toFixed(1)} ${y.toFixed(1)}`;
@@ -129,7 +130,7 @@ function box(scene, model, { entry, key, at, reference }) {
       transform: `translate(${xy(at)})`,
       "font-size": font,
     },
-    svg("rect", { x: -width / 2, y: -height / 2, width, height, rx: 2 }),
+    svg("rect", { class: reference ? "supplied" : null, x: -width / 2, y: -height / 2, width, height, rx: 2 }),
     lines > 1 &&
       svg("path", { class: "bar", d: `M${-width / 2 - 0.6} ${-height / 2}h${width + 1.2}` }),
     named && entry.name && nameIn(entry.name, 0.88 * font, width, -height / 2),
@@ -137,24 +138,40 @@ function box(scene, model, { entry, key, at, reference }) {
   );
 }
 
+/** The hatched square that stands for an external grid. */
+function hatched([x, y], r) {
+  const diamond = `M${xy([x, y - r])}l${r} ${r}l${-r} ${r}l${-r} ${-r}z`;
+  const cross = `M${xy([x - r, y - r])}l${2 * r} ${2 * r}m0 ${-2 * r}l${-2 * r} ${2 * r}`;
+  return square([x, y], 2 * r) + diamond + cross;
+}
+
 export function buses(scene, model) {
-  const paths = new Paths();
+  const [paths, supplies] = [new Paths(), new Paths()];
   const [width, height] = scene.size;
-  for (const { entry, at, generator, reference } of scene.buses) {
+  for (const { entry, key, at, generator, reference } of scene.buses) {
     if (!scene.lines) paths.add(`dot ${quality(entry)}`, square(at, width));
+    if (reference) {
+      const r = scene.lines > 1 ? 0.62 * scene.font : 6;
+      const out = [0, 4, 1][Math.min(scene.lines, 2)]; // so that it hides no text
+      const corner = scene.lines ? [at[0] - width / 2 - out, at[1] - height / 2 - out] : at;
+      supplies.add("supply", hatched(corner, r));
+      scene.mark(key, corner, [2 * r, 2 * r]);
+    }
     if (generator && scene.lines > 1) {
       const r = 0.48 * scene.font;
       // Where boxes stand close it is inside its own, and so covers no flow.
       const inset = model.distribution && !scene.named && !reference ? r + 2 : 0;
-      const [x, y] = [at[0] - width / 2 + inset, at[1] - height / 2 + inset];
+      const x = at[0] - width / 2 + inset;
+      const y = reference ? at[1] + height / 2 : at[1] - height / 2 + inset;
       paths.add(
         "generator",
         `${circle([x, y], r)}M${xy([x - 0.6 * r, y])}q${0.3 * r} ${-0.7 * r} ${0.6 * r} 0t${0.6 * r} 0`,
       );
+      scene.mark(key, [x, y], [2 * r, 2 * r]);
     }
   }
   const boxes = scene.lines ? scene.buses.map((bus) => box(scene, model, bus)) : [];
-  return [...boxes, ...paths.elements()];
+  return [...boxes, ...paths.elements(), ...supplies.elements()];
 }
 
 /** Suspect readings, and the buses of silent agents. */
@@ -162,7 +179,8 @@ export function alerts(scene, model) {
   const [shapes, signs] = [new Paths(), new Paths()];
   const [right, top] = scene.lines ? [scene.size[0] / 2 + 2, scene.size[1] / 2] : [0, 0];
   const suspects = new Map(model.suspects.map((reading) => [model.find(reading), reading]));
-  const warn = ([x, y]) => {
+  const warn = (key, [x, y]) => {
+    scene.mark(key, [x, y - 1.5], [18, 17]);
     shapes.add("suspect", `M${xy([x, y - 10])}l10 17h-20z`);
     signs.add("sign", `M${xy([x, y - 4])}v5.5m0 1.5v2`);
   };
@@ -174,11 +192,12 @@ export function alerts(scene, model) {
     if (["silent", "left out"].includes(model.owners.get(entry.bus)?.state)) {
       const r = [Math.max(scene.size[0], 3), 5][scene.lines] ?? 8;
       shapes.add("silent", `M${xy([x + right, y + top - r])}l${r} ${r}l${-r} ${r}l${-r} ${-r}z`);
+      scene.mark(key, [x + right, y + top], [1.5 * r, 1.5 * r]);
     }
-    if (suspects.has(key)) warn([x + right, y - top]);
+    if (suspects.has(key)) warn(key, [x + right, y - top]);
   }
   for (const { entry, key, along } of scene.branches) {
-    if (suspects.has(key)) warn(along(suspects.get(key).bus === entry.bus ? 0.18 : 0.82));
+    if (suspects.has(key)) warn(key, along(suspects.get(key).bus === entry.bus ? 0.18 : 0.82));
   }
   return [...shapes.elements(), ...signs.elements()];
 }
@@ -196,9 +215,9 @@ export function highlight(scene, chosen) {
   return paths.elements();
 }
 
-/** The links between agents, each of which is drawn at the middle of its buses. */
+/** The links between agents, each drawn at the middle of its buses. A name opens the first bus. */
 export function tree(scene, model, links) {
-  const [centres, names, paths] = [new Map(), [], new Paths()];
+  const [centres, paths, names] = [new Map(), new Paths(), { elements: [], spots: [] }];
   for (const { name, buses } of model.agents) {
     const points = buses.map((bus) => scene.points.get(bus)).filter(Boolean);
     if (!points.length) continue;
@@ -211,7 +230,10 @@ export function tree(scene, model, links) {
         : first;
     });
     centres.set(name, [x, y]);
-    if (points.length > 1) names.push(svg("text", { class: "area", x, y }, name));
+    if (points.length === 1) continue;
+    names.elements.push(svg("text", { class: "area", x, y, "font-size": AREA_FONT }, name));
+    const size = [1.1 * AREA_FONT * widthOf(name), AREA_FONT];
+    names.spots.push({ key: `${buses[0]}`, at: [x, y], size });
   }
   for (const ends of links.map((link) => link.map((name) => centres.get(name)))) {
     if (ends.every(Boolean)) paths.add("tree", `M${xy(ends[0])}L${xy(ends[1])}`);

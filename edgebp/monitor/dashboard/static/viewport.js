@@ -2,8 +2,12 @@
 
 const LARGEST_CELL = 190;
 const MOST_STRETCH = 1.6;
-const TAP_PX = 5;
+const TAP_PX = { mouse: 5, finger: 14 }; // how far a pointer may slip in a tap
+const MARGIN = 0.4; // in cells, around a place that is in view
 const PAN_KEYS = { ArrowLeft: [1, 0], ArrowRight: [-1, 0], ArrowUp: [0, 1], ArrowDown: [0, -1] };
+
+const isFinger = (event) => event.pointerType !== "mouse";
+const slip = (event) => (isFinger(event) ? TAP_PX.finger : TAP_PX.mouse);
 
 export class Viewport {
   #pointers = new Map();
@@ -25,10 +29,9 @@ export class Viewport {
     element.addEventListener("pointercancel", (event) => this.#pointers.delete(event.pointerId));
     element.addEventListener("wheel", (event) => this.#wheel(event), { passive: false });
     element.addEventListener("keydown", (event) => this.#key(event));
-    new ResizeObserver(([{ contentRect }]) => {
-      [this.width, this.height] = [contentRect.width, contentRect.height];
-      this.#moved ? onChange() : this.fit();
-    }).observe(element);
+    // The click that follows a tap would land on whatever the tap has opened under the finger.
+    element.addEventListener("touchend", (event) => event.cancelable && event.preventDefault());
+    new ResizeObserver(() => this.#measure()).observe(element);
   }
 
   /** A cell's width and height, in pixels. */
@@ -72,13 +75,26 @@ export class Viewport {
     this.#pan(about.map((at, axis) => (at - this.#origin[axis]) * (1 - factor)));
   }
 
-  /** Bring a place into view, with cells of at least this size. */
-  reveal(place, cell) {
-    const [x, y] = this.toScreen(place);
-    const factor = cell / Math.min(...this.#scale);
-    if (factor <= 1 && x > 20 && x < this.width - 20 && y > 20 && y < this.height - 20) return;
-    this.#pan([this.width / 2 - x, this.height / 2 - y]);
-    this.zoom(Math.max(factor, 1));
+  /** Bring one or two places into view, with cells of at least this size if both then fit. */
+  reveal(places, cell) {
+    this.#measure();
+    const size = [this.width, this.height];
+    const [a, b] = [places[0], places.at(-1)].map((place) => this.toScreen(place));
+    const spans = this.#scale.map((scale, axis) => Math.abs(a[axis] - b[axis]) + 2 * MARGIN * scale);
+    const middle = a.map((at, axis) => (at + b[axis]) / 2);
+    const wanted = Math.max(cell / Math.min(...this.#scale), 1);
+    const factor = Math.min(wanted, ...spans.map((span, axis) => size[axis] / span));
+    const inView = size.every((side, axis) => Math.abs(2 * middle[axis] - side) + spans[axis] <= side);
+    if (inView && factor <= 1) return;
+    this.#pan(size.map((side, axis) => side / 2 - middle[axis]));
+    this.zoom(factor);
+  }
+
+  #measure() {
+    const { width, height } = this.element.getBoundingClientRect();
+    if (width === this.width && height === this.height) return;
+    [this.width, this.height] = [width, height];
+    this.#moved ? this.onChange() : this.fit();
   }
 
   #pan(by) {
@@ -103,12 +119,12 @@ export class Viewport {
     this.#pointers.set(event.pointerId, to);
     this.#travelled += apart(from, to);
     if (other) this.zoom(apart(to, other) / (apart(from, other) || 1), other);
-    else if (this.#travelled > TAP_PX) this.#pan([to[0] - from[0], to[1] - from[1]]);
+    else if (this.#travelled > slip(event)) this.#pan([to[0] - from[0], to[1] - from[1]]);
   }
 
   #release(event) {
     const pressed = this.#pointers.delete(event.pointerId);
-    if (pressed && this.#travelled <= TAP_PX) this.onTap(this.locate(event));
+    if (pressed && this.#travelled <= slip(event)) this.onTap(this.locate(event), isFinger(event));
   }
 
   #wheel(event) {
