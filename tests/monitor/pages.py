@@ -44,9 +44,5 @@ def boxes(page, selector):
     return page.evaluate(script, f"#diagram {selector}")
 
 
-def cells(page, column):
-    return page.locator(f"#listing tbody td:nth-child({column})")
-
-
 def field(page, name):
     return page.locator(f"#values [data-field={name}]")

@@ -25,7 +25,7 @@ from harness.commands import EDGEBP, background, line_matching
 from harness.needs import ROOT
 from harness.watching import state_when, watch
 from tests.monitor.feeders import feeder_at
-from tests.monitor.pages import boxes, broker, cells, drawn, field, pretend, publish
+from tests.monitor.pages import boxes, broker, drawn, field, pretend, publish
 from tests.monitor.watched import (
     MARKUP,
     ac_estimate,
@@ -497,6 +497,10 @@ def test_a_wrong_breaker_is_diagnosed_and_logged(page):
         page.get_by_role("button", name="Branches").click()
         expect(page.locator("#listing tbody tr").first).to_contain_text("2–4likely cause, open")
         expect(page.locator("img")).to_have_count(0)
+
+
+def cells(page, column):
+    return page.locator(f"#listing tbody td:nth-child({column})")
 
 
 def test_the_tables_put_trouble_first_sort_and_show_no_guess(page):

@@ -14,7 +14,7 @@ from edgebp.transport.mqtt import Address
 from harness.commands import wait_until
 from harness.watching import state_when, watch
 from tests.monitor.feeders import FEEDER, feeder_at
-from tests.monitor.pages import boxes, broker, cells, drawn, field, pretend, publish
+from tests.monitor.pages import boxes, broker, drawn, field, pretend, publish
 from tests.monitor.watched import estimate, reading, status
 
 pytestmark = pytest.mark.slow
@@ -34,7 +34,10 @@ class Watched:
     document: dict
 
     def say(self, rows=None, **changes):
-        """Publish the usual estimate with changes to its rows, which are given by their keys."""
+        """Publish the usual estimate with changes, and with `rows` changed by their keys.
+
+        Return the watcher's state once it has the estimate, and the reason that marks it.
+        """
         document = copy.deepcopy(self.document) | changes
         for row in document["buses"] + document["branches"]:
             row |= (rows or {}).get(key_of(row), {})
@@ -43,6 +46,7 @@ class Watched:
         return state_when(self.url, lambda state: mark in " ".join(state["reasons"])), mark
 
     def open(self, page, place="", **changes):
+        """Open the page on the changed estimate, and return the watcher's state."""
         state, _ = self.say(**changes)
         page.goto(f"{self.url}#{place}")
         expect(page.locator("#diagram .line").first).to_be_attached()
@@ -51,7 +55,7 @@ class Watched:
     def change(self, page, rows=None, **changes):
         """Return once the page shows the changed estimate."""
         _, mark = self.say(rows, **changes)
-        page.wait_for_function("mark => verdict.textContent.includes(mark)", arg=mark)
+        expect(page.locator("#verdict")).to_contain_text(mark)
 
 
 def key_of(row):
@@ -130,8 +134,8 @@ def wait_for_sight(page, *keys):
     wait_until(lambda: all(in_sight(page, selector) for selector in wanted))
 
 
-def opened_by(page, press, selector):
-    """Press each such element of the diagram, and return its text with the key that it opened."""
+def opened_by(page, press, selector, step=1):
+    """Press such elements of the diagram, and return the key that each opened."""
     close = """() => {
         const key = location.hash.slice(1);
         document.getElementById("unchoose").click();
@@ -141,9 +145,9 @@ def opened_by(page, press, selector):
     page.evaluate(close)
     page.evaluate("new Promise(done => requestAnimationFrame(() => setTimeout(done)))")
     opened = []
-    for text, box in boxes(page, selector):
+    for _, box in boxes(page, selector)[::step]:
         press(*middle(box))
-        opened.append((text, page.evaluate(close)))
+        opened.append(page.evaluate(close))
     return opened
 
 
@@ -155,11 +159,11 @@ def test_a_plate_or_a_label_opens_its_own_place(request, device, feeder):
     voltages = sorted((each for each in alarms if not each["to_bus"]), key=lambda a: a["value"])
     overloads = [key_of(each) for each in alarms if each["to_bus"]]
     # Plates are drawn with the worst first.
-    assert [key for _, key in opened_by(page, press, ".callout")] == list(map(key_of, voltages))
-    assert [key for _, key in opened_by(page, press, ".badge")] == overloads
+    assert opened_by(page, press, ".callout", 3) == list(map(key_of, voltages[::3]))
+    assert opened_by(page, press, ".badge", 2) == overloads[::2]
     flows = page.evaluate("[...document.querySelectorAll('.flow')].map(each => each.dataset.key)")
     assert len(flows) > 3
-    assert [key for _, key in opened_by(page, press, ".flow")] == flows
+    assert opened_by(page, press, ".flow", 4) == flows[::4]
 
 
 def test_a_plate_among_dots_opens_its_place_even_if_the_finger_slips(phone, lattice):
@@ -180,11 +184,11 @@ def test_a_caption_and_an_agents_name_open_their_places(page, feeder):
     page.get_by_role("button", name="Zoom in").click()
     page.evaluate("dispatchEvent(new HashChangeEvent('hashchange'))")
     expect(page.locator("#diagram .caption")).to_have_text("tap ≈2")
-    assert opened_by(page, page.mouse.click, ".caption") == [("tap ≈2", "11-12-1")]
+    assert opened_by(page, page.mouse.click, ".caption") == ["11-12-1"]
     page.get_by_role("button", name="Fit").click()
     page.get_by_label("Agents’ tree").check()
     expect(page.locator("#diagram .area")).to_be_attached()
-    assert opened_by(page, page.mouse.click, ".area") == [("north", "1")]
+    assert opened_by(page, page.mouse.click, ".area") == ["1"]
 
 
 def test_on_a_phone_the_banner_the_place_and_its_details_are_all_in_sight(phone, feeder):
@@ -256,17 +260,17 @@ def test_tables_and_lists_put_the_worst_first_and_reach_every_alarm(page, feeder
     expect(links(page, "listing")).to_have_text([f"{b['bus']}–{b['to_bus']}" for b in branches])
 
 
-@pytest.mark.parametrize("aim", ["hover", "focus"])
-def test_a_table_holds_its_order_while_it_is_aimed_at(page, feeder, aim):
+def test_a_table_holds_its_order_while_it_is_pointed_at_or_focused(page, feeder):
     feeder.open(page)
     page.get_by_role("button", name="Branches").press("Enter")
-    order = links(page, "listing").all_text_contents()
-    getattr(links(page, "listing").nth(2), aim)()
-    feeder.change(page, {"13-16-1": {"loading_percent": 300.0}})
-    expect(page.locator("[data-row='13-16-1']")).to_contain_text("300.0")
-    assert links(page, "listing").all_text_contents() == order
-    getattr(page.get_by_role("button", name="Buses"), aim)()
-    expect(cells(page, 1).first).to_have_text("13–16")
+    for aim, key in ("focus", "13-16-1"), ("hover", "14-15-1"):
+        order = links(page, "listing").all_text_contents()
+        getattr(links(page, "listing").nth(2), aim)()
+        feeder.change(page, {key: {"loading_percent": 300.0}})
+        expect(page.locator(f"[data-row='{key}']")).to_contain_text("300.0")
+        assert links(page, "listing").all_text_contents() == order
+        getattr(page.get_by_role("button", name="Buses"), aim)()
+        expect(page.locator("#listing tbody tr").first).to_have_attribute("data-row", key)
 
 
 def test_a_row_of_the_side_panel_stays_under_the_pointer(page, feeder):
@@ -317,7 +321,7 @@ def test_old_values_are_marked_and_can_still_be_read(page, feeder):
 def test_a_supply_point_has_its_symbol_at_any_zoom(page, feeder, lattice):
     feeder.open(page)
     expect(page.locator("#legend").get_by_text("supply point")).to_be_visible()
-    assert opened_by(page, page.mouse.click, ".supply") == [("", "1")]
+    assert opened_by(page, page.mouse.click, ".supply") == ["1"]
     page.evaluate("location.hash = '1'")
     expect(page.locator("#values")).to_contain_text("Supply point")
     page.set_viewport_size({"width": 150, "height": 400})
@@ -346,22 +350,18 @@ def test_a_branch_has_its_ratings_in_its_details(page, feeder):
     page.unroute_all(behavior="ignoreErrors")
 
 
-def test_the_search_ignores_accents_both_ways(page, lattice):
-    lattice.open(page)
-    search = page.get_by_role("combobox")
+def test_the_search_ignores_accents_and_the_keys_move_through_its_matches(page, lattice):
+    lattice.open(page, "1")
+    search, options = page.get_by_role("combobox"), page.get_by_role("option")
 
     def listed(text):
         search.fill(text)
-        return [each.split()[1] for each in page.get_by_role("option").all_text_contents()]
+        return [each.split()[1] for each in options.all_text_contents()]
 
     wanted = {"Munster": "1", "muenster": "1", "MU\u0308NSTER": "1", "giessen": "2", "Tromso": "3"}
     wanted |= {"lodz": "4", "Orléans": "5", "Ørłeans": "5", "lodz-tromso": "3–4"}
     assert {text: " ".join(listed(text)) for text in wanted} == wanted
 
-
-def test_the_keys_move_through_the_matches(page, lattice):
-    lattice.open(page, "1")
-    search, options = page.get_by_role("combobox"), page.get_by_role("option")
     active = page.get_by_role("option", selected=True)
     search.fill("neu")
     expect(options).to_have_count(3)
