@@ -259,6 +259,16 @@ def test_tables_and_lists_put_the_worst_first_and_reach_every_alarm(page, feeder
     branches = sorted(state["branches"], key=lambda row: -row["loading_percent"])
     expect(links(page, "listing")).to_have_text([f"{b['bus']}–{b['to_bus']}" for b in branches])
 
+    def with_more_agents(route):
+        state = route.fetch().json()
+        verdicts = "good", "settling", "suspect"
+        state["agents"] = [state["agents"][0] | {"name": v, "verdict": v} for v in verdicts]
+        route.fulfill(json=state)
+
+    page.route("**/page/state", with_more_agents)
+    expect(links(page, "agents")).to_have_text(["suspect", "settling", "good"])
+    page.unroute_all(behavior="ignoreErrors")
+
 
 def test_a_table_holds_its_order_while_it_is_pointed_at_or_focused(page, feeder):
     feeder.open(page)
@@ -271,6 +281,17 @@ def test_a_table_holds_its_order_while_it_is_pointed_at_or_focused(page, feeder)
         assert links(page, "listing").all_text_contents() == order
         getattr(page.get_by_role("button", name="Buses"), aim)()
         expect(page.locator("#listing tbody tr").first).to_have_attribute("data-row", key)
+
+
+def test_a_list_holds_its_order_for_a_while_after_a_touch(phone, feeder):
+    feeder.open(phone)
+    phone.evaluate("performance.now = () => 0")
+    first = links(phone, "overloads").first
+    first.dispatch_event("pointerdown", {"pointerType": "touch"})
+    feeder.change(phone, {"1-2-1": {"loading_percent": 300.0}})
+    assert first.text_content() == "3–4"
+    phone.evaluate("performance.now = () => 60_000")
+    expect(first).to_have_text("1–2")
 
 
 def test_a_row_of_the_side_panel_stays_under_the_pointer(page, feeder):

@@ -8,14 +8,14 @@ const AFTER_TOUCH_MS = 3000; // a finger cannot hover, so its last touch counts 
 const ROW = ":is(tbody tr, #diagnosis li)";
 
 let touch = null; // the last one, unless a mouse has moved since
-const notice = ({ pointerType, target, timeStamp }) => {
-  touch = pointerType === "touch" ? { row: target.closest?.(ROW), timeStamp } : null;
+const notice = ({ pointerType, target }) => {
+  touch = pointerType === "touch" ? { row: target.closest?.(ROW), at: performance.now() } : null;
 };
 for (const type of ["pointerdown", "pointermove", "pointerup"]) addEventListener(type, notice, true);
 
 /** The row that is pointed at, was just touched, or has the keyboard's focus. */
 function aimedAt() {
-  const touched = touch && performance.now() - touch.timeStamp < AFTER_TOUCH_MS ? touch.row : null;
+  const touched = touch && performance.now() - touch.at < AFTER_TOUCH_MS ? touch.row : null;
   // After a tap, a browser counts the place as hovered over until the next one.
   const pointed = touch ? touched : document.querySelector(`${ROW}:hover`);
   return [pointed, document.querySelector(":focus-visible")?.closest(ROW)].filter(Boolean);
