@@ -2,6 +2,7 @@
 
 # ruff: noqa: RUF001 (the page has real dashes and foreign letters)
 
+import contextlib
 import copy
 import re
 from dataclasses import dataclass
@@ -22,6 +23,10 @@ pytestmark = pytest.mark.slow
 LOW_PU, LOADING_LIMIT = 1.02, 30  # at which the feeder has 16 voltage alarms and 4 overloads
 TOWNS = ["Münster", "Gießen", "Tromsø", "Łódź", "Orleans", "Neu Nord", "Neu Süd", "Neu West"]
 SERIALS = count()
+DEVICES = {
+    "page": {"viewport": {"width": 1280, "height": 800}},
+    "phone": {"viewport": {"width": 390, "height": 844}, "has_touch": True, "is_mobile": True},
+}
 
 
 @dataclass
@@ -48,7 +53,7 @@ class Watched:
     def open(self, page, place="", **changes):
         """Open the page on the changed estimate, and return the watcher's state."""
         state, _ = self.say(**changes)
-        page.goto(f"{self.url}#{place}")
+        page.goto(f"{self.url}?{next(SERIALS)}#{place}")  # A new query loads the page afresh.
         expect(page.locator("#diagram .line").first).to_be_attached()
         return state
 
@@ -98,15 +103,41 @@ def lattice(address):
         yield Watched(address, url, "lattice", document)
 
 
-@pytest.fixture
-def phone(browser):
-    faults = []
-    size = {"width": 390, "height": 844}
-    with browser.new_context(viewport=size, has_touch=True, is_mobile=True) as context:
-        page = context.new_page()
-        page.on("pageerror", lambda error: faults.append(str(error)))
-        yield page
+@pytest.fixture(scope="module")
+def tabs(browser):
+    """A tab for each device. The tests share them, since opening one takes most of a second."""
+    with contextlib.ExitStack() as opened:
+        contexts = {name: browser.new_context(**DEVICES[name]) for name in DEVICES}
+        yield {name: opened.enter_context(each).new_page() for name, each in contexts.items()}
+
+
+def borrowed(tabs, device):
+    """Yield a tab, and fail on any error in a script or breach of the content security policy."""
+    tab, faults = tabs[device], []
+    listeners = {
+        "pageerror": lambda error: faults.append(str(error)),
+        "console": lambda said: "Security Policy" in said.text and faults.append(said.text),
+    }
+    for event, listener in listeners.items():
+        tab.on(event, listener)
+    yield tab
+    for event, listener in listeners.items():
+        tab.remove_listener(event, listener)
+    tab.unroute_all(behavior="ignoreErrors")
+    tab.emulate_media(color_scheme="light")
+    tab.set_viewport_size(DEVICES[device]["viewport"])
+    tab.mouse.move(0, 0)
     assert not faults
+
+
+@pytest.fixture
+def page(tabs):
+    yield from borrowed(tabs, "page")
+
+
+@pytest.fixture
+def phone(tabs):
+    yield from borrowed(tabs, "phone")
 
 
 def middle(box):
@@ -267,7 +298,6 @@ def test_tables_and_lists_put_the_worst_first_and_reach_every_alarm(page, feeder
 
     page.route("**/page/state", with_more_agents)
     expect(links(page, "agents")).to_have_text(["suspect", "settling", "good"])
-    page.unroute_all(behavior="ignoreErrors")
 
 
 def test_a_table_holds_its_order_while_it_is_pointed_at_or_focused(page, feeder):
@@ -368,7 +398,6 @@ def test_a_branch_has_its_ratings_in_its_details(page, feeder):
     expect(field(page, "rating")).to_have_text("400 kVA, 105 A at bus 3, 577.4 A at bus 4")
     page.evaluate("location.hash = '1-2'")
     expect(field(page, "rating")).not_to_be_attached()
-    page.unroute_all(behavior="ignoreErrors")
 
 
 def test_the_search_ignores_accents_and_the_keys_move_through_its_matches(page, lattice):
