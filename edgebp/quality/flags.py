@@ -20,6 +20,7 @@ class Flag:
     last: float  # and the latest that kept it up
     seen_at: float
     outlived: bool = False  # whether the readings from before it have been replaced
+    gross: bool = False  # whether one of its readings has been far over the threshold
 
 
 class BadDataFlags:
@@ -51,6 +52,7 @@ class BadDataFlags:
                 # Where meters are slow, a scan is long enough to be in two minds.
                 waited = -math.inf < since <= now - LONGEST_SCAN_S
                 flag.outlived = flag.outlived or waited or self._outlived(meter, since, now)
+                flag.gross |= score > GROSS * self._threshold and not (frozen or meter.jump)
         self._flags, self._rejected, self._updated_at = flags, rejected, now
         self._significance.update(analysis, flags, frozen=frozen)
         # As with flags, what was over the limit stays so for a while, unless nothing has a time.
@@ -102,10 +104,12 @@ class BadDataFlags:
             score, bus = analysis.score(meter) or 0.0, meter.quantity.bus
             if meter.rejected or meter.jump:
                 continue
-            if meter in self._flags and (misfit or self._significance.beyond_chance(meter)):
+            # Age shrinks a gross error's score, but the meter's next reading counts in full.
+            flag = self._flags.get(meter)
+            if flag and (misfit or flag.gross or self._significance.beyond_chance(meter)):
                 reach = EVERYWHERE if score > GROSS * self._threshold else CONFLICT_HOPS
                 # A slight conflict may be the first sign of a change that is too small to jump.
-                sure = reach == EVERYWHERE or self._flags[meter].outlived
+                sure = reach == EVERYWHERE or flag.outlived
                 key = Cause.CONFLICT if sure else Cause.MIXED, bus
                 hops[key] = max(hops.get(key, 0), reach)
             elif frozen and score > self._threshold:
