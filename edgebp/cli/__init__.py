@@ -28,6 +28,7 @@ COMMANDS = {
     "agent": "run one substation's agent",
     "broker": "run an MQTT broker",
     "watch": "show a running fleet in a browser, or on the terminal",
+    "export": "write the estimates, readings or events of a watcher's store as a table",
     "tap": "print the messages that agents exchange",
     "paper": "draw the three experiments of the paper that edgebp builds on",
     "plan": "print the areas, tree and fingerprint that an agent's file leads to",

@@ -26,12 +26,15 @@ from edgebp.cli.options import (
     number,
 )
 from edgebp.cli.signals import run_until_signalled
+from edgebp.cli.store import add_store, store_for
 from edgebp.emulation import scenario, sizing
+from edgebp.emulation.clock import PlayClock
 from edgebp.emulation.fleet import Fleet, SimulatedFleet
 from edgebp.emulation.orchestrator import Emulation
 from edgebp.emulation.processes import ProcessFleet
 from edgebp.emulation.replay import replay
 from edgebp.emulation.timeline import BROKER, Timeline
+from edgebp.emulation.watcher import EmulationWatcher
 from edgebp.errors import EdgebpError, InputError
 from edgebp.formats.forecast import is_a_shape, read_forecast, warn_of_gaps
 from edgebp.formats.grids.load import BUILT_IN, load_grid
@@ -47,22 +50,21 @@ from edgebp.measurement.prior import Prior
 from edgebp.monitor import text
 from edgebp.monitor.check.account import FleetAccount
 from edgebp.monitor.check.readings import diagnose
-from edgebp.monitor.dashboard import drawing
-from edgebp.monitor.dashboard.live import Dashboard
 from edgebp.monitor.plot import plotting
 from edgebp.monitor.progress import progress
 from edgebp.monitor.record import recording
 from edgebp.monitor.snapshot import Observer
-from edgebp.monitor.view import FleetView
 from edgebp.monitor.wording import Wording
 from edgebp.protocol.plan import Plan, Rules, divide
 from edgebp.protocol.wire.documents import Document
+from edgebp.quality.limits import Limits
 from edgebp.runtime.replayed import Pace, Replayed
 from edgebp.solver.loopy import check_method
 from edgebp.transport.mqtt import Address
 
 SHORTEST_AGE_STEP_S = 0.02  # of real time, however fast the scenario is played
 SHORTEST_FORECAST_STEP_S = 1.0  # likewise
+LINGER_S = 60.0
 
 
 def configure(parser: argparse.ArgumentParser) -> None:
@@ -83,6 +85,7 @@ def configure(parser: argparse.ArgumentParser) -> None:
     add_strict(add, "the final verdict")
     add_limits(add)
     add("--watch", action="store_true", help="serve the dashboard, and print its address")
+    add_store(add)
     add("--record", metavar="FILE", help="write estimates and truth over time, as its name says")
     add("--plot", metavar="FILE", help="draw them, as .png, .svg or .pdf")
     add("--buses", metavar="BUS", nargs="+", help="to draw (default: three across the grid)")
@@ -114,7 +117,7 @@ def run(args: argparse.Namespace) -> int:
     plan = _plan(args, grid, timeline, forecast)
     played = _replayed(forecast, plan, timeline, speed) if forecast else None
     fleet = _fleet(args, source, plan, timeline.age_step_s / speed, played)
-    with contextlib.ExitStack() as outputs:
+    with contextlib.ExitStack() as whole, contextlib.ExitStack() as outputs:
         observers: list[Observer] = []
         for path in filter(None, (args.record, args.plot)):
             tables = args.readings, args.points, args.history, args.forecast
@@ -124,21 +127,37 @@ def run(args: argparse.Namespace) -> int:
             observers.append(outputs.enter_context(plotting(Path(args.plot), grid, buses)))
         if args.record:
             observers.append(outputs.enter_context(recording(Path(args.record), plan.prior)))
+        store = whole.enter_context(store_for(args, args.record, args.plot))
         screen = sys.stderr if args.json else sys.stdout
         shown = progress(screen, len(plan.name), speed, grid=grid, limits=limits)
         observers.append(outputs.enter_context(shown))
-        board = Dashboard(FleetView(plan), limits=limits) if args.watch else None
-        if board:
-            observers.append(board.observe)
-            drawing.prepare(grid)
-        emulation = Emulation(plan, timeline, fleet, speed=speed, observers=observers)
-        result = run_until_signalled(_play(emulation, board))
-    truth = timeline.truth(emulation.time_s) if timeline.truth else None
+        clock = PlayClock(timeline, speed, simulated=args.simulate)
+        watcher = (
+            EmulationWatcher(plan, fleet, clock, limits, store) if args.watch or store else None
+        )
+        observers += [watcher.observe] if watcher else []
+        emulation = Emulation(plan, timeline, fleet, speed=speed, observers=observers, clock=clock)
+
+        async def play() -> Document:
+            page = watcher.serving(_linger_s(args)) if watcher and args.watch else None
+            async with page or contextlib.nullcontext():
+                result = await _play(emulation, watcher)
+                outputs.close()
+                _print(result, emulation, args, limits)
+            return result
+
+        return exit_status(args, run_until_signalled(play())["verdict"])
+
+
+def _print(
+    result: Document, emulation: Emulation, args: argparse.Namespace, limits: Limits
+) -> None:
+    grid, truth = emulation.plan.grid, emulation.timeline.truth
     if args.json:
-        print(json.dumps(Wording(grid, limits).take(result)))
+        print(json.dumps(Wording(grid, limits).take(result)), flush=True)
     else:
-        print(f"\n{text.describe(result, truth, grid=grid, limits=limits)}")
-    return exit_status(args, result["verdict"])
+        true = truth(emulation.time_s) if truth else None
+        print(f"\n{text.describe(result, true, grid=grid, limits=limits)}", flush=True)
 
 
 def _timeline(args: argparse.Namespace) -> tuple[str, Grid, Timeline, Forecast | None]:
@@ -256,17 +275,12 @@ def _diagnosed(emulation: Emulation, result: Document) -> Document:
     return result | {"diagnosis": [each.to_json() for each in found]}
 
 
-async def _play(emulation: Emulation, board: Dashboard | None) -> Document:
+async def _play(emulation: Emulation, watcher: EmulationWatcher | None) -> Document:
     fleet = emulation.fleet
     try:
         await fleet.open()
-        if board and isinstance(fleet, ProcessFleet) and fleet.address:
-            from edgebp.monitor.dashboard.server import serving  # slow to import
-
-            async with serving(board, [fleet.address]) as url:
-                logging.getLogger("edgebp").info("dashboard at %s", url)
-                return _diagnosed(emulation, await emulation.run())
-        return _diagnosed(emulation, await emulation.run())
+        async with watcher.watching() if watcher else contextlib.nullcontext():
+            return _diagnosed(emulation, await emulation.run())
     except asyncio.CancelledError:
         if emulation.timeline.duration_s < math.inf:
             raise
@@ -274,3 +288,10 @@ async def _play(emulation: Emulation, board: Dashboard | None) -> Document:
         return _diagnosed(emulation, emulation.view.result(fleet.now()))
     finally:
         await fleet.close()
+
+
+def _linger_s(args: argparse.Namespace) -> float:
+    """Return how long the page outlasts a run if nobody has it open. A program must not hang."""
+    if args.json or args.strict:
+        return 0.0
+    return math.inf if sys.stdout.isatty() else LINGER_S * bool(args.readings)

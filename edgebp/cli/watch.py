@@ -6,12 +6,14 @@ import contextlib
 import logging
 import os
 import sys
+import time
 from collections.abc import Sequence
 from pathlib import Path
 
 from edgebp.cli.limits import add_limits, limits_of
 from edgebp.cli.options import check_not_an_input
 from edgebp.cli.signals import run_until_signalled
+from edgebp.cli.store import add_store, store_for
 from edgebp.cli.tap import DEFAULT_BROKER
 from edgebp.errors import InputError
 from edgebp.formats.grids.load import load_grid
@@ -43,6 +45,7 @@ def configure(parser: argparse.ArgumentParser) -> None:
     add("--port", type=int, help="default: any free port")
     add("--terminal", action="store_true", help="show a live table, and serve nothing")
     add("--log", metavar="FILE", type=Path, help="append each event to it, as a line of JSON")
+    add_store(add)
     add_limits(add)
     parser.add_argument(
         "--no-check",
@@ -70,8 +73,15 @@ def run(args: argparse.Namespace) -> int:
         fleet = FleetView(_grid(args.grid) if args.grid else None)
     if args.log:
         check_not_an_input(str(args.log), args.config, args.grid)
-    board = Dashboard(fleet, check=not args.no_check, only=only, log=args.log, limits=limits)
-    with contextlib.suppress(KeyboardInterrupt):
+    with contextlib.ExitStack() as stack:
+        store = stack.enter_context(store_for(args, args.log))
+        if store and fleet.guessed and (name := store.about("grid")):
+            fleet = FleetView(level(name))
+        board = Dashboard(
+            fleet, check=not args.no_check, only=only, log=args.log, limits=limits, store=store
+        )
+        stack.callback(lambda: board.finish(time.monotonic()))
+        stack.enter_context(contextlib.suppress(KeyboardInterrupt))
         run_until_signalled(
             terminal.show(board, brokers, sys.stdout)
             if args.terminal
@@ -89,8 +99,8 @@ def _grid(given: str) -> Grid | str:
 
 
 async def _serve(board: Dashboard, brokers: Sequence[Address], host: str, port: int) -> None:
-    async with server.serving(board, brokers, host, port) as url:
-        print(url, flush=True)
+    async with server.serving(board, host, port) as page, board.watching(brokers):
+        print(page.url, flush=True)
         said: list[str] = []
         while True:  # A wrong address should not need a browser to be noticed.
             await asyncio.sleep(NOTICE_S)

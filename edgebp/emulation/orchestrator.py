@@ -9,6 +9,7 @@ from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import replace
 from itertools import takewhile
 
+from edgebp.emulation.clock import PlayClock
 from edgebp.emulation.ending import Ending, PlayedReadings, meter_of, withdrawal
 from edgebp.emulation.fed import FedReadings
 from edgebp.emulation.fleet import Fleet, SimulatedFleet
@@ -51,10 +52,11 @@ class Emulation:
         *,
         speed: float = 1.0,
         observers: Sequence[Observer] = (),
+        clock: PlayClock | None = None,
     ) -> None:
         self.plan, self.timeline, self.fleet = plan, timeline, fleet
         self.view, self._fed = FleetView(plan), FedReadings(plan, fleet.forecast)
-        self._speed, self._observers = speed, observers
+        self._speed, self._observers, self._clock = speed, observers, clock
         self._age_step_s = timeline.age_step_s / speed
         self._origin: float | None = None
         self._samples = 0
@@ -76,10 +78,14 @@ class Emulation:
         if soon and self.timeline.duration_s:
             self._origin = math.ceil(self._origin / self._age_step_s) * self._age_step_s
         self.fleet.begin(self._origin)
+        if self._clock:
+            self._clock.origin = self._origin
         for events in self._batched(self._origin):
             event = events[-1]
             await self._play_until(event.time_s)
             self._played_s = event.time_s
+            if self._clock and event.readings:
+                self._clock.played(self.fleet.now(), event.time_s)
             if event.note:
                 log.info("%.1f s: %s", event.time_s, event.note)
             if event.fault:

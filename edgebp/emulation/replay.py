@@ -40,12 +40,14 @@ def replay(
     if duration_s is None:
         duration_s = events[-1].time_s
     elif duration_s == math.inf:
-        return Timeline(events, start_s=log.start_s)
+        return Timeline(events, start_s=log.start_s, first_moment=log.first_moment)
     elif duration_s > events[-1].time_s:
         last = max(last, round(log.start_s + duration_s, 6))
     series = Series(log.grid, log, lifetime_s=lifetime_s, **{**options, "method": "tree"})
     ending = Ending.of(series.at(last).audit)
-    return Timeline(events, duration_s, ending=ending, start_s=log.start_s)
+    return Timeline(
+        events, duration_s, ending=ending, start_s=log.start_s, first_moment=log.first_moment
+    )
 
 
 def _with_lifetimes(log: ReadingLog, lifetime_s: float | None) -> list[Reading]:

@@ -5,6 +5,7 @@ from __future__ import annotations
 import math
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass, field
+from datetime import datetime
 from typing import NamedTuple
 
 from edgebp.emulation.ending import Ending
@@ -45,3 +46,4 @@ class Timeline:
     operate: Callable[[Operation], None] | None = None  # moves the truth's equipment
     ending: Ending | None = None  # if it is known beforehand what is in force at `duration_s`
     start_s: float | None = None  # its first instant as a forecast's time, if it has one
+    first_moment: datetime | None = None  # of a file whose times are dates, in its time zone

@@ -32,14 +32,14 @@ def rows(result: dict[str, Any]) -> Iterator[list[Any]]:
 
 
 def table(
-    result: dict[str, Any], verdict: str, as_text: Callable[[str], str]
+    result: dict[str, Any], verdict: str, as_text: Callable[[str], str], *, named: bool = False
 ) -> tuple[list[str], list[list[Any]]]:
     """Return an estimate's heading and rows, with those that are worked out from the others.
 
-    If the grid has names, they follow, as `as_text` gives them. Newer columns come after those,
-    since programs may count the ones before.
+    If the grid has names, or if `named`, they follow, as `as_text` gives them. Newer columns come
+    after those, since programs may count the ones before.
     """
-    named = any(entry["name"] for entry in result["buses"] + result["branches"])
+    named = named or any(entry["name"] for entry in result["buses"] + result["branches"])
     body, no_limit = [], [None] * len(_PROBABILITIES)
     for row, entry, key in chain(_estimated_rows(result), _rated_rows(result), _tap_rows(result)):
         if named:

@@ -9,6 +9,7 @@ from typing import NamedTuple
 
 from msgspec.structs import replace
 
+from edgebp.protocol.area.auditor import AGE_RESOLUTION_S
 from edgebp.protocol.membership import liveness
 from edgebp.protocol.plan import HEARTBEATS_S, Rules
 from edgebp.protocol.wire.breakers import BreakerDocument
@@ -36,6 +37,7 @@ class HeardAgent:
         self.full: Full | None = None
         self.breakers: BreakerDocument | None = None
         self.status_at = self.estimate_at = NEVER
+        self.listed_at = NEVER  # when the ages of its estimate's readings were right
         self.offline = False
         self._late_s = 0.0  # how long its last heartbeat was held up on its way here
         self._started_at = math.inf  # on this clock, going by its promptest heartbeat
@@ -68,7 +70,13 @@ class HeardAgent:
         if (at == NEVER and last) or not liveness.supersedes(estimate, last):
             return
         if not estimate.brief:
-            self.full = Full(estimate, at - self._late_s, at)
+            # An agent repeats a list with the same ages for up to a second.
+            repeated = last is not None and last.readings == estimate.readings
+            sent_at = at - self._late_s
+            self.listed_at = (
+                max(self.listed_at, sent_at - AGE_RESOLUTION_S) if repeated else sent_at
+            )
+            self.full = Full(estimate, sent_at, at)
         elif last and last.boot == estimate.boot:
             estimate = replace(estimate, **{key: getattr(last, key) for key in LEFT_OUT_OF_BRIEF})
         else:
@@ -83,23 +91,23 @@ class HeardAgent:
         return self.status.fingerprint if self.status else None
 
     @property
-    def _timeout_s(self) -> float:
+    def timeout_s(self) -> float:
         heartbeat_s = (self.status and self.status.heartbeat_s) or Rules.heartbeat_s
         return liveness.timeout_s(min(heartbeat_s, max(HEARTBEATS_S)))
 
     def held_up(self, now: float) -> bool:
         """Whether the agent's heartbeats do arrive, but too late to count."""
-        arriving = not self.offline and now - self.status_at - self._late_s <= self._timeout_s
-        return arriving and self._late_s > self._timeout_s
+        arriving = not self.offline and now - self.status_at - self._late_s <= self.timeout_s
+        return arriving and self._late_s > self.timeout_s
 
     def alive(self, now: float) -> bool:
-        return not self.offline and now - self.status_at <= self._timeout_s
+        return not self.offline and now - self.status_at <= self.timeout_s
 
     def latest(self, now: float) -> EstimateDocument | None:
         """Return the agent's estimate, if that is of its present run and still repeated."""
         status, estimate = self.status, self.estimate
         of_this_run = status and estimate and status.boot == estimate.boot
-        repeated = self.alive(now) and now - self.estimate_at <= self._timeout_s
+        repeated = self.alive(now) and now - self.estimate_at <= self.timeout_s
         return estimate if of_this_run and repeated else None
 
     def messages_per_s(self) -> float | None:

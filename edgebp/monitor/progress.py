@@ -11,8 +11,9 @@ from typing import Any, Protocol, TextIO
 
 from edgebp.grid.network import Grid
 from edgebp.monitor import tables, text
+from edgebp.monitor.changes.alarms import AlarmChanges
 from edgebp.monitor.snapshot import Observer, Snapshot
-from edgebp.monitor.wording import STATES, AlarmChanges, Wording, bases, resting
+from edgebp.monitor.wording import STATES, Wording, bases, resting
 from edgebp.protocol.wire.documents import Document
 from edgebp.quality.limits import WATCHED, Limits, alarms
 
@@ -178,7 +179,8 @@ class _Lines:
             word, *reasons = text.verdict(snapshot.result)
             lines.append(stamp + " ".join([word + "." * bool(reasons), *reasons]))
         news = [note for note in notes if note not in self._notes]
-        alarmed = [change.text for change in self._alarms.since_last(snapshot.result, wording)]
+        raised = self._alarms.since_last(snapshot.result, wording, snapshot.time_s)
+        alarmed = [change.text for change in raised]
         for changes in alarmed, self._moves(snapshot.result):
             news += text.first_lines(changes, MOST_LINES_AT_ONCE)
         lines += [stamp + each for each in news]

@@ -3,16 +3,14 @@
 from __future__ import annotations
 
 from collections import Counter
-from collections.abc import Iterable, Iterator
-from typing import NamedTuple
+from collections.abc import Iterable
 
 from edgebp.grid.network import Bus, Grid
 from edgebp.measurement.reading import Z95
 from edgebp.measurement.scale import Notation, Scale
-from edgebp.monitor.known_grid import Key, key_of
 from edgebp.protocol.wire.documents import Document
 from edgebp.protocol.wire.typed import printable
-from edgebp.quality.limits import WATCHED, Alarm, AlarmKind, Limits, alarms
+from edgebp.quality.limits import Alarm, AlarmKind, Limits
 from edgebp.solver.basis import BASES, Basis, basis
 
 FORECAST = "~"  # before a value that rests on forecasts
@@ -60,10 +58,13 @@ class Wording:
             return self.limits.loading_percent
         return self.limits.of_bus(self.grid, alarm.row["bus"])[alarm.kind == "high_voltage"]
 
+    def unit(self, kind: AlarmKind, bus: int) -> Notation:
+        return PERCENT if kind == "overload" else self.scale.at("voltage", bus)
+
     def alarm(self, alarm: Alarm) -> str:
         """Return an alarm as a line, with its value, 95% band, limit and probability."""
         loading, limit = alarm.kind == "overload", self.limit(alarm)
-        unit = PERCENT if loading else self.scale.at("voltage", alarm.row["bus"])
+        unit = self.unit(alarm.kind, alarm.row["bus"])
         unit = unit._replace(digits=unit.digits + min(unit.to_tell(alarm.value, limit), 3))
         value = unit.band(alarm.value, Z95 * alarm.std) if alarm.std else unit.amount(alarm.value)
         remarks = [f"{chance(alarm.probability)} likely"]
@@ -75,44 +76,6 @@ class Wording:
             f"{alarm.kind.replace('_', ' ').upper()}: {called(alarm.row)} is at "
             f"{value}{' of its rating' * loading} ({', '.join(remarks)})"
         )
-
-
-class AlarmChange(NamedTuple):
-    kind: AlarmKind
-    row: Document
-    text: str
-    alarm: Alarm | None  # None if it has ended
-
-
-class AlarmChanges:
-    """Tells which alarms have begun or ended from one estimate to the next."""
-
-    def __init__(self) -> None:
-        self._standing: dict[tuple[AlarmKind, Key], Document] = {}
-
-    def since_last(self, tables: Document, wording: Wording) -> Iterator[AlarmChange]:
-        """Yield the changes. A row that `tables` lacks counts as unknown."""
-        raised = {(alarm.kind, key_of(alarm.row)): alarm for alarm in alarms(tables)}
-        before, self._standing = self._standing, {key: a.row for key, a in raised.items()}
-        for key, alarm in raised.items():
-            if key not in before:
-                yield AlarmChange(alarm.kind, alarm.row, wording.alarm(alarm), alarm)
-        if ended := [key for key in before if key not in raised]:
-            rows = {key_of(row): row for row in (*tables["buses"], *tables["branches"])}
-            for kind, place in ended:
-                row, now = before[kind, place], rows.get(place, {})
-                yield AlarmChange(kind, row, _ended(kind, row, now), None)
-
-
-def _ended(kind: AlarmKind, row: Document, now: Document) -> str:
-    loading, state = kind == "overload", STATES[kind]
-    what = called(row) if loading else f"the voltage at {called(row)}"
-    probability = now.get(f"{kind}_probability")
-    if probability is None or basis(now, WATCHED[kind][1]) == "none":
-        return f"{what} was {state}, and {'its loading ' * loading}is now unknown"
-    if probability > 0.5:
-        return f"{what} may still be {state}, but that is now only {int(100 * probability)}% likely"
-    return f"{what} is no longer {state}"
 
 
 def _sizes(rows: Iterable[Document], key: str) -> dict[int, float]:

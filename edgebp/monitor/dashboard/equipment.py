@@ -13,7 +13,7 @@ from edgebp.protocol.wire.documents import Document
 def mark_breakers(
     known: KnownGrid, reports: Iterable[BreakerDocument], branches: Mapping[Key, Document]
 ) -> None:
-    """Set each branch's `closed`, `open_at` and `energised_from` from the agents' reports."""
+    """Set each branch's `closed`, `open_at`, `closed_at` and `energised_from` from the reports."""
     reported: dict[Key | None, dict[int, bool]] = {}
     for row in (row for report in reports for row in report.breakers):
         branch = known.find((row.bus, row.to_bus, row.circuit))
@@ -21,6 +21,7 @@ def mark_breakers(
     for key, entry in branches.items():
         ends, filed = reported.get(key, {}), known.filed_branch(key)
         entry["open_at"] = [bus for bus, closed in ends.items() if not closed]
+        entry["closed_at"] = [bus for bus, closed in ends.items() if closed]
         entry["energised_from"] = _energised_from(entry, ends, filed)
         if entry.get("presumed_open") and not entry["open_at"]:
             entry["closed"] = None

@@ -4,29 +4,38 @@ from __future__ import annotations
 
 import asyncio
 import contextlib
-import math
 import time
 from collections.abc import AsyncIterator, Container, Sequence
 from itertools import cycle
 from pathlib import Path
+from urllib.parse import unquote
 
 from edgebp.errors import EdgebpError, InputError
 from edgebp.measurement.operating_point import OperatingPoint
+from edgebp.monitor.changes.look import Look
 from edgebp.monitor.check.checker import CheckResult, FleetChecker
+from edgebp.monitor.clock import Clock
+from edgebp.monitor.dashboard import outages
 from edgebp.monitor.dashboard.event_log import EventLog
-from edgebp.monitor.dashboard.history import History
+from edgebp.monitor.dashboard.history import SPAN_S
+from edgebp.monitor.dashboard.past import Past
 from edgebp.monitor.dashboard.state import Connection, FleetState
 from edgebp.monitor.known_grid import Key, key_of
 from edgebp.monitor.snapshot import Snapshot
+from edgebp.monitor.store.database import Store, time_of
 from edgebp.monitor.view import FleetView
 from edgebp.monitor.wording import Wording
 from edgebp.protocol.wire.documents import Document
+from edgebp.protocol.wire.typed import printable
 from edgebp.quality.limits import Limits
 from edgebp.transport import mqtt
 
 REFRESH_S = 0.4
 REST = 4  # the pause after a refresh, in times its length, which leaves time to listen
 CHECK_S, CHECK_REST = 1.0, 3  # the same for a round of checks
+STORE_S = 1.0  # and for a write to the store
+HELD_UP_S = 1.0  # from which a late refresh counts as a break in listening
+ENDED = "the run has ended"
 RETRY_S, KEEPALIVE_S = 0.5, 10  # of the connection to the broker
 
 
@@ -41,15 +50,23 @@ class Dashboard:
         only: Container[str] | None = None,
         log: Path | None = None,
         limits: Limits | None = None,
+        store: Store | None = None,
+        clock: Clock | None = None,
     ) -> None:
         self.fleet, self.connection = fleet, Connection()
         self.checker, self.found = FleetChecker(fleet, messages=check, only=only), CheckResult()
         self.log, self.wording = EventLog(log), Wording(fleet.grid, limits)
-        self.history, self._known_version = History(fleet.known), fleet.known_version
-        self.state: Document = {}
+        self.past, self.clock = Past(store or Store(), self.log), clock or Clock()
+        stored, name = self.past.store.about("grid"), fleet.name and printable(unquote(fleet.name))
+        if stored not in (None, name):
+            cause = f"this store is of grid {stored}, and not of {name}: give another file"
+            raise InputError(f"{self.past.store.path}: {cause}")
+        self._known_version = fleet.known_version
         self._truth: OperatingPoint | None = None
-        self._refreshed = -math.inf
-        self.refresh(time.monotonic())
+        look = self._look(time.monotonic())  # Nothing is logged or stored until it watches.
+        lost = outages.summary(look, self.log.memory.meters, self.log.memory.coverage)
+        self.state: Document = look.state | lost
+        self.state |= {"events": self.log.count, "store": self.past.summary()}
 
     def subscriptions(self) -> frozenset[str]:
         return self.fleet.subscriptions() | self.checker.subscriptions()
@@ -67,8 +84,8 @@ class Dashboard:
         """Keep the state fresh during the block, or fail it: a frozen state would look live."""
         try:
             async with asyncio.TaskGroup() as group:
-                jobs = self._keep_connected(brokers), self._keep_fresh(), self._keep_checking()
-                tasks = [group.create_task(job) for job in jobs]
+                jobs = self._keep_fresh(), self._keep_checking(), self._keep_storing()
+                tasks = [group.create_task(job) for job in (self._keep_connected(brokers), *jobs)]
                 yield
                 for task in tasks:
                     task.cancel()
@@ -104,6 +121,7 @@ class Dashboard:
         async with mqtt.connect(address, on_message=hear, keepalive_s=KEEPALIVE_S) as client:
             await client.listen(sorted(topics), any_will_do=True)
             self.connection.connected, self.connection.problem = True, None
+            self.connection.since = time.monotonic()
             client.when_readable(client.drain)  # One message a turn falls behind in a busy loop.
             await mqtt.until_lost(client)
 
@@ -111,7 +129,17 @@ class Dashboard:
         while True:
             began = time.thread_time()
             self.refresh(time.monotonic())
-            await asyncio.sleep(max(REFRESH_S, REST * (time.thread_time() - began)))
+            pause_s = max(REFRESH_S, REST * (time.thread_time() - began))
+            due = time.monotonic() + pause_s
+            await asyncio.sleep(pause_s)
+            if time.monotonic() - due > HELD_UP_S:  # What the agents said meanwhile is unread.
+                self.connection.since = time.monotonic()
+
+    async def _keep_storing(self) -> None:
+        while True:
+            began = time.monotonic()
+            await asyncio.to_thread(self.past.flush)
+            await asyncio.sleep(max(STORE_S, REST * (time.monotonic() - began)))
 
     async def _keep_checking(self) -> None:
         while True:
@@ -120,25 +148,50 @@ class Dashboard:
             await asyncio.sleep(max(CHECK_S, CHECK_REST * (time.monotonic() - began)))
 
     def refresh(self, now: float) -> None:
+        """Look at the fleet: make its state, log what has changed, and set both aside to store."""
+        self._publish(look := self._look(now), self.log.record(look))
+
+    def _look(self, now: float) -> Look:
         present = FleetState(self.fleet, self.connection, self.found, now)
         if self._known_version != self.fleet.known_version:
-            self.history, self._known_version = History(self.fleet.known), self.fleet.known_version
+            self._known_version = self.fleet.known_version
             self.wording = Wording(self.fleet.grid, self.wording.limits)
-        document = present.document(time.time(), self.wording)
-        self.log.record(document, self.wording)
-        notices = [*document["notices"], *filter(None, [self.log.problem])]
-        self.state = document | {"notices": notices, "events": self.log.count}
-        self._refreshed = now
-        self.history.record(self.state, self._truth, now)
+        state = present.document(self.clock.unix(now), self.wording) | self.clock.fields(now)
+        return Look(state, self.wording, self.clock, now, present.listed_s())
 
-    def detail(self, wanted: Key) -> Document | None:
-        """Return the history of a bus or a branch, and the readings taken there."""
-        find = self.history.known.find
-        if (key := find(wanted)) is None:
+    def _publish(self, look: Look, events: Sequence[Document]) -> None:
+        state, memory, past = look.state, self.log.memory, self.past
+        state |= outages.summary(look, memory.meters, memory.coverage) | {"events": self.log.count}
+        state["notices"] += filter(None, [self.log.problem, past.problem])
+        past.keep(state, events, self.fleet.grid, self._truth)
+        self.state = state | {"store": past.summary()}
+
+    def finish(self, now: float, words: str = "The watcher has stopped.") -> None:
+        """Log the end, and store all that waits. No value of the state is live from here on."""
+        if self.state.get("ended"):
+            return
+        if self.log.count:
+            look = self._look(now)
+            self._publish(look, self.log.record(look) + self.log.stop(look, words))
+            self.past.flush()
+        ended, self.connection = time_of(self.state), Connection(self.connection.url, problem=ENDED)
+        self.state = self.state | self._look(now).state | {"ended": ended}
+
+    def detail(
+        self, wanted: Key, span_s: float = SPAN_S, at: float | None = None
+    ) -> Document | None:
+        """Return the readings at a bus or a branch, and its history over a span: now, or around a
+        past moment. It reads the store, so it is for a thread."""
+        self.past.flush()
+        state = self.state if at is None else self.past.state(at)
+        known = {key_of(row) for row in state["buses"] + state["branches"]} if state else set()
+        ends = [wanted, (*wanted[1::-1], *wanted[2:])]
+        if not state or (key := next((each for each in ends if each in known), None)) is None:
             return None
-        nearby = (entry for entry in self.state["readings"] if entry["bus"] in key[:2])
+        end = time_of(self.state) if at is None else min(at + span_s / 2, time_of(self.state))
+        nearby = (row for row in state["readings"] if row["bus"] in key[:2])
         return {
-            "time": self.state["time"],
-            "history": self.history.of(key, self._refreshed),
-            "readings": [entry for entry in nearby if len(key) == 1 or find(key_of(entry)) == key],
+            "span": [end - span_s, end],
+            "history": self.past.history.of(key, end - span_s, end),
+            "readings": [row for row in nearby if len(key) == 1 or key_of(row) in ends],
         }

@@ -9,6 +9,7 @@ from prometheus_client.core import CounterMetricFamily, GaugeMetricFamily, Metri
 from prometheus_client.registry import Collector
 
 from edgebp.formats.results import estimated_taps
+from edgebp.monitor.dashboard import outages
 from edgebp.protocol.wire.documents import Document
 from edgebp.protocol.wire.estimate import basis
 from edgebp.quality.limits import WATCHED
@@ -22,6 +23,11 @@ _FLEET = {
     "notices": ("notices", "Warnings at the top of the page"),
     "unusable_payloads_total": ("unusable", "Payloads that this monitor could not read"),
     "suspect_readings": ("suspects", "Readings over the bad-data threshold"),
+    "rejected_readings": ("rejected", "Suspect readings that are left out of the estimate"),
+    "meters": ("known", "Meters that this monitor has seen report"),
+    "stopped_meters": ("stopped", "Those of them whose readings have stopped"),
+    "lost_coverage": ("lost", "Buses and branches that rest on less than they used to"),
+    "store_ok": ("ok", "1 while the store takes all that it is given"),
     "overloaded_branches": ("over", "Branches that are likely over their limits"),
     "unknown_loadings": ("unknown", "Rated branches whose loading is not live or rests on nothing"),
     "chi_square": ("value", "Weighted squared residuals of the readings in use"),
@@ -30,6 +36,7 @@ _FLEET = {
     "converged": ("converged", "1 if every agent's estimate has converged"),
     "convergence_step": ("step", "Largest pending Gauss-Newton step, in radians or p.u."),
 }
+_OUTAGE = {"outage": ("holds", "1 while the fleet has an outage of this kind")}
 _AGENT = {
     "agent_up": ("up", "1 while its heartbeat is heard and it has the fleet's plan"),
     "agent_hosted": ("hosted", "1 while another agent stands in for it"),
@@ -50,6 +57,7 @@ _SOURCE = {"source_ok": ("ok", "1 if no meter of this source is faulty or overdu
 _BUS = {
     "bus_live": ("live", "1 while it has a live estimate"),
     "bus_stand_in": ("stand_in", "1 while its estimate is from a stand-in, without its readings"),
+    "bus_silent": ("silent", "1 while all of its meters have stopped"),
     "bus_observable": ("observable", "1 while live readings determine its angle"),
 }
 _KNOWN_BUS = {
@@ -138,7 +146,11 @@ class _Metrics(Collector):
         if fleet.get("unknown") == fleet.get("rated"):
             fleet["over"] = None
         fleet |= {"notices": len(state["notices"]), "unusable": state["unusable_payloads"]}
-        fleet["suspects"] = len(suspects)
+        fleet |= {"suspects": len(suspects), "rejected": sum(row["rejected"] for row in suspects)}
+        fleet["lost"] = sum("coverage_lost" in row for row in state["buses"] + state["branches"])
+        fleet |= state["meters"] | (state["store"] if state["store"]["file"] else {})
+        standing = {each["outage"] for each in state["outages"]}
+        lost = [{"outage": kind, "holds": kind in standing} for kind in outages.KINDS]
         if convergence := state["convergence"]:
             fleet |= {"converged": convergence["state"] == "converged", "step": convergence["step"]}
         agents = [
@@ -150,8 +162,14 @@ class _Metrics(Collector):
             for agent in agents
             for source in agent["sources"]
         ]
-        buses = [bus | {"observable": bus["live"] and bus["observable"]} for bus in state["buses"]]
+        buses = [
+            bus
+            | {"observable": bus["live"] and bus["observable"]}
+            | {"silent": bus.get("meters_stopped") == "all"}
+            for bus in state["buses"]
+        ]
         yield from self._families(_FLEET, [fleet])
+        yield from self._families(_OUTAGE, lost, "outage")
         yield from self._families(_VERDICT, _verdicts([state]), "verdict")
         yield from self._families(_AGENT_VERDICT, _verdicts(agents), "agent", "verdict")
         yield from self._families(_AGENT, agents, "agent")

@@ -10,8 +10,11 @@ import asyncio
 import contextlib
 import ipaddress
 import logging
+import math
 import socket
-from collections.abc import AsyncIterator, Callable, Sequence
+import time
+from collections.abc import AsyncIterator, Callable
+from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
@@ -19,12 +22,16 @@ from aiohttp import web
 from aiohttp.typedefs import Handler
 
 from edgebp.errors import EdgebpError, describe_errno
+from edgebp.formats.tables.times import MAX_SECONDS
+from edgebp.grid.network import Grid
 from edgebp.monitor.dashboard import drawing, metrics
+from edgebp.monitor.dashboard.history import SPAN_S
 from edgebp.monitor.dashboard.live import Dashboard
 from edgebp.monitor.dashboard.web_thread import T, loop_in_a_thread, run_on
+from edgebp.monitor.store import packing
 from edgebp.protocol.wire.documents import Document, dump
 from edgebp.runtime.broker import LOOPBACK
-from edgebp.transport.address import Address, ip_version
+from edgebp.transport.address import ip_version
 
 log = logging.getLogger("edgebp")
 
@@ -45,18 +52,23 @@ HEADERS = {
 }
 
 
+@dataclass
+class Page:
+    """The page that is being served."""
+
+    url: str = ""
+    asked_at: float = -math.inf  # when a browser last asked for the state
+
+
 @contextlib.asynccontextmanager
-async def serving(
-    board: Dashboard, brokers: Sequence[Address], host: str = LOOPBACK, port: int = 0
-) -> AsyncIterator[str]:
-    """Watch the fleet and answer requests during the block, which is given the page's URL."""
-    application = _Routes(board, host).application()
+async def serving(board: Dashboard, host: str = LOOPBACK, port: int = 0) -> AsyncIterator[Page]:
+    """Answer requests about a dashboard during the block."""
+    application = _Routes(board, host, page := Page()).application()
     runner = web.AppRunner(application, access_log=None, shutdown_timeout=0.2)
     async with loop_in_a_thread() as loop:
         try:
-            url = await run_on(loop, _listen(runner, host, port))
-            async with board.watching(brokers):
-                yield url
+            page.url = await run_on(loop, _listen(runner, host, port))
+            yield page
         finally:
             await run_on(loop, runner.cleanup())
 
@@ -92,8 +104,8 @@ class _Latest:
 
 
 class _Routes:
-    def __init__(self, board: Dashboard, host: str) -> None:
-        self._board, self._boards_loop = board, asyncio.get_running_loop()
+    def __init__(self, board: Dashboard, host: str, page: Page) -> None:
+        self._board, self._boards_loop, self._page = board, asyncio.get_running_loop(), page
         own = socket.gethostname().lower()
         self._names = {"localhost", host.lower(), own, f"{own}.local"}
         self._files = {p.name: p.read_bytes() for p in STATIC.iterdir() if p.suffix in _TYPES}
@@ -109,9 +121,10 @@ class _Routes:
                 web.get("/", self._file),
                 web.get("/state.json", self._state),
                 web.get("/events.json", self._events),
-                web.get("/page/events", self._events),
+                web.get("/page/events", self._page_events),
                 web.get("/metrics", self._metrics),
                 web.get("/page/state", self._page_state),
+                web.get("/page/past", self._page_past),
                 web.get("/page/places", self._page_places),
                 web.get("/page/tree", self._page_tree),
                 web.get(r"/page/detail/{key:[0-9]{1,16}(-[0-9]{1,16}-[0-9]{1,16})?}", self._detail),
@@ -160,24 +173,65 @@ class _Routes:
         return web.Response(body=body, headers={"Content-Type": metrics.CONTENT_TYPE})
 
     async def _page_state(self, request: web.Request) -> web.Response:
+        self._page.asked_at = time.monotonic()
         return _json(await self._brief(await self._present()))
 
-    # These two give no live value, so they take the last state and do not wait for its loop.
+    # The rest give no live value, so they do not wait for the dashboard's loop.
+
+    async def _page_past(self, request: web.Request) -> web.Response:
+        step = int(_number(request, "step", 0))
+        state = await _stored(self._board.past.state, _number(request, "at"), step)
+        return _json(await asyncio.to_thread(dump, state | dict.fromkeys(packing.TABLES[2:])))
+
+    async def _page_events(self, request: web.Request) -> web.Response:
+        recent = await self._read(lambda: list(self._board.log.events))
+        limits = (_number(request, name, math.inf) for name in ("before", "until"))
+        but = request.query.get("but", "")
+        return _json(dump(await _stored(self._board.past.events, recent, *limits, but)))
+
+    async def _drawn(self, request: web.Request) -> tuple[Document, Grid | None]:
+        """Return the state to draw and its grid: the present ones, or those `at` a past time."""
+        if "at" not in request.query:
+            return self._board.state, self._board.fleet.known.grid
+        past = self._board.past
+        state = await _stored(past.state, _number(request, "at"))
+        return state, await asyncio.to_thread(past.grid, state["moment"]["layout"])
+
     async def _page_places(self, request: web.Request) -> web.Response:
-        state, grid = self._board.state, self._board.history.known.grid
+        state, grid = await self._drawn(request)
         buses = [entry["bus"] for entry in state["buses"]]
         return _json(dump(await self._places(buses, _pairs(state), grid)))
 
     async def _page_tree(self, request: web.Request) -> web.Response:
-        state = self._board.state
+        state, _ = await self._drawn(request)
         areas = {agent["name"]: agent["buses"] for agent in state["agents"]}
         return _json(dump(await self._links(areas, _pairs(state))))
 
     async def _detail(self, request: web.Request) -> web.Response:
         key = tuple(map(int, request.match_info["key"].split("-")))
-        if (detail := await self._read(lambda: self._board.detail(key))) is None:
-            raise web.HTTPNotFound
-        return _json(dump(detail))
+        span_s = max(_number(request, "span", SPAN_S), 1.0)
+        at = _number(request, "at") if "at" in request.query else None
+        return _json(dump(await _stored(self._board.detail, key, span_s, at)))
+
+
+def _number(request: web.Request, name: str, default: float | None = None) -> float:
+    if name not in request.query and default is not None:
+        return default
+    with contextlib.suppress(KeyError, ValueError):
+        if abs(number := float(request.query[name])) < MAX_SECONDS:
+            return number
+    raise web.HTTPBadRequest(text=f"{name} must be a number.\n")
+
+
+async def _stored(read: Callable[..., Document | None], *arguments: object) -> Document:
+    """Read something from the store, in a thread."""
+    try:
+        found = await asyncio.to_thread(read, *arguments)
+    except EdgebpError as error:
+        raise web.HTTPServiceUnavailable(text=f"{error}\n") from None
+    if found is None:
+        raise web.HTTPNotFound
+    return found
 
 
 def _pairs(state: Document) -> drawing.Pairs:

@@ -19,7 +19,8 @@ from edgebp.monitor.known_grid import Key
 from edgebp.monitor.text import first_few
 from edgebp.monitor.view import FleetView
 from edgebp.monitor.wording import Wording
-from edgebp.protocol.plan import a_model_error
+from edgebp.protocol.membership.liveness import timeout_s
+from edgebp.protocol.plan import Rules, a_model_error
 from edgebp.protocol.wire.documents import Document
 from edgebp.protocol.wire.estimate import observable
 from edgebp.protocol.wire.typed import printable
@@ -29,6 +30,7 @@ from edgebp.solver.gauss_newton.tuning import SHORT
 
 VERSION = 1
 MOST_CAUSES = 3  # other model errors that get a notice
+REJOINING_S = 1.0  # that an agent may take to come back to a broker that has restarted
 OTHER_GRID_S = 30.0  # for which another fleet is mentioned after its last heartbeat
 
 RATINGS = "rating_mva", "from_rating_a", "to_rating_a"
@@ -44,6 +46,7 @@ class Connection:
     url: str | None = None
     connected: bool = False
     problem: str | None = None
+    since: float = NEVER  # from when the watcher has listened without a break
 
 
 class FleetState:
@@ -55,7 +58,28 @@ class FleetState:
         self._latest = view.latest(now) if broker.connected else {}
         self._live = view.estimates(now) if broker.connected else {}
         self._found = found if self._online else CheckResult()
+        self._awaited = {agent.name for agent in self._members if self._is_awaited(agent)}
+        nobody = (
+            not self._online and now - broker.since < timeout_s(Rules.heartbeat_s) + REJOINING_S
+        )
+        self._listening = broker.connected and (nobody or bool(self._awaited))
         self._strangers: set[Key] = set()  # in estimates, but not in the grid
+
+    def _is_awaited(self, agent: HeardAgent) -> bool:
+        """Whether the watcher has not yet listened for long enough to have heard the agent."""
+        since = self._broker.since
+        heard = agent.name in self._latest and min(agent.status_at, agent.listed_at) >= since
+        return not heard and self._now - since < agent.timeout_s + REJOINING_S
+
+    def listed_s(self) -> dict[int, float]:
+        """Return how old each bus's last list of readings is, if its own agent has an estimate."""
+        areas, agents = self._view.areas(), self._view.agents
+        return {
+            bus: self._now - agents[name].listed_at
+            for name, estimate in self._latest.items()
+            if estimate.buses and agents[name].full and agents[name].listed_at != NEVER
+            for bus in areas.get(name, ())
+        }
 
     def document(self, unix_time: float, wording: Wording) -> Document:
         """Return `/state.json`'s document, with the limits and units of `wording`."""
@@ -85,7 +109,9 @@ class FleetState:
             },
             "fingerprint": view.fingerprint and printable(view.fingerprint),
             "changeover": changeover,
-            "broker": dict(vars(self._broker)),
+            "broker": {key: getattr(self._broker, key) for key in ("url", "connected", "problem")},
+            "ended": None,
+            "listening": self._listening,
             "notices": list(map(printable, self._notices(agents, changeover))),
             "unusable_payloads": view.unusable,
             "verdict": verdict,
@@ -183,16 +209,19 @@ class FleetState:
             if not agent.estimate:
                 continue
             origin = self._origin(agent)
+            listed_s = None if agent.listed_at == NEVER else self._now - agent.listed_at
             ages_s = {row.key: row.age_s for row in agent.estimate.readings}
             for rows, table in (
                 (agent.estimate.readings, readings),
                 (agent.estimate.bad_data, suspects),
             ):
                 for row in rows:
-                    ages = ages_s.get(row.key), origin["age_s"]
-                    entry = _safe(row.to_json()) | origin
+                    age_s = ages_s.get(row.key)
+                    age_s = (
+                        None if age_s is None or listed_s is None else round(age_s + listed_s, 2)
+                    )
+                    table.append(entry := _safe(row.to_json()) | origin | {"age_s": age_s})
                     del entry["row"]
-                    table.append(entry | {"age_s": None if None in ages else round(sum(ages), 1)})
         return readings, suspects
 
     def _convergence(self) -> Document | None:
@@ -216,7 +245,8 @@ class FleetState:
             if running:
                 health = "online" if name in self._online else "left out"
             else:
-                health = "silent" if self._broker.connected else "unknown"
+                awaited = name in self._awaited and not agent.offline
+                health = "silent" if self._broker.connected and not awaited else "unknown"
             entries.append(
                 {
                     "name": name,
@@ -249,7 +279,7 @@ class FleetState:
         if late := [agent.name for agent in self._members if agent.held_up(self._now)]:
             names = first_few(late)
             yield f"Messages are reaching this monitor too late to count as live: {names}."
-        elif not self._online:
+        elif not (self._online or self._listening):
             yield "No agent is running." if view.name is None else "No agent of this grid is heard."
         others = [name for name, at in view.other_grids.items() if self._now - at < OTHER_GRID_S]
         if others and (view.guessed or not self._online):

@@ -5,7 +5,6 @@ from __future__ import annotations
 import asyncio
 import time
 from collections.abc import Sequence
-from itertools import islice
 from typing import TextIO
 
 from edgebp.monitor import text
@@ -29,7 +28,8 @@ async def show(board: Dashboard, brokers: Sequence[Address], stream: TextIO) -> 
         with screen(stream) as draw:
             while True:
                 state = board.state
-                notes = [*islice(board.log.diagnoses.values(), MOST_NOTES), *_notes(state)]
+                faults = board.log.memory.faults.standing[:MOST_NOTES]
+                notes = [*(fault.text for fault in faults), *_notes(state)]
                 snapshot = _snapshot(state, time.monotonic() - began)
                 draw(snapshot, len(state["agents"]), notes, board.wording)
                 await asyncio.sleep(REFRESH_S)
@@ -68,12 +68,14 @@ def _notes(state: Document) -> list[str]:
     ]
     names = {bus["bus"]: bus["name"] for bus in state["buses"]}
     suspects = [
-        f"suspect reading: {text.place(entry | {'circuit': entry['circuit'] or 1})}"
+        f"{'rejected' if entry['rejected'] else 'suspect'} reading: "
+        f"{text.place(entry | {'circuit': entry['circuit'] or 1})}"
         + (f", at {name!r}" if (name := names.get(entry["bus"])) else "")
         for entry in text.beyond_chance(state)
         if entry["live"]
     ]
-    notes = list(state["notices"])
+    told = "readings", "meters", "coverage"  # The other outages have notes of their own.
+    notes = [*state["notices"], *(o["text"] for o in state["outages"] if o["outage"] in told)]
     if state["cannot_diagnose"] and (suspects or state["verdict"] == "suspect"):
         notes.append(f"no diagnosis, as {state['cannot_diagnose']}")
     if state["convergence"] and state["convergence"]["state"] == "not converged":

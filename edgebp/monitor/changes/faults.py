@@ -1,0 +1,134 @@
+"""Faults that the diagnosis names, and meters that the agents reject.
+
+The diagnosis is made afresh each second, and a wrong reading hides between scans as it ages. So one
+fault comes and goes there, perhaps under several causes. Here it is told once, and ends only when
+the readings have been seen to agree again.
+"""
+
+from __future__ import annotations
+
+from itertools import groupby
+
+from msgspec import Struct
+
+from edgebp.monitor.changes.look import (
+    LASTING_S,
+    METER,
+    Look,
+    MeterId,
+    News,
+    meter_of,
+    sentence,
+)
+from edgebp.monitor.changes.meters import FADED
+from edgebp.protocol.wire.documents import Document
+
+_CAUSE = "cause", "bus", "to_bus", "circuit", "kind", "meter", "agent"
+AMID_OTHERS_S = 30.0  # for which a fault must be absent, while others keep the verdict `suspect`
+
+
+class Fault(Struct):
+    causes: list[Document]  # any one of which would explain it
+    began: float
+    found_at: float
+    absent_since: float | None = None
+
+    @property
+    def text(self) -> str:
+        first, *others = (cause["text"] for cause in self.causes)
+        return " Or: ".join([f"One of these: {first}" if others else first, *others])
+
+    def about(self, *, cleared: bool) -> Document:
+        first, *others = ({key: cause[key] for key in _CAUSE} for cause in self.causes)
+        return first | {"cleared": cleared, "alternatives": others}
+
+
+class Faults(Struct):
+    standing: list[Fault] = []
+
+    def changes(self, look: Look) -> News:
+        found = [[*group] for _, group in groupby(look.state["diagnosis"], lambda e: e["fault"])]
+        new = []
+        for causes in found:
+            same = [fault for fault in self.standing if _keys(fault.causes) & _keys(causes)]
+            new += [causes] * (not same)
+            for fault in same:
+                fault.found_at, fault.absent_since = look.time, None
+                if len(same) == 1 and not _keys(causes) <= _keys(fault.causes):
+                    yield from self._widen(fault, causes)
+        for causes in new:
+            # A neighbouring cause that takes a standing one's place explains the same conflict.
+            unseen = (f for f in self.standing if f.found_at < look.time and not f.absent_since)
+            if rival := next((f for f in unseen if _buses(f.causes) & _buses(causes)), None):
+                rival.found_at = look.time
+                yield from self._widen(rival, causes)
+            else:
+                self.standing.append(fault := Fault(causes, look.time, look.time))
+                yield fault.text, fault.about(cleared=False)
+        for fault in [each for each in self.standing if each.found_at < look.time]:
+            if not _absent(fault, look):
+                fault.absent_since = None
+                continue
+            fault.absent_since = fault.absent_since or look.time
+            needed_s = LASTING_S if look.state["verdict"] == "good" else AMID_OTHERS_S
+            if look.time - fault.absent_since >= needed_s:
+                self.standing.remove(fault)
+                yield f"No longer found: {fault.text}", fault.about(cleared=True)
+
+    @staticmethod
+    def _widen(fault: Fault, causes: list[Document]) -> News:
+        known = _keys(fault.causes)
+        fault.causes = [*fault.causes, *(each for each in causes if not _keys([each]) <= known)]
+        yield f"Another cause fits too. {fault.text}", fault.about(cleared=False)
+
+
+def _keys(causes: list[Document]) -> set[object]:
+    """Return what tells causes apart. A meter is one cause, whatever is thought wrong with it."""
+    return {
+        (c["bus"], c["to_bus"], c["circuit"], c["kind"] or c["cause"], c["meter"], c["agent"])
+        for c in causes
+    }
+
+
+def _buses(causes: list[Document]) -> set[int]:
+    return {c[end] for c in causes if not c["agent"] for end in ("bus", "to_bus")} - {None}
+
+
+def _absent(fault: Fault, look: Look) -> bool:
+    """Whether this look would have found the fault, if it were still there."""
+    state = look.state
+    if state["verdict"] == "settling" or state["cannot_diagnose"]:
+        return False
+    checked = {agent["name"] for agent in state["agents"] if agent["passes_check"] is not None}
+    flagged = {meter_of(row) for row in state["bad_data"]}
+    for cause in fault.causes:
+        if cause["agent"]:
+            if cause["agent"] not in checked:
+                return False
+        elif cause["bus"] not in look.listed_s and (cause["bus"],) in look.rows:
+            return False
+        elif row := look.readings.get(meter := meter_of(cause)):
+            renewed = look.time - (row["age_s"] or 0.0) > fault.found_at
+            faded = (row["std"] or 0.0) > FADED * (row.get("stated_std") or 0.0)
+            if meter in flagged or (faded and not renewed):
+                return False
+    return True
+
+
+class Rejections(Struct):
+    standing: dict[MeterId, tuple[float, float]] = {}  # when each was first and last seen rejected
+
+    def changes(self, look: Look) -> News:
+        for row in (each for each in look.state["bad_data"] if each["rejected"] and each["live"]):
+            if (meter := meter_of(row)) not in self.standing:
+                words = f"{look.meter(meter)} is rejected, and left out of the estimate"
+                yield sentence(words), dict(zip(METER, meter, strict=True)) | {"cleared": False}
+            self.standing[meter] = self.standing.get(meter, (look.time,))[0], look.time
+        for meter, (began, last) in list(self.standing.items()):
+            if meter[1] not in look.listed_s and (meter[1],) in look.rows:
+                self.standing[meter] = began, look.time
+            elif look.time - last >= LASTING_S:
+                del self.standing[meter]
+                how = "is used again" if meter in look.readings else "has no reading left to reject"
+                words = f"{look.meter(meter)} {how}, after {look.lasted(began)}"
+                yield sentence(words), dict(zip(METER, meter, strict=True)) | {"cleared": True}

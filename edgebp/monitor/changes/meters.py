@@ -1,0 +1,168 @@
+"""Each meter's readings as the agents list them: when one is new, and when they have stopped."""
+
+from __future__ import annotations
+
+import math
+from collections import defaultdict
+
+from msgspec import Struct
+
+from edgebp.monitor.changes.look import (
+    FORGOTTEN_S,
+    LASTING_S,
+    METER,
+    Look,
+    MeterId,
+    News,
+    sentence,
+)
+from edgebp.protocol.wire.documents import Document
+
+MOST_METERS = 200_000
+JITTER_S = 1.5  # by which one reading's time may seem to move, from one list to the next
+FRESH_S = 0.15  # within which a reading has the standard deviation that its meter stated
+FEWEST_GAPS = 3  # from which a meter's period is known
+FADED = 2.0  # the growth of a standard deviation which shows that the agent misses a reading
+
+
+class Meter(Struct, array_like=True):
+    value: float
+    taken: float  # in Unix time
+    stamp: float  # the same in the data's time
+    stds: list[float]  # of its last few readings, each as first listed
+    gaps: int = 0
+    longest_s: float = 0.0  # of its recent gaps
+    unheard_at: float = 0.0  # when its agent was last not heard
+    listed_at: float = 0.0
+    stopped_at: float | None = None
+
+    @property
+    def patience_s(self) -> float:
+        """The age by which its next reading should have come."""
+        return 2 * self.longest_s + JITTER_S if self.gaps >= FEWEST_GAPS else math.inf
+
+    def is_overdue(self, row: Document | None, time: float) -> bool:
+        """Whether a list of readings of that time shows it stopped. `row` is its row there."""
+        quiet_s = time - max(self.taken, self.unheard_at)
+        if row:  # A value that is held until it changes does not fade.
+            return quiet_s > self.patience_s and (row["std"] or 0.0) > FADED * min(self.stds)
+        # Its reading has expired, or else its agent has restarted and awaits the next scan.
+        awaited_s = self.patience_s if self.patience_s < math.inf else 0.0
+        return quiet_s > awaited_s and time - max(self.listed_at, self.unheard_at) > LASTING_S
+
+
+class Stop(Struct, array_like=True):
+    """What has been told of one bus: that some of its meters have stopped, or all."""
+
+    silent: bool
+    since: float
+
+
+class Meters(Struct):
+    known: dict[MeterId, Meter] = {}
+    told: dict[int, Stop] = {}
+
+    def changes(self, look: Look) -> News:
+        """Follow the readings, and give each row its `time` and its `stated_std`."""
+        for key, row in look.readings.items():
+            usable = None not in (row["value"], row["std"], row["age_s"])
+            if usable and row["bus"] in look.listed_s:
+                self._take(key, row, look)
+            if (meter := self.known.get(key)) and meter.value == row["value"]:
+                row["time"], row["stated_std"] = meter.stamp, min(meter.stds)
+        yield from self._ends(look, self._judge(look))
+        yield from self._beginnings(look)
+
+    def _take(self, key: MeterId, row: Document, look: Look) -> None:
+        taken, meter = look.time - row["age_s"], self.known.get(key)
+        if meter is None and len(self.known) >= MOST_METERS:
+            return
+        renewed = meter and look.clock.running and taken - meter.taken > JITTER_S
+        if not meter or renewed or meter.value != row["value"]:
+            stamp = look.clock.of_reading(look.now - row["age_s"])
+            # Agents list a standard deviation as it has grown, with age or with a jump.
+            stated = row["age_s"] - look.listed_s[row["bus"]] < FRESH_S and not row["unconfirmed"]
+            stds = [row["std"]] if stated or not meter else [*meter.stds[-3:], row["std"]]
+            before, meter = meter, Meter(row["value"], taken, stamp, stds)
+            if before:
+                meter.gaps, meter.longest_s = before.gaps, before.longest_s
+            if before and before.unheard_at <= before.taken < taken:
+                gap_s = min(taken - before.taken, before.patience_s)
+                meter.gaps += 1
+                meter.longest_s = max(gap_s, 0.9 * meter.longest_s + 0.1 * gap_s)
+            self.known[key] = meter
+        meter.listed_at = look.time
+
+    def unheard(self, time: float) -> None:
+        """Note that no agent could be heard until that time."""
+        for meter in self.known.values():
+            meter.unheard_at = time
+
+    def _judge(self, look: Look) -> set[int]:
+        """Mark the meters that have stopped. Returns the buses at which one has been forgotten."""
+        gone: set[int] = set()
+        places = {key[:-1] for key in look.readings}
+        for key, meter in list(self.known.items()):
+            row = look.readings.get(key)
+            if (old_s := look.listed_s.get(key[1])) is None:
+                meter.unheard_at = look.time
+            elif meter.stopped_at is None and meter.is_overdue(row, look.time - old_s):
+                meter.stopped_at = look.time
+            if row:
+                continue
+            if meter.gaps < FEWEST_GAPS and key[:-1] in places:  # It goes on under another name.
+                del self.known[key]
+            elif key[1:2] not in look.rows or look.time - meter.taken > FORGOTTEN_S:
+                del self.known[key]
+                gone.add(key[1])
+        return gone
+
+    def stopped(self) -> tuple[list[MeterId], list[int]]:
+        """Return the meters that have stopped, and the buses at which all have."""
+        stopped = [key for key, meter in self.known.items() if meter.stopped_at is not None]
+        running = (key[1] for key, meter in self.known.items() if meter.stopped_at is None)
+        return stopped, sorted({key[1] for key in stopped}.difference(running if stopped else ()))
+
+    def _beginnings(self, look: Look) -> News:
+        stopped, silent = self.stopped()
+        at_bus: defaultdict[int, dict[MeterId, Meter]] = defaultdict(dict)
+        for key in stopped:
+            at_bus[key[1]][key] = self.known[key]
+        last = {bus: max(m.taken for m in meters.values()) for bus, meters in at_bus.items()}
+        if new := [bus for bus in silent if not (bus in self.told and self.told[bus].silent)]:
+            self.told |= {bus: Stop(True, last[bus]) for bus in new}
+            lasted = look.lasted(max(last[bus] for bus in new))
+            yield f"No meter at {look.buses(new)} has reported for {lasted}.", _about(new, "silent")
+        for bus in sorted(at_bus.keys() - self.told):
+            # If the whole substation has fallen silent, its other meters follow in a moment.
+            if all(look.time - (m.stopped_at or 0.0) < LASTING_S for m in at_bus[bus].values()):
+                continue
+            self.told[bus], (first, *others) = Stop(False, last[bus]), at_bus[bus]
+            who, meter = f"{look.meter(first)} has", dict(zip(METER, first, strict=True))
+            if others:
+                count = sum(key[1] == bus for key in self.known)
+                who, meter = f"{1 + len(others)} of {count} meters at {look.buses([bus])} have", {}
+            words = f"{who} not reported for {look.lasted(last[bus])}"
+            yield sentence(words), _about([bus], "stopped") | meter
+
+    def _ends(self, look: Look, gone: set[int]) -> News:
+        if not self.told:
+            return
+        stopped, silent = self.stopped()
+        some = {key[1] for key in stopped}
+        over = [bus for bus, s in self.told.items() if bus not in (silent if s.silent else some)]
+        since = {bus: self.told.pop(bus).since for bus in over}
+        for key in (key for key in stopped if key[1] in since):  # They get a scan to follow.
+            self.known[key].stopped_at, self.known[key].unheard_at = None, look.time
+        if back := sorted(since.keys() - gone):
+            lasted = look.lasted(min(since[bus] for bus in back))
+            words = f"The meters at {look.buses(back)} report again, after {lasted}."
+            yield words, _about(back, "reporting")
+        if forgotten := sorted(since.keys() & gone):
+            words = f"The stopped meters at {look.buses(forgotten)} are no longer expected."
+            yield words, _about(forgotten, "forgotten")
+
+
+def _about(buses: list[int], state: str) -> Document:
+    cleared = state in ("reporting", "forgotten")
+    return {"bus": buses[0], "buses": buses, "state": state, "cleared": cleared}
