@@ -46,7 +46,7 @@ class SimulatedNetwork:
         self.devices: dict[str, SimulatedDevice] = {}
         self.listeners: list[Callable[[Publication], object]] = []  # of every publication
         self.cut_off: Collection[str] = ()  # the agents beyond a broken bridge
-        self._broker_up = True
+        self.broker_up = True
         self._random = random.Random(seed)
         self._events: list[tuple[float, int, Callable[..., None], tuple[Any, ...]]] = []
         self._order = count()
@@ -68,7 +68,7 @@ class SimulatedNetwork:
         if name in self.saved and not amnesic:
             remembered, saved_at = self.saved[name]
             memory.recall(device.agent, remembered, self.now - saved_at, self.now)
-        if self._broker_up:
+        if self.broker_up:
             device.agent.connected(self.now)
         self._wake(device, self.now)
         return device.agent
@@ -97,7 +97,7 @@ class SimulatedNetwork:
             self._deliver(device, publication, False)
 
     def kill_broker(self) -> None:
-        self._broker_up = False
+        self.broker_up = False
         self._retained.clear()
         for device in self.devices.values():
             device.agent.disconnected()
@@ -111,13 +111,13 @@ class SimulatedNetwork:
 
     def start_broker(self) -> None:
         self.kill_broker()
-        self._broker_up = True
+        self.broker_up = True
         for device in self.devices.values():
             self._at(self.now + self._random.uniform(0, 1), self._reconnect, device)
 
     def publish(self, publication: Publication, sender: str | None = None) -> None:
         """Send a payload. With no sender, it is from an agent's gateway, which is never cut off."""
-        if not self._broker_up:
+        if not self.broker_up:
             return
         if publication.retain:
             self._retained[publication.topic] = publication
@@ -146,7 +146,7 @@ class SimulatedNetwork:
             device.backlog.append(publication)
 
     def _reconnect(self, device: SimulatedDevice) -> None:
-        if self._broker_up and not device.agent.online:
+        if self.broker_up and not device.agent.online:
             device.agent.connected(self.now)
             self._wake(device, self.now)
 

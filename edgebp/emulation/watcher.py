@@ -46,7 +46,6 @@ class EmulationWatcher:
         self._refreshed = self._checked = -math.inf
         self._url: str | None = None
         if isinstance(fleet, SimulatedFleet):
-            self.board.connection.connected = True
             listeners = fleet.network.listeners
             listeners.append(lambda heard: view.receive(heard.topic, heard.payload, fleet.now()))
 
@@ -55,6 +54,8 @@ class EmulationWatcher:
         board.observe(snapshot)
         if not isinstance(self._fleet, SimulatedFleet) or now - self._refreshed < REFRESH_S:
             return
+        if (up := self._fleet.network.broker_up) != board.connection.connected:
+            board.connection.connected, board.connection.since = up, now
         if now - self._checked >= CHECK_S:
             board.found, self._checked = board.checker.round(now)(), now
         self._refreshed = now

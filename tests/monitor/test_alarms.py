@@ -51,17 +51,20 @@ def test_a_vague_flow_raises_no_alarm(monkeypatch):
 
 def test_a_users_limits_hold_for_an_older_agents_rows_and_each_change_is_logged():
     watcher = Watcher(limits=Limits((0.95, 1.05), 80))
-    watcher.hear("two/status/north", status())
-    steps = (90.0, 1.0, True), (91.0, 1.0, True), (82.0, 0.92, True), (70.0, 0.92, False)
-    for beat, (percent, voltage, seen) in enumerate(steps, 1):
+    steps = [(90.0, 1.0, True), (91.0, 1.0, True), (82.0, 0.92, True), (90.0, 0.92, True)]
+    for beat, (percent, voltage, seen) in enumerate([*steps, *[(70.0, 0.92, False)] * 2], 1):
         bus = {"voltage_pu": voltage, "voltage_kv": 132 * voltage, "voltage_observable": seen}
-        document = rated_estimate(bus, {"loading_percent": percent}, beat=beat)
-        watcher.hear("two/estimate/north", document | {"buses": document["buses"][:1]})
-        watcher.at(0)
+        document = rated_estimate(bus, {"loading_percent": percent}, beat=beat, bad_data=[])
+        watcher.hear("two/status/north", status(beat=4 * beat), 2 * beat)
+        document |= {"buses": document["buses"][:1], "verdict": "good" if beat > 1 else "suspect"}
+        watcher.hear("two/estimate/north", document, 2 * beat)
+        watcher.at(2 * beat)
     assert [event["text"] for event in alarm_events(watcher)] == [
-        "OVERLOAD: branch 1-2 'Hill line' is at 90.0 ± 4.8% of its rating (>99% likely over 80%).",
+        "OVERLOAD: branch 1-2 'Hill line' is at 90.0 ± 4.8% of its rating (>99% likely over 80%). "
+        "The estimate is suspect.",
         "LOW VOLTAGE: bus 1 'North Hill' is at 0.920 ± 0.020 p.u. (>99% likely under 0.95 p.u.).",
-        "Branch 1-2 'Hill line' may still be overloaded, but that is now only 81% likely.",
+        # At 82% it was only 81% likely, which neither ends it nor raises it anew.
+        "Branch 1-2 'Hill line' is no longer overloaded: it lasted 8 s, and reached 91.0%.",
         "The voltage at bus 1 'North Hill' was too low, and is now unknown.",
     ]
     low = alarm_events(watcher)[1]

@@ -102,7 +102,7 @@ def test_an_overload_that_can_no_longer_be_seen_is_unknown_and_not_over(changes,
         draw(terminal._snapshot(watcher.at(0), 0), 1, [], Wording())
         assert values(watcher, "overloaded_branches") == {(): 1}
         watcher.hear("two/estimate/north", rated_estimate(beat=2, **changes))
-        draw(terminal._snapshot(state := watcher.at(0), 1), 1, [], Wording())
+        draw(terminal._snapshot(state := watcher.at(0), 3), 1, [], Wording())
     assert state["branches"][0]["overloaded"] is None
     assert values(watcher, "unknown_loadings") == {(): 1}
     for metric in "overloaded_branches", "branch_overloaded", "branch_loading_percent":
@@ -122,7 +122,7 @@ def test_a_pipe_is_told_once_of_each_overload_and_each_move():
     assert re.findall("s  (.*branch.*)", pipe.getvalue()) == [
         "OVERLOAD: branch 1-2 'Hill line' is at 125.0 ± 6.7% of its rating (>99% likely)",
         "branch 1-2 'Hill line' has tap 1",
-        "branch 1-2 'Hill line' is no longer overloaded",
+        "branch 1-2 'Hill line' is no longer overloaded: it lasted 0 s, and reached 126.0%",
         "branch 1-2 'Hill line' has tap 2",
     ]
 

@@ -2,33 +2,10 @@ import json
 
 import pytest
 
-from edgebp import InputError, Reading, load_grid
+from edgebp import InputError
 from edgebp.monitor.dashboard import event_log
-from edgebp.monitor.dashboard.live import Dashboard
 from harness.cases import scada
-from harness.simulated import WatchedFleet
-
-IEEE14 = load_grid("ieee14")
-
-
-class Logged(WatchedFleet):
-    def __init__(self, path=None):
-        super().__init__(IEEE14, 3)
-        self.board = Dashboard(self.view, log=path)
-        self.board.connection.connected = True
-        self.log = self.board.log
-
-    def news(self, seconds=2):
-        """The kinds and words of what is logged, at one look after that time."""
-        before = self.log.count
-        self.after(seconds)
-        self.board.found = self.board.checker.round(self.now)()
-        self.board.refresh(self.now)
-        return [(e["event"], e["text"]) for e in self.log.events if e["number"] > before]
-
-
-def breaker(closed):
-    return Reading("breaker", 2, closed, to_bus=4)
+from tests.monitor.logged import IEEE14, Logged, breaker
 
 
 def test_it_tells_of_agents_switching_verdicts_and_diagnoses_once_each():
@@ -42,13 +19,13 @@ def test_it_tells_of_agents_switching_verdicts_and_diagnoses_once_each():
     assert fleet.news() == []
     fleet.give(breaker(0))
     switching, verdict, diagnosis = fleet.news()
-    assert switching == ("switching", "Branch 2-4 is open at bus 2.")
+    assert switching == ("switching", "Branch 2-4 is reported open at bus 2. It carried 55.2 MW.")
     assert verdict[1].startswith("The verdict is suspect. ")
     assert diagnosis == ("diagnosis", cause)
     assert fleet.news() == []
     fleet.give(breaker(1))
-    assert fleet.news() == [
-        ("switching", "Branch 2-4 is closed."),
+    assert fleet.news() + fleet.news(3.5) == [
+        ("switching", "Branch 2-4 is reported closed."),
         ("verdict", "The verdict is good."),
         ("diagnosis", f"No longer found: {cause}"),
     ]
@@ -60,7 +37,7 @@ def test_it_is_bounded_and_its_file_is_not(tmp_path, monkeypatch):
     monkeypatch.setattr(event_log, "MOST_EVENTS", 4)
     path = tmp_path / "events.jsonl"
     path.write_text('{"earlier": true}\n')
-    fleet = Logged(path)
+    fleet = Logged(path=path)
     for turn in range(6):
         fleet.give(breaker(turn % 2))
         fleet.news(1)
@@ -73,9 +50,9 @@ def test_it_is_bounded_and_its_file_is_not(tmp_path, monkeypatch):
 def test_a_file_that_fails_is_reported_and_made_good_later(tmp_path):
     path = tmp_path / "logs" / "events.jsonl"
     with pytest.raises(InputError, match="cannot append to the event log: No such file"):
-        Logged(path)
+        Logged(path=path)
     path.parent.mkdir()
-    fleet = Logged(path)
+    fleet = Logged(path=path)
     path.parent.rename(tmp_path / "moved")
     fleet.news()
     fleet.news()

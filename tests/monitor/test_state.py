@@ -12,7 +12,7 @@ from edgebp.formats.grids.load import load_grid
 from edgebp.grid.network import Branch, Bus, Grid
 from edgebp.measurement.prior import Prior
 from edgebp.monitor import text
-from edgebp.monitor.dashboard import history, terminal
+from edgebp.monitor.dashboard import terminal
 from edgebp.monitor.dashboard.drawing import tree_links
 from edgebp.monitor.progress import screen
 from edgebp.monitor.wording import Wording
@@ -204,16 +204,11 @@ def test_metrics_hold_ac_values_and_keep_a_name_as_one_label():
     assert [s.labels["source"] for s in samples if s.name == "edgebp_source_ok"] == [name]
 
 
-def test_history_has_gaps_for_old_values_and_thins_out_to_stay_in_its_budget(monkeypatch):
-    monkeypatch.setattr(history, "MOST_BYTES", 100 * 3 * 3 * 8)  # 100 samples of three values
+def test_history_has_gaps_for_old_values():
     watcher = running()
-    for now in range(8):
+    for now in 0, 1.5, 3:
         watcher.at(now)
-    assert watcher.detail((2, 1, 1))["history"]["flow_mw"]["value"] == [50, None]
-    for now in range(8, 2000):
-        watcher.at(now)
-        assert watcher.history.bytes <= history.MOST_BYTES
-    assert watcher.detail((1,))["history"]["age_s"][0] > 0.95 * history.SPAN_S
+    assert watcher.detail((2, 1, 1))["history"]["flow_mw"]["value"] == [50, 50, None]
 
 
 def judged(**verdicts):

@@ -12,7 +12,6 @@ from edgebp.cli import main
 from edgebp.formats.readings import read_readings
 from edgebp.monitor.dashboard.server import serving
 from edgebp.runtime.broker import free_port
-from edgebp.transport.mqtt import Address
 from harness.commands import EDGEBP, background, edgebp, emulation, line_matching, wait_until
 from harness.needs import ROOT
 from harness.provisioned import ProvisionedFleet, config_of, provision
@@ -87,7 +86,8 @@ def test_the_server_guards_itself_and_outlasts_a_missing_broker_and_a_stalled_br
 
 
 async def test_while_its_loop_is_held_up_it_serves_the_page_but_no_state_that_would_look_live():
-    async with serving(Watcher(), [Address.parse(f"127.0.0.1:{free_port()}")]) as url:
+    async with serving(Watcher()) as page:
+        url = page.url
         assert "<title>edgebp</title>" in get(url)  # which blocks the loop
         for path in ("state.json", "metrics", "page/state"):
             with pytest.raises(TimeoutError):
@@ -103,6 +103,12 @@ async def test_while_its_loop_is_held_up_it_serves_the_page_but_no_state_that_wo
         ("watch --terminal --port 1", "serves nothing"),
         ("watch --voltage-limits 1.1 0.9", "the lower limit first"),
         ("watch --port 70000", "from 0 to 65535"),
+        ("watch --store-size 1GB", "needs --store"),
+        ("watch --store a.db --store-size 500", "must be like 200MB"),
+        ("watch --store a.db --store-size 10kB", "from 1MB"),
+        ("watch --store a.csv", "end the name in .db"),
+        ("watch --store absent/a.db", "cannot write it: No such file"),
+        ("watch --store a.out --log a.out", "a file of its own"),
         ("emulate --watch --simulate", "--simulate has none"),
     ],
 )

@@ -62,6 +62,6 @@ class AlarmChanges(Struct):
             else:
                 worst = wording.unit(kind, place_key[0]).amount(raised.worst)
                 lasted = duration((time - raised.began) * speed)
-                words = f"{what} is no longer {state}. It lasted {lasted}, and reached {worst}"
+                words = f"{what} is no longer {state}: it lasted {lasted}, and reached {worst}"
             del self.standing[kind, place_key]
             yield AlarmChange(kind, raised.place, words, None)

@@ -59,6 +59,11 @@ class Coverage(Struct):
                 }
                 yield sentence(words.format(places(keys, look))), about
 
+    def unheard(self, time: float) -> None:
+        """Note that no agent could be heard until that time."""
+        for cover in self.places.values():
+            cover.since = time
+
     def _resting(self, keys: list[Key]) -> str:
         found = {BASES[self.places[key].now] for key in keys}
         on = " or on ".join(

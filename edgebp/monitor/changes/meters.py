@@ -21,34 +21,65 @@ from edgebp.protocol.wire.documents import Document
 MOST_METERS = 200_000
 JITTER_S = 1.5  # by which one reading's time may seem to move, from one list to the next
 FRESH_S = 0.15  # within which a reading has the standard deviation that its meter stated
-FEWEST_GAPS = 3  # from which a meter's period is known
 FADED = 2.0  # the growth of a standard deviation which shows that the agent misses a reading
+# A meter may be late by one mean gap, and by so many standard deviations of its gaps. One that
+# reports at random is then later than that once in ten million readings.
+SIGMAS = 14.0
+UNLEARNT = 200.0  # further mean gaps, over the square of the number of gaps that have been seen
+WEIGHT = 0.02  # of the newest gap, in the running means
+
+
+class Gaps(Struct, array_like=True):
+    """The times between one meter's readings."""
+
+    count: int = 0
+    mean_s: float = 0.0
+    variance: float = 0.0
+    after_outage: bool = False
+
+    def learn(self, gap_s: float, *, outage: bool) -> None:
+        """Take a gap. One outage says nothing of the meter's period, but two in a row do."""
+        if self.after_outage or not outage:
+            self.count += 1
+            weight, off = max(WEIGHT, 1 / self.count), gap_s - self.mean_s
+            self.mean_s += weight * off
+            self.variance = (1 - weight) * (self.variance + weight * off**2)
+        self.after_outage = outage
+
+    @property
+    def longest_s(self) -> float:
+        return 2 * self.mean_s + SIGMAS * math.sqrt(self.variance) + JITTER_S
 
 
 class Meter(Struct, array_like=True):
     value: float
     taken: float  # in Unix time
     stamp: float  # the same in the data's time
-    stds: list[float]  # of its last few readings, each as first listed
-    gaps: int = 0
-    longest_s: float = 0.0  # of its recent gaps
+    first_seen: list[tuple[float, float]]  # the values and stds of its last few readings
+    gaps: Gaps
     unheard_at: float = 0.0  # when its agent was last not heard
     listed_at: float = 0.0
     stopped_at: float | None = None
 
     @property
-    def patience_s(self) -> float:
-        """The age by which its next reading should have come."""
-        return 2 * self.longest_s + JITTER_S if self.gaps >= FEWEST_GAPS else math.inf
+    def stated_std(self) -> float:
+        """The least that a recent reading allows. Agents list a standard deviation as it has grown
+        with age or with a jump, but a stated one grows at most in proportion to the value."""
+        size = abs(self.value)
+        return min(
+            std * (size / abs(v) if size > abs(v) > 0 else 1.0) for v, std in self.first_seen
+        )
 
     def is_overdue(self, row: Document | None, time: float) -> bool:
         """Whether a list of readings of that time shows it stopped. `row` is its row there."""
-        quiet_s = time - max(self.taken, self.unheard_at)
-        if row:  # A value that is held until it changes does not fade.
-            return quiet_s > self.patience_s and (row["std"] or 0.0) > FADED * min(self.stds)
-        # Its reading has expired, or else its agent has restarted and awaits the next scan.
-        awaited_s = self.patience_s if self.patience_s < math.inf else 0.0
-        return quiet_s > awaited_s and time - max(self.listed_at, self.unheard_at) > LASTING_S
+        gaps = self.gaps
+        if (late_s := time - max(self.taken, self.unheard_at) - gaps.longest_s) <= 0:
+            return False
+        if not row:  # Its reading has expired, or was lost as its agent restarted.
+            return time - max(self.listed_at, self.unheard_at) > LASTING_S
+        # A value that is held until it changes does not fade.
+        faded = (row["std"] or 0.0) > FADED * self.stated_std
+        return faded and gaps.count > 1 and late_s > UNLEARNT * gaps.mean_s / gaps.count**2
 
 
 class Stop(Struct, array_like=True):
@@ -61,6 +92,7 @@ class Stop(Struct, array_like=True):
 class Meters(Struct):
     known: dict[MeterId, Meter] = {}
     told: dict[int, Stop] = {}
+    readings: int = 0  # counts the new ones
 
     def changes(self, look: Look) -> News:
         """Follow the readings, and give each row its `time` and its `stated_std`."""
@@ -69,7 +101,7 @@ class Meters(Struct):
             if usable and row["bus"] in look.listed_s:
                 self._take(key, row, look)
             if (meter := self.known.get(key)) and meter.value == row["value"]:
-                row["time"], row["stated_std"] = meter.stamp, min(meter.stds)
+                row["time"], row["stated_std"] = meter.stamp, meter.stated_std
         yield from self._ends(look, self._judge(look))
         yield from self._beginnings(look)
 
@@ -80,17 +112,16 @@ class Meters(Struct):
         renewed = meter and look.clock.running and taken - meter.taken > JITTER_S
         if not meter or renewed or meter.value != row["value"]:
             stamp = look.clock.of_reading(look.now - row["age_s"])
-            # Agents list a standard deviation as it has grown, with age or with a jump.
-            stated = row["age_s"] - look.listed_s[row["bus"]] < FRESH_S and not row["unconfirmed"]
-            stds = [row["std"]] if stated or not meter else [*meter.stds[-3:], row["std"]]
-            before, meter = meter, Meter(row["value"], taken, stamp, stds)
-            if before:
-                meter.gaps, meter.longest_s = before.gaps, before.longest_s
-            if before and before.unheard_at <= before.taken < taken:
-                gap_s = min(taken - before.taken, before.patience_s)
-                meter.gaps += 1
-                meter.longest_s = max(gap_s, 0.9 * meter.longest_s + 0.1 * gap_s)
-            self.known[key] = meter
+            fresh = row["age_s"] - look.listed_s[row["bus"]] < FRESH_S and not row["unconfirmed"]
+            seen = [
+                *(meter.first_seen[-3:] if meter and not fresh else ()),
+                (row["value"], row["std"]),
+            ]
+            gaps, unheard_at = (meter.gaps, meter.unheard_at) if meter else (Gaps(), 0.0)
+            if meter and meter.unheard_at <= meter.taken < taken:
+                gaps.learn(taken - meter.taken, outage=meter.stopped_at is not None)
+            meter = self.known[key] = Meter(row["value"], taken, stamp, seen, gaps, unheard_at)
+            self.readings += 1
         meter.listed_at = look.time
 
     def unheard(self, time: float) -> None:
@@ -110,7 +141,7 @@ class Meters(Struct):
                 meter.stopped_at = look.time
             if row:
                 continue
-            if meter.gaps < FEWEST_GAPS and key[:-1] in places:  # It goes on under another name.
+            if not meter.gaps.count and key[:-1] in places:  # It goes on under another name.
                 del self.known[key]
             elif key[1:2] not in look.rows or look.time - meter.taken > FORGOTTEN_S:
                 del self.known[key]

@@ -44,6 +44,12 @@ class Memory(Struct):
     coverage: Coverage = field(default_factory=Coverage)
     plan: str | None = None
 
+    def unheard(self, time: float) -> None:
+        """Note that no agent could be heard until that time, so that no wait has run meanwhile."""
+        self.meters.unheard(time)
+        self.coverage.unheard(time)
+        self.switching.flows.clear()
+
 
 class EventLog:
     """A fleet's recent events. Each is also appended to `path`, as a line of JSON."""
@@ -83,7 +89,7 @@ class EventLog:
             self._blind = self._blind or bool(memory.presence.states)
             return new
         if self._blind:
-            memory.meters.unheard(look.time)
+            memory.unheard(look.time)
         news = {"plan": self._plan(look), "agent": memory.presence.changes(look)}
         if any(agent["state"] == "online" for agent in state["agents"]):
             news |= {
@@ -94,7 +100,7 @@ class EventLog:
                 "coverage": memory.coverage.changes(look),
             }
         else:
-            memory.meters.unheard(look.time)
+            memory.unheard(look.time)
         news |= {
             "verdict": memory.verdicts.changes(look),
             "diagnosis": memory.faults.changes(look),

@@ -21,7 +21,7 @@ from edgebp.monitor.known_grid import key_of
 from edgebp.monitor.store.database import Moment, NewMoment, Store, time_of
 from edgebp.protocol.wire.documents import Document
 
-MOMENT_S = 1.0  # between moments with no event
+MOMENT_S = 1.0  # between moments with no event and no new reading
 MEMORY_S = 30.0  # between copies of the log's memory, with no event
 MOST_WAITING, MOST_WAITING_EVENTS = 16, 20_000  # while the disk is slow or full
 EVENTS_A_PAGE = 100
@@ -48,6 +48,7 @@ class Past:
         first, last = store.after(-math.inf), store.newest()
         self.first = first and first.time
         self._run = last.run if last else 0
+        self._readings = 0  # the log's count of them, at the last look
         self._gaps = -1  # the log's, at the last moment kept
         if last:
             self._resume(last)
@@ -76,7 +77,8 @@ class Past:
     ) -> None:
         """Set a look's events aside for the next flush, and its state if that is due."""
         time, memory = state["time"], None
-        if not (events or abs(time - self._kept_at) >= MOMENT_S):
+        before, self._readings = self._readings, self._log.memory.meters.readings
+        if not (events or self._readings != before or abs(time - self._kept_at) >= MOMENT_S):
             return
         if self.store.path and (events or abs(time - self._remembered_at) >= MEMORY_S):
             memory, self._remembered_at = msgspec.msgpack.encode(self._log.memory), time

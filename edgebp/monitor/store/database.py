@@ -161,12 +161,12 @@ class Store:
         """Keep within that many bytes from now on, and thin at once if there are more."""
         with self._using("resize"):
             self.size, self._pages = size, int(FILE_SHARE * size / PAGE_BYTES)
+            self._db.execute(f"PRAGMA journal_size_limit = {size - self._pages * PAGE_BYTES}")
             if self._value("PRAGMA page_count") > self._pages:
                 while self._used_pages() > self._pages and self._thin():
                     pass
                 self._db.execute("VACUUM")
             self._db.execute(f"PRAGMA max_page_count = {self._pages}")
-            self._db.execute(f"PRAGMA journal_size_limit = {size - self._pages * PAGE_BYTES}")
 
     def _used_pages(self) -> int:
         return int(self._value("PRAGMA page_count") - self._value("PRAGMA freelist_count"))
