@@ -59,6 +59,7 @@ class Scanned(Logged):
     def __init__(self, **options):
         super().__init__(ageing=Ageing(), **options)
         self.meters, self._random = scada(IEEE14), random.Random(1)
+        self.given = []  # each reading, after its time
         self.shown = []  # the state at the first look after each scan
 
     def scans(self, count, change=lambda reading: reading):
@@ -67,7 +68,8 @@ class Scanned(Logged):
         for _ in range(count):
             for each in filter(None, map(change, self.meters)):
                 noisy = each.value + self._random.gauss(0, each.std)
-                self.give(replace(each, value=noisy, lifetime_s=each.lifetime_s or 20))
+                self.give(given := replace(each, value=noisy, lifetime_s=each.lifetime_s or 20))
+                self.given.append((EVENING + self.now, given))
             if self.board:
                 told += self.news(0.5)
                 self.shown.append(self.board.state)

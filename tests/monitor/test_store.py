@@ -45,7 +45,7 @@ def table(path):
 
 @pytest.fixture(scope="module")
 def night(tmp_path_factory):
-    """A store of 30 scans, with a breaker that opens after 20; and each state that was shown."""
+    """A store of 30 scans, with a breaker that opens after 20; and the fleet that it is of."""
     path = tmp_path_factory.mktemp("night") / "night.db"
     with opened(path) as store:
         fleet = Scanned(store=store)
@@ -55,11 +55,11 @@ def night(tmp_path_factory):
             fleet.scans(1, lambda each: replace(each, meter="=rtu" * (each.bus == 1)))
             fleet.board.past.flush()
         fleet.board.finish(fleet.now)
-    return path, fleet.shown
+    return path, fleet
 
 
 def test_a_past_moment_is_the_state_that_was_shown(night):
-    path, states = night
+    path, states = night[0], night[1].shown
     with opened(path) as store:
         past = Dashboard(FleetView("ieee14"), store=store).past
         for state in states:
@@ -73,7 +73,7 @@ def test_a_past_moment_is_the_state_that_was_shown(night):
 
 def test_a_month_stays_within_its_size_and_keeps_every_day_and_every_event(night, tmp_path):
     path, size, end = tmp_path / "month.db", 3 * 10**6, 30 * DAY_S
-    state, events, largest = night[1][-1], [], 0
+    state, events, largest = night[1].shown[-1], [], 0
     with opened(path) as store:
         store.resize(size)
         for hour in range(0, end, 3600):
@@ -105,7 +105,7 @@ def test_a_flood_of_events_leaves_room_for_moments(night, tmp_path):
         for at in range(300):
             event = {"time": at, "event": "verdict", "text": "x" * 300}
             flood = [event | {"number": 50 * at + n + 1} for n in range(50)]
-            store.write([NewMoment(at, 1, 1, {}, night[1][-1])], flood, {})
+            store.write([NewMoment(at, 1, 1, {}, night[1].shown[-1])], flood, {})
         assert on_disk(path) <= 10**6 and len(store.between(0, 300)) > 40
         assert store.events_before(math.inf, 1)[0]["number"] == 15000
 
@@ -254,7 +254,7 @@ def test_a_store_of_version_1_opens_whole(tmp_path):
 
 
 def test_an_export_has_the_estimates_and_events_of_its_times_in_its_zone(night, tmp_path):
-    path, states = night
+    path, states = night[0], night[1].shown
     span = "--from", "2026-06-11 22:00:19", "--to", "2026-06-11 22:00:23", "--timezone", "CET"
     call("export", path, *span, "-o", tmp_path / "estimates.csv")
     rows = table(tmp_path / "estimates.csv")
@@ -275,14 +275,16 @@ def test_exported_readings_go_straight_into_a_series(night, tmp_path, name):
     done = call("estimate", "ieee14", out, "--series", 1, "--json")
     steps = [json.loads(line) for line in done.stdout.splitlines()]
     assert len(steps) == 30
-    # The series and the fleet had the same readings, and so have the same flows.
-    for step, state in (steps[10], night[1][10]), (steps[29], night[1][29]):
-        flows = [[row["flow_mw"] for row in each["branches"]] for each in (step, state)]
-        assert flows[0] == pytest.approx(flows[1], abs=1e-6)
+    # The series and the fleet had the same readings, though the fleet's had aged for a moment.
+    for step, state in (steps[10], night[1].shown[10]), (steps[19], night[1].shown[19]):
+        for found, shown in zip(step["branches"], state["branches"], strict=True):
+            assert abs(found["flow_mw"] - shown["flow_mw"]) <= shown["std_mw"] / 2
     assert steps[29]["branches"][3]["flow_mw"] == 0
     if name.endswith(".csv"):
         rows = table(out)
-        assert len(rows) == 30 * len(scada(IEEE14)) + 1
+        times = {float(row["value"]): datetime.fromisoformat(row["time"]) for row in rows}
+        assert len(rows) == len(night[1].given) + 1  # and the breaker
+        assert all(abs(times[each.value].timestamp() - t) <= 0.25 for t, each in night[1].given)
         assert {row["meter"] for row in rows} == {"", "'=rtu"}
         assert {row["std"] for row in rows} == {"1.0", ""}
 

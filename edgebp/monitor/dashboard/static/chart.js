@@ -1,14 +1,20 @@
-// One quantity over time, with its 95% band and any truth. Pointing at it reads off a moment.
+// One quantity over time, with its 95% band, its limits and any truth. Pointing at it reads off a
+// moment, and a click goes there.
 
 import { html, show, svg } from "./dom.js";
-import { clock, fixed, Z95 } from "./format.js";
+import { fixed, Z95 } from "./format.js";
+import { clock, offsetAt, shortDay } from "./times.js";
 
 const HEIGHT = 150;
 const [TOP, BOTTOM, RIGHT] = [8, HEIGHT - 22, 24]; // the margins hold the axes' labels
 const [LEAST_LEFT, DIGIT_WIDTH, LABEL_GAP] = [52, 7, 6];
 const [TIME_SPACING, VALUE_SPACING] = [80, 24]; // the least pixels between ticks
 const SHORTEST_SPAN_S = 30;
-const TIME_STEPS_S = [5, 10, 15, 30, 60, 120, 300, 600];
+const [HOUR_S, DAY_S] = [3600, 86400];
+const TIME_STEPS_S = [
+  ...[5, 10, 15, 30, 60, 120, 300, 600, 900, 1800],
+  ...[1, 2, 3, 6, 12, 24, 48, 96, 168, 336].map((hours) => hours * HOUR_S),
+];
 const LINES = {
   estimate: "estimate, 95% band",
   forecast: "on forecasts",
@@ -46,7 +52,13 @@ function timeAxis(times, left, right) {
   const first = Math.min(times[0], last - SHORTEST_SPAN_S);
   const finest = ((last - first) * TIME_SPACING) / (right - left);
   const step = TIME_STEPS_S.find((seconds) => seconds >= finest) ?? finest;
-  return { x: scale(first, last, left, right), ticks: multiples(step, first, last) };
+  // Ticks stand at round local times, and one at midnight gives the day.
+  const offset = offsetAt(last);
+  const ticks = multiples(step, first + offset, last + offset).map((local) => {
+    const time = local - offsetAt(local - offset);
+    return [time, local % DAY_S ? clock(time).slice(0, step < 60 ? 8 : 5) : shortDay(time)];
+  });
+  return { x: scale(first, last, left, right), ticks };
 }
 
 /** The positions in each stretch without a gap. */
@@ -72,9 +84,11 @@ export class Chart {
   #times = [];
   #series = null;
   #xs = [];
+  #marks = {};
   #pointerX = null;
+  #pointed = -1; // the position of the sample nearest to that
 
-  constructor(parent, { name, unit, digits, factor = 1 }) {
+  constructor(parent, { name, unit, digits, factor = 1 }, go) {
     const caption = `${name}, ${unit.trim().replace("°", "degrees")}`;
     [this.#digits, this.#factor] = [digits, factor];
     this.#figure = html("figure", { class: "chart" }, html("figcaption", {}, caption));
@@ -84,6 +98,9 @@ export class Chart {
     const point = (event) => this.#pointAt(event.clientX - this.#plot.getBoundingClientRect().x);
     this.#plot.addEventListener("pointerdown", point);
     this.#plot.addEventListener("pointermove", point);
+    this.#plot.addEventListener("click", ({ pointerType }) => {
+      if (pointerType !== "touch" && this.#pointed >= 0) go(this.#times[this.#pointed]);
+    });
     this.#plot.addEventListener("pointercancel", () => this.#pointAt(null));
     // A finger leaves as it lifts, which is just when the figures can be read.
     this.#plot.addEventListener("pointerleave", ({ pointerType }) => {
@@ -92,8 +109,12 @@ export class Chart {
     this.#resizes.observe(this.#plot);
   }
 
-  /** `std` is null where the value rested on nothing, and `value` too where it was not live. */
-  draw(times, history) {
+  /**
+   * `std` is null where the value rested on nothing, and `value` too where it was not live.
+   * `verdict` has each time's verdict, and `at` is the past time that the page shows, if any.
+   */
+  draw(times, history, { verdict, at, limits = [] }) {
+    this.#marks = { verdict, at, limits: limits.filter(Boolean).map((limit) => limit * this.#factor) };
     const [value, std, truth] = ["value", "std", "truth"].map((name) =>
       history[name].map((v) => (present(v) ? v * this.#factor : null)),
     );
@@ -116,7 +137,8 @@ export class Chart {
   #render() {
     const [times, series] = [this.#times, this.#series];
     if (!times.length) return;
-    const values = valueAxis(Object.values(series).flat().filter(present), this.#digits);
+    const { verdict, at, limits } = this.#marks;
+    const values = valueAxis([...Object.values(series).flat().filter(present), ...limits], this.#digits);
     const widths = values.ticks.map(([, label]) => label.length * DIGIT_WIDTH + LABEL_GAP);
     const [left, right] = [Math.max(LEAST_LEFT, ...widths), this.#plot.clientWidth - RIGHT];
     if (right <= left) return;
@@ -130,9 +152,11 @@ export class Chart {
     const band = stretches(series.upper).map(
       (s) => `M${[...points("upper", s), ...points("lower", s).reverse()].join("L")}Z`,
     );
+    const strip = (word) =>
+      verdict.flatMap((given, i) => (given === word ? `M${this.#xs[i]} ${BOTTOM}H${this.#xs[i + 1] ?? right}` : []));
     const rules = [
       ...values.ticks.map(([value]) => `M${left} ${values.y(value)}H${right}`),
-      ...ticks.map((time) => `M${x(time)} ${TOP}V${BOTTOM}`),
+      ...ticks.map(([time]) => `M${x(time)} ${TOP}V${BOTTOM}`),
     ];
     show(
       this.#drawing,
@@ -140,7 +164,13 @@ export class Chart {
       values.ticks.map(([value, label]) =>
         svg("text", { class: "value", x: left - LABEL_GAP, y: values.y(value) }, label),
       ),
-      ticks.map((time) => svg("text", { class: "time", x: x(time), y: BOTTOM + 12 }, clock(time))),
+      ticks.map(([time, label]) => svg("text", { class: "time", x: x(time), y: BOTTOM + 12 }, label)),
+      ["settling", "suspect"].map((word) => svg("path", { class: word, d: strip(word).join("") })),
+      limits.flatMap((limit) => [
+        svg("path", { class: "limit", d: `M${left} ${values.y(limit)}H${right}` }),
+        svg("text", { class: "limit", x: right, y: values.y(limit) + 8 }, `limit ${fixed(limit, this.#digits)}`),
+      ]),
+      at != null && svg("path", { class: "shown", d: `M${x(at)} ${TOP}V${BOTTOM}` }),
       svg("path", { class: "band", d: band.join("") }),
       Object.keys(LINES).map((name) => svg("path", { class: name, d: line(name).join("") })),
     );
@@ -153,7 +183,7 @@ export class Chart {
     const [xs, series] = [this.#xs, this.#series];
     if (!xs.length) return;
     const distances = present(pointerX) ? xs.map((x) => Math.abs(x - pointerX)) : [];
-    const at = distances.indexOf(Math.min(...distances));
+    const at = (this.#pointed = distances.indexOf(Math.min(...distances)));
     const figure = (value) => fixed(value, this.#digits + 1);
     const entry = (name) => {
       const value = series[name][at];
@@ -172,10 +202,13 @@ export class Chart {
     if (at < 0) return show(this.#cursor);
     const side = xs[at] > this.#plot.clientWidth / 2 ? "before" : "after";
     const beside = xs[at] + (side === "before" ? -LABEL_GAP : LABEL_GAP);
+    const [time, verdict] = [this.#times[at], this.#marks.verdict[at]];
+    const date = shortDay(this.#times[0]) === shortDay(this.#times.at(-1)) ? "" : `${shortDay(time)} `;
+    const words = `${date}${clock(time)}${verdict === "good" ? "" : `, ${verdict ?? "not recorded"}`}`;
     show(
       this.#cursor,
       svg("path", { class: "cursor", d: `M${xs[at]} ${TOP}V${BOTTOM}` }),
-      svg("text", { class: `moment ${side}`, x: beside, y: TOP + 6 }, clock(this.#times[at])),
+      svg("text", { class: `moment ${side}`, x: beside, y: TOP + 6 }, words),
     );
   }
 }

@@ -2,7 +2,8 @@
 
 import { known } from "./attention.js";
 import { byId, html, show } from "./dom.js";
-import { age, clock, count } from "./format.js";
+import { age, count } from "./format.js";
+import { clock, dated, timeOf } from "./times.js";
 
 function figure(id, name, text, alert, title) {
   const value = html("dd", { id, class: alert || null, title }, alert && "▲ ", text);
@@ -83,44 +84,20 @@ function notices(model) {
   if (model.lostFor != null) {
     // Nothing here changes from second to second, since a screen reader repeats each change.
     return [
-      `No answer from the dashboard’s server since ${clock(model.time)}. All values are old.`,
+      `No answer from the dashboard’s server since ${clock(timeOf(model))}. All values are old.`,
     ];
   }
   return model.notices.map((text) => (model.connected ? text : `${text} All values are old.`));
 }
 
-const VERDICTS = {
-  good: ["●", "good"],
-  settling: ["◐", "caution"],
-  suspect: ["▲", "alarm"],
-};
-
-/** One line, so that the diagram below does not move as reasons come and go. */
-function showVerdict({ verdict, reasons, diagnosis, lostFor }) {
-  const [first, second] = lostFor == null ? diagnosis : [];
-  const rivals = second?.fault === first?.fault ? " Other causes fit too." : " And more.";
-  const cause = first && html("b", {}, first.text, second && rivals, " ");
-  const [mark, style] = VERDICTS[verdict] ?? ["○", "faint"];
-  const word = html("strong", { class: style }, `${mark} ${verdict ?? "unknown"}`);
-  show(byId("verdict"), word, cause, reasons.join(" "));
-  byId("verdict").title = [first?.text, ...reasons].filter(Boolean).join("\n");
-  byId("verdict").className = verdict ?? "";
-}
-
 export function showSummary(model) {
-  const grid = model.grid ?? "edgebp";
-  const alarms = model.suspects.length + model.overloaded.length + model.offLimits.length;
-  const troubled =
-    model.verdict === "suspect" || alarms > 0 || model.agents.some((a) => a.state !== "online");
-  document.title = `${troubled || !model.connected ? "▲ " : ""}${grid} · edgebp`;
-  const when = model.lostFor == null ? clock(model.time) : `${age(model.lostFor)} old`;
-  show(byId("grid"), grid);
+  const when = model.lostFor == null ? dated(timeOf(model)) : `${age(model.lostFor)} old`;
+  show(byId("grid"), model.grid ?? "edgebp");
   show(
     byId("origin"),
     [`${model.model.toUpperCase()} estimate`, model.broker.url, when].filter(Boolean).join(" · "),
   );
   show(byId("summary"), figures(model));
-  showVerdict(model);
   byId("ac-key").hidden = model.model !== "ac";
   const voltage = model.distribution ? "voltage" : "angle, kV or p.u.";
   show(byId("box-key"), `box: bus, ${model.model === "ac" ? voltage : "angle"}`);
