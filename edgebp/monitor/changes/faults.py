@@ -32,11 +32,30 @@ class Fault(Struct):
     began: float
     found_at: float
     absent_since: float | None = None
+    narrower_since: float | None = None
+    ruled_out: list[Document] = []
 
     @property
     def text(self) -> str:
         first, *others = (cause["text"] for cause in self.causes)
         return " Or: ".join([f"One of these: {first}" if others else first, *others])
+
+    @property
+    def keys(self) -> set[object]:
+        return _keys(self.causes + self.ruled_out)
+
+    def revise(self, found: list[Document], time: float) -> News:
+        """Take the causes that are found now. One that has been ruled out does not come back for
+        merely fitting again, since a rival's score hovers about the mark."""
+        told, now = _keys(self.causes), _keys(found)
+        self.narrower_since = (self.narrower_since or time) if now < told else None
+        if not (now <= self.keys and now & told):
+            self.causes = [*self.causes, *(each for each in found if not _keys([each]) <= told)]
+            yield f"Another cause fits too. {self.text}", self.about(cleared=False)
+        elif self.narrower_since and time - self.narrower_since >= LASTING_S:
+            self.ruled_out += (each for each in self.causes if not _keys([each]) <= now)
+            self.causes, self.narrower_since = found, None
+            yield f"Fewer causes fit now. {self.text}", self.about(cleared=False)
 
     def about(self, *, cleared: bool) -> Document:
         first, *others = ({key: cause[key] for key in _CAUSE} for cause in self.causes)
@@ -50,18 +69,17 @@ class Faults(Struct):
         found = [[*group] for _, group in groupby(look.state["diagnosis"], lambda e: e["fault"])]
         new = []
         for causes in found:
-            same = [fault for fault in self.standing if _keys(fault.causes) & _keys(causes)]
+            same = [fault for fault in self.standing if fault.keys & _keys(causes)]
             new += [causes] * (not same)
             for fault in same:
                 fault.found_at, fault.absent_since = look.time, None
-                if len(same) == 1 and not _keys(causes) <= _keys(fault.causes):
-                    yield from self._widen(fault, causes)
+                yield from fault.revise(causes, look.time) if len(same) == 1 else ()
         for causes in new:
             # A neighbouring cause that takes a standing one's place explains the same conflict.
             unseen = (f for f in self.standing if f.found_at < look.time and not f.absent_since)
             if rival := next((f for f in unseen if _buses(f.causes) & _buses(causes)), None):
                 rival.found_at = look.time
-                yield from self._widen(rival, causes)
+                yield from rival.revise(causes, look.time)
             else:
                 self.standing.append(fault := Fault(causes, look.time, look.time))
                 yield fault.text, fault.about(cleared=False)
@@ -74,12 +92,6 @@ class Faults(Struct):
             if look.time - fault.absent_since >= needed_s:
                 self.standing.remove(fault)
                 yield f"No longer found: {fault.text}", fault.about(cleared=True)
-
-    @staticmethod
-    def _widen(fault: Fault, causes: list[Document]) -> News:
-        known = _keys(fault.causes)
-        fault.causes = [*fault.causes, *(each for each in causes if not _keys([each]) <= known)]
-        yield f"Another cause fits too. {fault.text}", fault.about(cleared=False)
 
 
 def _keys(causes: list[Document]) -> set[object]:

@@ -100,7 +100,7 @@ class Dashboard:
                 return
             self.connection.url = str(address)
             try:
-                await self._listen(address)
+                await self._listen(address, task)
             except EdgebpError as error:
                 if isinstance(error, InputError) and not attempt:
                     raise  # unusable credentials. Later on, they are probably being renewed
@@ -108,7 +108,7 @@ class Dashboard:
             self.connection.connected = False
             await asyncio.sleep(RETRY_S)
 
-    async def _listen(self, address: mqtt.Address) -> None:
+    async def _listen(self, address: mqtt.Address, task: asyncio.Task[None]) -> None:
         topics = self.subscriptions()  # they change only on hearing a status
 
         def hear(topic: str, payload: bytes, retained: bool) -> None:
@@ -123,7 +123,8 @@ class Dashboard:
             self.connection.connected, self.connection.problem = True, None
             self.connection.since = time.monotonic()
             client.when_readable(client.drain)  # One message a turn falls behind in a busy loop.
-            await mqtt.until_lost(client)
+            if not task.cancelling():  # the client can swallow a cancellation
+                await mqtt.until_lost(client)
 
     async def _keep_fresh(self) -> None:
         while True:

@@ -2,25 +2,29 @@
 
 import { Agents } from "./agents.js";
 import { Alarms } from "./alarms.js";
+import { showBanner, showTitle } from "./banner.js";
 import { Detail } from "./detail.js";
 import { Diagnosis } from "./diagnosis.js";
 import { Diagram } from "./diagram.js";
 import { byId } from "./dom.js";
-import { showEvents } from "./events.js";
+import { Events } from "./events.js";
 import { Listing } from "./listing.js";
 import { Model } from "./model.js";
+import { Moment } from "./moment.js";
 import { asked, Navigation } from "./navigation.js";
 import { Suspects } from "./readings.js";
 import { get, Resource } from "./requests.js";
 import { keepingAim } from "./rows.js";
 import { Search } from "./search.js";
 import { showSummary } from "./summary.js";
+import { timeOf, useOffset } from "./times.js";
 
 const POLL_MS = 400;
 const PATIENCE_MS = 3000; // with no new state, after which all that is shown counts as old
 
 const diagram = new Diagram(byId("diagram"), (key) => navigation.choose(key));
-const detail = new Detail(render);
+const moment = new Moment(render);
+const detail = new Detail(render, (time) => moment.go(time));
 const listing = new Listing(render);
 const navigation = new Navigation(diagram, listing, render);
 const search = new Search((key) => navigation.choose(key, true));
@@ -31,7 +35,7 @@ const places = new Resource("places", (value) => {
   render();
 });
 const tree = new Resource("tree", (links) => diagram.set({ links }));
-const events = new Resource("events", showEvents);
+const events = new Events(render);
 let state;
 let supplies = new Set();
 let heardAt = 0;
@@ -39,6 +43,7 @@ let refused = false;
 
 function silenceMs() {
   const silence = Date.now() - heardAt;
+  if (state.ended && !refused) return null;
   // A large grid is refreshed less often.
   return refused || silence > PATIENCE_MS + state.buses.length ? silence : null;
 }
@@ -46,9 +51,14 @@ function silenceMs() {
 function render() {
   if (!state) return;
   const silence = silenceMs();
-  const model = new Model(state, supplies, silence == null ? null : silence / 1000);
+  const present = new Model(state, supplies, silence == null ? null : silence / 1000);
+  moment.update(state);
+  const model = moment.state ? new Model(moment.state, supplies) : present;
+  useOffset(model.utc_offset_s);
   const chosen = model.resolve(asked());
   keepingAim(() => {
+    moment.show(showTitle(present));
+    showBanner(model);
     showSummary(model);
     for (const list of lists) list.update(model);
     listing.update(model, chosen);
@@ -58,10 +68,11 @@ function render() {
   diagram.set({ model, chosen, treeShown: byId("show-tree").checked });
   navigation.update(chosen);
   if (silence != null) return;
-  events.need([state.events, state.broker.url]);
-  places.need([state.grid, state.fingerprint, state.buses.length, state.branches.length]);
+  events.update(state, moment.at);
+  const query = moment.state ? `?at=${timeOf(model)}` : "";
+  places.need([model.grid, model.fingerprint, model.buses.length, model.branches.length], query);
   if (byId("show-tree").checked)
-    tree.need([state.fingerprint, ...state.agents.map((agent) => agent.buses.length)]);
+    tree.need([model.fingerprint, ...model.agents.map((agent) => agent.buses.length)], query);
 }
 
 async function poll() {
@@ -69,7 +80,7 @@ async function poll() {
   try {
     const answer = await get("state");
     refused = false;
-    if (answer.time !== state?.time) [state, heardAt] = [answer, Date.now()];
+    if (answer.time !== state?.time || answer.ended) [state, heardAt] = [answer, Date.now()];
   } catch {
     refused = true;
   }

@@ -4,7 +4,7 @@ import { amount, PERCENT } from "./format.js";
 import { about, excessOf, keyOf, quality } from "./model.js";
 
 export const WORDS = { overload: "overloaded", low_voltage: "low", high_voltage: "high" };
-const RANKS = { overload: 6, voltage: 5, worst: 4, reading: 3, agent: 2, open: 1 };
+const RANKS = { overload: 6, voltage: 5, worst: 4, reading: 3, agent: 2, meters: 2, open: 1 };
 
 // These rank below every trouble, and above all that is known to be within its limits.
 const [PERHAPS_PAST_LIMIT, NOT_KNOWN] = [0.75, 0.5];
@@ -30,13 +30,15 @@ export function troubles(model) {
   const suspects = new Set(model.suspects.map((reading) => model.find(reading)));
   const causes = (model.lostFor == null ? model.diagnosis : []).map((cause) => model.find(cause));
   const worst = new Set(causes.length ? causes : [...suspects].slice(0, 1));
-  const blame = causes.length ? "likely cause" : "suspect reading";
+  const rejected = new Set(model.suspects.filter((each) => each.rejected).map((each) => model.find(each)));
+  const blame = (key, words) => (rejected.has(key) ? "meter rejected" : words);
   // The server lists both the causes and the suspects with the worst first.
-  [...worst].forEach((key, at) => add(key, "worst", blame, -at));
-  [...suspects].forEach((key, at) => worst.has(key) || add(key, "reading", "suspect reading", -at));
+  [...worst].forEach((key, at) => add(key, "worst", blame(key, causes.length ? "likely cause" : "suspect reading"), -at));
+  [...suspects].forEach((key, at) => worst.has(key) || add(key, "reading", blame(key, "suspect reading"), -at));
   for (const bus of model.buses) {
     const state = model.owners.get(bus.bus)?.state;
     if (["silent", "left out"].includes(state)) add(keyOf(bus), "agent", `agent ${state}`);
+    else if (bus.meters_stopped) add(keyOf(bus), "meters", bus.meters_stopped === "all" ? "no readings" : "meter stopped");
   }
   for (const branch of model.branches) if (branch.closed === false) add(keyOf(branch), "open", "open");
   return found;

@@ -3,9 +3,9 @@
 import { byId, html, show } from "./dom.js";
 
 const VERDICTS = {
-  good: ["●", "good"],
-  settling: ["◐", "caution"],
-  suspect: ["▲", "alarm"],
+  good: ["Good", "●", "good"],
+  settling: ["Settling", "◐", "caution"],
+  suspect: ["Suspect", "▲", "alarm"],
 };
 const OUTAGES = {
   broker: "No broker",
@@ -34,8 +34,9 @@ export function showBanner({ verdict, reasons, diagnosis, outages, listening, lo
     show(banner, html("strong", { class: "faint" }, "○ Listening"), "The agents have yet to be heard.");
   } else {
     const partial = verdict === "good" && lost.length > 0;
-    const [mark, style] = partial ? ["▲", "caution"] : (VERDICTS[verdict] ?? ["○", "faint"]);
-    const word = `${mark} ${verdict ?? "unknown"}${partial ? ", but" : ""}`;
+    const [name, ...usual] = VERDICTS[verdict] ?? ["Unknown", "○", "faint"];
+    const [mark, style] = partial ? ["▲", "caution"] : usual;
+    const word = `${mark} ${name}${partial ? ", but" : ""}`;
     const cause = first && html("b", {}, first.text, second && rivals, " ");
     const outage = lost.length > 0 && html("b", {}, lost.join(" "), " ");
     banner.className = partial ? "partial" : (verdict ?? "");

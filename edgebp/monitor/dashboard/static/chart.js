@@ -9,6 +9,7 @@ const HEIGHT = 150;
 const [TOP, BOTTOM, RIGHT] = [8, HEIGHT - 22, 24]; // the margins hold the axes' labels
 const [LEAST_LEFT, DIGIT_WIDTH, LABEL_GAP] = [52, 7, 6];
 const [TIME_SPACING, VALUE_SPACING] = [80, 24]; // the least pixels between ticks
+const WIDEST = 3; // band that is shown whole, in times a usual one
 const SHORTEST_SPAN_S = 30;
 const [HOUR_S, DAY_S] = [3600, 86400];
 const TIME_STEPS_S = [
@@ -46,6 +47,16 @@ function valueAxis(values, digits) {
   const ticks = values.length ? multiples(factor * 10 ** power, low, high) : [];
   return { y: scale(low, high, BOTTOM, TOP), ticks: ticks.map((v) => [v, fixed(v, decimals)]) };
 }
+
+/** The values that the axis must hold. A band that is wide for a moment is cut off instead. */
+function inView({ upper, lower, ...lines }) {
+  const widths = upper.flatMap((value, i) => (present(value) ? value - lower[i] : []));
+  const widest = WIDEST * widths.sort((a, b) => a - b)[Math.floor(0.8 * widths.length)];
+  const bands = upper.flatMap((value, i) => (present(value) && value - lower[i] <= widest ? [value, lower[i]] : []));
+  return [...Object.values(lines).flat().filter(present), ...bands];
+}
+
+const within = (y) => Math.min(Math.max(y, TOP), BOTTOM);
 
 function timeAxis(times, left, right) {
   const last = times.at(-1);
@@ -138,7 +149,7 @@ export class Chart {
     const [times, series] = [this.#times, this.#series];
     if (!times.length) return;
     const { verdict, at, limits } = this.#marks;
-    const values = valueAxis([...Object.values(series).flat().filter(present), ...limits], this.#digits);
+    const values = valueAxis([...inView(series), ...limits], this.#digits);
     const widths = values.ticks.map(([, label]) => label.length * DIGIT_WIDTH + LABEL_GAP);
     const [left, right] = [Math.max(LEAST_LEFT, ...widths), this.#plot.clientWidth - RIGHT];
     if (right <= left) return;
@@ -146,7 +157,7 @@ export class Chart {
     this.#xs = times.map(x);
 
     const points = (name, positions) =>
-      positions.map((i) => `${this.#xs[i].toFixed(1)} ${values.y(series[name][i]).toFixed(1)}`);
+      positions.map((i) => `${this.#xs[i].toFixed(1)} ${within(values.y(series[name][i])).toFixed(1)}`);
     // "h0" makes a dot of a value that stands alone between two gaps.
     const line = (name) => stretches(series[name]).map((s) => `M${points(name, s).join("L")}h0`);
     const band = stretches(series.upper).map(
@@ -168,7 +179,7 @@ export class Chart {
       ["settling", "suspect"].map((word) => svg("path", { class: word, d: strip(word).join("") })),
       limits.flatMap((limit) => [
         svg("path", { class: "limit", d: `M${left} ${values.y(limit)}H${right}` }),
-        svg("text", { class: "limit", x: right, y: values.y(limit) + 8 }, `limit ${fixed(limit, this.#digits)}`),
+        svg("text", { class: "limit", x: right, y: values.y(limit) + (values.y(limit) < HEIGHT / 2 ? 8 : -8) }, `limit ${fixed(limit, this.#digits)}`),
       ]),
       at != null && svg("path", { class: "shown", d: `M${x(at)} ${TOP}V${BOTTOM}` }),
       svg("path", { class: "band", d: band.join("") }),

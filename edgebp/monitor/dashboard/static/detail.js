@@ -1,12 +1,11 @@
 // The chosen bus or branch: its values now, its charts, and its readings.
 
 import { WORDS } from "./attention.js";
-import { Chart } from "./chart.js";
+import { Charts } from "./charts.js";
 import { byId, html, show } from "./dom.js";
 import { age, amount, chance, figure, fixed, PER_UNIT, PERCENT, place, Z95 } from "./format.js";
 import { about, estimatedTaps, keyOf, onForecasts, openEnd, quality, stdOf } from "./model.js";
 import { Readings } from "./readings.js";
-import { get } from "./requests.js";
 
 // One that is `filed` needs a base voltage or a rating. A `strict` one never shows a guess.
 // `of` is the field that it is worked out from, and `more` adds digits.
@@ -124,6 +123,9 @@ function remarks(model, entry) {
     say("forecast", "≈ Rests on forecasts: the readings alone do not determine it.");
   else if (!entry.observable)
     say("unobservable", "? Unobservable: this rests on pseudo-measurements.");
+  if (entry.meters_stopped)
+    say("caution", `▲ ${entry.meters_stopped === "all" ? "All" : "Some"} of its meters have stopped.`);
+  if (entry.coverage_lost) say("caution", "▲ Coverage is lost: it used to rest on more.");
   const owner = model.owners.get(entry.bus);
   if (entry.live && owner && owner.name !== entry.agent) {
     say(
@@ -133,7 +135,7 @@ function remarks(model, entry) {
   } else if (entry.live) {
     const injected = "injection_mw" in entry ? " A load is a negative injection." : "";
     const sign = entry.to_bus == null ? injected : ` Positive leaving bus ${entry.bus}.`;
-    say("faint", `Live from ${entry.agent}.${sign}`);
+    say("faint", `${model.moment ? "From" : "Live from"} ${entry.agent}.${sign}`);
   }
   return said;
 }
@@ -142,12 +144,16 @@ export class Detail {
   #key = null;
   #model = null;
   #readings = null;
-  #charts = new Map();
-  #busy = false;
+  #charts;
   #table;
 
-  constructor(redraw) {
+  /** `go` takes a time that the user clicks on in a chart. */
+  constructor(redraw, go) {
     this.#table = new Readings(redraw);
+    this.#charts = new Charts(redraw, go, (readings) => {
+      this.#readings = readings;
+      this.#table.update(this.#model, readings);
+    });
   }
 
   /** `asked` is what the address names, and `key` is that place's key if the grid has it. */
@@ -176,35 +182,13 @@ export class Detail {
       remarks(model, entry),
     );
     if (this.#readings) this.#table.update(model, this.#readings);
-    if (model.lostFor == null) this.#fetch();
+    if (model.lostFor == null) this.#charts.update(model);
   }
 
   #clear(key) {
     this.#key = key;
     this.#readings = null;
-    this.#charts.forEach((chart) => chart.remove());
-    this.#charts.clear();
+    this.#charts.clear(key);
     this.#table.clear();
-  }
-
-  async #fetch() {
-    if (this.#busy) return;
-    const key = this.#key;
-    this.#busy = true;
-    const answer = await get(`detail/${key}`).catch(() => null);
-    this.#busy = false;
-    if (!answer || key !== this.#key) return;
-    this.#readings = answer.readings;
-    this.#table.update(this.#model, answer.readings);
-    const times = answer.history.age_s.map((seconds) => answer.time - seconds);
-    for (const quantity of QUANTITIES.filter(({ field }) => field in answer.history)) {
-      if (!this.#charts.has(quantity)) {
-        // Where voltages are read in V or kV, they are drawn so too.
-        const own = quantity.field === "voltage_pu" ? { kind: "voltage" } : quantity;
-        const notation = notationOf(this.#model, this.#model.entries.get(key), own);
-        this.#charts.set(quantity, new Chart(byId("charts"), { ...quantity, ...notation }));
-      }
-      this.#charts.get(quantity).draw(times, answer.history[quantity.field]);
-    }
   }
 }

@@ -14,8 +14,6 @@ export function age(seconds) {
   return seconds < 6000 ? `${(seconds / 60).toFixed(0)} min` : `${(seconds / 3600).toFixed(0)} h`;
 }
 
-export const clock = (unixTime) => new Date(1000 * unixTime).toLocaleTimeString("en-GB");
-
 /** "4" or "4–5", with the circuit only where it is not the first. */
 export function place({ bus, to_bus, circuit }) {
   if (to_bus == null) return `${bus}`;

@@ -186,10 +186,10 @@ function badges(scene, model, room, font) {
   });
 }
 
-/** Close up, only a voltage has no symbol of its own. */
+/** Close up, only a voltage and stopped meters have no symbol of their own. */
 function callouts(scene, model, room, font) {
   const found = troubles(model);
-  const kinds = scene.lines < 2 ? ["voltage", "worst", "agent", "open"] : ["voltage"];
+  const kinds = scene.lines < 2 ? ["voltage", "worst", "agent", "meters", "open"] : ["voltage", "meters"];
   const inView = ([x, y]) => x > 0 && y > 0 && x < scene.extent[0] && y < scene.extent[1];
   const named = [...scene.buses, ...scene.branches].flatMap(({ key, entry, at, along }) => {
     const trouble = found.get(key)?.find(({ kind }) => kinds.includes(kind));
@@ -202,12 +202,12 @@ function callouts(scene, model, room, font) {
     return !owner || (!said.has(owner) && said.add(owner));
   });
   const most = scene.lines < 2 ? MOST_NAMED : MOST_BADGES;
-  return fresh.slice(0, most).flatMap(({ entry, at, text, style }) => {
+  return fresh.slice(0, most).flatMap(({ entry, at, kind, text, style }) => {
     const words = scene.lines < 2 ? `${place(entry)} ${text}` : text;
     const attempts = [
       [words, room.claimBeside],
       // A box gives the voltage itself, so one word will do where more would hide another bus.
-      ...(scene.lines < 2 ? [] : [[text.split(" ")[0], room.claimEdge]]),
+      ...(scene.lines < 2 || kind !== "voltage" ? [] : [[text.split(" ")[0], room.claimEdge]]),
       [words, room.claimNear],
     ];
     for (const [wording, claim] of attempts) {

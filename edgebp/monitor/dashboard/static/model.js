@@ -30,7 +30,8 @@ export class Model {
       const nothing = { hosts: [], sources: [], problems: [] };
       this.agents = this.aged(state.agents).map((agent) => ({ ...agent, ...unknown, ...nothing }));
       this.chi_square = this.convergence = this.verdict = null;
-      this.reasons = this.alarms = [];
+      this.reasons = this.alarms = this.outages = [];
+      this.listening = false;
     }
     this.connected = lostFor == null && state.broker.connected;
     this.entries = new Map([...this.buses, ...this.branches].map((entry) => [keyOf(entry), entry]));

@@ -15,10 +15,10 @@ export function asked() {
 
 /** The link that a click follows: the one under it, or else that of its table's row. */
 function linkOf({ target, ctrlKey, metaKey, shiftKey }) {
-  if (ctrlKey || metaKey || shiftKey || !target.closest(":is(aside, #listing)")) return null;
+  if (ctrlKey || metaKey || shiftKey || !target.closest(":is(aside, #listing, #events)")) return null;
   const selecting = !getSelection().isCollapsed;
   const link = target.closest("a") ?? (!selecting && target.closest("tbody tr")?.querySelector("a"));
-  return link && link.hash ? link : null;
+  return link && (link.hash || link.search) ? link : null;
 }
 
 export class Navigation {
@@ -34,7 +34,7 @@ export class Navigation {
       const link = linkOf(event);
       if (!link) return;
       event.preventDefault();
-      if (link.hash !== location.hash) history.pushState(null, "", link.hash);
+      if (link.href !== location.href) history.pushState(null, "", link.href);
       this.#seek();
     });
     byId("unchoose").addEventListener("click", () => this.choose(null));

@@ -15,11 +15,11 @@ export class Resource {
     Object.assign(this, { path, take });
   }
 
-  async need(basis) {
+  async need(basis, query = "") {
     const wanted = JSON.stringify(basis);
     if (this.#busy || wanted === this.#held) return;
     this.#busy = true;
-    const value = await get(this.path, 300_000).catch(() => null);
+    const value = await get(this.path + query, 300_000).catch(() => null);
     this.#busy = false;
     if (!value) return;
     this.#held = wanted;

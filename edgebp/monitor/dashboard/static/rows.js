@@ -5,7 +5,7 @@ import { count } from "./format.js";
 
 const MOST_ADDED = 300; // by one press of a list's button
 const AFTER_TOUCH_MS = 3000; // a finger cannot hover, so its last touch counts for this long
-const ROW = ":is(tbody tr, #diagnosis li)";
+const ROW = ":is(tbody tr, #diagnosis li, #events li)";
 
 let touch = null; // the last one, unless a mouse has moved since
 const notice = ({ pointerType, target }) => {
@@ -20,6 +20,9 @@ function aimedAt() {
   const pointed = touch ? touched : document.querySelector(`${ROW}:hover`);
   return [pointed, document.querySelector(":focus-visible")?.closest(ROW)].filter(Boolean);
 }
+
+/** Whether the user is aiming at a row inside that element. */
+export const isAimedAt = (element) => aimedAt().some((row) => element.contains(row));
 
 /** Call `change`, and then scroll so that the row being aimed at is where it was. */
 export function keepingAim(change) {
@@ -64,7 +67,7 @@ export class Rows {
    */
   arrange(items) {
     const now = new Map(items.map((item) => [this.identify(item), item]));
-    const held = aimedAt().some((row) => this.pane.contains(row));
+    const held = isAimedAt(this.pane);
     const kept = held ? [...this.#shown].map(([key, item]) => [key, { ...item, gone: true }]) : [];
     const all = [...new Map([...kept, ...now])];
     this.#total = all.length;

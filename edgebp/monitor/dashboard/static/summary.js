@@ -53,7 +53,7 @@ function figures(model) {
       : share("observable", "Buses observable", buses, (bus) => bus.live && bus.observable, heard),
     figure("open", "Branches open", heard ? count(open) : "–"),
     model.overloads && overloads(model),
-    ac && convergence && voltages(model),
+    ac && voltages(model),
     figure(
       "flagged",
       "Suspects",
