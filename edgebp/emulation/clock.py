@@ -18,8 +18,8 @@ class PlayClock(Clock):
 
     def __init__(self, timeline: Timeline, speed: float, *, simulated: bool) -> None:
         self.speed, self._duration_s, self._simulated = speed, timeline.duration_s, simulated
-        self._first, self._made = timeline.first_moment, time.time()
-        self.start_s = timeline.start_s if timeline.start_s and self._first else self._made
+        self._first, self.made_s = timeline.first_moment, time.time()
+        self.start_s = timeline.start_s if timeline.start_s and self._first else self.made_s
         self.is_own = bool(self._first) or speed != 1 or simulated
         self.origin: float | None = None  # when the timeline began, on the fleet's clock
         self._played = deque[tuple[float, float]](maxlen=MOST_PLAYED)
@@ -34,7 +34,7 @@ class PlayClock(Clock):
         return self._time_s < self._duration_s
 
     def unix(self, now: float) -> float:
-        return self._made + now if self._simulated else super().unix(now)
+        return self.made_s + now if self._simulated else super().unix(now)
 
     def fields(self, now: float) -> dict[str, float | None]:
         elapsed_s = 0.0 if self.origin is None else max(now - self.origin, 0.0)

@@ -54,8 +54,9 @@ class EmulationWatcher:
         board.observe(snapshot)
         if not isinstance(self._fleet, SimulatedFleet) or now - self._refreshed < REFRESH_S:
             return
-        if (up := self._fleet.network.broker_up) != board.connection.connected:
-            board.connection.connected, board.connection.since = up, now
+        if self._fleet.network.broker_up and not board.connection.connected:
+            board.connection.begin(now)
+        board.connection.connected = self._fleet.network.broker_up
         if now - self._checked >= CHECK_S:
             board.found, self._checked = board.checker.round(now)(), now
         self._refreshed = now

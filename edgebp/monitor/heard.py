@@ -91,9 +91,13 @@ class HeardAgent:
         return self.status.fingerprint if self.status else None
 
     @property
-    def timeout_s(self) -> float:
+    def heartbeat_s(self) -> float:
         heartbeat_s = (self.status and self.status.heartbeat_s) or Rules.heartbeat_s
-        return liveness.timeout_s(min(heartbeat_s, max(HEARTBEATS_S)))
+        return min(heartbeat_s, max(HEARTBEATS_S))
+
+    @property
+    def timeout_s(self) -> float:
+        return liveness.timeout_s(self.heartbeat_s)
 
     def held_up(self, now: float) -> bool:
         """Whether the agent's heartbeats do arrive, but too late to count."""

@@ -16,7 +16,7 @@ OFFLINE = [
 @pytest.fixture(scope="module")
 def browser():
     path = program("chromium")
-    expect.set_options(timeout=60_000)
+    expect.set_options(timeout=15_000)
     with sync_playwright() as playwright:
         yield playwright.chromium.launch(executable_path=path, args=OFFLINE)
 
@@ -25,7 +25,7 @@ def browser():
 def page(browser):
     """Its test fails on any error in a script, and on any breach of the content security policy."""
     faults = []
-    with browser.new_context(viewport={"width": 1280, "height": 800}) as context:
+    with browser.new_context(viewport={"width": 1280, "height": 800}, timezone_id="UTC") as context:
         page = context.new_page()
         page.on("pageerror", lambda error: faults.append(str(error)))
         page.on("console", lambda said: "Security Policy" in said.text and faults.append(said.text))

@@ -38,7 +38,7 @@ class Logged(WatchedFleet):
         self.board = Dashboard(
             FleetView(self.plan), check=False, log=path, store=store, clock=FromEvening()
         )
-        self.board.connection.connected, self.board.connection.since = True, self.now
+        self.board.connection.begin(self.now)
         self.log = self.board.log
 
     def news(self, seconds=2):

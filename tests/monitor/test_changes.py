@@ -162,14 +162,13 @@ def test_healthy_agents_are_not_silent_as_the_watcher_starts_or_reconnects():
         fleet.after(4)
         board.refresh(fleet.now)
     fleet.kill("area3")
-    fleet.board, board.connection.connected, board.connection.since = board, True, fleet.now
+    fleet.board = board
+    board.connection.begin(fleet.now)
     fleet.news(0)
     assert {agent["state"] for agent in board.state["agents"]} == {"unknown"}
     assert fleet.outages() == {} and board.state["notices"] == []
     told = [each for _ in range(30) for each in fleet.news(1)]
-    assert [text for kind, text in told if kind == "agent"] == [
-        "Changed during the gap: area3 is silent."
-    ]
+    assert [text for kind, text in told if kind == "agent"] == ["area3 is silent."]
 
 
 def test_what_changed_while_the_watcher_was_down_is_told_after_the_gap(tmp_path):

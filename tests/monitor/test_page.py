@@ -102,7 +102,7 @@ def test_readings_change_values_get_flagged_and_open_a_breaker(page):
         send("breaker", 5, 4, 0)
         expect(drawn(page, "4-5-1")).to_have_text("open")
         expect(page.locator("#diagram .breaker")).to_be_attached()
-        page.get_by_role("combobox").fill("5-4")
+        page.get_by_role("combobox", name="Find").fill("5-4")
         page.keyboard.press("Enter")
         expect(page.locator("#values")).to_contain_text("Open at bus 5")
 
@@ -169,7 +169,7 @@ def test_markup_stays_text_and_ac_values_are_shown(page):
         expect(drawn(page, 1)).to_contain_text("1.045")
         expect(drawn(page, "1-2-1")).to_have_text("50.0−j12.5")
         expect(page.locator("#readings")).to_contain_text("1.046 p.u.")
-        expect(page.locator("figcaption")).to_have_text(["Angle, degrees", "Voltage, p.u."])
+        expect(page.locator("figcaption")).to_have_text(["Voltage, p.u.", "Angle, degrees"])
         publish(address, f"{MARKUP}/estimate/{MARKUP}", ac_estimate(step=0.5))
         expect(page.locator("#convergence")).to_contain_text("not converged")
 
@@ -294,7 +294,7 @@ def test_the_search_takes_names_and_they_stay_text(page):
 
         def find(text):
             page.evaluate("location.hash = ''")
-            page.get_by_role("combobox").fill(text)
+            page.get_by_role("combobox", name="Find").fill(text)
             page.keyboard.press("Enter")
             return page.evaluate("location.hash")[1:]
 
@@ -313,7 +313,7 @@ def test_the_search_takes_names_and_they_stay_text(page):
         expect(listed).to_have_count(0)
 
         assert find("<img") == "4"
-        page.get_by_role("combobox").fill("<")
+        page.get_by_role("combobox", name="Find").fill("<")
         expect(listed).to_contain_text([MARKUP, "</text>"])
         expect(page.locator("#chosen")).to_contain_text(MARKUP)
         expect(page.locator("img")).to_have_count(0)
@@ -377,7 +377,7 @@ def test_a_large_grid_zooms_and_pans_on_a_phone(page):
         expect(page.locator("#notices")).to_contain_text("No agent of this grid is heard")
         expect(page.locator("#diagram .dot")).to_be_attached()
         assert page.evaluate("document.documentElement.scrollWidth") == 360
-        page.get_by_role("combobox").fill("69")
+        page.get_by_role("combobox", name="Find").fill("69")
         page.keyboard.press("Enter")
         expect(drawn(page, 69)).to_contain_text("69 ref")
         expect(drawn(page, 1)).not_to_be_attached()
@@ -400,10 +400,11 @@ def charted_url():
 
 def chart_of(page, url, value, std, truth):
     """Bus 2's chart, given this history at ten seconds a sample, ending at 12:00:00 UTC."""
-    ages_s = [10 * n for n in reversed(range(len(value)))]
-    history = {"age_s": ages_s, "angle_deg": {"value": value, "std": std, "truth": truth}}
-    detail = {"time": 12 * 3600, "readings": [], "history": history}
-    page.route("**/page/detail/2", lambda route: route.fulfill(json=detail))
+    times = [12 * 3600 - 10 * n for n in reversed(range(len(value)))]
+    history = {"time": times, "verdict": ["good"] * len(times)}
+    history["angle_deg"] = {"value": value, "std": std, "truth": truth}
+    detail = {"readings": [], "history": history}
+    page.route("**/page/detail/2?*", lambda route: route.fulfill(json=detail))
     page.goto(f"{url}#2")
     expect(page.locator(".chart li").first).to_be_visible()
     return page.locator(".chart > svg")
@@ -448,7 +449,7 @@ def test_a_chart_reads_off_a_moment_and_fits_its_page(page, charted_url):
     page.mouse.move(0, 0)
     expect(figures).to_have_count(0)
 
-    page.route("**/page/detail/2", lambda route: route.abort())  # so that only resizing redraws
+    page.route("**/page/detail/2?*", lambda route: route.abort())  # so that only resizing redraws
     for width in 800, 320:
         page.set_viewport_size({"width": width, "height": 740})
         expect(chart.locator(".estimate")).to_have_attribute("d", re.compile(f"M{width - 56}"))
@@ -487,7 +488,7 @@ def test_a_wrong_breaker_is_diagnosed_and_logged(page):
         breaker = {"kind": "breaker", "bus": 2, "to_bus": 4}
         publish(address, f"ieee14/reading/{owner[2]}", breaker | {"value": 0})
         cause = "Line 2-4 is reported open, but the readings fit it being closed."
-        expect(events).to_contain_text("Branch 2-4 is open at bus 2.")
+        expect(events).to_contain_text("Branch 2-4 is reported open at bus 2.")
         scan()
         expect(diagnosis).to_contain_text(cause)
         expect(page.locator("#verdict")).to_contain_text(f"suspect{cause}")

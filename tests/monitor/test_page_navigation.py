@@ -402,7 +402,8 @@ def test_a_branch_has_its_ratings_in_its_details(page, feeder):
 
 def test_the_search_ignores_accents_and_the_keys_move_through_its_matches(page, lattice):
     lattice.open(page, "1")
-    search, options = page.get_by_role("combobox"), page.get_by_role("option")
+    search, matches = page.get_by_role("combobox", name="Find"), page.get_by_role("listbox")
+    options = matches.get_by_role("option")
 
     def listed(text):
         search.fill(text)
@@ -412,7 +413,7 @@ def test_the_search_ignores_accents_and_the_keys_move_through_its_matches(page, 
     wanted |= {"lodz": "4", "Orléans": "5", "Ørłeans": "5", "lodz-tromso": "3–4"}
     assert {text: " ".join(listed(text)) for text in wanted} == wanted
 
-    active = page.get_by_role("option", selected=True)
+    active = matches.get_by_role("option", selected=True)
     search.fill("neu")
     expect(options).to_have_count(3)
     for key, bus in ("Down", 6), ("Down", 7), ("Up", 6), ("Up", 8), ("Down", 6):

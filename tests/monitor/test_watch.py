@@ -2,7 +2,9 @@
 
 import asyncio
 import re
+import signal
 import socket
+import time
 from urllib.error import HTTPError
 from urllib.parse import urlsplit
 
@@ -38,6 +40,20 @@ def test_it_needs_only_the_broker_even_for_a_grid_that_is_not_built_in(tmp_path)
         for each in process, terminal:
             each.terminate()
             assert each.wait() == 0 and "Traceback" not in each.stderr.read()
+
+
+@pytest.mark.slow
+def test_a_watcher_that_is_held_up_does_not_call_healthy_agents_silent():
+    with (
+        emulation("--agents", 2, "--scenario", "live") as (_, address),
+        watch("--broker", address) as (process, url),
+    ):
+        stopped_at = state_when(url, all_live)["time"]
+        process.send_signal(signal.SIGSTOP)
+        wait_until(lambda: time.time() > stopped_at + 4)  # for longer than five heartbeats
+        process.send_signal(signal.SIGCONT)
+        state_when(url, lambda state: state["time"] > stopped_at + 5 and all_live(state))
+        assert "silent" not in get(f"{url}events.json")
 
 
 async def test_it_reads_a_secured_fleet_with_the_monitors_credentials(tmp_path):

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import asyncio
 import contextlib
+import math
 import time
 from collections.abc import AsyncIterator, Container, Sequence
 from itertools import cycle
@@ -34,7 +35,7 @@ REFRESH_S = 0.4
 REST = 4  # the pause after a refresh, in times its length, which leaves time to listen
 CHECK_S, CHECK_REST = 1.0, 3  # the same for a round of checks
 STORE_S = 1.0  # and for a write to the store
-HELD_UP_S = 1.0  # from which a late refresh counts as a break in listening
+STALL_S, STALLS_S = 1.0, 10.0  # how late a refresh is after a stall, and how often that counts
 ENDED = "the run has ended"
 RETRY_S, KEEPALIVE_S = 0.5, 10  # of the connection to the broker
 
@@ -61,7 +62,7 @@ class Dashboard:
         if stored not in (None, name):
             cause = f"this store is of grid {stored}, and not of {name}: give another file"
             raise InputError(f"{self.past.store.path}: {cause}")
-        self._known_version = fleet.known_version
+        self._known_version, self._stalled_at = fleet.known_version, -math.inf
         self._truth: OperatingPoint | None = None
         look = self._look(time.monotonic())  # Nothing is logged or stored until it watches.
         lost = outages.summary(look, self.log.memory.meters, self.log.memory.coverage)
@@ -100,7 +101,7 @@ class Dashboard:
                 return
             self.connection.url = str(address)
             try:
-                await self._listen(address, task)
+                await self._listen(address)
             except EdgebpError as error:
                 if isinstance(error, InputError) and not attempt:
                     raise  # unusable credentials. Later on, they are probably being renewed
@@ -108,7 +109,7 @@ class Dashboard:
             self.connection.connected = False
             await asyncio.sleep(RETRY_S)
 
-    async def _listen(self, address: mqtt.Address, task: asyncio.Task[None]) -> None:
+    async def _listen(self, address: mqtt.Address) -> None:
         topics = self.subscriptions()  # they change only on hearing a status
 
         def hear(topic: str, payload: bytes, retained: bool) -> None:
@@ -120,21 +121,24 @@ class Dashboard:
 
         async with mqtt.connect(address, on_message=hear, keepalive_s=KEEPALIVE_S) as client:
             await client.listen(sorted(topics), any_will_do=True)
-            self.connection.connected, self.connection.problem = True, None
-            self.connection.since = time.monotonic()
+            self.connection.begin(time.monotonic())
             client.when_readable(client.drain)  # One message a turn falls behind in a busy loop.
-            if not task.cancelling():  # the client can swallow a cancellation
-                await mqtt.until_lost(client)
+            await mqtt.until_lost(client)
 
     async def _keep_fresh(self) -> None:
         while True:
             began = time.thread_time()
             self.refresh(time.monotonic())
-            pause_s = max(REFRESH_S, REST * (time.thread_time() - began))
-            due = time.monotonic() + pause_s
+            due = time.monotonic() + (
+                pause_s := max(REFRESH_S, REST * (time.thread_time() - began))
+            )
             await asyncio.sleep(pause_s)
-            if time.monotonic() - due > HELD_UP_S:  # What the agents said meanwhile is unread.
-                self.connection.since = time.monotonic()
+            # After a stall, what the agents have said is still unread. Stalls that never cease
+            # must not hide an agent that has died.
+            now, connection = time.monotonic(), self.connection
+            if connection.connected and now - due > STALL_S and now - self._stalled_at > STALLS_S:
+                connection.begin(now)
+                self._stalled_at = now
 
     async def _keep_storing(self) -> None:
         while True:
@@ -183,7 +187,7 @@ class Dashboard:
     ) -> Document | None:
         """Return the readings at a bus or a branch, and its history over a span: now, or around a
         past moment. It reads the store, so it is for a thread."""
-        self.past.flush()
+        self.past.catch_up()
         state = self.state if at is None else self.past.state(at)
         known = {key_of(row) for row in state["buses"] + state["branches"]} if state else set()
         ends = [wanted, (*wanted[1::-1], *wanted[2:])]
@@ -192,7 +196,6 @@ class Dashboard:
         end = time_of(self.state) if at is None else min(at + span_s / 2, time_of(self.state))
         nearby = (row for row in state["readings"] if row["bus"] in key[:2])
         return {
-            "span": [end - span_s, end],
             "history": self.past.history.of(key, end - span_s, end),
             "readings": [row for row in nearby if len(key) == 1 or key_of(row) in ends],
         }

@@ -137,10 +137,15 @@ class Past:
 
     # Reading, for which a thread is needed.
 
+    def catch_up(self) -> None:
+        """Store what waits, so that it can be read. A failing store is left to the next flush."""
+        if not self.problem:
+            self.flush()
+
     def moment(self, time: float, step: int = 0) -> Moment | None:
         """Return the moment that held at that time, or else the nearest. A `step` of -1 or 1 asks
         for the one before it or after."""
-        self.flush()
+        self.catch_up()
         store = self.store
         found = store.after(time) if step > 0 else store.before(time, or_at=not step)
         return found or store.before(time) or store.after(time)

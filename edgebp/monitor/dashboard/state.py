@@ -19,7 +19,6 @@ from edgebp.monitor.known_grid import Key
 from edgebp.monitor.text import first_few
 from edgebp.monitor.view import FleetView
 from edgebp.monitor.wording import Wording
-from edgebp.protocol.membership.liveness import timeout_s
 from edgebp.protocol.plan import Rules, a_model_error
 from edgebp.protocol.wire.documents import Document
 from edgebp.protocol.wire.estimate import observable
@@ -30,7 +29,7 @@ from edgebp.solver.gauss_newton.tuning import SHORT
 
 VERSION = 1
 MOST_CAUSES = 3  # other model errors that get a notice
-REJOINING_S = 1.0  # that an agent may take to come back to a broker that has restarted
+REJOINING_S = 2.5  # that an agent may take to come back to a broker that has restarted
 OTHER_GRID_S = 30.0  # for which another fleet is mentioned after its last heartbeat
 
 RATINGS = "rating_mva", "from_rating_a", "to_rating_a"
@@ -47,6 +46,10 @@ class Connection:
     connected: bool = False
     problem: str | None = None
     since: float = NEVER  # from when the watcher has listened without a break
+    waiting: bool = False  # to hear each agent, for the first time since then
+
+    def begin(self, now: float) -> None:
+        self.connected, self.problem, self.since, self.waiting = True, None, now, True
 
 
 class FleetState:
@@ -58,18 +61,14 @@ class FleetState:
         self._latest = view.latest(now) if broker.connected else {}
         self._live = view.estimates(now) if broker.connected else {}
         self._found = found if self._online else CheckResult()
-        self._awaited = {agent.name for agent in self._members if self._is_awaited(agent)}
-        nobody = (
-            not self._online and now - broker.since < timeout_s(Rules.heartbeat_s) + REJOINING_S
-        )
-        self._listening = broker.connected and (nobody or bool(self._awaited))
+        self._listened_s = now - broker.since - REJOINING_S
+        # A healthy agent speaks within a heartbeat, so the log waits no longer than that for one.
+        unheard = [agent for agent in self._members if agent.name not in self._latest]
+        waits_s = [0.0 if agent.offline else agent.heartbeat_s for agent in unheard]
+        waits_s += [Rules.heartbeat_s] * (not self._online)
+        broker.waiting = broker.waiting and any(self._listened_s < each for each in waits_s)
+        self._listening = broker.connected and broker.waiting
         self._strangers: set[Key] = set()  # in estimates, but not in the grid
-
-    def _is_awaited(self, agent: HeardAgent) -> bool:
-        """Whether the watcher has not yet listened for long enough to have heard the agent."""
-        since = self._broker.since
-        heard = agent.name in self._latest and min(agent.status_at, agent.listed_at) >= since
-        return not heard and self._now - since < agent.timeout_s + REJOINING_S
 
     def listed_s(self) -> dict[int, float]:
         """Return how old each bus's last list of readings is, if its own agent has an estimate."""
@@ -245,7 +244,7 @@ class FleetState:
             if running:
                 health = "online" if name in self._online else "left out"
             else:
-                awaited = name in self._awaited and not agent.offline
+                awaited = self._listened_s < (0.0 if agent.offline else agent.timeout_s)
                 health = "silent" if self._broker.connected and not awaited else "unknown"
             entries.append(
                 {

@@ -110,7 +110,7 @@ class Store:
                 raise InputError(f"{path}: no such file")
             # A reader too may have to undo the write that a kill has interrupted.
             name = f"{path.absolute().as_uri()}?mode={'rwc' if writing else 'rw'}"
-        db = sqlite3.connect(name, 30, isolation_level=None, check_same_thread=False, uri=True)
+        db = sqlite3.connect(name, isolation_level=None, check_same_thread=False, uri=True)
         return self._open.enter_context(contextlib.closing(db))
 
     def _check(self, writing: bool) -> None:

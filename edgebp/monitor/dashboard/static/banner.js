@@ -3,9 +3,9 @@
 import { byId, html, show } from "./dom.js";
 
 const VERDICTS = {
-  good: ["Good", "●", "good"],
-  settling: ["Settling", "◐", "caution"],
-  suspect: ["Suspect", "▲", "alarm"],
+  good: ["●", "good"],
+  settling: ["◐", "caution"],
+  suspect: ["▲", "alarm"],
 };
 const OUTAGES = {
   broker: "No broker",
@@ -34,9 +34,8 @@ export function showBanner({ verdict, reasons, diagnosis, outages, listening, lo
     show(banner, html("strong", { class: "faint" }, "○ Listening"), "The agents have yet to be heard.");
   } else {
     const partial = verdict === "good" && lost.length > 0;
-    const [name, ...usual] = VERDICTS[verdict] ?? ["Unknown", "○", "faint"];
-    const [mark, style] = partial ? ["▲", "caution"] : usual;
-    const word = `${mark} ${name}${partial ? ", but" : ""}`;
+    const [mark, style] = partial ? ["▲", "caution"] : (VERDICTS[verdict] ?? ["○", "faint"]);
+    const word = `${mark} ${partial ? "Good, but" : (verdict ?? "unknown")}`;
     const cause = first && html("b", {}, first.text, second && rivals, " ");
     const outage = lost.length > 0 && html("b", {}, lost.join(" "), " ");
     banner.className = partial ? "partial" : (verdict ?? "");
@@ -46,13 +45,13 @@ export function showBanner({ verdict, reasons, diagnosis, outages, listening, lo
   }
 }
 
-/** What is wrong at present in a few words, or null. It is also put in the tab's title. */
+/** Mark the tab's title, and return what is wrong at present in a few words, or null. */
 export function showTitle(model) {
   const outage = OUTAGES[model.outages[0]?.outage];
   const alarms = model.overloaded.length + model.offLimits.length;
   const suspect = model.verdict === "suspect" || model.suspects.length > 0;
   const words = model.lostFor != null ? "No answer" : (outage ?? (suspect ? "Suspect" : alarms ? "Alarms" : null));
   const news = model.ended ? null : words;
-  document.title = `${news ? `▲ ${news} · ` : ""}${model.grid ?? "edgebp"} · edgebp`;
+  document.title = `${news ? "▲ " : ""}${news && outage ? `${outage} · ` : ""}${model.grid ?? "edgebp"} · edgebp`;
   return news;
 }

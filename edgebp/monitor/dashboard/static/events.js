@@ -38,6 +38,7 @@ export class Events {
   #source = null; // the store and the filter that they are from
   #count = 0; // the server's, when the newest were fetched
   #until = null; // the time at which the list ends, if it has left the present
+  #sought = null; // the last time that the list was brought to
   #drawn = null;
   #busy = false;
 
@@ -56,24 +57,27 @@ export class Events {
   /** `live` is the present state, and `at` the past time that is shown, if any. */
   update(live, at) {
     const source = JSON.stringify([live.store.id, byId("with-verdicts").checked]);
-    const moved = at !== this.at;
-    const oldest = this.#events.at(-1);
-    const beyond = this.#until == null ? false : at == null || at > this.#until;
     const read = this.#list.scrollTop > 0 || isAimedAt(this.#list);
     if (source !== this.#source) {
       this.#events = [];
       this.#load("", (page) => this.#replace(page, null, live, source));
-    } else if (moved && (beyond || (at != null && this.#more && at < timeOf(oldest)))) {
-      if (this.#busy) return;
-      this.#load(at == null ? "" : `until=${at}`, (page) => this.#replace(page, at, live, source));
+    } else if (at !== this.#sought && !this.#busy) {
+      this.#sought = at;
+      if (!this.#reaches(at))
+        this.#load(at == null ? "" : `until=${at}`, (page) => this.#replace(page, at, live, source));
     } else if (live.events !== this.#count && this.#until == null && !read) {
       this.#load("", (page) => this.#prepend(page, live));
     }
-    this.at = at;
     const unseen = live.events - this.#count;
     byId("newest").hidden = this.#until == null && !(read && unseen > 0);
     show(byId("newest"), this.#until == null ? `${count(unseen)} new` : "To the newest");
-    this.#draw();
+    this.#draw(at);
+  }
+
+  /** Whether the list has the events around a time, or with null the newest. */
+  #reaches(time) {
+    if (this.#until != null && (time == null || time > this.#until)) return false;
+    return time == null || !this.#more || time >= timeOf(this.#events.at(-1));
   }
 
   async #load(query, take) {
@@ -105,13 +109,13 @@ export class Events {
     [this.#events, this.#more] = [[...this.#events, ...events], more];
   }
 
-  #draw() {
-    const drawn = [this.#events, this.at, this.#events[0] && clock(timeOf(this.#events[0]))];
+  #draw(at) {
+    const drawn = [this.#events, at, this.#events[0] && clock(timeOf(this.#events[0]))];
     if (drawn.every((each, i) => each === this.#drawn?.[i])) return;
     this.#drawn = drawn;
     show(
       this.#list,
-      html("ul", {}, rows(this.#events, this.at)),
+      html("ul", {}, rows(this.#events, at)),
       this.#more && this.#events.length > 0 && html("button", { class: "more" }, "Show earlier events"),
     );
   }
