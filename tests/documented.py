@@ -311,3 +311,13 @@ def limits(output):
     true_mwh = sum(each["branch"][:, [13, 15]].sum() for each in truths) / 4
     lost = summary["lost_energy"]
     assert lost["mwh"] == pytest.approx(true_mwh, abs=1.96 * lost["std_mwh"])
+
+
+@page("store.md")
+def store(_emulated, _events, _readings, series):
+    """The scenario switches three times in its first minute, and the last report is spurious."""
+    told = [row["text"] for row in rows("events.csv") if row["event"] == "switching"]
+    assert [text.split()[1] for text in told] == ["2-4", "2-4", "6-13"]
+    assert "Line 6-13 is reported open, but the readings fit it being closed." in series
+    readings = [tuple(row.values())[:6] for row in rows("stored.csv")]
+    assert len(set(readings)) == len(readings)  # No meter has two values at one time.

@@ -24,7 +24,7 @@ DOCS = ROOT / "docs"
 PAGES = [ROOT / "README.md", *sorted(DOCS.glob("*.md"))]
 # Pages whose commands run until they are stopped, or need devices, have tests of their own.
 FINISHING = re.compile(
-    r"edgebp ((advise|calibrate|convert|estimate|plan|provision) |emulate .*--(simulate|duration))"
+    r"edgebp ((advise|calibrate|convert|estimate|export|plan|provision) |emulate .*--(simulate|duration))"
 )
 READERS_FILES = {  # names that stand for the reader's own
     "model.zip": "cgmes_zip_of_zips/grid.zip",
@@ -69,7 +69,7 @@ def quoted_output(page, command):
     page=[DOCS / "scenarios.md", DOCS / "ac.md", DOCS / "verdicts.md", DOCS / "your-own-grid.md"]
 )
 @pytest.mark.slow(page=[DOCS / "limits.md", DOCS / "feeder.md", DOCS / "exports.md"])
-@pytest.mark.slow(page=[DOCS / "traffic.md"])
+@pytest.mark.slow(page=[DOCS / "traffic.md", DOCS / "store.md"])
 @pytest.mark.parametrize("page", [pytest.param(p, id=p.name) for p in PAGES if commands(p)])
 def test_commands_print_what_their_page_says(page, clone):
     for command in commands(DOCS / "security.md")[:1] * (page.name == "changing.md"):

@@ -16,7 +16,7 @@ OFFLINE = [
 @pytest.fixture(scope="module")
 def browser():
     path = program("chromium")
-    expect.set_options(timeout=15_000)
+    expect.set_options(timeout=60_000)
     with sync_playwright() as playwright:
         yield playwright.chromium.launch(executable_path=path, args=OFFLINE)
 

@@ -60,6 +60,7 @@ class Meter(Struct, array_like=True):
     unheard_at: float = 0.0  # when its agent was last not heard
     listed_at: float = 0.0
     stopped_at: float | None = None
+    renewed: bool = False  # whether the last look showed its value again, with a later time
 
     @property
     def stated_std(self) -> float:
@@ -109,7 +110,12 @@ class Meters(Struct):
         taken, meter = look.time - row["age_s"], self.known.get(key)
         if meter is None and len(self.known) >= MOST_METERS:
             return
-        renewed = meter and look.clock.running and taken - meter.taken > JITTER_S
+        # For a moment an agent lists a new reading's age beside the old value. So the same value
+        # counts as a new reading only at the second look.
+        renewed = False
+        if meter:
+            again = look.clock.running and taken - meter.taken > JITTER_S
+            renewed, meter.renewed = again and meter.renewed, again
         if not meter or renewed or meter.value != row["value"]:
             stamp = look.clock.of_reading(look.now - row["age_s"])
             fresh = row["age_s"] - look.listed_s[row["bus"]] < FRESH_S and not row["unconfirmed"]

@@ -62,7 +62,8 @@ function timeAxis(times, left, right) {
   const last = times.at(-1);
   const first = Math.min(times[0], last - SHORTEST_SPAN_S);
   const finest = ((last - first) * TIME_SPACING) / (right - left);
-  const step = TIME_STEPS_S.find((seconds) => seconds >= finest) ?? finest;
+  // A label without seconds is shorter.
+  const step = TIME_STEPS_S.find((seconds) => seconds >= (seconds < 60 ? 1 : 0.65) * finest) ?? finest;
   // Ticks stand at round local times, and one at midnight gives the day.
   const offset = offsetAt(last);
   const ticks = multiples(step, first + offset, last + offset).map((local) => {
@@ -179,7 +180,7 @@ export class Chart {
       ["settling", "suspect"].map((word) => svg("path", { class: word, d: strip(word).join("") })),
       limits.flatMap((limit) => [
         svg("path", { class: "limit", d: `M${left} ${values.y(limit)}H${right}` }),
-        svg("text", { class: "limit", x: right, y: values.y(limit) + (values.y(limit) < HEIGHT / 2 ? 8 : -8) }, `limit ${fixed(limit, this.#digits)}`),
+        svg("text", { class: "limit", x: left + LABEL_GAP, y: values.y(limit) + (values.y(limit) < HEIGHT / 2 ? 8 : -8) }, `limit ${fixed(limit, this.#digits)}`),
       ]),
       at != null && svg("path", { class: "shown", d: `M${x(at)} ${TOP}V${BOTTOM}` }),
       svg("path", { class: "band", d: band.join("") }),

@@ -3,7 +3,7 @@
 import { known } from "./attention.js";
 import { byId, html, show } from "./dom.js";
 import { age, count } from "./format.js";
-import { clock, dated, timeOf } from "./times.js";
+import { clock, timeOf } from "./times.js";
 
 function figure(id, name, text, alert, title) {
   const value = html("dd", { id, class: alert || null, title }, alert && "▲ ", text);
@@ -91,7 +91,7 @@ function notices(model) {
 }
 
 export function showSummary(model) {
-  const when = model.lostFor == null ? dated(timeOf(model)) : `${age(model.lostFor)} old`;
+  const when = model.lostFor == null ? clock(timeOf(model)) : `${age(model.lostFor)} old`;
   show(byId("grid"), model.grid ?? "edgebp");
   show(
     byId("origin"),
