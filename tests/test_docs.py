@@ -24,7 +24,8 @@ DOCS = ROOT / "docs"
 PAGES = [ROOT / "README.md", *sorted(DOCS.glob("*.md"))]
 # Pages whose commands run until they are stopped, or need devices, have tests of their own.
 FINISHING = re.compile(
-    r"edgebp ((advise|calibrate|convert|estimate|export|plan|provision) |emulate .*--(simulate|duration))"
+    r"edgebp ((advise|calibrate|convert|estimate|export|plan|provision) "
+    r"|emulate .*--(simulate|duration))"
 )
 READERS_FILES = {  # names that stand for the reader's own
     "model.zip": "cgmes_zip_of_zips/grid.zip",

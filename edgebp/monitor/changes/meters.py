@@ -21,6 +21,7 @@ from edgebp.protocol.wire.documents import Document
 MOST_METERS = 200_000
 JITTER_S = 1.5  # by which one reading's time may seem to move, from one list to the next
 FRESH_S = 0.15  # within which a reading has the standard deviation that its meter stated
+RECENT = 8  # readings, from which a stated standard deviation is worked out otherwise
 FADED = 2.0  # the growth of a standard deviation which shows that the agent misses a reading
 # A meter may be late by one mean gap, and by so many standard deviations of its gaps. One that
 # reports at random is then later than that once in ten million readings.
@@ -118,9 +119,9 @@ class Meters(Struct):
             renewed, meter.renewed = again and meter.renewed, again
         if not meter or renewed or meter.value != row["value"]:
             stamp = look.clock.of_reading(look.now - row["age_s"])
-            fresh = row["age_s"] - look.listed_s[row["bus"]] < FRESH_S and not row["unconfirmed"]
+            fresh = row["age_s"] - look.listed_s[row["bus"]] < FRESH_S and look.is_good(row)
             seen = [
-                *(meter.first_seen[-3:] if meter and not fresh else ()),
+                *(meter.first_seen[1 - RECENT :] if meter and not fresh else ()),
                 (row["value"], row["std"]),
             ]
             gaps, unheard_at = (meter.gaps, meter.unheard_at) if meter else (Gaps(), 0.0)
