@@ -7,9 +7,11 @@ import pytest
 
 from edgebp import Reading
 from edgebp.monitor.changes import look, meters
+from edgebp.monitor.check.checker import CheckResult
 from edgebp.monitor.dashboard import metrics, terminal
 from edgebp.monitor.store.database import Store
 from edgebp.protocol.plan import Rules
+from edgebp.quality.diagnosis.explanations import Explanation
 from harness.cases import scada
 from harness.commands import call
 from harness.needs import ROOT
@@ -234,6 +236,23 @@ def test_rival_causes_are_one_event():
     assert re.fullmatch(r"One of these: The flow meter '.' .* Or: The flow meter '.' .*", text)
     (event,) = (each for each in fleet.log.events if each["event"] == "diagnosis")
     assert {event["meter"], event["alternatives"][0]["meter"]} == {"a", "b"}
+
+
+def test_rivals_that_come_and_go_are_one_fault_which_narrows_once():
+    def cause(meter):
+        return Explanation("meter", 1, 2, 1, f"{meter}.", kind="flow", meter=meter)
+
+    watcher = Watcher()
+    for second, meters_ in enumerate(["a", "b", "ab", "a", "a", "a", "a", "a", "ab", "a"]):
+        watcher.hear("two/status/north", status(beat=2 * second + 1), second)
+        watcher.hear("two/estimate/north", estimate(beat=second + 1), second)
+        watcher.found = CheckResult(tuple(map(cause, meters_)))
+        watcher.at(second)
+    assert [event["text"] for event in watcher.log.events if event["event"] == "diagnosis"] == [
+        "a.",
+        "Another cause fits too. One of these: a. Or: b.",
+        "Fewer causes fit now. a.",
+    ]
 
 
 def test_a_source_that_fails_is_told_with_its_beginning_and_its_end():

@@ -4,6 +4,7 @@ import contextlib
 import csv
 import json
 import math
+import os
 import sqlite3
 import sys
 import textwrap
@@ -14,7 +15,7 @@ import numpy as np
 import pytest
 from openpyxl import load_workbook
 
-from edgebp import InputError
+from edgebp.errors import EdgebpError, InputError
 from edgebp.monitor.dashboard.live import Dashboard
 from edgebp.monitor.store import database
 from edgebp.monitor.store.database import NewMoment, Store
@@ -97,6 +98,19 @@ def test_a_month_stays_within_its_size_and_keeps_every_day_and_every_event(night
         assert store.size == size  # It is not forgotten.
         store.resize(10**6)
         assert store.after(-1).time == 0 and on_disk(path) <= 10**6
+
+
+def test_large_moments_neither_crowd_out_the_past_nor_fail_in_silence(tmp_path):
+    def moments(times, size):
+        return [NewMoment(at, 1, 0, {}, {"verdict": "", "x": os.urandom(size)}) for at in times]
+
+    with opened(tmp_path / "small.db") as store:
+        store.resize(10**6)
+        store.write(moments(range(3), 1000), [], {})
+        store.write(moments(range(3, 19), 100_000), [], {})
+        assert [each.time for each in store.between(0, 99)] == [0, 1, 2, 17, 18]
+        with pytest.raises(EdgebpError, match=r"needs over 1\.6 MB"):
+            store.write(moments([19], 200_000), [], {})
 
 
 def test_a_flood_of_events_leaves_room_for_moments(night, tmp_path):

@@ -124,6 +124,7 @@ async def test_while_its_loop_is_held_up_it_serves_the_page_but_no_state_that_wo
         ("watch --store a.db --store-size 10kB", "from 1MB"),
         ("watch --store a.csv", "end the name in .db"),
         ("watch --store absent/a.db", "cannot write it: No such file"),
+        ("watch --store /dev/null", "must be a plain file"),
         ("watch --store a.out --log a.out", "a file of its own"),
         ("emulate --watch --simulate", "--simulate has none"),
     ],

@@ -7,6 +7,7 @@ the readings have been seen to agree again.
 
 from __future__ import annotations
 
+import math
 from itertools import groupby
 
 from msgspec import Struct
@@ -117,14 +118,18 @@ def _absent(fault: Fault, look: Look) -> bool:
         if cause["agent"]:
             if cause["agent"] not in checked:
                 return False
-        elif cause["bus"] not in look.listed_s and (cause["bus"],) in look.rows:
+        elif (cause["bus"] not in look.listed_s and (cause["bus"],) in look.rows) or meter_of(
+            cause
+        ) in flagged:
             return False
-        elif row := look.readings.get(meter := meter_of(cause)):
-            renewed = look.time - (row["age_s"] or 0.0) > fault.found_at
-            faded = (row["std"] or 0.0) > FADED * (row.get("stated_std") or 0.0)
-            if meter in flagged or (faded and not renewed):
-                return False
-    return True
+    # Readings that have faded agree with anything.
+    buses = _buses(fault.causes)
+    return not any(
+        (row["std"] or 0.0) > FADED * row.get("stated_std", math.inf)
+        and look.time - (row["age_s"] or 0.0) <= fault.found_at
+        for row in state["readings"]
+        if row["bus"] in buses
+    )
 
 
 class Rejections(Struct):

@@ -70,7 +70,7 @@ class EventLog:
     def resume(self, events: Iterable[Document], memory: bytes | None, until: float) -> None:
         """Go on from the last events and the memory of a watcher that ran until that time."""
         self.events.extend(events)
-        self.count = self.events[-1]["number"] if self.events else 0
+        self.count = self.events[-1]["number"]
         self._looked_at, self._restarted = until, True
         if memory:
             self.memory = msgspec.msgpack.decode(zlib.decompress(memory), type=Memory)

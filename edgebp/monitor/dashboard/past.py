@@ -50,14 +50,13 @@ class Past:
         self._run = last.run if last else 0
         self._readings = 0  # the log's count of them, at the last look
         self._gaps = -1  # the log's, at the last moment kept
-        if last:
-            self._resume(last)
+        if events := store.events_before(math.inf, MOST_EVENTS):
+            self._resume(events, (last and store.state(last)) or events[-1])
 
-    def _resume(self, last: Moment) -> None:
+    def _resume(self, events: list[Document], last: Document) -> None:
         store = self.store
-        events, state = store.events_before(math.inf, MOST_EVENTS), store.state(last)
         try:
-            self._log.resume(events, store.about("memory"), (state or {}).get("time", last.time))
+            self._log.resume(events, store.about("memory"), last["time"])
         except (zlib.error, msgspec.DecodeError) as error:
             raise InputError(f"{store.path}: this store is damaged: {error}") from None
 

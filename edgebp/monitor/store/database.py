@@ -105,6 +105,8 @@ class Store:
             if writing:
                 check_name(path, SUFFIXES)
                 check_writable(path)
+                if path.exists() and not path.is_file():
+                    raise InputError(f"{path}: a store must be a plain file")
                 self._open.enter_context(_only_writer(path))
             elif not path.is_file():
                 raise InputError(f"{path}: no such file")
@@ -174,12 +176,14 @@ class Store:
     def write(
         self, moments: Sequence[NewMoment], events: Sequence[Document], about: dict[str, Any]
     ) -> None:
-        """Add all of these or none, and thin the old if there is no room for them."""
+        """Add these in one transaction, and thin the old if there is no room for them."""
         parts = [list(packing.split(moment.state)) for moment in moments]
         sizes = [sum(len(data) for _, data in each) for each in parts]
         if FEWEST_MOMENTS * max(sizes, default=0) > self.size:
             needed = f"{FEWEST_MOMENTS * max(sizes) / 1e6:,.1f} MB"
             raise EdgebpError(f"{self.path or 'memory'}: a store of this grid needs over {needed}")
+        while sum(sizes) > 2 * self.size / FEWEST_MOMENTS:  # They must not crowd out all others.
+            moments, parts, sizes = moments[1:], parts[1:], sizes[1:]
 
         def insert() -> None:
             layout = self._layout
