@@ -34,7 +34,7 @@ def emulated(tmp_path, *words):
 def test_the_events_scenario_is_told_as_it_is_written(tmp_path, model):
     events = emulated(tmp_path, "--scenario", "events", "--agents", 4, "--model", model)
     told = [e for e in events if e["event"] not in ("verdict", "broker", "agent", "watcher")]
-    told.sort(key=lambda e: (e["at"] > 70, e["event"], e["at"]))
+    told.sort(key=lambda e: (e["at"] > 76, e["event"], e["at"]))
     # Each one's kind, place, whether it is an end, and the time in the scenario's file.
     expected = [
         ("diagnosis", 2, 4, False, 28),
@@ -73,10 +73,11 @@ def test_the_events_scenario_is_told_as_it_is_written(tmp_path, model):
     ],
 )
 def test_a_healthy_fleet_has_nothing_to_tell(tmp_path, words):
-    words = (word.format(ROOT / "examples/feeder") for word in words.split())
+    words = [word.format(ROOT / "examples/feeder") for word in words.split()]
     kinds = [event["event"] for event in emulated(tmp_path, "--agents", 2, *words)]
-    # The feeder has real alarms at some times of day.
-    assert [k for k in kinds if k not in ("verdict", "alarm")] == ["broker", "agent", "watcher"]
+    # At some times of day the feeder has real alarms, and its solar park real swings.
+    true = ("verdict", "alarm", "step") if "feeder" in words[0] else ("verdict",)
+    assert [k for k in kinds if k not in true] == ["broker", "agent", "watcher"]
 
 
 def sample(fleet, name, **labels):
@@ -211,6 +212,15 @@ def test_a_wrong_meter_is_told_once_however_slowly_it_reports_and_ends_when_it_i
     (found,) = (text for kind, text in told if kind == "diagnosis")
     assert found.startswith("The flow meter at bus 1 on line 1-2 reads 17")
     assert ("diagnosis", f"No longer found: {found}") in fleet.scans(25)
+
+
+def test_a_wrong_breaker_is_not_over_because_the_readings_against_it_have_faded():
+    fleet = Scanned()
+    fleet.scans(5)
+    fleet.give(breaker(0))
+    assert "diagnosis" in dict(fleet.scans(8, lambda each: replace(each, lifetime_s=1e4)))
+    told = [each for _ in range(60) for each in fleet.news(4)]
+    assert fleet.board.state["verdict"] == "good" and "diagnosis" not in dict(told)
 
 
 def test_a_rejected_meter_is_called_so():

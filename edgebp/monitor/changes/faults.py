@@ -118,9 +118,7 @@ def _absent(fault: Fault, look: Look) -> bool:
         if cause["agent"]:
             if cause["agent"] not in checked:
                 return False
-        elif (cause["bus"] not in look.listed_s and (cause["bus"],) in look.rows) or meter_of(
-            cause
-        ) in flagged:
+        elif meter_of(cause) in flagged or look.is_unheard(cause["bus"]):
             return False
     # Readings that have faded agree with anything.
     buses = _buses(fault.causes)
@@ -142,7 +140,7 @@ class Rejections(Struct):
                 yield sentence(words), dict(zip(METER, meter, strict=True)) | {"cleared": False}
             self.standing[meter] = self.standing.get(meter, (look.time,))[0], look.time
         for meter, (began, last) in list(self.standing.items()):
-            if meter[1] not in look.listed_s and (meter[1],) in look.rows:
+            if look.is_unheard(meter[1]):
                 self.standing[meter] = began, look.time
             elif look.time - last >= LASTING_S:
                 del self.standing[meter]

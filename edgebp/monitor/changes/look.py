@@ -53,6 +53,10 @@ class Look:
         """Whether a row is live, and its agent's verdict is `good`."""
         return row["live"] and row["agent"] in self._trusted
 
+    def is_unheard(self, bus: int) -> bool:
+        """Whether the grid has that bus, but its agent lists no readings."""
+        return bus not in self.listed_s and (bus,) in self.rows
+
     def lasted(self, since: float) -> str:
         """Return the time since then in words, as it has passed for the data."""
         return duration((self.time - since) * self.clock.speed)

@@ -21,7 +21,6 @@ from edgebp.protocol.wire.documents import Document
 MOST_METERS = 200_000
 JITTER_S = 1.5  # by which one reading's time may seem to move, from one list to the next
 FRESH_S = 0.15  # within which a reading has the standard deviation that its meter stated
-RECENT = 8  # readings, from which a stated standard deviation is worked out otherwise
 FADED = 2.0  # the growth of a standard deviation which shows that the agent misses a reading
 # A meter may be late by one mean gap, and by so many standard deviations of its gaps. One that
 # reports at random is then later than that once in ten million readings.
@@ -56,21 +55,24 @@ class Meter(Struct, array_like=True):
     value: float
     taken: float  # in Unix time
     stamp: float  # the same in the data's time
-    first_seen: list[tuple[float, float]]  # the values and stds of its last few readings
+    stated_std: float
+    fixed_std: bool  # whether two readings in a row have been listed with that very one
     gaps: Gaps
     unheard_at: float = 0.0  # when its agent was last not heard
     listed_at: float = 0.0
     stopped_at: float | None = None
     renewed: bool = False  # whether the last look showed its value again, with a later time
 
-    @property
-    def stated_std(self) -> float:
-        """The least that a recent reading allows. Agents list a standard deviation as it has grown
-        with age or with a jump, but a stated one grows at most in proportion to the value."""
-        size = abs(self.value)
-        return min(
-            std * (size / abs(v) if size > abs(v) > 0 else 1.0) for v, std in self.first_seen
-        )
+    def next_std(self, row: Document, *, fresh: bool) -> tuple[float, bool]:
+        """Return a new reading's stated standard deviation, and whether that is a fixed one.
+
+        Agents list it as it has grown with age or with a jump. So unless the reading is `fresh`,
+        it is taken to have grown at most as the value has, as one in percent does.
+        """
+        if fresh or row["std"] <= self.stated_std:
+            return row["std"], row["std"] == self.stated_std
+        growth = 1.0 if self.fixed_std or not self.value else abs(row["value"] / self.value)
+        return min(row["std"], self.stated_std * max(growth, 1.0)), self.fixed_std
 
     def is_overdue(self, row: Document | None, time: float) -> bool:
         """Whether a list of readings of that time shows it stopped. `row` is its row there."""
@@ -120,14 +122,13 @@ class Meters(Struct):
         if not meter or renewed or meter.value != row["value"]:
             stamp = look.clock.of_reading(look.now - row["age_s"])
             fresh = row["age_s"] - look.listed_s[row["bus"]] < FRESH_S and look.is_good(row)
-            seen = [
-                *(meter.first_seen[1 - RECENT :] if meter and not fresh else ()),
-                (row["value"], row["std"]),
-            ]
+            std, fixed = meter.next_std(row, fresh=fresh) if meter else (row["std"], False)
             gaps, unheard_at = (meter.gaps, meter.unheard_at) if meter else (Gaps(), 0.0)
             if meter and meter.unheard_at <= meter.taken < taken:
                 gaps.learn(taken - meter.taken, outage=meter.stopped_at is not None)
-            meter = self.known[key] = Meter(row["value"], taken, stamp, seen, gaps, unheard_at)
+            meter = self.known[key] = Meter(
+                row["value"], taken, stamp, std, fixed, gaps, unheard_at
+            )
             self.readings += 1
         meter.listed_at = look.time
 

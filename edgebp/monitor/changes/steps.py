@@ -21,6 +21,7 @@ SIGMAS = 5.0  # of the two estimates
 TIMES_USUAL = 3.0  # the bus's larger changes of late
 OWN_SHARE = 0.2  # of its level
 GRID_SHARE = 0.25  # of the mean station's
+RAMP = 0.3  # the share of a change by which it must not go on, to be a step
 LEARNING, FORGETTING = 0.15, 0.995  # of the usual change, with a step and with any other change
 BALANCING_S = 30.0  # for which other buses' steps explain one at a reference bus
 EXACT_DEG = 1e-12  # the standard deviation under which an angle is a reference
@@ -70,9 +71,10 @@ class Steps(Struct):
         old = self.levels.get(row["bus"]) or Level(mw, std, time)
         change, noise = abs(mw - old.mw), SIGMAS * math.hypot(std, old.std)
         own_mw = OWN_SHARE * max(abs(mw), abs(old.mw))
-        if change <= max(noise, TIMES_USUAL * old.usual_mw, own_mw, floor_mw):
+        ramp = old.left and abs(mw - old.left[0]) > max(noise, RAMP * abs(old.left[0] - old.mw))
+        if ramp or change <= max(noise, TIMES_USUAL * old.usual_mw, own_mw, floor_mw):
             # A vaguer estimate in between must not hide a step.
-            if std <= 2 * old.std or time - old.at > BALANCING_S:
+            if old.left or std <= 2 * old.std or time - old.at > BALANCING_S:
                 usual_mw = max(change, old.usual_mw * (FORGETTING if change else 1.0))
                 self.levels[row["bus"]] = Level(mw, std, time, usual_mw)
             return None
