@@ -265,6 +265,28 @@ def test_rivals_that_come_and_go_are_one_fault_which_narrows_once():
     ]
 
 
+def test_a_meter_that_is_still_flagged_is_not_over():
+    watcher, wrong = Watcher(), Explanation("meter", 1, 2, 1, "Wrong.", kind="flow", meter="rtu")
+    for second in range(12):
+        flagged = {} if second < 6 else {"bad_data": []}
+        watcher.hear("two/status/north", status(beat=2 * second + 1), second)
+        watcher.hear("two/estimate/north", estimate(beat=second, verdict="good", **flagged), second)
+        watcher.found = CheckResult((wrong,) * (second == 0))
+        watcher.at(second)
+    began, ended = (e["time"] for e in watcher.log.events if e["event"] == "diagnosis")
+    assert 6 + 3 <= round(ended - began) <= 10
+
+
+def test_a_large_step_is_told_at_its_own_bus_and_not_where_it_is_balanced():
+    buses = [replace(b, load_mw=b.load_mw + 100 * (b.number == 3)) for b in IEEE14.buses]
+    fleet = Logged()
+    fleet.give(*scada(IEEE14))
+    fleet.news()
+    fleet.give(*scada(replace(IEEE14, buses=tuple(buses))))
+    (told,) = fleet.news() + fleet.news(4)
+    assert re.match(r"The load at bus 3 has risen by 100\.0 ± .* from 94\.2 to 194\.2 MW", told[1])
+
+
 def test_a_source_that_fails_is_told_with_its_beginning_and_its_end():
     watcher, states = Watcher(), ["connecting", "ok", "failed", "connecting", "failed", "ok"]
     for second, state in enumerate(states):

@@ -45,14 +45,14 @@ def test_it_needs_only_the_broker_even_for_a_grid_that_is_not_built_in(tmp_path)
 @pytest.mark.slow
 def test_a_watcher_that_is_held_up_does_not_call_healthy_agents_silent():
     with (
-        emulation("--agents", 2, "--scenario", "live") as (_, address),
+        emulation("--agents", 4, "--scenario", "live") as (_, address),
         watch("--broker", address) as (process, url),
     ):
         stopped_at = state_when(url, all_live)["time"]
         process.send_signal(signal.SIGSTOP)
-        wait_until(lambda: time.time() > stopped_at + 4)  # for longer than five heartbeats
+        wait_until(lambda: time.time() > stopped_at + 5)  # for longer than five heartbeats
         process.send_signal(signal.SIGCONT)
-        state_when(url, lambda state: state["time"] > stopped_at + 5 and all_live(state))
+        state_when(url, lambda state: state["time"] > stopped_at + 6 and all_live(state))
         assert "silent" not in get(f"{url}events.json")
 
 
