@@ -202,6 +202,7 @@ def test_a_killed_watcher_goes_on_from_its_store_and_shows_no_other_runs_events(
         event(page, "Branch 2-4").first.hover()  # which otherwise holds the list still
         with watch(*words):
             expect(event(page, "Branch 2-4")).to_have_count(0)
+            page.mouse.move(0, 0)
             expect(event(page, "area1 is online")).to_have_count(1)
 
 
