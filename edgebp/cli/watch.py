@@ -6,7 +6,6 @@ import contextlib
 import logging
 import os
 import sys
-import time
 from collections.abc import Sequence
 from pathlib import Path
 
@@ -73,15 +72,12 @@ def run(args: argparse.Namespace) -> int:
         fleet = FleetView(_grid(args.grid) if args.grid else None)
     if args.log:
         check_not_an_input(str(args.log), args.config, args.grid)
-    with contextlib.ExitStack() as stack:
-        store = stack.enter_context(store_for(args, args.log))
+    with store_for(args, args.log) as store, contextlib.suppress(KeyboardInterrupt):
         if store and fleet.guessed and (name := store.about("grid")):
             fleet = FleetView(level(name))
         board = Dashboard(
             fleet, check=not args.no_check, only=only, log=args.log, limits=limits, store=store
         )
-        stack.callback(lambda: board.finish(time.monotonic()))
-        stack.enter_context(contextlib.suppress(KeyboardInterrupt))
         run_until_signalled(
             terminal.show(board, brokers, sys.stdout)
             if args.terminal

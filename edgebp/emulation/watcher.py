@@ -27,6 +27,7 @@ from edgebp.quality.limits import Limits
 log = logging.getLogger("edgebp")
 
 OPEN_S = 90.0  # for which a page counts as open: a browser slows a hidden tab to a turn a minute
+JUST_NOW_S = 4.0  # within which a page that is being looked at has asked for the state
 
 
 class EmulationWatcher:
@@ -67,17 +68,18 @@ class EmulationWatcher:
     @contextlib.asynccontextmanager
     async def watching(self) -> AsyncIterator[None]:
         """Watch the open fleet during the block, and then store the end."""
-        fleet = self._fleet
+        fleet, end = self._fleet, "The run has ended."
         async with contextlib.AsyncExitStack() as stack:
-            stack.callback(self._finish)
+            stack.callback(self._warn)
             if isinstance(fleet, ProcessFleet) and fleet.address:
-                await stack.enter_async_context(self.board.watching([fleet.address]))
+                await stack.enter_async_context(self.board.watching([fleet.address], end))
+            else:
+                stack.callback(lambda: self.board.finish(fleet.now(), end))
             if self._url:
                 log.info("dashboard at %s", self._url)
             yield
 
-    def _finish(self) -> None:
-        self.board.finish(self._fleet.now(), "The run has ended.")
+    def _warn(self) -> None:
         if self.board.past.problem:
             log.warning("%s", self.board.past.problem)
 
@@ -93,7 +95,7 @@ class EmulationWatcher:
             task, until = asyncio.current_task(), time.monotonic() + linger_s
             if task and task.cancelling():  # A signal has ended an endless run.
                 return
-            if linger_s or time.monotonic() < page.asked_at + REFRESH_S * 10:
+            if linger_s or time.monotonic() < page.asked_at + JUST_NOW_S:
                 log.info("the run has ended, and its page stays at %s: Ctrl-C ends it", page.url)
                 with contextlib.suppress(asyncio.CancelledError):
                     while time.monotonic() < max(until, page.asked_at + OPEN_S):

@@ -36,8 +36,8 @@ REST = 4  # the pause after a refresh, in times its length, which leaves time to
 CHECK_S, CHECK_REST = 1.0, 3  # the same for a round of checks
 STORE_S = 1.0  # and for a write to the store
 STALL_S, STALLS_S = 1.0, 10.0  # how late a refresh is after a stall, and how often that counts
-ENDED = "the run has ended"
 RETRY_S, KEEPALIVE_S = 0.5, 10  # of the connection to the broker
+STOPPED, ENDED = "The watcher has stopped.", "the run has ended"
 
 
 class Dashboard:
@@ -81,8 +81,11 @@ class Dashboard:
         self._truth = snapshot.truth
 
     @contextlib.asynccontextmanager
-    async def watching(self, brokers: Sequence[mqtt.Address]) -> AsyncIterator[None]:
-        """Keep the state fresh during the block, or fail it: a frozen state would look live."""
+    async def watching(self, brokers: Sequence[mqtt.Address], end: str = STOPPED) -> AsyncIterator[None]:
+        """Keep the state fresh during the block, or fail it: a frozen state would look live.
+
+        The log then gets `end` as its last event.
+        """
         try:
             async with asyncio.TaskGroup() as group:
                 jobs = self._keep_fresh(), self._keep_checking(), self._keep_storing()
@@ -92,6 +95,8 @@ class Dashboard:
                     task.cancel()
         except ExceptionGroup as errors:
             raise errors.exceptions[0] from None
+        finally:
+            self.finish(time.monotonic(), end)
 
     async def _keep_connected(self, brokers: Sequence[mqtt.Address]) -> None:
         task = asyncio.current_task()
@@ -129,9 +134,8 @@ class Dashboard:
         while True:
             began = time.thread_time()
             self.refresh(time.monotonic())
-            due = time.monotonic() + (
-                pause_s := max(REFRESH_S, REST * (time.thread_time() - began))
-            )
+            pause_s = max(REFRESH_S, REST * (time.thread_time() - began))
+            due = time.monotonic() + pause_s
             await asyncio.sleep(pause_s)
             # After a stall, what the agents have said is still unread. Stalls that never cease
             # must not hide an agent that has died.
@@ -171,10 +175,8 @@ class Dashboard:
         past.keep(state, events, self.fleet.grid, self._truth)
         self.state = state | {"store": past.summary()}
 
-    def finish(self, now: float, words: str = "The watcher has stopped.") -> None:
+    def finish(self, now: float, words: str = STOPPED) -> None:
         """Log the end, and store all that waits. No value of the state is live from here on."""
-        if self.state.get("ended"):
-            return
         if self.log.count:
             look = self._look(now)
             self._publish(look, self.log.record(look) + self.log.stop(look, words))

@@ -86,9 +86,8 @@ class Past:
         own |= true_rows(state, truth) if truth else {}
         layout = self._layout_of(state, grid)
         with self._waiting:
-            if self._gaps != self._log.gaps or (
-                self.problem and len(self._moments) == MOST_WAITING
-            ):
+            overflowing = self.problem and len(self._moments) == MOST_WAITING
+            if self._gaps != self._log.gaps or overflowing:
                 self._gaps, self._run = self._log.gaps, self._run + 1
             self._moments.append(NewMoment(time_of(state), self._run, rank, layout, own))
             self._events += events
