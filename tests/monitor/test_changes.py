@@ -32,7 +32,7 @@ def emulated(tmp_path, *words):
 
 @pytest.mark.parametrize("model", ["dc", "ac"])
 def test_the_events_scenario_is_told_as_it_is_written(tmp_path, model):
-    events = emulated(tmp_path, "--scenario", "events", "--agents", 4, "--model", model)
+    events = emulated(tmp_path, "--scenario", "events", "--agents", 2, "--model", model)
     told = [e for e in events if e["event"] not in ("verdict", "broker", "agent", "watcher")]
     told.sort(key=lambda e: (e["at"] > 76, e["event"], e["at"]))
     # Each one's kind, place, whether it is an end, and the time in the scenario's file.
