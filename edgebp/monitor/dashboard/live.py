@@ -81,7 +81,9 @@ class Dashboard:
         self._truth = snapshot.truth
 
     @contextlib.asynccontextmanager
-    async def watching(self, brokers: Sequence[mqtt.Address], end: str = STOPPED) -> AsyncIterator[None]:
+    async def watching(
+        self, brokers: Sequence[mqtt.Address], end: str = STOPPED
+    ) -> AsyncIterator[None]:
         """Keep the state fresh during the block, or fail it: a frozen state would look live.
 
         The log then gets `end` as its last event.
