@@ -14,10 +14,10 @@ from msgspec import Struct
 
 from edgebp.monitor.changes.look import (
     LASTING_S,
-    METER,
     Look,
     MeterId,
     News,
+    fields_of,
     meter_of,
     sentence,
 )
@@ -30,7 +30,6 @@ AMID_OTHERS_S = 30.0  # for which a fault must be absent, while others keep the 
 
 class Fault(Struct):
     causes: list[Document]  # any one of which would explain it
-    began: float
     found_at: float
     absent_since: float | None = None
     narrower_since: float | None = None
@@ -82,7 +81,7 @@ class Faults(Struct):
                 rival.found_at = look.time
                 yield from rival.revise(causes, look.time)
             else:
-                self.standing.append(fault := Fault(causes, look.time, look.time))
+                self.standing.append(fault := Fault(causes, look.time))
                 yield fault.text, fault.about(cleared=False)
         for fault in [each for each in self.standing if each.found_at < look.time]:
             if not _absent(fault, look):
@@ -137,7 +136,7 @@ class Rejections(Struct):
         for row in (each for each in look.state["bad_data"] if each["rejected"] and each["live"]):
             if (meter := meter_of(row)) not in self.standing:
                 words = f"{look.meter(meter)} is rejected, and left out of the estimate"
-                yield sentence(words), dict(zip(METER, meter, strict=True)) | {"cleared": False}
+                yield sentence(words), fields_of(meter) | {"cleared": False}
             self.standing[meter] = self.standing.get(meter, (look.time,))[0], look.time
         for meter, (began, last) in list(self.standing.items()):
             if look.is_unheard(meter[1]):
@@ -146,4 +145,4 @@ class Rejections(Struct):
                 del self.standing[meter]
                 how = "is used again" if meter in look.readings else "has no reading left to reject"
                 words = f"{look.meter(meter)} {how}, after {look.lasted(began)}"
-                yield sentence(words), dict(zip(METER, meter, strict=True)) | {"cleared": True}
+                yield sentence(words), fields_of(meter) | {"cleared": True}

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Iterator, Mapping, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 from functools import cached_property
 
 from edgebp.measurement.forecast import DAY_S
@@ -19,17 +19,16 @@ FORGOTTEN_S = 7 * DAY_S  # after which a meter or a value that is lost counts as
 
 News = Iterator[tuple[str, Document]]  # each change in words, and the event's further fields
 MeterId = tuple[str, int, int | None, int | None, str | None]
-METER = "kind", "bus", "to_bus", "circuit", "meter"
 
 
 @dataclass
 class Look:
     state: Document
     wording: Wording
-    clock: Clock = field(default_factory=Clock)
-    now: float = 0.0  # on the clock that the watcher listens by
+    clock: Clock
+    now: float  # on the clock that the watcher listens by
     # For each bus whose agent is heard: how old that agent's last list of readings is.
-    listed_s: Mapping[int, float] = field(default_factory=dict)
+    listed_s: Mapping[int, float]
 
     @property
     def time(self) -> float:
@@ -77,6 +76,10 @@ class Look:
 
 def meter_of(row: Document) -> MeterId:
     return row["kind"], row["bus"], row["to_bus"], row["circuit"], row["meter"]
+
+
+def fields_of(meter: MeterId) -> Document:
+    return dict(zip(("kind", "bus", "to_bus", "circuit", "meter"), meter, strict=True))
 
 
 def place_of(row: Document) -> Document:

@@ -10,10 +10,10 @@ from msgspec import Struct
 from edgebp.monitor.changes.look import (
     FORGOTTEN_S,
     LASTING_S,
-    METER,
     Look,
     MeterId,
     News,
+    fields_of,
     sentence,
 )
 from edgebp.protocol.wire.documents import Document
@@ -177,7 +177,7 @@ class Meters(Struct):
             if all(look.time - (m.stopped_at or 0.0) < LASTING_S for m in at_bus[bus].values()):
                 continue
             self.told[bus], (first, *others) = Stop(False, last[bus]), at_bus[bus]
-            who, meter = f"{look.meter(first)} has", dict(zip(METER, first, strict=True))
+            who, meter = f"{look.meter(first)} has", fields_of(first)
             if others:
                 count = sum(key[1] == bus for key in self.known)
                 who, meter = f"{1 + len(others)} of {count} meters at {look.buses([bus])} have", {}

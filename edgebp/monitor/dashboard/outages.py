@@ -5,7 +5,7 @@ from __future__ import annotations
 from collections.abc import Iterator
 
 from edgebp.monitor.changes.coverage import Coverage, places
-from edgebp.monitor.changes.look import METER, Look, MeterId, meter_of, sentence
+from edgebp.monitor.changes.look import Look, MeterId, fields_of, meter_of, sentence
 from edgebp.monitor.changes.meters import Meters
 from edgebp.monitor.text import first_few
 from edgebp.protocol.wire.documents import Document
@@ -41,7 +41,7 @@ def summary(look: Look, meters: Meters, coverage: Coverage) -> Document:
         "meters": {
             "known": len(meters.known),
             "stopped": len(stopped),
-            "first_stopped": [dict(zip(METER, key, strict=True)) for key in stopped[:MOST_LISTED]],
+            "first_stopped": list(map(fields_of, stopped[:MOST_LISTED])),
         },
     }
 

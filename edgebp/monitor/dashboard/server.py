@@ -176,18 +176,18 @@ class _Routes:
         self._page.asked_at = time.monotonic()
         return _json(await self._brief(await self._present()))
 
+    async def _page_events(self, request: web.Request) -> web.Response:
+        recent = await self._read(lambda: list(self._board.log.events))
+        limits = (_number(request, name, math.inf) for name in ("before", "until"))
+        but = request.query.get("but", "")
+        return _json(dump(await _stored(self._board.past.events, recent, *limits, but)))
+
     # The rest give no live value, so they do not wait for the dashboard's loop.
 
     async def _page_past(self, request: web.Request) -> web.Response:
         step = int(_number(request, "step", 0))
         state = await _stored(self._board.past.state, _number(request, "at"), step)
         return _json(await asyncio.to_thread(dump, state | dict.fromkeys(packing.TABLES[2:])))
-
-    async def _page_events(self, request: web.Request) -> web.Response:
-        recent = await self._read(lambda: list(self._board.log.events))
-        limits = (_number(request, name, math.inf) for name in ("before", "until"))
-        but = request.query.get("but", "")
-        return _json(dump(await _stored(self._board.past.events, recent, *limits, but)))
 
     async def _drawn(self, request: web.Request) -> tuple[Document, Grid | None]:
         """Return the state to draw and its grid: the present ones, or those `at` a past time."""

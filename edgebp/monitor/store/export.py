@@ -9,6 +9,7 @@ from typing import Any
 from edgebp.formats import results
 from edgebp.formats.writers import Writer
 from edgebp.measurement.kinds import estimated
+from edgebp.monitor.changes.look import meter_of
 from edgebp.monitor.store.database import Store, time_of
 from edgebp.protocol.wire.documents import Document
 from edgebp.protocol.wire.estimate import observable
@@ -64,7 +65,7 @@ class Export:
         for state in self._states():
             found: list[list[Any]] = []
             for row in state["readings"]:
-                meter = row["kind"], row["bus"], row["to_bus"], row["circuit"], row["meter"]
+                meter = meter_of(row)
                 if row.get("time") is not None and last.get(meter) != (row["time"], row["value"]):
                     last[meter] = row["time"], row["value"]
                     name = self._writer.text(row["meter"] or "")
