@@ -90,7 +90,7 @@ fill_slot() {
 }
 
 # As the agent's own user. The broker and the meters need not be reachable yet. The unit gains what
-# the bundle's serial ports need.
+# the bundle's serial and TCP ports need.
 try_slot() {
     setpriv --reuid "${owner%:*}" --regid "${owner#*:}" --clear-groups \
         "$slot/venv/bin/edgebp" agent "$slot/bundle/agent.toml" --unit >>"$slot/edgebp.service" ||

@@ -16,6 +16,7 @@ LAYERS = [
     "protocol",
     "transport",
     "sources",
+    "outputs",
     "runtime",
     "provision",
     "monitor",

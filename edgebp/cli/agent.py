@@ -27,7 +27,7 @@ def configure(parser: argparse.ArgumentParser) -> None:
     parser.add_argument(
         "--check",
         action="store_true",
-        help="test the file, its forecast, certificates, brokers and meters, and exit; "
+        help="test the file, its forecast, certificates, brokers, meters and outputs, and exit; "
         "this can make a running agent of the same name reconnect",
     )
     parser.add_argument(
@@ -39,7 +39,7 @@ def configure(parser: argparse.ArgumentParser) -> None:
     parser.add_argument(
         "--unit",
         action="store_true",
-        help="print what the systemd unit needs for this file's serial ports, and exit",
+        help="print what the systemd unit needs for this file's serial and TCP ports, and exit",
     )
 
 
@@ -51,8 +51,10 @@ def run(args: argparse.Namespace) -> int:
         exclusive = (source for source in config.sources if source.HARM and source.sharers)
         return run_until_signalled(_check(config, [s for s in exclusive if args.yes or _ask(s)]))
     if args.unit:
-        ports = (source.serial_port for source in load_config(args.config).sources)
-        print(unit_settings([port for port in ports if port]), end="")
+        config = load_config(args.config)
+        serial = [source.serial_port for source in config.sources if source.serial_port]
+        tcp = [output.endpoint.port for output in config.outputs if output.endpoint]
+        print(unit_settings(serial, tcp), end="")
         return 0
     if supervised():  # the parent has warned about the grid once, and reports on the fleet
         log.setLevel(logging.ERROR)

@@ -4,8 +4,9 @@ import argparse
 import ipaddress
 import logging
 
-from edgebp.runtime.broker import ENGINES, LOOPBACK, serve
+from edgebp.runtime.broker import ENGINES, serve
 from edgebp.runtime.children import announce_ready
+from edgebp.transport.address import LOOPBACK
 from edgebp.transport.mqtt import DEFAULT_PORT, Address
 
 log = logging.getLogger(__name__)

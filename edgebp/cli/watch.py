@@ -6,6 +6,7 @@ import contextlib
 import logging
 import os
 import sys
+import time
 from collections.abc import Sequence
 from pathlib import Path
 
@@ -23,8 +24,8 @@ from edgebp.monitor.dashboard import server, terminal
 from edgebp.monitor.dashboard.live import Dashboard
 from edgebp.monitor.view import FleetView
 from edgebp.protocol.wire.topics import level
-from edgebp.runtime.broker import LOOPBACK
 from edgebp.runtime.monitor_config import load_monitor_config
+from edgebp.transport.address import LOOPBACK
 from edgebp.transport.mqtt import Address
 
 log = logging.getLogger(__name__)
@@ -37,7 +38,11 @@ def configure(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument
     add("--broker", metavar="URL", help=f"default: the file's, or else {DEFAULT_BROKER}")
     add = parser.add_mutually_exclusive_group().add_argument
-    add("--config", metavar="FILE", help="a monitor.toml, for its brokers, credentials and grid")
+    add(
+        "--config",
+        metavar="FILE",
+        help="a monitor.toml, for its brokers, credentials, grid and outputs",
+    )
     add("--grid", metavar="NAME|FILE", help="default: the first that is heard")
     add = parser.add_argument_group("output").add_argument
     add("--host", help=f"address to listen on (default: {LOOPBACK})")
@@ -66,9 +71,9 @@ def run(args: argparse.Namespace) -> int:
     if args.config:
         config = load_monitor_config(args.config, args.broker, needs_grid=True)
         brokers, fleet = config.brokers, FleetView(config.plan, config.earlier_plan)
-        only = config.checks
+        only, outputs = config.checks, config.outputs()
     else:
-        brokers, only = (Address.parse(args.broker or DEFAULT_BROKER),), None
+        brokers, only, outputs = (Address.parse(args.broker or DEFAULT_BROKER),), None, ()
         fleet = FleetView(_grid(args.grid) if args.grid else None)
     if args.log:
         check_not_an_input(str(args.log), args.config, args.grid)
@@ -76,7 +81,13 @@ def run(args: argparse.Namespace) -> int:
         if store and fleet.guessed and (name := store.about("grid")):
             fleet = FleetView(level(name))
         board = Dashboard(
-            fleet, check=not args.no_check, only=only, log=args.log, limits=limits, store=store
+            fleet,
+            check=not args.no_check,
+            only=only,
+            log=args.log,
+            limits=limits,
+            store=store,
+            outputs=outputs,
         )
         run_until_signalled(
             terminal.show(board, brokers, sys.stdout)
@@ -100,7 +111,8 @@ async def _serve(board: Dashboard, brokers: Sequence[Address], host: str, port: 
         said: list[str] = []
         while True:  # A wrong address should not need a browser to be noticed.
             await asyncio.sleep(NOTICE_S)
+            said += board.problems.recent(time.monotonic())  # which have been logged
             for notice in board.state["notices"]:
                 if notice not in said:
                     log.warning("%s", notice)
-            said = board.state["notices"]
+            said = [*board.state["notices"]]

@@ -6,6 +6,7 @@ devices      who there is: each one's identity at the broker, and its folder
 authority    certificates, from a private CA
 passwords    or passwords, for a broker that exists already
 contents     each device's configuration, and the files that it names
+point_lists  what its outputs give at which address
 earlier      the plans before this one, which a device runs until the fleet changes over
 regions      which agents share a broker, and what must cross between brokers
 network      the brokers: who connects to which, and their files

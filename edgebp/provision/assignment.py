@@ -17,13 +17,14 @@ from edgebp.provision.contents import CARRIED, Settings, of_substation
 from edgebp.provision.devices import MONITOR, REGIONAL, Device, check_name
 from edgebp.provision.order import MONITORS_FILE
 from edgebp.provision.output import Files, Output
+from edgebp.provision.point_lists import of_outputs
 from edgebp.provision.regions import Region, read_regions
 from edgebp.runtime.config import plan_areas, read_ageing
 from edgebp.sources.catalog import has_point_list, read_sources
 from edgebp.sources.source import Site
 
 VERSION = 1
-_KEYS = ("substations", "regions", "monitors", "phase_from")
+_KEYS = ("substations", "regions", "monitors", "phase_from", "outputs")
 
 
 @dataclass(frozen=True)
@@ -35,10 +36,14 @@ class Assignment:
     phase_from: str = ""
     regions: list[Region] = field(default_factory=list)
     phases: dict[str, str] = field(default_factory=dict)  # whose reference angle each agent needs
+    watched: tuple[Settings, Files] = field(default_factory=lambda: ({}, {}))  # the monitor's own
 
 
-def read_assignment(path: str | Path | None, grid: Grid, model: Model = DC) -> Assignment:
-    """Read the assignment file. A bus that it omits has its own agent, as all do without a file."""
+def read_assignment(
+    path: str | Path | None, grid: Grid, model: Model = DC, output: Output | None = None
+) -> Assignment:
+    """Read the assignment file. A bus that it omits has its own agent, as all do without a file.
+    Points keep the addresses that they have in the bundles of `output`."""
     if path is None:
         return Assignment([f"bus{number}" for number in sorted(grid.position)])
     with SettingsFile(Path(path), _KEYS, version=VERSION) as file:
@@ -46,7 +51,7 @@ def read_assignment(path: str | Path | None, grid: Grid, model: Model = DC) -> A
             raise InputError(f"{path}: the file is empty")
         listed = file.section("substations", None)
         substations = {
-            name: listed.section(name, ("buses", "broker", "listen", *CARRIED))
+            name: listed.section(name, ("buses", "broker", "listen", "outputs", *CARRIED))
             for name in listed.table
         }
         areas, plan = _areas(file, substations, grid)
@@ -70,11 +75,23 @@ def read_assignment(path: str | Path | None, grid: Grid, model: Model = DC) -> A
             site = Site(grid, model, plan, agent, readers)
             sources, phase = read_sources(substation, site, publisher)
             phases |= {name: phase.publisher} if phase else {}
-            carried[name] = of_substation(substation, sources)
+            own = of_substation(substation, sources)
+            carried[name] = _with_outputs(own, substation, site, name, output)
+        watched = _with_outputs(({}, {}), file, Site(grid, model, plan, None), MONITOR.name, output)
         regions = read_regions(file, substations, plan, monitors)
         if regions and REGIONAL in map(str.lower, agents):
             file.refuse("regions", f"their folder is {REGIONAL}: rename the agent of that name")
-    return Assignment(agents, areas, carried, monitors, phase_from, regions, phases)
+    return Assignment(agents, areas, carried, monitors, phase_from, regions, phases, watched)
+
+
+def _with_outputs(
+    own: tuple[Settings, Files], device: Section, site: Site, folder: str, output: Output | None
+) -> tuple[Settings, Files]:
+    def earlier(name: str) -> bytes | None:
+        return output.read(f"{folder}/{name}") if output else None
+
+    settings, files = of_outputs(device, site, earlier)
+    return own[0] | settings, own[1] | files
 
 
 def _list_readers(substations: Iterable[Section]) -> dict[Path | None, list[str]]:
@@ -92,14 +109,16 @@ def bundled_assignment(output: Output, grid: Grid) -> Assignment:
         raise InputError(f"{output.folder}: regions cannot be read from bundles: give --assign")
     areas = output.settings(MONITORS_FILE).get("areas", {})
     members = [Device.identified(identity) for identity in output.register.members]
-    carried, phase_from = {}, ""
+    carried, phase_from, site = {}, "", Site(grid, None, None, None)
     for device in (device for device in members if device.role == "agent"):
         with SettingsFile(output.folder / device.folder / "agent.toml", None, version=1) as file:
-            carried[device.name] = of_substation(file, ())
+            carried[device.name] = _with_outputs(of_substation(file, ()), file, site, "", None)
             phase_from = phase_from or file.text("phase_from")
+    with SettingsFile(output.folder / MONITORS_FILE, None, version=1) as file:
+        watched = _with_outputs(({}, {}), file, site, "", None)
     monitors = [each.name for each in members if each.role == "monitor" and each != MONITOR]
     agents = list(Plan(Prior(grid), areas).area_named)
-    return Assignment(agents, areas, carried, monitors, phase_from)
+    return Assignment(agents, areas, carried, monitors, phase_from, watched=watched)
 
 
 def _areas(

@@ -2,11 +2,12 @@
 
 from __future__ import annotations
 
+import contextlib
 import difflib
 import logging
 import os
 import time
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, replace
 from pathlib import Path
 
@@ -19,14 +20,15 @@ from edgebp.protocol.wire.topics import Topic, level
 from edgebp.provision import contents
 from edgebp.provision.assignment import Assignment, bundled_assignment, read_assignment
 from edgebp.provision.changes import fleet_changes
-from edgebp.provision.devices import Device
+from edgebp.provision.devices import MONITOR, Device
 from edgebp.provision.earlier import EarlierPlans
 from edgebp.provision.issuer import CERTIFICATES, Issuer
 from edgebp.provision.network import Brokers
-from edgebp.provision.order import DAYS, Order
+from edgebp.provision.order import DAYS, MONITORS_FILE, Order
 from edgebp.provision.output import File, Files, Output
 from edgebp.provision.passwords import Passwords, SharedPassword
 from edgebp.runtime.config import VERSION, load_config
+from edgebp.runtime.monitor_config import load_monitor_config
 from edgebp.transport.mqtt import Address
 
 log = logging.getLogger("edgebp")
@@ -63,7 +65,7 @@ def provision(order: Order, output: Output, announce: Announce) -> Outcome:
         assignment = bundled_assignment(output, grid)
     else:
         model = MODELS.get(order.settings.get("model", ""), DC)
-        assignment = read_assignment(order.assignment, grid, model)
+        assignment = read_assignment(order.assignment, grid, model, output)
     contents.warn_of_shared_stations(assignment.carried)
     brokers = Brokers(order, assignment, register)
     register.brokers = list(map(str, brokers.addresses))
@@ -181,7 +183,8 @@ def _configurations(
             if assignment.phase_from:
                 settings["phase_from"] = assignment.phase_from
         elif device.role == "monitor":
-            settings, beside = settings | shared, dict(shared_files)
+            own, own_files = assignment.watched if device == MONITOR else ({}, {})
+            settings, beside = settings | shared | own, own_files | shared_files
         else:
             settings["topic"] = str(Topic(level(grid_name), "reading", device.name))
             beside = {}
@@ -198,17 +201,25 @@ def _check(staged: Path, assignment: Assignment) -> Plan:
     names = [name for name in assignment.agents if name not in own][:1] + own
     reported = time.monotonic()
     for done, name in enumerate(names, 1):
-        path = staged / name / "agent.toml"
-        try:
-            with contents.quiet():
-                plan = load_config(path).plan
-        except InputError as error:  # The assignment is sound, so the others would have it too.
-            cause = str(error).replace(f"{path}: ", "").replace(f"{staged}{os.sep}", "")
-            raise InputError(cause) from None
+        with _loading(path := staged / name / "agent.toml", staged):
+            plan = load_config(path).plan
         if time.monotonic() - reported > 5:
             reported = time.monotonic()
             log.info("%d of %d configurations are checked", done, len(names))
+    if assignment.watched[0]:
+        with _loading(path := staged / MONITORS_FILE, staged):
+            load_monitor_config(path).outputs()
     return plan
+
+
+@contextlib.contextmanager
+def _loading(path: Path, staged: Path) -> Iterator[None]:
+    try:
+        with contents.quiet():
+            yield
+    except InputError as error:  # The assignment is sound, so the others would have it too.
+        cause = str(error).replace(f"{path}: ", "").replace(f"{staged}{os.sep}", "")
+        raise InputError(cause) from None
 
 
 def _outcome(output: Output) -> Outcome:

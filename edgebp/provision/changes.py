@@ -43,7 +43,9 @@ def _settings(output: Output, files: Files, old: Settings, new: Settings) -> Ite
             yield f"{key}: from {_shown(was)} to {_shown(now)}"
         elif copy in files and files[copy].content != output.read(copy):
             yield f"{key}: its file has changed"
-    for key in sorted({"model_error", "forecast", "resolution"} & (new.keys() - old.keys())):
+    for key in sorted(
+        {"model_error", "forecast", "outputs", "resolution"} & (new.keys() - old.keys())
+    ):
         yield f"earlier releases refuse {key}: give their devices the new kit with the bundle"
 
 
@@ -81,6 +83,9 @@ def _agents(
         ],
         "agents that lose all their sources": [
             name for name, (was, now) in own.items() if was.get("sources") and "sources" not in now
+        ],
+        "agents that gain outputs, which earlier releases refuse": [
+            name for name, (was, now) in own.items() if "outputs" in now.keys() - was.keys()
         ],
     }
     yield from (f"{what}: {listed(names)}" for what, names in groups.items() if names)

@@ -125,14 +125,21 @@ def of_substation(substation: Section, read: Sequence[Source]) -> tuple[Settings
             if each.table.table is source.table:
                 del sources[-1]["points"]
                 sources[-1]["meters"] = [point.section.table for point in each.points]
-        for key in _PATH_KEYS + _TLS_KEYS * (source.table.get("type") == "mqtt"):
-            if key in _SECRET_KEYS:
-                check_names_a_file(source, key)
-            if path := source.file(key):
-                name = sources[-1][key] = f"source-{number}-{key}{path.suffix}"
-                with source.blaming(key):
-                    files[name] = _copy(path)._replace(secret=key in _SECRET_KEYS)
+        files |= carry_files(source, sources[-1], f"source-{number}")
     return settings | ({"sources": sources} if sources else {}), files
+
+
+def carry_files(table: Section, carried: Settings, stem: str) -> Files:
+    """Return a copy of each file that a source or an output names, and rename it in `carried`."""
+    files = Files()
+    for key in _PATH_KEYS + _TLS_KEYS * (table.table.get("type") == "mqtt"):
+        if key in _SECRET_KEYS:
+            check_names_a_file(table, key)
+        if path := table.file(key):
+            name = carried[key] = f"{stem}-{key}{path.suffix}"
+            with table.blaming(key):
+                files[name] = _copy(path)._replace(secret=key in _SECRET_KEYS)
+    return files
 
 
 def warn_of_shared_stations(carried: Mapping[str, tuple[Settings, Files]]) -> None:

@@ -25,6 +25,8 @@ log = logging.getLogger("edgebp")
 
 MOST_KEPT = 3
 
+_OF_THE_NEWEST = *BROKER_KEYS, "state", "outputs"  # whichever plan a device runs
+
 
 class EarlierPlans:
     """The plans to keep beside the new one, which the monitor's configuration in `files` gives."""
@@ -79,10 +81,10 @@ class EarlierPlans:
         return files
 
     def _present_bundle(self, device: Device, into: str) -> Files:
-        """Return a copy of a device's configuration and files, less what reaches the broker."""
+        """Return a copy of a device's configuration and files, less what no plan changes."""
         output, name = self._output, f"{device.role}.toml"
         given = output.settings(f"{device.folder}/{name}")
-        settings = {key: given[key] for key in given if key not in (*BROKER_KEYS, "state")}
+        settings = {key: given[key] for key in given if key not in _OF_THE_NEWEST}
         files = {f"{into}/{name}": File(tomli_w.dumps(settings).encode())} if given else {}
         for named, secret in contents.files_named(settings):
             if Path(named).name == named and (output.folder / device.folder / named).is_file():

@@ -17,10 +17,10 @@ from typing import Any, Self
 
 from edgebp.errors import EdgebpError, InputError
 from edgebp.runtime.children import Child, death_signal, describe_exit
+from edgebp.transport.address import LOOPBACK
 from edgebp.transport.mqtt import MAX_PAYLOAD_BYTES, Address, connect
 
 ENGINES = ("auto", "mosquitto", "embedded")
-LOOPBACK = "127.0.0.1"
 
 _START_TIMEOUT_S = 30
 _NOBODY = 65534

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import asyncio
+import errno
 import os
 import stat
 import time
@@ -12,6 +13,8 @@ from pathlib import Path
 
 from edgebp.errors import EdgebpError
 from edgebp.measurement.forecast import Forecast
+from edgebp.outputs.listener import cannot_listen
+from edgebp.outputs.output import Output, cause
 from edgebp.protocol.wire.topics import Publication
 from edgebp.runtime.config import Config
 from edgebp.runtime.finding import Finding, Verdict
@@ -26,6 +29,10 @@ from edgebp.transport.credentials import Credentials
 _CHANNELS = ("bp", "estimate", "status", "breaker", "phase")
 _SOON_S = 86400.0  # for a forecast to run out
 _ATTEMPTS = 3  # of a probe, which a running agent cuts short when it takes its connection back
+_EXCUSES = {
+    errno.EADDRINUSE: ", which is right only if this agent is running",
+    errno.EACCES: ", though the installed service is given the right to",
+}
 
 
 async def check(config: Config, allowed: Container[Source] = ()) -> AsyncIterator[Finding]:
@@ -49,6 +56,26 @@ async def check(config: Config, allowed: Container[Source] = ()) -> AsyncIterato
             yield Finding(Verdict.NOTE, f"source {source.name}: {source.warning}")
     for finding in await check_sources(config, allowed):
         yield finding
+    for output in config.outputs:
+        yield await _check_output(output)
+        if output.warning:
+            yield Finding(Verdict.NOTE, f"output {output.name}: {output.warning}")
+
+
+async def _check_output(output: Output) -> Finding:
+    about = f"output {output.name}:"
+    try:
+        await output.prepare()
+    except Exception as error:
+        return Finding(Verdict.FAIL, f"{about} {cause(error, output)}")
+    try:
+        if output.endpoint:
+            (await asyncio.start_server(lambda *_: None, *output.endpoint)).close()
+    except OSError as error:
+        doubt = _EXCUSES.get(error.errno or 0, "")
+        text = f"{about} {cannot_listen(output, error)}{doubt}"
+        return Finding(Verdict.NOTE if doubt else Verdict.FAIL, text)
+    return Finding(Verdict.OK, f"{about} {len(output.points):,} points, for {output.where}")
 
 
 def _check_forecast(forecast: Forecast) -> Finding:

@@ -25,6 +25,7 @@ from edgebp.transport.brokers import BROKER_KEYS, read_brokers
 from edgebp.transport.mqtt import Address
 
 if TYPE_CHECKING:
+    from edgebp.outputs.output import Output
     from edgebp.runtime.forecast import ForecastFile
     from edgebp.sources.catalog import PhaseReference
     from edgebp.sources.source import Source
@@ -36,7 +37,7 @@ _PLAN_KEYS = (
     *("grid", "grid_name", "history", "zero_injection", "model", "model_error", "areas"),
     *("forecast", "timezone"),
 )
-KEYS = (*OWN_KEYS, *BROKER_KEYS, *_PLAN_KEYS, *(rule.name for rule in fields(Rules)))
+KEYS = (*OWN_KEYS, "outputs", *BROKER_KEYS, *_PLAN_KEYS, *(rule.name for rule in fields(Rules)))
 _FADING = ("lifetime_s", "end_std")
 
 
@@ -52,6 +53,7 @@ class Config:
     phase: PhaseReference | None = None  # only where it has PMU angles
     state_folder: Path = Path()  # for markers, which are kept even without a state file
     forecast: ForecastFile | None = None
+    outputs: tuple[Output, ...] = ()
 
 
 class Known(NamedTuple):
@@ -76,10 +78,11 @@ def load_config(
         brokers, state = read_brokers(file, broker), _state(file)
         ageing, age_step_s = read_ageing(file)
         sources, phase = read_sources(file, known, name, phase_from)
+        outputs = read_outputs(file, known, name)
     assert name and known.plan
     folder = state.parent if state else _usual_folder(file)
     own = ageing, age_step_s, state, sources, phase, folder
-    return Config(name, known.plan, brokers, *own, known.forecast)
+    return Config(name, known.plan, brokers, *own, known.forecast, outputs)
 
 
 def _agent(file: Section, key: str, plan: Plan | None) -> str | None:
@@ -113,6 +116,16 @@ def read_sources(
 
     site = source.Site(known.grid, known.model, known.plan, agent)
     return catalog.read_sources(file, site, phase_from)
+
+
+def read_outputs(file: Section, known: Known, agent: str | None) -> tuple[Output, ...]:
+    """Return the outputs of that agent's file, or with no agent those of a monitor's."""
+    if "outputs" not in file:
+        return ()
+    from edgebp.outputs import catalog  # an agent without any does not pay for them
+    from edgebp.sources.source import Site
+
+    return catalog.read_outputs(file, Site(known.grid, known.model, known.plan, agent))
 
 
 def _state(file: Section) -> Path | None:

@@ -7,6 +7,7 @@ import os
 from dataclasses import dataclass
 from functools import cached_property
 from pathlib import Path
+from typing import TYPE_CHECKING
 
 from edgebp.errors import InputError
 from edgebp.formats.settings import SettingsFile
@@ -15,6 +16,9 @@ from edgebp.runtime import config
 from edgebp.runtime.earlier import check_filed, earlier_files
 from edgebp.transport.brokers import read_brokers
 from edgebp.transport.mqtt import Address
+
+if TYPE_CHECKING:
+    from edgebp.outputs.output import Output
 
 log = logging.getLogger("edgebp")
 
@@ -25,13 +29,22 @@ class MonitorConfig:
     brokers: tuple[Address, ...]  # in order of preference
     checks: frozenset[str] | None  # the agents on its own broker, unless all are
 
-    @cached_property
+    @property
     def plan(self) -> Plan:
         """The fleet's plan, made on first use, as a large one takes seconds. Raises InputError."""
+        assert self._known.plan
+        return self._known.plan
+
+    @cached_property
+    def _known(self) -> config.Known:
         with self._file as file:
-            plan = config.read_plan(file).plan
-        assert plan
-        return plan
+            return config.read_plan(file)
+
+    def outputs(self) -> tuple[Output, ...]:
+        """Read the file's outputs, which only a watcher has a use for. Raises InputError."""
+        known = self._known
+        with self._file as file:
+            return config.read_outputs(file, known, None)
 
     def earlier_plan(self, fingerprint: str) -> Plan | None:
         """Return the earlier plan with that fingerprint, if the monitor's bundle holds it."""

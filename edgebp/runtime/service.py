@@ -10,7 +10,7 @@ import time
 from collections.abc import AsyncIterator
 from dataclasses import replace
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 from edgebp.errors import InputError
 from edgebp.measurement.reading import Reading
@@ -24,6 +24,9 @@ from edgebp.runtime.systemd import report_to_systemd
 from edgebp.runtime.uplink import Uplink
 from edgebp.transport.mqtt import check_loop
 
+if TYPE_CHECKING:
+    from edgebp.runtime.outputs import AgentOutputs
+
 log = logging.getLogger("edgebp")
 
 
@@ -36,6 +39,11 @@ class AgentService:
         self._earlier = earlier_files(Path(path))
         self._stopping, self._called = asyncio.Event(), asyncio.Event()
         self._estimate, self._estimate_version, self._estimated = b"", 0, asyncio.Event()
+        self._outputs: AgentOutputs | None = None
+        if newest.outputs:
+            from edgebp.runtime.outputs import AgentOutputs  # an agent without any does not pay
+
+            self._outputs = AgentOutputs(newest.outputs, lambda: self._agent)
         previous = next(iter(self._earlier), None)
         last = newest.state and previous and plan_saved(newest.state, previous)
         self._assemble((last and self._config_of(last)) or newest)
@@ -115,8 +123,11 @@ class AgentService:
         log.info(
             "%s of %s is starting, for %s", newest.name, newest.plan.grid.name, newest.brokers[0]
         )
+        serving = None
         try:
             check_loop()  # The uplink would take this for a passing fault, and retry for ever.
+            if self._outputs:  # Its clients stay connected through a change of plan.
+                serving = asyncio.create_task(self._outputs.run())
             while following := await self._run_plan():
                 old, (config, agreed) = self._agent, following
                 self._assemble(config, agreed=agreed)
@@ -125,6 +136,9 @@ class AgentService:
                     log.warning("%s: left out %d entries: %s", config.name, len(lost), lost[0])
         finally:
             self.stop()
+            if serving:
+                serving.cancel()
+                await asyncio.wait([serving])
 
     async def _run_plan(self) -> tuple[Config, bool] | None:
         """Run until stopped, or return the next plan's configuration and whether it was agreed."""
@@ -153,4 +167,6 @@ class AgentService:
     def _published(self, estimate: bytes) -> None:
         self._estimate = estimate
         self._estimate_version += 1
+        if self._outputs:
+            self._outputs.take(estimate)
         self._estimated.set()

@@ -13,10 +13,23 @@ from collections.abc import Callable, Sequence
 STALL_S = 120.0  # twice the longest heartbeat that an agent may be given
 
 _USB_DRIVERS = {"ttyUSB": "usbserial", "ttyACM": "cdc_acm"}
+_PRIVILEGED_PORTS = """
+# For an output on a port below 1024. In a private user namespace the capability would not count.
+[Service]
+PrivateUsers=no
+CapabilityBoundingSet=CAP_NET_BIND_SERVICE
+AmbientCapabilities=CAP_NET_BIND_SERVICE
+"""
 
 
-def unit_settings(serial_ports: Sequence[str]) -> str:
-    """Return lines to append to the unit, which let those ports through and no other device.
+def unit_settings(serial_ports: Sequence[str], tcp_ports: Sequence[int] = ()) -> str:
+    """Return the lines to append to the unit of an agent that opens these, and listens on those."""
+    privileged = any(port < 1024 for port in tcp_ports)
+    return _serial_settings(serial_ports) + _PRIVILEGED_PORTS * privileged
+
+
+def _serial_settings(serial_ports: Sequence[str]) -> str:
+    """Return the lines that let those ports through, and no other device.
 
     systemd looks a path up as the unit starts. An adapter that is plugged in later, or comes back
     under another number, can be allowed only with all of its class.

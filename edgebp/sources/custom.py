@@ -6,6 +6,7 @@ import asyncio
 import contextlib
 import copy
 import inspect
+from collections.abc import Container
 from typing import Any, SupportsFloat
 
 from edgebp.errors import EdgebpError, InputError
@@ -17,11 +18,25 @@ from edgebp.sources.source import Outlet, Site, Source
 GROUP = "edgebp.sources"
 
 
-def installed() -> dict[str, Any]:
-    """Return the entry points of the installed sources by name, without importing them."""
+def installed(group: str = GROUP) -> dict[str, Any]:
+    """Return a group's entry points by name, without importing them."""
     from importlib.metadata import entry_points
 
-    return {entry.name: entry for entry in entry_points(group=GROUP)}
+    return {entry.name: entry for entry in entry_points(group=group)}
+
+
+class Options:
+    """A table's keys for a user's own code, with `file` as a path and the password read in."""
+
+    def __init__(self, table: Section, *, but: Container[str]) -> None:
+        self._given = {key: value for key, value in table.table.items() if key not in but}
+        self._given |= {key: table.file(key) for key in ("file", "password_file") if key in table}
+
+    def copy(self) -> dict[str, Any]:
+        options = copy.deepcopy(self._given)
+        if path := options.pop("password_file", None):
+            options["password"] = read_text(path, limit_bytes=4096).rstrip("\n")
+        return options
 
 
 class Custom(Source):
@@ -29,8 +44,7 @@ class Custom(Source):
 
     def _configure(self, table: Section, site: Site) -> None:
         self._entry = installed()[self.type]
-        self._options = {k: v for k, v in table.table.items() if k not in ("type", "meters")}
-        self._options |= {key: table.file(key) for key in ("file", "password_file") if key in table}
+        self._options = Options(table, but=("type", "meters"))
         self.where = self._entry.value
         self.silence_s = table.number("silence_s", 60.0, 0.05)
 
@@ -38,12 +52,9 @@ class Custom(Source):
         self._read = await asyncio.to_thread(self._entry.load)
 
     async def run(self, outlet: Outlet) -> None:
-        options = copy.deepcopy(self._options)
-        if path := options.pop("password_file", None):
-            options["password"] = read_text(path, limit_bytes=4096).rstrip("\n")
         meters = [copy.deepcopy(point.section.table) for point in self.points]
         points = {id(meter): point for meter, point in zip(meters, self.points, strict=True)}
-        values = self._read(options, list(meters))
+        values = self._read(self._options.copy(), list(meters))
         if not inspect.isasyncgen(values):
             raise EdgebpError(f"{self.where} must be an `async def` that yields")
         async with contextlib.aclosing(values):

@@ -9,6 +9,7 @@ from edgebp.errors import InputError
 from edgebp.transport.credentials import Credentials
 
 DEFAULT_PORT, DEFAULT_TLS_PORT = 1883, 8883
+LOOPBACK = "127.0.0.1"
 
 _URL = re.compile(
     r"""(?:mqtt(?P<tls>s)?://)?

@@ -12,7 +12,7 @@ import pytest
 
 from edgebp.runtime.clock import Moment
 from harness.cases import scada
-from harness.commands import EDGEBP, background, edgebp, run
+from harness.commands import EDGEBP, background, call, edgebp, run
 from harness.fleets import RealFleet
 from harness.modbus_units import Units
 from harness.needs import ROOT, program
@@ -69,6 +69,18 @@ def test_a_serial_port_is_let_through_and_no_other_device(tmp_path):
     allowed = set(re.findall(r"DeviceAllow: (\S+) rw", done.stdout))
     assert allowed == {*ports, "char-ttyUSB", "char-ttyACM"}
     assert edgebp("agent", written(tmp_path), "--unit").stdout == ""
+
+
+@pytest.mark.parametrize(("port", "privileged"), [(502, True), (5020, False)])
+def test_only_an_output_on_a_low_port_gains_a_capability(tmp_path, port, privileged):
+    (tmp_path / "points.csv").write_text("address,kind,bus\n1,angle,4\n")
+    outputs = [{"type": "modbus", "port": port, "points": "points.csv"}]
+    added = call("agent", written(tmp_path, outputs=outputs), "--unit").stdout
+    done = verify(tmp_path, UNIT.read_text() + added, SYSTEMD_LOG_LEVEL="debug")
+    assert done.returncode == 0
+    granted = "AmbientCapabilities", "CapabilityBoundingSet"
+    for setting in "PrivateUsers: no", *(f"{key}: cap_net_bind_service\n" for key in granted):
+        assert (setting in done.stdout) == privileged
 
 
 async def test_a_serial_line_is_read_under_its_filters(tmp_path, allowed_calls, any_broker):

@@ -7,6 +7,7 @@ import contextlib
 import math
 import time
 from collections.abc import AsyncIterator, Container, Sequence
+from functools import partial
 from itertools import cycle
 from pathlib import Path
 from urllib.parse import unquote
@@ -26,6 +27,9 @@ from edgebp.monitor.snapshot import Snapshot
 from edgebp.monitor.store.database import Store, time_of
 from edgebp.monitor.view import FleetView
 from edgebp.monitor.wording import Wording
+from edgebp.outputs.output import Output, serve
+from edgebp.outputs.snapshot import Latest, of_fleet
+from edgebp.protocol.problems import Problems
 from edgebp.protocol.wire.documents import Document
 from edgebp.protocol.wire.typed import printable
 from edgebp.quality.limits import Limits
@@ -53,7 +57,9 @@ class Dashboard:
         limits: Limits | None = None,
         store: Store | None = None,
         clock: Clock | None = None,
+        outputs: Sequence[Output] = (),
     ) -> None:
+        self._outputs, self._latest, self.problems = outputs, Latest(), Problems("watch")
         self.fleet, self.connection = fleet, Connection()
         self.checker, self.found = FleetChecker(fleet, messages=check, only=only), CheckResult()
         self.log, self.wording = EventLog(log), Wording(fleet.grid, limits)
@@ -92,6 +98,8 @@ class Dashboard:
             async with asyncio.TaskGroup() as group:
                 jobs = self._keep_fresh(), self._keep_checking(), self._keep_storing()
                 tasks = [group.create_task(job) for job in (self._keep_connected(brokers), *jobs)]
+                serving = serve(self._outputs, self._latest, lambda: self.problems)
+                tasks.append(group.create_task(serving))
                 yield
                 for task in tasks:
                     task.cancel()
@@ -138,6 +146,7 @@ class Dashboard:
             self.refresh(time.monotonic())
             pause_s = max(REFRESH_S, REST * (time.thread_time() - began))
             due = time.monotonic() + pause_s
+            self._latest.offer(partial(of_fleet, self.state), pause_s + STALL_S)
             await asyncio.sleep(pause_s)
             # After a stall, what the agents have said is still unread. Stalls that never cease
             # must not hide an agent that has died.
@@ -173,7 +182,9 @@ class Dashboard:
     def _publish(self, look: Look, events: Sequence[Document]) -> None:
         state, memory, past = look.state, self.log.memory, self.past
         state |= outages.summary(look, memory.meters, memory.coverage) | {"events": self.log.count}
-        state["notices"] += filter(None, [self.log.problem, past.problem])
+        state["notices"] += filter(
+            None, [self.log.problem, past.problem, *self.problems.recent(look.now)]
+        )
         past.keep(state, events, self.fleet.grid, self._truth)
         self.state = state | {"store": past.summary()}
 

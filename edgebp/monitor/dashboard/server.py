@@ -30,8 +30,7 @@ from edgebp.monitor.dashboard.live import Dashboard
 from edgebp.monitor.dashboard.web_thread import T, loop_in_a_thread, run_on
 from edgebp.monitor.store import packing
 from edgebp.protocol.wire.documents import Document, dump
-from edgebp.runtime.broker import LOOPBACK
-from edgebp.transport.address import ip_version
+from edgebp.transport.address import LOOPBACK, ip_version
 
 log = logging.getLogger("edgebp")
 
