@@ -12,14 +12,14 @@ from dataclasses import replace
 import pytest
 import tomli_w
 
-from edgebp import load_grid, save_grid
+from edgebp import AgentService, load_grid, save_grid
 from edgebp.runtime.broker import free_port
-from edgebp.runtime.config import load_config
+from edgebp.runtime.config import load_config, write_config
 from harness import oracle
 from harness.cases import scada
 from harness.commands import call, edgebp, until
 from harness.devices import HOST, library
-from harness.masters import Master, polled_when
+from harness.masters import Master, polled, polled_when
 from harness.needs import ROOT
 from harness.provisioned import ProvisionedFleet, address_of, config_of, provision
 from harness.watching import watch
@@ -128,6 +128,23 @@ async def test_values_are_read_and_turn_invalid_with_a_wrong_meter_or_a_dead_age
         for reader in agent, watcher:
             for point in own, verdict:
                 await reader.shows(point, 0, {"Invalid", "NonTopical"}, 1)
+
+
+async def test_an_agent_with_a_slow_heartbeat_is_not_live_once_its_broker_goes(tmp_path, mosquitto):
+    (tmp_path / "p.csv").write_text("address,kind,bus\n0,angle,1\n")
+    outputs = [{"type": "modbus", "port": (port := free_port()), "points": "p.csv"}]
+    settings = {"name": "all", "grid": "ieee14", "areas": {"all": [*range(1, 15)]}}
+    write_config(tmp_path / "a.toml", settings | {"heartbeat_s": 60, "outputs": outputs})
+    service = AgentService(tmp_path / "a.toml", broker=str(mosquitto.address))
+    running = asyncio.create_task(service.run())
+    try:
+        await polled_when(port, 0, lambda value, status: (value, status) == (0, 0))
+        await mosquitto.kill()
+        await polled_when(port, 0, lambda value, status: status == 1)
+    finally:
+        service.stop()
+        await running
+    assert await polled(port, 0) is None
 
 
 MODBUS = [{"type": "modbus"}]

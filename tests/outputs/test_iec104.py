@@ -220,6 +220,13 @@ async def test_a_master_that_does_not_answer_loses_its_place(tmp_path, sent):
             assert await read_frame(reader) == bytes.fromhex("0b00 0000")
 
 
+async def test_a_flood_of_frames_is_taken_in_turn_with_all_else(tmp_path):
+    """The loop that serves it is also the agent's. Unpaced, all answers would come in one turn."""
+    async with served(tmp_path, "iec104") as station, connected(station.port) as (reader, writer):
+        writer.write(bytes.fromhex("6804 4300 0000") * 500)
+        assert await reader.read(3000) == bytes.fromhex("6804 8300 0000")
+
+
 async def test_a_stopped_master_gets_nothing_until_it_starts_again(tmp_path, monkeypatch):
     monkeypatch.setattr(module, "START_S", 0)
     async with (

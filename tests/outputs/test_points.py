@@ -58,7 +58,7 @@ def test_a_feeders_names_units_signs_and_alarms(tmp_path):
         "IOA;Kind;From bus;To bus;Unit;Sign\n1;voltage;Moor End;;kV\n"
         "2;flow;Primary;Quarry Turn;kW;-1\n"
         "3;current;Quarry Turn;Primary;kA\n4;loading;Primary;Quarry Turn;%\n5;high_voltage;17\n"
-        "6;high_voltage;2\n7;overload;2;11\n8;loss;2;11;W\n",
+        "6;high_voltage;2\n7;overload;2;11\n8;loss;2;11;W\n9;current;2;1\n",
         grid=FEEDER,
     )
     volts, line = true["bus"][:, 7], flows[9]
@@ -68,6 +68,8 @@ def test_a_feeders_names_units_signs_and_alarms(tmp_path):
     samples = [point.sample(snapshot_of(estimator)) for point in station.points]
     assert [sample.value for sample in samples[:7]] == pytest.approx(expected, rel=2e-3)
     assert samples[7].value == pytest.approx(1e6 * (line[13] + line[15]), abs=3 * samples[7].std)
+    amperes = 1e3 * math.hypot(*flows[0, 15:17]) / (math.sqrt(3) * 11 * volts[1])
+    assert samples[8].value == pytest.approx(amperes, rel=0.02)  # and a third of it at 33 kV
     assert {sample.status for sample in samples} == {GOOD}
 
 
