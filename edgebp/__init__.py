@@ -13,6 +13,8 @@ if TYPE_CHECKING:
     from edgebp.analysis.audit import Audit as Audit
     from edgebp.analysis.calibration.calibrator import calibrate as calibrate
     from edgebp.analysis.calibration.results import Calibration as Calibration
+    from edgebp.analysis.case.export import save_case as save_case
+    from edgebp.analysis.case.export import to_pandapower as to_pandapower
     from edgebp.analysis.energy import LostEnergy as LostEnergy
     from edgebp.analysis.episodes import Episode as Episode
     from edgebp.analysis.estimator import Estimator as Estimator
@@ -58,6 +60,7 @@ _MODULES = {
     "analysis.advice.results": ("Advice",),
     "analysis.calibration.calibrator": ("calibrate",),
     "analysis.calibration.results": ("Calibration",),
+    "analysis.case.export": ("save_case", "to_pandapower"),
     "formats.readings.pandapower": ("readings_from_pandapower",),
     "analysis.audit": ("Audit",),
     "quality.residuals": ("Residual",),

@@ -31,7 +31,7 @@ from edgebp.quality.residuals import Residual
 from edgebp.quality.tuning import THRESHOLD
 from edgebp.quality.verdict import merged, not_converged, sentences, verdict_of
 from edgebp.solver.area import Area
-from edgebp.solver.estimate import Estimate
+from edgebp.solver.estimate import Conditions, Estimate
 from edgebp.solver.gauss_newton.reweighting import iteration
 from edgebp.solver.loopy import Loopy, Referee, check_method
 
@@ -100,6 +100,7 @@ class Estimator:
         self._now = -math.inf
         self._judge = Judge(self._area, self._intake.events, self._newton, threshold)
         self._audit: Audit | None = None
+        self._conditions: Conditions | None = None  # which estimates share until something moves
         self._identification: Identification | None = None  # that rejection began, for the audit
         self._up_to_date = False
         self._scanned: MeterGroup | None = None  # the meters that were last written as arrays
@@ -134,7 +135,7 @@ class Estimator:
             self._intake.withdraw(meter)
 
     def _switch(self, quantity: Quantity, position: int) -> None:
-        area = self._area
+        area, self._conditions = self._area, None
         if not apply(self._ahead, quantity, position):
             apply(area.grid_state, quantity, position)
             if area.prior.errors and quantity.kind == "tap":  # It is no longer to be estimated.
@@ -157,7 +158,12 @@ class Estimator:
         The loopy method raises EdgebpError if it does not converge. In AC, see `converged`.
         """
         self._advance(time)
-        exact = self._area.estimate()
+        area = self._area
+        if not self._conditions:
+            self._conditions = Conditions(area.grid_state.copy(), area.prior.model_error)
+        exact = area.estimate()
+        # Nobody else has it yet, and a copy would add a tenth to the time of a small scan.
+        object.__setattr__(exact, "_conditions", self._conditions)
         if self._newton and self._newton.failed:
             conflicts = self._judge.analyse().conflicts
             log.warning("%s", not_converged(conflicts=bool(conflicts)))

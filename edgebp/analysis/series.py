@@ -166,7 +166,7 @@ class Series:
         """Return the tables of `Estimate.to_pandas`, by `time` first, and with `verdict`."""
         tables: dict[str, list[dict[str, Any]]] = {"buses": [], "branches": []}
         for step in self:
-            result = step.estimate.to_json()
+            result = step.estimate._with_ids()
             when = {"time": step.time, "label": step.label, "verdict": step.audit.verdict}
             for name, rows in tables.items():
                 rows += (when | row for row in result[name])

@@ -8,6 +8,7 @@ from pathlib import Path
 
 from edgebp.analysis.audit import Audit
 from edgebp.analysis.series import Series, estimator_for, result_of
+from edgebp.cli import case
 from edgebp.cli.limits import add_limits, limits_of
 from edgebp.cli.options import (
     add_model_options,
@@ -24,6 +25,8 @@ from edgebp.errors import InputError
 from edgebp.formats import results
 from edgebp.formats.readings.clock import shown
 from edgebp.formats.readings.log import ReadingLog
+from edgebp.formats.tables.times import typed_time
+from edgebp.formats.tables.zones import zone_named
 from edgebp.formats.writers import JsonWriter, check_output, writing
 from edgebp.measurement.ageing import LIFETIME_S
 from edgebp.measurement.kinds import KINDS
@@ -47,10 +50,12 @@ def configure(parser: argparse.ArgumentParser) -> None:
         metavar="FILE",
         help="write the estimate as .csv, .tsv, .xlsx, .json or .jsonl",
     )
+    case.add_save_case(add, "the estimate, or a series' last,")
     add_strict(add, "the verdict, or a series' worst,")
     add_limits(parser.add_argument_group("limits").add_argument)
     add_readings_options(parser)
     add = parser.add_argument_group("a file of many times").add_argument
+    add("--at", metavar="TIME", help="estimate at this time (default: the last in the file)")
     add(
         "--series",
         metavar="STEP_SECONDS",
@@ -72,11 +77,14 @@ def configure(parser: argparse.ArgumentParser) -> None:
 
 
 def run(args: argparse.Namespace) -> int:
-    outputs, limits = [*filter(None, (args.output, args.plot, args.summary))], limits_of(args)
+    outputs = [*filter(None, (args.output, args.plot, args.summary, args.save_case))]
+    limits = limits_of(args)
     for path in outputs:
         check_not_an_input(path, args.grid, args.readings, args.points, args.history, args.forecast)
-    if args.summary and [*map(os.path.realpath, outputs)].count(os.path.realpath(args.summary)) > 1:
-        raise InputError(f"{args.summary}: --summary needs a file of its own")
+    for option, path in ("--summary", args.summary), ("--save-case", args.save_case):
+        if path and [*map(os.path.realpath, outputs)].count(os.path.realpath(path)) > 1:
+            raise InputError(f"{path}: {option} needs a file of its own")
+    case.check(args.save_case)
     for path in filter(None, (args.output, args.summary)):
         check_output(Path(path))
     if args.wide is not None and (args.series is None or not args.output):
@@ -85,12 +93,21 @@ def run(args: argparse.Namespace) -> int:
         raise InputError("--summary sums up a series: give --series too")
     if args.series is None and (args.plot or args.buses):
         raise InputError("--plot draws a series: give --series too")
+    if args.series is not None and args.at is not None:
+        raise InputError("--at picks one time, and --series takes all: give one of them")
     grid = grid_for(args, args.grid)
     if args.series is not None:
         from edgebp.cli import series
 
         return series.run(args, grid, limits)
-    estimate, audit = _last_estimate(args, log_for(args, grid))
+    readings = log_for(args, grid, series=args.at is not None)
+    time_s = readings.end_s if args.at is None else _time_in(readings, args)
+    estimate, audit = (
+        _last_estimate(args, readings) if args.at is None else _at(args, readings, time_s)
+    )
+    if args.save_case:
+        label = shown(time_s, readings.first_moment) if readings.timed else None
+        case.save(args.save_case, estimate, audit, label)
     result = result_of(estimate.with_limits(limits), audit)
     if args.output:
         with writing(Path(args.output), several=False) as writer:
@@ -111,6 +128,24 @@ def run(args: argparse.Namespace) -> int:
     return exit_status(args, result["verdict"], converged=result.get("converged", True))
 
 
+def _time_in(readings: ReadingLog, args: argparse.Namespace) -> float:
+    """Return the time that --at gives, which must be within the file's."""
+    if not readings.timed:
+        raise InputError(f"{readings.source}: --at needs readings with times")
+    first_moment = readings.first_moment
+    zone = zone_named(args.timezone)
+    if not readings.start_s <= (time_s := typed_time("--at", args.at, zone)) <= readings.end_s:
+        first, last = (shown(at, first_moment) for at in (readings.start_s, readings.end_s))
+        raise InputError(f"--at: {readings.source} has times from {first} to {last}")
+    return time_s
+
+
+def _at(args: argparse.Namespace, readings: ReadingLog, time_s: float) -> tuple[Estimate, Audit]:
+    series = Series(readings.grid, readings, lifetime_s=args.lifetime, **fleet_settings(args))
+    step = series.at(time_s)
+    return step.estimate, step.audit
+
+
 def _last_estimate(args: argparse.Namespace, readings: ReadingLog) -> tuple[Estimate, Audit]:
     if readings.start_s < readings.end_s:
         first, last = (
@@ -121,9 +156,7 @@ def _last_estimate(args: argparse.Namespace, readings: ReadingLog) -> tuple[Esti
             *(readings.source, first, last),
         )
     if args.points and readings.timed:
-        series = Series(readings.grid, readings, lifetime_s=args.lifetime, **fleet_settings(args))
-        step = series.last()
-        return step.estimate, step.audit
+        return _at(args, readings, readings.end_s if readings.count else 0.0)
     lifetime_s = args.lifetime or LIFETIME_S
     estimator = estimator_for(readings, lifetime_s=lifetime_s, **fleet_settings(args))
     expiry = {}

@@ -15,6 +15,7 @@ import msgspec
 
 from edgebp.analysis.series import Series, Step
 from edgebp.analysis.violations import Violation
+from edgebp.cli.case import save
 from edgebp.cli.options import exit_status, filtering_log, fleet_settings, log_for
 from edgebp.errors import InputError
 from edgebp.formats import results
@@ -67,6 +68,8 @@ def run(args: argparse.Namespace, grid: Grid, limits: Limits) -> int:
                 take(step)
             if progress:
                 progress(done, len(series))
+        if args.save_case:
+            save(args.save_case, step.estimate, step.audit, step.label)
         if args.summary:
             _write_summary(Path(args.summary), series)
     if not args.json:

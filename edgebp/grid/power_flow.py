@@ -18,6 +18,7 @@ from edgebp.errors import InputError
 from edgebp.grid import ac, dc
 from edgebp.grid.equations import Equations
 from edgebp.grid.network import Grid
+from edgebp.grid.solved import injection_of
 from edgebp.grid.sparse import factorised
 from edgebp.grid.state import GridState
 
@@ -79,10 +80,7 @@ def _newton(equations: Equations, targets: Floats, start: Floats, free: Flags) -
 
 
 def _powers(grid: Grid, injections: Mapping[int, complex] | None) -> NDArray[np.complex128]:
-    filed = {
-        bus.number: complex(bus.generation_mw - bus.load_mw, bus.generation_mvar - bus.load_mvar)
-        for bus in grid.buses
-    }
+    filed = {bus.number: injection_of(bus) for bus in grid.buses}
     return np.array(list((filed | dict(injections or {})).values()), dtype=complex)
 
 

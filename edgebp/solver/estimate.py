@@ -13,9 +13,10 @@ from numpy.typing import NDArray
 
 from edgebp.arrays import Flags, Floats, Indices
 from edgebp.errors import InputError
-from edgebp.frames import frame
+from edgebp.frames import frame, identity
 from edgebp.grid.network import Grid
 from edgebp.grid.ratings import Ratings
+from edgebp.grid.state import GridState
 from edgebp.measurement.kinds import KINDS
 from edgebp.measurement.models import DC, Model
 from edgebp.solver.basis import BASES, basis_key
@@ -46,6 +47,13 @@ class EstimatedTap(NamedTuple):
     bus: int  # that would read it
     position: int
     std: float
+
+
+class Conditions(NamedTuple):
+    """What an estimate was made under, which its case needs besides its values."""
+
+    equipment: GridState
+    model_error: float
 
 
 class _Column(Generic[T]):
@@ -91,6 +99,7 @@ class Estimate:
     _spread: Spread | None = field(default=None, repr=False)
     _most_mva: Floats | None = field(default=None, repr=False)  # if ammeters have been widened
     limits: Limits = field(default=Limits(), repr=False)  # that its probabilities refer to
+    _conditions: Conditions | None = field(default=None, repr=False)  # if it is an Estimator's
 
     angles_deg = _Column[Floats]("angle", _VALUES)
     angle_stds_deg = _Column[Floats]("angle", _STDS)
@@ -307,8 +316,18 @@ class Estimate:
 
     def to_pandas(self) -> tuple[Any, Any]:
         """Return the estimate as two DataFrames: by `bus`, and by `bus`, `to_bus` and `circuit`."""
-        tables = self.to_json()
+        tables = self._with_ids()
         return frame(tables["buses"], "bus"), frame(tables["branches"], "bus", "to_bus", "circuit")
+
+    def _with_ids(self) -> dict[str, Any]:
+        """Return the tables of `to_json`, with what the grid's source knows each row by."""
+        tables, grid = self.to_json(), self.grid
+        buses = [grid.bus(bus).id for bus in self.buses]
+        branches = [grid.branches[index].id for index in self.branches]
+        for rows, ids in (tables["buses"], buses), (tables["branches"], branches):
+            for row, columns in zip(rows, identity(ids), strict=True):
+                row.update(columns)
+        return tables
 
 
 def entries(

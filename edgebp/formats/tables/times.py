@@ -44,6 +44,8 @@ class Times:
     `spelling` is the format of the dates, for `strptime`, and `unit` that of bare numbers.
     """
 
+    _if_a_date, _if_ambiguous = _IF_A_DATE, ", or give --time-format"
+
     def __init__(
         self,
         numbers: Numbers,
@@ -88,7 +90,7 @@ class Times:
                 (u for u, n in PER_SECOND.items() if RECENT[0] < number / n < RECENT[1]), "s"
             )
         if not abs(seconds := number / PER_SECOND[unit]) < MAX_SECONDS:
-            raise InputError(f"{cell!r:.40} is out of range for a Unix time{_IF_A_DATE}")
+            raise InputError(f"{cell!r:.40} is out of range for a Unix time{self._if_a_date}")
         if unit == "s":
             return "in seconds", (seconds,)
         if RECENT[0] < seconds < RECENT[1]:
@@ -125,7 +127,7 @@ class Times:
             if len(days) > 1:
                 choices = " or ".join(map(str, sorted(days)))
                 raise InputError(
-                    f"{cell!r} is ambiguous: write its date as {choices}, or give --time-format"
+                    f"{cell!r} is ambiguous: write its date as {choices}{self._if_ambiguous}"
                 )
             moment, letters = None, match["letters"]
             with suppress(ValueError, OverflowError):
@@ -137,7 +139,7 @@ class Times:
             if moment:
                 return moment
         raise InputError(
-            f"{cell!r:.50} is neither seconds nor a date and time like {_EXAMPLE}{_IF_A_DATE}"
+            f"{cell!r:.50} is neither seconds nor a date and time like {_EXAMPLE}{self._if_a_date}"
         )
 
     @cached_property
@@ -148,6 +150,20 @@ class Times:
             if re.fullmatch(r"\d\d?\W+\d+\W+\d+", match["date"]):
                 orders &= _dates(match["date"]).keys() or orders
         return orders
+
+
+class _TypedTimes(Times):
+    """Times in a command's options, to which no --time-format applies."""
+
+    _if_a_date = _if_ambiguous = ""
+
+
+def typed_time(option: str, text: str, zone: tzinfo | None) -> float:
+    """Return the time that an option gives, in seconds. A date with no zone is in `zone`."""
+    try:
+        return _TypedTimes(Numbers(",", lambda: [text]), lambda: [text], zone).read(text.strip())
+    except InputError as error:
+        raise InputError(f"{option}: {error}") from None
 
 
 def _split(cell: str) -> re.Match[str] | None:

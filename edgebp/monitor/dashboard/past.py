@@ -44,7 +44,7 @@ class Past:
         self._layout: Document = {}
         self._grid_file: tuple[Grid | None, str | None] = None, None
         self.layout = lru_cache(maxsize=2)(store.layout)
-        self.grid = lru_cache(maxsize=1)(self._read_grid)
+        self.grid = lru_cache(maxsize=1)(store.grid)
         first, last = store.after(-math.inf), store.newest()
         self.first = first and first.time
         self._run = last.run if last else 0
@@ -158,12 +158,6 @@ class Past:
         layout = self.layout(moment.layout)
         about = {"layout": moment.layout, "gap": gap, "next": following and following.time}
         return state | {key: layout[key] for key in _OF_LAYOUT} | {"moment": about}
-
-    def _read_grid(self, layout: int) -> Grid | None:
-        if not (text := self.layout(layout).get("grid_file")):
-            return None
-        source = str(self.store.path)
-        return native.read_grid_file(native.parse_json(text, source), source).grid
 
     def events(self, recent: Sequence[Document], before: float, until: float, but: str) -> Document:
         """Return a page of events before a number and up to a time, `but` those of one kind. The

@@ -96,12 +96,14 @@ class FleetState:
         suspects.sort(key=lambda entry: (not entry["live"], -(entry["normalized_residual"] or 0)))
         tests = [e.chi_square.to_json() for e in self._live.values() if e.chi_square]
         verdict, reasons = self._verdict()
+        statuses = [*self._online.values(), *(a.status for a in self._members if a.status)]
         models = (agent.status.model for agent in self._members if agent.status)
         return {
             "version": VERSION,
             "time": round(unix_time, 3),
             "grid": view.name and printable(unquote(view.name)),
             "model": printable(next(filter(None, models), "dc")),
+            "model_error": next((status.model_error or 0.0 for status in statuses), 0.0),
             "kinds": {
                 name: {"label": kind.label, "unit": kind.unit.symbol, "digits": kind.unit.digits}
                 for name, kind in KINDS.items()

@@ -21,7 +21,9 @@ import msgspec
 import numpy as np
 
 from edgebp.errors import EdgebpError, InputError
+from edgebp.formats.grids import native
 from edgebp.formats.outputs import check_name, check_writable
+from edgebp.grid.network import Grid
 from edgebp.monitor.store import packing
 from edgebp.monitor.store.thinning import least_missed
 from edgebp.protocol.wire.documents import Document
@@ -311,6 +313,12 @@ class Store:
         with self._using("read"):
             data = self._value("SELECT data FROM layouts WHERE id = ?", number)
             return packing.unpacked(data) if data else {}
+
+    def grid(self, layout: int) -> Grid | None:
+        """Return the grid of a layout, unless the watcher had none."""
+        if not (text := self.layout(layout).get("grid_file")):
+            return None
+        return native.read_grid_file(native.parse_json(text, str(self.path)), str(self.path)).grid
 
     def state(self, moment: Moment) -> Document | None:
         """Return a moment's state without its layout, unless it has been thinned out meanwhile."""

@@ -13,6 +13,7 @@ from edgebp.formats.grids.pandapower.sections import PiSection, pi_sections
 from edgebp.formats.grids.pandapower.taps import Changers
 from edgebp.grid.build import Details, Row
 from edgebp.grid.equipment import TapChanger
+from edgebp.grid.network import Branch, Grid
 from edgebp.grid.validation import MIN_REACTANCE_PU
 
 BRANCH_TABLES = ("line", "trafo", "trafo3w", "impedance", "xward")  # in pandapower's own order
@@ -109,6 +110,18 @@ def _names(table: str, element: Element, winding: str) -> dict[str, Any]:
         "name": None if name is None else f"{name} {winding}",
         "id": f"{table} {element.Index} {winding}",
     }
+
+
+def element_of(branch: Branch) -> tuple[str, int, str]:
+    """Return the table, the index and any winding that a converted branch's id names."""
+    table, index, *winding = (branch.id or "").split()
+    return table, int(index), "".join(winding)
+
+
+def closed_couplers(net: Net, grid: Grid) -> set[int]:
+    """Return the branches that are closed switches with no impedance, which pandapower fuses."""
+    ideal = {f"switch {index}" for index in net.switch.index[~(net.switch.z_ohm > 0)]}
+    return {at for at, each in enumerate(grid.branches) if each.in_service and each.id in ideal}
 
 
 def _ratings(table: str, element: Element, winding: str, *, by_power: bool) -> dict[str, Any]:

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Iterator, Mapping
 from typing import Any
 
 from edgebp.formats.grids.pandapower.library import Net, cell, running
@@ -24,7 +24,7 @@ def read_buses(
     net: Net,
     whole: Net,
     branches: list[Row],
-    banks: Mapping[int, Sequence[ShuntBank]],
+    banks: Mapping[int, Mapping[int, ShuntBank]],
     with_equipment: set[int],
 ) -> tuple[list[Row], list[Row], list[Details]]:
     """Return the rows of the buses, the rows of the generators, and the buses' details."""
@@ -52,7 +52,7 @@ def read_buses(
     for number in (with_equipment | idle | storing | linked) & buses.keys():
         details[number]["has_other_equipment"] = True
     for number, listed in banks.items():
-        details[number]["shunt_banks"] = tuple(listed)
+        details[number]["shunt_banks"] = tuple(listed.values())
     return list(buses.values()), gens, [details[number] for number in buses]
 
 

@@ -5,6 +5,7 @@ from __future__ import annotations
 import contextlib
 import logging
 import warnings
+from collections import defaultdict
 from collections.abc import Iterator
 from typing import Any
 
@@ -12,6 +13,7 @@ from edgebp.errors import InputError
 
 Net = Any  # pandapower.pandapowerNet
 Element = Any  # a row of one of its tables, from `itertuples`
+Places = defaultdict[str, list[str]]  # where each kind of warning applies
 
 # Of a network's `user_pf_options`, those that change an impedance and that `rundcpp` takes.
 _MODEL_OPTIONS = ("trafo_model", "trafo3w_losses", "switch_rx_ratio")

@@ -52,7 +52,7 @@ def convert(net: Net, name: str, source: str, left_out: Mapping[str, int]) -> Gr
         banks = shunts.read_banks(net, source, omissions)
         taps.check_tables(net, source)
         taps.separate_tables(net)
-        _balance(net)
+        balance(net)
         _warm_lines(net)
         _give_reactance(net)
         whole = _all_connected(net)
@@ -84,7 +84,7 @@ def _usual_base_mva(highest_kv: float) -> float:
     return 100.0 if highest_kv >= 60 else 10.0 if highest_kv >= 1 else 1.0
 
 
-def _balance(net: Net) -> None:
+def balance(net: Net) -> None:
     """Add a balanced unit for each asymmetric one, which `runpp` counts but `rundcpp` ignores."""
     from pandapower import create_loads, create_sgens
 

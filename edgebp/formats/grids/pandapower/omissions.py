@@ -36,7 +36,7 @@ class Omissions:
 
     def take_from(self, net: Net) -> None:
         """Note and remove the network's unmodelled equipment, even that of later versions."""
-        for table in [table for table in net if _is_left_out(table, net[table])]:
+        for table in left_out(net):
             if elements := list(running(net, table)):
                 self.kinds[_TABLES.get(table, f"the table {table!r:.40}")] = len(elements)
             for element in elements:
@@ -55,6 +55,11 @@ class Omissions:
             for unit in running(net, "trafo3w"):
                 if cell(unit, "loss_side") == "star" and (unit.pfe_kw or unit.i0_percent):
                     self.add("iron losses at a star point", called("trafo3w", unit))
+
+
+def left_out(net: Net) -> list[str]:
+    """Return the names of the network's tables that the model leaves out."""
+    return [table for table in net if _is_left_out(table, net[table])]
 
 
 def _is_left_out(name: str, table: Net) -> bool:

@@ -11,9 +11,10 @@ from edgebp.grid.equipment import ShuntBank
 from edgebp.grid.validation import MAX_POSITION, tidy_name
 
 
-def read_banks(net: Net, source: str, omissions: Omissions) -> dict[int, list[ShuntBank]]:
-    """Return the shunt banks by bus. A tabled shunt stays in `net` as one step of its size now."""
-    banks = defaultdict(list)
+def read_banks(net: Net, source: str, omissions: Omissions) -> dict[int, dict[int, ShuntBank]]:
+    """Return the shunt banks by bus, and then by their indices. A tabled shunt stays in `net` as
+    one step of its size now."""
+    banks = defaultdict[int, dict[int, ShuntBank]](dict)
     for shunt in list(net.shunt.itertuples()):
         step = shunt.step if shunt.in_service else 0
         if cell(shunt, "step_dependency_table"):
@@ -34,13 +35,11 @@ def read_banks(net: Net, source: str, omissions: Omissions) -> dict[int, list[Sh
             base_kv = net.bus.vn_kv[shunt.bus]
             scale = float(base_kv / (cell(shunt, "vn_kv") or base_kv)) ** 2
             mw = tuple(scale * each.real for each in drawn)
-            banks[shunt.bus].append(
-                ShuntBank(
-                    name=tidy_name(cell(shunt, "name")),
-                    sections=int(step),
-                    mvar=tuple(0.0 - scale * each.imag for each in drawn),
-                    mw=mw if any(mw) else (),
-                )
+            banks[shunt.bus][shunt.Index] = ShuntBank(
+                name=tidy_name(cell(shunt, "name")),
+                sections=int(step),
+                mvar=tuple(0.0 - scale * each.imag for each in drawn),
+                mw=mw if any(mw) else (),
             )
     net.shunt = net.shunt.drop(columns="step_dependency_table", errors="ignore")
     return banks
