@@ -70,7 +70,7 @@ def quoted_output(page, command):
     page=[DOCS / "scenarios.md", DOCS / "ac.md", DOCS / "verdicts.md", DOCS / "your-own-grid.md"]
 )
 @pytest.mark.slow(page=[DOCS / "limits.md", DOCS / "feeder.md", DOCS / "exports.md"])
-@pytest.mark.slow(page=[DOCS / "traffic.md", DOCS / "store.md"])
+@pytest.mark.slow(page=[DOCS / "traffic.md", DOCS / "store.md", DOCS / "studies.md"])
 @pytest.mark.parametrize("page", [pytest.param(p, id=p.name) for p in PAGES if commands(p)])
 def test_commands_print_what_their_page_says(page, clone):
     for command in commands(DOCS / "security.md")[:1] * (page.name == "changing.md"):
@@ -89,7 +89,7 @@ def test_the_readme_quotes_the_papers_first_experiment():
         assert line.partition(" s  ")[2] + "\n" in printed
 
 
-@pytest.mark.slow(page=[DOCS / "grids.md", DOCS / "limits.md"])
+@pytest.mark.slow(page=[DOCS / "grids.md", DOCS / "limits.md", DOCS / "studies.md"])
 @pytest.mark.parametrize("page", examples("python"))
 async def test_python_runs(page, clone, any_broker):
     config = clone / "nodes/bus4.toml"
@@ -99,6 +99,8 @@ async def test_python_runs(page, clone, any_broker):
         subprocess.run, [sys.executable, "-c", script], capture_output=True, timeout=PATIENCE_S
     )
     assert done.returncode == 0, done.stderr.decode()
+    if page.name == "studies.md":
+        assert done.stdout.decode().splitlines() == blocks(page, "text")[0].splitlines()
     if "AgentService" in script:
         (angle,) = re.findall(rb"{'bus': 4, 'name': None, 'angle_deg': (\S+),", done.stdout)
         assert float(angle) == pytest.approx(-10.5, abs=1e-9)

@@ -217,7 +217,7 @@ def _reconciling(grid: Grid, rows: list[Row], *, ac: bool) -> dict[int, complex]
         drawn += complex(bus.shunt_mw, -bus.shunt_mvar) * (bus.voltage_pu**2 if ac else 1)
         change = drawn - injection_of(bus)
         changes[bus.number] = change if ac else change.real
-    stds = [math.hypot(r["injection_std_mw"], r.get("injection_std_mvar", 0.0)) for r in rows]
+    stds = [math.hypot(*(r.get(f"injection_std_{u}") or 0 for u in ("mw", "mvar"))) for r in rows]
     usual = statistics.median(stds or [0.0])  # which stands in for that of a zero injection
     pairs = zip(changes.values(), stds, strict=True)
     small = all(abs(change) <= RECONCILED_SIGMAS * max(std, usual) for change, std in pairs)

@@ -13,6 +13,7 @@ from edgebp.grid.network import Grid
 from edgebp.grid.solved import Voltage, injection_of, shared_out, voltage_of
 
 NEGLIGIBLE_PU = 1e-10  # of a power
+NEGLIGIBLE_DEG = 1e-9
 _SIGNS = {"load": -1, "storage": -1, "sgen": 1, "gen": 1}  # of each adjustable unit's injection
 _VOLTAGE_DEPENDENCE = r"^const_[zi]_(._)?percent$"
 
@@ -36,7 +37,7 @@ def set_slacks(net: Net, grid: Grid, live: set[int], places: Places) -> Grid:
         bus = bus if bus in net.bus.index else grid.neighbours[bus][0]  # that of an xward
         if len(gens := net.gen.index[(net.gen.bus == bus) & net.gen.in_service]):
             net.gen.at[gens[0], "slack"] = True
-            if turn := grid.bus(bus).angle_deg:
+            if abs(turn := grid.bus(bus).angle_deg) > NEGLIGIBLE_DEG:
                 turns |= dict.fromkeys(island, turn)
                 places["an island's angles now count from its slack"].append(f"gen {gens[0]}")
         else:
@@ -45,7 +46,7 @@ def set_slacks(net: Net, grid: Grid, live: set[int], places: Places) -> Grid:
     buses = (replace(b, angle_deg=b.angle_deg - turns.get(b.number, 0.0)) for b in grid.buses)
     grid = replace(grid, buses=tuple(buses))
     for unit in [unit for unit in running(net, "gen") if unit.slack]:
-        if abs(grid.bus(unit.bus).angle_deg) > 1e-9:
+        if abs(grid.bus(unit.bus).angle_deg) > NEGLIGIBLE_DEG:
             net.gen.at[unit.Index, "slack"] = False
             places["second slacks of an island now have a set power"].append(called("gen", unit))
     return grid
