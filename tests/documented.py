@@ -317,8 +317,8 @@ def limits(output):
 def studies(estimated, _emulated, _exported):
     """The feeder's head is metered, and the scenario has opened line 2-4 by its end."""
     solved, cells = saved_cases.power_flow(Path("evening.m")), tables(estimated)
-    voltages = [value(cells, "voltage", bus) for bus in range(1, 18)]
-    assert solved["bus"][:, 7] == pytest.approx(voltages, abs=1e-4)  # as they are printed
+    voltages = [float(cells["voltage (p.u.)", bus].lstrip("~")) for bus in range(1, 18)]
+    assert solved["bus"][:, 7] == pytest.approx(voltages, abs=1e-6)  # as they are printed
     (read,) = (row for row in rows("examples/feeder/day.csv") if "19:15" in str(row))
     assert 1000 * solved["branch"][1, 13] == pytest.approx(float(read["PRIMARY.TOWN.P"]), rel=0.01)
     assert [b.in_service for b in load_grid("latest.json").branches[2:5]] == [True, False, True]

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import logging
-import os
 from pathlib import Path
 from typing import Any
 
@@ -18,7 +17,7 @@ from edgebp.solver.estimate import Estimate
 log = logging.getLogger("edgebp")
 
 
-def save_case(estimate: Estimate, audit: Audit, path: str | os.PathLike[str]) -> None:
+def save_case(estimate: Estimate, audit: Audit, path: str | Path) -> None:
     """Write an estimate as a solved case: MATPOWER's `.m` or edgebp's `.json`, by the suffix.
 
     Warnings tell of a verdict that is not good, of values that readings do not determine, and of
