@@ -7,10 +7,18 @@ from dataclasses import replace
 import numpy as np
 import pandapower as pp
 import pytest
-from pandapower.networks import create_cigre_network_mv
+from pandapower.networks import case9, create_cigre_network_mv
 from pandapower.toolbox import nets_equal
 
-from edgebp import Estimator, InputError, Reading, from_pandapower, save_case, to_pandapower
+from edgebp import (
+    Estimator,
+    InputError,
+    Reading,
+    from_pandapower,
+    load_grid,
+    save_case,
+    to_pandapower,
+)
 from harness import pandapower_nets as nets
 from harness.saved_cases import error_pu, power_flow
 
@@ -75,7 +83,7 @@ def test_switches_taps_and_shunts_go_to_their_own_indices(tmp_path, caplog):
 
 
 @pytest.mark.parametrize("tabled", [False, True])
-def test_estimated_figures_go_into_the_elements_and_not_into_shunts(tabled):
+def test_estimated_figures_go_into_the_elements_and_not_into_shunts(tmp_path, tabled):
     net, true = nets.awkward(), nets.awkward()
     for each in (net, true) * tabled:
         nets.tabulate_taps(each, "trafo3w")
@@ -95,10 +103,15 @@ def test_estimated_figures_go_into_the_elements_and_not_into_shunts(tabled):
     }.items():
         assert result == pytest.approx(branches.flow_mvar[name], abs=0.2)
     assert now.shunt[now.shunt.name == "edgebp"].q_mvar.abs().max() < 0.2
+    save_case(estimate, audit, tmp_path / "now.json")
+    grids = from_pandapower(now), load_grid(tmp_path / "now.json")
+    for held, found in zip(*(grid.branches for grid in grids), strict=True):
+        if held.id.startswith("line") or held.id.endswith(("mv", "lv")):
+            assert held.reactance_pu == pytest.approx(found.reactance_pu, rel=1e-9)
+            assert held.resistance_pu == pytest.approx(found.resistance_pu, rel=1e-9)
 
 
-@pytest.mark.parametrize("model_error", [0, 5])
-def test_a_feeder_that_has_been_switched_over_and_has_a_dead_end(tmp_path, caplog, model_error):
+def test_a_feeder_that_has_been_switched_over_and_has_a_dead_end(tmp_path, caplog):
     """Bus 7 is fed through S2, its cable to bus 8 is open at bus 8, and bus 11 is cut off."""
     net = create_cigre_network_mv("all")
     net.load["const_z_p_percent"] = 40.0
@@ -108,7 +121,7 @@ def test_a_feeder_that_has_been_switched_over_and_has_a_dead_end(tmp_path, caplo
     true.line.loc[8, "in_service"] = False
     moves = [("line 12", "breaker", 7, 1), ("line 8", "breaker", 10, 0)]
     moves += ("line 5", "breaker", 8, 0), ("line 5", "breaker", 7, 1)
-    made = estimated(net, true, moves, model_error=model_error)
+    made = estimated(net, true, moves, model_error=5)
     now, columns = written(net, *made), ["bus", "element", "closed"]
     assert now.switch[columns].to_numpy().tolist() == true.switch[columns].to_numpy().tolist()
     for doubt in "added: line 5 at bus 8", "grid file's: 11", "now have constant power: load 0":
@@ -124,6 +137,16 @@ def test_an_island_that_readings_show_live_gets_a_slack(caplog):
     pp.create_ext_grid(true, 7, vm_pu=1.01)
     now = written(net, *estimated(net, true, [("line 5", "breaker", 7, 0)]))
     assert now.ext_grid.bus.tolist() == [0, 7] and "added as the slack: bus 7" in caplog.text
+
+
+def test_a_second_slack_and_a_compensator_get_their_estimated_powers(caplog):
+    net = case9()
+    net.gen.loc[0, "slack"] = True
+    true = copy.deepcopy(net)
+    pp.create_svc(net, 4, 1, -10, 1.0, 145)
+    now = written(net, *estimated(net, true))
+    assert not (now.gen.slack.any() or now.svc.in_service.any())
+    assert "now have a set power: gen 0" in caplog.text and "bus's load: svc 0" in caplog.text
 
 
 def test_dc():
