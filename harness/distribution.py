@@ -1,18 +1,22 @@
 """SimBench's grids and the IEEE European LV feeder, with what meters on them would read.
 
 The truth is pandapower's power flow. SimBench (simbench.de) is under the Open Database License, so
-its grids are read from the `simbench` package and none is kept here.
+its grids are read from the `simbench` package and none is committed.
 """
 
 import copy
 import functools
 import math
+import os
+import pickle
 from dataclasses import replace
+from importlib.metadata import version
 
 import numpy as np
 import pandapower as pp
 
 from edgebp import Reading, from_pandapower
+from harness.needs import ROOT
 from harness.pandapower_nets import at_end, injections, metered_ends
 
 EUROPEAN_LV = "European LV"
@@ -31,9 +35,21 @@ def distribution(name, model_error=0):
         from pandapower.networks import ieee_european_lv_asymmetric
 
         return Distribution(ieee_european_lv_asymmetric(), model_error)
-    import simbench
+    return Distribution(_simbench_net(name), model_error)
 
-    return Distribution(simbench.get_simbench_net(name), model_error)
+
+def _simbench_net(code):
+    """SimBench takes seconds to pick a grid out of its files, so each is kept in build/."""
+    versions = "-".join(map(version, ("simbench", "pandapower", "pandas", "numpy")))
+    path = ROOT / "build/simbench" / versions / f"{code}.pickle"
+    if not path.exists():
+        import simbench
+
+        path.parent.mkdir(parents=True, exist_ok=True)
+        draft = path.with_suffix(f".{os.getpid()}")  # Another process may be doing the same.
+        draft.write_bytes(pickle.dumps(simbench.get_simbench_net(code)))
+        draft.replace(path)
+    return pickle.loads(path.read_bytes())
 
 
 class Distribution:
@@ -57,14 +73,15 @@ class Distribution:
         for table, column, share in _UNCERTAIN if model_error else ():
             errors = rng.normal(0, share * model_error / 100, len(true[table]))
             true[table][column] = true[table][column] * (1 + errors)
-        self._solve()
+        self._solve("auto")
         tables, powers = ("load", "asymmetric_load", "sgen", "storage"), injections(true)
         self._stations = {bus for table in tables for bus in true[table].bus}
         self._std = 0.01 * np.abs([powers[bus] for bus in sorted(self._stations)]).mean()
 
-    def _solve(self):
+    def _solve(self, init="results"):
         true = self._true
-        pp.runpp(true, tolerance_mva=2e-9, max_iteration=50, numba=False, switch_rx_ratio=1e-12)
+        options = {"max_iteration": 50, "numba": False, "switch_rx_ratio": 1e-12}
+        pp.runpp(true, init=init, tolerance_mva=2e-9, **options)
         self.voltages_pu, self.angles_deg = true.res_bus.vm_pu, true.res_bus.va_degree
 
     def follow_profiles(self, steps):

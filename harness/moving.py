@@ -9,6 +9,8 @@ With a model error the truth is an AC power flow in either model. Its impedances
 that many percent off the file's, and its ratios a fifth of that.
 """
 
+import pickle
+from functools import lru_cache
 from itertools import pairwise
 
 import numpy as np
@@ -52,8 +54,7 @@ class MovingGrid:
         dead = ~np.isin(case["bus"][:, 0], live) & self.radial
         case["bus"][dead, 1], case["bus"][dead, 7] = 4, 0.0  # isolated
         solve = api.runpf if ac or self.model_error else api.rundcpf
-        solved, success = solve(case, api.ppoption(VERBOSE=0, OUT_ALL=0))
-        assert success, "no power flow"
+        solved = _power_flow(solve, pickle.dumps(case))
         values = {}
         for prefix, shunt, sign, column in [("", 4, 1, 13), ("q_", 5, -1, 14)][: 1 + ac]:
             for bus in solved["bus"].tolist():
@@ -111,6 +112,14 @@ class MovingGrid:
         return {
             key for key, value in after.items() if abs(value - before[key]) > 12 * self.std[key]
         }
+
+
+@lru_cache(maxsize=4096)
+def _power_flow(solve, pickled_case):
+    """Many trials play the same moments of the same grid, so the solutions are kept."""
+    solved, success = solve(pickle.loads(pickled_case), api.ppoption(VERBOSE=0, OUT_ALL=0))
+    assert success, "no power flow"
+    return {table: solved[table] for table in ("bus", "branch")}
 
 
 def feeder_case():

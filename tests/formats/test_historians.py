@@ -8,6 +8,7 @@ import csv
 import json
 import math
 import shlex
+from dataclasses import replace
 from datetime import UTC, datetime, timedelta
 from zoneinfo import ZoneInfo
 
@@ -15,6 +16,8 @@ import numpy as np
 import pytest
 
 from edgebp import InputError, Reading, Series, calibrate, load_grid, read_readings
+from edgebp.cli import emulate
+from edgebp.emulation.replay import replay
 from harness.commands import call, call_json
 from harness.needs import ROOT
 
@@ -72,13 +75,18 @@ def test_a_reported_export_gives_the_true_state(name):
     "name",
     ["sum_two_transformers", "energy_counter", "deadband_long", "pmu_rotating", "time_epoch_ms"],
 )
-def test_advice_and_replays_read_it_alike(name):
+def test_advice_and_replays_read_it_alike(name, monkeypatch):
     _, grid, export, *options = command_of(name)
     at = options.index("--series")
     del options[at : at + 1 + (name == "deadband_long")]
     assert call_json("advise", grid, export, *options, "--json")["unobservable"] == []
     play = "emulate", grid, "--readings", export, *options, "--agents", 2, "--simulate", "--json"
-    assert_true(name, call_json(*play, "--speed", 1 if name == "pmu_rotating" else 1000))
+    if name != "pmu_rotating":  # These last hours, so they age in the steps of a real fast replay.
+        step_s = emulate.SHORTEST_AGE_STEP_S * 1000
+        steps = {"age_step_s": step_s, "sample_s": step_s}
+        monkeypatch.setattr(emulate, "replay", lambda *args: replace(replay(*args), **steps))
+        play += "--speed", 1000, "--heartbeat", 5
+    assert_true(name, call_json(*play))
 
 
 @pytest.mark.parametrize(

@@ -6,6 +6,8 @@ arguments of `interrupted`.
 """
 
 import errno
+import gc
+import importlib.resources.readers  # noqa: F401
 import json
 import os
 import resource
@@ -13,6 +15,8 @@ import signal
 import sys
 import tempfile
 from pathlib import Path
+
+import cryptography.hazmat.backends.openssl  # noqa: F401
 
 import edgebp.cli.provision
 import edgebp.provision.authority  # noqa: F401
@@ -60,6 +64,7 @@ def interrupted(trace, cwd, words, step=None, how="SIGKILL", largest_file=None):
     return main(words)
 
 
+gc.freeze()  # Or each child's collector would touch, and so copy, all that was imported.
 for line in sys.stdin:
     with (
         tempfile.TemporaryFile("a+") as out,
