@@ -1,6 +1,6 @@
 """A source of your own: it reads lines of `TAG VALUE` from a file that another program rewrites.
 
-docs/sources.md says how to install it.
+docs/reference/sources.md says how to install it.
 """
 
 import asyncio

@@ -2,7 +2,7 @@
 
     edgebp tap --channel estimate --json | python to_influxdb.py URL
 
-INFLUX_TOKEN is sent if it is set. docs/monitoring.md says what is written.
+INFLUX_TOKEN is sent if it is set. docs/connect.md says what is written.
 """
 
 import json

@@ -33,9 +33,8 @@ def test_the_meters_advised_make_the_estimate_observable(tmp_path, capsys):
     assert printed(capsys, "advise", "ieee14", more).startswith("Every bus is observable.")
 
 
-def test_the_docs_show_what_it_prints(capsys):
-    page = (ROOT / "docs" / "advice.md").read_text(encoding="utf-8")
-    assert f"```\n{printed(capsys, 'advise', 'ieee14', FEW)}```" in page
+def test_the_advice_in_words(capsys):
+    assert printed(capsys, "advise", "ieee14", FEW) == (ROOT / "tests/data/advice.txt").read_text()
 
 
 def test_a_zero_injection_saves_a_meter(capsys):

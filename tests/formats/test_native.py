@@ -176,7 +176,7 @@ def test_a_place_that_cannot_be_written_is_an_input_error(tmp_path):
 
 
 def test_the_manual_has_every_field_and_its_example_loads(path):
-    page = (ROOT / "docs/grid-file.md").read_text(encoding="utf-8")
+    page = (ROOT / "docs/reference/grids.md").read_text(encoding="utf-8")
     kinds = Bus, Branch, TapChanger, ShuntBank, Uncertainty
     names = {field.name for kind in kinds for field in fields(kind)}
     assert {name for name in names if f"`{name}`" not in page} == set()

@@ -1,4 +1,4 @@
-"""A kind is one entry in the table, as docs/architecture.md says."""
+"""A kind is one entry in the table, as docs/reference/development.md says."""
 
 import json
 

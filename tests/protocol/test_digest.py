@@ -1,4 +1,4 @@
-"""The sums of hashes in docs/protocol.md, worked out as another implementation would."""
+"""The sums of hashes in docs/reference/protocol.md, worked out as another implementation would."""
 
 import hashlib
 import struct

@@ -1,4 +1,4 @@
-"""Who counts as alive, and who stands in for the rest, as docs/failures.md has it."""
+"""Who counts as alive, and who stands in for the rest, as docs/reference/fleet.md has it."""
 
 import json
 from itertools import pairwise

@@ -1,4 +1,4 @@
-"""The numbered rules of docs/protocol.md, tried with altered copies of a real message."""
+"""The numbered rules of docs/reference/protocol.md, tried with altered copies of a real message."""
 
 import json
 import struct

@@ -1,4 +1,4 @@
-"""How often an agent publishes, at the most and at the least, as docs/protocol.md has it."""
+"""How often an agent publishes, at the most and at the least, as the protocol has it."""
 
 import msgpack
 import pytest

@@ -1,4 +1,4 @@
-"""When agents leave a reading out: as bad (docs/bad-data.md), or as late (docs/protocol.md)."""
+"""When agents leave a reading out: as bad, or as late."""
 
 import math
 

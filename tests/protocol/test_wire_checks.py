@@ -1,4 +1,4 @@
-"""Messages written from docs/protocol.md alone, on either side of each limit that it sets."""
+"""Messages written from docs/reference/protocol.md alone, on either side of each of its limits."""
 
 import math
 import struct

@@ -1,4 +1,4 @@
-"""Each limit in docs/bad-data.md, from just under it and just over it.
+"""Each limit in docs/reference/method.md, from just under it and just over it.
 
 Meters of one angle make the sums easy: the prediction for each is the mean of the others.
 """

@@ -11,10 +11,11 @@ import pytest
 from edgebp import Series, load_grid
 from harness.commands import call
 from harness.needs import ROOT
-from tests.documented import rows, stated
+from tests.manual.page import stated
+from tests.manual.printed import rows
 
 pytestmark = pytest.mark.slow
-DAY2, PAGE = ROOT / "examples/valley/day2", "your-own-grid.md"
+DAY2, PAGE = ROOT / "examples/valley/day2", "calibrate.md"
 
 
 @pytest.fixture(scope="module")
@@ -43,7 +44,7 @@ def test_the_tutorial_lists_the_scripts_errors_and_the_lists_rows(script):
     )
     wild = stated(PAGE, r"wild, at (\S+), (\S+) and (\S+) ")
     assert list(wild) == [time for time, _ in script["BAD_SAMPLES"]]
-    (quoted,) = stated(PAGE, r"```text (.*?) ```")
+    (quoted,) = stated("transmission.md", r"```text (.*?) ```")
     assert set(quoted.split()) <= set((DAY2 / "points.csv").read_text().split())
 
 
@@ -72,7 +73,5 @@ def test_each_step_of_the_tutorial_comes_nearer_to_the_truth(script, tmp_path):
     outputs = "-o", corrected[0], "--points-out", corrected[1]
     call("calibrate", filed[0], DAY2 / "day.csv", "--points", filed[1], *outputs)
     found = errors(*filed), errors(*filed, model_error=5), errors(*corrected, model_error=5)
-    table = re.findall(
-        r"^\| \d, .*\| (\S+) \| (\d+)% \|$", (ROOT / "docs" / PAGE).read_text(), re.M
-    )
+    table = re.findall(r"^\| .* \| (\S+) \| (\d+)% \|$", (ROOT / "docs" / PAGE).read_text(), re.M)
     assert [(f"{rms:.2f}", f"{100 * held:.0f}") for rms, held in found] == table
