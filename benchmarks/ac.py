@@ -1,4 +1,20 @@
-"""The AC estimator beside pandapower's and power-grid-model's, on the same readings."""
+"""The AC estimator beside pandapower's and power-grid-model's, on the same readings.
+
+A scan has a new noisy value of every voltage, injection and flow at both ends. power-grid-model is
+updated by columns and uses Newton-Raphson, its method that finds the same minimum. pandapower has
+numba, and starts from its last result. Neither gives standard deviations. Each of edgebp's cells
+has its ratio to power-grid-model:
+
+                 edgebp        With stds     With an audit  power-grid-model  pandapower
+    IEEE 14      0.62 ms, 1.3  0.63 ms, 1.4  0.88 ms, 1.9   0.47 ms           120 ms
+    IEEE 118     2.9 ms, 2.9   5.2 ms, 5.2   5.5 ms, 5.6    1.0 ms            120 ms
+    PEGASE 1354  37 ms, 3.9    87 ms, 9.3    91 ms, 9.8     9.3 ms
+
+The part `convergence` draws 200 seeded noisy sets for each of IEEE 14 and 118, with 30% to 100% of
+the meters. All 400 converge, and all are right. A set is right if it is a minimum by PYPOWER's
+equations, its standard deviations are those of PYPOWER's Jacobian, and SciPy finds no lower minimum
+starting from the truth.
+"""
 
 import importlib.util
 import random

@@ -1,6 +1,20 @@
 """How well calibration's bands hold, and what a day of IEEE 118 costs.
 
 Run: python -m benchmarks.calibration [bands] [faults] [speed]
+
+The truth is PYPOWER's. For `bands`, impedances are 5% off, ratios 1% and gains 0.5%, and noise is
+0.7 of what is stated. Each column is of 40 grids, calibrated from 24 scans with a model error of
+5%. Later estimates are made from both corrected files, and all of them are `good`.
+
+                                          IEEE 14      Half metered  Feeder of 12
+    95% bands that hold: figures, gains   96, 96%      96, 99%       95, 97%
+    Noise found, over the real one        99%          99%           98%
+    Later bands: flows, voltages, angles  99, 96, 95%  98, 97, 97%   99, 96, 95%
+
+For `faults`, fully metered IEEE 14 has a ratio 4% off, a reactance 30% off and a gain 3% off, on
+each of 40 days of 96 scans. They are at random places that carry 20 MW or more, and the ratio at
+any transformer. All 120 are named, 119 are inside their bands, and nothing else is named. For
+`speed`, IEEE 118 has 1,098 meters.
 """
 
 import resource

@@ -1,4 +1,8 @@
-"""What a diagnosis takes in AC, beside the estimate and the audit that come before it."""
+"""What a diagnosis takes in AC, beside the estimate and the audit that come before it.
+
+Over 56 faults of `harness.census` on IEEE 118, the median diagnosis takes 12 times as long as a
+first estimate and audit, and the longest 68 times.
+"""
 
 import statistics
 import time

@@ -1,4 +1,9 @@
-"""Large grids as real processes, through `edgebp emulate`."""
+"""Large grids as real processes, through `edgebp emulate`.
+
+From the start to the exact estimate, with no false failover, IEEE 118 as 118 processes takes 43 s,
+most of it loading Python. PEGASE 1354 as 16 takes 10 s, and PEGASE 9241 as 8 takes 29 s. Where
+agents far outnumber the cores, `emulate` lengthens their heartbeat.
+"""
 
 import asyncio
 import json

@@ -1,6 +1,14 @@
 """One new value, from its publication until a listener has every agent's new estimate.
 
 The fleets share one Mosquitto and take turns, so that all meet the same conditions.
+
+Each gets 200 readings at random meters, and the agents have no resolution. The paper's method gets
+5, and runs to 1e-4 degrees. Its messages for one value come to 770,000 bytes, and the tree's to
+970. Relays that use aiomqtt as its manual does, and not as an agent does, have a median of 9.0 ms.
+
+A central estimator is sooner on so small a grid. It makes two trips through the broker, where the
+agents make up to seven and share two cores. Their time goes to waking, MQTT and the protocol's
+bookkeeping, and hardly any to arithmetic.
 """
 
 import asyncio

@@ -1,4 +1,31 @@
-"""What 14 agents cost when they are idle, and how they keep up when they are busy."""
+"""What 14 agents cost when they are idle, and how they keep up when they are busy.
+
+The part `live` plays that scenario on IEEE 14, where each meter reports every two seconds on
+average. An agent's own readings come to 0.1 kB/s in DC, and 0.3 kB/s in AC. The busiest agent takes
+this share of a core:
+
+                                  No resolution  0.25
+    DC                            4.6%           4.0%
+    AC                            8.8%           7.0%
+    AC, with a model error of 5%                 8.7%
+
+In the last case the mean agent publishes 49 kB/s and takes 3.6%. With the resolution an AC agent
+still wakes some 35 times a second, half of them for changes that matter.
+
+The part `load` has DC agents idle, and then flooded with 50 ageing readings a second each:
+
+                                         No resolution  0.25
+    Share of a core, busiest idle agent  1.0%           1.3%
+    Flooded: median lag                  59 ms          9.4 ms
+    Its 99th percentile                  100 ms         26 ms
+    Share of a core, mean agent          9.3%           6.3%
+
+Lag is timed on probes of 3 MW among the readings. It lasts until all 14 agents show a probe, or
+with a resolution until every value is within half a standard deviation of it. The other readings
+have next to no noise, so a resolution holds them all back: noisy ones would gain less. Nothing
+queues inside an agent. A busy one takes 80 turns a second, and sends only its newest state in each.
+An idle one holds 1.24 times the memory of a bare process with aiomqtt and numpy.
+"""
 
 import asyncio
 import contextlib

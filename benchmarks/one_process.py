@@ -1,4 +1,19 @@
-"""The engine beside SciPy, through the public API."""
+"""The engine beside SciPy, through the public API.
+
+SciPy's `splu` solves the sparse normal equations, ordered as a symmetric matrix, and gives angles
+only. It keeps its factors unless the variances change. edgebp also gives flows and injections, and
+works out standard deviations when they are first read. Each cell has edgebp's time, and its ratio
+to SciPy's:
+
+                                         IEEE 118       PEGASE 1354  PEGASE 9241
+    A scan, one `Reading` at a time      0.65 ms, 36    7.8 ms, 70   88 ms, 99
+    A scan with new variances, and stds  0.31 ms, 0.71  4.2 ms, 1.1  72 ms, 2.5
+    A first estimate, with stds                         96 ms, 26    800 ms, 25
+
+Single readings are that quick only if they have no `time`, and differ from their meters' last by
+value alone. The largest scan is bound by memory: it reads 30 MB of factors. Most of a first
+estimate's time is Python, which checks each reading, makes its meter and plans the tree.
+"""
 
 import json
 import statistics

@@ -1,4 +1,34 @@
-"""An agent for every bus, on the simulated network: what each does once the fleet has settled."""
+"""An agent for every bus, on the simulated network: what each does once the fleet has settled.
+
+The agents are DC. Two figures in a cell are the mean and the largest:
+
+    For each agent                IEEE 118  PEGASE 1354  PEGASE 9241
+    Subscriptions                 6.0, 11   6.0, 16      6.0, 29
+    Payloads a second, when idle  7.0, 17   7.0, 27      7.0, 53
+    kB published a second then    3.2, 9.1  3.2, 24      5.5, 400
+    Work a second then            0.9 ms    1.3 ms       2.6 ms
+    Angles in a separator         4.5, 10   3.9, 27      6.9, 114
+    Links across the tree         21        30           99
+
+Counts depend on an agent's neighbours alone. Bytes and work depend on its separators too, which are
+large only on the trunk of a heavily meshed grid. Each agent holds the whole grid file. On IEEE 118,
+one reading with new noise causes 705 messages and estimates in the whole fleet, or 10 at a
+resolution of 0.25.
+
+The agents that a broker can carry are worked out, and have not been run. Mosquitto uses one core,
+and took a tenth of it for 3,500 payloads a second. Half a core is then 17,500 a second:
+
+    Each agent                                              Payloads a second  Agents to a broker
+    No resolution, over 100 readings a second in the fleet  200                90
+    At 0.25, in AC under `live`, as on IEEE 118             56                 310
+    The same in DC                                          30                 580
+    Idle                                                    7                  2,500
+    On a thin link, with one-minute meters, as on IEEE 14   0.4                40,000
+
+Under `live` an agent of IEEE 118 publishes 1.6 times as often as one of IEEE 14, by
+`harness.traffic`. Larger grids are taken to add no more, as they do not for one reading. A broker
+with a monitor also takes in every agent's estimates.
+"""
 
 import random
 import time

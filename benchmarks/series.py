@@ -1,4 +1,16 @@
-"""A day of one-minute snapshots of IEEE 118, through `edgebp estimate --series`."""
+"""A day of one-minute snapshots of IEEE 118, through `edgebp estimate --series`.
+
+The 1,440 snapshots are in DC, and times are from the command's start to its exit. SciPy's solves
+alone, with no file, standard deviations or audit, take 0.55 s.
+
+    Input                   Output     Time   Over SciPy's
+    A column for each tag   A summary  3.0 s  5.6
+                            JSON       7.2 s  13
+                            CSV        6.5 s  12
+    A row for each reading  CSV        8.6 s  16
+
+Most of that is reading and writing files.
+"""
 
 import csv
 import math

@@ -1,4 +1,16 @@
-"""A day's payload for the AC agents of IEEE 14 with one-minute meters, on the simulated network."""
+"""A day's payload for the AC agents of IEEE 14 with one-minute meters, on the simulated network.
+
+Loads swing by 15% in two hours. Payload is counted in and out. The error is the 99th percentile of
+the distance from the exact estimate, in standard deviations.
+
+    Setting                          Substations scan  Mean agent  Busiest    Error
+    --resolution 0.5 --heartbeat 30  together          48 MB       130 MB     0.49
+                                     each on its own   61 MB       180 MB     0.52
+    The defaults                     each on its own   9,500 MB    27,000 MB  0.003
+
+With the defaults, readings age every second, and each time the whole fleet converges anew. The
+busiest agent is the one with the most links in the tree.
+"""
 
 import random
 import tempfile

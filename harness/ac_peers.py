@@ -1,4 +1,11 @@
-"""AC truth and AC estimates that owe nothing to edgebp: PYPOWER, SciPy and pandapower."""
+"""AC truth and AC estimates that owe nothing to edgebp: PYPOWER, SciPy and pandapower.
+
+Noise-free readings give back PYPOWER's power flow within 1e-6 on IEEE 14 to 300, PEGASE 1354 and
+the 33- and 69-bus feeders, also from flat pseudo-measurements. From noisy ones, with negligible
+pseudo-measurements, the peers' estimates of IEEE 14 and 118 are as near. With ammeters, current
+phasors and moved taps and shunts, SciPy finds the same minimum on IEEE 14, given each ammeter's
+`std` as the audit lists it.
+"""
 
 import copy
 import math

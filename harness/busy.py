@@ -1,6 +1,9 @@
 """A SimBench MV grid's own profiles on four real agents and `watch`, beside four busy processes.
 
 python -m harness.busy [--steps 192]
+
+On two days of `1-MV-rural--2-sw`, all 192 steps converge. The agents are within 1e-7 p.u. of one
+process, and `watch` names none.
 """
 
 import argparse

@@ -8,6 +8,39 @@ A fault's *effect* is the largest normalized residual that it would cause with n
 meter or, under a model error, of a figure. Only faults with an effect of over 10 are counted.
 A `device` is planted only in AC, and counts only if its P and its Q each have such an effect.
 Case 0 is a radial feeder, which has no loop to open and no tap.
+
+Noise is 1%, and the estimate is under `reject`. *Full* metering has every injection, both ends of
+every branch and in AC every voltage. *Thin* metering has about half of them, drawn afresh each
+time. A device is turned by 20 to 340 degrees, reversed or scaled. A wrong meter counts as missed if
+it is given another of the causes of a meter. Of 100 faults, so many are named first / at all:
+
+    Metering  Grid  Model  meter   sign   scale  breaker  tap      substation  device
+    Full      14    DC     99/99   96/96  97/97  93/100   99/100   100/100
+                    AC     95/95   98/98  97/97  100/100  100/100  99/100      100/100
+              118   DC     97/97   94/94  96/96  97/100   99/99    100/100
+                    AC     98/98   97/97  99/99  100/100  99/100   100/100     100/100
+    Thin      14    DC     98/99   98/98  98/99  97/100   51/94    54/64
+                    AC     96/97   95/95  98/98  100/100  92/100   80/93       99/100
+              118   DC     97/100  97/98  96/97  98/100   60/100   59/72
+                    AC     97/98   95/96  98/98  100/100  89/100   83/94       98/100
+
+Of the 1,200 wrong meters with thin metering, 7 were blamed first on something other than a meter,
+and 1,051 were rejected and ended as `good`. The six taps that are missed in DC with thin metering
+are put down to small errors everywhere. No wrong breaker state or tap ended as `good`, and with
+full metering no stuck substation did. With thin metering 60 of 400 did, once one meter was
+rejected, and none of those had a flow over 6 standard deviations wrong. That does happen in 1 of
+1,200 with `--cases 14 --models dc --draws 1200 substation`.
+
+With `--model-error 5` the true grid has such errors too. In DC no wrong tap then has an effect of
+over 10. Of 40 faults on IEEE 14:
+
+    Metering  Model  meter  sign   scale  breaker  tap    substation  device
+    Full      DC     40/40  40/40  39/39  39/40           39/40
+              AC     39/39  39/39  39/39  40/40    40/40  40/40       40/40
+    Thin      DC     36/39  37/37  36/36  38/40           22/29
+              AC     37/38  39/39  34/34  38/38    36/39  33/38       40/40
+
+None of these ended as `good` with a flow over 6 standard deviations wrong.
 """
 
 import argparse

@@ -1,4 +1,4 @@
-"""The estimate under a model error, by dense least squares, as docs/model-error.md states it.
+"""The estimate under a model error, by dense least squares, as docs/reference/method.md has it.
 
 It shares no code with edgebp, and reads only the fields of a Grid and of Readings. Slopes are
 central differences. Bus 1 is the reference, and buses are numbered from 1 in order.

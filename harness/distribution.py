@@ -2,6 +2,11 @@
 
 The truth is pandapower's power flow. SimBench (simbench.de) is under the Open Database License, so
 its grids are read from the `simbench` package and none is kept here.
+
+On five SimBench grids and that feeder, noise-free readings give the truth within 1e-7 p.u. if
+pandapower's switches are 1e-6 p.u. too. Against its ideal switches, the HV grids are 5e-6 p.u. off.
+Noisy readings at a tenth to all of the places are `good`, with every voltage within 4 standard
+deviations.
 """
 
 import copy

@@ -3,6 +3,19 @@
     python -m harness.field [--seeds N] [--model ac] [--agents N] [--model-error PERCENT]
 
 They are played and printed as those of `harness.trials`. Only `solar` follows `--case`.
+
+These are the worst figures over 5 seeds, in DC and AC, in one process (also with a model error of
+5%) and among four or five agents. Errors are those while `good`, in stated standard deviations.
+
+When the far end of a feeder of 30 buses trips or sheds load, and the nine stations nearest the
+source report every 15 minutes, the error is 4. When a load of IEEE 14 steps next to such a slow
+substation, it is 3. Both are `good` all the time from 15 s after it.
+
+When a substation repeats its last values while its load creeps up, the error is 4, the verdict
+stays `good`, and the diagnosis names it first.
+
+When solar power has stepped by 3 to 30 MW every 5 to 20 s for a minute, the error is 5. The verdict
+is `good` 99% of the time, and `suspect` at most 1%.
 """
 
 import math

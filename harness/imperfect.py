@@ -4,6 +4,17 @@
 
 The truth is PYPOWER's AC power flow at a random hour, with impedances 5% off the file's and ratios
 1%. Each meter has a constant error of half its standard deviation, and noise of the same size.
+
+Every injection, branch end and voltage is metered, and the DC model is given the MW of that AC
+grid. `--seeds 3` draws 60 true grids from each file. All their estimates are `good`, in AC and DC:
+
+                                                     IEEE 14    IEEE 57    IEEE 118
+    95% bands that hold in AC, for the worst kind    97 to 99%  90 to 95%  96 to 97%
+    The same for flows in DC                         100%       100%       100%
+    Worst error, in stated stds                      2.6        3.1        3.6
+    Of 30 meters 12 stds off, named first            30         30         30
+    Of 30 open lines reported closed, named first    26         28         27
+    Of 30 with no model error, `good` or told of it  30         30         30
 """
 
 import argparse

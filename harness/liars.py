@@ -2,6 +2,9 @@
 
 python -m harness.liars [--model ac] [--model-error 5] [--resolution 0.25]  # each in turn, and none
 python -m harness.liars agent FILE                                          # a real one
+
+Each of 14 simulated agents in turn makes its messages 10% off, while loads drift. Each is named
+after 4 s, in DC and in AC. In ten minutes of trips, load steps and failing agents, none is named.
 """
 
 import argparse

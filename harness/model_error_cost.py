@@ -1,6 +1,20 @@
 """What a model error costs in sharpness, in time and in bytes.
 
 python -m harness.model_error_cost
+
+Each pair is without a model error, and with 5%. Times vary twofold from run to run. The agent is a
+simulated one of IEEE 14, which scans every 3 s.
+
+                                                 DC             AC
+    Median error of a flow, imperfect IEEE 118   0.73, 0.10 MW  0.55, 0.09 MW
+    Its median standard deviation                0.12, 0.20 MW  0.12, 0.18 MW
+    A flow meter's least flagged error, in stds  4.3, 5.5       4.3, 5.0
+    A scan of IEEE 118 in one process            0.09, 1.9 ms   4.9, 51 ms
+    An agent's time in each second               8, 14 ms       16, 41 ms
+    Its belief messages                          3.6, 25 kB/s   61, 240 kB/s
+    All that it publishes                        31, 76 kB/s    160, 380 kB/s
+
+Only a branch between two areas adds to their messages, so larger areas cost less.
 """
 
 import time

@@ -1,6 +1,10 @@
 """The estimate by its definition: dense normal equations in 1,200-bit arithmetic.
 
 It shares no code with edgebp. It reads the fields of a Grid and of Readings, and nothing else.
+
+Tests compare with it on seeded grids with taps, phase shifters, parallel and negative branches and
+islands, with variances from 1e-12 to 1e60, in one process and among agents whose messages arrive in
+any order. Flows must agree to 1e-4 MW, and standard deviations to one part in a million.
 """
 
 from dataclasses import dataclass

@@ -1,4 +1,10 @@
-"""pandapower networks, and what meters on them would read by pandapower's own power flow."""
+"""pandapower networks, and what meters on them would read by pandapower's own power flow.
+
+Noise-free readings give its voltage phasors within 1e-6 p.u. on `mv_oberrhein` and the CIGRE
+networks. On `example_multivoltage` they differ by 1.2e-5 p.u., and magnitudes by 7e-7, since 120 MW
+pass through ten ideal switches in a row. With those at 1e-6 p.u. in pandapower too, the two agree
+within 1e-8.
+"""
 
 import math
 

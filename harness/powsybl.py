@@ -1,4 +1,8 @@
-"""pypowsybl's own branch flows, against a Grid's at the voltages of pypowsybl's power flow."""
+"""pypowsybl's own branch flows, against a Grid's at the voltages of pypowsybl's power flow.
+
+On ENTSO-E's MicroGrid and MiniGrid conformity models, at three sets of tap positions, they agree
+with pypowsybl 1.17 within 1e-10 p.u.
+"""
 
 import cmath
 import io

@@ -3,6 +3,19 @@
     python -m harness.regional [--agents N]
 
 It plays IEEE 118 in four regions, and prints how soon the fleet heals and what each bridge carries.
+
+With 24 agents, it fails each region in turn, and times how soon they are `good` and exact for the
+readings that they can hear:
+
+    A broker is killed          The other three regions  3.0 to 3.8 s
+    It starts again             All                      1.6 to 2.4 s
+    A region's bridges are cut  That region, alone       3.0 to 3.5 s
+    They are mended             All                      1.5 to 2.0 s
+
+A cut link here refuses new connections. If it takes them and stays silent, mending waits up to 7 s
+for Mosquitto to give up. With readings at rest and a monitor in every region, each bridge from the
+regions of 7, 4, 6 and 7 agents carries 62, 30, 70 and 62 kB/s, TLS included. Nearly all of that is
+estimates for the monitors.
 """
 
 import argparse

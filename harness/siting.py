@@ -4,6 +4,23 @@
 
 The grids, meters and forecasts are those of `harness.thin`. The new meters are really added, and
 the figures are the estimator's own standard deviations, and its errors from pandapower's truth.
+
+With five more stations, these are the means over 15 times in two days, in percent of the nominal
+voltage and of the ratings. The random row is the median of 20 draws.
+
+                                          Voltage: std  error  Loading: std  error
+    MV rural, 99 buses  None              0.075         0.105  0.350         0.302
+                        At random         0.067         0.077  0.345         0.293
+                        Advised           0.066         0.074  0.329         0.280
+                        As `advise` says  0.067                0.349
+    LV rural, 97 buses  None              0.081         0.052  0.175         0.128
+                        At random         0.070         0.054  0.168         0.126
+                        Advised           0.069         0.054  0.119         0.083
+                        As `advise` says  0.069                0.121
+
+For loadings the advised stations beat all 20 draws. For voltages they are no better, since these
+grids' voltages rise and fall together, and any voltmeter tells as much. Each choice takes under a
+second.
 """
 
 import argparse

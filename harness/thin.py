@@ -5,6 +5,26 @@
 The truth is pandapower's power flow, with cables and transformers 10% off. Meters stand at the
 busbars, the feeder heads, generators of 1 MW or more, and a seventh of the other stations. Half of
 each one's variance is a constant error. SimBench (simbench.de) is read from its package.
+
+Every quarter of an hour is estimated, in AC with a model error of 10%. These figures are over five
+draws of days, meters and errors. They give the 95% bands of voltages and loadings that hold while
+`good`, the error of unmetered loads, the alarms that are true, and the losses that are found:
+
+    Forecast   Grid           `good`  Voltages  Loadings  Loads   Alarms  Losses
+    profiles   MV rural       99.6%   96%       96%       10 kW   99.8%   96%
+               MV semi-urban  99.3%   98.8%     96%       8 kW    99.9%   99%
+               LV rural       98.2%   98%       89%       0.3 kW  97%     104%
+               LV semi-urban  98.9%   95%       90%       0.8 kW  98%     102%
+    shapes     MV rural       100%    97%       99%       20 kW   99.7%   96%
+               LV semi-urban  95.8%   95%       86%       3.7 kW  91%     104%
+    household  MV rural       100%    98.8%     99%       68 kW   99.2%   99%
+               LV semi-urban  100%    98%       98%       2.8 kW  99%     101%
+
+The profiles are each station's mean for that month, kind of day and quarter of an hour, with its
+real spread. They come from the same year as the truth, which flatters them. The shapes are the
+built-in ones, with each unit's yearly energy. The LV semi-urban grid has heat pumps, car chargers
+and batteries, which get `flat`. Limits are set so that a tenth of all voltages and loadings are
+past them. Agents give the same estimates and verdicts as one process.
 """
 
 import argparse

@@ -1,6 +1,20 @@
 """What simulated agents send and take in, and what a resolution adds to their errors.
 
 python -m harness.traffic [--model ac] [--resolution 0.25] [--model-error 5] [--grid GRID]
+
+It plays `live`, and sets each published value against the exact estimate of the readings so far.
+These are the 99th percentiles of the difference, in standard deviations:
+
+                                         All, at 0.25  The worst value  All, no resolution
+    IEEE 14, DC                          0.28          0.38             0.15
+    IEEE 14, AC                          0.26          0.39             0.38
+    The same, with a model error of 5%   0.25          0.39             0.36
+    The example feeder on 6 agents, too  0.23          0.37             0.32
+    IEEE 118, DC                         0.36          2.4              0.72
+
+With no resolution a busy fleet is behind too, since it paces its messages and puts off small
+Gauss-Newton steps. On IEEE 118, 92% of the values stay under 0.5. The worst one is as far off with
+no resolution, for the same 1.5 s.
 """
 
 import argparse

@@ -5,6 +5,22 @@
 
 Case 0 is a feeder. Each trial prints its figures, with their limits in brackets. The exit
 status is 1 if any fails.
+
+The grid and its meters are those of `harness.moving`. These are the ranges in DC and one process,
+over 10 seeds of IEEE 14 and 3 of IEEE 118. Errors are in stated standard deviations.
+
+    Trial                           Figure                       IEEE 14     IEEE 118
+    A still grid                    Flows' 95% bands that hold   95 to 97%   97%
+    Loads swing by 15% in 2 min     The same                     86 to 94%   85 to 88%
+    Either of those                 Time that it is `good`       100%        100%
+    A meter is 7 stds off           Time that it is flagged      96 to 100%  99%
+    A trip, or a sample 30 MW off   Worst error at any time      4           4
+    A load steps by 30 MW           Worst error while `good`     4           4
+    A trip or step, under `reject`  Sound meters rejected        0           0
+                                    `good` from 8 to 15 s after  100%        100%
+
+The trip is reported, and the load steps at a silent substation too. The trials also hold with
+`--model-error 5`.
 """
 
 import argparse

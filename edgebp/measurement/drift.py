@@ -7,6 +7,10 @@ beyond that is a *jump*: a bad sample, or else the first sign of an event.
 Some quantities move in *steps*, as solar power does under passing clouds. A mean over steps and the
 calm between them would suit neither, so a meter learns them apart. A step of its usual size is
 believed at once.
+
+A meter's usual step is the root mean square of its lasting steps that no switching explains. A
+change of up to 3 times that counts as another. Since one may come at any moment, its readings also
+gain 3 × the share of steps × the usual step² as variance in each period.
 """
 
 from __future__ import annotations

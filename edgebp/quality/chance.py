@@ -6,6 +6,10 @@ number of tests, or if the meter has passed the threshold in several independent
 
 An area takes its own tests for its share of the grid's, by its share of the buses. The areas'
 chances of a false alarm then add up to that of one process, whatever meters the others have.
+
+On PEGASE 1354 with an injection at each bus and a flow at each end, 0.1% of sound scans are
+`suspect`. With one meter 12 standard deviations off, all are. With one 7 off, 84% of first scans
+are, and 98% of fifth ones. `shares_suspect(0, 5000)` in tests/quality/test_chance.py measures this.
 """
 
 from __future__ import annotations

@@ -3,6 +3,15 @@
 An event is a breaker, a tap or a shunt that moves, or a jump that something confirms: another
 meter's jump nearby, or the same meter's next reading. Each earlier reading is *widened* by as much
 as the event may have moved its quantity, until its meter reports again.
+
+An event's size is the jump, the power that the branch carried or is expected to carry, or the
+change in power that the tap or shunt would make if no voltage moved. An event that explains a jump
+confirms it, however far away. A jump that nothing has confirmed by the longest scan stays
+unconfirmed, but widens the other readings as an event would.
+
+The verdict waits for the widened meters nearby, for the longest scan at most. But a change of a
+voltage, an angle or a flow in a loop does not tell how large the event was. The wait then goes on
+for a slow meter without which its quantity would be over 3 times less accurate.
 """
 
 from __future__ import annotations

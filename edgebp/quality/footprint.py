@@ -3,6 +3,11 @@
 That is the larger of two figures. One is the quantity's sensitivity, which on a feeder carries the
 whole change to the source. The other fades with each branch, and allows for the event being only
 somewhere near the meter that has shown it.
+
+The sensitivity is the DC power transfer or line outage distribution factor, with the branches as
+they are switched. For angles, voltages and currents it is converted through the branches'
+impedances and base voltages. Where supply is lost or regained, a reading may move by its whole
+value.
 """
 
 from __future__ import annotations

@@ -7,6 +7,10 @@ The textbook calls such errors *conforming*. One scan shows no repeats, by which
 A stuck substation is wrong by what has changed since: by much the same amount in each branch, and
 in its injection by their sum, which is small where little is attached. With that as a prior,
 Bayes's rule gives both the odds against it, and how wrong the estimate would be without the meter.
+
+This holds back the rejection of some meters that really are wrong. With every injection and one end
+of each branch metered, it does so for none of 34 errors of 20 standard deviations on IEEE 14, and
+for 9 of 304 on IEEE 118 (tests/quality/test_audit.py).
 """
 
 from __future__ import annotations

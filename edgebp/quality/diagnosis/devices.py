@@ -6,6 +6,9 @@ leaves fewer values free than two wrong meters do, and so the readings can show 
 
 Names do not say which meters belong together: an export gives each its own, and agents' answers
 give none. So where a place has several, each way to pair them is a device.
+
+A device is one fault. If only one of its P and Q is in conflict, that meter alone is named. If no
+one factor fits both, they are two faults.
 """
 
 from __future__ import annotations
