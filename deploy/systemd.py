@@ -5,6 +5,9 @@ this computer, on the other broker, so all that they hear of `south` has crossed
 each event the fleet must reach the oracle's estimate, and only a boot is followed by new readings.
 
 It needs Debian on x86-64, root, mmdebstrap, qemu-system-x86, openssh-client and the `test` extra.
+The system is Debian 12, or 13 with `--suite trixie`, and `--cache FOLDER` keeps it for another run.
+Killing qemu loses what the kernel had not yet written, but does not show what an SD card does when
+it loses power.
 """
 
 import argparse

@@ -1,4 +1,10 @@
-"""The edgebp command: `edgebp` runs it as a user does, and `call` runs it in this process."""
+"""The edgebp command: `edgebp` runs it as a user does, and `call` runs it in this process.
+
+Both check its exit status. Use `call` for most tests. Use `edgebp` for signals, pipes, encodings,
+the environment, what is imported, servers, real fleets and the manual's commands. `call` replaces
+the whole process's streams while it runs, so do not use it from a second thread. To change its
+folder, use `monkeypatch.chdir`.
+"""
 
 import asyncio
 import contextlib

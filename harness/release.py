@@ -3,6 +3,11 @@
 Each is unpacked into build/, where its kernel is compiled from its own sources. It runs on the
 libraries of this environment, which has today's edgebp too, so every process checks which edgebp
 and which kernel it has imported.
+
+A test in tests/release that takes `release` runs once for each. Elsewhere, import `FIRST` or
+`SECOND`. `await fleet.start("bus4", release=release)` starts one of its agents in a `RealFleet` or
+a `ProvisionedFleet`, and `release.edgebp("estimate", ...)` runs its command. No release has a
+store, so tests/data/version-1.db stands for one, and must never be written anew.
 """
 
 import ast

@@ -5,6 +5,9 @@ A slow test runs only with --all, or when its file is named on the command line.
     @pytest.mark.slow                     the whole test is slow
     @pytest.mark.slow(name=["ieee118"])   only its cases with one of those values of `name`
     @pytest.mark.seeds(5, 100)            it takes each `seed` below 100, and the first 5 are quick
+
+`--schedules N` sets how many seeded storms of faults run on a still grid, and `--storms N` how many
+on one that moves.
 """
 
 import contextlib

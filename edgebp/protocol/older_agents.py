@@ -1,7 +1,10 @@
 """All that is done for the sake of agents of commit fb43608, which share fleets with later ones.
 
 Such an agent passes on no events or doubts, answers no questions, follows no tap, and gives no
-verdict. Its messages show what it is by having no `news`. docs/protocol.md lists the effects.
+verdict. Its messages show what it is by having no `news`. docs/upgrading.md lists the effects.
+
+Agents of commit fbb39b8 need nothing here. They pass events on for 13 branches at most, drop their
+details and never answer them. A monitor lists their reasons as they are, since they give no causes.
 """
 
 from __future__ import annotations

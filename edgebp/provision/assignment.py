@@ -1,4 +1,4 @@
-"""The file that gives substations their buses and meters, as docs/security.md describes it."""
+"""The file that gives substations their buses and meters: see docs/reference/fleet.md."""
 
 from __future__ import annotations
 

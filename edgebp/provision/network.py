@@ -124,7 +124,12 @@ def _folder(broker: Device, acl: str, configuration: str) -> Files:
 
 def _warn_of_host_names(far_ends: Iterable[Address]) -> None:
     """Warn of bridges to host names. Mosquitto resolves those on its only thread, on reading its
-    configuration and, unless it was built WITH_ADNS, at each attempt to connect."""
+    configuration and, unless it was built WITH_ADNS, at each attempt to connect.
+
+    With one bridge and a name server that never answers, a local client waits 10 s for the start.
+    Debian's 2.0.11, built WITH_ADNS, then serves without a pause. A default build of 2.0.22, as in
+    the official container images, freezes for 10 s at each attempt, which is nearly all the time.
+    """
     hosts = {each.host for each in far_ends} - {"localhost"}
     if names := sorted(host for host in hosts if not ip_version(host)):
         log.warning(

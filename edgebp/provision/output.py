@@ -3,6 +3,9 @@
 A run commits by storing the register with one more key, `unfinished`, which holds its journal. The
 next run replays any journal that it finds, and an earlier release refuses such a register. The key
 goes only once the user has been told which bundles to hand out.
+
+The whole folder must be on one file system, since files are renamed into place. Repeating a
+`--renew` that was interrupted after its commit issues one more key.
 """
 
 from __future__ import annotations

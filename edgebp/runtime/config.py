@@ -1,4 +1,4 @@
-"""An agent's configuration file, as docs/agents.md describes it."""
+"""An agent's configuration file, as docs/reference/fleet.md describes it."""
 
 from __future__ import annotations
 

@@ -5,6 +5,9 @@ neighbours and to a few far-flung pivots count, so the work is linear in the gri
 then takes the nearest free cell, and moves while that shortens its branches or untangles them.
 A grid of feeders is then folded up, so that its values fit in a window.
 Nothing is random, and the order of the input plays no part.
+
+CIGRE's LV grid of 44 buses then shows every flow and voltage at 1280 by 800 pixels, and SimBench's
+rural MV grid of 97 at 1920 by 1080.
 """
 
 from __future__ import annotations

@@ -1,4 +1,4 @@
-"""Messages as msgpack, as docs/protocol.md specifies them.
+"""Messages as msgpack, as docs/reference/protocol.md specifies them.
 
 Whatever the bytes, `decode` returns a message that is safe to compute with, or raises
 ProtocolError.
