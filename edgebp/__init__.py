@@ -1,7 +1,8 @@
 """Real-time power-grid state estimation with no control centre.
 
-These names are the whole public API; docs/api.md describes them. Each loads on first use, so an
-agent never pays for what it does not need, and the command can set up BLAS before numpy starts.
+These names are the whole public API; docs/reference/api.md describes them. Each loads on first use,
+so an agent never pays for what it does not need, and the command can set up BLAS before numpy
+starts.
 """
 
 from importlib import import_module

@@ -1,4 +1,8 @@
-"""Meters that report together, whose values go into the estimate as one array."""
+"""Meters that report together, whose values go into the estimate as one array.
+
+The values are taken one at a time, and so more slowly, after a breaker's or a tap's report, if two
+scans take turns, if the scan has current meters, and under `reject` while a reading is bad.
+"""
 
 from __future__ import annotations
 

@@ -1,4 +1,8 @@
-"""`edgebp paper`: figures of the three experiments in the paper that edgebp builds on."""
+"""`edgebp paper`: figures of the three experiments in the paper that edgebp builds on.
+
+Test case 1 fixes each angle to within 1e-12 degrees of the power flow. The paper's undamped method
+diverges on test cases 1 and 2, and on fully metered IEEE 14.
+"""
 
 import argparse
 import asyncio

@@ -1,4 +1,4 @@
-"""Scenario files, as docs/scenarios.md describes them."""
+"""Scenario files, as docs/reference/scenarios.md describes them."""
 
 from __future__ import annotations
 

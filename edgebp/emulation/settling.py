@@ -1,4 +1,10 @@
-"""The paper's test case 2: how soon the estimate settles after one reading, in one process."""
+"""The paper's test case 2: how soon the estimate settles after one reading, in one process.
+
+Settled means staying within SETTLED_DEG of the exact estimate, since the paper gives no threshold.
+Over the three variances, the damped loopy method takes 2 rounds for bus 2, and 186 to 224 for bus
+14. The tree is timed on a meter's first reading, which is its slowest kind. `edgebp paper` prints
+the times.
+"""
 
 from __future__ import annotations
 

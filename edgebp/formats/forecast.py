@@ -1,4 +1,4 @@
-"""Forecast files, which docs/forecasts.md describes.
+"""Forecast files, which docs/reference/forecasts.md describes.
 
 A row with a bus and a value is one point of that bus's curve. A row with a bus and a shape gives it
 that shape, scaled to its yearly energy. A row with a shape and no bus is one point of that shape.

@@ -26,7 +26,7 @@ _MATPOWER = re.compile(r"^[ \t]*(function\b|(\w+\.)?baseMVA[ \t]*=)|\bmpc\.\w+[ 
 
 
 def load_grid(source: str | os.PathLike[str], *, couplers: bool = False) -> Grid:
-    """Load a built-in grid, or a file of any format in docs/grids.md.
+    """Load a built-in grid, or a file of any format in docs/reference/grids.md.
 
     A file is read as data and never run. With `couplers`, the closed bus couplers of a node-breaker
     model are branches that can open, and each busbar section is a bus.

@@ -11,7 +11,7 @@ FilePath = str | os.PathLike[str]
 
 
 class ReadOptions(TypedDict, total=False):
-    """What a user knows of a file that the file does not say. docs/exports.md explains each."""
+    """What a user knows of a file that it does not say. See docs/reference/readings.md."""
 
     points: FilePath | None  # a point list, for a file of tags
     good_quality: Iterable[int | str]  # the codes that mean good in a column of quality

@@ -1,4 +1,9 @@
-"""Picks the tables of a MATPOWER case from the variables that its file defines."""
+"""Picks the tables of a MATPOWER case from the variables that its file defines.
+
+The columns that are read, counted from 1, are 1 to 6, 8 and 9 of `bus`, and if present 10, 12 and
+13; 1 to 3, 6 and 8 of `gen`; and 1 to 6 and 9 to 11 of `branch`. Others may hold any number, and
+those after the last that is needed may be absent.
+"""
 
 from __future__ import annotations
 
