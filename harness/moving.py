@@ -54,7 +54,8 @@ class MovingGrid:
         dead = ~np.isin(case["bus"][:, 0], live) & self.radial
         case["bus"][dead, 1], case["bus"][dead, 7] = 4, 0.0  # isolated
         solve = api.runpf if ac or self.model_error else api.rundcpf
-        solved = _power_flow(solve, pickle.dumps(case))
+        linear = solve is api.rundcpf and loads is not None
+        solved = _superposed(case) if linear else _power_flow(solve, pickle.dumps(case))
         values = {}
         for prefix, shunt, sign, column in [("", 4, 1, 13), ("q_", 5, -1, 14)][: 1 + ac]:
             for bus in solved["bus"].tolist():
@@ -120,6 +121,23 @@ def _power_flow(solve, pickled_case):
     solved, success = solve(pickle.loads(pickled_case), api.ppoption(VERBOSE=0, OUT_ALL=0))
     assert success, "no power flow"
     return {table: solved[table] for table in ("bus", "branch")}
+
+
+def _superposed(case):
+    """Return a DC power flow as the sum of PYPOWER's for each load alone, which is quicker."""
+    loads, case["bus"][:, 2] = case["bus"][:, 2].copy(), 0.0
+    tables = _responses(pickle.dumps(case))
+    return {name: idle + each_mw @ loads for name, (idle, each_mw) in tables.items()}
+
+
+@lru_cache(maxsize=64)
+def _responses(pickled_case):
+    """Return each solved table of a case with no load, and its change for 1 MW at each bus."""
+    case, idle, loaded = pickle.loads(pickled_case), _power_flow(api.rundcpf, pickled_case), []
+    for loads in np.eye(len(case["bus"])):
+        case["bus"][:, 2] = loads
+        loaded.append(_power_flow(api.rundcpf, pickle.dumps(case)))
+    return {k: (v, np.stack([each[k] - v for each in loaded], axis=-1)) for k, v in idle.items()}
 
 
 def feeder_case():
