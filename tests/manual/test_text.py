@@ -64,7 +64,7 @@ def test_the_table_of_commands_is_what_they_take():
 
 def test_every_option_and_module_that_a_page_names_exists():
     flags = {flag for _, actions in parsers() for each in actions for flag in each.option_strings}
-    scripts = "deploy/install.sh", "deploy/kit.sh", "check"
+    scripts = "deploy/install.sh", "deploy/kit.sh", "check", "tests/conftest.py"
     flags |= {*re.findall(r"--\w+", "".join((ROOT / each).read_text() for each in scripts))}
     for page in PAGES:
         prose = re.sub(r"^```.*?^```", "", text_of(page), flags=re.M | re.S)
