@@ -10,7 +10,7 @@ from edgebp.outputs.iec104 import Iec104
 from edgebp.outputs.modbus import Modbus
 from edgebp.outputs.output import Output
 from edgebp.outputs.point_list import read_points
-from edgebp.sources.custom import installed
+from edgebp.sources.custom import read_type
 from edgebp.sources.source import Site
 
 TYPES: dict[str, type[Output]] = {"iec104": Iec104, "modbus": Modbus}
@@ -39,14 +39,9 @@ def read_outputs(file: Section, site: Site, *, needs_points: bool = True) -> tup
 
 
 def _type(table: Section) -> type[Output] | None:
-    table.require("type")
-    if table.text("type") not in TYPES:
-        table.text("type", among=[*TYPES, *installed(custom.GROUP)])
-    if "password" in table:
-        table.refuse("password", "keep it in a file of its own, and give password_file")
-    if not table.sound("type"):
+    if (name := read_type(table, TYPES, custom.GROUP)) is None:
         return None
-    kind = TYPES.get(table.text("type"), custom.Custom)
+    kind = TYPES.get(name, custom.Custom)
     if kind.KEYS is not None:
         table.allow(("type", "name", "points", "allow_stand_in", *kind.KEYS))
     return kind

@@ -111,14 +111,9 @@ def _share_lines(sources: list[Source]) -> None:
 
 
 def _type(table: Section) -> type[Source] | None:
-    table.require("type")
-    if table.text("type") not in TYPES:
-        table.text("type", among=[*TYPES, *custom.installed()])
-    if "password" in table:
-        table.refuse("password", "keep it in a file of its own, and give password_file")
-    if not table.sound("type"):
+    if (name := custom.read_type(table, TYPES)) is None:
         return None
-    kind = TYPES.get(table.text("type"), custom.Custom)
+    kind = TYPES.get(name, custom.Custom)
     if kind.KEYS is not None:
         table.allow(("type", "name", "held", *kind.KEYS, "meters", "points"))
     return kind

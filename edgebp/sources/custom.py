@@ -6,7 +6,7 @@ import asyncio
 import contextlib
 import copy
 import inspect
-from collections.abc import Container
+from collections.abc import Collection, Container
 from typing import Any, SupportsFloat
 
 from edgebp.errors import EdgebpError, InputError
@@ -23,6 +23,16 @@ def installed(group: str = GROUP) -> dict[str, Any]:
     from importlib.metadata import entry_points
 
     return {entry.name: entry for entry in entry_points(group=group)}
+
+
+def read_type(table: Section, built_in: Collection[str], group: str = GROUP) -> str | None:
+    """Return a source's or an output's `type`, unless it is neither built in nor installed."""
+    table.require("type")
+    if table.text("type") not in built_in:
+        table.text("type", among=[*built_in, *installed(group)])
+    if "password" in table:
+        table.refuse("password", "keep it in a file of its own, and give password_file")
+    return table.text("type") if table.sound("type") else None
 
 
 class Options:
