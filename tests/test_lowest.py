@@ -15,6 +15,7 @@ from harness.commands import assert_matches_case, background, line_matching, run
 from harness.devices import Dnp3Device, Iec104Device, ModbusDevice, library, meter
 from harness.modbus_units import Units
 from harness.needs import ROOT, need
+from tests.manual.page import blocks
 from tests.sources.rig import BREAKER, FLOW, written
 
 pytestmark = pytest.mark.slow
@@ -65,6 +66,8 @@ def files(edgebp, folder):
             "-o",
             folder / f"{model[:3]}.json",
         )
+    ((study, answer),) = blocks("connect.md", "python")
+    assert run(*edgebp[:-2], "-c", study).stdout == answer
     run(*edgebp, "provision", "ieee14", "--out", folder / "fleet")
     run(*edgebp, "emulate", "--simulate", "--plot", folder / "plot.png")
     assert (folder / "plot.png").stat().st_size

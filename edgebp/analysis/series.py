@@ -202,6 +202,11 @@ class Series:
         return self._violations.gravest()
 
     @property
+    def possible_violations(self) -> list[Violation]:
+        """The places that raised no alarm, but were over 50% likely past a limit at some time."""
+        return self._violations.possible()
+
+    @property
     def violation_count(self) -> int:
         """How many violations there have been in all."""
         return self._violations.count

@@ -5,6 +5,7 @@ from __future__ import annotations
 import math
 from collections.abc import Iterable, Iterator
 from dataclasses import asdict, dataclass, replace
+from operator import attrgetter
 from typing import Any
 
 import numpy as np
@@ -17,6 +18,7 @@ from edgebp.solver.estimate import Estimate
 
 MOST_KEPT = 5000  # of each kind
 
+_PROBABILITY = attrgetter("probability")
 _Place = tuple[AlarmKind, int]  # with the position of a bus or a branch
 
 
@@ -59,6 +61,7 @@ class Violations:
         self._lows, self._highs = np.array([limits.of_bus(grid, bus) for bus in grid.position]).T
         self._running: dict[_Place, Violation] = {}
         self._over: list[Violation] = []
+        self._likeliest: dict[_Place, Violation] = {}  # each place's time nearest to an alarm
         self._last_s = -math.inf
         self.count = 0
 
@@ -67,10 +70,12 @@ class Violations:
         joined, self._last_s = time_s - self._last_s <= self._longest_gap_s, time_s
         for place, figures, basis in self._beyond(estimate):
             earlier = before.pop(place, None) if joined else None
-            if figures[-1] >= LIKELY:
-                when = time_s, time_s, 1, int(verdict != "good"), time_s
-                where = place[0], *self._named(place)
-                now = Violation(*where + when + figures, basis, verdict)
+            where = place[0], *self._named(place)
+            when = time_s, time_s, 1, int(verdict != "good"), time_s
+            now = Violation(*where + when + figures, basis, verdict)
+            if verdict == "good" or now.probability >= LIKELY:
+                self._likeliest[place] = max(self._likeliest.get(place, now), now, key=_PROBABILITY)
+            if now.probability >= LIKELY:
                 self._running[place] = _joined(earlier, now) if earlier else now
                 self.count += not earlier
             elif earlier:
@@ -81,6 +86,12 @@ class Violations:
 
     def gravest(self) -> list[Violation]:
         return _gravest([*self._over, *self._running.values()])
+
+    def possible(self) -> list[Violation]:
+        """Return the likeliest time of each place that was more likely past its limit than not,
+        under `good`, and yet never raised an alarm."""
+        found = (each for each in self._likeliest.values() if 0.5 < each.probability < LIKELY)
+        return sorted(found, key=_PROBABILITY, reverse=True)
 
     def _beyond(
         self, estimate: Estimate

@@ -26,6 +26,7 @@ from edgebp.solver.losses import Losses
 MOST_ROWS, MOST_REASONS, MOST_CAUSES = 30, 8, 1000
 MOST_TAPS = 3  # on the line of one time
 MOST_VIOLATIONS = 100  # of each kind
+MOST_POSSIBLE = 10
 
 _VAGUE = "the flows are too uncertain"
 
@@ -122,8 +123,9 @@ class SeriesSummary:
         lines += [f"  {_times(n)}, first at {at}: {why}" for why, (at, n) in self._reasons.items()]
         paragraphs = (
             _violations(series, scale := Scale.of(series.grid)),
+            _possible_violations(series, scale),
             _energy(series.lost_energy, series, scale),
-            _bad_data(series, scale),
+            _bad_data(series, scale, self._last),
             self._diagnosis(),
             "\n".join(lines),
         )
@@ -152,6 +154,16 @@ def _violations(series: Series, scale: Scale) -> str:
     return "\n".join(
         lines + [f"and {more:,} slighter ones: --summary FILE lists them"] * (more > 0)
     )
+
+
+def _possible_violations(series: Series, scale: Scale) -> str:
+    """Return a line for each close call, lest a summary with no alarm be taken for all clear."""
+    found = series.possible_violations
+    lines = [
+        "possible " + _violation(each, series, scale).replace("\n ", ":", 1)
+        for each in found[:MOST_POSSIBLE]
+    ]
+    return _cut(lines, len(found))
 
 
 def _violation(found: Violation, series: Series, scale: Scale) -> str:
@@ -233,9 +245,11 @@ def _span(hours: float) -> str:
     return f"{round(hours, 2):,g} h" if hours >= 0.1 else f"{3600 * hours:.3g} s"
 
 
-def _bad_data(series: Series, scale: Scale) -> str:
+def _bad_data(series: Series, scale: Scale, last: Step) -> str:
     if not (episodes := series.bad_data):
-        return "no bad data at any time"
+        untested = [each.normalized is None for each in last.audit.residuals]
+        but = f", though {sum(untested)} of the last {len(untested)} readings cannot be tested"
+        return "no bad data at any time" + but * any(untested)
     rows = [
         ["bad reading", "from", "to", "times", "value", "normalized residual", "worst of its time"]
     ]

@@ -3,6 +3,7 @@
 import csv
 import json
 import random
+import re
 from dataclasses import replace
 from functools import cache
 
@@ -267,3 +268,16 @@ def test_a_rural_grid_that_voltmeters_make_observable_has_no_false_overload_and_
     assert sum((e.loadings_observable & (e.loadings_percent > 100)).sum() for e in estimates) > 200
     assert (series.violations, series.lost_energy.mwh) == ([], None)
     assert 0 < series.lost_energy.least_mwh < 2 * sum(true.loss_mw for true in world.truths)
+
+
+def test_a_close_call_that_raises_no_alarm_is_told_and_so_is_what_nothing_tests(tmp_path):
+    readings = day((1, 3.5, 1), stations=(2, 3))
+    step = Series(GRID, readings, model="ac").at(HOUR)
+    percent, std = step.estimate.loadings_percent[0], step.estimate.loading_stds_percent[0]
+    for sigmas, alarms, chances in (3, 1, []), (1, 0, [0.8413]), (-1, 0, []):
+        series = through(readings, limits=Limits(loading_percent=percent - sigmas * std))
+        assert len(series.violations) == alarms
+        assert [v.probability for v in series.possible_violations] == pytest.approx(chances, 1e-3)
+    told = call(*write(tmp_path, readings), "--series", "--loading-limit", percent - std).stdout
+    assert re.search(r"^possible OVERLOAD: branch 1-2 at 3600\S*( s)?: .* 84% likely", told, re.M)
+    assert "no bad data at any time, though 7 of the last 7 readings cannot be tested" in told

@@ -101,12 +101,24 @@ def test_emulate(page):
         tapped = running.enter_context(page.start(on_it))
         line_matching(tapped, " bp ")
         page.run()
-        line_matching(tapped, r"estimate .* bus 2 \S+ deg \(std")
+        line_matching(tapped, " reading ")
+        line_matching(tapped, r"bp +bus1 .* belief .*3\.125")
+        with watch(*on_it.split()) as (_, url):  # until the next command has something to read
+            state_when(url, lambda s: s["buses"][1:] and s["buses"][1]["observable"])
         (bus,) = json.loads(page.run())["buses"]
-        assert bus["observable"] and bus["angle_deg"] == pytest.approx(-np.degrees(0.05917))
+        links = json.loads(page.run())["links"]
         messages = [json.loads(line) for line in page.run(on_it).splitlines()]
-    assert [each["topic"].split("/")[2] for each in messages] == ["bp"] * 5
-    assert len(json.loads(page.run())["links"]) == 13
+    exact = -np.degrees(0.05917), np.degrees(0.05917) / 100  # from the line's reactance
+    assert (bus["angle_deg"], bus["std_deg"]) == pytest.approx(exact)
+    said = stated(page.name, r"at (\S+)° with a standard deviation of (\S+)°")
+    assert [*map(float, said)] == pytest.approx(exact, abs=5e-4)
+    assert [1, 2, 5] in (link["separator"] for link in links)
+    sent = (each["payload"] for each in messages if each["topic"].endswith("bp/bus1/bus2"))
+    layer = next(each["layers"][0] for each in sent if each["kind"] == "belief")
+    for key, quoted in json.loads(
+        f"{{{','.join(blocks(page.name, 'text')[1][0].splitlines())}}}"
+    ).items():
+        assert np.array(layer[key]) == pytest.approx(np.array(quoted), rel=0.02, abs=1e-70)
 
     assert "bus 14" in page.run().lower()
     assert [path.read_bytes()[:4] for path in Path("figures").iterdir()] == [PNG] * 3
@@ -235,7 +247,12 @@ def test_deploy(page):
         for name in "broker", "bus2":
             shutil.copytree(f"fleet/{name}", name)
         page.run(), page.run(), page.run()
-        with broker_of(root / "etc/edgebp-broker", "current"):
+        rehearsal = stated(page.name, r"broker with `(.*?)`, and the agent with `(.*?)`")
+        broker, agent = (each.replace("/tmp/root", folder).split() for each in rehearsal)
+        with background(*broker) as started:
+            line_matching(started.stderr, "mosquitto version .* running")
+            with background(*agent, env={}) as running:
+                line_matching(running.stderr, "bus2 of ieee14 is starting")
             assert "ok    source csv: flow 2-" in page.run(PYTHONPATH="")
 
         assert "for the whole fleet:\n  threshold: from 4.0 to 5.0\n" in page.run()
@@ -283,7 +300,7 @@ def test_watch(page, flow_4_5):
 def test_connect(page, flow_4_5, tmp_path):
     program("mbpoll"), program("prometheus"), program("curl")
     page.instead = {port: free_port() for port in ("5020", "9480", "9090")}
-    ((table, _),), monitor = blocks(page.name, "toml"), Path("fleet/monitor/monitor.toml")
+    (table, _), monitor = blocks(page.name, "toml")[0], Path("fleet/monitor/monitor.toml")
     shutil.copy("examples/scada-points.csv", monitor.parent)
     assert set(blocks(page.name, "text")[0][0].split()) < set(
         Path("examples/scada-points.csv").read_text().split()

@@ -99,7 +99,8 @@ def test_scenarios_assignments_and_configurations_load(text, tmp_path):
         assert call_json("emulate", "--simulate", "--agents", 3, "--scenario", path)["buses"]
     elif "substations" in keys:
         call("provision", "ieee14", "--passwords", "--assign", path, "--out", tmp_path / "fleet")
-        assert load_config(tmp_path / "fleet/north/agent.toml").sources
+        config = load_config(tmp_path / "fleet/north/agent.toml")
+        assert config.sources or config.outputs[0].points
     else:
         path.write_text(text if "name" in keys else f'name = "bus4"\ngrid = "ieee14"\n{text}')
         assert json.loads(call("plan", path).stdout)["links"]

@@ -170,3 +170,7 @@ def test_a_bridge_to_a_host_name_is_warned_of(tmp_path, capsys, brokers, named):
     assert again(tmp_path / "fleet", *options) == 0
     said = capsys.readouterr().err
     assert f"bridges connect to {named} by name" in said if named else "DNS" not in said
+
+
+def test_the_installer_names_a_root_that_is_not_there(south, tmp_path):
+    assert "absent is not a folder" in install(south, tmp_path / "absent", status=2)

@@ -19,7 +19,7 @@ fail() { say "$@"; exit 1; }
 
 case $#${1:-} in
     0) ;;
-    2--root) root=$(CDPATH='' cd -P -- "$2" && pwd) ;;
+    2--root) root=$(CDPATH='' cd -P -- "$2" 2>/dev/null && pwd) || refuse "$2 is not a folder" ;;
     *) refuse 'usage: install.sh [--root FOLDER]' ;;
 esac
 [ "$(id -u)" = 0 ] || refuse "run it as root"
