@@ -8,7 +8,6 @@ from itertools import takewhile
 import numpy as np
 import pytest
 from pypower import api
-from tests.documented import rows
 
 from edgebp import Branch, Bus, Grid, InputError, load_grid
 from edgebp.emulation.scenario import BUILT_IN, Scenario
@@ -18,6 +17,7 @@ from edgebp.measurement.models import AC, DC
 from harness.commands import call, call_json, edgebp_json
 from harness.needs import ROOT
 from tests.emulation.test_replay import assert_same
+from tests.manual.printed import rows
 
 IEEE14, IEEE118 = load_grid("ieee14"), load_grid("ieee118")
 DAY2 = ROOT / "examples/valley/day2"
