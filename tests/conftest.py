@@ -54,7 +54,11 @@ def is_slow(item):
     )
 
 
+@pytest.hookimpl(tryfirst=True)  # ahead of -m
 def pytest_collection_modifyitems(config, items):
+    for item in items:
+        if "any_broker" in item.fixturenames:
+            item.add_marker("any_broker")
     if config.getoption("--all"):
         return
     here = config.invocation_params.dir

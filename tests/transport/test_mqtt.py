@@ -256,7 +256,8 @@ async def request_then_send(connected, request):
 async def test_a_request_followed_by_a_send_leaves_the_loop_idle(any_broker, writes, request_):
     heard = Heard()
     async with connect(any_broker.address, on_message=heard.hear, keepalive_s=600) as connected:
-        await connected.subscribe("echo")
+        # The embedded broker answers no request to end a subscription that it does not hold.
+        await connected.listen(["echo", "other"])
         await request_then_send(connected, request_)
         await until(lambda: heard)
         writes.clear()
