@@ -171,6 +171,7 @@ def spoilt(document):
                 yield changed
 
 
+@pytest.mark.slow(channel=["estimate"])
 @pytest.mark.parametrize("channel", ["status", "estimate", "breaker"])
 def test_garbage_anywhere_leaves_every_output_sound(channel, capsys):
     source = {"name": "rtu", "type": "modbus", "state": "failed", "problem": "no", "readings": 1}

@@ -97,7 +97,7 @@ def test_zero_injection_observes_through_an_empty_bus():
         assert onward["observable"] == held
 
 
-@pytest.mark.parametrize("seed", range(40))
+@pytest.mark.seeds(10, 40)
 def test_after_any_readings_and_switching_the_running_estimator_equals_a_fresh_one(seed):
     rng = random.Random(seed)
     while not (grid := random_grid(rng)).branches:

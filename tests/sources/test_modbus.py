@@ -169,6 +169,7 @@ async def test_unit_0_is_a_unit_like_any_other_over_tcp(tmp_path):
         await source.reads([10])
 
 
+@pytest.mark.slow(fault=[None])
 @pytest.mark.parametrize("rtu", [False, True])
 @pytest.mark.parametrize("fault", [None, 4, 11])
 async def test_an_address_that_fails_takes_no_neighbour_with_it(tmp_path, fault, rtu):
