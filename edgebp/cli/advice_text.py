@@ -45,7 +45,10 @@ class _Text:
         if not advice.unobservable:
             yield "Every bus is observable."
         if helped:
-            yield f"Resting on forecasts, {len(helped)} of {total} buses: {self._buses(helped)}."
+            # An estimate counts a bus in AC by its voltage alone, and so may count fewer.
+            how = " for their angle or voltage" * ("voltage" in advice.assumed)
+            listed = self._buses(helped)
+            yield f"Resting on forecasts{how}, {len(helped)} of {total} buses: {listed}."
         if lacking:
             what = "observable" if advice.on_forecasts is None else "determined even with forecasts"
             yield f"Not {what}, {len(lacking)} of {total} buses: {self._buses(lacking)}."
