@@ -19,6 +19,7 @@ class Problems:
         self._agent = agent
         self.dropped: Counter[str] = Counter()
         self._problems: dict[str, tuple[str, float, float]] = {}  # text, last seen, last logged
+        self._in_log: set[str] = set()  # the subjects on which the log's last word is a problem
 
     def drop(self, reason: str, text: str, now: float) -> None:
         self.dropped[reason] += 1
@@ -33,13 +34,21 @@ class Problems:
         if now - logged >= QUIET_S:
             log.warning("%s: %s", self._agent, text, extra={"subject": subject})
             logged = now
+            self._in_log.add(subject)
         self._problems[subject] = text, now, logged
 
-    def clear(self, subject: str) -> None:
-        """Take a problem out of the status. If it comes straight back, it is not logged."""
+    def clear(self, subject: str, all_clear: str = "") -> None:
+        """Take a problem out of the status, and log any `all_clear` if the problem was logged.
+
+        If the problem comes straight back, it is not logged.
+        """
+        if all_clear and subject in self._in_log:
+            log.info("%s: %s", self._agent, printable(all_clear), extra={"subject": subject})
+        self._in_log.discard(subject)
         if subject in self._problems:
             self._problems[subject] = "", *self._problems[subject][1:]
 
     def recent(self, now: float) -> list[str]:
         self._problems = {k: v for k, v in self._problems.items() if now - v[1] < SHOWN_S}
+        self._in_log.intersection_update(self._problems)
         return [text for text, _, _ in self._problems.values() if text]

@@ -225,6 +225,8 @@ class Feeds:
             if status.problem:
                 text = f"source {status.name} is {status.state}: {status.problem}"
                 problems.note("source", text, now)
+            elif status.state == "ok":
+                problems.clear("source", f"source {status.name} is ok")
 
 
 def _unwrapped(reading: Reading, plan: Plan) -> Reading:

@@ -99,7 +99,7 @@ class StateFile:
             agent.problems.note("state", problem, time.monotonic())
         else:
             self._saved = revisions
-            agent.problems.clear("state")
+            agent.problems.clear("state", f"has saved {self._path}")
 
     def _parse(self, payload: bytes) -> dict[str, Any]:
         document = documents.load_object(payload, MAX_BYTES, version=int)

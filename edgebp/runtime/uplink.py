@@ -92,7 +92,7 @@ class Uplink:
         ) as client:
             self._client, self._subscribed, self._subscribed_version = client, frozenset(), 0
             agent.connected(time.monotonic())
-            agent.problems.clear("broker")
+            agent.problems.clear("broker", f"has reached the broker at {address}")
             self.wake()
             lost = asyncio.ensure_future(mqtt.until_lost(client))
             try:

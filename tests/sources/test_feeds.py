@@ -32,6 +32,7 @@ async def test_three_protocols_off_nominal_with_and_without_the_reference(
     tmp_path, any_broker, caplog, monkeypatch
 ):
     monkeypatch.setattr("edgebp.runtime.feeds.UNPAIRED_S", 0.3)
+    caplog.set_level("INFO", "edgebp")
     reference = Pmu([replace(ANGLE, bus=1, value=0)], hertz=50.5, transport="udp", polar=False)
     async with (
         listening(any_broker.address) as (_, latest),
@@ -67,6 +68,8 @@ async def test_three_protocols_off_nominal_with_and_without_the_reference(
             assert sources()[1].keys() == {"name", "type", "state", "problem", "readings"}
         await until(lambda: states()[0] == "degraded" and bus4().get("observable") is False)
     assert 1 <= caplog.text.count("source c37118 is degraded") <= 2
+    assert caplog.text.count("south: source c37118 is ok") == 1
+    assert "source modbus" not in caplog.text
 
 
 async def test_devices_that_hang_or_refuse_fail_alone(tmp_path):
