@@ -73,17 +73,29 @@ class FleetChecker:
         if where and where.to and where.grid == self._view.name and not retained:
             self._traffic.hear(where.agent, where.to, payload, now)
 
-    def round(self, now: float) -> Callable[[], CheckResult]:
-        """Return one round of checks as a function, for a thread to run while the view listens."""
+    def in_conflict(self, now: float) -> bool:
+        """Whether any readings call for a diagnosis."""
+        live = (self._view.agents[name] for name in self._view.latest(now))
+        return bool(readings.conflicts(agent.full.estimate for agent in live if agent.full))
+
+    def round(
+        self, now: float, wanted: Callable[[], bool] = lambda: True
+    ) -> Callable[[], CheckResult]:
+        """Return one round of checks as a function, for a thread to run while the view listens.
+
+        It gives up the diagnosis of conflicts once that is no longer `wanted`.
+        """
         if (plan := self._plans.plan(now)) is None:
             self._traffic = Traffic()
             problem = self._plans.problem if self._view.online(now) else None
             return partial(CheckResult, problem=problem)
         since = now - 2 * timeout_s(plan.rules.heartbeat_s)
         account = FleetAccount.of(self._view, plan, now)
-        return partial(self._work, account, self._traffic.transcript(plan, since), now)
+        return partial(self._work, account, self._traffic.transcript(plan, since), now, wanted)
 
-    def _work(self, account: FleetAccount, transcript: Transcript, now: float) -> CheckResult:
+    def _work(
+        self, account: FleetAccount, transcript: Transcript, now: float, wanted: Callable[[], bool]
+    ) -> CheckResult:
         plan = account.plan
         for source, target in ((a, b) for a in plan.tree for b in plan.tree[a]):
             # The breakers of an agent that has died may be known only to its neighbours.
@@ -104,7 +116,8 @@ class FleetChecker:
             for (name, _), records in self._records.items()
             if now - records[0].checked_at < CHECKED_FOR_S or not all(r.passes for r in records)
         }
-        others = (replace(e, fault=e.fault + len(faulty)) for e in readings.diagnose(account))
+        diagnosis = readings.diagnose(account, wanted)
+        others = (replace(each, fault=each.fault + len(faulty)) for each in diagnosis)
         return CheckResult((*faulty, *others), agents, remote=tuple(remote))
 
     def _check(

@@ -3,13 +3,13 @@
 from __future__ import annotations
 
 import contextlib
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 
 from edgebp.errors import InputError
 from edgebp.measurement.reading import Reading, locate
 from edgebp.monitor.check.account import FleetAccount
 from edgebp.protocol.wire.estimate import EstimateDocument, ReadingRow
-from edgebp.quality.diagnosis.evidence import Evidence, Measurement
+from edgebp.quality.diagnosis.evidence import Evidence, Measurement, UnwantedError
 from edgebp.quality.diagnosis.explanations import Explanation
 from edgebp.quality.diagnosis.identification import Identification
 from edgebp.quality.diagnosis.stuck import with_stuck
@@ -32,16 +32,17 @@ def conflicts(estimates: Iterable[EstimateDocument]) -> list[tuple[float, int]]:
     return scored + [(FAR * THRESHOLD, bus) for bus in sorted(buses)]
 
 
-def diagnose(account: FleetAccount) -> list[Explanation]:
+def diagnose(account: FleetAccount, wanted: Callable[[], bool] = lambda: True) -> list[Explanation]:
+    """Return the stuck meters, and the causes of conflicts unless those cease to be `wanted`."""
     grid, stuck = account.plan.grid, {}
     for row in (row for each in account.estimates.values() for row in each.stuck or ()):
         reading = Reading(row.kind, row.bus, 0.0, to_bus=row.to_bus, circuit=row.circuit)
         with contextlib.suppress(InputError):
             stuck[locate(reading, grid), row.meter or ""] = row.value or 0.0
-    return with_stuck(grid, stuck, _causes_of_conflicts(account))
+    return with_stuck(grid, stuck, _causes_of_conflicts(account, wanted))
 
 
-def _causes_of_conflicts(account: FleetAccount) -> list[Explanation]:
+def _causes_of_conflicts(account: FleetAccount, wanted: Callable[[], bool]) -> list[Explanation]:
     plan = account.plan
     scored = [each for each in conflicts(account.estimates.values()) if each[1] in plan.area_of]
     if not scored:
@@ -54,6 +55,8 @@ def _causes_of_conflicts(account: FleetAccount) -> list[Explanation]:
     evidence = Evidence.of(plan.prior, account.equipment.grid_state, readings)
     # Agents that are merely told of a conflict would each call for a window.
     least = min(plan.rules.threshold, max(scored)[0])
-    return Identification(evidence, plan.rules.threshold).diagnosis(
-        s for s in scored if s[0] >= least
-    )
+    identification = Identification(evidence._replace(wanted=wanted), plan.rules.threshold)
+    try:
+        return identification.diagnosis(s for s in scored if s[0] >= least)
+    except UnwantedError:
+        return []

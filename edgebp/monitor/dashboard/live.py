@@ -163,9 +163,27 @@ class Dashboard:
 
     async def _keep_checking(self) -> None:
         while True:
-            began = time.monotonic()
-            self.found = await asyncio.to_thread(self.checker.round(began))
-            await asyncio.sleep(max(CHECK_S, CHECK_REST * (time.monotonic() - began)))
+            await self._check_and_rest()
+
+    async def _check_and_rest(self) -> None:
+        """Run a round of checks. A diagnosis can take a minute, so neither it nor the rest after it
+        outlasts the conflict, or the watcher."""
+        began = time.monotonic()
+        conflict = asyncio.ensure_future(
+            self._conflict_ends() if self.checker.in_conflict(began) else asyncio.Future()
+        )
+        try:
+            work = self.checker.round(began, wanted=lambda: not conflict.done())
+            self.found = await asyncio.to_thread(work)
+            rest_s = CHECK_REST * (time.monotonic() - began)
+            await asyncio.sleep(CHECK_S)
+            await asyncio.wait([conflict], timeout=max(rest_s - CHECK_S, 0))
+        finally:
+            conflict.cancel()
+
+    async def _conflict_ends(self) -> None:
+        while self.checker.in_conflict(time.monotonic()):
+            await asyncio.sleep(REFRESH_S)
 
     def refresh(self, now: float) -> None:
         """Look at the fleet: make its state, log what has changed, and set both aside to store."""

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Container, Iterable, Mapping, Sequence
+from collections.abc import Callable, Container, Iterable, Mapping, Sequence
 from typing import NamedTuple
 
 from edgebp.grid.network import Grid
@@ -36,11 +36,16 @@ class EvidenceNeededError(Exception):
         self.buses = buses
 
 
+class UnwantedError(Exception):
+    """The diagnosis has been given up, since nobody wants it any more."""
+
+
 class Evidence(NamedTuple):
     prior: Prior
     state: GridState
     readings: Mapping[int, Sequence[Measurement]]  # by bus, whether rejected or not
     known: Container[int] | None  # the buses whose readings it has, if that is not all
+    wanted: Callable[[], bool] = lambda: True  # asked before each fit, of which hundreds may follow
 
     @classmethod
     def of(

@@ -22,7 +22,7 @@ from edgebp.measurement.codes import code_of, codes_at
 from edgebp.measurement.kinds import KINDS
 from edgebp.measurement.model_error import FIGURES
 from edgebp.measurement.reading import Quantity
-from edgebp.quality.diagnosis.evidence import Evidence, Measurement
+from edgebp.quality.diagnosis.evidence import Evidence, Measurement, UnwantedError
 from edgebp.quality.tuning import MOST_GENERATED, Penalties
 from edgebp.solver.unknowns import Layout, scope_of
 
@@ -281,6 +281,8 @@ class Window:
         point: Floats,
         expected: Expected,
     ) -> Fit:
+        if not self._evidence.wanted():
+            raise UnwantedError
         if not self.model.linear:
             point = self._lower_minimum(equations, self._weights(expected, dropped), point)
         fit = self._linearised(state, equations, dropped, point, expected)
