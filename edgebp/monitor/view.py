@@ -13,7 +13,7 @@ from typing import Literal, NamedTuple
 from edgebp.errors import ProtocolError
 from edgebp.formats.grids.load import BUILT_IN, load_grid
 from edgebp.grid.network import Grid
-from edgebp.monitor.heard import NEVER, HeardAgent
+from edgebp.monitor.heard import NEVER, Full, HeardAgent
 from edgebp.monitor.known_grid import Key, KnownGrid, key_of
 from edgebp.monitor.merged import merged
 from edgebp.protocol import older_agents
@@ -200,6 +200,10 @@ class FleetView:
         """Return the estimates that the online agents are still repeating, by name."""
         found = ((name, self.agents[name].latest(now)) for name in self.online(now))
         return {name: estimate for name, estimate in found if estimate}
+
+    def full(self, now: float) -> dict[str, Full]:
+        """Return the last full estimate of each agent that is still repeating one, by name."""
+        return {name: full for name in self.latest(now) if (full := self.agents[name].full)}
 
     def estimates(self, now: float) -> dict[str, EstimateDocument]:
         """Return the live estimates: those still repeated, which their agents call current."""

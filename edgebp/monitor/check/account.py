@@ -42,8 +42,7 @@ class FleetAccount(NamedTuple):
 
     @classmethod
     def of(cls, view: FleetView, plan: Plan, now: float) -> FleetAccount:
-        live = (view.agents[name] for name in view.latest(now) if name in plan.area_named)
-        full = {agent.name: agent.full for agent in live if agent.full}
+        full = {name: each for name, each in view.full(now).items() if name in plan.area_named}
         latest = {name: each.estimate for name, each in full.items()}
         equipment, presumed = EquipmentStatus(plan.grid), set[int]()
         for document in (agent.breakers for agent in view.agents.values()):

@@ -75,8 +75,7 @@ class FleetChecker:
 
     def in_conflict(self, now: float) -> bool:
         """Whether any readings call for a diagnosis."""
-        live = (self._view.agents[name] for name in self._view.latest(now))
-        return bool(readings.conflicts(agent.full.estimate for agent in live if agent.full))
+        return bool(readings.conflicts(each.estimate for each in self._view.full(now).values()))
 
     def round(
         self, now: float, wanted: Callable[[], bool] = lambda: True
