@@ -235,7 +235,9 @@ def test_the_command(tmp_path):
     assert f" {11_000 * first['after']['voltage']['std']:.3g} V " in line
     assert line.endswith(f" {first['after']['loading']['worst_std']:.3g}%")
     text = call(*command).stdout
-    assert text.startswith("Resting on forecasts for their angle or voltage, 13 of 17 buses: 4 (")
+    assert text.startswith(
+        "Resting on forecasts for their angle or voltage, 13 of 17 buses: 4 (Market),"
+    )
     assert "kW flow: 10 kW, the median" in text and "MW" not in text and "add " not in text
     assert "from 1 to 100" in call("advise", "no grid", heads, "--count", 10**9, status=2).stderr
     assert "give a count" in call(*command, "--branch-flows", status=2).stderr
